@@ -1,0 +1,79 @@
+"""The `tofrecon` command: parse, call the library, print.
+
+Each command is a module with `DESCRIPTION`, `EXAMPLE`, `add_arguments(parser)` and `run(args)`. Only the
+chosen command's module is imported, and it imports the library inside `run`, so that help is instant.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from tofrecon._version import __version__
+from tofrecon.errors import InputError
+
+__all__ = ["main"]
+
+_COMMANDS = {
+    "demo": "simulate, reconstruct and compare on a built-in scene",
+    "simulate": "make a raw capture from a depth scene",
+    "reconstruct": "compute depth from a raw capture or recording",
+    "compare": "run all methods on one capture and write a report",
+    "calibrate": "fit waveform, offsets and noise to a sweep",
+    "import": "convert a vendor's raw data to a capture",
+    "export": "convert a result to an image or a point cloud",
+    "info": "describe a file",
+    "synthetic": "run the paper's synthetic optimization benchmarks",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status: 2 for bad input, 130 after Ctrl-C."""
+    argv = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"tofrecon: warning: {message}", file=sys.stderr
+        )
+        try:
+            args = _parser(argv[0]).parse_args(argv)
+            args.run(args)
+        except (InputError, OSError) as error:
+            print(f"tofrecon: error: {error}", file=sys.stderr)
+            return 2
+        except MemoryError:
+            print(
+                "tofrecon: error: out of memory; use a smaller image, factor or depth range", file=sys.stderr
+            )
+            return 2
+        except KeyboardInterrupt:
+            print("tofrecon: interrupted", file=sys.stderr)
+            return 130
+    return 0
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="tofrecon",
+        description="Accurate depth from raw continuous-wave time-of-flight data.",
+        epilog="example:\n  tofrecon reconstruct capture.h5 -o result.h5",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"tofrecon {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        if name == chosen:
+            module = import_module(f"tofrecon.cli._{name}")
+            command.description, command.epilog = module.DESCRIPTION, f"example:\n  {module.EXAMPLE}"
+            command.set_defaults(run=module.run)
+            module.add_arguments(command)
+    return parser

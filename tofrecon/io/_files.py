@@ -1,0 +1,49 @@
+"""Writing files without ever leaving half of one, or replacing an input."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tofrecon.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def require_file(path: PathLike) -> Path:
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(
+            f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}; check the path"
+        )
+    return path
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path:
+    """Refuse, before any work is done, an output file that cannot be written or is one of the inputs."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"the output {path} is a folder; give a file name")
+    for source in inputs:
+        if source is not None and path.exists() and Path(source).exists() and path.samefile(source):
+            raise InputError(f"the output {path} is also an input; choose another output name")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: {folder} is not a writable folder; choose another place")
+    return path
+
+
+@contextmanager
+def atomic_output(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary name with the same suffix, which becomes `path` only if the block succeeds."""
+    path = check_output(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

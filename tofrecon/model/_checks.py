@@ -1,0 +1,41 @@
+"""Checks that the data types share."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tofrecon.errors import InputError
+
+
+def real_array(name: str, values: ArrayLike) -> np.ndarray:
+    """`values` as an array of integers or floats, in its own type."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must hold real numbers, not values of type {array.dtype}")
+    return array
+
+
+def finite_array(name: str, values: ArrayLike) -> np.ndarray:
+    """A float64 copy of `values`, which must all be finite."""
+    array = real_array(name, values).astype(float)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinite values; all must be finite")
+    return array
+
+
+def require_shape(name: str, array: np.ndarray, *shapes: tuple[int, ...]) -> None:
+    if array.shape not in shapes:
+        expected = " or ".join(map(str, shapes))
+        raise InputError(f"{name} has shape {array.shape}, but this data needs {expected}")
+
+
+def depth_interval(values: ArrayLike) -> tuple[float, float]:
+    """A checked search interval (near, far) in metres."""
+    bounds = finite_array("the depth range", values).ravel()
+    if bounds.size != 2:
+        raise InputError(f"the depth range has {bounds.size} values; give two, near and far, in metres")
+    near, far = map(float, bounds)
+    if not 0 <= near < far:
+        raise InputError(
+            f"the depth range {near:g} to {far:g} m is reversed or negative; use 0 <= near < far"
+        )
+    return near, far

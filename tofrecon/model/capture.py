@@ -1,0 +1,138 @@
+"""Raw samples with everything known about how they were taken."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.model._checks import depth_interval, finite_array, real_array, require_shape
+from tofrecon.model.camera import Camera
+from tofrecon.model.imaging import Downsampling
+from tofrecon.model.noise import NoiseModel
+from tofrecon.model.sensor import Sensor
+
+# Frequencies without a common divisor repeat only after kilometres, far beyond any light source's reach.
+DEFAULT_RANGE_CAP_M = 20.0
+
+# The fields that have a leading frame axis in a sequence.
+PER_FRAME_FIELDS = ("timestamps_s", "temperature_c", "reference_distance_m", "wall_distance_m")
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """One frame, `samples` (F, N, H, W), or a sequence (T, F, N, H, W). NaN samples are missing.
+
+    Attributes:
+        amplitude: a_i in the samples' unit, (F,) or (F, H, W); estimated when absent.
+        camera: the geometry at sensor resolution.
+        depth_range_m: the interval in which depth is searched.
+        saturation_level: samples at or above it are ignored.
+        noise: the samples' noise; estimated when absent.
+        upsample: the default factor between a reconstruction's resolution and the sensor's.
+        blur_px: the Gaussian blur in K, in pixels at that factor.
+        ground_truth_m: radial depth (sH, sW) or (T, sH, sW), NaN in holes. No reconstruction reads it.
+        timestamps_s, temperature_c: one value a frame.
+        reference_distance_m: of a calibration sweep, radial: one value or one image a frame.
+        wall_distance_m: of a calibration sweep: the Z of a wall that faces the camera, one value a frame.
+    """
+
+    samples: np.ndarray
+    sensor: Sensor
+    amplitude: np.ndarray | None = None
+    camera: Camera | None = None
+    depth_range_m: tuple[float, float] | None = None
+    saturation_level: float | None = None
+    noise: NoiseModel | None = None
+    upsample: int = 1
+    blur_px: float = 0.0
+    ground_truth_m: np.ndarray | None = None
+    timestamps_s: np.ndarray | None = None
+    temperature_c: np.ndarray | None = None
+    reference_distance_m: np.ndarray | None = None
+    wall_distance_m: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "samples", real_array("samples", self.samples))
+        check_sample_shape(self.samples.shape, self.sensor)
+        Downsampling(self.upsample, self.blur_px)
+        count = len(self.sensor.frequencies_hz)
+        require_shape("phase_offset_rad", self.sensor.phase_offset_rad, (count,), (count, *self.shape))
+        if self.amplitude is not None:
+            amplitude = finite_array("amplitude", self.amplitude)
+            require_shape("amplitude", amplitude, (count,), (count, *self.shape))
+            if amplitude.min() < 0 or not amplitude.any():
+                raise InputError(
+                    "amplitude is negative or all 0; correct it, or leave it out to have it estimated"
+                )
+            object.__setattr__(self, "amplitude", amplitude)
+        if self.depth_range_m is not None:
+            object.__setattr__(self, "depth_range_m", depth_interval(self.depth_range_m))
+        frames = self.samples.shape[:-4]
+        for name in PER_FRAME_FIELDS:
+            if getattr(self, name) is not None:
+                values = real_array(name, getattr(self, name))
+                values = values.reshape(frames) if values.shape == (1,) and not frames else values
+                images = [(*frames, *self.shape)] if name == "reference_distance_m" else []
+                require_shape(name, values, frames, *images)
+                object.__setattr__(self, name, values)
+        if self.ground_truth_m is not None:
+            truth = real_array("the ground truth", self.ground_truth_m)
+            factor = max(truth.shape[-1] // self.shape[1], 1) if truth.ndim else 1
+            image = (factor * self.shape[0], factor * self.shape[1])
+            require_shape("the ground truth", truth, *{image, (*frames, *image)})
+            object.__setattr__(self, "ground_truth_m", truth)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The sensor's resolution, (H, W)."""
+        return self.samples.shape[-2], self.samples.shape[-1]
+
+    @property
+    def is_sequence(self) -> bool:
+        return self.samples.ndim == 5
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.samples) if self.is_sequence else 1
+
+    @property
+    def search_range_m(self) -> tuple[float, float]:
+        """`depth_range_m`, or else from 0 to the unambiguous range, but to 20 m at most."""
+        return self.depth_range_m or (0.0, min(self.sensor.unambiguous_range_m, DEFAULT_RANGE_CAP_M))
+
+    def frame(self, index: int) -> "Capture":
+        """One frame, as a capture of its own."""
+        index = range(self.frame_count)[index]
+        if not self.is_sequence:
+            return self
+        changes = {
+            name: values[index] for name in PER_FRAME_FIELDS if (values := getattr(self, name)) is not None
+        }
+        if self.ground_truth_m is not None and self.ground_truth_m.ndim == 3:
+            changes["ground_truth_m"] = self.ground_truth_m[index]
+        return replace(self, samples=self.samples[index], **changes)
+
+    def saturated(self) -> np.ndarray:
+        """Which samples are saturated: +inf, or at or above the saturation level."""
+        return self.samples >= (np.inf if self.saturation_level is None else self.saturation_level)
+
+    def usable_samples(self) -> np.ndarray:
+        """A floating-point copy of the samples, with NaN for each saturated or missing one."""
+        samples = self.samples.astype(np.result_type(self.samples.dtype, np.float32))
+        samples[self.saturated() | np.isinf(samples)] = np.nan
+        return samples
+
+
+def check_sample_shape(shape: tuple[int, ...], sensor: Sensor) -> None:
+    """Raise unless samples of this shape can have come from the sensor."""
+    if len(shape) not in (4, 5) or 0 in shape:
+        raise InputError(
+            f"samples has shape {shape}, but must be ([frame,] frequency, step, row, column) and not empty; "
+            "`tofrecon import --axes` converts other layouts"
+        )
+    expected = len(sensor.frequencies_hz), len(sensor.phase_steps_rad)
+    if shape[-4:-2] != expected:
+        raise InputError(
+            f"samples of shape {shape} holds {shape[-4]} frequencies and {shape[-3]} phase steps, "
+            f"but {expected[0]} frequencies and {expected[1]} steps are stated; correct them or the axis order"
+        )

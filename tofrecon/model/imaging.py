@@ -1,0 +1,55 @@
+"""The imaging operator K."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon.errors import InputError
+
+
+@dataclass(frozen=True)
+class Downsampling:
+    """K on the last two axes: an optional Gaussian blur, then the mean of each factor × factor block.
+
+    `blur_px` is the blur's standard deviation in fine pixels. Without a blur, K takes CuPy arrays too.
+    """
+
+    factor: int = 1
+    blur_px: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.factor, int | np.integer) or self.factor < 1:
+            raise InputError(f"the upsampling factor must be a whole number of at least 1, not {self.factor}")
+        if not 0 <= self.blur_px < np.inf:
+            raise InputError(f"the blur must be 0 or a positive number of pixels, not {self.blur_px}")
+
+    def __call__(self, fine: np.ndarray) -> np.ndarray:
+        """K: from (..., sH, sW) to (..., H, W)."""
+        s = self.factor
+        if fine.shape[-2] % s or fine.shape[-1] % s:
+            raise InputError(f"an image of {fine.shape[-2:]} has no whole number of {s}×{s} blocks; crop it")
+        blurred = self._blur(fine)
+        # Adding strided views is several times faster than a mean over two short axes.
+        rows = sum((blurred[..., i::s, :] for i in range(1, s)), start=blurred[..., ::s, :] / 1.0)
+        return sum((rows[..., j::s] for j in range(1, s)), start=rows[..., ::s]) / s**2
+
+    def adjoint(self, coarse: np.ndarray) -> np.ndarray:
+        """Kᵀ: from (..., H, W) to (..., sH, sW)."""
+        return self._blur(self.enlarge(coarse / self.factor**2))
+
+    def enlarge(self, coarse: np.ndarray) -> np.ndarray:
+        """Repeat each pixel over its block."""
+        return coarse.repeat(self.factor, axis=-1).repeat(self.factor, axis=-2)
+
+    @property
+    def squared_norm(self) -> float:
+        """‖K‖², attained by a constant image."""
+        return 1 / self.factor**2
+
+    def _blur(self, image: np.ndarray) -> np.ndarray:
+        if not self.blur_px:
+            return image
+        from scipy.ndimage import gaussian_filter
+
+        # Reflection about the pixel edge makes the blur its own adjoint.
+        return gaussian_filter(image / 1.0, self.blur_px, mode="reflect", axes=(-2, -1))

@@ -1,0 +1,80 @@
+"""What a reconstruction returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntFlag
+from typing import Any
+
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.model._checks import real_array, require_shape
+from tofrecon.model.camera import Camera
+
+# The images of a result, and their types.
+IMAGE_TYPES = {"depth": np.float32, "amplitude": np.float32, "confidence": np.float32, "status": np.uint8}
+
+
+class Status(IntFlag):
+    """Why a pixel is invalid or doubtful. A pixel is invalid exactly where its depth is NaN."""
+
+    SATURATED = 1
+    """At least one of its samples was saturated, and was ignored."""
+    LOW_SIGNAL = 2
+    """Its own signal is lost in the noise."""
+    AMBIGUOUS_WRAP = 4
+    """Another wrap within the depth range explains its region about as well."""
+    MIXED_EDGE = 8
+    """Its sensor pixel straddles a depth edge."""
+    MISSING = 16
+    """At least one of its samples was NaN."""
+    POOR_FIT = 32
+    """The model misses its samples by far more than the noise: multipath, motion or a wrong set-up."""
+    BAD_FRAME = 64
+    """Its whole frame could not be read or reconstructed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Images of shape (sH, sW), or (T, sH, sW) for a sequence.
+
+    Attributes:
+        depth: radial metres, NaN where invalid.
+        amplitude: in the samples' unit, averaged over the frequencies.
+        confidence: from 0 to 1.
+        status: `Status` flags.
+        method, parameters: what reproduces it; the parameters are as resolved, and JSON can hold them.
+        energy: of an iterative method on one frame: at the start and after each outer iteration.
+        camera: the geometry at this result's resolution.
+        timestamps_s: one value a frame.
+    """
+
+    depth: np.ndarray
+    amplitude: np.ndarray
+    confidence: np.ndarray
+    status: np.ndarray
+    method: str
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    energy: np.ndarray | None = None
+    camera: Camera | None = None
+    timestamps_s: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for name, dtype in IMAGE_TYPES.items():
+            object.__setattr__(self, name, real_array(name, getattr(self, name)).astype(dtype, copy=False))
+            require_shape(name, getattr(self, name), self.depth.shape)
+        if self.depth.ndim not in (2, 3):
+            raise InputError(f"depth has shape {self.depth.shape}, but must be ([frame,] row, column)")
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.depth) if self.depth.ndim == 3 else 1
+
+    def frame(self, index: int) -> "Result":
+        """One frame, as a result of its own."""
+        index = range(self.frame_count)[index]
+        if self.depth.ndim == 2:
+            return self
+        images = {name: getattr(self, name)[index] for name in IMAGE_TYPES}
+        times = None if self.timestamps_s is None else self.timestamps_s[index]
+        return replace(self, timestamps_s=times, **images)

@@ -1,0 +1,1 @@
+"""Nonconvex majorization-minimization for G(ρ(u)) + R(u)."""
