@@ -1,0 +1,17 @@
+"""Checks of settings that the optimizers share."""
+
+import math
+from numbers import Integral
+
+from tofrecon.errors import InputError
+
+
+def require_count(name: str, value: int, minimum: int) -> None:
+    if not isinstance(value, Integral) or value < minimum:
+        raise InputError(f"{name} is {value!r}; give a whole number of at least {minimum}")
+
+
+def require_positive(name: str, value: float | None) -> None:
+    """Passes None, which stands for "not given"."""
+    if value is not None and not 0 < value < math.inf:
+        raise InputError(f"{name} is {value}; give a finite number above 0")
