@@ -9,7 +9,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.optim._checks import require_positive
-from tofrecon.optim._geometry import Array, Diagonal, Euclidean, Geometry
+from tofrecon.optim._geometry import Array, Burg, Diagonal, Euclidean, Geometry
 
 Function = Callable[[Array], Any]
 VaryingGeometry = Callable[[Array, int], Geometry]
@@ -42,7 +42,7 @@ class Problem:
     """Minimize outer(inner(u)) + regularizer(u) within `bounds`. Calling it gives that energy.
 
     `inner` is ρ. `regularizer` returns R(u), as a number or as an array of terms that sum to it. `bounds` is
-    (lower, upper), numbers or arrays that broadcast against u. All callables only ever see arrays of u's shape.
+    (lower, upper), numbers or arrays that broadcast against u. Both only ever see arrays of u's shape.
 
     The built-in solvers need a separable problem: ρ(u) has u's shape, after any leading channel axes, and
     R's terms have u's shape, with each entry depending on the same entry of u alone.
@@ -101,7 +101,10 @@ class Point:
         return slope
 
     def geometry(self, choice: Geometry | VaryingGeometry, k: int) -> Geometry:
-        return choice if isinstance(choice, Geometry) else choice(self.z, k)
+        geometry = choice if isinstance(choice, Geometry) else choice(self.z, k)
+        if isinstance(geometry, Burg) and not (self.z > 0).all():
+            raise InputError("Burg's entropy needs ρ(u) > 0; start there, or shift ρ")
+        return geometry
 
 
 @dataclass(frozen=True, eq=False)
