@@ -1,0 +1,74 @@
+"""What a driver may ask of a device."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tofrecon.errors import InputError
+
+
+class Kernel(NamedTuple):
+    """The function `name` in the Numba module `<source>_cpu`, and in the file `<source>.cu` beside it."""
+
+    source: str
+    name: str
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """The kernels of one source, by name: `Kernels("package._stem")["name"]`."""
+
+    source: str
+
+    def __getitem__(self, name: str) -> Kernel:
+        return Kernel(self.source, name)
+
+
+class Backend(ABC):
+    """Arrays and kernel launches on one device.
+
+    A kernel covers a grid of `shape` = (height, width) and receives these two numbers before its own
+    arguments. Those are C-contiguous device arrays, passed as pointers; Python ints and bools, passed
+    as integers; and Python floats, passed as float32. No grid point may read what another one writes.
+    """
+
+    name: str
+    xp: Any
+
+    @abstractmethod
+    def zeros(self, shape: tuple[int, ...]) -> Any:
+        """A float32 array, aligned for vector loads."""
+
+    @abstractmethod
+    def to_device(self, array: Any, dtype: Any = np.float32) -> Any:
+        """A C-contiguous device array with the values of a host or device array; it may be the same one."""
+
+    @abstractmethod
+    def to_host(self, array: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def launch(self, kernel: Kernel, shape: tuple[int, int], *args: Any) -> None: ...
+
+    def alternate(self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any) -> None:
+        """Launch `first` then `second`, `count` times over.
+
+        A row of `first` may read what `second` wrote in that row and the one above, and a row of
+        `second` what `first` wrote in that row and the one below. The CPU reorders rows within that rule.
+        """
+        for _ in range(count):
+            self.launch(first, shape, *args)
+            self.launch(second, shape, *args)
+
+    @abstractmethod
+    def free_bytes(self) -> int: ...
+
+    def require_memory(self, needed_bytes: float, remedy: str) -> None:
+        """Refuse a job that would not fit."""
+        free = self.free_bytes()
+        if needed_bytes > free:
+            raise InputError(
+                f"this job needs about {needed_bytes / 1e9:.1f} GB of {self.name} memory, "
+                f"but {free / 1e9:.1f} GB are free; {remedy}"
+            )

@@ -1,0 +1,63 @@
+"""Turning Numba row kernels into self-contained object code."""
+
+from importlib import import_module
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from tofrecon._compute.backend import Kernel
+from tofrecon._compute.native import ENTRY_SYMBOL, target_machine
+
+_SCALARS = {"q": types.int64, "f": types.float32}
+_C_LIBRARY = ("memset", "memcpy")
+
+
+def compile_entry(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> bytes:
+    return bytes(target_machine().emit_object(entry_module(kernels, argument_codes)))
+
+
+def entry_module(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Any:
+    """The optimized LLVM module of a C function that runs a list of rows of one or two kernels."""
+    functions = [getattr(import_module(f"{source}_cpu"), name) for source, name in kernels]
+    first, second, paired = functions[0], functions[-1], len(functions) > 1
+    arguments = types.Tuple(
+        [_SCALARS.get(code) or types.CPointer(numba.from_dtype(np.dtype(code[1:]))) for code in argument_codes]
+    )
+
+    @intrinsic
+    def unpack(_: Any, block: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return builder.load(builder.bitcast(args[0], context.get_value_type(arguments).as_pointer()))
+
+        return arguments(block), generate
+
+    def entry(tasks: Any, count: int, block: Any) -> None:
+        args = unpack(block)
+        for index in range(count):
+            if paired and tasks[index] & 1:
+                second(tasks[index] >> 1, *args)
+            else:
+                first(tasks[index] >> 1, *args)
+
+    signature = types.void(types.CPointer(types.int32), types.int64, types.voidptr)
+    compiled = numba.cfunc(signature, error_model="numpy")(entry)
+    return _isolate(llvm.parse_assembly(compiled.inspect_llvm()), compiled.native_name)
+
+
+def _isolate(module: Any, entry_name: str) -> Any:
+    """Keep the entry point and what it calls, which must need nothing from Numba or Python."""
+    for symbol in (*module.functions, *module.global_variables):
+        if symbol.name == entry_name:
+            symbol.name = ENTRY_SYMBOL
+        elif not symbol.is_declaration and not symbol.name.startswith("llvm."):
+            symbol.linkage = "internal"
+    builder = llvm.create_pass_builder(target_machine(), llvm.create_pipeline_tuning_options(speed_level=2))
+    builder.getModulePassManager().run(module, builder)
+    outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith(("llvm.", *_C_LIBRARY))]
+    if outside:
+        raise RuntimeError(f"a kernel may neither raise nor allocate, but this one calls {outside}")
+    return module

@@ -1,0 +1,306 @@
+"""CPU kernels of the lifting solver. `solver.py` states the problem and the iteration."""
+
+from tofrecon._compute.lanes import (
+    Lanes,
+    Pointer,
+    clip,
+    kernel,
+    load,
+    maximum,
+    minimum,
+    pitch_of,
+    row_start,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from tofrecon._compute.planes import LANES
+
+# The planes of one interval in `state`. W is the mass above the interval, w[i + 1].
+V, W, M, S, PX, PY, V_BAR = range(7)
+FIELDS = 7
+# The planes of `local`, the state of the polishing problem.
+U, U_BAR, QX, QY, GAIN, PULL, LOW, HIGH = range(8)
+LOCAL_FIELDS = 8
+HUGE = 1e30
+TINY = 1e-30
+
+
+@kernel
+def _quadratic(cost: Pointer, at: int, pitch: int) -> tuple[Lanes, Lanes, Lanes]:
+    return load(cost, at), load(cost, at + pitch), load(cost, at + 2 * pitch)
+
+
+@kernel
+def _divergence(duals: Pointer, at: int, pitch: int, row: int) -> Lanes:
+    """Of the field whose x part is at `at`, with the y part in the next plane."""
+    return load(duals, at) - load(duals, at - 1) + load(duals, at + pitch) - load(duals, at + pitch - row)
+
+
+@kernel
+def _ascend(
+    duals: Pointer, at: int, pitch: int, dx: Lanes, dy: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int
+) -> None:
+    """Add (dx, dy) to a field of TV duals and project it. A limit of 0 marks an absent edge."""
+    px, py = load(duals, at) + dx, load(duals, at + pitch) + dy
+    if isotropic:
+        px, py = where(limit_x > 0, px, 0), where(limit_y > 0, py, 0)
+        limit = maximum(limit_x, limit_y)
+        shrink = limit / maximum(sqrt(px * px + py * py), limit + TINY)
+        px, py = px * shrink, py * shrink
+    else:
+        px, py = clip(px, -limit_x, limit_x), clip(py, -limit_y, limit_y)
+    store(duals, at, px)
+    store(duals, at + pitch, py)
+
+
+@kernel
+def _norm(dx: Lanes, dy: Lanes, isotropic: int) -> Lanes:
+    return sqrt(dx * dx + dy * dy) if isotropic else abs(dx) + abs(dy)
+
+
+@kernel
+def _dual_minimum(y: int, x: int, pitch: int, count: int, state: Pointer, cost: Pointer) -> tuple[Lanes, Lanes]:
+    """A pixel's least value of cost(u) − ⟨div p, v(u)⟩, and the u that attains it, in intervals."""
+    least, position, below = splat(HUGE), splat(0), splat(0)
+    for i in range(count):
+        at = row_start(y, count * FIELDS, pitch) + (i * FIELDS + PX) * pitch + x
+        s = _divergence(state, at, pitch, count * FIELDS * pitch)
+        a, b, c = _quadratic(cost, row_start(y, 3 * count, pitch) + 3 * i * pitch + x, pitch)
+        t = clip((s - b) / (2 * a + TINY), -0.5, 0.5)
+        value = (a * t + b - s) * t + c - below - 0.5 * s
+        position = where(value < least, i + 0.5 + t, position)
+        least = minimum(value, least)
+        below += s
+    return least, position
+
+
+@kernel
+def restart(y: int, height: int, width: int, count: int, state: Pointer, cost: Pointer, best: Pointer, out: Pointer) -> None:
+    """Set m and s to their optimum for the present p, `best` to the best answer to p, and `out` to min cost."""
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        level, position = _dual_minimum(y, x, pitch, count, state, cost)
+        store(best, row_start(y, 1, pitch) + x, position)
+        least = splat(HUGE)
+        for i in range(count):
+            a, b, c = _quadratic(cost, row_start(y, 3 * count, pitch) + 3 * i * pitch + x, pitch)
+            t = clip(-b / (2 * a + TINY), -0.5, 0.5)
+            least = minimum((a * t + b) * t + c, least)
+            at = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch + x
+            s = _divergence(state, at + PX * pitch, pitch, count * FIELDS * pitch)
+            store(state, at + M * pitch, level + 0.5 * s)
+            store(state, at + S * pitch, s)
+            level += s
+        store(out, row_start(y, 2, pitch) + x, least)
+
+
+@kernel
+def lift(y: int, height: int, width: int, count: int, state: Pointer, labels: Pointer) -> None:
+    """Set v and w to represent `labels`."""
+    pitch = pitch_of(width)
+    for i in range(count):
+        for x in range(0, width, LANES):
+            at = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch + x
+            position = load(labels, row_start(y, 1, pitch) + x)
+            store(state, at + V * pitch, clip(position - i, 0, 1))
+            store(state, at + W * pitch, where(minimum(position, count - 0.5) >= i + 1, 1, 0))
+
+
+@kernel
+def primal_step(
+    y: int,
+    height: int,
+    width: int,
+    count: int,
+    state: Pointer,
+    cost: Pointer,
+    limits: Pointer,
+    carry: Pointer,
+    isotropic: int,
+    tau_v: float,
+    tau_w: float,
+    sigma_m: float,
+    sigma_s: float,
+    sigma_p: float,
+) -> None:
+    """Descend in v and w, then ascend in m and s, which need no other pixel."""
+    pitch = pitch_of(width)
+    carried = row_start(y, 1, pitch)
+    aspect = splat(sigma_s / sigma_m)
+    for x in range(0, width, LANES):
+        store(carry, carried + x, 1)
+    for i in range(count):
+        cell = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch
+        # The mass above the last interval stays 0.
+        following, step_w = (FIELDS * pitch, splat(tau_w)) if i + 1 < count else (0, splat(0))
+        for x in range(0, width, LANES):
+            at = cell + x
+            m, s = load(state, at + M * pitch), load(state, at + S * pitch)
+            change_v = tau_v * (_divergence(state, at + PX * pitch, pitch, count * FIELDS * pitch) - s)
+            next_m, next_s = load(state, at + following + M * pitch), load(state, at + following + S * pitch)
+            change_w = step_w * (m - next_m + 0.5 * (s + next_s))
+            v, w = load(state, at + V * pitch) + change_v, load(state, at + W * pitch) + change_w
+            v_bar, upper, lower = v + change_v, w + change_w, load(carry, carried + x)
+
+            push = sigma_m * (lower - upper)
+            m, s = m + push, s + sigma_s * (v_bar - 0.5 * (lower + upper))
+            # Project onto m + s t ≤ c(t). The multiplier equals `push` at the solution, so from
+            # that guess one fixed-point step finds the tangent point t.
+            a, b, c = _quadratic(cost, row_start(y, 3 * count, pitch) + 3 * i * pitch + x, pitch)
+            t = clip((s - b) / (2 * a + maximum(aspect * push, TINY)), -0.5, 0.5)
+            excess = maximum(m - c + (s - b - a * t) * t, 0) / (1 + aspect * t * t)
+
+            store(state, at + V * pitch, v)
+            store(state, at + W * pitch, w)
+            store(state, at + M * pitch, m - excess)
+            store(state, at + S * pitch, s - aspect * excess * t)
+            store(state, at + V_BAR * pitch, v_bar)
+            store(carry, carried + x, upper)
+
+
+@kernel
+def dual_step(
+    y: int,
+    height: int,
+    width: int,
+    count: int,
+    state: Pointer,
+    cost: Pointer,
+    limits: Pointer,
+    carry: Pointer,
+    isotropic: int,
+    tau_v: float,
+    tau_w: float,
+    sigma_m: float,
+    sigma_s: float,
+    sigma_p: float,
+) -> None:
+    """Ascend in p."""
+    pitch = pitch_of(width)
+    edges = row_start(y, 2, pitch)
+    for i in range(count):
+        cell = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch
+        for x in range(0, width, LANES):
+            at = cell + V_BAR * pitch + x
+            here = load(state, at)
+            dx, dy = load(state, at + 1) - here, load(state, at + count * FIELDS * pitch) - here
+            limit_x, limit_y = load(limits, edges + x), load(limits, edges + pitch + x)
+            _ascend(state, cell + PX * pitch + x, pitch, sigma_p * dx, sigma_p * dy, limit_x, limit_y, isotropic)
+
+
+@kernel
+def round_labels(y: int, height: int, width: int, count: int, state: Pointer, labels: Pointer) -> None:
+    """The mean over the interval where w crosses ½ and its neighbours; the plain mean would blend two modes."""
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        cell = row_start(y, count * FIELDS, pitch) + x
+        median = splat(0)
+        for i in range(count):
+            median += where(load(state, cell + (i * FIELDS + W) * pitch) > 0.5, 1, 0)
+        first, last = maximum(median - 1, 0), minimum(median + 1, count - 1)
+        filled, top, bottom = splat(0), splat(1), splat(0)
+        for i in range(count):
+            v, w = load(state, cell + (i * FIELDS + V) * pitch), load(state, cell + (i * FIELDS + W) * pitch)
+            filled += where((first <= i) & (last >= i), v, 0)
+            top, bottom = where(first == i + 1, w, top), where(last == i, w, bottom)
+        span = last + 1 - first
+        offset = clip((filled - span * bottom) / maximum(top - bottom, 1e-3), 0, span)
+        store(labels, row_start(y, 1, pitch) + x, first + offset)
+
+
+@kernel
+def lower_bound(y: int, height: int, width: int, count: int, state: Pointer, cost: Pointer, out: Pointer) -> None:
+    """Each pixel's share of the dual energy."""
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        store(out, row_start(y, 2, pitch) + x, _dual_minimum(y, x, pitch, count, state, cost)[0])
+
+
+@kernel
+def _piece_at(cost: Pointer, at: int, pitch: int, count: int, label: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The quadratic of the interval that holds `label`, and t in it. On a border, the lower piece counts."""
+    curvature, slope, least, offset = splat(0), splat(0), splat(HUGE), splat(0)
+    for i in range(count):
+        a, b, c = _quadratic(cost, at + 3 * i * pitch, pitch)
+        t = label - (i + 0.5)
+        value = (a * t + b) * t + c
+        chosen = (abs(t) <= 0.5) & (value < least)
+        curvature, slope = where(chosen, a, curvature), where(chosen, b, slope)
+        least, offset = where(chosen, value, least), where(chosen, t, offset)
+    return curvature, slope, least, offset
+
+
+@kernel
+def evaluate(
+    y: int,
+    height: int,
+    width: int,
+    count: int,
+    cost: Pointer,
+    limits: Pointer,
+    isotropic: int,
+    labels: Pointer,
+    out: Pointer,
+) -> None:
+    """Each pixel's share of the energy of `labels`: with plain TV, and with the TV of its lifting."""
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        at, edges = row_start(y, 1, pitch) + x, row_start(y, 2, pitch) + x
+        here, right, below = load(labels, at), load(labels, at + 1), load(labels, at + pitch)
+        limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)
+        data = _piece_at(cost, row_start(y, 3 * count, pitch) + x, pitch, count, here)[2]
+        lifted = plain = _norm(limit_x * (right - here), limit_y * (below - here), isotropic)
+        if isotropic:
+            lifted = splat(0)
+            for i in range(count):
+                v = clip(here - i, 0, 1)
+                lifted += _norm(limit_x * (clip(right - i, 0, 1) - v), limit_y * (clip(below - i, 0, 1) - v), 1)
+        store(out, edges, data + plain)
+        store(out, edges + pitch, data + lifted)
+
+
+@kernel
+def localize(
+    y: int, height: int, width: int, count: int, cost: Pointer, labels: Pointer, local: Pointer, tau: float
+) -> None:
+    """Set up the polishing problem: each pixel's own quadratic, trusted for half an interval either way."""
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        at = row_start(y, LOCAL_FIELDS, pitch) + x
+        label = load(labels, row_start(y, 1, pitch) + x)
+        a, b, _, t = _piece_at(cost, row_start(y, 3 * count, pitch) + x, pitch, count, label)
+        store(local, at + U * pitch, label)
+        store(local, at + GAIN * pitch, 1 / (1 + 2 * tau * a))
+        store(local, at + PULL * pitch, 2 * a * (label - t) - b)
+        store(local, at + LOW * pitch, maximum(label - 0.5, 0))
+        store(local, at + HIGH * pitch, minimum(label + 0.5, count))
+
+
+@kernel
+def polish_primal(
+    y: int, height: int, width: int, local: Pointer, limits: Pointer, isotropic: int, tau: float, sigma: float
+) -> None:
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        at = row_start(y, LOCAL_FIELDS, pitch) + x
+        old = load(local, at + U * pitch)
+        force = _divergence(local, at + QX * pitch, pitch, LOCAL_FIELDS * pitch) + load(local, at + PULL * pitch)
+        free = (old + tau * force) * load(local, at + GAIN * pitch)
+        new = clip(free, load(local, at + LOW * pitch), load(local, at + HIGH * pitch))
+        store(local, at + U * pitch, new)
+        store(local, at + U_BAR * pitch, 2 * new - old)
+
+
+@kernel
+def polish_dual(
+    y: int, height: int, width: int, local: Pointer, limits: Pointer, isotropic: int, tau: float, sigma: float
+) -> None:
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        at, edges = row_start(y, LOCAL_FIELDS, pitch) + U_BAR * pitch + x, row_start(y, 2, pitch) + x
+        here = load(local, at)
+        dx, dy = load(local, at + 1) - here, load(local, at + LOCAL_FIELDS * pitch) - here
+        limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)
+        _ascend(local, at + (QX - U_BAR) * pitch, pitch, sigma * dx, sigma * dy, limit_x, limit_y, isotropic)

@@ -1,0 +1,201 @@
+"""The primal-dual driver of the lifting solver, for every back end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tofrecon._compute import Kernels, Planes
+from tofrecon.errors import InputError
+from tofrecon.optim.lifting.costs import IntervalQuadratics
+
+_KERNELS = Kernels("tofrecon.optim.lifting._lifting")
+_STATE_FIELDS = 7
+_LOCAL_FIELDS = 8
+# Bytes per pixel and interval: the state and the cost's three coefficients.
+BYTES_PER_CELL = 4 * (_STATE_FIELDS + 3)
+
+TUNE = dict(ratio=1.0, m=1.0, s=1.0, check=40, pr=10.0, rounds=3, its=40)
+
+
+@dataclass(frozen=True, eq=False)
+class LiftingState:
+    """The primal and dual variables. A solve that is handed them continues from them, in place."""
+
+    _variables: Any = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class LiftingResult:
+    """What `solve_lifted` found.
+
+    Attributes:
+        x: the minimizer (H, W), on the cost's device.
+        fun: its energy.
+        lower_bound: the dual energy. No image has a lower lifted energy.
+        gap: the least lifted energy seen, minus `lower_bound`. Lifted and plain TV are equal if anisotropic,
+            so there the gap certifies `fun`. Isotropic TV grows a little by lifting, and its gap stays open.
+        nit: the primal-dual iterations run.
+        success: whether the tolerance was met, rather than the iteration limit.
+        state: for a warm start.
+    """
+
+    x: Any
+    fun: float
+    lower_bound: float
+    gap: float
+    nit: int
+    success: bool
+    state: LiftingState
+
+
+def solve_lifted(
+    cost: IntervalQuadratics,
+    weight: Any,
+    *,
+    isotropic: bool = True,
+    start: Any = None,
+    state: LiftingState | None = None,
+    tolerance: float = 1e-3,
+    max_iterations: int = 2000,
+    polish: bool = True,
+    progress: Callable[[int, int], None] | None = None,
+) -> LiftingResult:
+    """Minimize Σ_x cost_x(u_x) + weight_x |∇u|_x globally, with forward differences.
+
+    This is the sublabel-accurate relaxation of Möllenhoff et al. (CVPR 2016), written with a local stencil.
+    Per pixel, w_i is the mass in the intervals from i up, and v_i the filled share of interval i:
+
+        min_{v,w} max_{m,s,p}  Σ_i m_i (w_i − w_{i+1}) + s_i (v_i − (w_i + w_{i+1}) / 2) + ⟨p_i, ∇v_i⟩
+        subject to  m_i + s_i t ≤ c_i(t) for |t| ≤ ½,   |p_i| ≤ weight × spacing.
+
+    The iteration is Chambolle and Pock's with their diagonal preconditioner, so ‖Σ^½ K T^½‖ ≤ 1.
+
+    Args:
+        weight: a number or an (H, W) image. Anisotropic TV also takes (2, H, W): the weights of the
+            differences to the right and downwards.
+        start: an image to begin at; by default `state`'s, or else each pixel's own minimizer.
+        state: that of an earlier result of the same size.
+        tolerance: stop once the gap, or what it shrank by since the last check, is below this share of
+            the energy above the sum of the pixels' own minima.
+        polish: finish with a descent on each pixel's nearest quadratic, kept where it lowers the energy.
+            It removes the error of rounding, and makes ROF exact for any number of intervals.
+        progress: called with the iterations done and `max_iterations`.
+    """
+    if max_iterations < 1 or not tolerance >= 0:
+        raise InputError("max_iterations must be at least 1, and the tolerance 0 or more")
+    run = _Run(cost, weight, isotropic)
+    floor = run.begin(state, start)
+    labels, energy, lifted, bound = None, np.inf, np.inf, -np.inf
+    done, converged = 0, False
+    while done < max_iterations and not converged:
+        # Checks thin out, so that a slow tail is not taken for a standstill.
+        batch = min(max(TUNE["check"], done // 4), max_iterations - done)
+        run.iterate(batch)
+        done += batch
+        previous_gap, rounded = lifted - bound, run.round()
+        rounded_energy, rounded_lifted = run.energies(rounded)
+        if rounded_energy < energy or labels is None:
+            labels, energy = rounded, rounded_energy
+        lifted, bound = min(lifted, rounded_lifted), max(bound, run.lower_bound())
+        gap, allowed = lifted - bound, tolerance * (energy - floor)
+        converged = gap <= allowed or 0 < previous_gap - gap <= allowed
+        if progress:
+            progress(done, max_iterations)
+    if polish:
+        labels, energy = run.polish(labels, energy, max(TUNE["its"], done // 2))
+        lifted = lifted if isotropic else energy
+    image = cost.bounds[0] + cost.spacing * cost._planes.view(labels)[0]
+    gap = max(lifted - bound, 0.0)
+    return LiftingResult(image.clip(*cost.bounds), energy, bound, gap, done, converged, LiftingState(run.state))
+
+
+class _Run:
+    """The arrays of one solve. Labels count intervals from the lower bound."""
+
+    def __init__(self, cost: IntervalQuadratics, weight: Any, isotropic: bool) -> None:
+        self.cost, self.isotropic = cost, bool(isotropic)
+        self.planes = cost._planes
+        self.limits, self.scale = _edge_limits(self.planes, weight, cost.spacing, self.isotropic)
+        self.sums, self.carry = self.planes.zeros(2), self.planes.zeros()
+        self.state: Any = None
+
+    def begin(self, state: LiftingState | None, start: Any) -> float:
+        """Prepare the variables, and return the sum of the pixels' own minima."""
+        cost, planes = self.cost, self.planes
+        fields = _STATE_FIELDS * cost.intervals
+        if state is None:
+            needed = 4 * fields * self.carry.size
+            planes.backend.require_memory(needed, "use fewer intervals or a smaller image")
+        self.state = planes.zeros(fields) if state is None else state._variables
+        if type(self.state) is not type(self.carry) or self.state.shape != (len(self.carry), fields, self.carry.shape[2]):
+            raise InputError("this state belongs to a problem of another size or on another device")
+        labels = planes.zeros()
+        self._launch("restart", self.state, cost._coefficients, labels, self.sums)
+        if start is not None:
+            start = planes.backend.to_device(start)
+            if start.shape != cost.shape or not bool(planes.backend.xp.isfinite(start).all()):
+                raise InputError(f"the start must be a finite image of shape {cost.shape}")
+            labels = planes.pack((start - cost.bounds[0]) / cost.spacing)
+        if start is not None or state is None:
+            self._launch("lift", self.state, labels)
+        return planes.total(self.sums)
+
+    def iterate(self, count: int) -> None:
+        # The duals are of the size of the TV limits and the primals of size 1; the steps follow suit.
+        dual = TUNE["ratio"] * self.scale
+        share_m, share_s = TUNE["m"], TUNE["s"]
+        tau_v, tau_w = 1 / (dual * (4 + share_s)), 1 / (dual * (2 * share_m + share_s))
+        steps = tau_v, tau_w, dual * share_m / 2, dual * share_s / 2, dual / 2
+        arrays = self.state, self.cost._coefficients, self.limits, self.carry
+        self._alternate("primal_step", "dual_step", count, self.cost.intervals, *arrays, self.isotropic, *steps)
+
+    def round(self) -> Any:
+        labels = self.planes.zeros()
+        self._launch("round_labels", self.state, labels)
+        return labels
+
+    def energies(self, labels: Any) -> tuple[float, float]:
+        """With plain and with lifted TV."""
+        self._launch("evaluate", self.cost._coefficients, self.limits, self.isotropic, labels, self.sums)
+        return self.planes.total(self.sums, 0), self.planes.total(self.sums, 1)
+
+    def lower_bound(self) -> float:
+        self._launch("lower_bound", self.state, self.cost._coefficients, self.sums)
+        return self.planes.total(self.sums)
+
+    def polish(self, labels: Any, energy: float, iterations: int) -> tuple[Any, float]:
+        local, current = self.planes.zeros(_LOCAL_FIELDS), labels
+        dual = TUNE["pr"] * self.scale
+        tau, sigma = 1 / (4 * dual), dual / 2
+        for _ in range(TUNE["rounds"]):
+            self._launch("localize", self.cost._coefficients, current, local, tau)
+            self._alternate("polish_primal", "polish_dual", iterations, local, self.limits, self.isotropic, tau, sigma)
+            current = local[:, :1].copy()
+            polished = self.energies(current)[0]
+            if polished < energy:
+                labels, energy = current, polished
+        return labels, energy
+
+    def _launch(self, name: str, *args: Any) -> None:
+        self.planes.backend.launch(_KERNELS[name], self.cost.shape, self.cost.intervals, *args)
+
+    def _alternate(self, first: str, second: str, count: int, *args: Any) -> None:
+        self.planes.backend.alternate(_KERNELS[first], _KERNELS[second], count, self.cost.shape, *args)
+
+
+def _edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) -> tuple[Any, float]:
+    """The bounds on p for the edges to the right and downwards, 0 off the image, and their typical size."""
+    weight = planes.backend.to_device(weight)
+    shapes = [planes.shape] if isotropic else [planes.shape, (2, *planes.shape)]
+    if weight.size != 1 and weight.shape not in shapes:
+        raise InputError(f"the TV weight has shape {weight.shape}; give a number or {' or '.join(map(str, shapes))}")
+    mean = float(weight.mean(dtype="float64"))
+    if not (np.isfinite(mean) and float(weight.min()) >= 0):
+        raise InputError("the TV weight must be finite and not negative")
+    limits = planes.zeros(2)
+    view = planes.view(limits)
+    view[...] = spacing * weight
+    view[0, :, -1] = view[1, -1, :] = 0
+    return limits, max(spacing * mean, 1e-20)
