@@ -1,0 +1,76 @@
+"""Calibration files."""
+
+import h5py
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.io import _hdf5
+from tofrecon.io._files import PathLike
+from tofrecon.model import Cosine, FourierSeries, NoiseModel, Sensor, Waveform
+from tofrecon.model._checks import finite_array
+from tofrecon.model.calibration import Calibration
+
+__all__ = ["read_calibration", "write_calibration"]
+
+_VERSION = 1
+
+
+def read_calibration(path: PathLike) -> Calibration:
+    """Read a calibration file."""
+    with _hdf5.open_format(path, "calibration", _VERSION) as file, _hdf5.naming_errors(path):
+        sensor = Sensor(
+            _hdf5.read_array(file, "frequencies_hz"),
+            _hdf5.read_array(file, "phase_steps_rad"),
+            _read_waveforms(file),
+            _hdf5.read_array(file, "phase_offset_rad"),
+        )
+        floor = _hdf5.number_attribute(file, "noise_floor")
+        gain = _hdf5.number_attribute(file, "noise_gain", 0.0)
+        return Calibration(
+            sensor,
+            step_sign=_hdf5.number_attribute(file, "step_sign", 1),
+            dead=_hdf5.read_optional(file, "dead"),
+            noise=None if floor is None else NoiseModel(floor, gain),
+            drift_rad_per_c=_hdf5.read_optional(file, "drift_rad_per_c"),
+            temperature_c=_hdf5.number_attribute(file, "temperature_c"),
+        )
+
+
+def write_calibration(calibration: Calibration, path: PathLike) -> None:
+    """Write a calibration file; on failure, whatever was at `path` stays."""
+    sensor, noise, dead = calibration.sensor, calibration.noise, calibration.dead
+    series = [_harmonics(g) for g in sensor.waveforms]
+    harmonics = np.array([np.pad(row, (0, max(map(len, series)) - len(row))) for row in series])
+    datasets = {
+        "frequencies_hz": sensor.frequencies_hz,
+        "phase_steps_rad": sensor.phase_steps_rad,
+        "harmonics": np.stack([harmonics.real, harmonics.imag], axis=-1),
+        "phase_offset_rad": sensor.phase_offset_rad.astype(np.float32),
+        "dead": None if dead is None else dead.astype(np.uint8),
+        "drift_rad_per_c": calibration.drift_rad_per_c,
+    }
+    attributes = {
+        "step_sign": calibration.step_sign,
+        "noise_floor": noise and noise.floor,
+        "noise_gain": noise and noise.gain,
+        "temperature_c": calibration.temperature_c,
+    }
+    with _hdf5.create_format(path, "calibration", _VERSION) as file:
+        _hdf5.write_present(file, datasets)
+        _hdf5.write_present(file.attrs, attributes)
+
+
+def _harmonics(waveform: Waveform) -> np.ndarray:
+    if isinstance(waveform, FourierSeries):
+        return np.array(waveform.harmonics)
+    if isinstance(waveform, Cosine):
+        return np.ones(1)
+    table = waveform.table()
+    return 2 * np.fft.rfft(table)[1:-1] / len(table)
+
+
+def _read_waveforms(file: h5py.File) -> list[Waveform]:
+    parts = finite_array("harmonics", _hdf5.read_array(file, "harmonics"))
+    if parts.ndim != 3 or parts.shape[-1] != 2:
+        raise InputError(f"harmonics has shape {parts.shape}, but must be (frequency, harmonic, 2)")
+    return [FourierSeries(tuple(np.trim_zeros(row, "b"))) for row in parts @ [1, 1j]]

@@ -1,0 +1,69 @@
+"""Scenes to simulate: Middlebury folders and plain depth files."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.io import _middlebury
+from tofrecon.io._files import PathLike
+from tofrecon.io._scene_images import read_map
+from tofrecon.model.camera import Camera
+from tofrecon.model.scene import Scene
+
+__all__ = ["read_scene"]
+
+# A median distance outside these limits means a wrong unit far more often than such a scene.
+_PLAUSIBLE_M = (0.05, 100.0)
+
+
+def read_scene(
+    source: PathLike,
+    *,
+    stretch_m: tuple[float, float] | None = None,
+    unit_m: float | None = None,
+    camera: Camera | None = None,
+    z: bool = False,
+) -> Scene:
+    """Read "motorcycle", a Middlebury folder, or a depth file: npy, PNG, TIFF or PFM.
+
+    Args:
+        stretch_m: map the scene onto this interval. A scene without a scale of its own needs it.
+        unit_m: of a depth file: metres per stored unit; by default 1 for floats and 0.001 for integers.
+        camera: of a depth file: its geometry.
+        z: the depth file holds Z, not radial distance. This needs `camera`.
+    """
+    path = Path(source)
+    built_in = str(source).lower() == "motorcycle" and not path.exists()
+    if not built_in and not path.exists():
+        raise InputError(f"{path} does not exist; give a Middlebury folder, a depth file or 'motorcycle'")
+    if path.name.lower() in _middlebury.PICTURES and path.is_file():
+        path = path.parent
+    if not built_in and not path.is_dir():
+        scene = _read_depth_file(path, unit_m, camera, z, needs_scale=stretch_m is None)
+    elif unit_m is not None or camera is not None or z:
+        raise InputError("a Middlebury scene brings its own unit and camera; state them for depth files only")
+    else:
+        scene = _middlebury.read_motorcycle() if built_in else _middlebury.read_folder(path, stretch_m)
+    return scene if stretch_m is None else scene.stretched(*stretch_m)
+
+
+def _read_depth_file(
+    path: Path, unit_m: float | None, camera: Camera | None, z: bool, *, needs_scale: bool
+) -> Scene:
+    if z and camera is None:
+        raise InputError("Z becomes radial distance only with a camera; give --intrinsics FX FY CX CY")
+    if unit_m is not None and not 0 < unit_m < np.inf:
+        raise InputError(f"the unit must be a positive number of metres, not {unit_m}")
+    stored = read_map(path)
+    unit = unit_m or (1.0 if stored.dtype.kind == "f" else 1e-3)
+    scene = Scene(stored.astype(float) * unit, camera=camera)
+    if unit_m is None and needs_scale:
+        median = np.nanmedian(scene.distance_m)
+        if stored.dtype.itemsize == 1 or not _PLAUSIBLE_M[0] <= median <= _PLAUSIBLE_M[1]:
+            raise InputError(
+                f"{path} holds {stored.dtype} values around {median / unit:g}, which are hardly "
+                f"{'metres' if unit == 1 else 'millimetres'}; give --unit in metres, or --stretch NEAR FAR"
+            )
+    return replace(scene, distance_m=camera.z_to_radial(scene.distance_m)) if z and camera else scene

@@ -1,0 +1,189 @@
+"""What is known about one particular sensor."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tofrecon.errors import DataWarning, InputError
+from tofrecon.model._checks import finite_array, real_array, require_shape
+from tofrecon.model.capture import Capture
+from tofrecon.model.noise import NoiseModel
+from tofrecon.model.sensor import Sensor
+from tofrecon.model.waveform import Cosine
+
+# Less than 0.1 mm in 10 m, yet more than a frequency loses when it is stored as float32.
+_SAME_FREQUENCY = 1e-5
+_SAME_STEP_RAD = 1e-3
+# The factor in σ by which a capture may depart from the noise model before the model is left out.
+_NOISE_TOLERANCE = 1.5
+_NOISE_CHECK_ROWS = 16
+_MEDIAN_OF_HALF_NORMAL = 0.6745
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A sensor as it really behaves.
+
+    Attributes:
+        sensor: its frequencies, true phase steps, waveforms and (F, H, W) phase offsets.
+        step_sign: −1 if the true steps are the negatives of those that its captures state.
+        dead: (H, W), the pixels whose samples mean nothing; none by default.
+        noise: the noise of its samples.
+        drift_rad_per_c: (F,), how the offsets grow with temperature.
+        temperature_c: the temperature at which the offsets hold.
+    """
+
+    sensor: Sensor
+    step_sign: int = 1
+    dead: np.ndarray | None = None
+    noise: NoiseModel | None = None
+    drift_rad_per_c: np.ndarray | None = None
+    temperature_c: float | None = None
+
+    def __post_init__(self) -> None:
+        offsets = self.sensor.phase_offset_rad
+        if offsets.ndim != 3:
+            raise InputError(f"a calibration's phase_offset_rad has shape (F, H, W), not {offsets.shape}")
+        if self.step_sign not in (1, -1):
+            raise InputError(f"step_sign must be 1 or -1, not {self.step_sign}")
+        if self.dead is not None:
+            dead = np.asarray(self.dead)
+            dead = dead if dead.dtype == bool else real_array("dead", dead) != 0
+            require_shape("dead", dead, self.shape)
+            object.__setattr__(self, "dead", dead)
+        if self.temperature_c is not None:
+            finite_array("temperature_c", self.temperature_c)
+        if self.drift_rad_per_c is not None:
+            drift = finite_array("drift_rad_per_c", self.drift_rad_per_c)
+            require_shape("drift_rad_per_c", drift, offsets.shape[:1])
+            if self.temperature_c is None:
+                raise InputError("a drift needs temperature_c, the temperature at which the offsets hold")
+            object.__setattr__(self, "drift_rad_per_c", drift)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The sensor's resolution, (H, W)."""
+        return self.sensor.phase_offset_rad.shape[1], self.sensor.phase_offset_rad.shape[2]
+
+    def sensor_at(self, temperature_c: float) -> Sensor:
+        """The sensor with the offsets that it has at this temperature."""
+        if self.drift_rad_per_c is None or self.temperature_c is None:
+            return self.sensor
+        shift = self.drift_rad_per_c * (temperature_c - self.temperature_c)
+        return replace(self.sensor, phase_offset_rad=self.sensor.phase_offset_rad + shift[:, None, None])
+
+    def apply(self, capture: Capture) -> Capture:
+        """The capture with this sensor's waveforms, offsets, step sign and noise, and NaN in dead pixels.
+
+        They replace the capture's own, so applying a calibration twice changes nothing. A capture has one
+        set of offsets: to follow the temperature through a sequence, apply the calibration to each frame.
+        """
+        order = self._frequency_order(capture)
+        known = self.sensor_at(self._temperature_of(capture))
+        sensor = Sensor(
+            capture.sensor.frequencies_hz,
+            self._true_steps(capture.sensor.phase_steps_rad),
+            [known.waveforms[i] for i in order],
+            known.phase_offset_rad[order],
+        )
+        samples = capture.samples
+        if self.dead is not None and self.dead.any():
+            samples = samples.astype(np.result_type(samples.dtype, np.float32))
+            samples[..., self.dead] = np.nan
+        calibrated = replace(capture, samples=samples, sensor=sensor, amplitude=_amplitude(capture, sensor))
+        if capture.noise is None and self.noise and _noise_agrees(calibrated.frame(0), self.noise):
+            return replace(calibrated, noise=self.noise)
+        return calibrated
+
+    def _frequency_order(self, capture: Capture) -> np.ndarray:
+        """For each of the capture's frequencies, its index here."""
+        if capture.shape != self.shape:
+            raise InputError(
+                f"the calibration is for {self.shape[1]}×{self.shape[0]} pixels, but the capture has "
+                f"{capture.shape[1]}×{capture.shape[0]}; calibrate with the same sensor, crop and binning"
+            )
+        known, wanted = self.sensor.frequencies_hz, capture.sensor.frequencies_hz
+        same = np.isclose(wanted[:, None], known, rtol=_SAME_FREQUENCY, atol=0)
+        if not same.any(axis=1).all():
+            made_for, used = (", ".join(f"{f / 1e6:.7g}" for f in values) for values in (known, wanted))
+            raise InputError(
+                f"the calibration is for {made_for} MHz, but the capture uses {used} MHz; "
+                "record a sweep at those frequencies"
+            )
+        # A frequency that is listed twice keeps its place.
+        return (
+            np.arange(len(known)) if len(known) == len(wanted) and same.diagonal().all() else same.argmax(1)
+        )
+
+    def _true_steps(self, stated: np.ndarray) -> np.ndarray:
+        known = self.sensor.phase_steps_rad
+        if len(stated) == len(known):
+            # A capture whose sign was already corrected must not be turned back.
+            if _same_steps(stated, known).all() or _same_steps(-stated, known).all():
+                return known
+            if _same_steps(self.step_sign * stated[:, None], known).any(axis=0).all():
+                return self.step_sign * stated
+        warnings.warn(
+            "the calibration was made with other phase steps, which hide other harmonics; "
+            "for full accuracy record the sweep with the capture's steps",
+            DataWarning,
+            stacklevel=3,
+        )
+        return self.step_sign * stated
+
+    def _temperature_of(self, capture: Capture) -> float:
+        if self.drift_rad_per_c is None or self.temperature_c is None:
+            return np.nan
+        temperatures = np.ravel(np.nan if capture.temperature_c is None else capture.temperature_c)
+        temperatures = temperatures[np.isfinite(temperatures)].astype(float)
+        if not temperatures.size:
+            problem = (
+                f"the capture has no temperature_c, so the offsets for {self.temperature_c:.1f} °C are used"
+            )
+            warnings.warn(problem, DataWarning, stacklevel=3)
+            return self.temperature_c
+        spread_m = np.ptp(temperatures) * np.abs(self.drift_rad_per_c / self.sensor.wavenumbers).max()
+        if spread_m > 1e-3:
+            warnings.warn(
+                f"the offsets drift by {1e3 * spread_m:.1f} mm within this sequence, and its mean "
+                "temperature is used; apply the calibration to each frame instead",
+                DataWarning,
+                stacklevel=3,
+            )
+        return float(temperatures.mean())
+
+
+def _same_steps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.abs(np.exp(1j * first) - np.exp(1j * second)) < _SAME_STEP_RAD
+
+
+def _amplitude(capture: Capture, sensor: Sensor) -> np.ndarray | None:
+    """The stated amplitude on the new waveforms' scale. A default cosine does not tell its old scale."""
+    pairs = list(zip(capture.sensor.waveforms, sensor.waveforms, strict=True))
+    if capture.amplitude is None or any(isinstance(old, Cosine) and old != new for old, new in pairs):
+        return None
+    return (capture.amplitude.T * [abs(old.fundamental / new.fundamental) for old, new in pairs]).T
+
+
+def _noise_agrees(frame: Capture, noise: NoiseModel) -> bool:
+    """Whether a few rows are as noisy as the model says: not so after averaging frames or changing the gain.
+
+    Second differences across the phasors' direction see neither texture nor slanted surfaces.
+    """
+    rows = slice(None, None, max(frame.shape[0] // _NOISE_CHECK_ROWS, 1))
+    sensor = frame.sensor
+    samples = Capture(
+        frame.samples[..., rows, :],
+        replace(sensor, phase_offset_rad=None),
+        saturation_level=frame.saturation_level,
+    ).usable_samples()
+    phasors = sensor.phasors(samples) * np.exp(-1j * sensor.phase_offset_rad[:, rows])
+    left, middle, right = phasors[..., :-2], phasors[..., 1:-1], phasors[..., 2:]
+    with np.errstate(all="ignore"):
+        across = ((left - 2 * middle + right) * np.exp(-1j * np.angle(left + middle + right))).imag
+        variance = 6 * 2 / samples.shape[1] * noise.variance(samples.mean(axis=1))[..., 1:-1]
+        scores = np.abs(across) / np.sqrt(variance)
+    scores = scores[~np.isnan(scores)]
+    ratio = np.median(scores) / _MEDIAN_OF_HALF_NORMAL if scores.size else 1.0
+    return bool(1 / _NOISE_TOLERANCE < ratio < _NOISE_TOLERANCE)

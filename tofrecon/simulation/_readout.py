@@ -1,0 +1,96 @@
+"""From light to noisy samples: the paper's Gaussian noise, or a camera that counts electrons."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.model import Downsampling, Sensor
+
+# The paper's difference measurements span ±1.
+PAPER_AMPLITUDE = 0.5
+PAPER_NOISE = 0.25
+_PAPER_BACKGROUND = 1.0
+# Far above any pixel's capacity, and within what the Poisson sampler takes.
+_MOST_ELECTRONS = 1e15
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """A camera that counts electrons: its signal follows albedo / distance², and its samples are integers.
+
+    Attributes:
+        amplitude_e: the modulation's amplitude at the median pixel.
+        ambient_e: unmodulated light at an albedo of 1.
+        read_noise_e: the standard deviation added to the shot noise.
+        counts_per_e, black_level, bits: the converter, which saturates at 2**bits − 1.
+    """
+
+    amplitude_e: float = 120.0
+    ambient_e: float = 400.0
+    read_noise_e: float = 10.0
+    counts_per_e: float = 1.0
+    black_level: float = 64.0
+    bits: int = 12
+
+    def __post_init__(self) -> None:
+        for name in ("amplitude_e", "counts_per_e"):
+            if not 0 < getattr(self, name) < np.inf:
+                raise InputError(f"{name} must be a positive number, not {getattr(self, name)}")
+        for name in ("ambient_e", "read_noise_e", "black_level"):
+            if not 0 <= getattr(self, name) < np.inf:
+                raise InputError(f"{name} must be 0 or a positive number, not {getattr(self, name)}")
+        if self.bits not in range(1, 17) or self.black_level >= self.saturation_level:
+            raise InputError(f"bits must be 16 at most and reach above the black level, not {self.bits}")
+
+    @property
+    def saturation_level(self) -> int:
+        return int(2**self.bits - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Light:
+    """The expected samples of one frame, (F, N, H, W), as the part that is modulated and the rest."""
+
+    modulated: np.ndarray
+    steady: np.ndarray
+
+
+def check_noise(noise: float | Exposure) -> None:
+    if not isinstance(noise, Exposure) and not 0 <= noise < np.inf:
+        raise InputError(f"the noise must be 0 or a positive standard deviation, not {noise}")
+
+
+def generator(seed: int) -> np.random.Generator:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"the seed must be a whole number of at least 0, not {seed}")
+    return np.random.default_rng(seed)
+
+
+def illuminate(
+    distance_m: np.ndarray, albedo: np.ndarray, sensor: Sensor, imaging: Downsampling, noise: float | Exposure
+) -> Light:
+    """What reaches the pixels from a scene without holes."""
+    response = sensor.response(distance_m)
+    if not isinstance(noise, Exposure):
+        return Light(imaging(PAPER_AMPLITUDE * response), np.array(_PAPER_BACKGROUND))
+    amplitude = albedo / distance_m**2
+    amplitude *= noise.amplitude_e / np.median(amplitude[amplitude > 0])
+    # Light is never negative, so the source's own mean lifts the waveform's lowest point to 0.
+    pedestal = np.array([-g.table().min() for g in sensor.waveforms]).reshape(-1, 1, 1, 1)
+    return Light(
+        imaging(amplitude * response), pedestal * imaging(amplitude) + noise.ambient_e * imaging(albedo)
+    )
+
+
+def read_out(
+    light: Light, dead: np.ndarray | None, noise: float | Exposure, rng: np.random.Generator
+) -> np.ndarray:
+    """One noisy frame. A dead pixel does not demodulate."""
+    mean = light.steady + (light.modulated if dead is None else light.modulated * ~dead)
+    if not isinstance(noise, Exposure):
+        # A difference of two samples has twice their variance.
+        return rng.normal(mean, noise / np.sqrt(2)).astype(np.float32)
+    electrons = rng.normal(rng.poisson(np.clip(mean, 0, _MOST_ELECTRONS)), noise.read_noise_e)
+    counts = np.rint(noise.counts_per_e * electrons + noise.black_level)
+    return np.clip(counts, 0, noise.saturation_level).astype(np.uint16)
