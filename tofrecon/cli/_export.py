@@ -1,0 +1,78 @@
+"""`tofrecon export`."""
+
+import argparse
+import re
+
+from tofrecon.cli._progress import progress_bar
+
+DESCRIPTION = """Convert a result for other tools. The output's suffix names the format:
+
+  .png              16-bit millimetres, 0 where invalid; with --preview, a coloured picture
+  .tiff .pfm .npy   float32 metres, NaN where invalid
+  .ply              a point cloud in metres, with amplitude and confidence
+
+Images hold Z where the intrinsics are known, and otherwise radial distance.
+A recording becomes one .tiff or .npy, or else one numbered file a frame."""
+EXAMPLE = "tofrecon export result.h5 -o depth.png --z --min-confidence 0.5"
+
+_CONTENTS = {"z": "Z depth", "radial": "radial distance", "points": "3-D points"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # Older versions of argparse take a coefficient such as -1.2e-3 for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    parser.add_argument("result", metavar="RESULT.h5", help="written by `tofrecon reconstruct`")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the file to write")
+    kind = parser.add_mutually_exclusive_group()
+    for name, meaning in ("z", "depth along the optical axis"), ("radial", "distance along each pixel's ray"):
+        kind.add_argument(f"--{name}", dest="kind", action="store_const", const=name, help=meaning)
+    parser.add_argument(
+        "--intrinsics",
+        nargs=4,
+        type=float,
+        metavar=("FX", "FY", "CX", "CY"),
+        help="in sensor pixels; they are scaled for the upsampling (default: as stored)",
+    )
+    parser.add_argument(
+        "--distortion",
+        nargs="+",
+        type=float,
+        metavar="K",
+        help="OpenCV's k1 k2 p1 p2 [k3 [k4 k5 k6]] (default: as stored)",
+    )
+    parser.add_argument(
+        "--min-confidence", type=float, default=0.0, metavar="C", help="drop pixels below C, from 0 to 1"
+    )
+    parser.add_argument("--frame", type=int, metavar="N", help="only this frame of a recording, from 0")
+    parser.add_argument("--preview", action="store_true", help="write a coloured .png with a scale")
+    parser.add_argument(
+        "--preview-range", nargs=2, type=float, metavar=("NEAR", "FAR"), help="the scale's ends, in metres"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from tofrecon.io.exports import export
+    from tofrecon.model import Camera
+
+    with progress_bar("export") as progress:
+        written = export(
+            args.result,
+            args.output,
+            kind=args.kind,
+            intrinsics=args.intrinsics and Camera.pinhole(*args.intrinsics),
+            distortion=args.distortion,
+            min_confidence=args.min_confidence,
+            frame=args.frame,
+            preview=args.preview,
+            preview_range_m=args.preview_range,
+            progress=progress,
+        )
+    first, *others = written.paths
+    files = f"{first} to {others[-1]}" if others else first
+    print(f"wrote {files}: {_CONTENTS[written.kind]}, {written.valid_share:.1%} of the pixels valid")
+    if written.camera is None:
+        if args.kind is None:
+            print("the result has no intrinsics; for Z depth, give --intrinsics FX FY CX CY")
+    elif written.kind != "points" and not args.preview:
+        (fx, _, cx), (_, fy, cy), _ = written.camera.matrix
+        print(f"intrinsics of this image: fx {fx:g}, fy {fy:g}, cx {cx:g}, cy {cy:g}")

@@ -1,0 +1,76 @@
+"""Writers of the formats that other tools read. Depth comes in metres, NaN where invalid."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from tofrecon.errors import DataWarning
+
+_PNG_LIMIT_MM = 2**16 - 1
+_CLASSIC_TIFF_BYTES = 2**32 - 2**26
+_VERTEX = np.dtype(
+    [(name, "<f4") for name in ("x", "y", "z", "amplitude", "confidence")]
+    + [(name, "u1") for name in ("red", "green", "blue")]
+)
+
+
+def without_overflow(depth_m: np.ndarray) -> np.ndarray:
+    """The depth, invalid where 16 bits of millimetres cannot hold it."""
+    too_far = np.rint(1000 * depth_m.astype(float)) > _PNG_LIMIT_MM
+    if too_far.any():
+        message = "depths beyond 65.535 m do not fit a 16-bit PNG and are written as invalid; use .tiff"
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return np.where(too_far, np.nan, depth_m)
+
+
+def write_png(path: Path, depth_m: np.ndarray, description: str) -> None:
+    from PIL import Image, PngImagePlugin
+
+    # 0 means invalid, so a valid depth is at least 1 mm.
+    millimetres = np.nan_to_num(np.maximum(np.rint(1000 * depth_m.astype(float)), 1)).astype(np.uint16)
+    text = PngImagePlugin.PngInfo()
+    text.add_text("Description", f"{description} in millimetres, 0 where invalid")
+    Image.fromarray(millimetres).save(path, pnginfo=text)
+
+
+def write_tiff(path: Path, frames: Iterator[np.ndarray], shape: tuple[int, ...], description: str) -> None:
+    """One page a frame."""
+    import tifffile
+
+    with tifffile.TiffWriter(path, bigtiff=4 * np.prod(shape, dtype=float) > _CLASSIC_TIFF_BYTES) as file:
+        for frame in frames:
+            text = f"{description} in metres, NaN where invalid"
+            file.write(frame, photometric="minisblack", description=text, metadata=None)
+
+
+def write_npy(path: Path, frames: Iterator[np.ndarray], shape: tuple[int, ...]) -> None:
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+        for frame in frames:
+            file.write(frame.astype("<f4").tobytes())
+
+
+def write_ply(path: Path, points_m: np.ndarray, amplitude: np.ndarray, confidence: np.ndarray) -> None:
+    """Points (count, 3), with the amplitude also as a grey colour: most viewers show nothing else."""
+    vertices = np.empty(len(points_m), _VERTEX)
+    vertices["x"], vertices["y"], vertices["z"] = points_m.T
+    vertices["amplitude"], vertices["confidence"] = amplitude, confidence
+    vertices["red"] = vertices["green"] = vertices["blue"] = _grey(amplitude)
+    header = [
+        "ply",
+        "format binary_little_endian 1.0",
+        "comment metres in the camera frame: x right, y down, z forward",
+        f"element vertex {len(vertices)}",
+        *(f"property {'uchar' if _VERTEX[name] == 'u1' else 'float'} {name}" for name in _VERTEX.names or ()),
+        "end_header\n",
+    ]
+    path.write_bytes("\n".join(header).encode("ascii") + vertices.tobytes())
+
+
+def _grey(amplitude: np.ndarray) -> np.ndarray:
+    """The square root keeps far surfaces visible, and the percentile ignores glints."""
+    level = np.sqrt(np.maximum(np.nan_to_num(amplitude, posinf=0), 0))
+    white = np.percentile(level, 99) if level.size else 0
+    return np.rint(255 * np.minimum(level / (white or 1), 1))

@@ -1,0 +1,218 @@
+"""Results as depth images, previews and point clouds for other tools."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tofrecon.errors import DataWarning, InputError
+from tofrecon.io import _export_formats as formats
+from tofrecon.io import _hdf5
+from tofrecon.io._files import PathLike, atomic_output, check_output
+from tofrecon.io._pfm import write_pfm
+from tofrecon.io.results import read_result
+from tofrecon.model import Camera, Result
+from tofrecon.model._checks import depth_interval, finite_array
+
+__all__ = ["Export", "export"]
+
+_STACKED = (".tiff", ".tif", ".npy")
+_SUFFIXES = (".png", *_STACKED, ".pfm", ".ply")
+_DESCRIPTIONS = {"z": "Z depth", "radial": "radial distance"}
+
+
+@dataclass(frozen=True, eq=False)
+class Export:
+    """What `export` wrote.
+
+    Attributes:
+        paths: the files.
+        kind: "z", "radial", or "points" for a point cloud.
+        camera: the geometry at the exported resolution, if known.
+        valid_share: the share of the pixels that have a depth or a point in the files.
+    """
+
+    paths: tuple[Path, ...]
+    kind: str
+    camera: Camera | None
+    valid_share: float
+
+
+def export(
+    result: Result | PathLike,
+    path: PathLike,
+    *,
+    kind: Literal["z", "radial"] | None = None,
+    intrinsics: Camera | None = None,
+    distortion: ArrayLike | None = None,
+    min_confidence: float = 0.0,
+    frame: int | None = None,
+    preview: bool = False,
+    preview_range_m: tuple[float, float] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Export:
+    """Write a result, or a result file, in the format that the suffix of `path` names.
+
+    `.png` is 16-bit millimetres with 0 for invalid; `.tiff`, `.pfm` and `.npy` are float32 metres with NaN;
+    `.ply` is a point cloud. A recording becomes one `.tiff` or `.npy`, or else one numbered file a frame.
+
+    Args:
+        kind: what an image holds. By default Z where the intrinsics are known, and otherwise radial.
+        intrinsics: the camera at sensor resolution, in place of the stored one.
+        distortion: k1, k2, p1, p2[, k3[, k4, k5, k6]], in place of the stored lens distortion.
+        min_confidence: pixels below it become invalid.
+        frame: only this frame of a recording.
+        preview: write the `.png` as a coloured picture with a scale.
+        preview_range_m: the ends of that scale; by default they follow the depths.
+    """
+    path = Path(path)
+    suffix = path.suffix.lower()
+    _check_options(suffix, kind, min_confidence, preview, preview_range_m)
+    shape, read = _frames(result, frame)
+    count = shape[0] if len(shape) == 3 else 1
+    numbered = len(shape) == 3 and suffix not in _STACKED
+    paths = [path.with_stem(f"{path.stem}_{index:06}") for index in range(count)] if numbered else [path]
+    for output in paths:
+        check_output(output, [None if isinstance(result, Result) else result])
+    camera = _camera(read(0), intrinsics, distortion)
+    chosen = "points" if suffix == ".ply" else kind or ("radial" if camera is None else "z")
+    rays = None if chosen == "radial" else _required(camera).rays(shape)
+    valid_counts: list[int] = []
+
+    def depth_of(image: Result) -> np.ndarray:
+        kept = np.isfinite(image.depth) & (np.nan_to_num(image.confidence) >= np.float32(min_confidence))
+        depth = np.where(kept, image.depth, np.nan)
+        if rays is not None and chosen == "z":
+            depth = (depth * rays[..., 2]).astype(np.float32)
+        return formats.without_overflow(depth) if suffix == ".png" and not preview else depth
+
+    def stream() -> Iterator[tuple[Result, np.ndarray]]:
+        for index in range(count):
+            image = read(index)
+            depth = depth_of(image)
+            valid_counts.append(int(np.isfinite(depth).sum()))
+            yield image, depth
+            if progress:
+                progress(index + 1, count)
+
+    if suffix in _STACKED:
+        _write_stack(path, (depth for _, depth in stream()), shape, chosen)
+    else:
+        if preview and preview_range_m is None:
+            from tofrecon.io._pictures import depth_limits
+
+            preview_range_m = depth_limits(depth_of(read(index)) for index in range(count))
+        for output, (image, depth) in zip(paths, stream(), strict=True):
+            _write_frame(output, image, depth, chosen, rays, preview_range_m)
+    if not any(valid_counts):
+        message = "no exported pixel is valid; lower the minimum confidence, or check the result"
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return Export(tuple(paths), chosen, camera, float(sum(valid_counts) / np.prod(shape)))
+
+
+def _check_options(
+    suffix: str, kind: str | None, min_confidence: float, preview: bool, range_m: Sequence[float] | None
+) -> None:
+    if suffix not in _SUFFIXES:
+        found = f"the format {suffix!r} is unknown" if suffix else "the output has no suffix"
+        raise InputError(f"{found}; end its name in one of {', '.join(_SUFFIXES)}")
+    if kind is not None and kind not in _DESCRIPTIONS:
+        raise InputError(f"the kind of depth {kind!r} is unknown; choose 'z' or 'radial'")
+    if not 0 <= min_confidence <= 1:
+        raise InputError(f"the minimum confidence is {min_confidence:g}; give a number from 0 to 1")
+    if preview and suffix != ".png":
+        raise InputError(f"a preview cannot be a {suffix} file; end its name in .png")
+    if range_m is not None:
+        if not preview:
+            raise InputError("a preview range applies to a preview only; add --preview or leave it out")
+        depth_interval(range_m)
+
+
+def _frames(source: Result | PathLike, only: int | None) -> tuple[tuple[int, ...], Callable[[int], Result]]:
+    """The shape of the depth to export, and a reader of one of its frames."""
+    if isinstance(source, Result):
+        shape, read = source.depth.shape, source.frame
+    else:
+        read_result(source, 0)
+        with _hdf5.open_hdf5(source) as file:
+            shape, read = file["depth"].shape, lambda index: read_result(source, index)
+    count = shape[0] if len(shape) == 3 else 1
+    if 0 in shape:
+        raise InputError(f"the result has shape {shape} and holds no pixel; reconstruct it again")
+    if only is None:
+        return shape, read
+    if not -count <= only < count:
+        raise InputError(f"there is no frame {only}; choose from 0 to {count - 1}")
+    return shape[-2:], lambda _: read(only)
+
+
+def _camera(result: Result, intrinsics: Camera | None, distortion: ArrayLike | None) -> Camera | None:
+    """The geometry at the result's resolution: what was given, and the stored values for the rest."""
+    camera = result.camera
+    if intrinsics is not None:
+        factor = result.parameters.get("upsample", 1)
+        if not isinstance(factor, int | float) or not factor >= 1:
+            raise InputError(f"the result records an upsampling factor of {factor!r}; reconstruct it again")
+        stored = None if camera is None else camera.distortion
+        given = intrinsics.distortion
+        camera = Camera(intrinsics.matrix, stored if given is None else given).scaled(factor)
+        _check_principal_point(camera, result.depth.shape, factor)
+    if distortion is not None:
+        camera = Camera(_required(camera).matrix, finite_array("distortion", distortion))
+    return camera
+
+
+def _check_principal_point(camera: Camera, shape: tuple[int, ...], factor: float) -> None:
+    """Intrinsics for the upsampled image, once scaled again, put it at the far corner or beyond."""
+    position = (camera.matrix[:2, 2] + 0.5) / shape[::-1]
+    if (np.abs(position - 0.5) > 0.4).any():
+        height, width = (round(side / factor) for side in shape)
+        warnings.warn(
+            f"the principal point is far from the centre; intrinsics are meant for the {width}×{height} sensor",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+def _required(camera: Camera | None) -> Camera:
+    if camera is None:
+        raise InputError(
+            "the result has no intrinsics, which Z depth, point clouds and lens distortion need; "
+            "give --intrinsics FX FY CX CY, or export an image of radial distances"
+        )
+    return camera
+
+
+def _write_stack(path: Path, depths: Iterator[np.ndarray], shape: tuple[int, ...], kind: str) -> None:
+    with atomic_output(path) as temporary:
+        if path.suffix.lower() == ".npy":
+            formats.write_npy(temporary, depths, shape)
+        else:
+            formats.write_tiff(temporary, depths, shape, _DESCRIPTIONS[kind])
+
+
+def _write_frame(
+    path: Path,
+    image: Result,
+    depth: np.ndarray,
+    kind: str,
+    rays: np.ndarray | None,
+    preview_range_m: tuple[float, float] | None,
+) -> None:
+    with atomic_output(path) as temporary:
+        if rays is not None and kind == "points":
+            valid = np.isfinite(depth)
+            points = depth[valid, None] * rays[valid]
+            formats.write_ply(temporary, points, image.amplitude[valid], image.confidence[valid])
+        elif preview_range_m is not None:
+            from tofrecon.io._pictures import write_preview
+
+            write_preview(temporary, depth, f"{_DESCRIPTIONS[kind]} (m)", preview_range_m)
+        elif path.suffix.lower() == ".png":
+            formats.write_png(temporary, depth, _DESCRIPTIONS[kind])
+        else:
+            write_pfm(temporary, depth)
