@@ -15,3 +15,8 @@ def require_positive(name: str, value: float | None) -> None:
     """Passes None, which stands for "not given"."""
     if value is not None and not 0 < value < math.inf:
         raise InputError(f"{name} is {value}; give a finite number above 0")
+
+
+def require_block(block: int) -> None:
+    if not isinstance(block, Integral) or not 1 <= block <= 3:
+        raise InputError(f"block is {block!r}; an exhaustive search can take 1, 2 or 3 variables together")

@@ -30,7 +30,7 @@ class Stop(IntEnum):
 _MESSAGES = {
     Stop.RUNNING: "running",
     Stop.CONVERGED: "the energy no longer falls by more than the tolerance",
-    Stop.ITERATIONS: "reached max_iterations",
+    Stop.ITERATIONS: "reached the limit on iterations or evaluations",
     Stop.TIME: "reached max_seconds",
     Stop.CALLBACK: "stopped by the callback",
     Stop.ENERGY_ROSE: "a step raised the energy and was discarded; check the gradient, or shorten the step",
@@ -79,6 +79,12 @@ def negligible(change: float, energy: float, tolerance: float) -> bool:
     return abs(change) <= tolerance * max(abs(energy), 1.0)
 
 
+def start_energy(energy: float) -> float:
+    if not math.isfinite(energy):
+        raise InputError(f"the energy at the start is {energy}; start where it is finite")
+    return energy
+
+
 def descend(
     step: Callable[[X, int], X | None],
     x0: X,
@@ -103,9 +109,7 @@ def descend(
     if not tolerance >= 0:
         raise InputError(f"the tolerance is {tolerance}; give 0 or more")
     began = time.perf_counter()
-    x, energies, seconds, idle = x0, [float(energy(x0))], [0.0], 0
-    if not math.isfinite(energies[0]):
-        raise InputError(f"the energy at the start is {energies[0]}; start where it is finite")
+    x, energies, seconds, idle = x0, [start_energy(float(energy(x0)))], [0.0], 0
 
     def result(status: Stop) -> OptimizeResult[X]:
         return OptimizeResult(x, status, np.array(energies), np.array(seconds))

@@ -9,7 +9,8 @@ from tofrecon.errors import InputError
 from tofrecon.optim._checks import require_positive
 from tofrecon.optim._descent import Callback, OptimizeResult, Stop, descend, negligible
 from tofrecon.optim._geometry import Array, Geometry
-from tofrecon.optim._problem import Majorizer, Point, Problem, VaryingGeometry
+from tofrecon.optim._penalty import GradientPenalty
+from tofrecon.optim._problem import Majorizer, Point, Problem, VaryingGeometry, float_array
 
 Solver = Callable[[Majorizer], Array]
 
@@ -36,7 +37,8 @@ def minimize(
     E falls at every step if τ ≤ 1/L, where L·h − G is convex. A step that raises the majorizer or E is never
     taken.
 
-    solver: `solver(majorizer)` returns the next u, as a new array within the bounds. Default: `GridSearch()`.
+    solver: `solver(majorizer)` returns the next u, as a new array within the bounds.
+        Default: `Lifting()` for a `GradientPenalty`, else `GridSearch()`.
     geometry: h, in place of the outer function's own. Its L is then unknown.
     step: τ. Default: 1/L, or backtracking from 1 where L is unknown.
     backtracking: lengthen τ after each step, and halve it until the majorizer lies above E at the new point.
@@ -48,9 +50,7 @@ def minimize(
     if not 0 <= inertia < 1:
         raise InputError(f"the inertia is {inertia}; give a value from 0 to below 1, such as 0.4")
     if solver is None:
-        from tofrecon.optim._grid import GridSearch
-
-        solver = GridSearch()
+        solver = _default_solver(problem)
     smoothness = problem.outer.smoothness if geometry is None else None
     if step is None:
         step, backtracking = 1 / (smoothness or 1), backtracking or smoothness is None
@@ -68,6 +68,16 @@ def minimize(
     if stepper.failure is not None and result.success:
         return replace(result, status=stepper.failure)
     return result
+
+
+def _default_solver(problem: Problem) -> Solver:
+    if isinstance(problem.regularizer, GradientPenalty):
+        from tofrecon.optim._lifted import Lifting
+
+        return Lifting()
+    from tofrecon.optim._grid import GridSearch
+
+    return GridSearch()
 
 
 def descend_points(
@@ -96,11 +106,8 @@ def descend_points(
 
 
 def feasible_start(problem: Problem, x0: Array) -> Array:
-    """`x0` as an array of floats, on its own device and in its own precision."""
-    u = x0 if getattr(x0, "ndim", 0) else np.atleast_1d(x0)
-    if u.dtype.kind not in "biuf" or u.size == 0:
-        raise InputError(f"the start holds {u.size} values of type {u.dtype}; give an array of real numbers")
-    u = u if u.dtype.kind == "f" else u.astype(float)
+    """`x0` as an array of floats within the bounds."""
+    u = float_array(x0)
     if problem.bounds is not None:
         try:
             inside = (u >= problem.bounds[0]) & (u <= problem.bounds[1])

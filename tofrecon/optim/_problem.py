@@ -20,6 +20,14 @@ def total(terms: Array) -> float:
     return float(terms.sum(dtype="float64") if getattr(terms, "ndim", 0) else terms)
 
 
+def float_array(values: Array) -> Array:
+    """An array of floats, left on its own device and in its own precision."""
+    u = values if getattr(values, "ndim", 0) else np.atleast_1d(values)
+    if u.dtype.kind not in "biuf" or u.size == 0:
+        raise InputError(f"u holds {u.size} values of type {u.dtype}; give an array of real numbers")
+    return u if u.dtype.kind == "f" else u.astype(float)
+
+
 @dataclass(frozen=True, eq=False)
 class Outer:
     """The outer function G, by its `value(z)` and `gradient(z)`.
@@ -66,7 +74,7 @@ class Problem:
         object.__setattr__(self, "bounds", (lower, upper))
 
     def __call__(self, u: Array) -> float:
-        return Point(self, u).energy
+        return Point(self, float_array(u)).energy
 
     def majorizer(self, anchor: Array, *, step: float | None = None) -> "Majorizer":
         """The majorizer at `anchor`, with the step size τ = `step`, by default 1/L."""
@@ -75,7 +83,7 @@ class Problem:
             if self.outer.smoothness is None:
                 raise InputError("the outer function states no smoothness L; give a step")
             step = 1 / self.outer.smoothness
-        point = Point(self, anchor)
+        point = Point(self, float_array(anchor))
         return Majorizer(point, geometry=point.geometry(self.outer.geometry, 0), step=step, slope=point.slope)
 
 
@@ -153,8 +161,13 @@ class Majorizer:
         anchor = self.inner_anchor
         return self.slope * (z - anchor) + self.geometry.distance(z, anchor) / self.step
 
+    def data_slopes(self, z: Array) -> Array:
+        """The derivatives of `data_terms`."""
+        derivative = self.geometry.derivative
+        return self.slope + self.weight * (derivative(z) - derivative(self.inner_anchor))
+
     def __call__(self, u: Array) -> float:
-        return self._point.energy + self._change(Point(self.problem, u))
+        return self._point.energy + self._change(Point(self.problem, float_array(u)))
 
     def _change(self, to: Point) -> float:
         return total(self.data_terms(to.z)) + (to.penalty_sum - self._point.penalty_sum)
