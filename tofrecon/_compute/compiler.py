@@ -45,7 +45,8 @@ def entry_module(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -
 
     signature = types.void(types.CPointer(types.int32), types.int64, types.voidptr)
     compiled = numba.cfunc(signature, error_model="numpy")(entry)
-    return _isolate(llvm.parse_assembly(compiled.inspect_llvm()), compiled.native_name)
+    # The C wrapper reports exceptions through Python. The function inside it only returns a status.
+    return _isolate(llvm.parse_assembly(compiled.inspect_llvm()), compiled.native_name.removeprefix("cfunc."))
 
 
 def _isolate(module: Any, entry_name: str) -> Any:
@@ -59,5 +60,5 @@ def _isolate(module: Any, entry_name: str) -> Any:
     builder.getModulePassManager().run(module, builder)
     outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith(("llvm.", *_C_LIBRARY))]
     if outside:
-        raise RuntimeError(f"a kernel may neither raise nor allocate, but this one calls {outside}")
+        raise RuntimeError(f"a kernel must not allocate, but this one calls {outside}")
     return module

@@ -228,3 +228,32 @@ pitch_of = kernel(_pitch_of)
 def row_start(y: int, count: int, pitch: int) -> int:
     """Where row `y` of the first of `count` planes begins; plane i follows i × pitch later."""
     return (y + BORDER) * count * pitch
+
+
+@intrinsic(prefer_literal=True)
+def scratch(_: Any, size: Any) -> Pointer:
+    """Room for a constant number of floats on the stack."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.FloatType(), size=size.literal_value)
+
+    return types.CPointer(types.float32)(size), generate
+
+
+@intrinsic
+def lane(_: Any, value: Any, index: Any) -> Any:
+    return types.float32(_lanes, types.int64), lambda c, builder, s, args: builder.extract_element(*args)
+
+
+@intrinsic
+def least(_: Any, value: Any) -> Any:
+    """The smallest of the lanes."""
+    return _lanewise(
+        types.float32, (value,), lambda builder, a: _llvm(builder, f"vector.reduce.fmin.v{LANES}f32", ir.FloatType(), a)
+    )
+
+
+@kernel
+def lane_of(value: Lanes, wanted: float) -> int:
+    """The first lane that holds `wanted`."""
+    return int(least(where(value == wanted, lane_numbers(), LANES - 1)))

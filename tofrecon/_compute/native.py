@@ -21,7 +21,9 @@ from tofrecon._compute.backend import Kernel
 Entry = Callable[[int, int, bytes], None]
 
 ENTRY_SYMBOL = "tofrecon_entry"
-_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_char_p)
+# Numba's calling convention: a status is returned, and pointers to the result and an exception come first.
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_char_p)
+_RETURNED = (0, -2)
 _DIGEST_BYTES = 32
 _LLVM_LOCK = threading.Lock()
 
@@ -78,7 +80,8 @@ def _build_identity() -> tuple[str, ...]:
 
     compute = Path(__file__).parent
     shared = [compute / name for name in ("compiler.py", "lanes.py", "planes.py")]
-    sources = b"".join(path.read_bytes() for path in shared + sorted(compute.parent.rglob("*_cpu.py")))
+    kernels = [*compute.parent.rglob("*_cpu.py"), *compute.parent.rglob("_layout.py")]
+    sources = b"".join(path.read_bytes() for path in shared + sorted(kernels))
     return hashlib.sha256(sources).hexdigest(), llvmlite.__version__, *_host_cpu()
 
 
@@ -124,6 +127,12 @@ def _link(code: bytes) -> Entry:
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    entry: Any = _PROTOTYPE(engine.get_function_address(ENTRY_SYMBOL))
-    entry.engine = engine  # The engine owns the machine code.
+    function: Any = _PROTOTYPE(engine.get_function_address(ENTRY_SYMBOL))
+    function.engine = engine  # The engine owns the machine code.
+
+    def entry(tasks: int, count: int, arguments: bytes) -> None:
+        slots = ctypes.create_string_buffer(16)
+        if function(slots, slots, tasks, count, arguments) not in _RETURNED:
+            raise RuntimeError("a CPU kernel raised an exception")
+
     return entry

@@ -1,0 +1,123 @@
+"""The misfit between a frame's measurements and a depth, on a device."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tofrecon._compute import Backend, Kernels, Planes
+from tofrecon.model import Sensor
+from tofrecon.optim.lifting import IntervalQuadratics
+from tofrecon.reconstruction import _layout as layout
+from tofrecon.reconstruction._signal import Signal
+
+_KERNELS = Kernels("tofrecon.reconstruction._data")
+_FIXED = 1e20
+# How far a pixel's amplitude may stray from its neighbourhood's, as a share of that.
+_AMPLITUDE_SPREAD = 0.5
+_DECODE_STEPS_PER_WRAP = 64
+
+
+def intervals_for(sensor: Sensor, bounds: tuple[float, float], per_wrap: float) -> int:
+    """How many intervals split the range so that the shortest wrap gets `per_wrap` of them."""
+    return max(2, math.ceil(per_wrap * (bounds[1] - bounds[0]) / sensor.wrap_lengths_m.min()))
+
+
+class DataTerm:
+    """Per pixel, misfit(m) = min over a ≥ 0 of ‖value − a · weight · m‖² + prior_weight (a − amplitude)².
+
+    The model m is ρ(depth), or its mean over a block. `weights` and `values` have one image a channel.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        sensor: Sensor,
+        values: np.ndarray,
+        weights: np.ndarray,
+        amplitude: Any = 1.0,
+        prior_weight: Any = _FIXED,
+        robust_scale: Any = 1.0,
+    ) -> None:
+        shape = values.shape[-2], values.shape[-1]
+        self.backend, self.sensor, self.planes = backend, sensor, Planes(backend, shape)
+        self.channels = values.shape[0] * values.shape[1]
+        self.table = backend.to_device(_table(sensor))
+        self.observed = self.planes.zeros(layout.CHANNELS + layout.CHANNEL_FIELDS * self.channels)
+        view = self.planes.view(self.observed)
+        view[layout.AMPLITUDE] = backend.to_device(amplitude)
+        view[layout.PRIOR_WEIGHT] = backend.to_device(prior_weight)
+        view[layout.ROBUST_SCALE] = backend.to_device(robust_scale)
+        self.field(layout.VALUE)[...] = backend.to_device(values).reshape(-1, *shape)
+        self.field(layout.WEIGHT)[...] = backend.to_device(np.broadcast_to(weights, values.shape)).reshape(-1, *shape)
+        turns = sensor.phase_offset_rad / (2 * np.pi) % 1
+        self._uniform = turns.ndim == 1
+        if turns.any():
+            turns = turns[:, None, None] if self._uniform else turns
+            factor = 1 if self._uniform else shape[0] // turns.shape[1]
+            turns = turns.repeat(values.shape[1], axis=0).repeat(factor, axis=1).repeat(factor, axis=2)
+            self.field(layout.OFFSET)[...] = backend.to_device(turns)
+
+    @classmethod
+    def weighted(
+        cls, backend: Backend, signal: Signal, *, model_error: float = 0.0, robust_scale: Any = 1.0
+    ) -> "DataTerm":
+        """The χ² of a frame. `model_error`, a share of the amplitude, adds to the noise."""
+        deviation = np.sqrt(2 * signal.variance + (2 * model_error * signal.amplitude) ** 2)
+        present = ~np.isnan(signal.measurements)
+        values, weights = np.where(present, signal.measurements, 0) / deviation, present / deviation
+        if signal.known_amplitude is not None:
+            weights *= signal.known_amplitude[:, None]
+            return cls(backend, signal.sensor, values, weights, robust_scale=robust_scale)
+        weights *= signal.gains.astype(np.float32)[:, None, None, None]
+        prior_weight = 1 / ((_AMPLITUDE_SPREAD * signal.amplitude) ** 2 + 0.1 * signal.variance)
+        return cls(backend, signal.sensor, values, weights, signal.amplitude, prior_weight, robust_scale)
+
+    def field(self, index: int) -> Any:
+        """A writable view (channels, H, W) of the values, the weights or the offsets."""
+        return self.planes.view(self.observed)[layout.CHANNELS + index :: layout.CHANNEL_FIELDS]
+
+    def lifting_cost(self, bounds: tuple[float, float], intervals: int) -> IntervalQuadratics:
+        """The misfit of each pixel alone, over the whole range."""
+        coefficients = self.planes.zeros(3 * intervals)
+        self._scan("fit_cost", bounds, intervals, coefficients)
+        return IntervalQuadratics(bounds, self.planes, coefficients)
+
+    def decode(self, bounds: tuple[float, float]) -> Any:
+        """Each pixel's own best depth."""
+        depth = self.planes.zeros()
+        self._scan("decode", bounds, intervals_for(self.sensor, bounds, _DECODE_STEPS_PER_WRAP), depth)
+        return self.planes.view(depth)[0].clip(*bounds)
+
+    def measure(self, depth: Any) -> Any:
+        """weight · ρ(depth), shaped (channels, H, W)."""
+        out = self.planes.zeros(self.channels)
+        self.backend.launch(_KERNELS["measure"], self.planes.shape, *self.arguments, self.planes.pack(depth), out)
+        return self.planes.view(out)
+
+    def fit(self, surface: Any, factor: int) -> Any:
+        """The planes `fit` of a surface at `factor` times the resolution."""
+        fit = self.planes.zeros(layout.FIT_RESIDUALS + self.channels)
+        self.backend.launch(_KERNELS["fit_blocks"], self.planes.shape, factor, *self.arguments, surface, fit)
+        return fit
+
+    def linearize(self, surface: Any, factor: int, fit: Any, model: Any) -> None:
+        """Fill the two planes of `model` with the curvature and the pull on each fine pixel's depth."""
+        shape = factor * self.planes.shape[0], factor * self.planes.shape[1]
+        self.backend.launch(_KERNELS["linearize"], shape, factor, *self.arguments, surface, fit, model)
+
+    @property
+    def arguments(self) -> tuple[Any, Any, int]:
+        """What a kernel needs to evaluate the misfit."""
+        return self.observed, self.table, self.channels
+
+    def _scan(self, name: str, bounds: tuple[float, float], count: int, out: Any) -> None:
+        grid = float(bounds[0]), (bounds[1] - bounds[0]) / count, count
+        self.backend.launch(_KERNELS[name], self.planes.shape, *self.arguments, self._uniform, *grid, out)
+
+
+def _table(sensor: Sensor) -> np.ndarray:
+    phases = 2 * np.pi * np.arange(layout.TABLE_STRIDE - 1) / layout.TABLE_SIZE
+    rho = sensor.differences(np.array([g(phases + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms]))
+    rates = np.repeat(1 / sensor.wrap_lengths_m, rho.shape[1])
+    return np.column_stack([rates, rho.reshape(len(rates), -1)])

@@ -1,0 +1,38 @@
+"""Small image filters in plain NumPy; importing SciPy's would take longer than running them."""
+
+import numpy as np
+
+
+def box_mean(image: np.ndarray, radius: int) -> np.ndarray:
+    """The mean over a square window, on the last two axes, with the border repeated."""
+    height, width = image.shape[-2:]
+    padded = np.pad(image, [(0, 0)] * (image.ndim - 2) + [(radius, radius)] * 2, mode="edge")
+    size = 2 * radius + 1
+    rows = sum((padded[..., i : i + height, :] for i in range(1, size)), start=padded[..., :height, :])
+    return sum((rows[..., i : i + width] for i in range(1, size)), start=rows[..., :width]) / size**2
+
+
+def masked_mean(image: np.ndarray, radius: int) -> np.ndarray:
+    """`box_mean` over the values that are not NaN; 0 where there are none."""
+    missing = np.isnan(image)
+    if not missing.any():
+        return box_mean(image, radius)
+    share = box_mean((~missing).astype(np.float32), radius)
+    return box_mean(np.where(missing, 0, image), radius) / np.maximum(share, 1e-6)
+
+
+def sample_median(image: np.ndarray, default: float = 0.0) -> float:
+    """The median of about ten thousand of the values that are not NaN."""
+    values = image[~np.isnan(image)]
+    return float(np.median(values[:: values.size // 10_000 | 1])) if values.size else default
+
+
+def extremes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value in each 3×3 window."""
+    padded = np.pad(image, 1, mode="edge")
+
+    def sweep(pick: np.ufunc) -> np.ndarray:
+        rows = pick(pick(padded[:-2], padded[1:-1]), padded[2:])
+        return pick(pick(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])
+
+    return sweep(np.minimum), sweep(np.maximum)

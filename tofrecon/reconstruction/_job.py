@@ -1,0 +1,59 @@
+"""What every method is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tofrecon._compute import Backend, pitch_of
+from tofrecon.model import Downsampling
+from tofrecon.reconstruction._signal import Signal
+
+Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One frame and the resolved settings."""
+
+    backend: Backend
+    signal: Signal
+    imaging: Downsampling
+    bounds: tuple[float, float]
+    alpha: float | None
+    smoothness: float
+    start: np.ndarray | None
+    progress: Progress
+
+    @property
+    def factor(self) -> int:
+        return self.imaging.factor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the result."""
+        return self.factor * self.signal.shape[0], self.factor * self.signal.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A depth at the result's resolution, on the host.
+
+    Attributes:
+        pooled: whether the method draws on a pixel's neighbours, which decides how far it can be trusted.
+        brightness: each fine pixel's amplitude relative to the others in its block, if the method has one.
+        margin: the energy that it costs to put a pixel on another surface, if the method knows.
+    """
+
+    depth: np.ndarray
+    pooled: bool
+    parameters: dict[str, Any] = field(default_factory=dict)
+    energy: np.ndarray | None = None
+    brightness: np.ndarray | None = None
+    margin: np.ndarray | None = None
+
+
+def plane_bytes(shape: tuple[int, int], factor: int = 1) -> int:
+    """The size of one padded image, at `factor` times the resolution."""
+    return 4 * (factor * shape[0] + 4) * pitch_of(factor * shape[1])

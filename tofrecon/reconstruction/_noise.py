@@ -1,0 +1,75 @@
+"""Estimating a capture's noise from the capture alone."""
+
+import numpy as np
+
+from tofrecon.model import NoiseModel
+
+_MAX_PIXELS = 20_000
+_PIXELS_PER_BIN = 400
+_MAX_BINS = 12
+# Next neighbours of real sensors share noise, which would hide it.
+_REACH = 2
+
+
+def estimate_noise(phasors: np.ndarray, level: np.ndarray, wavenumbers: np.ndarray, spread: float) -> NoiseModel | None:
+    """Fit variance against level to the phase jitter between nearby pixels; None if there is none to see.
+
+    Texture changes a phasor's length and not its angle, so only the angle is used. Shape turns the angles
+    of all frequencies in proportion, so with several frequencies that part is projected out.
+
+    Args:
+        phasors: (F, H, W), NaN where unusable.
+        level: (H, W), the mean sample.
+        spread: the variance of a phasor's real or imaginary part, for samples of variance 1.
+    """
+    around = _stencil(phasors)
+    total = around.sum(axis=0)
+    length = np.abs(total)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # The sum and the contrast of the five pixels have independent noise.
+        jitter = ((5 * around[0] - total) * total.conj()).imag / (length * np.sqrt(20 * spread))
+        if len(phasors) > 1:
+            shape = length * wavenumbers[:, None]
+            jitter = jitter - shape * (shape * jitter).sum(axis=0) / (shape**2).sum(axis=0)
+    freedom = max(len(phasors) - 1, 1)
+    # Wilson and Hilferty's median of χ² turns a median of these squares into a variance.
+    squares = (jitter**2).sum(axis=0) / (freedom * (1 - 2 / (9 * freedom)) ** 3)
+    levels = _stencil(level).mean(axis=0)
+    usable = np.isfinite(squares) & np.isfinite(levels)
+    return _fit_line(levels[usable], squares[usable]) if usable.any() else None
+
+
+def _stencil(image: np.ndarray) -> np.ndarray:
+    """A subsample of pixels and their four neighbours, (5, ..., pixels)."""
+    height, width = image.shape[-2:]
+    stride = max(1, round(np.sqrt(height * width / _MAX_PIXELS)))
+    # A line sensor has all four neighbours along its one long axis.
+    reach_y, reach_x = (_REACH * (side > 2 * _REACH) for side in (height, width))
+    shifts = [(0, 0), (reach_y, 0), (-reach_y, 0), (0, reach_x), (0, -reach_x)]
+    if not (reach_y and reach_x):
+        shifts = [(step * reach_y // _REACH, step * reach_x // _REACH) for step in (0, 1, -1, 2, -2)]
+    views = [
+        image[..., reach_y + dy : height - reach_y + dy : stride, reach_x + dx : width - reach_x + dx : stride]
+        for dy, dx in shifts
+    ]
+    return np.stack(views).reshape(5, *image.shape[:-2], -1)
+
+
+def _fit_line(levels: np.ndarray, squares: np.ndarray) -> NoiseModel | None:
+    overall = float(np.median(squares))
+    if not overall > 0:
+        return None
+    bins = np.array_split(np.argsort(levels), np.clip(len(levels) // _PIXELS_PER_BIN, 1, _MAX_BINS))
+    if len(bins) < 4:
+        return NoiseModel(overall)
+    centres, variances = (np.array([np.median(values[i]) for i in bins], float) for values in (levels, squares))
+    # Each bin's variance is known to the same relative precision.
+    weights = 1 / np.maximum(variances, 0.1 * overall) ** 2
+    mean_level, mean_variance = (np.average(values, weights=weights) for values in (centres, variances))
+    scatter = weights @ (centres - mean_level) ** 2
+    explained = weights @ ((centres - mean_level) * (variances - mean_variance))
+    standard_error = np.sqrt(scatter * 5.4 / len(bins[0]))
+    if explained <= 4 * standard_error:
+        return NoiseModel(overall)
+    gain = explained / scatter
+    return NoiseModel(float(mean_variance - gain * mean_level), float(gain))

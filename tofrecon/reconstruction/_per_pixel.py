@@ -1,0 +1,62 @@
+"""The methods without a regularizer, which the variational ones are measured against."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.reconstruction._data_term import DataTerm
+from tofrecon.reconstruction._images import sample_median
+from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction._signal import Signal
+
+
+def arctangent(signal: Signal) -> np.ndarray:
+    """(F, H, W): each frequency's depth within its first wrap; NaN where a sample is unusable."""
+    phase = np.angle(signal.phasors) % np.float32(2 * np.pi)
+    return phase / signal.sensor.wavenumbers.astype(np.float32)[:, None, None]
+
+
+def closed_form(job: Job) -> Estimate:
+    """Among all combinations of wraps, the one whose depths agree best, by weighted least squares."""
+    sensor, (near, far) = job.signal.sensor, job.bounds
+    wrapped = arctangent(job.signal)
+    wraps = sensor.wrap_lengths_m.astype(np.float32)[:, None, None]
+    weights = np.nan_to_num(np.abs(job.signal.phasors) / wraps) ** 2
+    total = weights.sum(axis=0)
+    weights /= np.where(total > 0, total, 1)
+    wrapped = np.nan_to_num(wrapped)
+    least, depth = np.full(total.shape, np.inf, np.float32), np.full(total.shape, np.nan, np.float32)
+    # Each consistent combination is the nearest one to some guess on a grid this fine.
+    for guess in np.linspace(near, far, math.ceil(4 * (far - near) / wraps.min()) + 1, dtype=np.float32):
+        unwrapped = wrapped + wraps * np.rint((guess - wrapped) / wraps)
+        mean = (weights * unwrapped).sum(axis=0).clip(near, far)
+        spread = (weights * (unwrapped - mean) ** 2).sum(axis=0)
+        # On a tie, the nearer wrap stays.
+        better = (spread < least - 1e-7 * wraps.min() ** 2) & (total > 0)
+        least[better], depth[better] = spread[better], mean[better]
+    return Estimate(job.imaging.enlarge(depth), pooled=False)
+
+
+def matched(job: Job) -> Estimate:
+    """Each sensor pixel's maximum-likelihood depth under the capture's own waveform."""
+    return Estimate(job.imaging.enlarge(_decode(job, job.signal)), pooled=False)
+
+
+def filtered(job: Job) -> Estimate:
+    """Total-variation denoising of the measurements, matched decoding, then a 5×5 median."""
+    from scipy.ndimage import median_filter
+    from skimage.restoration import denoise_tv_chambolle
+
+    signal = job.signal
+    weight = 0.6 * job.smoothness * math.sqrt(2 * sample_median(signal.variance))
+    channels = np.nan_to_num(signal.measurements).reshape(-1, *signal.shape)
+    smooth = denoise_tv_chambolle(channels, weight, channel_axis=0).reshape(signal.measurements.shape)
+    depth = job.imaging.enlarge(_decode(job, replace(signal, measurements=smooth)))
+    return Estimate(median_filter(depth, 5), pooled=True, parameters={"smoothness": job.smoothness})
+
+
+def _decode(job: Job, signal: Signal) -> np.ndarray:
+    depth = job.backend.to_host(DataTerm.weighted(job.backend, signal).decode(job.bounds))
+    # One measurement alone cannot tell a depth.
+    return np.where((~np.isnan(signal.measurements)).sum(axis=(0, 1)) >= 2, depth, np.nan)

@@ -1,0 +1,66 @@
+"""The prior on surfaces, and the convex step that smooths under it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tofrecon._compute import Kernels, Planes
+from tofrecon.reconstruction import _layout as layout
+from tofrecon.reconstruction._tune import T
+
+_KERNELS = Kernels("tofrecon.reconstruction._prior")
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """R(u, v) = Σ_e λ_e ε_e log(1 + t_e / ε_e), over the edges e = (x, y) between the eight neighbours.
+
+    The roughness t_e = |u_y − u_x − ⟨(v_x + v_y) / 2, y − x⟩| + ℓ |v_y − v_x| is 0 on any plane u with
+    slope v. Its second term counts on the axes only. The penalty is linear for noise, t ≪ ε, and nearly
+    flat for a jump, so that it can be strong without eroding edges.
+
+    Attributes:
+        softness: ε in metres, one plane for each of `layout.EDGES`, and 0 for edges that leave the image.
+        strength: λ on the axes, per metre.
+        diagonal: λ on the diagonals, relative to that.
+        stiffness: ℓ in pixels.
+    """
+
+    planes: Planes
+    softness: Any
+    strength: float
+    diagonal: float
+    stiffness: float
+
+    @property
+    def arguments(self) -> tuple[Any, float, float, float]:
+        """What a kernel needs to evaluate the prior."""
+        return self.softness, self.strength, self.diagonal, self.stiffness
+
+    def energy(self, surface: Any) -> float:
+        terms = self.planes.zeros()
+        self.planes.backend.launch(_KERNELS["prior_energy"], self.planes.shape, surface, *self.arguments, terms)
+        return self.planes.total(terms)
+
+
+class Smoother:
+    """Minimizes a quadratic data model plus the prior's tangent, by a warm-started primal-dual iteration."""
+
+    def __init__(self, prior: Prior, bounds: tuple[float, float], depth_noise_m: float) -> None:
+        self._prior, self._bounds = prior, bounds
+        self._work = prior.planes.zeros(layout.WORK_FIELDS)
+        # Diagonal preconditioning, after scaling the duals by λ, depth by its noise, and slopes to match.
+        dual, lever, bend = T["ratio"] * prior.strength / depth_noise_m, T["lever"], T["bend"]
+        self._tau = 1 / (8 * dual)
+        self._steps = 1 / self._tau, 1 / (dual * lever * (3 + 4 * bend)), dual / (2 + 2 / lever), dual * bend * lever / 2
+
+    def __call__(self, surface: Any, model: Any, iterations: int, leniency_m: float = 0.0) -> Any:
+        """A new surface. Roughness up to `leniency_m` is taken for noise when the tangents are chosen."""
+        prior, work = self._prior, self._work
+        backend, shape = prior.planes.backend, prior.planes.shape
+        backend.launch(_KERNELS["majorize"], shape, surface, *prior.arguments, float(leniency_m), model, self._tau, work)
+        steps = *self._bounds, prior.stiffness, *self._steps
+        backend.alternate(_KERNELS["smooth_primal"], _KERNELS["smooth_dual"], iterations, shape, work, *steps)
+        smoothed = prior.planes.zeros(layout.SURFACE_FIELDS)
+        smoothed[:, : layout.BRIGHTNESS] = work[:, layout.PRIMAL : layout.PRIMAL_BAR]
+        smoothed[:, layout.BRIGHTNESS] = surface[:, layout.BRIGHTNESS]
+        return smoothed
