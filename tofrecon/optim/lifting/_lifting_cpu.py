@@ -4,7 +4,9 @@ from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     clip,
+    gather,
     kernel,
+    lane_numbers,
     load,
     maximum,
     minimum,
@@ -13,15 +15,17 @@ from tofrecon._compute.lanes import (
     splat,
     sqrt,
     store,
+    truncate,
     where,
 )
 from tofrecon._compute.planes import LANES
 
 # The planes of one interval in `state`. W is the mass above the interval, w[i + 1].
-V, W, M, S, PX, PY, V_BAR = range(7)
+# PY precedes PX, so that the element before a row of PX is a spare column that stays 0.
+V, W, M, S, PY, PX, V_BAR = range(7)
 FIELDS = 7
 # The planes of `local`, the state of the polishing problem.
-U, U_BAR, QX, QY, GAIN, PULL, LOW, HIGH = range(8)
+U, U_BAR, QY, QX, CURVATURE, PULL, LOW, HIGH = range(8)
 LOCAL_FIELDS = 8
 HUGE = 1e30
 TINY = 1e-30
@@ -34,8 +38,8 @@ def _quadratic(cost: Pointer, at: int, pitch: int) -> tuple[Lanes, Lanes, Lanes]
 
 @kernel
 def _divergence(duals: Pointer, at: int, pitch: int, row: int) -> Lanes:
-    """Of the field whose x part is at `at`, with the y part in the next plane."""
-    return load(duals, at) - load(duals, at - 1) + load(duals, at + pitch) - load(duals, at + pitch - row)
+    """Of the field whose x part is at `at`, with the y part in the plane before."""
+    return load(duals, at) - load(duals, at - 1) + load(duals, at - pitch) - load(duals, at - pitch - row)
 
 
 @kernel
@@ -43,7 +47,7 @@ def _ascend(
     duals: Pointer, at: int, pitch: int, dx: Lanes, dy: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int
 ) -> None:
     """Add (dx, dy) to a field of TV duals and project it. A limit of 0 marks an absent edge."""
-    px, py = load(duals, at) + dx, load(duals, at + pitch) + dy
+    px, py = load(duals, at) + dx, load(duals, at - pitch) + dy
     if isotropic:
         px, py = where(limit_x > 0, px, 0), where(limit_y > 0, py, 0)
         limit = maximum(limit_x, limit_y)
@@ -52,7 +56,7 @@ def _ascend(
     else:
         px, py = clip(px, -limit_x, limit_x), clip(py, -limit_y, limit_y)
     store(duals, at, px)
-    store(duals, at + pitch, py)
+    store(duals, at - pitch, py)
 
 
 @kernel
@@ -106,6 +110,40 @@ def lift(y: int, height: int, width: int, count: int, state: Pointer, labels: Po
             position = load(labels, row_start(y, 1, pitch) + x)
             store(state, at + V * pitch, clip(position - i, 0, 1))
             store(state, at + W * pitch, where(minimum(position, count - 0.5) >= i + 1, 1, 0))
+
+
+@kernel
+def coarsen(y: int, height: int, width: int, count: int, fine_width: int, fine: Pointer, coarse: Pointer) -> None:
+    """Sum `count` planes over 2×2 blocks. The grid is the coarse one."""
+    pitch, fine_pitch = pitch_of(width), pitch_of(fine_width)
+    for plane in range(count):
+        for x in range(0, width, LANES):
+            total = splat(0)
+            for dx in range(2):
+                column = 2 * (lane_numbers() + x) + dx
+                for row in range(2 * y, 2 * y + 2):
+                    start = row_start(row, count, fine_pitch) + plane * fine_pitch
+                    total += where(column < fine_width, gather(fine, start, minimum(column, fine_width)), 0)
+            store(coarse, row_start(y, count, pitch) + plane * pitch + x, total)
+
+
+@kernel
+def refine(y: int, height: int, width: int, count: int, coarse: Pointer, state: Pointer) -> None:
+    """Repeat v and w over 2×2 blocks, and interpolate p so that its divergence spreads evenly over them."""
+    pitch, coarse_pitch = pitch_of(width), pitch_of((width + 1) // 2)
+    above = count * FIELDS * coarse_pitch * (1 - y % 2)
+    for i in range(count):
+        cell = row_start(y // 2, count * FIELDS, coarse_pitch) + i * FIELDS * coarse_pitch
+        for x in range(0, width, LANES):
+            at = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch + x
+            column = minimum(lane_numbers() + x, width - 1)
+            own, before = truncate(0.5 * column), truncate(0.5 * (column + 1)) - 1
+            px = gather(coarse, cell + PX * coarse_pitch, own) + gather(coarse, cell + PX * coarse_pitch, before)
+            py = gather(coarse, cell + PY * coarse_pitch, own) + gather(coarse, cell + PY * coarse_pitch - above, own)
+            store(state, at + V * pitch, gather(coarse, cell + V * coarse_pitch, own))
+            store(state, at + W * pitch, gather(coarse, cell + W * coarse_pitch, own))
+            store(state, at + PX * pitch, where(column < width - 1, 0.25 * px, 0))
+            store(state, at + PY * pitch, where(lane_numbers() + x < width, 0.25 * py, 0))
 
 
 @kernel
@@ -263,7 +301,7 @@ def evaluate(
 
 @kernel
 def localize(
-    y: int, height: int, width: int, count: int, cost: Pointer, labels: Pointer, local: Pointer, tau: float
+    y: int, height: int, width: int, count: int, cost: Pointer, labels: Pointer, local: Pointer
 ) -> None:
     """Set up the polishing problem: each pixel's own quadratic, trusted for half an interval either way."""
     pitch = pitch_of(width)
@@ -272,7 +310,7 @@ def localize(
         label = load(labels, row_start(y, 1, pitch) + x)
         a, b, _, t = _piece_at(cost, row_start(y, 3 * count, pitch) + x, pitch, count, label)
         store(local, at + U * pitch, label)
-        store(local, at + GAIN * pitch, 1 / (1 + 2 * tau * a))
+        store(local, at + CURVATURE * pitch, 2 * a)
         store(local, at + PULL * pitch, 2 * a * (label - t) - b)
         store(local, at + LOW * pitch, maximum(label - 0.5, 0))
         store(local, at + HIGH * pitch, minimum(label + 0.5, count))
@@ -287,7 +325,7 @@ def polish_primal(
         at = row_start(y, LOCAL_FIELDS, pitch) + x
         old = load(local, at + U * pitch)
         force = _divergence(local, at + QX * pitch, pitch, LOCAL_FIELDS * pitch) + load(local, at + PULL * pitch)
-        free = (old + tau * force) * load(local, at + GAIN * pitch)
+        free = (old + tau * force) / (1 + tau * load(local, at + CURVATURE * pitch))
         new = clip(free, load(local, at + LOW * pitch), load(local, at + HIGH * pitch))
         store(local, at + U * pitch, new)
         store(local, at + U_BAR * pitch, 2 * new - old)

@@ -1,5 +1,6 @@
 """The primal-dual driver of the lifting solver, for every back end."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,10 +14,11 @@ from tofrecon.optim.lifting.costs import IntervalQuadratics
 _KERNELS = Kernels("tofrecon.optim.lifting._lifting")
 _STATE_FIELDS = 7
 _LOCAL_FIELDS = 8
+_CURVATURE = 4
 # Bytes per pixel and interval: the state and the cost's three coefficients.
 BYTES_PER_CELL = 4 * (_STATE_FIELDS + 3)
 
-TUNE = dict(ratio=1.0, m=1.0, s=1.0, check=40, pr=10.0, rounds=3, its=40)
+TUNE = dict(ratio=4.0, m=3.0, s=1.0, check=40, pr=5, its=30, coarsest=16, cits=40, grow=1.5, cgrow=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,7 @@ def solve_lifted(
     """
     if max_iterations < 1 or not tolerance >= 0:
         raise InputError("max_iterations must be at least 1, and the tolerance 0 or more")
-    run = _Run(cost, weight, isotropic)
+    run = _Run(cost, _edge_limits(cost._planes, weight, cost.spacing, isotropic), bool(isotropic))
     floor = run.begin(state, start)
     labels, energy, lifted, bound = None, np.inf, np.inf, -np.inf
     done, converged = 0, False
@@ -104,7 +106,7 @@ def solve_lifted(
         if progress:
             progress(done, max_iterations)
     if polish:
-        labels, energy = run.polish(labels, energy, max(TUNE["its"], done // 2))
+        labels, energy = run.polish(labels, energy, 0.1 * tolerance * (energy - floor), max_iterations)
         lifted = lifted if isotropic else energy
     image = cost.bounds[0] + cost.spacing * cost._planes.view(labels)[0]
     gap = max(lifted - bound, 0.0)
@@ -114,10 +116,12 @@ def solve_lifted(
 class _Run:
     """The arrays of one solve. Labels count intervals from the lower bound."""
 
-    def __init__(self, cost: IntervalQuadratics, weight: Any, isotropic: bool) -> None:
-        self.cost, self.isotropic = cost, bool(isotropic)
+    def __init__(self, cost: IntervalQuadratics, limits: Any, isotropic: bool) -> None:
+        self.cost, self.limits, self.isotropic = cost, limits, isotropic
         self.planes = cost._planes
-        self.limits, self.scale = _edge_limits(self.planes, weight, cost.spacing, self.isotropic)
+        edges = self.planes.view(limits)
+        edges[0, :, -1] = edges[1, -1, :] = 0
+        self.scale = max(float(edges.mean(dtype="float64")), 1e-20)
         self.sums, self.carry = self.planes.zeros(2), self.planes.zeros()
         self.state: Any = None
 
@@ -128,9 +132,12 @@ class _Run:
         if state is None:
             needed = 4 * fields * self.carry.size
             planes.backend.require_memory(needed, "use fewer intervals or a smaller image")
+        coarse = self._solve_coarse() if state is None and start is None else None
         self.state = planes.zeros(fields) if state is None else state._variables
         if type(self.state) is not type(self.carry) or self.state.shape != (len(self.carry), fields, self.carry.shape[2]):
             raise InputError("this state belongs to a problem of another size or on another device")
+        if coarse is not None:
+            self._launch("refine", coarse, self.state)
         labels = planes.zeros()
         self._launch("restart", self.state, cost._coefficients, labels, self.sums)
         if start is not None:
@@ -138,9 +145,27 @@ class _Run:
             if start.shape != cost.shape or not bool(planes.backend.xp.isfinite(start).all()):
                 raise InputError(f"the start must be a finite image of shape {cost.shape}")
             labels = planes.pack((start - cost.bounds[0]) / cost.spacing)
-        if start is not None or state is None:
+        if start is not None or (state is None and coarse is None):
             self._launch("lift", self.state, labels)
         return planes.total(self.sums)
+
+    def _solve_coarse(self) -> Any:
+        """The state of the problem at half the resolution, where news crosses a region in half the steps."""
+        height, width = self.cost.shape
+        if max(height, width) < 2 * TUNE["coarsest"]:
+            return None
+        planes = Planes(self.planes.backend, ((height + 1) // 2, (width + 1) // 2))
+
+        def pooled(fine: Any) -> Any:
+            coarse = planes.zeros(fine.shape[1])
+            planes.backend.launch(_KERNELS["coarsen"], planes.shape, fine.shape[1], width, fine, coarse)
+            return coarse
+
+        cost = IntervalQuadratics(self.cost.bounds, planes, pooled(self.cost._coefficients))
+        run = _Run(cost, 0.5 * pooled(self.limits), self.isotropic)
+        run.begin(None, None)
+        run.iterate(TUNE["cits"])
+        return run.state
 
     def iterate(self, count: int) -> None:
         # The duals are of the size of the TV limits and the primals of size 1; the steps follow suit.
@@ -165,17 +190,23 @@ class _Run:
         self._launch("lower_bound", self.state, self.cost._coefficients, self.sums)
         return self.planes.total(self.sums)
 
-    def polish(self, labels: Any, energy: float, iterations: int) -> tuple[Any, float]:
-        local, current = self.planes.zeros(_LOCAL_FIELDS), labels
-        dual = TUNE["pr"] * self.scale
-        tau, sigma = 1 / (4 * dual), dual / 2
-        for _ in range(TUNE["rounds"]):
-            self._launch("localize", self.cost._coefficients, current, local, tau)
-            self._alternate("polish_primal", "polish_dual", iterations, local, self.limits, self.isotropic, tau, sigma)
+    def polish(self, labels: Any, energy: float, negligible: float, max_iterations: int) -> tuple[Any, float]:
+        """Rounds of a convex problem, each longer and with a shorter primal step, until they change little."""
+        local, current, latest = self.planes.zeros(_LOCAL_FIELDS), labels, np.inf
+        done, batch, dual = 0, TUNE["its"], 0.0
+        while done < max_iterations:
+            self._launch("localize", self.cost._coefficients, current, local)
+            curvature = self.planes.total(local, _CURVATURE) / math.prod(self.cost.shape)
+            dual = TUNE["grow"] * dual or max(TUNE["pr"] * curvature / 2, 0.5 * self.scale)
+            steps = 1 / (4 * dual), dual / 2
+            self._alternate("polish_primal", "polish_dual", batch, local, self.limits, self.isotropic, *steps)
+            done, batch = done + batch, batch * 3 // 2
             current = local[:, :1].copy()
-            polished = self.energies(current)[0]
-            if polished < energy:
-                labels, energy = current, polished
+            previous, latest = latest, self.energies(current)[0]
+            if latest < energy:
+                labels, energy = current, latest
+            if abs(previous - latest) <= negligible:
+                break
         return labels, energy
 
     def _launch(self, name: str, *args: Any) -> None:
@@ -185,8 +216,8 @@ class _Run:
         self.planes.backend.alternate(_KERNELS[first], _KERNELS[second], count, self.cost.shape, *args)
 
 
-def _edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) -> tuple[Any, float]:
-    """The bounds on p for the edges to the right and downwards, 0 off the image, and their typical size."""
+def _edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) -> Any:
+    """The bounds on p for the edges to the right and downwards."""
     weight = planes.backend.to_device(weight)
     shapes = [planes.shape] if isotropic else [planes.shape, (2, *planes.shape)]
     if weight.size != 1 and weight.shape not in shapes:
@@ -195,7 +226,5 @@ def _edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) -
     if not (np.isfinite(mean) and float(weight.min()) >= 0):
         raise InputError("the TV weight must be finite and not negative")
     limits = planes.zeros(2)
-    view = planes.view(limits)
-    view[...] = spacing * weight
-    view[0, :, -1] = view[1, -1, :] = 0
-    return limits, max(spacing * mean, 1e-20)
+    planes.view(limits)[...] = spacing * weight
+    return limits
