@@ -1,6 +1,7 @@
 """The image files that scenes are made of."""
 
 from pathlib import Path
+from typing import Literal
 
 import imageio.v3 as iio
 import numpy as np
@@ -11,6 +12,8 @@ from tofrecon.io._hdf5 import check_size
 from tofrecon.io._pfm import read_pfm
 
 SUFFIXES = (".npy", ".png", ".tif", ".tiff", ".pfm")
+# None, and the two codes for Deflate.
+_TIFFFILE_COMPRESSIONS = (1, 8, 32946)
 
 
 def read_image(path: Path) -> np.ndarray:
@@ -25,7 +28,7 @@ def read_image(path: Path) -> np.ndarray:
             mapped = np.lib.format.open_memmap(path, mode="r")
             check_size(str(path), mapped.shape)
             return np.array(mapped)
-        with iio.imopen(path, "r", plugin="pillow" if suffix == ".png" else "tifffile") as file:
+        with iio.imopen(path, "r", plugin="pillow" if suffix == ".png" else _tiff_plugin(path)) as file:
             check_size(str(path), file.properties().shape)
             return file.read()
     except (InputError, MemoryError):
@@ -47,3 +50,11 @@ def read_map(path: Path) -> np.ndarray:
             "a scene is one image with one number a pixel, not a colour picture or a stack"
         )
     return image
+
+
+def _tiff_plugin(path: Path) -> Literal["pillow", "tifffile"]:
+    """Only tifffile reads float64 and stacks, but it lacks LZW, which OpenCV and others write by default."""
+    with iio.imopen(path, "r", plugin="tifffile") as file:
+        return (
+            "tifffile" if file.metadata(index=0).get("Compression", 1) in _TIFFFILE_COMPRESSIONS else "pillow"
+        )

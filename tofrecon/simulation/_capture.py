@@ -8,6 +8,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Downsampling, Sensor, Trapezoid
+from tofrecon.model._checks import finite_array
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import _readout
@@ -52,6 +53,8 @@ def simulate(
     rng = _readout.generator(seed)
     if frames is not None and frames < 1:
         raise InputError(f"a sequence needs at least 1 frame, not {frames}")
+    if temperature_c is not None:
+        finite_array("the temperature", temperature_c)
     scene = _whole_blocks(scene, upsample)
     shape = scene.shape[0] // upsample, scene.shape[1] // upsample
     albedo = np.ones(scene.shape) if scene.albedo is None else scene.albedo

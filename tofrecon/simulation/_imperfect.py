@@ -1,7 +1,5 @@
 """Sensors that are not what their captures say."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tofrecon.errors import InputError
@@ -66,8 +64,7 @@ def stated_sensor(sensor: Sensor | Calibration) -> Sensor:
     """What a capture says of its sensor. An uncalibrated one knows only frequencies and nominal steps."""
     if isinstance(sensor, Sensor):
         return sensor
-    steps = sensor.step_sign * sensor.sensor.phase_steps_rad
-    return replace(sensor.sensor, phase_steps_rad=steps, waveforms=None, phase_offset_rad=None)
+    return Sensor(sensor.sensor.frequencies_hz, sensor.step_sign * sensor.sensor.phase_steps_rad)
 
 
 def true_sensor(sensor: Sensor | Calibration, shape: tuple[int, ...], temperature_c: float | None) -> Sensor:

@@ -33,7 +33,7 @@ def simulate_sweep(
 
     Args:
         sensor: as in `simulate`.
-        distances_m: the positions, or their number: spread from 0.5 m over the lowest frequency's period.
+        distances_m: the positions, or their number: spread unevenly over the longest period, from 0.5 m.
         shape: the resolution, (H, W); by default that of the sensor's per-pixel offsets.
         camera: with it, the distances are the Z of a wall that faces the camera. Without it, all pixels see
             the same distance, as with electrical delay steps.
@@ -48,8 +48,9 @@ def simulate_sweep(
     if len(size) != 2 or min(size) < 1:
         raise InputError("a sweep needs a resolution; give shape=(rows, columns), both positive")
     if isinstance(distances_m, int | np.integer):
-        shares = np.linspace(0, 1, max(int(distances_m), 0), endpoint=False)
-        distances_m = _NEAREST_M + shares * stated.wrap_lengths_m.max()
+        # Even spacing can show a higher frequency the same few phases again and again.
+        places = np.arange(distances_m) + rng.random(max(int(distances_m), 0))
+        distances_m = _NEAREST_M + places / max(places.size, 1) * stated.wrap_lengths_m.max()
     distances = finite_array("distances_m", distances_m)
     if distances.ndim != 1 or not distances.size or distances.min() <= 0:
         raise InputError("a sweep needs at least one position, and positive distances in metres")
