@@ -173,10 +173,9 @@ def _noise_agrees(frame: Capture, noise: NoiseModel) -> bool:
     """
     rows = slice(None, None, max(frame.shape[0] // _NOISE_CHECK_ROWS, 1))
     sensor = frame.sensor
+    plain = Sensor(sensor.frequencies_hz, sensor.phase_steps_rad)
     samples = Capture(
-        frame.samples[..., rows, :],
-        replace(sensor, phase_offset_rad=None),
-        saturation_level=frame.saturation_level,
+        frame.samples[..., rows, :], plain, saturation_level=frame.saturation_level
     ).usable_samples()
     phasors = sensor.phasors(samples) * np.exp(-1j * sensor.phase_offset_rad[:, rows])
     left, middle, right = phasors[..., :-2], phasors[..., 1:-1], phasors[..., 2:]

@@ -1,0 +1,73 @@
+"""What the amplitudes tell about the waveform.
+
+With N even steps, harmonics mN − 1 and mN + 1 make both the phase and the amplitude wiggle with distance.
+Free amplitudes hide the second wiggle, and so leave one combination of each pair open. It has no effect on
+a single pixel's depth, but it does where pixels mix. It can be found if the amplitude is a frame's factor
+times a pixel's factor, and the pixels of a frame differ in phase.
+"""
+
+import numpy as np
+
+from tofrecon.calibration._curve import GRID, Misfit, ratio, trust
+from tofrecon.calibration._equations import Quadratic
+
+_ROUNDS = 3
+# The pixels' phases must differ by this many times the variance of their estimated offsets.
+_LEAST_SPREAD = 10.0
+# The largest error in the amplitude's wiggle, relative to the amplitude, that uneven lighting may cause.
+_TOLERANCE = 0.05
+_NOISE_MARGIN = 1.15
+
+
+class AmplitudeModel:
+    """The best amplitudes of the form frame × pixel, and how the observed ones depart from them.
+
+    `scaling` is the table of how the harmonics scale the samples.
+    """
+
+    def __init__(self, misfit: Misfit, weight: np.ndarray, scaling: np.ndarray) -> None:
+        self._offset_variance = 1 / np.median((weight * misfit.stiffness).sum(axis=0))
+        amplitude, weight = misfit.amplitude, weight * misfit.energy
+        pixel, robust = np.ones(amplitude.shape[1]), weight
+        for _ in range(_ROUNDS):
+            frame = ratio((robust * amplitude) @ pixel, robust @ pixel**2)
+            pixel = ratio(frame @ (robust * amplitude), frame**2 @ robust)
+            expected = np.outer(frame, pixel)
+            misses = weight * (amplitude - expected) ** 2
+            robust = weight * trust(misses / max(2 * np.median(misses[weight > 0]), 1))
+        self._misfit, self._scaling = misfit, scaling
+        self._weight = robust * expected**2
+        self._excess = self._contrast(ratio(amplitude - expected, expected)[..., None])[:, 0]
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether the pixels of a frame differ enough in phase."""
+        return self._spread() > _LEAST_SPREAD * len(self._misfit.residual) ** 2 * self._offset_variance
+
+    @property
+    def fits(self) -> bool:
+        """Whether the lighting is even enough, judged once the waveform has been fitted with this model."""
+        allowed = _NOISE_MARGIN + _TOLERANCE**2 * self._spread() * self._weight[self._weight > 0].mean()
+        return bool(self._mean_squared_miss() < allowed)
+
+    def equations(self) -> Quadratic:
+        """Its share of the normal equations; the drift has no part in it."""
+        columns = np.pad(self._contrast(self._scaling[self._misfit.node]), ((0, 0), (1, 0)))
+        variance = max(self._mean_squared_miss(), 1)
+        return Quadratic(columns.T @ columns / variance, self._excess @ columns / variance)
+
+    def _mean_squared_miss(self) -> float:
+        return float(self._excess @ self._excess) / max(int(np.count_nonzero(self._weight)), 1)
+
+    def _spread(self) -> float:
+        """The variance of the first wiggle that neither frames nor pixels absorb."""
+        wiggle = np.exp(1j * len(self._misfit.residual) * GRID)[self._misfit.node, None].view(float)
+        return float(np.sum(self._contrast(wiggle) ** 2) / self._weight.sum())
+
+    def _contrast(self, values: np.ndarray) -> np.ndarray:
+        """Weighted rows from values (T, P, M), less what a frame's or a pixel's factor can absorb."""
+        weight = self._weight
+        for _ in range(2):
+            values = values - ratio(weight[:, None] @ values, weight.sum(axis=1)[:, None, None])
+            values -= ratio(np.einsum("tp,tpm->pm", weight, values), weight.sum(axis=0)[:, None])
+        return (np.sqrt(weight)[..., None] * values).reshape(weight.size, -1)

@@ -1,0 +1,166 @@
+"""The full calibration from a sweep."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.calibration import _survey
+from tofrecon.calibration._coverage import check_coverage
+from tofrecon.calibration._curve import Curve
+from tofrecon.calibration._noise import fit_noise, noise_samples
+from tofrecon.calibration._pixels import PixelModel
+from tofrecon.calibration._report import CalibrationFit
+from tofrecon.calibration._shrinkage import shrink_offsets
+from tofrecon.calibration._sweep import Sweep
+from tofrecon.calibration._validation import misplaced_frames, validate
+from tofrecon.calibration._waveform import WaveformFit
+from tofrecon.errors import DataWarning, InputError
+from tofrecon.model import Capture, NoiseModel, Sensor
+from tofrecon.model.calibration import Calibration
+
+_MOST_HARMONICS = 64
+_FEWEST_POSITIONS = 4
+_SAME_POSITION_M = 5e-4
+_LEAST_TEMPERATURE_SPAN_C = 2.0
+_MANY_DEAD = 0.05
+_CHUNK_OBSERVATIONS = 50_000
+
+
+def calibrate(
+    sweep: Capture, *, max_harmonics: int = 17, progress: Callable[[int, int], None] | None = None
+) -> CalibrationFit:
+    """Fit waveforms, offsets, step sign, dead pixels, noise and temperature drift to a sweep.
+
+    The sweep is a sequence with `reference_distance_m`, or with `wall_distance_m` and a camera; see
+    `with_distances`. Amplitude and background may differ in every frame and pixel. Waveforms and offsets
+    that the sweep states are ignored.
+
+    Args:
+        max_harmonics: the longest Fourier series that cross-validation may choose; 1 keeps the cosine.
+    """
+    if max_harmonics not in range(1, _MOST_HARMONICS + 1):
+        raise InputError(f"the number of harmonics must be from 1 to {_MOST_HARMONICS}, not {max_harmonics}")
+    data, stated, count = Sweep.of(sweep), sweep.sensor, len(sweep.sensor.frequencies_hz)
+    done = iter(range(2 * count + 1))
+
+    def advance() -> None:
+        if progress:
+            progress(next(done), 2 * count)
+
+    advance()
+    pixels = _survey.choose_pixels(data)
+    data = _without(data, _survey.blank_frames(data, pixels), "only constant, saturated or missing values")
+    _check_positions(data, pixels)
+    sign = _survey.step_sign(data, pixels)
+    sensor = Sensor(stated.frequencies_hz, sign * stated.phase_steps_rad)
+    fits = _fit_waveforms(data, pixels, sensor, max_harmonics, advance)
+    misplaced = np.any(
+        [misplaced_frames(*pair) for pair in zip(fits, sensor.wavenumbers, strict=True)], axis=0
+    )
+    if misplaced.any():
+        data = _without(data, misplaced, "a distance that disagrees with the rest of the sweep")
+        _check_positions(data, pixels)
+        fits = _fit_waveforms(data, pixels, sensor, max_harmonics, lambda: None)
+
+    noise = fit_noise(np.concatenate([noise_samples(fit.observed, fit.misfit(fit.estimate)) for fit in fits]))
+    offsets, variances = np.empty((2, count, *sweep.shape))
+    for frequency, fit in enumerate(fits):
+        offsets[frequency], variances[frequency] = _fit_pixels(data, frequency, fit, sensor, noise)
+        advance()
+    dead = _checked_dead(np.isinf(variances.max(axis=0)))
+    offsets, offset_errors = shrink_offsets(offsets, variances)
+
+    temperatures, drifts = data.temperatures_c(), np.array([fit.estimate.drift_rad_per_c for fit in fits])
+    calibration = Calibration(
+        replace(sensor, waveforms=tuple(fit.estimate.waveform for fit in fits), phase_offset_rad=offsets),
+        sign,
+        dead,
+        noise,
+        drift_rad_per_c=drifts if fits[0].warmth.any() else None,
+        temperature_c=None if temperatures is None else float(temperatures.mean()),
+    )
+    groups = _positions(data, pixels).max() + 1
+    reports = tuple(validate(fit, stated, i, groups, noise, offset_errors[i]) for i, fit in enumerate(fits))
+    skipped = np.setdiff1d(np.arange(sweep.frame_count), data.frames)
+    return CalibrationFit(calibration, reports, tuple(map(int, skipped)))
+
+
+def _without(sweep: Sweep, unwanted: np.ndarray, reason: str) -> Sweep:
+    if unwanted.all():
+        raise InputError(f"every frame of the sweep has {reason}; check the recording and the import")
+    if unwanted.any():
+        numbers = ", ".join(map(str, sweep.frames[unwanted]))
+        warnings.warn(f"left out for {reason}: frame {numbers} (counted from 0)", DataWarning, stacklevel=3)
+    return replace(sweep, frames=sweep.frames[~unwanted])
+
+
+def _positions(sweep: Sweep, pixels: np.ndarray) -> np.ndarray:
+    """Each frame's place among the distinct distances, so that repeated frames are held out together."""
+    distances = np.nanmedian(sweep.distances_m(pixels), axis=1)
+    return np.unique(np.rint(distances / _SAME_POSITION_M), return_inverse=True)[1]
+
+
+def _check_positions(sweep: Sweep, pixels: np.ndarray) -> None:
+    count = _positions(sweep, pixels).max() + 1
+    if count == 1:
+        raise InputError(
+            "a sweep needs frames at many distances, and this capture has one; "
+            "to fit only the offset to one frame of a wall, use --offset-only or --refit"
+        )
+    distances = sweep.distances_m(pixels)
+    check_coverage(sweep.capture.sensor, distances[np.isfinite(distances)])
+    if count < _FEWEST_POSITIONS:
+        raise InputError(f"the sweep has {count} distances; record at least {_FEWEST_POSITIONS}, better 30")
+
+
+def _fit_waveforms(
+    sweep: Sweep, pixels: np.ndarray, sensor: Sensor, most: int, advance: Callable[[], None]
+) -> list[WaveformFit]:
+    positions, temperatures = _positions(sweep, pixels), sweep.temperatures_c()
+    warmth = np.zeros(len(positions))
+    if temperatures is not None and np.ptp(temperatures) >= _LEAST_TEMPERATURE_SPAN_C:
+        warmth = temperatures - temperatures.mean()
+        if abs(np.corrcoef(warmth, positions)[0, 1]) > 0.95:
+            warnings.warn(
+                "the temperature moves with the distance, so an error of scale would pass for drift; "
+                "visit the positions in a mixed order",
+                DataWarning,
+                stacklevel=3,
+            )
+    fits = []
+    for frequency in range(len(sensor.frequencies_hz)):
+        fits.append(WaveformFit(sweep.observe(frequency, pixels), sensor, warmth, positions, most))
+        advance()
+    return fits
+
+
+def _fit_pixels(
+    sweep: Sweep, frequency: int, fit: WaveformFit, sensor: Sensor, noise: NoiseModel | None
+) -> np.ndarray:
+    """(2, H, W): the offsets and their variances."""
+    misfit = fit.misfit(fit.estimate)
+    model = PixelModel(
+        sensor,
+        Curve(fit.estimate.waveform, sensor.phase_steps_rad),
+        fit.estimate.drift_rad_per_c * fit.warmth[:, None],
+        misfit.amplitude.sum(axis=1, keepdims=True) / fit.observed.valid.sum(axis=1, keepdims=True),
+        fit.frame_variances(misfit),
+        noise,
+    )
+    chunk_count = min(1 + sweep.pixel_count * len(sweep.frames) // _CHUNK_OBSERVATIONS, sweep.pixel_count)
+    chunks = np.array_split(np.arange(sweep.pixel_count), chunk_count)
+    return np.hstack([model.fit(sweep.observe(frequency, chunk)) for chunk in chunks]).reshape(
+        2, *sweep.capture.shape
+    )
+
+
+def _checked_dead(dead: np.ndarray) -> np.ndarray:
+    remedy = "fill the view with the target, and expose so that it is bright but not saturated"
+    if dead.all():
+        raise InputError(f"no pixel's signal stands out from the noise; {remedy}")
+    if dead.mean() > _MANY_DEAD:
+        message = f"{dead.mean():.0%} of the pixels do not follow the distances and count as dead; {remedy}"
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return dead

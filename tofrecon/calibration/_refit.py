@@ -1,0 +1,106 @@
+"""New offsets from one frame of a wall."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tofrecon.calibration._curve import Curve, phase_errors, ratio, trust
+from tofrecon.calibration._sweep import Observations, Sweep
+from tofrecon.errors import DataWarning, InputError
+from tofrecon.model import Capture, Sensor
+from tofrecon.model.calibration import Calibration
+
+_ROUNDS = 4
+# Blocks of pixels average the noise away, and show whether the target has the stated shape.
+_BLOCKS = 4
+_UNEVEN_RAD = 0.1
+_LEAST_SNR = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class OffsetFit:
+    """The new `calibration`, and for each frequency the `shift_m` by which depth read too far before."""
+
+    calibration: Calibration
+    shift_m: np.ndarray
+
+    def summary(self) -> str:
+        """A few lines for people to read."""
+        pairs = zip(self.calibration.sensor.frequencies_hz, self.shift_m, strict=True)
+        return "\n".join(f"{f / 1e6:g} MHz: removed an offset of {1e3 * shift:+.2f} mm" for f, shift in pairs)
+
+
+def refit_offsets(wall: Capture, calibration: Calibration | None = None) -> OffsetFit:
+    """Shift all offsets of each frequency alike, so that a target reads its known distance.
+
+    Args:
+        wall: one frame or a few, with their distances; see `with_distances`.
+        calibration: what is known so far, of which all else is kept; by default what `wall` states.
+    """
+    if calibration is None:
+        stated = wall.sensor
+        offsets = stated.phase_offset_rad
+        offsets = offsets if offsets.ndim == 3 else np.multiply.outer(offsets, np.ones(wall.shape))
+        calibration = Calibration(replace(stated, phase_offset_rad=offsets))
+    known = calibration.sensor
+    frames = [Sweep.of(calibration.apply(wall.frame(index))) for index in range(wall.frame_count)]
+    ours, theirs = known.frequencies_hz, wall.sensor.frequencies_hz
+    if len(ours) != len(theirs) or not np.allclose(ours, theirs):
+        raise InputError("record the wall at all the calibration's frequencies, in the sweep's order")
+    sensor = frames[0].capture.sensor
+    shifts = np.array([_common_shift(_observe(frames, i), sensor, i, wall.shape) for i in range(len(ours))])
+    shifted = replace(known, phase_offset_rad=known.phase_offset_rad + shifts[:, None, None])
+    return OffsetFit(replace(calibration, sensor=shifted), shifts / known.wavenumbers)
+
+
+def _observe(frames: list[Sweep], frequency: int) -> Observations:
+    """All frames together, with each one's known offsets added to its phases."""
+    parts = [frame.observe(frequency, np.arange(frame.pixel_count)) for frame in frames]
+    offsets = [frame.capture.sensor.phase_offset_rad[frequency].ravel() for frame in frames]
+    return Observations(
+        np.concatenate([part.samples for part in parts], axis=1),
+        np.concatenate([part.level for part in parts]),
+        np.concatenate([part.phase for part in parts]) + offsets,
+        np.concatenate([part.valid for part in parts]),
+    )
+
+
+def _common_shift(observed: Observations, sensor: Sensor, frequency: int, shape: tuple[int, int]) -> float:
+    waveform, name = sensor.waveforms[frequency], f"{sensor.frequencies_hz[frequency] / 1e6:g} MHz"
+    errors = phase_errors(observed, sensor) / waveform.fundamental
+    directions = ratio(errors, np.abs(errors))
+    if not np.abs(directions.sum()) > _LEAST_SNR * np.sqrt(observed.valid.sum() / 2):
+        raise InputError(
+            f"at {name} the pixels agree on no offset: they are dark, saturated or NaN, or the target "
+            "is not as stated; record a well-lit wall that fills the view"
+        )
+    curve, shift = Curve(waveform, sensor.phase_steps_rad), np.angle(directions.sum())
+    for _ in range(_ROUNDS):
+        misfit = curve.compare(observed, shift)
+        typical = 2 * np.median(misfit.variance[observed.valid])
+        weights = (misfit.amplitude > 0) * trust(ratio(misfit.variance, typical))
+        shift += ratio(np.sum(weights * misfit.pull), np.sum(weights * misfit.stiffness))
+    unevenness = _unevenness((directions * np.exp(-1j * shift)).reshape(-1, *shape))
+    if unevenness > _UNEVEN_RAD:
+        warnings.warn(
+            f"at {name} the offset varies by {1e3 * unevenness / sensor.wavenumbers[frequency]:.0f} mm RMS "
+            "across the image; check that the wall is flat, faces the camera and fills the view, "
+            "and the intrinsics, or calibrate from a sweep",
+            DataWarning,
+            stacklevel=3,
+        )
+    return float(shift)
+
+
+def _unevenness(directions: np.ndarray) -> float:
+    """The RMS angle of the blocks of unit phasors (T, H, W), beyond what their noise explains."""
+    blocks = [
+        block[block != 0]
+        for band in np.array_split(directions, _BLOCKS, axis=1)
+        for block in np.array_split(band, _BLOCKS, axis=2)
+    ]
+    excess = [
+        np.angle(b.sum()) ** 2 - ratio(b.size * b.var(), np.abs(b.sum()) ** 2) for b in blocks if b.size
+    ]
+    return float(np.sqrt(max(np.mean(excess), 0)))

@@ -1,0 +1,53 @@
+"""Less noise in the offsets, by learning what they have in common (empirical Bayes)."""
+
+import numpy as np
+
+from tofrecon.calibration._curve import ratio
+
+_DEGREE = 4
+# A pixel unlike the others stays within this many standard errors of its own measurement.
+_FARTHEST_SIGMAS = 3.0
+
+
+def shrink_offsets(offsets: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Posterior means of the (F, H, W) offsets, and each frequency's remaining standard error.
+
+    The prior is a smooth surface, plus a pattern of columns and one of rows, plus each pixel's own part,
+    which the frequencies may share. The sizes of all parts come from the data. A pixel of infinite
+    variance gets the prior.
+    """
+    alive = np.isfinite(variances).all(axis=0)
+    centre = np.angle(np.exp(1j * offsets[:, alive]).sum(axis=1))[:, None, None]
+    offsets = centre + np.angle(np.exp(1j * (offsets - centre)))
+    variances = np.maximum(variances, 1e-14)
+    shared = np.array(
+        [_structure(image, noise, alive) for image, noise in zip(offsets, variances, strict=True)]
+    )
+    own, noise = (offsets - shared)[:, alive].T, variances[:, alive].T
+    weights = 1 / (noise.mean(axis=1) + np.mean(own**2))
+    moments = (own.T * weights) @ own - np.diag(weights @ noise)
+    sizes, directions = np.linalg.eigh(moments / weights.sum())
+    prior = (directions * np.maximum(sizes, 0)) @ directions.T
+    gain = prior @ np.linalg.inv(prior + noise[:, :, None] * np.eye(len(prior)))
+    reach = _FARTHEST_SIGMAS * np.sqrt(noise)
+    shared[:, alive] += np.clip((gain @ own[..., None])[..., 0], own - reach, own + reach).T
+    return shared, np.sqrt(np.maximum(np.diag(prior - gain.mean(axis=0) @ prior), 0))
+
+
+def _structure(image: np.ndarray, noise: np.ndarray, alive: np.ndarray) -> np.ndarray:
+    weights = alive / (noise + image[alive].var())
+    down, across = (
+        np.polynomial.legendre.legvander(np.linspace(-1, 1, side), min(_DEGREE, side // 8))
+        for side in image.shape
+    )
+    normal = np.einsum("hw,hi,hk,wj,wl->ijkl", weights, down, down, across, across, optimize=True)
+    moments = down.T @ (weights * image) @ across
+    terms = np.linalg.lstsq(normal.reshape(moments.size, -1), moments.ravel())[0]
+    structure = down @ terms.reshape(moments.shape) @ across.T
+    for axis in (0, 1):
+        rest, total = image - structure, weights.sum(axis=axis, keepdims=True)
+        means = ratio((weights * rest).sum(axis=axis, keepdims=True), total)
+        errors = ratio((weights**2 * rest**2).sum(axis=axis, keepdims=True), total**2)
+        size = max(np.mean(means**2 - errors), 0)
+        structure = structure + means * ratio(size, size + errors)
+    return structure

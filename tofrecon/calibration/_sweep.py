@@ -1,0 +1,152 @@
+"""A capture with known distances, and its samples in the form that the fits use."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tofrecon.errors import InputError
+from tofrecon.model import LIGHT_SPEED, Capture
+from tofrecon.model._checks import finite_array
+
+# No light source reaches this far, and no delay line this long: such a value is in another unit.
+_FARTHEST_M = 300.0
+_LONGEST_DELAY_S = 2 * _FARTHEST_M / LIGHT_SPEED
+
+
+def with_distances(
+    capture: Capture,
+    *,
+    radial_m: ArrayLike | None = None,
+    wall_m: ArrayLike | None = None,
+    delays_s: ArrayLike | None = None,
+) -> Capture:
+    """The capture as a sweep. Each argument is one value for all frames, or one for each.
+
+    Args:
+        radial_m: the distance that all pixels see.
+        wall_m: instead, the Z of a flat wall that faces the camera. The capture needs its `camera`.
+        delays_s: electrical delays on top of either, or of the capture's own distances. A positive delay
+            makes the light arrive later, as if from c · delay / 2 farther away.
+    """
+    if radial_m is not None and wall_m is not None:
+        raise InputError("give either radial distances or a wall's, not both")
+    if radial_m is not None or wall_m is not None:
+        capture = replace(
+            capture,
+            reference_distance_m=None if radial_m is None else _per_frame("distances", radial_m, capture),
+            wall_distance_m=None if wall_m is None else _per_frame("wall distances", wall_m, capture),
+        )
+    if delays_s is None:
+        return capture
+    delays = _per_frame("delays", delays_s, capture)
+    if np.abs(delays).max() > _LONGEST_DELAY_S:
+        raise InputError(f"a delay of {np.abs(delays).max():g} s is far too long; 2 ns are 2e-9 s")
+    base = _radial_distances(capture)
+    total = base + LIGHT_SPEED / 2 * delays.reshape(-1, 1)
+    shape = (*delays.shape, *(capture.shape if base.shape[1] > 1 else ()))
+    return replace(capture, reference_distance_m=total.reshape(shape), wall_distance_m=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """One frequency of T frames and P pixels. All arrays are finite, and end in the axes (T, P).
+
+    Attributes:
+        samples: (N, T, P), less their mean over the steps, which is `level`; 0 where not valid.
+        phase: 4π f d / c at the known distance.
+    """
+
+    samples: np.ndarray
+    level: np.ndarray
+    phase: np.ndarray
+    valid: np.ndarray
+
+    def frames(self, chosen: np.ndarray) -> "Observations":
+        return Observations(
+            self.samples[:, chosen], self.level[chosen], self.phase[chosen], self.valid[chosen]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The frames `frames` of a capture. Pixels are numbered row by row.
+
+    `all_distances_m` is radial, for all the capture's frames: (T, H·W), or (T, 1) if all pixels agree.
+    """
+
+    capture: Capture
+    all_distances_m: np.ndarray
+    frames: np.ndarray
+
+    @classmethod
+    def of(cls, capture: Capture) -> Self:
+        return cls(capture, _radial_distances(capture), np.arange(capture.frame_count))
+
+    @property
+    def pixel_count(self) -> int:
+        return self.capture.shape[0] * self.capture.shape[1]
+
+    def distances_m(self, pixels: np.ndarray) -> np.ndarray:
+        """(T, P), NaN where unknown."""
+        columns = pixels if self.all_distances_m.shape[1] > 1 else np.zeros_like(pixels)
+        return self.all_distances_m[np.ix_(self.frames, columns)]
+
+    def temperatures_c(self) -> np.ndarray | None:
+        recorded = self.capture.temperature_c
+        if recorded is None or np.isnan(recorded).all():
+            return None
+        temperatures = np.ravel(recorded).astype(float)[self.frames]
+        if not np.isfinite(temperatures).all():
+            raise InputError("temperature_c is NaN in some frames; fill those in, or leave it out altogether")
+        return temperatures
+
+    def observe(self, frequency: int, pixels: np.ndarray) -> Observations:
+        capture = self.capture
+        stack = capture.samples if capture.is_sequence else capture.samples[None]
+        rows, columns = np.divmod(pixels, capture.shape[1])
+        samples = np.stack([stack[t, frequency][:, rows, columns] for t in self.frames], axis=1, dtype=float)
+        phase = capture.sensor.wavenumbers[frequency] * self.distances_m(pixels)
+        lowest, highest = samples.min(axis=0), samples.max(axis=0)
+        ceiling = np.inf if capture.saturation_level is None else capture.saturation_level
+        valid = (-np.inf < lowest) & (lowest < highest) & (highest < ceiling) & np.isfinite(phase)
+        samples[:, ~valid], phase[~valid] = 0, 0
+        level = samples.mean(axis=0)
+        return Observations(samples - level, level, phase, valid)
+
+
+def _per_frame(name: str, values: ArrayLike, capture: Capture) -> np.ndarray:
+    array = finite_array(f"the list of {name}", values).ravel()
+    if array.size not in (1, capture.frame_count):
+        raise InputError(f"there are {array.size} {name} for {capture.frame_count} frames; give one a frame")
+    return np.resize(array, capture.samples.shape[:-4])
+
+
+def _radial_distances(capture: Capture) -> np.ndarray:
+    reference, wall, count = capture.reference_distance_m, capture.wall_distance_m, capture.frame_count
+    if reference is not None and wall is not None:
+        raise InputError("the sweep has both reference_distance_m and wall_distance_m; keep one")
+    if reference is not None:
+        distances = reference.reshape(count, -1).astype(float)
+        if distances.shape[1] > 1:
+            # Depth images mark their holes with 0.
+            distances[distances == 0] = np.nan
+    elif wall is None:
+        raise InputError(
+            "the capture does not say how far away its target is; give --wall or --distances, "
+            "or store wall_distance_m or reference_distance_m in it"
+        )
+    elif capture.camera is None:
+        raise InputError(
+            "a wall is farther from the image's corners than from its centre, so its distances need the "
+            "camera; give --intrinsics FX FY CX CY, or store intrinsics in the capture"
+        )
+    elif (wall <= 0).any():
+        raise InputError("a wall's distances must be positive metres")
+    else:
+        distances = wall.reshape(count, 1) * capture.camera.z_to_radial(np.ones(capture.shape)).ravel()
+    distances[np.isinf(distances)] = np.nan
+    if (np.abs(distances) > _FARTHEST_M).any():
+        raise InputError(f"the distances reach {np.nanmax(np.abs(distances)):g} m; state them in metres")
+    return distances

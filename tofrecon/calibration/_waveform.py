@@ -1,0 +1,198 @@
+"""One frequency's waveform, drift and sampled offsets, by robust Gauss-Newton steps.
+
+The first harmonic is fixed at 1: amplitudes and offsets take up its size and phase. The unknowns are
+the drift, then Re and Im of harmonics 2, 3, ...
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tofrecon.calibration._amplitude import AmplitudeModel
+from tofrecon.calibration._curve import Curve, Misfit, phase_errors, ratio
+from tofrecon.calibration._equations import Equations, Quadratic
+from tofrecon.calibration._sweep import Observations
+from tofrecon.model import FourierSeries, Sensor
+
+_FOLDS = 10
+_MOST_STEPS = 12
+_SETTLED_RAD = 5e-5
+# The noise below which a sweep counts as exact, relative to its amplitude.
+_LEAST_NOISE = 1e-4
+_DRIFT_PRIOR_RAD_PER_C = 1.0
+_PINNED = 1e18
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The global `unknowns` and the sampled pixels' offsets, and whether the amplitudes count as data."""
+
+    unknowns: np.ndarray
+    offsets_rad: np.ndarray
+    uses_amplitudes: bool = False
+
+    @property
+    def harmonic_count(self) -> int:
+        return (len(self.unknowns) + 1) // 2
+
+    @property
+    def drift_rad_per_c(self) -> float:
+        return float(self.unknowns[0])
+
+    @property
+    def waveform(self) -> FourierSeries:
+        return FourierSeries((1, *(self.unknowns[1::2] + 1j * self.unknowns[2::2])))
+
+    def with_harmonics(self, count: int) -> "Estimate":
+        unknowns = np.pad(self.unknowns, (0, 2 * count))[: _size(count)]
+        return replace(self, unknowns=unknowns)
+
+    def moved(self, step: np.ndarray, data: Equations) -> "Estimate":
+        return replace(
+            self, unknowns=self.unknowns + step, offsets_rad=self.offsets_rad + data.pixel_steps(step)
+        )
+
+
+class WaveformFit:
+    """The fit, with the number of harmonics that predicts held-out positions best.
+
+    Args:
+        sensor: with the true sign of the steps.
+        warmth: (T,), each frame's temperature above the reference.
+        positions: (T,), each frame's place in the order of the distinct distances.
+    """
+
+    def __init__(
+        self, observed: Observations, sensor: Sensor, warmth: np.ndarray, positions: np.ndarray, most: int
+    ) -> None:
+        self.observed, self.warmth, self._steps = observed, warmth, sensor.phase_steps_rad
+        folds = positions % _FOLDS
+        self._folds = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
+        cosine = Estimate(np.zeros(1), np.angle(phase_errors(observed, sensor).sum(axis=0)))
+        # From a cosine, the first steps go astray less with few harmonics.
+        estimate = self._refined(cosine.with_harmonics(min(most, len(self._steps) + 1)), 2)
+        estimate = self._refined(estimate.with_harmonics(most))
+        if self._amplitudes(estimate).has_spread:
+            candidate = self._refined(replace(estimate, uses_amplitudes=True))
+            estimate = candidate if self._amplitudes(candidate).fits else estimate
+        count = self._cross_validated_count(estimate)
+        self.estimate = self._refined(estimate.with_harmonics(count))
+
+    def misfit(self, estimate: Estimate) -> Misfit:
+        return Curve(estimate.waveform, self._steps).compare(self.observed, self._shift(estimate))
+
+    def frame_variances(self, misfit: Misfit) -> np.ndarray:
+        """(T, 1): the typical squared residual, raised for frames that fit worse than most."""
+        valid, freedom = self.observed.valid, len(self._steps) - 2
+        median_of_chi_squared = (1 - 2 / (9 * freedom)) ** 3
+        own = np.nanmedian(np.where(valid, misfit.variance, np.nan), axis=1) / median_of_chi_squared
+        least = (_LEAST_NOISE * np.median(np.abs(misfit.amplitude[valid]))) ** 2
+        return np.maximum(own, max(np.median(own), least))[:, None]
+
+    def weights(self, misfit: Misfit) -> np.ndarray:
+        variances = self.frame_variances(misfit)
+        return self.observed.valid * misfit.trust(variances) / variances
+
+    def held_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """(T, P) weighted pull and stiffness, each frame against a fit that its position took no part in."""
+        parts, shared = self._linearized(self.estimate)
+        pull, stiffness = np.zeros((2, *self.observed.valid.shape))
+        for fold, frames in enumerate(self._folds):
+            training = Equations.total(parts[:fold] + parts[fold + 1 :] or parts)
+            unknowns = self.estimate.unknowns
+            estimate = self.estimate.moved(
+                (training.reduced() + shared).minimizer(unknowns, len(unknowns)), training
+            )
+            curve, observed = Curve(estimate.waveform, self._steps), self.observed.frames(frames)
+            misfit = curve.compare(observed, self._shift(estimate)[frames])
+            pull[frames], stiffness[frames] = misfit.pull, misfit.stiffness
+        weights = self.weights(self.misfit(self.estimate))
+        return weights * pull, weights * stiffness
+
+    def undetermined(self) -> tuple[int, ...]:
+        """The harmonics, at least up to N + 1, that the prior settles because the data do not."""
+        step_count = len(self._steps)
+        estimate = self.estimate.with_harmonics(max(self.estimate.harmonic_count, step_count + 1))
+        parts, shared = self._linearized(estimate)
+        matrix = (Equations.total(parts).reduced() + shared).matrix
+        prior = np.diag(_precisions(estimate))
+        tight, loose = (np.diag(np.linalg.inv(m))[1:].reshape(-1, 2) for m in (matrix, matrix - 0.99 * prior))
+        orders = np.arange(2, estimate.harmonic_count + 1)
+        open_ = (loose > 10 * tight).any(axis=1)
+        if self._pairs_are_open(estimate):
+            open_ |= np.isin(orders % step_count, (1, step_count - 1))
+        return tuple(map(int, orders[open_]))
+
+    def _shift(self, estimate: Estimate) -> np.ndarray:
+        return estimate.offsets_rad + estimate.drift_rad_per_c * self.warmth[:, None]
+
+    def _linearized(self, estimate: Estimate) -> tuple[list[Equations], Quadratic]:
+        """Each fold's equations, and the terms that belong to no fold."""
+        curve = Curve(estimate.waveform, self._steps)
+        turning, scaling = curve.sensitivities(estimate.harmonic_count)
+        misfit = curve.compare(self.observed, self._shift(estimate))
+        weights = self.weights(misfit)
+        parts = [Equations.of(misfit.frames(f), weights[f], turning, self.warmth[f]) for f in self._folds]
+        precisions = _precisions(estimate)
+        if self._pairs_are_open(estimate):
+            # The lower harmonic of each pair stands for both. Left free, the pair would wander off.
+            precisions[1:][_orders(estimate) % len(self._steps) == 1] = _PINNED
+        shared = Quadratic(np.diag(precisions), -precisions * estimate.unknowns)
+        if estimate.uses_amplitudes:
+            shared += AmplitudeModel(misfit, weights, scaling).equations()
+        return parts, shared
+
+    def _refined(self, estimate: Estimate, most_steps: int = _MOST_STEPS) -> Estimate:
+        for _ in range(most_steps):
+            parts, shared = self._linearized(estimate)
+            data = Equations.total(parts)
+            quadratic = data.reduced() + shared
+            step = quadratic.minimizer(estimate.unknowns, len(estimate.unknowns))
+            estimate = estimate.moved(step, data)
+            within_noise = (
+                step @ quadratic.vector < 1 and ratio(data.pixel_pull**2, data.pixel_stiffness).mean() < 0.1
+            )
+            if (
+                within_noise
+                or np.abs(np.append(step, np.median(np.abs(data.pixel_steps(step))))).max() < _SETTLED_RAD
+            ):
+                break
+        return estimate
+
+    def _amplitudes(self, estimate: Estimate) -> AmplitudeModel:
+        misfit = self.misfit(estimate)
+        _, scaling = Curve(estimate.waveform, self._steps).sensitivities(estimate.harmonic_count)
+        return AmplitudeModel(misfit, self.weights(misfit), scaling)
+
+    def _pairs_are_open(self, estimate: Estimate) -> bool:
+        """Whether harmonics mN − 1 and mN + 1 cannot be told apart; see `AmplitudeModel`."""
+        turns = np.exp(1j * len(self._steps) * (self._steps - self._steps[0]))
+        return not estimate.uses_amplitudes and np.allclose(turns, 1, atol=0.05)
+
+    def _cross_validated_count(self, estimate: Estimate) -> int:
+        """The fewest harmonics whose held-out residual is within one standard error of the best."""
+        parts, shared = self._linearized(estimate)
+        losses = np.zeros((len(parts), estimate.harmonic_count))
+        for fold, test in enumerate(parts):
+            training = Equations.total(parts[:fold] + parts[fold + 1 :] or parts)
+            quadratic = training.reduced() + shared
+            for count in range(1, estimate.harmonic_count + 1):
+                step = quadratic.minimizer(estimate.unknowns, _size(count))
+                losses[fold, count - 1] = test.change(step, training.pixel_steps(step))
+        excess = losses - losses[:, [losses.sum(axis=0).argmin()]]
+        # The 1 is what a single useless unknown costs; it also covers rounding.
+        return int(np.argmax(excess.sum(axis=0) <= np.sqrt(len(parts)) * excess.std(axis=0) + 1)) + 1
+
+
+def _size(harmonic_count: int) -> int:
+    return 2 * harmonic_count - 1
+
+
+def _orders(estimate: Estimate) -> np.ndarray:
+    """The harmonic of each unknown after the drift."""
+    return np.arange(2, estimate.harmonic_count + 1).repeat(2)
+
+
+def _precisions(estimate: Estimate) -> np.ndarray:
+    """A prior that settles only what the data leave open: harmonic k is about 1 / k², as for a square."""
+    return np.append(_DRIFT_PRIOR_RAD_PER_C**-2, _orders(estimate) ** 4.0)

@@ -1,0 +1,57 @@
+"""The picture of a calibration."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tofrecon.calibration import CalibrationFit, FrequencyFit
+from tofrecon.io._pictures import colormap
+from tofrecon.model import Waveform
+
+__all__ = ["calibration_figure"]
+
+
+def calibration_figure(fit: CalibrationFit) -> Figure:
+    """A row for each frequency: the waveform, the error before and after, and the offsets."""
+    calibration, sensor = fit.calibration, fit.calibration.sensor
+    figure = Figure(figsize=(16, 3.4 * len(fit.frequencies)), dpi=100, layout="constrained")
+    rows = figure.subplots(len(fit.frequencies), 4, squeeze=False)
+    for index, (report, (waveform, before, after, offsets)) in enumerate(
+        zip(fit.frequencies, rows, strict=True)
+    ):
+        _draw_waveform(
+            waveform, sensor.waveforms[index], f"{sensor.frequencies_hz[index] / 1e6:g} MHz", report
+        )
+        _draw_errors(before, report.distances_m, report.error_before_m, "C3")
+        before.set_title(f"before (arctangent): {1e3 * report.rms_before_m:.2f} mm RMS")
+        _draw_errors(after, report.distances_m, report.error_after_m, "C0")
+        after.axhline(0, color="black", linewidth=0.6)
+        after.set_title(f"after, held out: {1e3 * report.rms_after_m:.2f} mm RMS")
+        _draw_offsets(
+            offsets, 1e3 * sensor.phase_offset_rad[index] / sensor.wavenumbers[index], calibration.dead
+        )
+    return figure
+
+
+def _draw_waveform(axes: Axes, waveform: Waveform, frequency: str, report: FrequencyFit) -> None:
+    degrees = np.linspace(0, 360, 361)
+    axes.plot(degrees, waveform(np.radians(degrees)), label="fitted")
+    axes.plot(degrees, np.cos(np.radians(degrees)), "k:", label="cosine")
+    axes.set(xlabel="phase (degrees)", ylabel="correlation g", xlim=(0, 360), xticks=range(0, 361, 90))
+    axes.set_title(f"{frequency}: waveform up to harmonic {report.harmonic_count}")
+    axes.legend(loc="upper center")
+    axes.grid(alpha=0.3)
+
+
+def _draw_errors(axes: Axes, distances_m: np.ndarray, errors_m: np.ndarray, color: str) -> None:
+    axes.plot(distances_m, 1e3 * errors_m, "o-", color=color, markersize=4, linewidth=0.7)
+    axes.set(xlabel="radial distance (m)", ylabel="mean error (mm)")
+    axes.grid(alpha=0.3)
+
+
+def _draw_offsets(axes: Axes, offsets_mm: np.ndarray, dead: np.ndarray | None) -> None:
+    image = offsets_mm if dead is None else np.where(dead, np.nan, offsets_mm)
+    low, high = np.nanpercentile(image, (0.5, 99.5))
+    shown = axes.imshow(image, colormap("viridis"), vmin=low, vmax=high, interpolation="nearest")
+    axes.set_title("offsets (dead pixels grey)")
+    axes.figure.colorbar(shown, ax=axes, label="mm")
