@@ -1,5 +1,7 @@
 """The paper's lemmas and special cases, on random problems."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -72,7 +74,7 @@ def test_the_descent_rate(kind, share):
     step = share / problem.outer.smoothness
     minimize(problem, path[0], step=step, max_iterations=8, callback=lambda run: path.append(run.x))
     assert problem(path[-1]) < problem(path[0])
-    for old, new in zip(path, path[1:], strict=False):
+    for old, new in pairwise(path):
         distance = problem.majorizer(old).geometry.distance(problem.inner(new), problem.inner(old)).sum()
         assert problem(new) - problem(old) <= -(1 - share) / step * distance + 1e-11
 

@@ -67,7 +67,7 @@ def test_the_command_prints_and_writes_the_same_gaps(cli, tmp_path):
         (["--cases", "5a"], "no case '5a'"),
         (["--methods", "sgd"], "choose from mm"),
         (["--starts", 0], "starts"),
-        (["--size", 2], "size"),
+        (["--size", 5], "size"),
         (["--seed", -1], "seed"),
         (["--workers", 0], "workers"),
         (["--global-seconds", "nan"], "time"),

@@ -134,7 +134,8 @@ class StepSize:
             point, model = attempt(self.value)
             if not self._backtracking:
                 break
-            if point.energy <= model + 1e-13 * abs(model):
+            rounding = 1e-7 if point.u.dtype == np.float32 else 1e-13
+            if point.energy <= model + rounding * abs(model):
                 self.value = min(self.value * self._GROWTH, self._limit)
                 break
             self.value *= self._SHRINKAGE
@@ -180,7 +181,7 @@ class _Stepper:
             u = self._solver(majorizer)
             if np.shape(u) != point.u.shape:
                 raise InputError(f"the solver returned shape {np.shape(u)}; it must return {point.u.shape}")
-            new = Point(point.problem, u)
+            new = Point(point.problem, float_array(u))
             rise = majorizer._change(new)
             return new, point.energy + (rise if push is None else plain._change(new))
 

@@ -84,7 +84,7 @@ class Problem:
                 raise InputError("the outer function states no smoothness L; give a step")
             step = 1 / self.outer.smoothness
         point = Point(self, float_array(anchor))
-        return Majorizer(point, geometry=point.geometry(self.outer.geometry, 0), step=step, slope=point.slope)
+        return Majorizer(point, slope=point.slope, geometry=point.geometry(self.outer.geometry, 0), step=step)
 
 
 class Point:

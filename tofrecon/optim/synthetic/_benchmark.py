@@ -113,7 +113,7 @@ def run_synthetic(
         require_installed(method)
     for name, value, least in (
         ("starts", starts, 1),
-        ("the size", size, 3),
+        ("the size", size, 6),
         ("the seed", seed, 0),
         ("the number of iterations", max_iterations, 1),
         ("workers", workers, 1),

@@ -60,7 +60,7 @@ def synthetic_problem(case: str, *, size: int = 150, seed: int = 0) -> Synthetic
     The row chooses ρ and r, the column F and A. With one seed, a row shares its ρ and a column its A and u*.
     """
     require_case(case)
-    require_count("the size", size, 3)
+    require_count("the size", size, 6)
     require_count("the seed", seed, 0)
     row, column = case[0], case[1]
     matrix_rng, spline_rng, point_rng = np.random.default_rng(seed).spawn(3)

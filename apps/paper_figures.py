@@ -1,0 +1,96 @@
+"""Redraw the figures of Geiping and Moeller, "Composite Optimization by Nonconvex Majorization-Minimization".
+
+python apps/paper_figures.py -o out/paper --workers 2
+python apps/paper_figures.py --only majorizers convergence --starts 3
+"""
+
+import argparse
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from tofrecon import InputError
+from tofrecon.evaluation import compare, write_comparison
+from tofrecon.evaluation import synthetic_figures as figures
+from tofrecon.io.scenes import read_scene
+from tofrecon.optim.synthetic import CASES, DEFAULT_METHODS, run_synthetic, score_tables
+from tofrecon.simulation import simulate
+
+
+def save(figure, path: Path) -> None:
+    figure.savefig(path)
+    print(f"wrote {path}", flush=True)
+
+
+def scored(args: argparse.Namespace, cases, methods):
+    scores = run_synthetic(cases, methods, starts=args.starts, size=args.size, workers=args.workers)
+    print(f"\n{score_tables(scores)}\n")
+    return scores
+
+
+def majorizers(args: argparse.Namespace) -> None:
+    save(figures.majorizers_figure(), args.output / "majorizers.png")
+    save(figures.proximity_figure(), args.output / "proximity.png")
+    save(figures.nonlinearities_figure(), args.output / "nonlinearities.png")
+
+
+def tables(args: argparse.Namespace) -> None:
+    save(figures.tables_figure(scored(args, CASES, ["mm", "mm-inertia"])), args.output / "tables.png")
+
+
+def convergence(args: argparse.Namespace) -> None:
+    scores = scored(args, ["1d", "3a"], DEFAULT_METHODS)
+    save(figures.convergence_figure(scores), args.output / "convergence.png")
+
+
+def run_time(args: argparse.Namespace) -> None:
+    methods = [*DEFAULT_METHODS, "mm-backtracking", "annealing", "dual-annealing", "multi-start"]
+    if find_spec("pymoo"):
+        methods += ["genetic", "particle-swarm", "pattern-search"]
+    else:
+        print("leaving out pymoo's three methods; `pip install 'tofrecon[global]'` adds them")
+    save(figures.run_time_figure(scored(args, ["2c"], methods)), args.output / "run_time.png")
+
+
+def tof(args: argparse.Namespace) -> None:
+    """The waveform, the measurements, the closed form, and the paper's method from 1 m and from the truth."""
+    capture = simulate(read_scene(args.scene))
+    comparison = compare(capture, methods=["closed-form", "paper", "paper-from-truth"], alpha=0.4)
+    print(f"\n{comparison.table()}\n")
+    report = write_comparison(comparison, args.output / "tof", title="The paper's ToF experiment")
+    print(f"wrote {report} and its figures")
+
+
+PARTS = {
+    "majorizers": majorizers,
+    "tables": tables,
+    "convergence": convergence,
+    "run-time": run_time,
+    "tof": tof,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("-o", "--output", type=Path, default="out/paper", help="default: %(default)s")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="default: all")
+    parser.add_argument("--starts", type=int, default=25, help="random starts (default: %(default)s)")
+    parser.add_argument("--size", type=int, default=150, help="unknowns (default: %(default)s)")
+    parser.add_argument("--workers", type=int, default=1, help="processes (default: %(default)s)")
+    parser.add_argument(
+        "--scene", default="motorcycle", help="as in `tofrecon simulate` (default: %(default)s)"
+    )
+    args = parser.parse_args()
+    try:
+        args.output.mkdir(parents=True, exist_ok=True)
+        for part in args.only:
+            PARTS[part](args)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main()
