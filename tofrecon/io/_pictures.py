@@ -23,8 +23,8 @@ def colormap(name: str) -> Colormap:
 def depth_limits(depths: Iterable[np.ndarray]) -> tuple[float, float]:
     """One colour range for all the images, which a few wrong wraps do not stretch."""
     valid = (depth[np.isfinite(depth)] for depth in depths)
-    spans = np.array([np.percentile(values, (0.5, 99.5)) for values in valid if values.size] or [(0, 1)])
-    near, far = float(spans.min()), float(spans.max())
+    spans = [np.percentile(values, (0.5, 99.5)) for values in valid if values.size]
+    near, far = (float(np.min(spans)), float(np.max(spans))) if spans else (0.0, 1.0)
     margin = max(0.03 * (far - near), 0.005)
     return max(near - margin, 0.0), far + margin
 

@@ -172,7 +172,7 @@ def _check_principal_point(camera: Camera, shape: tuple[int, ...], factor: float
     if (np.abs(position - 0.5) > 0.4).any():
         height, width = (round(side / factor) for side in shape)
         warnings.warn(
-            f"the principal point is far from the centre; intrinsics are meant for the {width}×{height} sensor",
+            f"the principal point is far off centre; give the intrinsics of the {width}×{height} sensor",
             DataWarning,
             stacklevel=4,
         )

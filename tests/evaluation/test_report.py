@@ -1,0 +1,182 @@
+"""The page in headless Chromium, on results whose every pixel is known."""
+
+import io
+import re
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib import colormaps
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+
+from tofrecon import Capture, Result, Sensor, Status
+from tofrecon.evaluation import Comparison, MethodRun, data_residual, depth_errors, write_comparison
+
+FLAGS = (
+    "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync"
+)
+TITLE = "</title><script>alert(1)</script> $data & Büro"
+HEIGHT, WIDTH = 8, 12
+TRUTH = 1 + 0.1 * np.arange(WIDTH) + 0.2 * np.arange(HEIGHT)[:, None]
+OFFSETS = {"near": -0.06, "far": 0.5, "close": 0.02}
+GREY = 128, 128, 128
+
+
+def known_comparison(truth):
+    sensor = Sensor([90e6, 120e6])
+    capture = Capture(sensor.response(TRUTH), sensor, ground_truth_m=truth)
+    runs = {}
+    for index, (name, offset) in enumerate(OFFSETS.items()):
+        depth, status = TRUTH + offset, np.zeros(TRUTH.shape)
+        depth[6, 2], status[6, 2] = np.nan, Status.SATURATED | Status.LOW_SIGNAL
+        result = Result(depth, np.ones_like(depth), np.full_like(depth, 0.2 + 0.3 * index), status, name)
+        errors = None if truth is None else depth_errors(depth, truth)
+        runs[name] = MethodRun(result, 1.0, errors, data_residual(capture, depth))
+    return Comparison(capture, runs)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = "chromium", "chromium-browser", "google-chrome", "chrome"
+    program = next(filter(None, map(shutil.which, names)), None)
+    if program is None:
+        pytest.skip("needs Chromium or Chrome on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=FLAGS.split())
+
+
+@pytest.fixture
+def visit(browser, tmp_path):
+    """Open a report away from its folder, offline. It must raise no error and request nothing."""
+    faults = []
+    page = browser.new_page(viewport={"width": 1280, "height": 1400}, offline=True)
+    alone = tmp_path / "alone.html"
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    page.on("request", lambda r: r.url.startswith((alone.as_uri(), "data:", "blob:")) or faults.append(r.url))
+
+    def go(report):
+        shutil.copy(report, alone)
+        page.goto(alone.as_uri())
+        page.wait_for_selector("#viewer")
+        return page
+
+    yield go
+    page.close()
+    assert not faults
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    return write_comparison(known_comparison(TRUTH), tmp_path_factory.mktemp("report"), title=TITLE)
+
+
+@pytest.fixture
+def page(visit, report):
+    return visit(report)
+
+
+def screen_position(page, row, column, quantity="depth"):
+    box = page.locator(f"#{quantity} .map").bounding_box()
+    return box["x"] + box["width"] * (column + 0.5) / WIDTH, box["y"] + box["height"] * (row + 0.5) / HEIGHT
+
+
+def colour_on_screen(page, row, column, quantity="depth"):
+    x, y = screen_position(page, row, column, quantity)
+    shot = page.screenshot(clip={"x": x, "y": y, "width": 2, "height": 2})
+    return Image.open(io.BytesIO(shot)).convert("RGB").getpixel((0, 0))
+
+
+def colour(name, share):
+    return pytest.approx(tuple(map(int, colormaps[name](share, bytes=True)[:3])), abs=6)
+
+
+def set_depth_scale(page, near, far):
+    for index, value in (1, far), (0, near):
+        page.locator("#depth .scale input").nth(index).fill(str(value))
+        page.keyboard.press("Enter")
+
+
+def cells(page, table):
+    rows = (row.split("\t") for row in page.locator(f"{table} tr").all_inner_texts())
+    return {name: values for name, *values in rows}
+
+
+def test_the_title_stays_text_and_the_metrics_are_shown(page):
+    expect(page.locator("h1")).to_have_text(TITLE)
+    table = cells(page, "#metrics")
+    assert dict(zip(table["Method"], table["far"], strict=True))["Median (mm)"] == "500.0"
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+
+
+def test_any_two_methods_share_one_colour_scale(page):
+    set_depth_scale(page, 0, 5)
+    page.select_option("#left", "far")
+    page.select_option("#right", "ground truth")
+    assert colour_on_screen(page, 2, 1) == colour("turbo", (TRUTH[2, 1] + 0.5) / 5)
+    assert colour_on_screen(page, 2, 9) == colour("turbo", TRUTH[2, 9] / 5)
+    assert colour_on_screen(page, 6, 2) == GREY
+
+
+def test_the_divider_follows_the_pointer_and_the_keyboard(page):
+    set_depth_scale(page, 0, 5)
+    page.select_option("#right", "far")
+    page.mouse.move(*screen_position(page, 3, 5.5))
+    page.mouse.down()
+    page.mouse.move(*screen_position(page, 3, 9.5))
+    page.mouse.up()
+    assert colour_on_screen(page, 2, 9) == colour("turbo", (TRUTH[2, 9] - 0.06) / 5)
+    assert colour_on_screen(page, 2, 10) == colour("turbo", (TRUTH[2, 10] + 0.5) / 5)
+    page.press("#split", "Home")
+    assert colour_on_screen(page, 2, 1) == colour("turbo", (TRUTH[2, 1] + 0.5) / 5)
+
+
+def test_a_reversed_scale_is_not_taken(page):
+    set_depth_scale(page, 0, 5)
+    set_depth_scale(page, 7, 5)
+    expect(page.locator("#depth .scale input").first).to_have_value("0")
+
+
+def test_error_and_confidence_maps(page):
+    assert colour_on_screen(page, 2, 1, "error") == colour("RdBu_r", 0.2)
+    assert colour_on_screen(page, 2, 9, "error") == colour("RdBu_r", 0.6)
+    assert colour_on_screen(page, 2, 1, "confidence") == colour("viridis", 0.2)
+    assert colour_on_screen(page, 2, 9, "confidence") == colour("viridis", 0.8)
+
+
+def test_the_values_under_the_pointer(page):
+    page.mouse.move(*screen_position(page, 1, 9))
+    expect(page.locator("#position")).to_have_text("Column 9, row 1")
+    table = cells(page, "#readout")
+    assert table["near"] == ["2.040", "-60", "0.20"]
+    assert table["ground truth"][0] == "2.100"
+    page.mouse.move(*screen_position(page, 6, 2, "confidence"))
+    expect(page.locator("#readout .flags").first).to_have_text("saturated, low signal")
+    assert cells(page, "#readout")["near"][0] == "–"
+
+
+def test_a_click_chooses_the_profiles_row(page):
+    set_depth_scale(page, 0, 5)
+    page.mouse.click(*screen_position(page, 6, 9))
+    expect(page.locator("#row")).to_have_value("6")
+    path = page.locator("#profile path.right").get_attribute("d")
+    heights = np.array(re.findall(r",([\d.]+)", path), float)
+    np.testing.assert_allclose(5 * (1 - heights / 200), np.delete(TRUTH[6], 2) + 0.02, atol=1e-3)
+    assert path.count("M") == 2
+
+
+def test_without_ground_truth_residuals_take_the_errors_place(visit, tmp_path):
+    comparison = known_comparison(None)
+    blank = replace(comparison.runs["far"].result, depth=np.full(TRUTH.shape, np.nan))
+    comparison.runs["far"] = MethodRun(blank, 1.0, None, data_residual(comparison.capture, blank.depth))
+    page = visit(write_comparison(comparison, tmp_path / "out"))
+    expect(page.locator("#error")).to_have_count(0)
+    assert cells(page, "#metrics")["far"] == ["0.0%", "n/a", "1.00"]
+    page.mouse.move(*screen_position(page, 1, 9, "residual"))
+    expect(page.locator("#position")).to_have_text("Column 9, row 1")
+    assert float(cells(page, "#readout")["near"][1]) == pytest.approx(
+        comparison.runs["near"].residual[1, 9], 0.01
+    )

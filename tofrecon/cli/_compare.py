@@ -1,0 +1,52 @@
+"""`tofrecon compare`."""
+
+import argparse
+from pathlib import Path
+
+from tofrecon.cli._progress import progress_bar
+from tofrecon.cli._settings import add_settings_arguments, settings_from
+from tofrecon.cli._source import add_source_arguments, open_source
+from tofrecon.errors import InputError
+
+DESCRIPTION = """Run the methods on one frame. Write a table, figures, each result and an offline HTML report.
+
+With ground truth the methods are scored by their errors, and without it by their data residuals."""
+EXAMPLE = "tofrecon compare capture.h5 -o comparison --methods closed-form filtered auto"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("capture", type=Path, metavar="CAPTURE.h5", help="a capture or a vendor's file")
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write")
+    add(
+        "--methods",
+        nargs="+",
+        metavar="NAME",
+        help="of closed-form, matched, filtered, paper, auto (default: these five) and paper-from-truth",
+    )
+    add("--frame", type=int, default=0, metavar="N", help="the frame of a recording (default: 0)")
+    add_settings_arguments(parser)
+    add_source_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from tofrecon.evaluation.comparison import DEFAULT_METHODS, compare
+    from tofrecon.evaluation.output import check_comparison_folder, write_comparison
+    from tofrecon.io.calibrations import read_calibration
+
+    methods = args.methods or DEFAULT_METHODS
+    check_comparison_folder(args.output, methods, [args.capture, args.calibration])
+    with open_source(args.capture, args) as source:
+        if not -source.frame_count <= args.frame < source.frame_count:
+            raise InputError(f"there is no frame {args.frame}; choose from 0 to {source.frame_count - 1}")
+        capture = source.frame(args.frame)
+        title = args.capture.name + (f", frame {args.frame}" if source.is_sequence else "")
+    if args.calibration:
+        capture = read_calibration(args.calibration).apply(capture)
+    with progress_bar("compare") as progress:
+        comparison = compare(capture, methods=methods, progress=progress, **settings_from(args))
+    report = write_comparison(comparison, args.output, title=title)
+    print(f"{title}\n\n{comparison.table()}\n")
+    if comparison.capture.ground_truth_m is None:
+        print("there is no ground truth; a low residual means a close fit to the samples, noise included")
+    print(f"report: {report} (open it in a browser), beside the figures, metrics and results")

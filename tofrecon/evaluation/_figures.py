@@ -1,0 +1,152 @@
+"""The figures of a comparison."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tofrecon.evaluation._images import filled, on_finest_grid
+from tofrecon.evaluation.comparison import Comparison, MethodRun
+from tofrecon.evaluation.metrics import OUTLIER_M
+from tofrecon.io._pictures import depth_limits, image_grid
+from tofrecon.model import Capture, Sensor
+from tofrecon.reconstruction import wrapped_depths
+
+TRUTH = "ground truth"
+ERROR_COLORS = "RdBu_r"
+RESIDUAL_COLORS = "magma"
+_DEPTH_LABEL = "radial distance (m)"
+
+
+def depth_scale(comparison: Comparison) -> tuple[float, float]:
+    """The truth's range, or else that of the pixels' median over the methods, which has few wrong wraps."""
+    if comparison.capture.ground_truth_m is not None:
+        return depth_limits([comparison.capture.ground_truth_m])
+    depths = np.ma.masked_invalid([run.result.depth for run in comparison.runs.values()])
+    return depth_limits([np.ma.median(depths, axis=0).filled(np.nan)])
+
+
+def residual_scale(comparison: Comparison) -> tuple[float, float]:
+    return 0.0, _high_value(run.residual for run in comparison.runs.values())
+
+
+def measurements_figure(comparison: Comparison) -> Figure:
+    capture = comparison.capture
+    measured = capture.sensor.differences(capture.usable_samples())
+    panels = [
+        (f"{frequency}, {name}", image)
+        for frequency, images in zip(_frequency_names(capture.sensor), measured, strict=True)
+        for name, image in zip(_measurement_names(capture.sensor), images, strict=True)
+    ]
+    limit, count = _high_value([measured]), measured.shape[1]
+    return image_grid(
+        panels, label="difference measurement", limits=(-limit, limit), colors="PuOr_r", columns=min(count, 4)
+    )
+
+
+def waveform_figure(comparison: Comparison) -> Figure:
+    sensor = comparison.capture.sensor
+    degrees = np.linspace(0, 360, 361)
+    figure = Figure(figsize=(7, 3.6), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    for index, (name, waveform) in enumerate(zip(_frequency_names(sensor), sensor.waveforms, strict=True)):
+        # Each line is thinner than the last, so that equal waveforms all stay visible.
+        axes.plot(degrees, waveform(np.radians(degrees)), label=name, linewidth=4 / (1 + 1.5 * index))
+    axes.plot(degrees, np.cos(np.radians(degrees)), "k:", label="cosine")
+    axes.set(xlabel="phase (degrees)", ylabel="correlation g", xlim=(0, 360), xticks=range(0, 361, 90))
+    axes.legend()
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def closed_form_figure(comparison: Comparison) -> Figure:
+    sensor = comparison.capture.sensor
+    names = zip(_frequency_names(sensor), sensor.wrap_lengths_m, strict=True)
+    titles = [f"{name}, wraps at {length:.2f} m" for name, length in names]
+    panels = list(zip(titles, wrapped_depths(comparison.capture), strict=True))
+    return image_grid(panels, label="wrapped distance (m)", limits=(0, sensor.wrap_lengths_m.max()))
+
+
+def reconstructions_figure(comparison: Comparison) -> Figure:
+    panels = [(name, run.result.depth) for name, run in comparison.runs.items()]
+    if comparison.capture.ground_truth_m is not None:
+        panels.append((TRUTH, comparison.capture.ground_truth_m))
+    return image_grid(panels, label=_DEPTH_LABEL, limits=depth_scale(comparison))
+
+
+def errors_figure(comparison: Comparison) -> Figure | None:
+    capture = comparison.capture
+    if capture.ground_truth_m is None:
+        return None
+    panels = [
+        (_titled(name, run), 1000 * _scored_error(run.result.depth, capture))
+        for name, run in comparison.runs.items()
+    ]
+    limit = 1000 * OUTLIER_M
+    label = "depth − truth (mm); grey: no truth"
+    return image_grid(panels, label=label, limits=(-limit, limit), colors=ERROR_COLORS)
+
+
+def residuals_figure(comparison: Comparison) -> Figure:
+    panels = [(name, run.residual) for name, run in comparison.runs.items()]
+    return image_grid(
+        panels, label="data residual", limits=residual_scale(comparison), colors=RESIDUAL_COLORS
+    )
+
+
+def energy_figure(comparison: Comparison) -> Figure | None:
+    """One panel for each method's own energy; runs of one method share theirs."""
+    curves: dict[str, dict[str, np.ndarray]] = {}
+    for name, run in comparison.runs.items():
+        if run.result.energy is not None and len(run.result.energy):
+            curves.setdefault(run.result.method, {})[name] = run.result.energy
+    if not curves:
+        return None
+    figure = Figure(figsize=(5 * len(curves), 3.6), dpi=110, layout="constrained")
+    for axes, runs in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves.values(), strict=True):
+        for name, energy in runs.items():
+            label = f"{name}: from {energy[0]:.6g} to {energy[-1]:.6g}"
+            axes.plot(energy, "o-", markersize=4, label=label)
+        later = np.concatenate([energy[1:] for energy in runs.values()])
+        if later.size and (span := np.ptp(later)) > 0:
+            # The first step dwarfs the others, so the start may lie above the frame.
+            axes.set_ylim(later.min() - 0.05 * span, later.max() + 0.4 * span)
+        axes.set(xlabel="outer iteration", ylabel="energy")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend()
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def side_by_side_figure(comparison: Comparison, titles: Mapping[str, str]) -> Figure:
+    """The depths of the methods that `titles` names."""
+    runs = {title: comparison.runs[name] for name, title in titles.items()}
+    panels = [(_titled(title, run), run.result.depth) for title, run in runs.items()]
+    return image_grid(panels, label=_DEPTH_LABEL, limits=depth_scale(comparison))
+
+
+def _scored_error(depth: np.ndarray, capture: Capture) -> np.ndarray:
+    assert capture.ground_truth_m is not None
+    return np.subtract(*on_finest_grid(filled(depth), capture.ground_truth_m))
+
+
+def _titled(name: str, run: MethodRun) -> str:
+    return name if run.errors is None else f"{name}: mean error {1000 * run.errors.mean_m:.1f} mm"
+
+
+def _high_value(images: Iterable[np.ndarray]) -> float:
+    """A scale's upper end: above nearly all the magnitudes, and never 0."""
+    values = np.concatenate([np.abs(image[np.isfinite(image)]) for image in images])
+    return float(np.percentile(values, 99) or values.max()) if values.any() else 1.0
+
+
+def _frequency_names(sensor: Sensor) -> list[str]:
+    return [f"{frequency / 1e6:g} MHz" for frequency in sensor.frequencies_hz]
+
+
+def _measurement_names(sensor: Sensor) -> list[str]:
+    degrees, matrix = np.degrees(sensor.phase_steps_rad), sensor.difference_matrix
+    if (np.count_nonzero(matrix, axis=1) == 2).all():
+        return [f"{degrees[row.argmax()]:.4g}° − {degrees[row.argmin()]:.4g}°" for row in matrix]
+    return [f"contrast {index + 1}" for index in range(len(matrix))]

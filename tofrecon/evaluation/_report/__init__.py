@@ -1,0 +1,133 @@
+"""One HTML page that holds a comparison, its images and the script that shows them."""
+
+import base64
+import json
+import zlib
+from collections.abc import Mapping
+from html import escape
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from tofrecon._version import __version__
+from tofrecon.evaluation import _figures
+from tofrecon.evaluation._images import resampled
+from tofrecon.evaluation._table import table_cells
+from tofrecon.evaluation.comparison import Comparison
+from tofrecon.evaluation.metrics import OUTLIER_M
+from tofrecon.io._pictures import DEPTH_COLORS, INVALID_COLOR, colormap
+from tofrecon.model import Status
+
+# The figures that show what the interactive maps do not.
+_CAPTIONS = {
+    "measurements": "The background-free measurements",
+    "closed_form": "The closed form of each frequency alone",
+    "waveform": "The waveform in use",
+    "energy": "The energy of each iterative method",
+}
+_ERROR_NOTE = (
+    "Errors are taken over every pixel with a ground truth. An invalid pixel takes its nearest valid "
+    "neighbour's depth, and always counts as off by over 10 cm."
+)
+_RESIDUAL_NOTE = (
+    "The residual is the RMS misfit to the measurements, in the samples' unit. "
+    "It is no measure of accuracy: a method that follows the noise gets a low one."
+)
+_INVALID_CODE = 2**16 - 1
+
+
+def report_page(comparison: Comparison, title: str, pictures: Mapping[str, bytes]) -> str:
+    """The page's text. `pictures` are PNG files by figure name."""
+    assets = {name: (files(__name__) / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")}
+    has_truth = comparison.capture.ground_truth_m is not None
+    return Template(assets["html"]).substitute(
+        style=assets["css"],
+        script=assets["js"],
+        title=escape(title),
+        summary=_summary(comparison),
+        table=_table(comparison),
+        note=f"{_ERROR_NOTE if has_truth else 'The capture has no ground truth.'} {_RESIDUAL_NOTE}",
+        figures="\n".join(
+            f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" '
+            f'src="data:image/png;base64,{base64.b64encode(pictures[name]).decode()}"></figure>'
+            for name, caption in _CAPTIONS.items()
+            if name in pictures
+        ),
+        data=json.dumps(_data(comparison)).replace("<", "\\u003c"),
+        version=__version__,
+    )
+
+
+def _summary(comparison: Comparison) -> str:
+    capture, sensor = comparison.capture, comparison.capture.sensor
+    height, width = next(iter(comparison.runs.values())).result.depth.shape
+    frequencies = ", ".join(f"{frequency / 1e6:g}" for frequency in sensor.frequencies_hz)
+    return (
+        f"{frequencies} MHz · {len(sensor.phase_steps_rad)} phase steps · "
+        f"sensor {capture.shape[1]}×{capture.shape[0]} · depth {width}×{height}"
+    )
+
+
+def _table(comparison: Comparison) -> str:
+    headings, *rows = table_cells(comparison)
+    return "\n".join(
+        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in [("th", headings), *(("td", row) for row in rows)]
+    )
+
+
+def _data(comparison: Comparison) -> dict[str, Any]:
+    layers: dict[str, dict[str, np.ndarray]] = {}
+    truth = comparison.capture.ground_truth_m
+    for name, run in comparison.runs.items():
+        layers[name] = {key: getattr(run.result, key) for key in ("depth", "confidence", "status")}
+        if truth is None:
+            layers[name]["residual"] = run.residual
+    if truth is not None:
+        layers[_figures.TRUTH] = {"depth": truth}
+    shape = max((layer["depth"].shape for layer in layers.values()), key=sum)
+    if truth is None:
+        misfit = {"residual": _scale(_figures.RESIDUAL_COLORS, _figures.residual_scale(comparison))}
+    else:
+        misfit = {"error": _scale(_figures.ERROR_COLORS, (-1000 * OUTLIER_M, 1000 * OUTLIER_M))}
+    return {
+        "height": shape[0],
+        "width": shape[1],
+        "truth": None if truth is None else _figures.TRUTH,
+        "invalidColor": INVALID_COLOR,
+        "flags": [[flag.value, str(flag.name).lower().replace("_", " ")] for flag in Status],
+        "scales": {
+            "depth": _scale(DEPTH_COLORS, _figures.depth_scale(comparison)),
+            "confidence": _scale("viridis", (0, 1)),
+            **misfit,
+        },
+        "layers": [
+            {
+                "name": name,
+                "images": {key: _pack(key, resampled(image, shape)) for key, image in layer.items()},
+            }
+            for name, layer in layers.items()
+        ],
+    }
+
+
+def _scale(colors: str, limits: tuple[float, float]) -> dict[str, Any]:
+    return {"colors": colormap(colors)(np.arange(256), bytes=True)[:, :3].tolist(), "limits": limits}
+
+
+def _pack(key: str, image: np.ndarray) -> dict[str, Any]:
+    """Pixels as offset + step × a 16-bit code. All the low bytes come first, which deflates best."""
+    valid = np.isfinite(image)
+    values = image[valid].astype(float)
+    if key == "status" or not values.size:
+        offset, step = 0.0, 1.0
+    elif key == "confidence":
+        offset, step = 0.0, 0.01
+    else:
+        offset, step = values.min(), np.ptp(values) / (_INVALID_CODE - 1) or 1.0
+    codes = np.full(image.shape, _INVALID_CODE, "<u2")
+    codes[valid] = np.rint((values - offset) / step)
+    planes = codes.view(np.uint8).reshape(-1, 2).T.tobytes()
+    return {"offset": offset, "step": step, "codes": base64.b64encode(zlib.compress(planes)).decode()}

@@ -1,0 +1,195 @@
+// The report's viewer: maps split between two layers, a read-out and a row profile.
+
+const INVALID_CODE = 0xffff;
+const TITLES = {
+  depth: "Radial distance (m)",
+  error: "Depth − truth (mm)",
+  residual: "Data residual",
+  confidence: "Confidence",
+};
+const PROFILE = { width: 800, height: 200 };
+
+const byId = (id) => document.getElementById(id);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const data = JSON.parse(byId("data").textContent);
+const { width, height, scales } = data;
+const misfit = data.truth ? "error" : "residual";
+
+async function unpack({ offset, step, codes }) {
+  const packed = new Blob([Uint8Array.from(atob(codes), (letter) => letter.charCodeAt(0))]);
+  const stream = packed.stream().pipeThrough(new DecompressionStream("deflate"));
+  const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
+  const count = bytes.length / 2;
+  return new Float32Array(count).map((_, i) => {
+    const code = bytes[i] + 256 * bytes[count + i];
+    return code === INVALID_CODE ? NaN : offset + step * code;
+  });
+}
+
+const layers = [];
+for (const { name, images } of data.layers) {
+  const layer = { name };
+  for (const [key, image] of Object.entries(images)) layer[key] = await unpack(image);
+  layers.push(layer);
+}
+const truth = layers.find((layer) => layer.name === data.truth);
+const methods = layers.filter((layer) => layer !== truth);
+if (truth) {
+  for (const layer of layers) layer.error = layer.depth.map((depth, i) => 1000 * (depth - truth.depth[i]));
+}
+const chosen = () => ["left", "right"].map((side) => layers[byId(side).selectedIndex]);
+const chosenRow = () => clamp(Math.round(byId("row").value), 0, height - 1);
+
+function paint(canvas, values, { colors, limits: [low, high] }) {
+  Object.assign(canvas, { width, height });
+  canvas.style.background = data.invalidColor;
+  const context = canvas.getContext("2d");
+  const image = context.createImageData(width, height);
+  values?.forEach((value, i) => {
+    if (Number.isNaN(value)) return;
+    const level = Math.floor((colors.length * (value - low)) / (high - low));
+    image.data.set(colors[clamp(level, 0, colors.length - 1)], 4 * i);
+    image.data[4 * i + 3] = 255;
+  });
+  context.putImageData(image, 0, 0);
+}
+
+// Adds the map of one quantity to the page, and returns the function that redraws it.
+function addMap(key, parent) {
+  const section = parent.appendChild(byId("map").content.firstElementChild.cloneNode(true));
+  const [map, divider, bar] = [".map", ".divider", ".bar"].map((name) => section.querySelector(name));
+  const [canvases, tags, ends] = ["canvas", ".tag", "input"].map((name) => section.querySelectorAll(name));
+  const scale = scales[key];
+  section.id = key;
+  section.querySelector("h2").textContent = TITLES[key];
+  bar.style.background = `linear-gradient(to right, ${scale.colors.map((rgb) => `rgb(${rgb})`)})`;
+
+  const showEnds = () => ends.forEach((end, i) => (end.value = Number(scale.limits[i].toPrecision(4))));
+  showEnds();
+  section.addEventListener("change", () => {
+    const [low, high] = [...ends].map((end) => end.valueAsNumber);
+    if (low < high) scale.limits = [low, high];
+    showEnds();
+    redraw();
+  });
+
+  const shares = (event) => {
+    const box = map.getBoundingClientRect();
+    return [(event.clientX - box.left) / box.width, (event.clientY - box.top) / box.height];
+  };
+  const pixel = (event) => {
+    const [x, y] = shares(event);
+    return [clamp(Math.floor(x * width), 0, width - 1), clamp(Math.floor(y * height), 0, height - 1)];
+  };
+  map.addEventListener("pointerdown", (event) => {
+    showPixel(...pixel(event));
+    if (event.target === divider) return divider.setPointerCapture(event.pointerId);
+    byId("row").value = pixel(event)[1];
+    drawProfile();
+  });
+  map.addEventListener("pointermove", (event) => {
+    showPixel(...pixel(event));
+    if (!divider.hasPointerCapture(event.pointerId)) return;
+    byId("split").value = 100 * shares(event)[0];
+    moveDivider();
+  });
+
+  return () =>
+    chosen().forEach((layer, side) => {
+      paint(canvases[side], layer[key], scale);
+      tags[side].textContent = layer[key] ? layer.name : `${layer.name}: none`;
+    });
+}
+
+function moveDivider() {
+  byId("viewer").style.setProperty("--split", `${byId("split").value}%`);
+}
+
+function showPixel(column, row) {
+  const index = row * width + column;
+  const shown = (values, format) => (values && !Number.isNaN(values[index]) ? format(values[index]) : "–");
+  const table = byId("readout");
+  const headings = ["", "Depth (m)", truth ? "Error (mm)" : "Residual", "Conf."];
+  table.innerHTML = `<tr>${headings.map((heading) => `<th>${heading}</th>`).join("")}</tr>`;
+  for (const layer of layers) {
+    const line = table.insertRow();
+    const cells = [
+      layer.name,
+      shown(layer.depth, (value) => value.toFixed(3)),
+      shown(layer[misfit], (value) => (truth ? Math.round(value) : Number(value.toPrecision(3)))),
+      shown(layer.confidence, (value) => value.toFixed(2)),
+    ];
+    for (const text of cells) line.insertCell().textContent = text;
+    if (!layer.status) continue;
+    const flags = data.flags.filter(([bit]) => layer.status[index] & bit).map(([, name]) => name);
+    const cell = table.insertRow().insertCell();
+    Object.assign(cell, { colSpan: cells.length, className: "flags", textContent: flags.join(", ") });
+  }
+  byId("position").textContent = `Column ${column}, row ${row}`;
+  for (const end of ["x1", "x2"]) byId("cursor").setAttribute(end, profileX(column));
+}
+
+const profileX = (column) => ((column + 0.5) * PROFILE.width) / width;
+
+// Round values from low to high, at most `count` + 1 of them.
+function ticks(low, high, count, smallest = 0) {
+  const least = Math.max((high - low) / count, smallest);
+  const step = [1, 2, 5, 10].map((k) => k * 10 ** Math.floor(Math.log10(least))).find((s) => s >= least);
+  const first = Math.ceil(low / step);
+  const length = Math.floor(high / step) - first + 1;
+  return Array.from({ length }, (_, i) => Number(((first + i) * step).toPrecision(8)));
+}
+
+function drawProfile() {
+  const row = chosenRow();
+  const [low, high] = scales.depth.limits;
+  const profileY = (depth) => PROFILE.height * clamp((high - depth) / (high - low), 0, 1);
+  const [left, right] = chosen();
+  const curves = Object.entries({ left, truth, right }).filter(([, layer]) => layer);
+  const paths = curves.map(([side, layer]) => {
+    const depths = [...layer.depth.subarray(row * width, (row + 1) * width)];
+    const steps = depths.map((depth, column) => {
+      if (Number.isNaN(depth)) return "";
+      const point = `${profileX(column).toFixed(2)},${profileY(depth).toFixed(2)}`;
+      return Number.isFinite(depths[column - 1]) ? `L${point}` : `M${point}h0`;
+    });
+    return `<path class="${side}" d="${steps.join("")}"/>`;
+  });
+  const levels = ticks(low, high, 6).map((depth) => [depth, profileY(depth)]);
+  const columns = ticks(0, width - 1, 8, 1).map((column) => [column, profileX(column)]);
+  byId("profile").innerHTML = [
+    ...levels.map(([, y]) => `<line x2="${PROFILE.width}" y1="${y}" y2="${y}"/>`),
+    `<line id="cursor" y2="${PROFILE.height}"/>`,
+    ...paths,
+    ...levels.map(([depth, y]) => `<text x="4" y="${y - 3}">${depth} m</text>`),
+    ...columns.map(([n, x]) => `<text x="${x}" y="${PROFILE.height + 16}" text-anchor="middle">${n}</text>`),
+  ].join("");
+  const key = ([className, layer]) =>
+    Object.assign(document.createElement("span"), { className, textContent: layer.name });
+  byId("legend").replaceChildren(...curves.map(key));
+  byId("viewer").style.setProperty("--row", `${(100 * (row + 0.5)) / height}%`);
+}
+
+const maps = [
+  addMap("depth", byId("depth-map")),
+  addMap(misfit, byId("side-maps")),
+  addMap("confidence", byId("side-maps")),
+];
+
+function redraw() {
+  for (const draw of maps) draw();
+  drawProfile();
+}
+
+for (const [side, first] of [["left", methods[0]], ["right", methods.at(-1)]]) {
+  byId(side).append(...layers.map((layer) => new Option(layer.name, layer.name, false, layer === first)));
+  byId(side).addEventListener("change", redraw);
+}
+Object.assign(byId("row"), { max: height - 1, value: height >> 1 }).addEventListener("input", drawProfile);
+byId("split").addEventListener("input", moveDivider);
+byId("viewer").style.setProperty("--aspect", width / height);
+moveDivider();
+redraw();
+showPixel(width >> 1, height >> 1);
+byId("message").hidden = true;
+byId("viewer").hidden = false;

@@ -1,0 +1,67 @@
+"""A comparison's scores as text and as JSON."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from tofrecon._version import __version__
+
+if TYPE_CHECKING:
+    from tofrecon.evaluation.comparison import Comparison, MethodRun
+
+_VERSION = 1
+
+# By score: the heading, the factor from the stored unit to the shown one, and the format.
+_COLUMNS = {
+    "mean_m": ("Mean (mm)", 1000, ".1f"),
+    "median_m": ("Median (mm)", 1000, ".1f"),
+    "rms_m": ("RMS (mm)", 1000, ".1f"),
+    "outlier_share": ("> 10 cm", 1, ".2%"),
+    "wrong_wrap_share": ("Wrong wrap", 1, ".2%"),
+    "valid_share": ("Valid", 1, ".1%"),
+    "rms_residual": ("Residual", 1, ".4g"),
+    "seconds": ("Time (s)", 1, ".2f"),
+}
+
+
+def table_cells(comparison: "Comparison") -> list[list[str]]:
+    """The headings, then one row a method."""
+    scores = {name: _scores(run) for name, run in comparison.runs.items()}
+    headings = [_COLUMNS[key][0] for key in next(iter(scores.values()))]
+    return [["Method", *headings], *([name, *map(_cell, row, row.values())] for name, row in scores.items())]
+
+
+def markdown_table(comparison: "Comparison") -> str:
+    rows = table_cells(comparison)
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    rows.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
+    lines = (" | ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows)
+    return "\n".join(f"| {line} |" for line in lines)
+
+
+def metrics_json(comparison: "Comparison") -> str:
+    methods = {
+        name: {
+            # JSON has no NaN.
+            **{key: value if math.isfinite(value) else None for key, value in _scores(run).items()},
+            "parameters": dict(run.result.parameters),
+        }
+        for name, run in comparison.runs.items()
+    }
+    header: dict[str, Any] = {
+        "format": "tofrecon-metrics",
+        "version": _VERSION,
+        "program_version": __version__,
+    }
+    return json.dumps(header | {"methods": methods}, indent=2)
+
+
+def _scores(run: "MethodRun") -> dict[str, float]:
+    errors = {} if run.errors is None else asdict(run.errors)
+    return errors | {"valid_share": run.valid_share, "rms_residual": run.rms_residual, "seconds": run.seconds}
+
+
+def _cell(key: str, value: float) -> str:
+    _, factor, style = _COLUMNS[key]
+    return format(factor * value, style) if math.isfinite(value) else "n/a"

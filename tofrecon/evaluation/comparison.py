@@ -1,0 +1,183 @@
+"""Several methods on one capture, scored alike."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from time import perf_counter
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from tofrecon.errors import DataWarning, InputError
+from tofrecon.evaluation._images import filled, resampled
+from tofrecon.evaluation._table import markdown_table
+from tofrecon.evaluation.metrics import DepthErrors, data_residual, depth_errors
+from tofrecon.model import Capture, Result, Sensor
+from tofrecon.reconstruction import METHODS, reconstruct
+
+__all__ = ["Comparison", "MethodRun", "compare"]
+
+DEFAULT_METHODS = ("closed-form", "matched", "filtered", "paper", "auto")
+_FROM_TRUTH = "paper-from-truth"
+_WARM_UP_PX = 24
+_STEPS_PER_METHOD = 100
+
+
+@dataclass(frozen=True, eq=False)
+class MethodRun:
+    """One method's result and scores.
+
+    Attributes:
+        seconds: wall-clock time, without loading or compiling the method's kernels.
+        errors: against the ground truth, if there is one.
+        residual: the image of `data_residual`.
+    """
+
+    result: Result
+    seconds: float
+    errors: DepthErrors | None
+    residual: np.ndarray
+
+    @property
+    def valid_share(self) -> float:
+        return float(np.isfinite(self.result.depth).mean())
+
+    @property
+    def rms_residual(self) -> float:
+        """Over the whole image, in the samples' unit."""
+        values = self.residual[np.isfinite(self.residual)]
+        return float(np.sqrt(np.mean(values**2))) if values.size else np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """One frame, and the `runs` on it by method name."""
+
+    capture: Capture
+    runs: Mapping[str, MethodRun]
+
+    def table(self) -> str:
+        """The scores as a Markdown table, aligned for a terminal."""
+        return markdown_table(self)
+
+
+def compare(
+    capture: Capture,
+    *,
+    methods: Sequence[str] = DEFAULT_METHODS,
+    upsample: int | None = None,
+    depth_range_m: tuple[float, float] | None = None,
+    alpha: float | None = None,
+    smoothness: float = 1.0,
+    device: str = "auto",
+    progress: Callable[[int, int], None] | None = None,
+) -> Comparison:
+    """Reconstruct one frame with each method, and score the results.
+
+    `methods` are those of `reconstruct`, and "paper-from-truth": the paper's method started from the ground
+    truth, as a reference. `alpha` goes to the paper's method, and the other settings to all.
+    """
+    if capture.is_sequence:
+        raise InputError("methods are compared on one frame; pass `capture.frame(index)`")
+    capture = _without_empty_truth(capture)
+    names = _checked_methods(methods, capture)
+    if alpha is not None and not {"paper", _FROM_TRUTH} & set(names):
+        raise InputError("alpha belongs to the method 'paper'; add that method, or leave alpha out")
+
+    def run(name: str, data: Capture, report: Callable[[int, int], None] | None = None) -> Result:
+        method = "paper" if name == _FROM_TRUTH else name
+        return reconstruct(
+            data,
+            method=method,
+            upsample=upsample,
+            depth_range_m=depth_range_m,
+            alpha=alpha if method == "paper" else None,
+            smoothness=smoothness,
+            device=device,
+            start=_true_start(data, upsample) if name == _FROM_TRUTH else None,
+            progress=report,
+        )
+
+    def advance(index: int, done: int, total: int) -> None:
+        if progress:
+            steps = _STEPS_PER_METHOD
+            progress(index * steps + steps * done // max(total, 1), len(names) * steps)
+
+    runs = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        for index, name in enumerate(names):
+            advance(index, 0, 1)
+            # A patch loads and compiles the kernels. Its complaints need not hold for the whole image.
+            with warnings.catch_warnings(action="ignore", category=DataWarning), suppress(InputError):
+                run(name, _brightest_patch(capture))
+            start = perf_counter()
+            result = run(name, capture, partial(advance, index))
+            runs[name] = _scored(capture, result, perf_counter() - start)
+    advance(len(names), 0, 1)
+    # Every method finds the same faults in the data; say each once.
+    for warning in {str(warning.message): warning.message for warning in caught}.values():
+        warnings.warn(warning, stacklevel=2)
+    return Comparison(capture, runs)
+
+
+def _without_empty_truth(capture: Capture) -> Capture:
+    if capture.ground_truth_m is None or np.isfinite(capture.ground_truth_m).any():
+        return capture
+    warnings.warn("the ground truth has no finite pixel, and is ignored", DataWarning, stacklevel=3)
+    return replace(capture, ground_truth_m=None)
+
+
+def _checked_methods(methods: Sequence[str], capture: Capture) -> list[str]:
+    known = (*METHODS, _FROM_TRUTH)
+    names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
+    unknown = [name for name in names if name not in known]
+    if unknown or not names:
+        cause = f"there is no method {unknown[0]!r}" if unknown else "no method is given"
+        raise InputError(f"{cause}; choose from {', '.join(known)}")
+    if _FROM_TRUTH in names and capture.ground_truth_m is None:
+        raise InputError(f"{_FROM_TRUTH} needs a capture with ground truth; leave that method out")
+    return names
+
+
+def _true_start(capture: Capture, upsample: int | None) -> np.ndarray:
+    assert capture.ground_truth_m is not None
+    factor = upsample or capture.upsample
+    return resampled(filled(capture.ground_truth_m), (factor * capture.shape[0], factor * capture.shape[1]))
+
+
+def _brightest_patch(capture: Capture) -> Capture:
+    """A few pixels with signal, on which a method takes its usual path."""
+    signal = np.nan_to_num(np.abs(capture.sensor.phasors(capture.usable_samples()))).sum(axis=0)
+    centre = np.unravel_index(uniform_filter(signal, _WARM_UP_PX).argmax(), capture.shape)
+    top, left = np.maximum(
+        np.minimum(np.subtract(centre, _WARM_UP_PX // 2), np.subtract(capture.shape, _WARM_UP_PX)), 0
+    )
+
+    def cut(values: np.ndarray) -> np.ndarray:
+        return values[..., top : top + _WARM_UP_PX, left : left + _WARM_UP_PX] if values.ndim >= 2 else values
+
+    sensor, amplitude, truth = capture.sensor, capture.amplitude, capture.ground_truth_m
+    offsets = cut(sensor.phase_offset_rad)
+    return replace(
+        capture,
+        samples=cut(capture.samples),
+        sensor=Sensor(sensor.frequencies_hz, sensor.phase_steps_rad, sensor.waveforms, offsets),
+        amplitude=None if amplitude is None else cut(amplitude),
+        ground_truth_m=None if truth is None else cut(resampled(filled(truth), capture.shape)),
+        reference_distance_m=None,
+    )
+
+
+def _scored(capture: Capture, result: Result, seconds: float) -> MethodRun:
+    errors = None
+    if capture.ground_truth_m is not None:
+        errors = depth_errors(
+            result.depth,
+            capture.ground_truth_m,
+            wrap_length_m=capture.sensor.wrap_lengths_m.min(),
+            edge_px=max(len(result.depth), len(capture.ground_truth_m)) // capture.shape[0],
+        )
+    return MethodRun(result, seconds, errors, data_residual(capture, result.depth))

@@ -1,0 +1,64 @@
+"""The folder that a comparison is written to."""
+
+import io
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from tofrecon.evaluation import _figures
+from tofrecon.evaluation._report import report_page
+from tofrecon.evaluation._table import metrics_json
+from tofrecon.evaluation.comparison import Comparison
+from tofrecon.io._files import PathLike, atomic_output, check_output
+from tofrecon.io.results import write_result
+
+__all__ = ["write_comparison"]
+
+_FIGURES = {
+    "measurements": _figures.measurements_figure,
+    "waveform": _figures.waveform_figure,
+    "closed_form": _figures.closed_form_figure,
+    "reconstructions": _figures.reconstructions_figure,
+    "errors": _figures.errors_figure,
+    "residuals": _figures.residuals_figure,
+    "energy": _figures.energy_figure,
+}
+REPORT, _JSON, _TABLE = "report.html", "metrics.json", "metrics.md"
+
+
+def write_comparison(comparison: Comparison, folder: PathLike, *, title: str = "Comparison") -> Path:
+    """Write the report, the metrics, the figures and each method's result. Returns the report's path."""
+    folder = Path(folder)
+    check_comparison_folder(folder, list(comparison.runs))
+    pictures = {name: _png(figure) for name, draw in _FIGURES.items() if (figure := draw(comparison))}
+    texts = {
+        REPORT: report_page(comparison, title, pictures),
+        _JSON: metrics_json(comparison),
+        _TABLE: comparison.table(),
+    }
+    files = {f"{name}.png": picture for name, picture in pictures.items()}
+    files |= {name: f"{text}\n".encode(errors="replace") for name, text in texts.items()}
+    # No file takes its name until all are written, so a full disk cannot mix two comparisons.
+    with ExitStack() as stack:
+        for name, content in files.items():
+            stack.enter_context(atomic_output(folder / name)).write_bytes(content)
+        for name, run in comparison.runs.items():
+            write_result(run.result, stack.enter_context(atomic_output(folder / f"{name}.h5")))
+    return folder / REPORT
+
+
+def check_comparison_folder(
+    folder: PathLike, methods: Sequence[str], inputs: Iterable[PathLike | None] = ()
+) -> None:
+    """Refuse, before the methods run, a folder that cannot be written or where an input would be replaced."""
+    inputs = list(inputs)
+    for name in REPORT, _JSON, _TABLE, *(f"{n}.png" for n in _FIGURES), *(f"{n}.h5" for n in methods):
+        check_output(Path(folder, name), inputs)
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
