@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,16 @@ import numpy as np
 from tofrecon._version import __version__
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
+from tofrecon.io.foreign._advice import Entry, advice
 from tofrecon.model import Camera
 
 # Real sensors hold under 2**25 samples a frame. A recording of any length streams frame by frame.
 MAX_FRAME_VALUES = 2**28
 MAX_LOADED_VALUES = 2**30
+# Six days at 30 frames a second.
+MAX_FRAMES = 2**24
+
+_MAX_ATTRIBUTE_VALUES = 64
 
 
 def check_size(name: str, shape: tuple[int, ...], limit: int = MAX_FRAME_VALUES) -> None:
@@ -29,10 +34,28 @@ def check_size(name: str, shape: tuple[int, ...], limit: int = MAX_FRAME_VALUES)
         )
 
 
+def check_frame_count(name: str, count: int) -> None:
+    if count > MAX_FRAMES:
+        raise InputError(
+            f"{name} declares {count:,} frames, over the limit of {MAX_FRAMES:,}; "
+            "check that the file is intact"
+        )
+
+
+def stored_kind(path: PathLike) -> str | None:
+    """The `kind` of a file in one of tofrecon's formats, and None for any other file."""
+    if not h5py.is_hdf5(require_file(path)):
+        return None
+    with open_hdf5(path) as file, naming_errors(path):
+        return _kind(file)
+
+
 def open_hdf5(path: PathLike) -> h5py.File:
     """Any HDF5 file, for reading."""
     path = require_file(path)
     if not h5py.is_hdf5(path):
+        if not path.stat().st_size:
+            raise InputError(f"{path} is empty; copy or record it again")
         raise InputError(f"{path} is not an HDF5 file; `tofrecon import` converts other kinds of raw data")
     try:
         return h5py.File(path, "r")
@@ -57,7 +80,8 @@ def open_format(path: PathLike, kind: str, version: int) -> h5py.File:
 @contextmanager
 def create_format(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
     """A new file of format "tofrecon-`kind`", which appears at `path` only once it is whole."""
-    with atomic_output(path) as temporary, h5py.File(temporary, "w") as file:
+    # HDF5's own driver crashes on a full disk; through a Python file, that is a plain OSError.
+    with atomic_output(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
         file.attrs.update(format=f"tofrecon-{kind}", version=version, program_version=__version__)
         yield file
 
@@ -69,7 +93,7 @@ def naming_errors(path: PathLike) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{Path(path)}: {error}") from error
-    except (OSError, KeyError, RuntimeError) as error:
+    except (OSError, KeyError, RuntimeError, UnicodeDecodeError) as error:
         raise InputError(f"{Path(path)} is damaged ({error}); copy or record it again") from error
 
 
@@ -78,7 +102,40 @@ def attribute(node: h5py.HLObject, name: str, default: Any = None) -> Any:
     value = node.attrs.get(name, default)
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
-    return value.decode(errors="replace").strip("\0 ") if isinstance(value, bytes) else value
+    if isinstance(value, h5py.Empty):
+        return default
+    value = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return value.strip("\0 ") if isinstance(value, str) else value
+
+
+def small_attributes(node: h5py.HLObject) -> dict[str, Any]:
+    """The attributes that hold text or a few numbers."""
+    values = {}
+    for name in node.attrs:
+        # h5py has no NumPy type for some of HDF5's.
+        with suppress(OSError, TypeError):
+            value = attribute(node, name)
+            if value is not None and np.size(value) <= _MAX_ATTRIBUTE_VALUES:
+                values[str(name)] = value
+    return values
+
+
+def list_datasets(file: h5py.File) -> dict[str, Entry]:
+    """Every dataset by its path. A pair of real and imaginary parts counts as a complex number."""
+    entries = {}
+
+    def add(name: str, _: object) -> None:
+        # A link may dangle, and a dataset may have a type that NumPy lacks.
+        with suppress(KeyError, TypeError):
+            node = file[name]
+            if isinstance(node, h5py.Dataset) and node.shape is not None:
+                dtype = node.dtype
+                if dtype.names == ("real", "imag"):
+                    dtype = np.result_type(dtype["real"], np.complex64)
+                entries[str(name)] = Entry(node.shape, dtype)
+
+    file.visititems_links(add)
+    return entries
 
 
 def number_attribute(node: h5py.HLObject, name: str, default: float | None = None) -> Any:
@@ -96,6 +153,10 @@ def find_dataset(file: h5py.Group, name: str) -> h5py.Dataset:
     layout = dataset.id.get_create_plist()
     if not all(h5py.h5z.filter_avail(layout.get_filter(i)[0]) for i in range(layout.get_nfilters())):
         import_module("hdf5plugin")
+    # Text or records could be of any size each, which the limits on the number of values would not catch.
+    if dataset.dtype.kind not in "biufc" and dataset.dtype.names != ("real", "imag"):
+        raise InputError(f"{name} must hold numbers, not values of type {dataset.dtype}")
+    check_size(f"a chunk of {name}", dataset.chunks or (), MAX_LOADED_VALUES)
     return dataset
 
 
@@ -126,14 +187,25 @@ def write_present(target: h5py.Group | h5py.AttributeManager, values: dict[str, 
             target[name] = value
 
 
-def _check_header(file: h5py.File, kind: str, version: int) -> None:
+def _kind(file: h5py.File) -> str | None:
     found = attribute(file, "format")
-    if found is None and kind == "capture" and "samples" in file and "frequencies_hz" in file:
-        return
-    if not isinstance(found, str) or not found.startswith("tofrecon-"):
-        raise InputError(f"this is no tofrecon {kind}")
-    if found != f"tofrecon-{kind}":
-        raise InputError(f"this is a {found.replace('-', ' ')} file, but a {kind} is needed here")
+    if isinstance(found, str) and found.startswith("tofrecon-"):
+        return found.removeprefix("tofrecon-")
+    # The two required datasets make a capture, unless MATLAB saved them, with their axes reversed.
+    if found is None and "frequencies_hz" in file and (samples := file.get("samples")) is not None:
+        return None if "MATLAB_class" in samples.attrs or file.userblock_size else "capture"
+    return None
+
+
+def _check_header(file: h5py.File, kind: str, version: int) -> None:
+    found = _kind(file)
+    if found is None and kind == "capture":
+        hint = advice(Path(file.filename), list_datasets(file), small_attributes(file))
+        raise InputError(f"this is no tofrecon capture. {hint}")
+    if found is None:
+        raise InputError(f"this is no tofrecon {kind}; `tofrecon info` shows what it holds")
+    if found != kind:
+        raise InputError(f"this is a tofrecon {found} file, but a {kind} is needed here")
     stored = number_attribute(file, "version", 1)
     if stored > version:
         raise InputError(

@@ -1,11 +1,14 @@
 """Capture files."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
 from tofrecon.io import _hdf5
@@ -13,31 +16,74 @@ from tofrecon.io._files import PathLike
 from tofrecon.model import Capture, Cosine, NoiseModel, Sampled, Sensor, Waveform
 from tofrecon.model.capture import PER_FRAME_FIELDS, check_sample_shape
 
+__all__ = ["CaptureFile", "Recording", "read_capture", "write_capture", "write_frames"]
+
 _VERSION = 1
 _TRUTH = "ground_truth/depth"
 
 
-class CaptureFile:
-    """An open capture file whose frames are read one at a time. Use it in a `with` block."""
+# The datasets that may differ between frames, by `Capture` field.
+_VARYING = {name: name for name in PER_FRAME_FIELDS} | {"ground_truth_m": _TRUTH}
+_VALUES_A_CHUNK = 1024
+# Far more than any sensor takes; work on the steps grows with the square of their number.
+_MOST_STEPS = 1024
 
-    def __init__(self, path: PathLike) -> None:
-        self.path = Path(path)
-        self._file = _hdf5.open_format(path, "capture", _VERSION)
-        try:
-            with _hdf5.naming_errors(path):
-                self._samples = _hdf5.find_dataset(self._file, "samples")
-                _hdf5.check_size("a frame of samples", self._samples.shape[-4:])
-                self.sensor = _read_sensor(self._file, self._samples.shape)
-                self._header = self._read_header()
-        except BaseException:
-            self.close()
-            raise
+
+class Recording(ABC):
+    """Open raw data whose frames are read one at a time. Use it in a `with` block."""
+
+    path: Path
+    sensor: Sensor
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the files."""
+
+    @property
+    @abstractmethod
+    def is_sequence(self) -> bool:
+        """Whether the samples have a frame axis, be it of length 1."""
+
+    @property
+    @abstractmethod
+    def frame_count(self) -> int:
+        """The number of frames."""
+
+    @abstractmethod
+    def header(self) -> Capture:
+        """A frame with all that the frames share, and zeros for samples; it reads none from disk."""
+
+    @abstractmethod
+    def frame(self, index: int) -> Capture:
+        """One frame, as a capture of its own."""
+
+    @abstractmethod
+    def read(self) -> Capture:
+        """The whole capture."""
+
+
+class CaptureFile(Recording):
+    """An open capture file. `frequencies_hz` replaces the stored frequencies."""
+
+    def __init__(self, path: PathLike, *, frequencies_hz: ArrayLike | None = None) -> None:
+        self.path = Path(path)
+        self._file = _hdf5.open_format(path, "capture", _VERSION)
+        try:
+            with _hdf5.naming_errors(path):
+                self._samples = _hdf5.find_dataset(self._file, "samples")
+                _hdf5.check_size("a frame of samples", self._samples.shape[-4:])
+                self.sensor = _read_sensor(self._file, self._samples.shape, frequencies_hz)
+                _hdf5.check_frame_count("samples", self.frame_count)
+                self._header = self._read_header()
+        except BaseException:
+            self.close()
+            raise
 
     def close(self) -> None:
         self._file.close()
@@ -51,11 +97,9 @@ class CaptureFile:
         return len(self._samples) if self.is_sequence else 1
 
     def header(self) -> Capture:
-        """A frame with all that the frames share, and zeros for samples; it reads none from disk."""
         return self._header
 
     def frame(self, index: int) -> Capture:
-        """One frame, as a capture of its own."""
         index = range(self.frame_count)[index]
         if not self.is_sequence:
             return self.read()
@@ -64,7 +108,6 @@ class CaptureFile:
             return replace(self._header, samples=self._samples[index], **values)
 
     def read(self) -> Capture:
-        """The whole capture."""
         with _hdf5.naming_errors(self.path):
             names = {"samples": "samples", **self._varying()}
             limit = _hdf5.MAX_LOADED_VALUES
@@ -74,9 +117,7 @@ class CaptureFile:
             return replace(self._header, **values)
 
     def _varying(self) -> dict[str, str]:
-        """The stored datasets that may differ between frames, by `Capture` field."""
-        names = {name: name for name in PER_FRAME_FIELDS} | {"ground_truth_m": _TRUTH}
-        return {field: name for field, name in names.items() if name in self._file}
+        return {field: name for field, name in _VARYING.items() if name in self._file}
 
     def _frame_of(self, name: str, index: int) -> Any:
         dataset = _hdf5.find_dataset(self._file, name)
@@ -122,6 +163,57 @@ def write_capture(capture: Capture, path: PathLike) -> None:
         )
 
 
+def write_frames(frames: Iterable[Capture], path: PathLike) -> None:
+    """Write single frames as one sequence, holding only one in memory.
+
+    The first frame supplies the sensor and all else that the frames share. On failure, whatever was at
+    `path` stays.
+    """
+    with _hdf5.create_format(path, "capture", _VERSION) as file:
+        datasets: dict[str, h5py.Dataset] = {}
+        for index, frame in enumerate(frames):
+            if frame.is_sequence:
+                raise InputError("write_frames takes single frames; write a sequence with write_capture")
+            fields = {"samples": "samples", **_VARYING}
+            values = {
+                name: value for field, name in fields.items() if (value := getattr(frame, field)) is not None
+            }
+            if not index:
+                _write_header(file, frame)
+                sensor, datasets = frame.sensor, {name: _growing(file, name, v) for name, v in values.items()}
+            if not _same_modulation(frame.sensor, sensor) or not _fit(values, datasets):
+                raise InputError(
+                    f"frame {index} differs from the first in its size, type, fields, frequencies or steps; "
+                    "write it to a capture of its own"
+                )
+            for name, dataset in datasets.items():
+                dataset.resize(index + 1, axis=0)
+                dataset[index] = values[name]
+        if not datasets:
+            raise InputError("there are no frames to write; a capture needs at least one")
+
+
+def _growing(file: h5py.File, name: str, first: np.ndarray) -> h5py.Dataset:
+    shape = first.shape
+    chunks = (1, *shape) if shape else (_VALUES_A_CHUNK,)
+    # A first timestamp of 0 does not make the later ones whole numbers.
+    dtype = first.dtype if shape else float
+    return file.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
+
+
+def _fit(values: dict[str, np.ndarray], datasets: dict[str, h5py.Dataset]) -> bool:
+    return values.keys() == datasets.keys() and all(
+        values[name].shape == dataset.shape[1:] and np.can_cast(values[name].dtype, dataset.dtype)
+        for name, dataset in datasets.items()
+    )
+
+
+def _same_modulation(first: Sensor, second: Sensor) -> bool:
+    return np.array_equal(first.frequencies_hz, second.frequencies_hz) and np.array_equal(
+        first.phase_steps_rad, second.phase_steps_rad
+    )
+
+
 def _write_header(file: h5py.File, capture: Capture) -> None:
     sensor, noise = capture.sensor, capture.noise
     datasets = {
@@ -151,12 +243,17 @@ def _waveform_table(waveforms: tuple[Waveform, ...]) -> np.ndarray | None:
     return np.array([g.table(size) for g in waveforms])
 
 
-def _read_sensor(file: h5py.File, sample_shape: tuple[int, ...]) -> Sensor:
+def _read_sensor(file: h5py.File, sample_shape: tuple[int, ...], frequencies_hz: ArrayLike | None) -> Sensor:
+    if len(sample_shape) not in (4, 5) or 0 in sample_shape or sample_shape[-3] > _MOST_STEPS:
+        raise InputError(
+            f"samples has shape {sample_shape}, but must be ([frame,] frequency, step, row, column) and not "
+            "empty; `tofrecon import --axes` converts other layouts"
+        )
     steps = _hdf5.read_optional(file, "phase_steps_rad")
     table = _hdf5.read_optional(file, "waveform")
     sensor = Sensor(
-        _hdf5.read_array(file, "frequencies_hz").squeeze(),
-        (sample_shape[-3] if len(sample_shape) in (4, 5) else 4) if steps is None else steps.squeeze(),
+        _hdf5.read_array(file, "frequencies_hz").squeeze() if frequencies_hz is None else frequencies_hz,
+        sample_shape[-3] if steps is None else steps.squeeze(),
         None if table is None else [Sampled(row) for row in np.atleast_2d(table)],
         _hdf5.read_optional(file, "phase_offset_rad"),
     )

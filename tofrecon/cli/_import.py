@@ -1,0 +1,97 @@
+"""`tofrecon import`."""
+
+import argparse
+import re
+
+from tofrecon.cli._progress import progress_bar
+from tofrecon.cli._source import add_source_arguments
+
+DESCRIPTION = """Convert raw data to a capture: HDF5 in any layout, MATLAB, npy, npz, TIFF or PNG stacks,
+and headerless dumps. `tofrecon info FILE` lists what a file holds and suggests the options.
+
+Several files or datasets are stacked in the order given; those of a folder or a quoted
+pattern in natural order (2 before 10). Options take precedence over the --sensor profile."""
+EXAMPLE = """tofrecon import raw.mat -o capture.h5 --dataset corr --axes hwnf --frequencies 90MHz 120MHz
+  tofrecon import dump.raw -o capture.h5 --sensor sony --frequencies 100MHz"""
+
+# For each group of options: flag, number of values, their names and help.
+_OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str]]] = {
+    "where the values are": [
+        ("dataset", "+", "PATH", "datasets, variables or a group; * is a wildcard (default: the largest)"),
+        ("axes", None, "LETTERS", "t frame, f frequency, n step, h row, w column (default: [t][f]nhw)"),
+        ("shape", "+", "SIZE", "of one frame of a headerless dump"),
+        ("dtype", None, "TYPE", "of a dump, such as int16, uint16be or float32 (default: uint16)"),
+        ("header-bytes", None, "N", "bytes to skip at the start of a dump"),
+    ],
+    "what they mean": [
+        ("steps", "+", "DEG", "the phase steps in stored order, or their number (default: evenly spaced)"),
+        ("components", None, "KIND", "steps (default), iq, qi, phase-amplitude or amplitude-phase"),
+        ("phase-turn", None, "VALUE", "the stored phase of a whole turn, such as 360 (default: 2 pi)"),
+        ("encoding", None, "NAME", "plain (default), or signed12, offset12, unsigned12, with any bits"),
+        ("saturation-codes", "+", "CODE", "stored values that mean saturated"),
+        ("invalid-codes", "+", "CODE", "stored values that mean missing"),
+        ("saturation-level", None, "VALUE", "decoded values at or above it are saturated"),
+    ],
+    "the camera": [
+        ("intrinsics", 4, ("FX", "FY", "CX", "CY"), "in pixels"),
+        ("distortion", "+", "K", "OpenCV's k1 k2 p1 p2 [k3 [k4 k5 k6]]"),
+        ("depth-range", 2, ("NEAR", "FAR"), "the interval to search, in metres"),
+    ],
+    "for each frame (a dataset's name, or a number for each frame, for each file or for all)": [
+        ("timestamps", "+", "S", "in seconds"),
+        ("temperatures", "+", "C", "in degrees Celsius"),
+        ("reference-distances", "+", "M", "of a calibration sweep: radial, in metres"),
+        ("wall-distances", "+", "M", "of a calibration sweep: a wall's Z, in metres; needs intrinsics"),
+    ],
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # Older versions of argparse take a coefficient such as -1.2e-3 for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="files, a folder, or a quoted pattern")
+    parser.add_argument("-o", "--output", required=True, metavar="CAPTURE.h5", help="the capture to write")
+    parser.add_argument("--save-profile", metavar="FILE.toml", help="also save the options, for --sensor")
+    add_source_arguments(parser)
+    for title, options in _OPTIONS.items():
+        group = parser.add_argument_group(title)
+        for flag, count, names, meaning in options:
+            action = "extend" if count == "+" else "store"
+            group.add_argument(f"--{flag}", nargs=count, action=action, metavar=names, help=meaning)
+            if flag == "steps":
+                group.add_argument(
+                    "--negate-steps",
+                    action=argparse.BooleanOptionalAction,
+                    help="for a sensor of the opposite sign, whose near and far come out swapped",
+                )
+
+
+def run(args: argparse.Namespace) -> None:
+    from pathlib import Path
+
+    from tofrecon.errors import InputError
+    from tofrecon.io._files import check_output
+    from tofrecon.io.describe import describe
+    from tofrecon.io.foreign import SensorProfile, import_capture, read_profile, write_profile
+    from tofrecon.io.foreign._profile import overridden
+    from tofrecon.io.foreign._settings import KEYS
+    from tofrecon.io.foreign._sources import find_files
+
+    profile = SensorProfile(**{field: getattr(args, key, None) for field, key in KEYS.items()})
+    if args.sensor:
+        profile = overridden(read_profile(args.sensor), profile)
+    paths = find_files(args.files)
+    check_output(args.output, [args.sensor])
+    if args.save_profile and (
+        check_output(args.save_profile, [*paths, args.sensor]).resolve() == Path(args.output).resolve()
+    ):
+        raise InputError("the profile and the capture would be the same file; choose two names")
+    with progress_bar("import") as progress:
+        import_capture(paths, args.output, sensor=profile, progress=progress)
+    if len(paths) > 1:
+        names = [path.name for path in paths]
+        print(f"read {len(names)} files:", *(names if len(names) <= 12 else [*names[:9], "...", names[-1]]))
+    print(f"wrote {describe(args.output)}")
+    if args.save_profile:
+        write_profile(profile, args.save_profile)
+        print(f"wrote {args.save_profile}")

@@ -1,0 +1,114 @@
+"""Checks of the phases: against each other across the frequencies, and against brightness and range."""
+
+from fractions import Fraction
+from itertools import combinations
+from math import gcd
+
+import numpy as np
+
+from tofrecon.io.foreign._check_samples import FEWEST_PATCHES
+from tofrecon.model import Capture, Sensor
+
+_LARGEST_TERM = 15
+_FARTHEST_M = 40.0
+_NEGATE = "the phase steps seem to have the opposite sign; if so, import them with --negate-steps switched"
+
+
+def phase_problem(patches: np.ndarray, offsets_rad: np.ndarray, frame: Capture) -> str | None:
+    sensor = frame.sensor
+    turn = np.exp(-1j * np.angle([g.fundamental for g in sensor.waveforms]))[:, None, None, None]
+    phasors = sensor.phasors(patches) * np.exp(-1j * offsets_rad) * turn
+    # The left and the right half of a patch see the same surface through independent noise.
+    halves = np.stack([phasors[:, :, :2].mean(axis=(1, 2)), phasors[:, :, 2:].mean(axis=(1, 2))], axis=1)
+    halves = halves[..., (np.abs(halves) > 0).all(axis=(0, 1))]
+    if halves.shape[-1] < FEWEST_PATCHES:
+        return None
+    amplitude = np.abs(halves).mean(axis=(0, 1))
+    phases = np.angle(halves[..., amplitude >= np.median(amplitude)])
+    # A sweep is recorded precisely because its offsets and sign are not known yet.
+    is_sweep = frame.reference_distance_m is not None or frame.wall_distance_m is not None
+    for pair in map(list, combinations(range(len(phases)), 2)):
+        if problem := _pair_problem(phases[pair], sensor.frequencies_hz[pair], check_offset=not is_sweep):
+            return problem
+    return None if is_sweep else _sign_problem(halves, frame)
+
+
+def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray, *, check_offset: bool) -> str | None:
+    """For frequencies as p to q, q φ₁ − p φ₂ is the same at any distance, and 0 once calibrated."""
+    ratio = Fraction(frequencies_hz[0] / frequencies_hz[1]).limit_denominator(_LARGEST_TERM)
+    p, q = ratio.numerator, ratio.denominator
+    if abs(p / q * frequencies_hz[1] / frequencies_hz[0] - 1) > 1e-4:
+        return None
+    pair = f"the phases at {frequencies_hz[0] / 1e6:g} and {frequencies_hz[1] / 1e6:g} MHz"
+    mean, attainable = _agreement(phases, p, q)
+    if attainable < 0.6:
+        return None
+    if abs(mean) > 0.8 * attainable:
+        if check_offset and abs(np.angle(mean)) > np.pi / 2:
+            return (
+                f"{pair} disagree about the distance throughout the image, so wraps may be wrong; check the "
+                "frequencies and steps, or remove the sensor's phase offsets with `tofrecon calibrate`"
+            )
+        return None
+    if abs(mean) > 0.6 * attainable:
+        return None
+    terms = [(a, b) for a in range(1, 9) for b in range(1, 9) if gcd(a, b) == 1]
+    for a, b in [(q, p), (p, -q), *sorted(terms, key=sum)]:
+        mean, attainable = _agreement(phases, a, b)
+        if attainable > 0.6 and abs(mean) > 0.9 * attainable:
+            if b < 0:
+                return f"{pair} run in opposite directions; check the order of each frequency's phase steps"
+            remedy = "they seem to be swapped" if (a, b) == (q, p) else f"they change as {a} to {b}"
+            return f"{pair} do not change as {p} to {q} across the image: {remedy}; check --frequencies"
+    return f"{pair} do not change as {p} to {q} across the image; check --frequencies, --steps and --axes"
+
+
+def _agreement(phases: np.ndarray, p: int, q: int) -> tuple[complex, float]:
+    """The mean of exp(i (q φ₁ − p φ₂)), and the length that noise alone would leave it."""
+    left, right = np.exp(1j * (q * phases[0] - p * phases[1]))
+    shared = np.mean(left * right.conj()).real - 2 / np.sqrt(left.size)
+    return complex(np.mean(left + right) / 2), float(np.sqrt(max(shared, 0)))
+
+
+def _sign_problem(halves: np.ndarray, frame: Capture) -> str | None:
+    """The other sign mirrors each distance within the unambiguous range, and fits the samples as well.
+
+    So only the stated depth range can tell, and the light's falling off with the square of the distance.
+    """
+    period = frame.sensor.unambiguous_range_m
+    if period > _FARTHEST_M * (1 if len(halves) > 1 else 10):
+        return None
+    left, right = (_distances(halves[:, side], frame.sensor) for side in (0, 1))
+    sure = np.abs(left - right) < 0.02 * period
+    if sure.sum() < max(4 * FEWEST_PATCHES, sure.size / 3):
+        return None
+    distance = (left + right)[sure] / 2
+    if frame.depth_range_m:
+        near, far = frame.depth_range_m
+        inside, mirrored = (np.mean((sign * distance - near) % period <= far - near) for sign in (1, -1))
+        if inside < 0.5 and mirrored > 0.95:
+            return f"most of the scene lies outside the depth range, and its mirror image inside: {_NEGATE}"
+    brightness = np.log(np.abs(halves[..., sure]).mean(axis=(0, 1)))
+    stated, mirrored = (_albedo_spread(brightness, sign * distance, period) for sign in (1, -1))
+    if mirrored < 0.7 * stated and stated > 0.02:
+        return f"the scene gets brighter with distance, not darker: {_NEGATE}"
+    return None
+
+
+def _distances(phasors: np.ndarray, sensor: Sensor) -> np.ndarray:
+    """The distance that suits each patch best, on a grid over the unambiguous range."""
+    period = sensor.unambiguous_range_m
+    if len(phasors) == 1:
+        return np.angle(phasors[0]) % (2 * np.pi) / sensor.wavenumbers[0]
+    count = int(np.clip(32 * period / sensor.wrap_lengths_m.min(), 128, 512))
+    grid = (np.arange(count) + 0.5) * period / count
+    expected = np.exp(1j * sensor.wavenumbers[:, None] * grid)
+    seen, expected = (np.concatenate([z.real, z.imag]).astype(np.float32) for z in (phasors, expected))
+    return grid[np.argmax(seen.T @ expected, axis=1)]
+
+
+def _albedo_spread(log_brightness: np.ndarray, distance_m: np.ndarray, period_m: float) -> float:
+    """The least variance of log(brightness × distance²), wherever the scene may start and wrap."""
+    starts = period_m * np.r_[np.arange(0.01, 2, 1 / 12), 3, 5, 1e3][:, None]
+    unwrapped = starts + (distance_m - starts) % period_m
+    return float(np.var(log_brightness + 2 * np.log(unwrapped), axis=1).min())

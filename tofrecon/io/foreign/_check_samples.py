@@ -1,0 +1,149 @@
+"""Checks of the samples themselves, on patches (F, N, 2, 4, patch) with NaN for each unusable one.
+
+What neighbouring pixels share is signal, and what they do not is noise. So none of this needs a noise model.
+"""
+
+from itertools import permutations
+
+import numpy as np
+
+from tofrecon.model import Capture, Sensor
+
+FEWEST_PATCHES = 16
+_MOST_PERMUTED_STEPS = 8
+# Real waveforms put a few percent of their energy outside the first harmonic; swapped steps put half there.
+_UNEXPLAINED_SHARE = 0.25
+
+
+def emptiness(frame: Capture, patches: np.ndarray) -> str | None:
+    """Frequencies at which no pixel varies from step to step."""
+    for index, frequency in enumerate(frame.sensor.frequencies_hz):
+        if _varies(patches[index]):
+            continue
+        # The patches can miss a small object.
+        samples = frame.usable_samples()[index]
+        if not _varies(samples):
+            fault = "missing or saturated" if np.isnan(samples).all() else "the same at every phase step"
+            return (
+                f"the samples at {frequency / 1e6:g} MHz are all {fault}, so they hold no depth; check the "
+                "recording, the dataset and the saturation level"
+            )
+    return None
+
+
+def encoding_problem(patches: np.ndarray, dtype: np.dtype) -> str | None:
+    """Integers that become a smooth image only with their bytes swapped, or their sign bit read otherwise."""
+    patches = patches[..., np.isfinite(patches).all(axis=(0, 1, 2, 3))]
+    if patches.shape[-1] < FEWEST_PATCHES or not _are_counts(patches):
+        return None
+    if dtype.itemsize == 2 and dtype.kind in "iu" and (roughness := _roughness(patches)) > 0.3:
+        swapped = patches.astype(dtype).byteswap()
+        if min(_roughness(swapped.view(kind).astype(float)) for kind in ("u2", "i2")) < roughness / 3:
+            return (
+                "the samples look like noise, but like an image with their bytes swapped; import them with "
+                "the other byte order, such as --dtype uint16be"
+            )
+    is_signed = patches.min() < 0
+    bits = int(max(patches.max(), -patches.min() - 1)).bit_length() + is_signed
+    half = 2.0 ** (bits - 1)
+    is_upper = patches >= (0 if is_signed else half)
+    if bits < 8 or not 0.2 < is_upper.mean() < 0.8:
+        return None
+    other = np.where(is_upper, patches - half, patches + half)
+    swing, other_swing = (np.median(np.ptp(values, axis=1)) for values in (patches, other))
+    jumps, other_jumps = (
+        np.mean(np.abs(np.diff(values, axis=3)) > 1.5 * half) for values in (patches, other)
+    )
+    is_at_both_ends = other_swing < swing / 3 and other_jumps <= jumps
+    if is_at_both_ends or (jumps > 0.004 and other_jumps < jumps / 4):
+        right = f"offset{bits}" if is_signed else f"signed{bits}"
+        return (
+            f"the samples jump between the two ends of the {bits}-bit range, as they do when the sign bit is "
+            f"misread; import them with --encoding {right}"
+        )
+    return None
+
+
+def unmarked_code(patches: np.ndarray) -> str | None:
+    """Many samples at the very end of a converter's range, or at a value far beyond all others."""
+    values = patches[np.isfinite(patches)]
+    if not values.size or (top := values.max()) < 1023 or not _are_counts(values):
+        return None
+    count = np.count_nonzero(values == top)
+    rest = values[values < top - 16]
+    if count < 4 or rest.size < values.size / 2:
+        return None
+    if top > 8 * np.abs(rest).max() > 0 and top >= 2**15 - 1:
+        codes = " ".join(f"{code:.0f}" for code in np.unique(values[values >= top - 16]))
+        return (
+            f"some samples are {codes}, far beyond all others, which looks like an error code; import them "
+            f"with --saturation-codes {codes}"
+        )
+    if int(top + 1).bit_count() == 1 and count > 4 * (values.size - rest.size - count + 1):
+        return (
+            f"{count / values.size:.1%} of the samples are clipped at {top:.0f}, but count as good; "
+            f"import them with --saturation-level {top:.0f}"
+        )
+    return None
+
+
+def pattern_problem(patches: np.ndarray, sensor: Sensor) -> str | None:
+    """Samples that form no image, or whose course over the steps is not that of a wave."""
+    varying = patches - patches.mean(axis=1, keepdims=True)
+    energy = np.square(varying).sum(axis=1).mean(axis=(1, 2))
+    usable = energy > 0
+    if usable.sum() < FEWEST_PATCHES:
+        return None
+    bright = usable & (energy >= np.median(energy[usable]))
+    unit = np.moveaxis(varying, 0, -2)[..., bright] / np.sqrt(energy[bright])
+    along_rows = _shared(unit[:, :, :-1], unit[:, :, 1:])
+    across, down = np.trace(along_rows), np.trace(_shared(unit[:, 0], unit[:, 1]))
+    if bright.sum() >= 8 * FEWEST_PATCHES and (max(across, down) < 0.03 or (across > 0.8 and down < 0.4)):
+        return (
+            f"neighbouring {'rows' if across > 0.8 else 'pixels'} have little in common, so the samples form "
+            "no image; check the illumination, and the --shape, --axes and --dtype of the import"
+        )
+    return _step_problem(along_rows / across, sensor) if across > 0.3 else None
+
+
+def _step_problem(signal: np.ndarray, sensor: Sensor) -> str | None:
+    """`signal` is the covariance between the steps, without the noise and with trace 1."""
+    steps = sensor.phase_steps_rad
+    design = np.stack([np.cos(steps), np.sin(steps), np.ones_like(steps)], axis=1)
+    residual = np.eye(len(steps)) - design @ np.linalg.pinv(design)
+    unexplained = np.sum(residual * signal)
+    if unexplained < _UNEXPLAINED_SHARE:
+        return None
+    harmonics = max(1 - abs(g.fundamental) ** 2 / (2 * g.table().var()) for g in sensor.waveforms)
+    if unexplained < _UNEXPLAINED_SHARE + 2 * harmonics:
+        return None
+    problem = f"the samples do not follow the stated order of phase steps, {_degrees(steps)}"
+    if len(steps) <= _MOST_PERMUTED_STEPS:
+        orders = np.array([(0, *rest) for rest in permutations(range(1, len(steps)))])
+        misfits = np.sum(residual[orders[:, :, None], orders[:, None, :]] * signal, axis=(1, 2))
+        if misfits.min() < unexplained / 5:
+            best = orders[np.argmax(misfits < misfits.min() + 1e-9)]
+            return f"{problem}; they fit --steps {_degrees(steps[best])}, with or without --negate-steps"
+    return f"{problem}; check the --steps and --axes of the import"
+
+
+def _degrees(steps_rad: np.ndarray) -> str:
+    return " ".join(f"{step:g}" for step in np.degrees(steps_rad).round(3) + 0.0)
+
+
+def _shared(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+    return np.einsum("ip,jp->ij", first, second) / first.shape[1]
+
+
+def _varies(samples: np.ndarray) -> bool:
+    return bool((np.fmax.reduce(samples) > np.fmin.reduce(samples)).any())
+
+
+def _are_counts(values: np.ndarray) -> bool:
+    return bool((values == np.rint(values)).all() and np.abs(values).max() < 2**32)
+
+
+def _roughness(patches: np.ndarray) -> float:
+    """About 1 for noise and near 0 for an image, on any scale."""
+    return float(np.abs(np.diff(patches, axis=3)).mean() / patches.std())

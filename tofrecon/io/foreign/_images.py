@@ -1,0 +1,117 @@
+"""PNG images and TIFF stacks."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image, PngImagePlugin
+
+from tofrecon.errors import InputError
+from tofrecon.io._hdf5 import MAX_LOADED_VALUES, check_size
+from tofrecon.io.foreign._advice import Entry
+from tofrecon.io.foreign._container import Container, Index
+
+_GREY_TYPES = {"L": np.uint8, "I;16": np.uint16, "I": np.uint16}
+
+
+class PngFile(Container):
+    kind = "PNG image"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with PngImagePlugin.PngImageFile(path) as image:
+            # Pillow would cut 16-bit colour channels to 8 bits without a word.
+            if image.mode not in _GREY_TYPES:
+                raise InputError(
+                    f"{path} is a picture of mode {image.mode}; raw samples must be 8-bit or 16-bit grey"
+                )
+            self.entries[""] = Entry((image.height, image.width), np.dtype(_GREY_TYPES[image.mode]))
+
+    def read(self, name: str, index: Index = ()) -> np.ndarray:
+        with PngImagePlugin.PngImageFile(self.path) as image:
+            return np.asarray(image)[index]
+
+
+class TiffFile(Container):
+    """The pages, in the shape that the file records for them, or else along one axis."""
+
+    kind = "TIFF file"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._whole: np.ndarray | None = None
+        self._file = tifffile.TiffFile(path)
+        try:
+            with _raising_logged_errors():
+                self._read_structure()
+        except BaseException:
+            self.close()
+            raise
+
+    def read(self, name: str, index: Index = ()) -> np.ndarray:
+        shape = self.entries[name].shape
+        if self._page_axes is None:
+            if self._whole is None:
+                check_size(str(self.path), shape, MAX_LOADED_VALUES)
+                with _raising_logged_errors():
+                    self._whole = self._file.asarray().reshape(shape)
+            return self._whole[index]
+        split = self._page_axes
+        check_size(f"{self.path}: a page", shape[split:])
+        numbers = np.asarray(np.arange(math.prod(shape[:split])).reshape(shape[:split])[index[:split]])
+        pages = [self._page(int(number)).reshape(shape[split:])[index[split:]] for number in numbers.flat]
+        return np.reshape(pages, numbers.shape + pages[0].shape)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _read_structure(self) -> None:
+        series, count = self._file.series, len(self._file.pages)
+        shape, dtype = tuple(series[0].shape), series[0].dtype
+        if any((other.shape, other.dtype) != (shape, dtype) for other in series):
+            raise InputError(f"the pages of {self.path} differ in size or type; save only the raw frames")
+        shape = shape if len(series) == 1 else (len(series), *shape)
+        self.entries[""] = Entry(shape, np.dtype(dtype))
+        # ImageJ's large files declare only their first page.
+        is_paged = count * series[0].keyframe.size == math.prod(shape)
+        splits = [axes for axes in range(len(shape)) if is_paged and math.prod(shape[:axes]) == count]
+        self._page_axes = splits[0] if splits else None
+        self.counting_axes = int(self._page_axes == 1)
+
+    def _page(self, number: int) -> np.ndarray:
+        page = self._file.pages[number]
+        if page.compression in tifffile.TIFF.DECOMPRESSORS:
+            with _raising_logged_errors():
+                return page.asarray()
+        # LZW, which OpenCV writes by default, is beyond tifffile without an extra package.
+        with Image.open(self.path) as image:
+            image.seek(number)
+            if len(image.getbands()) > 1:
+                raise InputError(
+                    f"{self.path} holds compressed colour pages; save grey ones, or uncompressed"
+                )
+            return np.asarray(image).astype(self.entries[""].dtype)
+
+
+@contextmanager
+def _raising_logged_errors() -> Iterator[None]:
+    """Of a truncated file, tifffile returns the pages that are left and only logs the loss."""
+    problems = []
+
+    def hold_back(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            problems.append(record.getMessage())
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(hold_back)
+    try:
+        yield
+    finally:
+        logger.removeFilter(hold_back)
+    if problems:
+        raise ValueError(problems[0])

@@ -1,0 +1,131 @@
+"""Opening raw data of any kind, and converting them to a capture file."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tofrecon.errors import DataWarning, InputError
+from tofrecon.io._files import PathLike, check_output
+from tofrecon.io._hdf5 import stored_kind
+from tofrecon.io.captures import CaptureFile, Recording, write_capture, write_frames
+from tofrecon.io.foreign._checks import check_capture
+from tofrecon.io.foreign._frequencies import Frequencies, parse_frequencies
+from tofrecon.io.foreign._metadata import one_a_frame
+from tofrecon.io.foreign._profile import SensorProfile, stated, stated_camera
+from tofrecon.io.foreign._profile_files import read_profile
+from tofrecon.io.foreign._recording import ForeignRecording
+from tofrecon.io.foreign._settings import KEYS
+from tofrecon.io.foreign._sources import find_files
+from tofrecon.model import Capture
+from tofrecon.model.capture import PER_FRAME_FIELDS
+
+Source = PathLike | Sequence[PathLike]
+
+# The settings that say how values are stored. With one of them, even a capture is read as a foreign file.
+_STORAGE = {"datasets", "axes", "components", "encoding", "saturation_codes", "invalid_codes"}
+
+
+def open_recording(
+    source: Source, *, sensor: PathLike | SensorProfile | None = None, frequencies: Frequencies | None = None
+) -> Recording:
+    """Open a capture, or raw data in another layout, to be read frame by frame in a `with` block.
+
+    Args:
+        source: a file, a folder, a wildcard pattern, or a list of them.
+        sensor: how the data are stored: a built-in profile's name, a profile file, or a `SensorProfile`.
+            A capture needs none, nor does an Espros recording. A capture takes only corrections from a
+            `SensorProfile`, and ignores a named profile.
+        frequencies: such as "90MHz 120MHz" or [90e6, 120e6], in place of those in the profile or the file.
+    """
+    paths = find_files(source)
+    kind = stored_kind(paths[0])
+    profile = sensor if sensor is None or isinstance(sensor, SensorProfile) else read_profile(sensor)
+    if kind == "capture" and len(paths) == 1 and profile is not sensor:
+        _warn(f"{paths[0]} is already a tofrecon capture, so the sensor profile {sensor} is not used")
+        profile = None
+    if frequencies is not None:
+        profile = replace(profile or SensorProfile(), frequencies_hz=frequencies)
+    if kind is None:
+        return ForeignRecording(paths, profile)
+    if kind == "capture" and (len(paths) > 1 or (profile and stated(profile).keys() & _STORAGE)):
+        _warn(
+            f"{paths[0]} is read as raw data, without any waveform, offsets, amplitude, depth range, "
+            "saturation level or ground truth that it stores"
+        )
+        return ForeignRecording(paths, profile or SensorProfile())
+    return _CorrectedCapture(paths[0], profile) if profile else CaptureFile(paths[0])
+
+
+def import_capture(
+    source: Source,
+    output: PathLike,
+    *,
+    sensor: PathLike | SensorProfile | None = None,
+    frequencies: Frequencies | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> None:
+    """Convert raw data to a capture file, one frame at a time. See `open_recording` for the arguments.
+
+    The first frame goes through `check_capture`.
+    """
+    paths = find_files(source)
+    check_output(output, [*paths, None if isinstance(sensor, SensorProfile) else sensor])
+    with open_recording(paths, sensor=sensor or SensorProfile(), frequencies=frequencies) as recording:
+        first = recording.frame(0)
+        check_capture(first)
+
+        def frames() -> Iterator[Capture]:
+            for index in range(recording.frame_count):
+                yield recording.frame(index) if index else first
+                if progress:
+                    progress(index + 1, recording.frame_count)
+
+        if recording.is_sequence:
+            write_frames(frames(), output)
+        else:
+            write_capture(first, output)
+
+
+class _CorrectedCapture(CaptureFile):
+    """A capture file with the stated frequencies, steps, camera, range and distances in place of its own."""
+
+    def __init__(self, path: Path, profile: SensorProfile) -> None:
+        frequencies = None if profile.frequencies_hz is None else parse_frequencies(profile.frequencies_hz)
+        super().__init__(path, frequencies_hz=frequencies)
+        try:
+            self._correct(profile)
+        except BaseException:
+            self.close()
+            raise
+
+    def frame(self, index: int) -> Capture:
+        values: dict[str, Any] = {field: values[index] for field, values in self._per_frame.items()}
+        return replace(super().frame(index), **values)
+
+    def read(self) -> Capture:
+        values: dict[str, Any] = self._per_frame
+        return replace(super().read(), **values)
+
+    def _correct(self, profile: SensorProfile) -> None:
+        steps = np.radians(profile.steps_deg) if profile.steps_deg else self.sensor.phase_steps_rad
+        self.sensor = replace(self.sensor, phase_steps_rad=-steps if profile.negate_steps else steps)
+        values = stated(profile)
+        self._header = replace(
+            self._header,
+            sensor=self.sensor,
+            camera=stated_camera(profile, self._header.camera),
+            **{field: values[field] for field in values.keys() & {"depth_range_m", "saturation_level"}},
+        )
+        self._per_frame = {}
+        for field in values.keys() & PER_FRAME_FIELDS:
+            if isinstance(values[field], str):
+                raise InputError(f"{self.path} is a tofrecon capture; give its {KEYS[field]} as numbers")
+            self._per_frame[field] = one_a_frame(field, np.array(values[field]), [self.frame_count])
+
+
+def _warn(problem: str) -> None:
+    warnings.warn(problem, DataWarning, stacklevel=3)

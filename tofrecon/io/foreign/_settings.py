@@ -1,0 +1,168 @@
+"""Each setting of a sensor profile: its name for users, and how what they write is checked and tidied."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.io.foreign._frequencies import parse_frequencies
+from tofrecon.model._checks import depth_interval
+
+COMPONENTS = ("steps", "iq", "qi", "phase-amplitude", "amplitude-phase")
+MAX_STEPS = 64
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return re.split(r"[\s,;]+", value.strip())
+    return list(value) if np.iterable(value) else [value]
+
+
+def _number(value: Any) -> float:
+    try:
+        text = str(value).strip().lower().replace("−", "-").removesuffix("°")
+        number = float(int(text, 16) if "0x" in text else text)
+    except (ValueError, OverflowError):
+        number = np.nan
+    if not np.isfinite(number):
+        raise InputError(f"{value!r} is not a finite number")
+    return number
+
+
+def _numbers(value: Any) -> tuple[float, ...]:
+    return tuple(map(_number, _items(value)))
+
+
+def _whole(value: Any, least: int = 0) -> int:
+    number = _number(value)
+    if not number.is_integer() or number < least:
+        raise InputError(f"{value!r} is not a whole number of at least {least}")
+    return int(number)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{value!r} is not text; put it in quotes")
+    return value.strip()
+
+
+def _switch(value: Any) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "false"):
+        raise InputError(f"{value!r} is neither true nor false")
+    return word == "true"
+
+
+def _names(value: Any) -> tuple[str, ...] | None:
+    return tuple(map(_text, value if isinstance(value, list | tuple) else [value])) or None
+
+
+def _axes(value: Any) -> str:
+    letters = re.sub(r"[\s,]", "", _text(value).lower())
+    if not {"h", "w"} <= set(letters) <= set("tfnhw") or len(set(letters)) != len(letters):
+        raise InputError(
+            f"{value!r} must hold h (row) and w (column), and may hold t (frame), f (frequency) and "
+            "n (phase step), each once"
+        )
+    return letters
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    shape = tuple(_whole(size, 1) for size in _items(value))
+    if not 2 <= len(shape) <= 5:
+        raise InputError(f"give 2 to 5 sizes, such as 4 480 640, not {len(shape)}")
+    return shape
+
+
+def _dtype(value: Any) -> str:
+    text = _text(value).lower()
+    match = re.fullmatch(r"([<>]?)(u|i|f)([1248])|([<>]?)(uint|int|float)(8|16|32|64)[ _-]?(le|be|)", text)
+    if not match or (match[2], match[3]) == ("f", "1") or (match[5], match[6]) == ("float", "8"):
+        raise InputError(f"{value!r} is no number type; give one such as uint16, int16be or float32")
+    big_endian = text.startswith(">") or text.endswith("be")
+    return np.dtype(match[2] + match[3] if match[2] else match[5] + match[6]).name + "be" * big_endian
+
+
+def _steps(value: Any) -> tuple[float, ...]:
+    steps = _numbers(value)
+    if len(steps) == 1 and steps[0] in range(3, MAX_STEPS + 1):
+        return tuple(360 * step / steps[0] for step in range(int(steps[0])))
+    if len(steps) < 3 or max(map(abs, steps)) > 720:
+        raise InputError("give at least 3 angles within ±720 degrees, such as 0 180 90 270, or their number")
+    if max(steps) - min(steps) < 20:
+        raise InputError(f"{list(steps)} looks like radians or indices; give degrees, such as 0 90 180 270")
+    return steps
+
+
+def _components(value: Any) -> str:
+    choices = {name.replace("-", ""): name for name in COMPONENTS}
+    word = re.sub("[^a-z]", "", _text(value).lower())
+    if word not in choices:
+        raise InputError(f"{value!r} is unknown; choose from {', '.join(COMPONENTS)}")
+    return choices[word]
+
+
+def _encoding(value: Any) -> str:
+    word = re.sub(r"[\s_-]", "", _text(value).lower())
+    match = re.fullmatch(r"(signed|unsigned|offset)(\d+)", word)
+    if word != "plain" and not (match and 8 <= int(match[2]) <= 24):
+        raise InputError(
+            f"{value!r} is unknown; choose plain, or signed, unsigned or offset with a number of bits from "
+            "8 to 24, such as signed12, or offset12 for a zero at 2048"
+        )
+    return word
+
+
+def _positive(value: Any) -> float:
+    if _number(value) <= 0:
+        raise InputError(f"{value!r} is not positive")
+    return _number(value)
+
+
+def _intrinsics(value: Any) -> tuple[float, ...]:
+    numbers = _numbers(value)
+    if len(numbers) != 4 or min(numbers[:2]) <= 0:
+        raise InputError("give fx, fy, cx and cy in pixels, with fx and fy positive")
+    return numbers
+
+
+def _name_or_numbers(value: Any) -> str | tuple[float, ...]:
+    items = [value] if isinstance(value, str) else _items(value)
+    if len(items) == 1 and isinstance(items[0], str) and not re.match(r"\s*[-+]?\.?\d", items[0]):
+        return items[0].strip()
+    return _numbers(value)
+
+
+def _depth_range(value: Any) -> tuple[float, float]:
+    return depth_interval(_numbers(value))
+
+
+# By field: the key in a profile file, which with dashes is the option, and the parser.
+SETTINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "description": ("description", _text),
+    "met_real_file": ("met_real_file", _switch),
+    "datasets": ("dataset", _names),
+    "axes": ("axes", _axes),
+    "shape": ("shape", _shape),
+    "dtype": ("dtype", _dtype),
+    "header_bytes": ("header_bytes", _whole),
+    "frequencies_hz": ("frequencies", parse_frequencies),
+    "steps_deg": ("steps", _steps),
+    "negate_steps": ("negate_steps", _switch),
+    "components": ("components", _components),
+    "phase_turn": ("phase_turn", _positive),
+    "encoding": ("encoding", _encoding),
+    "saturation_codes": ("saturation_codes", _numbers),
+    "invalid_codes": ("invalid_codes", _numbers),
+    "saturation_level": ("saturation_level", _number),
+    "intrinsics": ("intrinsics", _intrinsics),
+    "distortion": ("distortion", _numbers),
+    "depth_range_m": ("depth_range", _depth_range),
+    "timestamps_s": ("timestamps", _name_or_numbers),
+    "temperature_c": ("temperatures", _name_or_numbers),
+    "reference_distance_m": ("reference_distances", _name_or_numbers),
+    "wall_distance_m": ("wall_distances", _name_or_numbers),
+}
+KEYS = {field: key for field, (key, _) in SETTINGS.items()}

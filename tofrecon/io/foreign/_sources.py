@@ -1,0 +1,155 @@
+"""Finding and opening the input files, and choosing arrays from them."""
+
+import fnmatch
+import glob
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.io._files import PathLike, require_file
+from tofrecon.io._hdf5 import check_size
+from tofrecon.io.foreign._advice import Entry, advice, likely_samples, natural_order
+from tofrecon.io.foreign._arrays import Dump, NpyFile, NpzFile
+from tofrecon.io.foreign._container import Container, Index, reporting_damage
+from tofrecon.io.foreign._hdf5_files import Hdf5File
+from tofrecon.io.foreign._profile import SensorProfile
+
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".tif", ".tiff")
+_DUMP_SUFFIXES = (".raw", ".bin", ".dat")
+_SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89PNG\r\n": ".png", b"MATLAB": ".mat"}
+# More than the files of one frame, and far fewer than a process may hold open.
+_MOST_OPEN_FILES = 32
+
+
+def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
+    """The files in the order given; those of a folder or a wildcard pattern in natural order."""
+    paths: list[Path] = []
+    for path in map(Path, [source] if isinstance(source, str | os.PathLike) else source):
+        if path.is_dir():
+            paths += _files_in(path)
+        elif not path.exists() and (matches := glob.glob(str(path))):  # noqa: PTH207
+            paths += map(require_file, sorted(matches, key=natural_order))
+        else:
+            paths.append(require_file(path))
+    if not paths:
+        raise InputError("there is no input file; give at least one")
+    return paths
+
+
+def is_dump(path: Path) -> bool:
+    return _kind(path) is None
+
+
+def open_container(path: Path, profile: SensorProfile) -> Container:
+    """The reader for this kind of file. Heavy libraries are imported only for their own kind."""
+    kind = _kind(path)
+    with reporting_damage(path):
+        if kind in _HDF5_SUFFIXES:
+            return Hdf5File(path)
+        if kind == ".mat":
+            from tofrecon.io.foreign._matlab import MatFile
+
+            return MatFile(path)
+        if kind in (".png", ".tif", ".tiff"):
+            from tofrecon.io.foreign._images import PngFile, TiffFile
+
+            return PngFile(path) if kind == ".png" else TiffFile(path)
+        if kind in (".npy", ".npz"):
+            return NpyFile(path) if kind == ".npy" else NpzFile(path)
+        return Dump(path, profile)
+
+
+class Files:
+    """The input files, of which only those last used are open."""
+
+    def __init__(self, paths: list[Path], profile: SensorProfile) -> None:
+        self.paths, self._profile = paths, profile
+        self._open: dict[Path, Container] = {}
+
+    def __getitem__(self, path: Path) -> Container:
+        self._open[path] = self._open.pop(path) if path in self._open else open_container(path, self._profile)
+        if len(self._open) > _MOST_OPEN_FILES:
+            self._open.pop(next(iter(self._open))).close()
+        return self._open[path]
+
+    def read(self, path: Path, name: str, index: Index) -> np.ndarray:
+        with reporting_damage(path):
+            return self[path].read(name, index)
+
+    def read_whole(self, path: Path, name: str) -> np.ndarray:
+        entry = self[path].entries[name]
+        check_size(f"{path}: {name}", entry.shape)
+        _require_numbers(path, name, entry)
+        return self.read(path, name, ())
+
+    def close(self) -> None:
+        while self._open:
+            self._open.popitem()[1].close()
+
+
+def choose_arrays(file: Container, patterns: Sequence[str] | None) -> list[str]:
+    """The names of the arrays that hold the samples."""
+    if "" in file.entries:
+        names = [""]
+    elif patterns:
+        names = [name for pattern in patterns for name in matching_names(file, pattern)]
+    else:
+        names = likely_samples(file.entries)
+        if len(names) != 1:
+            raise refusal(file, "choose the raw samples with --dataset")
+    for name in names:
+        _require_numbers(file.path, name, file.entries[name])
+    return names
+
+
+def matching_names(file: Container, pattern: str) -> list[str]:
+    """The array of this name, or else those that the wildcards match, or else all in this group."""
+    wanted = pattern.strip("/")
+    if wanted in file.entries:
+        return [wanted]
+    # MATLAB users write a struct's field as name.field.
+    for spelling in wanted, f"{wanted}/*", wanted.replace(".", "/"):
+        for fold in str, str.lower:
+            if names := [name for name in file.entries if fnmatch.fnmatchcase(fold(name), fold(spelling))]:
+                return sorted(names, key=natural_order)
+    raise refusal(file, f"there is no dataset {pattern!r}")
+
+
+def refusal(file: Container, problem: str) -> InputError:
+    """An error that goes on to list the file's arrays and to suggest a command."""
+    return InputError(f"{file.path}: {problem}. {advice(file.path, file.entries, file.attributes)}")
+
+
+def _require_numbers(path: Path, name: str, entry: Entry) -> None:
+    if entry.dtype.kind not in "iufc" or 0 in entry.shape:
+        raise InputError(
+            f"{path}: {name or 'the array'} has shape {entry.shape} and type {entry.dtype}; "
+            "choose an array of numbers that is not empty"
+        )
+
+
+def _kind(path: Path) -> str | None:
+    """The suffix that the file should have, or None for a dump."""
+    if h5py.is_hdf5(path):
+        return ".h5"
+    with path.open("rb") as file:
+        start = file.read(6)
+    return _SIGNATURES.get(start) or (path.suffix.lower() if path.suffix.lower() in _SUFFIXES else None)
+
+
+def _files_in(folder: Path) -> list[Path]:
+    paths = [
+        path
+        for path in folder.iterdir()
+        if path.is_file() and path.suffix.lower() in _SUFFIXES + _DUMP_SUFFIXES and path.name[0] != "."
+    ]
+    suffixes = sorted({path.suffix.lower() for path in paths})
+    if len(suffixes) != 1:
+        holds = f"{' and '.join(suffixes)} files" if suffixes else "no raw data files"
+        raise InputError(f"the folder {folder} holds {holds}; name the files, as in '{folder / '*.png'}'")
+    return sorted(paths, key=natural_order)
