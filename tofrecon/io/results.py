@@ -1,57 +1,133 @@
 """Result files."""
 
 import json
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import h5py
+import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io import _hdf5
 from tofrecon.io._files import PathLike
 from tofrecon.model import Result
+from tofrecon.model._checks import require_shape
 from tofrecon.model.result import IMAGE_TYPES
 
+__all__ = ["read_result", "read_result_frames", "write_result", "write_result_frames"]
+
 _VERSION = 1
+_FRAME_PARAMETERS = "frame_parameters"
 
 
 def read_result(path: PathLike, frame: int | None = None) -> Result:
-    """Read a result file, or only one frame of it."""
+    """Read a result file, or only one frame of it, which then has that frame's own parameters too."""
     with _hdf5.open_format(path, "result", _VERSION) as file, _hdf5.naming_errors(path):
-        times = _hdf5.read_optional(file, "timestamps_s")
+        return _read(file, frame)
+
+
+def read_result_frames(path: PathLike) -> Iterator[Result]:
+    """Read a result file one frame at a time."""
+    with _hdf5.open_format(path, "result", _VERSION) as file, _hdf5.naming_errors(path):
         depth = _hdf5.find_dataset(file, "depth")
-        count = len(depth) if depth.ndim == 3 else 1
-        if frame is not None and not -count <= frame < count:
-            raise InputError(f"there is no frame {frame}; choose from 0 to {count - 1}")
-        if frame is None or depth.ndim != 3:
-            images = {name: _hdf5.read_array(file, name, _hdf5.MAX_LOADED_VALUES) for name in IMAGE_TYPES}
-        else:
-            datasets = {name: _hdf5.find_dataset(file, name) for name in IMAGE_TYPES}
-            for name, dataset in datasets.items():
-                _hdf5.check_size(name, dataset.shape[1:])
-            images = {name: dataset[frame] for name, dataset in datasets.items()}
-            times = None if times is None else times[frame]
-        return Result(
-            method=str(_hdf5.attribute(file, "method", "unknown")),
-            parameters=_read_parameters(file),
-            energy=_hdf5.read_optional(file, "energy"),
-            camera=_hdf5.read_camera(file),
-            timestamps_s=times,
-            **images,
-        )
+        for frame in range(len(depth) if depth.ndim == 3 else 1):
+            yield _read(file, frame)
 
 
 def write_result(result: Result, path: PathLike) -> None:
     """Write a result file; on failure, whatever was at `path` stays."""
     with _hdf5.create_format(path, "result", _VERSION) as file:
-        file.attrs.update(method=result.method, parameters=json.dumps(dict(result.parameters)))
+        _write_header(file, result, result.parameters)
         _hdf5.write_present(
             file, {name: getattr(result, name) for name in (*IMAGE_TYPES, "energy", "timestamps_s")}
         )
-        _hdf5.write_camera(file, result.camera)
 
 
-def _read_parameters(file: h5py.File) -> dict[str, Any]:
+def write_result_frames(
+    frames: Iterable[Result], path: PathLike, *, count: int, parameters: Mapping[str, Any] | None = None
+) -> None:
+    """Write `count` single frames as a sequence, holding one at a time. On failure, `path` stays as it was.
+
+    The method and the camera are the first frame's. `parameters` hold for all frames, and each frame keeps
+    those of its own that differ. Where only some frames have a timestamp, the others get NaN.
+    """
+    shared = dict(parameters or {})
+    if count < 1:
+        raise InputError(f"a sequence needs at least 1 frame, not {count}")
+    with _hdf5.create_format(path, "result", _VERSION) as file:
+        remaining, times = iter(frames), np.full(count, np.nan)
+        datasets: dict[str, h5py.Dataset] = {}
+        for index in range(count):
+            frame = next(remaining, None)
+            if frame is None:
+                raise InputError(f"count is {count}, but there are only {index} frames")
+            if not datasets:
+                _write_header(file, frame, shared)
+                datasets = _create_sequence(file, (count, *frame.depth.shape[-2:]))
+            require_shape(f"frame {index}", frame.depth, datasets["depth"].shape[1:])
+            for name in IMAGE_TYPES:
+                datasets[name][index] = getattr(frame, name)
+            own = {
+                key: value for key, value in frame.parameters.items() if (key, value) not in shared.items()
+            }
+            datasets[_FRAME_PARAMETERS][index] = json.dumps(own)
+            if frame.timestamps_s is not None:
+                times[index] = frame.timestamps_s
+        if next(remaining, None) is not None:
+            raise InputError(f"count is {count}, but there are more frames")
+        if not np.isnan(times).all():
+            file["timestamps_s"] = times
+
+
+def _write_header(file: h5py.File, result: Result, parameters: Mapping[str, Any]) -> None:
+    file.attrs.update(method=result.method, parameters=json.dumps(dict(parameters)))
+    _hdf5.write_camera(file, result.camera)
+
+
+def _create_sequence(file: h5py.File, shape: tuple[int, ...]) -> dict[str, h5py.Dataset]:
+    images = {name: file.create_dataset(name, shape, dtype) for name, dtype in IMAGE_TYPES.items()}
+    return images | {
+        _FRAME_PARAMETERS: file.create_dataset(_FRAME_PARAMETERS, shape[:1], h5py.string_dtype())
+    }
+
+
+def _read(file: h5py.File, frame: int | None) -> Result:
+    depth = _hdf5.find_dataset(file, "depth")
+    count = len(depth) if depth.ndim == 3 else 1
+    if frame is not None and not -count <= frame < count:
+        raise InputError(f"there is no frame {frame}; choose from 0 to {count - 1}")
+    parameters = _json_object("attribute parameters", _hdf5.attribute(file, "parameters", "{}"))
+    names = [*IMAGE_TYPES, *(["timestamps_s"] if "timestamps_s" in file else [])]
+    arrays: dict[str, Any]
+    if frame is None or depth.ndim != 3:
+        arrays = {name: _hdf5.read_array(file, name, _hdf5.MAX_LOADED_VALUES) for name in names}
+    else:
+        arrays = {
+            name: np.asarray(_per_frame(_hdf5.find_dataset(file, name), count)[frame]) for name in names
+        }
+        if isinstance(own := file.get(_FRAME_PARAMETERS), h5py.Dataset):
+            text = _per_frame(own, count)[frame] if own.dtype == object else None
+            parameters |= _json_object(_FRAME_PARAMETERS, text)
+    return Result(
+        method=str(_hdf5.attribute(file, "method", "unknown")),
+        parameters=parameters,
+        energy=_hdf5.read_optional(file, "energy"),
+        camera=_hdf5.read_camera(file),
+        **arrays,
+    )
+
+
+def _per_frame(dataset: h5py.Dataset, count: int) -> h5py.Dataset:
+    """The dataset, once it is safe to read one frame of it."""
+    name = dataset.name.lstrip("/")
+    if dataset.shape is None or dataset.shape[:1] != (count,):
+        raise InputError(f"{name} has shape {dataset.shape}, but there are {count} frames")
+    _hdf5.check_size(name, dataset.shape[1:])
+    return dataset
+
+
+def _json_object(name: str, text: Any) -> dict[str, Any]:
     try:
-        return dict(json.loads(_hdf5.attribute(file, "parameters", "{}")))
+        return dict(json.loads(text))
     except (TypeError, ValueError) as error:
-        raise InputError("attribute parameters is not a JSON object; write the result again") from error
+        raise InputError(f"{name} is not a JSON object; write the result again") from error
