@@ -1,26 +1,106 @@
 """`tofrecon reconstruct`."""
 
 import argparse
+import math
+import re
+import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._settings import add_settings_arguments, settings_from
+from tofrecon.cli._source import add_source_arguments, open_source
+from tofrecon.errors import InputError
 
-DESCRIPTION = "Compute depth from a raw capture."
-EXAMPLE = "tofrecon reconstruct capture.h5 -o result.h5 --upsample 2"
+if TYPE_CHECKING:
+    from tofrecon.recording import RecordingSummary
+
+DESCRIPTION = """Compute radial depth, amplitude, confidence and status from raw samples.
+
+A recording, or several files, streams frame by frame. Its finished frames are kept in
+RESULT.h5.partial until the result is whole, so that --resume can continue after any stop."""
+EXAMPLE = """tofrecon reconstruct capture.h5 -o result.h5 --upsample 2
+  tofrecon reconstruct part1.h5 part2.h5 -o result.h5 --frames 100:500 --resume"""
+
+_EXPORT_SUFFIXES = (".png", ".tif", ".tiff", ".pfm", ".npy", ".ply")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("capture", type=Path)
-    parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--method", default="auto")
+    # argparse would take the frames -10: for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    add = parser.add_argument
+    add("captures", nargs="+", type=Path, metavar="CAPTURE.h5", help="captures or a vendor's files, in order")
+    add("-o", "--output", type=Path, required=True, metavar="RESULT.h5", help="the file to write")
+    add("--method", default="auto", help="auto (the default), paper, closed-form, matched or filtered")
     add_settings_arguments(parser)
+
+    add = parser.add_argument_group("recordings").add_argument
+    add("--frames", type=_frames, metavar="N|START:STOP[:STEP]", help="one frame or a Python slice, from 0")
+    add("--average", type=int, default=1, metavar="N", help="merge every N frames of a static scene into one")
+    add("--resume", action="store_true", help="continue a stopped run from its finished frames")
+    add("--restart", action="store_true", help="discard a stopped run's finished frames")
+    add("--scheduler", metavar="ADDRESS", help="spread the frames over this Dask cluster")
+    add("--workers", type=int, metavar="N", help="start a Dask cluster of N processes on this machine")
+    add_source_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    import tofrecon
+    from tofrecon.io._files import check_output
+    from tofrecon.recording import reconstruct_recording
 
-    with progress_bar("reconstruct") as progress:
-        capture = tofrecon.read_capture(args.capture)
-        result = tofrecon.reconstruct(capture, method=args.method, progress=progress, **settings_from(args))
-    tofrecon.write_result(result, args.output)
+    check_output(args.output, [args.sensor])
+    if args.output.suffix.lower() in _EXPORT_SUFFIXES:
+        raise InputError(
+            f"a result is HDF5, so name it .h5; `tofrecon export` then makes a {args.output.suffix} of it"
+        )
+    try:
+        with progress_bar("reconstruct") as progress:
+            written = reconstruct_recording(
+                args.captures,
+                args.output,
+                frames=args.frames,
+                average=args.average,
+                calibration=args.calibration,
+                method=args.method,
+                resume=args.resume,
+                restart=args.restart,
+                scheduler=args.scheduler,
+                workers=args.workers,
+                opener=lambda paths: open_source([str(path) for path in paths], args),
+                progress=progress,
+                **settings_from(args),
+            )
+    except BaseException as error:
+        # They say which frames are safe. `main` shows these kinds of error without their notes.
+        if isinstance(error, InputError | OSError | MemoryError | KeyboardInterrupt):
+            for note in getattr(error, "__notes__", ()):
+                print(f"tofrecon: {note}", file=sys.stderr)
+        raise
+    print(_report(written, args.frames))
+
+
+def _frames(text: str) -> int | slice:
+    try:
+        if ":" not in text:
+            return int(text)
+        return slice(*(int(part) if part.strip() else None for part in text.split(":")))
+    except (TypeError, ValueError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a frame such as 7 nor a range such as 10:20"
+        ) from None
+
+
+def _report(written: "RecordingSummary", chosen: int | slice | None) -> str:
+    *count, height, width = written.shape
+    what = f"radial depth of {width}×{height} pixels"
+    if count:
+        what += f" in {count[0]} frame{'s' * (count[0] > 1)}"
+        what += f" ({written.resumed_frames} from an earlier run)" * bool(written.resumed_frames)
+    elif chosen is not None:
+        what += f" for frame {chosen}"
+    (near, far), period = written.depth_range_m, written.unambiguous_range_m
+    limit = f"is {period:.4g} m" if math.isfinite(period) else "has no practical limit"
+    return (
+        f"wrote {written.path}: {what}, {written.valid_share:.1%} valid\n"
+        f"searched {near:.4g} to {far:.4g} m; the unambiguous range {limit}"
+    )

@@ -1,0 +1,71 @@
+"""Keeping a few frames in flight."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from threading import Event
+from typing import Any
+
+from tofrecon._compute.cpu import thread_count
+from tofrecon.model import Capture
+from tofrecon.recording._frames import Frame
+from tofrecon.recording._task import Outcome, attempt
+
+# In a larger result the kernels keep all cores busy, and a second frame would only double the memory.
+_MAX_OVERLAPPED_PIXELS = 2**20
+_POLL_S = 1.0
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Somewhere to reconstruct frames.
+
+    Attributes:
+        capacity: how many frames should be submitted and not yet collected, as of now.
+    """
+
+    submit: Callable[[Capture], Future[Outcome]]
+    capacity: Callable[[], int]
+    collect: Callable[[Future[Outcome]], Outcome] = Future.result
+
+    def outcomes(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame, Outcome | None]]:
+        """Each frame as it finishes; with None if it has no capture. Frames are read only as room appears."""
+        flying: dict[Future[Outcome], Frame] = {}
+
+        def landed() -> Iterator[tuple[Frame, Outcome]]:
+            for future in wait(flying, _POLL_S, FIRST_COMPLETED).done:
+                yield flying.pop(future), self.collect(future)
+
+        for frame in frames:
+            if frame.capture is None:
+                yield frame, None
+                continue
+            flying[self.submit(frame.capture)] = frame
+            while len(flying) >= self.capacity() or any(future.done() for future in flying):
+                yield from landed()
+        while flying:
+            # Asking also finds out whether the workers are still there.
+            self.capacity()
+            yield from landed()
+
+
+class _Abandoned(BaseException):
+    """Ends a reconstruction whose job has ended."""
+
+
+@contextmanager
+def thread_pool(settings: Mapping[str, Any], result_pixels: int) -> Iterator[Pool]:
+    """Threads of this process: one frame's NumPy work runs beside another's kernels, and both beside I/O."""
+    threads = 2 if thread_count() > 1 and result_pixels <= _MAX_OVERLAPPED_PIXELS else 1
+    executor, ended = ThreadPoolExecutor(threads, "tofrecon-frame"), Event()
+
+    def check_in(done: int, total: int) -> None:
+        if ended.is_set():
+            raise _Abandoned
+
+    try:
+        yield Pool(lambda frame: executor.submit(attempt, frame, settings, check_in), lambda: threads + 1)
+    finally:
+        ended.set()
+        executor.shutdown(cancel_futures=True)
