@@ -9,8 +9,10 @@ import pytest
 
 import tofrecon
 from tofrecon import DataWarning, InputError, Sensor, read_capture, read_result, write_capture
-from tofrecon.evaluation import compare, comparison, demo, output, write_comparison
+from tofrecon.evaluation import compare, comparison, data_residual, demo, output, write_comparison
+from tofrecon.io.calibrations import write_calibration
 from tofrecon.io.scenes import read_scene
+from tofrecon.model.calibration import Calibration
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import simulate
 
@@ -178,3 +180,28 @@ def test_the_input_is_never_replaced(refused, capture, stored, tmp_path):
 def test_a_recording_needs_a_frame(scene):
     with pytest.raises(InputError, match="one frame"):
         compare(simulate(scene, frames=2))
+
+
+def test_a_calibration_reaches_the_methods(cli, scene, stored, tmp_path):
+    capture = simulate(scene, noise=0.01)
+    # An offset that stands for 5 cm, which this sensor does not have.
+    offsets = 0.05 * capture.sensor.wavenumbers[:, None, None] * np.ones(capture.shape)
+    write_calibration(Calibration(replace(capture.sensor, phase_offset_rad=offsets)), tmp_path / "cal.h5")
+    cli(
+        "compare",
+        stored(capture),
+        "-o",
+        tmp_path,
+        "--methods",
+        "matched",
+        "--calibration",
+        tmp_path / "cal.h5",
+    )
+    assert scores_in(tmp_path)["matched"]["median_m"] == pytest.approx(0.05, abs=0.005)
+
+
+def test_the_authors_depth_fits_a_real_capture_about_as_well_as_the_closed_form(shared):
+    capture = read_capture(shared / "real/office.h5")
+    ours = compare(capture, methods=["closed-form"]).runs["closed-form"].residual
+    theirs = data_residual(capture, np.load(shared / "real/office_authors_depth.npy"))
+    assert 1 <= np.median(theirs) / np.median(ours) < 1.5

@@ -109,8 +109,9 @@ def energy_figure(comparison: Comparison) -> Figure | None:
             label = f"{name}: from {energy[0]:.6g} to {energy[-1]:.6g}"
             axes.plot(energy, "o-", markersize=4, label=label)
         later = np.concatenate([energy[1:] for energy in runs.values()])
-        if later.size and (span := np.ptp(later)) > 0:
-            # The first step dwarfs the others, so the start may lie above the frame.
+        start = max(energy[0] for energy in runs.values())
+        if later.size and 0 < 3 * (span := np.ptp(later)) < start - later.max():
+            # The first step would dwarf the others, so the start stays above the frame.
             axes.set_ylim(later.min() - 0.05 * span, later.max() + 0.4 * span)
         axes.set(xlabel="outer iteration", ylabel="energy")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
