@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,8 @@ def test_a_noisy_sweep_brings_centimetres_down_to_a_millimetre(lens):
 )
 def test_any_steps_sign_waveform_and_offsets_are_fitted(flaws):
     camera = FlawedCamera(ONE, **flaws)
-    calibration = calibrate(camera.sweep(noise=0.005)).calibration
+    with pytest.warns(DataWarning, match="reverse order") if camera.sign < 0 else nullcontext():
+        calibration = calibrate(camera.sweep(noise=0.005)).calibration
     assert calibration.step_sign == camera.sign
     assert camera.error_mm(calibration) < 0.6
 
@@ -199,6 +201,17 @@ def test_a_bad_frame_is_named_and_left_out(fault):
         fit = calibrate(sweep)
     assert fit.skipped_frames == (7,)
     assert camera.error_mm(fit.calibration) < 1
+
+
+@pytest.mark.parametrize(("value", "share"), [(np.nan, 0.1), (50, 0.01)])
+def test_scattered_gaps_and_spikes_do_no_harm(value, share):
+    camera = FlawedCamera(ONE)
+    sweep = camera.sweep()
+    sweep.samples[camera.rng.random(sweep.samples.shape) < share] = value
+    calibration = calibrate(sweep).calibration
+    assert not calibration.dead.any()
+    assert calibration.noise.floor == pytest.approx(0.02**2, rel=0.1)
+    assert camera.error_mm(calibration) < 1.1
 
 
 def test_a_wrong_scale_is_pointed_out():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from tofrecon import DataWarning, InputError
-from tofrecon.calibration import calibrate, distances_to_add, refit_offsets, with_distances
+from tofrecon.calibration import calibrate, distances_to_add, refit_offsets, with_conditions
 from tofrecon.model import Camera, Sensor
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -21,7 +21,8 @@ PERIOD_M = 299_792_458 / 180e6
 @pytest.fixture(scope="module")
 def calibration():
     camera = FlawedCamera(sign=-1, drift_rad_per_c=0.004)
-    return calibrate(camera.sweep(temperatures=camera.rng.uniform(20, 40, 30))).calibration
+    with pytest.warns(DataWarning, match="opposite"):
+        return calibrate(camera.sweep(temperatures=camera.rng.uniform(20, 40, 30))).calibration
 
 
 @pytest.mark.parametrize(
@@ -59,9 +60,9 @@ def test_delays_add_half_the_light_path_to_a_distance_or_a_wall():
     camera = FlawedCamera()
     frames = camera.capture(np.zeros((2, 2, 4, 12, 16)), camera=LENS)
     assert_allclose(
-        with_distances(frames, radial_m=1, delays_s=[0, 1e-9]).reference_distance_m, [1, 1.149896229]
+        with_conditions(frames, radial_m=1, delays_s=[0, 1e-9]).reference_distance_m, [1, 1.149896229]
     )
-    wall = with_distances(frames, wall_m=1.2, delays_s=[0, 1e-9])
+    wall = with_conditions(frames, wall_m=1.2, delays_s=[0, 1e-9])
     assert_allclose(wall.reference_distance_m[:, 4, 3], [1.3, 1.449896], atol=1e-6)
 
 
@@ -71,12 +72,12 @@ def test_delays_add_half_the_light_path_to_a_distance_or_a_wall():
         ({"radial_m": [1, 2, 3]}, "3 distances for 2 frames"),
         ({"radial_m": 1, "wall_m": 1}, "not both"),
         ({"radial_m": 1, "delays_s": [0, 1]}, "too long"),
-        ({"delays_s": [0, 1e-9]}, "how far away"),
+        ({"delays_s": [0, 1e-9]}, "--wall-distances"),
     ],
 )
 def test_unusable_distances_are_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):
-        with_distances(FlawedCamera().capture(np.zeros((2, 2, 4, 12, 16))), **arguments)
+        with_conditions(FlawedCamera().capture(np.zeros((2, 2, 4, 12, 16))), **arguments)
 
 
 @pytest.mark.parametrize("shift_m", [0.012, -0.5])

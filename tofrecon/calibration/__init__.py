@@ -4,7 +4,7 @@ from tofrecon.calibration._coverage import distances_to_add
 from tofrecon.calibration._fit import calibrate
 from tofrecon.calibration._refit import OffsetFit, refit_offsets
 from tofrecon.calibration._report import CalibrationFit, FrequencyFit
-from tofrecon.calibration._sweep import with_distances
+from tofrecon.calibration._sweep import with_conditions
 from tofrecon.model.calibration import Calibration
 
 __all__ = [
@@ -15,5 +15,5 @@ __all__ = [
     "calibrate",
     "distances_to_add",
     "refit_offsets",
-    "with_distances",
+    "with_conditions",
 ]

@@ -91,6 +91,11 @@ def phase_errors(observed: Observations, sensor: Sensor) -> np.ndarray:
     return sensor.phasors(observed.samples[None])[0] * np.exp(-1j * observed.phase)
 
 
+def directions(phasors: np.ndarray) -> np.ndarray:
+    """At length 1, or 0. In their sum, a few bright outliers cannot take over."""
+    return ratio(phasors, np.abs(phasors))
+
+
 def trust(squared_sigmas: np.ndarray) -> np.ndarray:
     return 1 / (1 + (squared_sigmas / _OUTLIER_SIGMAS**2) ** 2)
 

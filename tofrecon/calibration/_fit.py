@@ -34,7 +34,7 @@ def calibrate(
     """Fit waveforms, offsets, step sign, dead pixels, noise and temperature drift to a sweep.
 
     The sweep is a sequence with `reference_distance_m`, or with `wall_distance_m` and a camera; see
-    `with_distances`. Amplitude and background may differ in every frame and pixel. Waveforms and offsets
+    `with_conditions`. Amplitude and background may differ in every frame and pixel. Waveforms and offsets
     that the sweep states are ignored.
 
     Args:
@@ -64,7 +64,7 @@ def calibrate(
         _check_positions(data, pixels)
         fits = _fit_waveforms(data, pixels, sensor, max_harmonics, lambda: None)
 
-    noise = fit_noise(np.concatenate([noise_samples(fit.observed, fit.misfit(fit.estimate)) for fit in fits]))
+    noise = fit_noise(np.concatenate([noise_samples(fit) for fit in fits]))
     offsets, variances = np.empty((2, count, *sweep.shape))
     for frequency, fit in enumerate(fits):
         offsets[frequency], variances[frequency] = _fit_pixels(data, frequency, fit, sensor, noise)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.calibration._curve import Curve, phase_errors, ratio, trust
+from tofrecon.calibration._curve import Curve, directions, phase_errors, ratio, trust
 from tofrecon.calibration._sweep import Observations
 from tofrecon.model import NoiseModel, Sensor
 
@@ -34,8 +34,7 @@ class PixelModel:
         matched = observed.valid * self.amplitudes / variances
         total = (matched * errors).sum(axis=0)
         spread = np.sqrt((matched**2 * variances).sum(axis=0) * 2 / len(observed.samples))
-        # Counting all frames alike keeps a few bright outliers from taking the start with them.
-        offsets = np.angle(ratio(errors, np.abs(errors)).sum(axis=0))
+        offsets = np.angle(directions(errors).sum(axis=0))
         for round_ in range(_ROUNDS):
             misfit = self.curve.compare(observed, offsets + self.drift_rad)
             squared_sigmas, stiffness = misfit.variance / variances, misfit.stiffness

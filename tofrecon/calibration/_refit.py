@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tofrecon.calibration._curve import Curve, phase_errors, ratio, trust
+from tofrecon.calibration._curve import Curve, directions, phase_errors, ratio, trust
 from tofrecon.calibration._sweep import Observations, Sweep
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Sensor
@@ -35,7 +35,7 @@ def refit_offsets(wall: Capture, calibration: Calibration | None = None) -> Offs
     """Shift all offsets of each frequency alike, so that a target reads its known distance.
 
     Args:
-        wall: one frame or a few, with their distances; see `with_distances`.
+        wall: one frame or a few, with their distances; see `with_conditions`.
         calibration: what is known so far, of which all else is kept; by default what `wall` states.
     """
     if calibration is None:
@@ -68,20 +68,19 @@ def _observe(frames: list[Sweep], frequency: int) -> Observations:
 
 def _common_shift(observed: Observations, sensor: Sensor, frequency: int, shape: tuple[int, int]) -> float:
     waveform, name = sensor.waveforms[frequency], f"{sensor.frequencies_hz[frequency] / 1e6:g} MHz"
-    errors = phase_errors(observed, sensor) / waveform.fundamental
-    directions = ratio(errors, np.abs(errors))
-    if not np.abs(directions.sum()) > _LEAST_SNR * np.sqrt(observed.valid.sum() / 2):
+    errors = directions(phase_errors(observed, sensor) / waveform.fundamental)
+    if not np.abs(errors.sum()) > _LEAST_SNR * np.sqrt(observed.valid.sum() / 2):
         raise InputError(
             f"at {name} the pixels agree on no offset: they are dark, saturated or NaN, or the target "
             "is not as stated; record a well-lit wall that fills the view"
         )
-    curve, shift = Curve(waveform, sensor.phase_steps_rad), np.angle(directions.sum())
+    curve, shift = Curve(waveform, sensor.phase_steps_rad), np.angle(errors.sum())
     for _ in range(_ROUNDS):
         misfit = curve.compare(observed, shift)
         typical = 2 * np.median(misfit.variance[observed.valid])
         weights = (misfit.amplitude > 0) * trust(ratio(misfit.variance, typical))
         shift += ratio(np.sum(weights * misfit.pull), np.sum(weights * misfit.stiffness))
-    unevenness = _unevenness((directions * np.exp(-1j * shift)).reshape(-1, *shape))
+    unevenness = _unevenness((errors * np.exp(-1j * shift)).reshape(-1, *shape))
     if unevenness > _UNEVEN_RAD:
         warnings.warn(
             f"at {name} the offset varies by {1e3 * unevenness / sensor.wavenumbers[frequency]:.0f} mm RMS "
@@ -93,11 +92,11 @@ def _common_shift(observed: Observations, sensor: Sensor, frequency: int, shape:
     return float(shift)
 
 
-def _unevenness(directions: np.ndarray) -> float:
+def _unevenness(errors: np.ndarray) -> float:
     """The RMS angle of the blocks of unit phasors (T, H, W), beyond what their noise explains."""
     blocks = [
         block[block != 0]
-        for band in np.array_split(directions, _BLOCKS, axis=1)
+        for band in np.array_split(errors, _BLOCKS, axis=1)
         for block in np.array_split(band, _BLOCKS, axis=2)
     ]
     excess = [

@@ -1,12 +1,13 @@
 """A first look at a sweep: which frames and pixels carry a signal, and which way its steps run."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from tofrecon.calibration._curve import phase_errors, ratio
+from tofrecon.calibration._curve import directions, phase_errors
 from tofrecon.calibration._sweep import Sweep
-from tofrecon.errors import InputError
+from tofrecon.errors import DataWarning, InputError
 
 # The waveform has a few dozen unknowns, so a sample of pixels leaves it far more exact than the offsets.
 _OBSERVATIONS = 120_000
@@ -24,7 +25,8 @@ def choose_pixels(sweep: Sweep) -> np.ndarray:
     sensor = sweep.capture.sensor
     lit = np.ones(len(pairs), bool)
     for frequency in range(len(sensor.frequencies_hz)):
-        signal = np.abs(phase_errors(sweep.observe(frequency, pairs.ravel()), sensor)).sum(axis=0)
+        amplitudes = np.abs(phase_errors(sweep.observe(frequency, pairs.ravel()), sensor))
+        signal = np.minimum(amplitudes, np.percentile(amplitudes, 90, axis=1, keepdims=True)).sum(axis=0)
         bright = np.percentile(signal[signal > 0], 90) if signal.any() else np.inf
         lit &= (signal.reshape(-1, 2) > _DIMMEST_SHARE * bright).all(axis=1)
     if not lit.any():
@@ -52,13 +54,19 @@ def step_sign(sweep: Sweep, pixels: np.ndarray) -> int:
         frequency = stated.frequencies_hz[np.argmin(coherence[best])]
         raise InputError(
             f"at {frequency / 1e6:g} MHz the phase does not follow the stated distances; check their order "
-            "and unit, the frequencies and their order, and the order of the phase steps"
+            "and unit, the frequencies and their order, the encoding, and the order of the phase steps"
+        )
+    if best:
+        warnings.warn(
+            "the phase steps run opposite to their stated sign, which the calibration corrects; distances "
+            "in reverse order or delays of the wrong sign look the same, so check it at a known distance",
+            DataWarning,
+            stacklevel=3,
         )
     return (1, -1)[best]
 
 
 def _coherence(errors: np.ndarray) -> float:
     """How well the frames agree on the phase error, whatever each pixel's own offset."""
-    errors = errors * ratio(1, np.linalg.norm(errors, axis=1, keepdims=True))
-    frames = np.linalg.svd(errors, full_matrices=False)[0][:, 0]
+    frames = np.linalg.svd(directions(errors), full_matrices=False)[0][:, 0]
     return float(np.abs(frames.sum()) / np.abs(frames).sum())

@@ -15,21 +15,25 @@ _FARTHEST_M = 300.0
 _LONGEST_DELAY_S = 2 * _FARTHEST_M / LIGHT_SPEED
 
 
-def with_distances(
+def with_conditions(
     capture: Capture,
     *,
     radial_m: ArrayLike | None = None,
     wall_m: ArrayLike | None = None,
     delays_s: ArrayLike | None = None,
+    temperatures_c: ArrayLike | None = None,
 ) -> Capture:
-    """The capture as a sweep. Each argument is one value for all frames, or one for each.
+    """The capture as a sweep. Give a value for each frame, for each run of equally many, or for all.
 
     Args:
         radial_m: the distance that all pixels see.
         wall_m: instead, the Z of a flat wall that faces the camera. The capture needs its `camera`.
         delays_s: electrical delays on top of either, or of the capture's own distances. A positive delay
             makes the light arrive later, as if from c · delay / 2 farther away.
+        temperatures_c: the sensor's.
     """
+    if temperatures_c is not None:
+        capture = replace(capture, temperature_c=_per_frame("temperatures", temperatures_c, capture))
     if radial_m is not None and wall_m is not None:
         raise InputError("give either radial distances or a wall's, not both")
     if radial_m is not None or wall_m is not None:
@@ -118,9 +122,9 @@ class Sweep:
 
 def _per_frame(name: str, values: ArrayLike, capture: Capture) -> np.ndarray:
     array = finite_array(f"the list of {name}", values).ravel()
-    if array.size not in (1, capture.frame_count):
+    if not array.size or capture.frame_count % array.size:
         raise InputError(f"there are {array.size} {name} for {capture.frame_count} frames; give one a frame")
-    return np.resize(array, capture.samples.shape[:-4])
+    return array.repeat(capture.frame_count // array.size).reshape(capture.samples.shape[:-4])
 
 
 def _radial_distances(capture: Capture) -> np.ndarray:
@@ -134,7 +138,8 @@ def _radial_distances(capture: Capture) -> np.ndarray:
             distances[distances == 0] = np.nan
     elif wall is None:
         raise InputError(
-            "the capture does not say how far away its target is; give --wall or --distances, "
+            "the capture does not say how far away its target is; give --wall-distances or "
+            "--reference-distances, "
             "or store wall_distance_m or reference_distance_m in it"
         )
     elif capture.camera is None:

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from tofrecon.calibration._curve import phase_errors, ratio
+from tofrecon.calibration._curve import directions, phase_errors, ratio
 from tofrecon.calibration._report import FrequencyFit
 from tofrecon.calibration._waveform import WaveformFit
 from tofrecon.errors import DataWarning, InputError
@@ -61,7 +61,7 @@ def validate(
         fit.estimate.harmonic_count,
         fit.undetermined(),
         ratio(sums(phase), sums(1.0 * observed.valid))[kept] / wavenumber,
-        np.angle(sums(ratio(before, np.abs(before))))[kept] / wavenumber,
+        np.angle(sums(directions(before)))[kept] / wavenumber,
         ratio(sums(pull), sums(stiffness))[kept] / wavenumber,
         offset_error_rad / wavenumber,
     )

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofrecon.calibration._amplitude import AmplitudeModel
-from tofrecon.calibration._curve import Curve, Misfit, phase_errors, ratio
+from tofrecon.calibration._curve import Curve, Misfit, directions, phase_errors, ratio
 from tofrecon.calibration._equations import Equations, Quadratic
 from tofrecon.calibration._sweep import Observations
 from tofrecon.model import FourierSeries, Sensor
@@ -18,7 +18,7 @@ _FOLDS = 10
 _MOST_STEPS = 12
 _SETTLED_RAD = 5e-5
 # The noise below which a sweep counts as exact, relative to its amplitude.
-_LEAST_NOISE = 1e-4
+LEAST_NOISE = 1e-4
 _DRIFT_PRIOR_RAD_PER_C = 1.0
 _PINNED = 1e18
 
@@ -68,7 +68,7 @@ class WaveformFit:
         self.observed, self.warmth, self._steps = observed, warmth, sensor.phase_steps_rad
         folds = positions % _FOLDS
         self._folds = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
-        cosine = Estimate(np.zeros(1), np.angle(phase_errors(observed, sensor).sum(axis=0)))
+        cosine = Estimate(np.zeros(1), np.angle(directions(phase_errors(observed, sensor)).sum(axis=0)))
         # From a cosine, the first steps go astray less with few harmonics.
         estimate = self._refined(cosine.with_harmonics(min(most, len(self._steps) + 1)), 2)
         estimate = self._refined(estimate.with_harmonics(most))
@@ -86,7 +86,7 @@ class WaveformFit:
         valid, freedom = self.observed.valid, len(self._steps) - 2
         median_of_chi_squared = (1 - 2 / (9 * freedom)) ** 3
         own = np.nanmedian(np.where(valid, misfit.variance, np.nan), axis=1) / median_of_chi_squared
-        least = (_LEAST_NOISE * np.median(np.abs(misfit.amplitude[valid]))) ** 2
+        least = (LEAST_NOISE * np.median(np.abs(misfit.amplitude[valid]))) ** 2
         return np.maximum(own, max(np.median(own), least))[:, None]
 
     def weights(self, misfit: Misfit) -> np.ndarray:

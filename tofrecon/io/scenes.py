@@ -8,7 +8,7 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.io import _middlebury
 from tofrecon.io._files import PathLike
-from tofrecon.io._scene_images import read_map
+from tofrecon.io._scene_images import SUFFIXES, read_map
 from tofrecon.model.camera import Camera
 from tofrecon.model.scene import Scene
 
@@ -34,12 +34,10 @@ def read_scene(
         camera: of a depth file: its geometry.
         z: the depth file holds Z, not radial distance. This needs `camera`.
     """
-    path = Path(source)
+    path = _location(source)
     built_in = str(source).lower() == "motorcycle" and not path.exists()
     if not built_in and not path.exists():
         raise InputError(f"{path} does not exist; give a Middlebury folder, a depth file or 'motorcycle'")
-    if path.name.lower() in _middlebury.PICTURES and path.is_file():
-        path = path.parent
     if not built_in and not path.is_dir():
         scene = _read_depth_file(path, unit_m, camera, z, needs_scale=stretch_m is None)
     elif unit_m is not None or camera is not None or z:
@@ -47,6 +45,19 @@ def read_scene(
     else:
         scene = _middlebury.read_motorcycle() if built_in else _middlebury.read_folder(path, stretch_m)
     return scene if stretch_m is None else scene.stretched(*stretch_m)
+
+
+def scene_files(source: PathLike) -> list[Path]:
+    """The files that `read_scene` may read, so that no output replaces one."""
+    path = _location(source)
+    files = path.iterdir() if path.is_dir() else [path]
+    return [file for file in files if file == path or file.suffix.lower() in (*SUFFIXES, ".txt")]
+
+
+def _location(source: PathLike) -> Path:
+    """A Middlebury disparity map stands for its folder."""
+    path = Path(source)
+    return path.parent if path.name.lower() in _middlebury.PICTURES and path.is_file() else path
 
 
 def _read_depth_file(

@@ -17,7 +17,7 @@ _SAME_FREQUENCY = 1e-5
 _SAME_STEP_RAD = 1e-3
 # The factor in σ by which a capture may depart from the noise model before the model is left out.
 _NOISE_TOLERANCE = 1.5
-_NOISE_CHECK_ROWS = 16
+_NOISE_CHECK_ROWS, _NOISE_CHECK_GROUPS = 16, 4
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 
 
@@ -90,7 +90,7 @@ class Calibration:
         samples = capture.samples
         if self.dead is not None and self.dead.any():
             samples = samples.astype(np.result_type(samples.dtype, np.float32))
-            samples[..., self.dead] = np.nan
+            samples[..., *np.divmod(np.flatnonzero(self.dead), self.shape[1])] = np.nan
         calibrated = replace(capture, samples=samples, sensor=sensor, amplitude=_amplitude(capture, sensor))
         if capture.noise is None and self.noise and _noise_agrees(calibrated.frame(0), self.noise):
             return replace(calibrated, noise=self.noise)
@@ -179,10 +179,13 @@ def _noise_agrees(frame: Capture, noise: NoiseModel) -> bool:
     ).usable_samples()
     phasors = sensor.phasors(samples) * np.exp(-1j * sensor.phase_offset_rad[:, rows])
     left, middle, right = phasors[..., :-2], phasors[..., 1:-1], phasors[..., 2:]
+    level = samples.mean(axis=1)[..., 1:-1]
     with np.errstate(all="ignore"):
         across = ((left - 2 * middle + right) * np.exp(-1j * np.angle(left + middle + right))).imag
-        variance = 6 * 2 / samples.shape[1] * noise.variance(samples.mean(axis=1))[..., 1:-1]
-        scores = np.abs(across) / np.sqrt(variance)
-    scores = scores[~np.isnan(scores)]
-    ratio = np.median(scores) / _MEDIAN_OF_HALF_NORMAL if scores.size else 1.0
-    return bool(1 / _NOISE_TOLERANCE < ratio < _NOISE_TOLERANCE)
+        # A phasor's component has 2 / N of a sample's variance, and a second difference 6 times that.
+        scores = np.abs(across) / np.sqrt(6 * 2 / samples.shape[1] * noise.variance(level))
+    usable = ~np.isnan(across)
+    # The sweep may not have reached this capture's levels, so dark and bright pixels must each agree.
+    groups = np.array_split(scores[usable][np.argsort(level[usable])], _NOISE_CHECK_GROUPS)
+    ratios = [np.median(group) / _MEDIAN_OF_HALF_NORMAL for group in groups if group.size]
+    return all(1 / _NOISE_TOLERANCE < ratio < _NOISE_TOLERANCE for ratio in ratios)

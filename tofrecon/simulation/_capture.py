@@ -59,6 +59,7 @@ def simulate(
     shape = scene.shape[0] // upsample, scene.shape[1] // upsample
     albedo = np.ones(scene.shape) if scene.albedo is None else scene.albedo
     actual, stated = true_sensor(sensor, shape, temperature_c), stated_sensor(sensor)
+    _readout.check_sample_count(stated, frames or 1, shape)
     light = _readout.illuminate(_filled(scene.distance_m), albedo, actual, imaging, noise)
     samples = []
     for done in range(frames or 1):

@@ -1,10 +1,12 @@
 """From light to noisy samples: the paper's Gaussian noise, or a camera that counts electrons."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from tofrecon.errors import InputError
+from tofrecon.io._hdf5 import MAX_LOADED_VALUES
 from tofrecon.model import Downsampling, Sensor
 
 # The paper's difference measurements span ±1.
@@ -59,6 +61,16 @@ class Light:
 def check_noise(noise: float | Exposure) -> None:
     if not isinstance(noise, Exposure) and not 0 <= noise < np.inf:
         raise InputError(f"the noise must be 0 or a positive standard deviation, not {noise}")
+
+
+def check_sample_count(sensor: Sensor, frames: int, shape: tuple[int, ...]) -> None:
+    """Refuse, before allocating it, a capture too large to be read back."""
+    size = (frames, len(sensor.frequencies_hz), len(sensor.phase_steps_rad), *shape)
+    if math.prod(size) > MAX_LOADED_VALUES:
+        raise InputError(
+            f"samples of shape {size} are over the limit of {MAX_LOADED_VALUES:,} values; "
+            "simulate fewer frames, steps or pixels"
+        )
 
 
 def generator(seed: int) -> np.random.Generator:

@@ -48,12 +48,14 @@ def simulate_sweep(
     if len(size) != 2 or min(size) < 1:
         raise InputError("a sweep needs a resolution; give shape=(rows, columns), both positive")
     if isinstance(distances_m, int | np.integer):
+        _readout.check_sample_count(stated, int(distances_m), size)
         # Even spacing can show a higher frequency the same few phases again and again.
         places = np.arange(distances_m) + rng.random(max(int(distances_m), 0))
         distances_m = _NEAREST_M + places / max(places.size, 1) * stated.wrap_lengths_m.max()
     distances = finite_array("distances_m", distances_m)
     if distances.ndim != 1 or not distances.size or distances.min() <= 0:
         raise InputError("a sweep needs at least one position, and positive distances in metres")
+    _readout.check_sample_count(stated, len(distances), size)
     temperatures = None if temperatures_c is None else finite_array("temperatures_c", temperatures_c)
     if temperatures is not None:
         require_shape("temperatures_c", temperatures, distances.shape)

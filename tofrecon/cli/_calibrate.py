@@ -1,0 +1,151 @@
+"""`tofrecon calibrate`."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tofrecon.cli._progress import progress_bar
+from tofrecon.cli._source import add_source_arguments, open_source
+from tofrecon.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from tofrecon.model import Capture
+
+DESCRIPTION = """Fit a sensor's waveforms, offsets, step sign, dead pixels, noise and temperature drift to a
+sweep: frames of a wall at known distances, or with known electrical delays. It writes the
+calibration for `tofrecon reconstruct --calibration`, and a figure of the errors before and after."""
+EXAMPLE = """tofrecon calibrate sweep.h5 -o cal.h5
+  tofrecon calibrate dumps/ --sensor sony --frequencies 100MHz -o cal.h5 \\
+      --wall-distances 0.6..2.0 --intrinsics 520 520 319.5 239.5
+  tofrecon calibrate wall.h5 --refit cal.h5 --wall-distances 1.25 -o today.h5"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sweep", nargs="+", metavar="SWEEP", help="a capture, or raw files, a folder or a quoted pattern")
+    add("-o", "--output", type=Path, required=True, metavar="CAL.h5")
+    add(
+        "--figure",
+        type=Path,
+        metavar="FILE",
+        help="a .png, .pdf or .svg (default: the output's name, as .png)",
+    )
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--max-harmonics",
+        type=int,
+        metavar="K",
+        help="the most that cross-validation may choose (default: 17)",
+    )
+    add("--refit", type=Path, metavar="OLD.h5", help="only renew this calibration's offset, from one frame")
+    add("--offset-only", action="store_true", help="only fit an offset, from one frame")
+
+    add = parser.add_argument_group(
+        "what the sweep does not store",
+        "A value for each frame, for each run of equally many frames, or for all.\n"
+        "FIRST..LAST stands for even steps from the first frame to the last.",
+    ).add_argument
+    add("--wall-distances", nargs="+", metavar="M", help="the Z of a wall that faces the camera, in metres")
+    add("--reference-distances", nargs="+", metavar="M", help="instead, the radial distance of all pixels")
+    add("--delays-ns", nargs="+", metavar="NS", help="on top of the distance; positive seems farther")
+    add("--temperatures", nargs="+", metavar="C", help="in degrees Celsius")
+    add(
+        "--intrinsics",
+        type=float,
+        nargs=4,
+        metavar=("FX", "FY", "CX", "CY"),
+        help="in pixels; a wall needs them",
+    )
+    add("--distortion", type=float, nargs="+", metavar="K", help="OpenCV's k1 k2 p1 p2 [k3 [k4 k5 k6]]")
+    add_source_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from tofrecon.io._files import check_output
+    from tofrecon.io.foreign._sources import find_files
+
+    inputs = [*find_files(args.sweep), args.sensor, args.refit]
+    check_output(args.output, inputs)
+    if args.refit or args.offset_only:
+        _refit(args)
+    else:
+        _calibrate(args, check_output(_figure_path(args), inputs))
+
+
+def _calibrate(args: argparse.Namespace, figure: Path) -> None:
+    from tofrecon.calibration import calibrate
+    from tofrecon.evaluation.calibration_figure import calibration_figure
+    from tofrecon.io._files import atomic_output
+    from tofrecon.io.calibrations import write_calibration
+
+    limit = {} if args.max_harmonics is None else {"max_harmonics": args.max_harmonics}
+    with progress_bar("calibrate") as progress:
+        fit = calibrate(_read_sweep(args), progress=progress, **limit)
+    with atomic_output(figure) as temporary:
+        calibration_figure(fit).savefig(temporary)
+        write_calibration(fit.calibration, args.output)
+    print(f"{fit.summary()}\n\nwrote {args.output} and {figure}")
+
+
+def _refit(args: argparse.Namespace) -> None:
+    from tofrecon.calibration import refit_offsets
+    from tofrecon.io.calibrations import read_calibration, write_calibration
+
+    if args.figure:
+        raise InputError("an offset from one frame has no figure; leave out --figure")
+    fit = refit_offsets(_read_sweep(args), args.refit and read_calibration(args.refit))
+    write_calibration(fit.calibration, args.output)
+    print(f"{fit.summary()}\nwrote {args.output}")
+
+
+def _figure_path(args: argparse.Namespace) -> Path:
+    figure: Path = args.figure or args.output.with_suffix(".png")
+    if figure.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"the figure {figure} must be a .png, .pdf or .svg file")
+    if figure.resolve() == args.output.resolve():
+        raise InputError(
+            f"the figure would replace the calibration {args.output}; end the output's name in .h5"
+        )
+    return figure
+
+
+def _read_sweep(args: argparse.Namespace) -> "Capture":
+    from dataclasses import replace
+
+    from tofrecon.calibration import with_conditions
+    from tofrecon.model import Camera
+
+    with open_source(args.sweep, args) as recording:
+        capture = recording.read()
+    camera = Camera.pinhole(*args.intrinsics) if args.intrinsics else capture.camera
+    if args.distortion:
+        if camera is None:
+            raise InputError("--distortion needs the camera; give --intrinsics FX FY CX CY")
+        camera = replace(camera, distortion=args.distortion)
+    values: dict[str, Any] = {
+        "wall_m": _values(args.wall_distances, capture.frame_count),
+        "radial_m": _values(args.reference_distances, capture.frame_count),
+        "delays_s": _values(args.delays_ns, capture.frame_count, unit=1e-9),
+        "temperatures_c": _values(args.temperatures, capture.frame_count),
+    }
+    return with_conditions(replace(capture, camera=camera), **values)
+
+
+def _values(words: list[str] | None, frame_count: int, unit: float = 1.0) -> "np.ndarray | None":
+    import numpy as np
+
+    if words is None:
+        return None
+    text = " ".join(words)
+    try:
+        if ".." not in text or "..." in text:
+            # A comma separates only where a space follows, so a decimal comma is never misread.
+            return unit * np.array(text.replace(", ", " ").split(), float)
+        first, last = map(float, text.split(".."))
+    except ValueError as error:
+        raise InputError(
+            f"cannot read {text[:60]!r}; give numbers with a decimal point and no unit, or FIRST..LAST"
+        ) from error
+    return unit * np.linspace(first, last, frame_count)

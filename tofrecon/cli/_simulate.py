@@ -1,0 +1,246 @@
+"""`tofrecon simulate`."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tofrecon.cli._progress import progress_bar
+from tofrecon.errors import InputError
+
+if TYPE_CHECKING:
+    from tofrecon.model import Capture, Sensor
+    from tofrecon.model.calibration import Calibration
+    from tofrecon.model.scene import Scene
+    from tofrecon.simulation import Exposure
+
+DESCRIPTION = """Simulate the raw capture of a scene, with its ground truth. The defaults are the paper's
+experiment: 90 and 120 MHz, four steps, a trapezoid signal, 2×2 pixels averaged, Gaussian noise."""
+EXAMPLE = """tofrecon simulate motorcycle -o capture.h5
+  tofrecon simulate data/Piano --realistic --frequencies 20MHz 100MHz -o piano.h5
+  tofrecon simulate motorcycle --size 240 320 --imperfect --sweep 30 --noise 0.02 -o sweep.h5"""
+
+_PAPER_RANGE_M = (0.5, 6.0)
+_DRIFT_M_PER_C = 5e-4
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scene", help="'motorcycle', a Middlebury folder, or a depth file: npy, PNG, TIFF, PFM"
+    )
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="CAPTURE.h5")
+    parser.add_argument("--seed", type=int, default=0, help="of the noise (default: 0)")
+
+    add = parser.add_argument_group("scene").add_argument
+    add(
+        "--stretch",
+        type=float,
+        nargs="*",
+        metavar="M",
+        help="map it onto NEAR FAR; alone: the paper's 0.5 to 6 m",
+    )
+    add(
+        "--unit",
+        type=float,
+        metavar="M",
+        help="a depth file's unit (default: 1 for floats, 0.001 for integers)",
+    )
+    add(
+        "--intrinsics",
+        type=float,
+        nargs=4,
+        metavar=("FX", "FY", "CX", "CY"),
+        help="of a depth file, in pixels",
+    )
+    add("--z", action="store_true", help="the depth file holds Z, not radial distance")
+    add(
+        "--depth-range",
+        type=float,
+        nargs=2,
+        metavar=("NEAR", "FAR"),
+        help="to store (default: the scene with margins)",
+    )
+
+    add = parser.add_argument_group("sensor").add_argument
+    add("--frequencies", nargs="+", metavar="F", help="default: 90MHz 120MHz")
+    add("--steps", type=float, nargs="+", metavar="DEG", help="their number, or each in degrees (default: 4)")
+    add("--waveform", choices=("trapezoid", "square", "cosine"), help="the signal (default: trapezoid)")
+    add(
+        "--upsample",
+        type=int,
+        default=2,
+        metavar="S",
+        help="scene pixels per sensor pixel and side (default: 2)",
+    )
+    add(
+        "--size",
+        type=int,
+        nargs=2,
+        metavar=("ROWS", "COLUMNS"),
+        help="the sensor's; the scene is resampled to fit",
+    )
+    add("--blur", type=float, default=0.0, metavar="PX", help="the optics' σ in scene pixels (default: 0)")
+
+    add = parser.add_argument_group("noise").add_argument
+    add("--noise", type=float, metavar="SIGMA", help="on differences that span ±1 (default: 0.25)")
+    add(
+        "--realistic",
+        action="store_true",
+        help="albedo / distance², ambient light, shot and read noise, integers",
+    )
+    add("--electrons", type=float, metavar="E", help="realistic: the median amplitude (default: 120)")
+    add("--ambient", type=float, metavar="E", help="realistic: ambient light in electrons (default: 400)")
+    add("--read-noise", type=float, metavar="E", help="realistic: in electrons (default: 10)")
+    add("--bits", type=int, help="realistic: of the converter, which saturates (default: 12)")
+
+    group = parser.add_argument_group("uncalibrated sensors, sweeps and sequences")
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--imperfect",
+        type=int,
+        nargs="?",
+        const=0,
+        metavar="ID",
+        help="a flawed sensor; the same ID gives the same one",
+    )
+    add("--calibration", type=Path, metavar="CAL.h5", help="the sensor that this calibration describes")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--sweep", type=int, metavar="N", help="instead of the scene, a sweep of N positions with its camera")
+    add("--frames", type=int, metavar="T", help="a sequence of the still scene")
+    group.add_argument(
+        "--temperature", type=float, nargs="+", metavar="C", help="in °C; for a sweep, LOW HIGH"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from dataclasses import replace
+
+    from tofrecon.io._files import check_output
+    from tofrecon.io.captures import write_capture
+    from tofrecon.io.scenes import scene_files
+
+    check_output(args.output, [args.calibration, *scene_files(args.scene)])
+    scene, sensor = _scene_and_sensor(args)
+    with progress_bar("simulate") as progress:
+        common = {"noise": _noise(args), "seed": args.seed, "progress": progress}
+        capture = (_capture if args.sweep is None else _sweep)(args, scene, sensor, common)
+    capture = replace(capture, depth_range_m=args.depth_range or capture.depth_range_m)
+    write_capture(capture, args.output)
+    _describe(capture, args.output)
+
+
+def _scene_and_sensor(args: argparse.Namespace) -> "tuple[Scene, Sensor | Calibration]":
+    from tofrecon.io._hdf5 import check_size
+    from tofrecon.io.calibrations import read_calibration
+    from tofrecon.io.scenes import read_scene
+    from tofrecon.model import Camera, Downsampling
+    from tofrecon.simulation import imperfect_sensor
+
+    factor = Downsampling(args.upsample).factor
+    if args.stretch and len(args.stretch) != 2:
+        raise InputError("--stretch takes NEAR and FAR in metres, or nothing")
+    scene = read_scene(
+        args.scene,
+        stretch_m=None if args.stretch is None else tuple(args.stretch) or _PAPER_RANGE_M,
+        unit_m=args.unit,
+        camera=args.intrinsics and Camera.pinhole(*args.intrinsics),
+        z=args.z,
+    )
+    if args.calibration and (args.frequencies or args.steps or args.waveform or args.size):
+        raise InputError("--calibration sets the frequencies, steps, waveform and size; leave those out")
+    sensor = read_calibration(args.calibration) if args.calibration else _ideal_sensor(args)
+    if size := getattr(sensor, "shape", args.size):
+        check_size("the scene at that size", (factor * size[0], factor * size[1]))
+        scene = scene.resized((factor * size[0], factor * size[1]))
+    if args.imperfect is not None:
+        shape = scene.shape[0] // factor, scene.shape[1] // factor
+        return scene, imperfect_sensor(
+            _ideal_sensor(args), shape, drift_m_per_c=_DRIFT_M_PER_C, seed=args.imperfect
+        )
+    return scene, sensor
+
+
+def _ideal_sensor(args: argparse.Namespace) -> "Sensor":
+    import numpy as np
+
+    from tofrecon.io.foreign import parse_frequencies
+    from tofrecon.model import Cosine, Sensor, Square, Trapezoid
+    from tofrecon.simulation import PAPER_SENSOR
+
+    steps = args.steps or [4.0]
+    return Sensor(
+        parse_frequencies(args.frequencies) if args.frequencies else PAPER_SENSOR.frequencies_hz,
+        int(steps[0]) if len(steps) == 1 and steps[0].is_integer() else np.radians(steps),
+        {"square": Square(), "cosine": Cosine()}.get(args.waveform, Trapezoid()),
+    )
+
+
+def _noise(args: argparse.Namespace) -> "float | Exposure":
+    from tofrecon.simulation import Exposure
+    from tofrecon.simulation._readout import PAPER_NOISE
+
+    options = {
+        "amplitude_e": args.electrons,
+        "ambient_e": args.ambient,
+        "read_noise_e": args.read_noise,
+        "bits": args.bits,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    if not given and not args.realistic:
+        return PAPER_NOISE if args.noise is None else args.noise
+    if args.noise is not None:
+        raise InputError(
+            "--noise is the paper's Gaussian noise; for a realistic camera set --electrons instead"
+        )
+    return Exposure(**given)
+
+
+def _capture(
+    args: argparse.Namespace, scene: "Scene", sensor: "Sensor | Calibration", common: dict[str, Any]
+) -> "Capture":
+    from tofrecon.simulation import simulate
+
+    if args.temperature and len(args.temperature) != 1:
+        raise InputError("--temperature takes one value for a scene, and LOW HIGH only for a sweep")
+    return simulate(
+        scene,
+        sensor=sensor,
+        upsample=args.upsample,
+        blur_px=args.blur,
+        frames=args.frames,
+        temperature_c=args.temperature and args.temperature[0],
+        **common,
+    )
+
+
+def _sweep(
+    args: argparse.Namespace, scene: "Scene", sensor: "Sensor | Calibration", common: dict[str, Any]
+) -> "Capture":
+    import numpy as np
+
+    from tofrecon.simulation import simulate_sweep
+
+    temperatures = None
+    if args.temperature:
+        if len(args.temperature) > 2:
+            raise InputError("--temperature takes one value, or LOW HIGH")
+        rising = np.linspace(args.temperature[0], args.temperature[-1], max(args.sweep, 0))
+        temperatures = np.random.default_rng(0).permutation(rising)
+    return simulate_sweep(
+        sensor,
+        args.sweep,
+        shape=(scene.shape[0] // args.upsample, scene.shape[1] // args.upsample),
+        camera=scene.camera and scene.camera.scaled(1 / args.upsample),
+        temperatures_c=temperatures,
+        **common,
+    )
+
+
+def _describe(capture: "Capture", path: Path) -> None:
+    frames = f"{capture.frame_count} frames of " if capture.is_sequence else ""
+    megahertz = ", ".join(f"{frequency / 1e6:g}" for frequency in capture.sensor.frequencies_hz)
+    print(f"wrote {path}: {frames}{capture.shape[1]}×{capture.shape[0]} pixels at {megahertz} MHz")
+    if capture.depth_range_m:
+        near, far = capture.depth_range_m
+        period = capture.sensor.unambiguous_range_m
+        ambiguity = f", but the samples repeat every {period:.3f} m" if far - near > period else ""
+        print(f"depth range: {near:g} to {far:g} m{ambiguity}")
