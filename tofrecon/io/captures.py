@@ -135,7 +135,7 @@ class CaptureFile(Recording):
         return Capture(
             np.broadcast_to(np.zeros((), self._samples.dtype), self._samples.shape[-4:]),
             self.sensor,
-            amplitude=_hdf5.read_optional(file, "amplitude"),
+            amplitude=_per_frequency(file, "amplitude"),
             camera=_hdf5.read_camera(file),
             depth_range_m=_hdf5.attribute(file, "depth_range_m"),
             saturation_level=_hdf5.number_attribute(file, "saturation_level"),
@@ -243,6 +243,12 @@ def _waveform_table(waveforms: tuple[Waveform, ...]) -> np.ndarray | None:
     return np.array([g.table(size) for g in waveforms])
 
 
+def _per_frequency(file: h5py.File, name: str) -> np.ndarray | None:
+    """(F,) or (F, H, W). MATLAB has no lists, and writes a matrix of one row or column."""
+    values = _hdf5.read_optional(file, name)
+    return values.ravel() if values is not None and values.ndim < 3 and values.squeeze().ndim < 2 else values
+
+
 def _read_sensor(file: h5py.File, sample_shape: tuple[int, ...], frequencies_hz: ArrayLike | None) -> Sensor:
     if len(sample_shape) not in (4, 5) or 0 in sample_shape or sample_shape[-3] > _MOST_STEPS:
         raise InputError(
@@ -255,7 +261,7 @@ def _read_sensor(file: h5py.File, sample_shape: tuple[int, ...], frequencies_hz:
         _hdf5.read_array(file, "frequencies_hz").squeeze() if frequencies_hz is None else frequencies_hz,
         sample_shape[-3] if steps is None else steps.squeeze(),
         None if table is None else [Sampled(row) for row in np.atleast_2d(table)],
-        _hdf5.read_optional(file, "phase_offset_rad"),
+        _per_frequency(file, "phase_offset_rad"),
     )
     check_sample_shape(sample_shape, sensor)
     return sensor

@@ -68,9 +68,10 @@ def _capture_rows(recording: Recording, first: Capture) -> Rows:
     yield "size", _size(first.shape, recording.frame_count if recording.is_sequence else None)
     yield from _sensor_rows(first.sensor)
     near, far = first.search_range_m
-    yield "depth range", f"{near:.4g} to {far:.4g} m" + ("" if first.depth_range_m else " (default)")
+    remark = "" if first.depth_range_m else " (default)"
     if far - near > 1.001 * first.sensor.unambiguous_range_m:
-        yield "", "longer than the unambiguous range: the samples cannot tell its wraps apart"
+        remark = ", longer than the unambiguous range: the samples cannot tell its wraps apart"
+    yield "depth range", f"{near:.4g} to {far:.4g} m{remark}"
     saturated, usable = first.saturated(), first.usable_samples()
     missing = np.isnan(usable) & ~saturated
     which = " of frame 0" if recording.frame_count > 1 else ""
@@ -105,8 +106,10 @@ def _result_rows(path: Path) -> Rows:
     yield "size", _size(shape[-2:], count)
     yield "method", result.method + (f", by tofrecon {version}" if version else "")
     valid = np.isfinite(result.depth)
-    yield f"depth{which}", f"{_extent(result.depth)} m, radial; {_share(valid)} valid"
-    yield "confidence", f"median {_median(result.confidence[valid]):.2f}"
+    extent = f"{_extent(result.depth)} m, radial" if valid.any() else "none"
+    yield f"depth{which}", f"{extent}; {_share(valid)} valid"
+    if valid.any():
+        yield "confidence", f"median {_median(result.confidence[valid]):.2f}"
     flags = {str(flag.name).lower().replace("_", " "): result.status & flag.value > 0 for flag in Status}
     yield "flags", ", ".join(f"{_share(on)} {name}" for name, on in flags.items() if on.any()) or "none"
     if result.energy is not None and np.size(result.energy):

@@ -6,22 +6,29 @@ from math import gcd
 
 import numpy as np
 
-from tofrecon.io.foreign._check_samples import FEWEST_PATCHES
+from tofrecon.io.foreign._check_samples import FEWEST_PATCHES, harmonic_share
 from tofrecon.model import Capture, Sensor
 
 _LARGEST_TERM = 15
+_SIMPLE_RATIOS = sorted(((a, b) for a in range(1, 9) for b in range(1, 9) if gcd(a, b) == 1), key=sum)
+_DOUBTFUL_SCATTER, _WRONG_SCATTER = 0.15, 0.4
 _FARTHEST_M = 40.0
+_ROOM_M = 10.0
+# With more, the arctangent is too far from the true phase to be judged.
+_MOST_HARMONICS = 0.05
 _NEGATE = "the phase steps seem to have the opposite sign; if so, import them with --negate-steps switched"
 
 
 def phase_problem(patches: np.ndarray, offsets_rad: np.ndarray, frame: Capture) -> str | None:
     sensor = frame.sensor
+    if harmonic_share(sensor) > _MOST_HARMONICS:
+        return None
     turn = np.exp(-1j * np.angle([g.fundamental for g in sensor.waveforms]))[:, None, None, None]
     phasors = sensor.phasors(patches) * np.exp(-1j * offsets_rad) * turn
     # The left and the right half of a patch see the same surface through independent noise.
     halves = np.stack([phasors[:, :, :2].mean(axis=(1, 2)), phasors[:, :, 2:].mean(axis=(1, 2))], axis=1)
     halves = halves[..., (np.abs(halves) > 0).all(axis=(0, 1))]
-    if halves.shape[-1] < FEWEST_PATCHES:
+    if halves.shape[-1] < 4 * FEWEST_PATCHES:
         return None
     amplitude = np.abs(halves).mean(axis=(0, 1))
     phases = np.angle(halves[..., amplitude >= np.median(amplitude)])
@@ -40,34 +47,33 @@ def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray, *, check_offse
     if abs(p / q * frequencies_hz[1] / frequencies_hz[0] - 1) > 1e-4:
         return None
     pair = f"the phases at {frequencies_hz[0] / 1e6:g} and {frequencies_hz[1] / 1e6:g} MHz"
-    mean, attainable = _agreement(phases, p, q)
-    if attainable < 0.6:
-        return None
-    if abs(mean) > 0.8 * attainable:
-        if check_offset and abs(np.angle(mean)) > np.pi / 2:
-            return (
-                f"{pair} disagree about the distance throughout the image, so wraps may be wrong; check the "
-                "frequencies and steps, or remove the sensor's phase offsets with `tofrecon calibrate`"
-            )
-        return None
-    if abs(mean) > 0.6 * attainable:
-        return None
-    terms = [(a, b) for a in range(1, 9) for b in range(1, 9) if gcd(a, b) == 1]
-    for a, b in [(q, p), (p, -q), *sorted(terms, key=sum)]:
-        mean, attainable = _agreement(phases, a, b)
-        if attainable > 0.6 and abs(mean) > 0.9 * attainable:
+    offset, scatter = _disagreement(phases, p, q)
+    mismatch = f"{pair} do not change as {p} to {q} across the image"
+    for a, b in [(q, p), (p, -q), *_SIMPLE_RATIOS] if scatter > _DOUBTFUL_SCATTER else []:
+        # Smaller terms also magnify multipath less, so they must have more to explain before they count.
+        is_comparable = 2 * (a**2 + b**2) >= p**2 + q**2
+        if (is_comparable or scatter > _WRONG_SCATTER) and _disagreement(phases, a, b)[1] < scatter / 8:
             if b < 0:
                 return f"{pair} run in opposite directions; check the order of each frequency's phase steps"
-            remedy = "they seem to be swapped" if (a, b) == (q, p) else f"they change as {a} to {b}"
-            return f"{pair} do not change as {p} to {q} across the image: {remedy}; check --frequencies"
-    return f"{pair} do not change as {p} to {q} across the image; check --frequencies, --steps and --axes"
+            finding = "they seem to be swapped" if (a, b) == (q, p) else f"they fit {a} to {b}"
+            return f"{mismatch}: {finding}; check --frequencies and --axes"
+    if scatter > _WRONG_SCATTER:
+        return f"{mismatch}; check --frequencies, --steps and --axes"
+    if check_offset and scatter < _WRONG_SCATTER / 2 and abs(offset) > np.pi / 2:
+        return (
+            f"{pair} disagree about the distance throughout the image, so wraps may be wrong; check the "
+            "frequencies and steps, or remove the sensor's phase offsets with `tofrecon calibrate`"
+        )
+    return None
 
 
-def _agreement(phases: np.ndarray, p: int, q: int) -> tuple[complex, float]:
-    """The mean of exp(i (q φ₁ − p φ₂)), and the length that noise alone would leave it."""
+def _disagreement(phases: np.ndarray, p: int, q: int) -> tuple[float, float]:
+    """The mean of q φ₁ − p φ₂, and its scatter beyond noise, from 0 to 1; NaN where noise hides it."""
     left, right = np.exp(1j * (q * phases[0] - p * phases[1]))
-    shared = np.mean(left * right.conj()).real - 2 / np.sqrt(left.size)
-    return complex(np.mean(left + right) / 2), float(np.sqrt(max(shared, 0)))
+    mean = np.mean(left + right) / 2
+    shared = np.mean(left * right.conj()).real
+    shared -= 3 * (1 - shared) / np.sqrt(left.size)
+    return float(np.angle(mean)), max(1 - abs(mean) / np.sqrt(shared), 0) if shared > 0.36 else np.nan
 
 
 def _sign_problem(halves: np.ndarray, frame: Capture) -> str | None:
@@ -90,7 +96,9 @@ def _sign_problem(halves: np.ndarray, frame: Capture) -> str | None:
             return f"most of the scene lies outside the depth range, and its mirror image inside: {_NEGATE}"
     brightness = np.log(np.abs(halves[..., sure]).mean(axis=(0, 1)))
     stated, mirrored = (_albedo_spread(brightness, sign * distance, period) for sign in (1, -1))
-    if mirrored < 0.7 * stated and stated > 0.02:
+    # Where the range is longer than a room, a scene that lies wholly at its far end is suspect in itself.
+    is_far = not frame.depth_range_m and period > _ROOM_M and np.mean(distance > 0.6 * period) > 0.9
+    if mirrored < (0.97 if is_far else 0.7) * stated and stated > 0.02:
         return f"the scene gets brighter with distance, not darker: {_NEGATE}"
     return None
 
@@ -109,6 +117,6 @@ def _distances(phasors: np.ndarray, sensor: Sensor) -> np.ndarray:
 
 def _albedo_spread(log_brightness: np.ndarray, distance_m: np.ndarray, period_m: float) -> float:
     """The least variance of log(brightness × distance²), wherever the scene may start and wrap."""
-    starts = period_m * np.r_[np.arange(0.01, 2, 1 / 12), 3, 5, 1e3][:, None]
+    starts = period_m * np.r_[np.arange(0.01, 4, 1 / 12), 6, 1e3][:, None]
     unwrapped = starts + (distance_m - starts) % period_m
     return float(np.var(log_brightness + 2 * np.log(unwrapped), axis=1).min())

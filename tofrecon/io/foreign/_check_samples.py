@@ -12,7 +12,7 @@ from tofrecon.model import Capture, Sensor
 FEWEST_PATCHES = 16
 _MOST_PERMUTED_STEPS = 8
 # Real waveforms put a few percent of their energy outside the first harmonic; swapped steps put half there.
-_UNEXPLAINED_SHARE = 0.25
+_DOUBTFUL_SHARE, _WRONG_SHARE = 0.06, 0.25
 
 
 def emptiness(frame: Capture, patches: np.ndarray) -> str | None:
@@ -36,11 +36,15 @@ def encoding_problem(patches: np.ndarray, dtype: np.dtype) -> str | None:
     patches = patches[..., np.isfinite(patches).all(axis=(0, 1, 2, 3))]
     if patches.shape[-1] < FEWEST_PATCHES or not _are_counts(patches):
         return None
-    if dtype.itemsize == 2 and dtype.kind in "iu" and (roughness := _roughness(patches)) > 0.3:
+    # In the wrong order, the low byte sweeps over the whole 16-bit range.
+    if dtype.itemsize == 2 and dtype.kind in "iu" and patches.std() > 4096:
         swapped = patches.astype(dtype).byteswap()
-        if min(_roughness(swapped.view(kind).astype(float)) for kind in ("u2", "i2")) < roughness / 3:
+        if (
+            min(_roughness(swapped.view(kind).astype(float)) for kind in ("u2", "i2"))
+            < _roughness(patches) / 3
+        ):
             return (
-                "the samples look like noise, but like an image with their bytes swapped; import them with "
+                "the samples form a much smoother image with their bytes swapped; import them with "
                 "the other byte order, such as --dtype uint16be"
             )
     is_signed = patches.min() < 0
@@ -98,33 +102,38 @@ def pattern_problem(patches: np.ndarray, sensor: Sensor) -> str | None:
     unit = np.moveaxis(varying, 0, -2)[..., bright] / np.sqrt(energy[bright])
     along_rows = _shared(unit[:, :, :-1], unit[:, :, 1:])
     across, down = np.trace(along_rows), np.trace(_shared(unit[:, 0], unit[:, 1]))
-    if bright.sum() >= 8 * FEWEST_PATCHES and (max(across, down) < 0.03 or (across > 0.8 and down < 0.4)):
+    if bright.sum() >= 8 * FEWEST_PATCHES and (max(across, down) < 0.02 or (across > 0.8 and down < 0.4)):
         return (
             f"neighbouring {'rows' if across > 0.8 else 'pixels'} have little in common, so the samples form "
             "no image; check the illumination, and the --shape, --axes and --dtype of the import"
         )
-    return _step_problem(along_rows / across, sensor) if across > 0.3 else None
+    if across < 0.3:
+        return None
+    return _step_problem(along_rows / across, 2 * (1 / across - 1) / np.sqrt(bright.sum()), sensor)
 
 
-def _step_problem(signal: np.ndarray, sensor: Sensor) -> str | None:
-    """`signal` is the covariance between the steps, without the noise and with trace 1."""
+def _step_problem(signal: np.ndarray, uncertainty: float, sensor: Sensor) -> str | None:
+    """`signal` is the covariance between the steps, with trace 1; noise leaves only `uncertainty` in it."""
     steps = sensor.phase_steps_rad
     design = np.stack([np.cos(steps), np.sin(steps), np.ones_like(steps)], axis=1)
     residual = np.eye(len(steps)) - design @ np.linalg.pinv(design)
     unexplained = np.sum(residual * signal)
-    if unexplained < _UNEXPLAINED_SHARE:
-        return None
-    harmonics = max(1 - abs(g.fundamental) ** 2 / (2 * g.table().var()) for g in sensor.waveforms)
-    if unexplained < _UNEXPLAINED_SHARE + 2 * harmonics:
-        return None
+    excess = unexplained - uncertainty
+    if excess > _DOUBTFUL_SHARE:
+        excess -= 2 * harmonic_share(sensor)
     problem = f"the samples do not follow the stated order of phase steps, {_degrees(steps)}"
-    if len(steps) <= _MOST_PERMUTED_STEPS:
+    if excess > _DOUBTFUL_SHARE and len(steps) <= _MOST_PERMUTED_STEPS:
         orders = np.array([(0, *rest) for rest in permutations(range(1, len(steps)))])
         misfits = np.sum(residual[orders[:, :, None], orders[:, None, :]] * signal, axis=(1, 2))
-        if misfits.min() < unexplained / 5:
+        if misfits.min() < unexplained / (5 if excess > _WRONG_SHARE else 20):
             best = orders[np.argmax(misfits < misfits.min() + 1e-9)]
             return f"{problem}; they fit --steps {_degrees(steps[best])}, with or without --negate-steps"
-    return f"{problem}; check the --steps and --axes of the import"
+    return f"{problem}; check the --steps and --axes of the import" if excess > _WRONG_SHARE else None
+
+
+def harmonic_share(sensor: Sensor) -> float:
+    """The largest share of a stated waveform's energy that lies outside its first harmonic."""
+    return max(1 - abs(g.fundamental) ** 2 / (2 * g.table(64).var()) for g in sensor.waveforms)
 
 
 def _degrees(steps_rad: np.ndarray) -> str:

@@ -10,7 +10,7 @@ from tofrecon.io.foreign._settings import MAX_STEPS
 
 _USUAL_STEPS = 4
 # More images than this in a row are taken for several frames, unless the steps are stated.
-_MOST_UNSTATED_STEPS = 16
+_MOST_UNSTATED_STEPS = 9
 
 
 @dataclass(frozen=True)
@@ -52,22 +52,37 @@ def fit_layout(
 ) -> Layout | None:
     """The reading of an array that agrees with what is stated, if there is one.
 
-    Letters left out of `axes` come first, in the order t, f, n. Neighbours among these three may share an
-    axis, as the f and n of eight PNG files do. An unstated t is the last resort, and shares only one of
-    the `counting_axes`, those of files or pages: elsewhere a size that is a multiple is a mistake.
+    Letters left out of `axes` come first, in the order t, f, n, and t only as the last resort. Neighbours
+    among these three may share an axis, as the f and n of eight PNG files do. The first two axes count
+    files and datasets, and up to `counting_axes` pages or a dump's frames; the others are an array's own.
     """
     letters = "f" * (frequencies > 1 and "f" not in axes) + "n" * ("n" not in axes) + axes
     for candidate in [letters] if "t" in axes else [letters, "t" + letters]:
         for groups in sorted(_groupings(candidate, shape), key=lambda groups: max(map(len, groups))):
-            axis = next((axis for axis, group in enumerate(groups) if "t" in group), 0)
-            shared = groups[axis].replace("t", "") if "t" in candidate else ""
-            if "t" in axes:
-                is_doubtful = "f" in shared and "f" not in axes
-            else:
-                is_doubtful = bool(shared) and (axis >= counting_axes or (shared, frequencies) == ("f", 1))
-            if not is_doubtful and (sizes := _sizes(groups, shape, frequencies, steps)):
-                return Layout(groups, sizes)
+            own = groups[counting_axes:]
+            has_image = {"h", "w"} <= set(groups[2:])
+            if has_image and not _is_far_fetched(groups, own, axes, frequencies):
+                sizes = _sizes(groups, shape, frequencies, steps)
+                if sizes and (steps or _is_likely_step_count(sizes, has_own_axis="n" in own)):
+                    return Layout(groups, sizes)
     return None
+
+
+def _is_far_fetched(groups: tuple[str, ...], own: tuple[str, ...], axes: str, frequencies: int) -> bool:
+    """Whether a wrong shape or a forgotten frequency would explain the array better than this sharing."""
+    with_frames = next((group for group in groups if "t" in group), "")
+    if "t" in axes and "f" in with_frames and "f" not in axes:
+        return True
+    is_shared_unasked = "t" not in axes and len(with_frames) > 1
+    if is_shared_unasked and (with_frames in own or (with_frames, frequencies) == ("tf", 1)):
+        return True
+    has_unnamed_axis = any(len(group) < 2 and not set(group) & set(axes) for group in own)
+    return has_unnamed_axis and max(map(len, own)) > 1
+
+
+def _is_likely_step_count(sizes: dict[str, int], *, has_own_axis: bool) -> bool:
+    most = min(MAX_STEPS if has_own_axis else _MOST_UNSTATED_STEPS, sizes["h"], sizes["w"])
+    return 3 <= sizes["n"] <= max(most, _USUAL_STEPS)
 
 
 def _groupings(letters: str, shape: tuple[int, ...]) -> Iterator[tuple[str, ...]]:
@@ -76,7 +91,7 @@ def _groupings(letters: str, shape: tuple[int, ...]) -> Iterator[tuple[str, ...]
         if not letters:
             yield ()
         return
-    for count in 1, 0, 2, 3:
+    for count in range(4):
         group = letters[:count]
         if (count == 0 and shape[0] > 1) or (count > 1 and set(group) & set("hw")) or count > len(letters):
             continue
@@ -95,5 +110,4 @@ def _sizes(
         if left_over or (len(known) == len(group) and rest != 1):
             return None
         sizes |= dict.fromkeys(group, rest) | known
-    most = MAX_STEPS if "n" in groups and len(groups) > 3 else _MOST_UNSTATED_STEPS
-    return sizes if steps or 3 <= sizes["n"] <= most else None
+    return sizes

@@ -92,7 +92,9 @@ def one_a_frame(field: str, values: np.ndarray, counts: list[int]) -> np.ndarray
     """The values for each frame, from those for each frame, for each file or for all."""
     option, total = KEYS[field].replace("_", "-"), sum(counts)
     if len(values) not in (1, len(counts), total):
-        raise InputError(f"there are {len(values)} {option} for {total} frames; give one for each frame")
+        raise InputError(
+            f"there are {len(values)} {option} for {total} frame{'s' * (total > 1)}; give one for each frame"
+        )
     if field.endswith("_m") and (values <= 0).all(axis=tuple(range(1, values.ndim))).any():
         raise InputError(f"{option} must be positive, in metres")
     return values if len(values) == total else np.repeat(values, counts if len(values) > 1 else total, axis=0)

@@ -41,10 +41,15 @@ def write_profile(profile: SensorProfile, path: PathLike) -> None:
     }
     if "frequencies" in values:
         values["frequencies"] = format_frequencies(values["frequencies"]).split()
-    # JSON's strings, numbers, booleans and lists are also TOML's.
-    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in values.items()]
+    lines = [f"{key} = {_toml(value)}\n" for key, value in values.items()]
     with atomic_output(path) as temporary:
         temporary.write_text("".join(lines), encoding="utf-8")
+
+
+def _toml(value: Any) -> str:
+    """JSON's strings, numbers, booleans and lists are also TOML's."""
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in text)
 
 
 def _built_in(name: str) -> Path | None:

@@ -19,6 +19,8 @@ from tofrecon.io.foreign._sources import Files, refusal
 from tofrecon.io.foreign._stack import choose, stack_up
 from tofrecon.model import Capture, Sensor
 
+_ESPROS_RESULTS = ("Distance", "Amplitude", "Grayscale", "Point Cloud")
+
 
 class ForeignRecording(Recording):
     """One or more files in the layout that a profile states. Without one, the file must name its sensor."""
@@ -78,6 +80,10 @@ class ForeignRecording(Recording):
         file = self._files[self.path]
         if sensor := recognised_sensor(file.entries, file.attributes):
             return overridden(read_profile(sensor), profile or SensorProfile())
+        if (recorded := str(file.attributes.get("image_type"))) in _ESPROS_RESULTS:
+            raise InputError(
+                f"{self.path}: the camera recorded {recorded} images, not raw samples; record DCS"
+            )
         if profile is None:
             raise refusal(file, "this is no tofrecon capture")
         return profile

@@ -17,7 +17,11 @@ MAX_STEPS = 64
 def _items(value: Any) -> list[Any]:
     if isinstance(value, str):
         return re.split(r"[\s,;]+", value.strip())
-    return list(value) if np.iterable(value) else [value]
+    return [item for part in value for item in _flat(part)] if np.iterable(value) else [value]
+
+
+def _flat(part: Any) -> list[Any]:
+    return [word for word in _items(part) if word] if isinstance(part, str) else [part]
 
 
 def _number(value: Any) -> float:

@@ -103,7 +103,7 @@ def _layout(
     # Users may also name the axes of a MATLAB 7.3 file as HDF5 tools show them.
     for letters in [axes, axes[:-rank] + axes[-rank:][::-1]] if file.is_reversed and profile.axes else [axes]:
         layout = fit_layout(shape, letters + "n" * is_complex, frequencies, steps, 2 + file.counting_axes)
-        if layout and (profile.axes or _is_evident(layout, shape, steps, 2 + file.counting_axes)):
+        if layout and (profile.axes or _is_evident(layout, shape, 2 + file.counting_axes)):
             check_size(f"{first.path}: a frame", layout.frame_shape)
             check_frame_count(str(first.path), layout.frame_count)
             return layout
@@ -117,12 +117,9 @@ def _untiled(shape: tuple[int, ...], profile: SensorProfile) -> tuple[int, ...]:
     return shape[:-2] + frame if is_tiled else shape
 
 
-def _is_evident(layout: Layout, shape: tuple[int, ...], steps: int | None, counting_axes: int) -> bool:
+def _is_evident(layout: Layout, shape: tuple[int, ...], counting_axes: int) -> bool:
     """Whether a layout that nobody stated can be trusted."""
-    sizes = layout.sizes
-    if steps is None and sizes["n"] > max(min(sizes["h"], sizes["w"]), 4):
-        return False
-    may_be_frequencies = "f" not in sizes and 1 < layout.frame_count <= _MOST_FREQUENCIES
+    may_be_frequencies = "f" not in layout.sizes and 1 < layout.frame_count <= _MOST_FREQUENCIES
     return not (may_be_frequencies and "t" in layout.groups[counting_axes:] and shape[0] == 1)
 
 

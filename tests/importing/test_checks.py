@@ -1,0 +1,143 @@
+"""`check_capture` names each fault, and is silent on sound data."""
+
+import importlib.util
+import sys
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from raw_data import FREQUENCIES, MHZ, counts, npy, phases, room, waves
+
+from tofrecon import Capture, DataWarning, Sensor, read_capture
+from tofrecon.io.foreign import check_capture
+from tofrecon.model import FourierSeries
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ROOM = room((60, 80))
+SENSOR = Sensor(np.array(MHZ) * 1e6)
+
+
+def noisy(samples, sigma=5):
+    return np.rint(np.random.default_rng(0).normal(samples, sigma)).astype(np.int16)
+
+
+def lit(**options):
+    return noisy(waves(ROOM, amplitude=600 / ROOM**2, **options))
+
+
+def problem(capture):
+    with pytest.warns(DataWarning) as caught:
+        (message,) = check_capture(capture)
+    assert [str(warning.message) for warning in caught] == [message]
+    return message
+
+
+def with_sensor(capture, **changes):
+    return replace(capture, sensor=replace(capture.sensor, **changes))
+
+
+FAULTS = {
+    "all missing or saturated": np.full((2, 4, 60, 80), np.nan),
+    "at 50 MHz are all the same at every phase step": lit() * np.array([1, 0])[:, None, None, None],
+    "--encoding signed12": lit().astype("u2") % 4096,
+    "--encoding signed16": lit().astype("u2"),
+    "--encoding offset12": lit() % 4096 - 2048,
+    "bytes swapped": (lit() + 2048).byteswap(),
+    "--saturation-codes 64003": np.where(ROOM < 0.7, 64003, lit().astype(int)),
+    "--saturation-level 4095": np.minimum(lit() + 3500, 4095),
+    "they fit --steps 0 180 90 270": lit(steps_deg=(0, 180, 90, 270)),
+    "they fit --steps 0 90 270 180": lit(steps_deg=(0, 90, 270, 180)),
+    "check the --steps and --axes": lit() + lit(mhz=(40, 100), steps_deg=(0, 180, 0, 180)),
+    "pixels have little in common": noisy(np.zeros((2, 4, 60, 80))),
+    "seem to be swapped": lit(mhz=MHZ[::-1]),
+    "do not change as 2 to 5 across the image: they fit 1 to 4": lit(mhz=(20, 80)),
+    "opposite directions": np.array([lit()[0], lit()[1, [0, 3, 2, 1]]]),
+    "tofrecon calibrate": np.array([lit()[0], lit()[1, [1, 2, 3, 0]]]),
+    "brighter with distance": lit(steps_deg=(0, -90, -180, -270)),
+}
+
+
+@pytest.mark.parametrize("message", FAULTS)
+def test_each_fault_is_named(message):
+    assert message in problem(Capture(FAULTS[message], SENSOR))
+
+
+def test_swapped_rows_and_columns_of_a_dump():
+    samples = noisy(waves(room((120, 160)), [100])).reshape(1, 4, 160, 120)
+    assert "rows have little in common" in problem(Capture(samples, Sensor([1e8])))
+
+
+def test_a_stated_range_shows_the_wrong_sign_even_in_even_light():
+    capture = Capture(counts(ROOM, steps_deg=(0, -90, -180, -270)), SENSOR, depth_range_m=(0.5, 4))
+    assert "mirror image" in problem(capture)
+
+
+def test_the_order_suggested_for_five_steps_is_the_true_one():
+    samples = lit(steps_deg=(0, 144, 288, 72, 216))
+    assert "--steps 0 144 288 72 216" in problem(Capture(samples, Sensor(SENSOR.frequencies_hz, 5)))
+
+
+def test_known_offsets_and_those_of_a_sweep_are_no_fault():
+    capture = Capture(FAULTS["tofrecon calibrate"], SENSOR)
+    assert (
+        check_capture(with_sensor(capture, phase_offset_rad=np.full((2, 60, 80), [[[0]], [[np.pi / 2]]])))
+        == []
+    )
+    assert check_capture(replace(capture, reference_distance_m=ROOM)) == []
+
+
+def test_a_stated_waveform_may_be_far_from_a_cosine():
+    pulse = FourierSeries((1j, 0.9, 0.7, 0.4))
+    samples = pulse(phases(ROOM)[:, None] + SENSOR.phase_steps_rad[:, None, None])
+    assert check_capture(Capture(samples, replace(SENSOR, waveforms=pulse))) == []
+
+
+@given(
+    st.sampled_from([(12,), (100,), (20, 50), (90, 120), (80, 16, 120), (80.32, 60.24), (17.3, 99.1)]),
+    st.integers(3, 9),
+    st.sampled_from([(1, 1), (3, 50), (12, 16), (60, 80)]),
+    st.floats(0, 2),
+    st.sampled_from([0, 3, 30, 150]),
+    st.sampled_from([0, 2048]),
+    st.integers(0, 999),
+)
+def test_sound_data_raise_no_alarm(mhz, steps, shape, relief, sigma, background, seed):
+    rng = np.random.default_rng(seed)
+    distance = rng.uniform(0.5, 3) + relief * room(shape)
+    amplitude = rng.uniform(0.3, 1, shape) * 1500 * (distance.min() / distance) ** 2
+    samples = noisy(background + waves(distance, mhz, np.arange(steps) * 360 / steps, amplitude), sigma)
+    assert check_capture(Capture(samples, Sensor(np.array(mhz) * 1e6, steps))) == []
+
+
+@pytest.mark.parametrize("name", ["office", "corner"])
+def test_real_captures_pass_until_something_is_misstated(shared, name):
+    capture = read_capture(shared / "real" / f"{name}.h5")
+    steps = capture.sensor.phase_steps_rad
+    assert check_capture(capture) == check_capture(replace(capture, depth_range_m=None)) == []
+    assert "opposite sign" in problem(with_sensor(capture, phase_steps_rad=-steps))
+    assert "--steps 0 90 180 270" in problem(with_sensor(capture, phase_steps_rad=steps[[0, 2, 1, 3]]))
+    assert "swapped" in problem(with_sensor(capture, frequencies_hz=[70e6, 40e6]))
+
+
+def test_the_scorecards_captures_raise_no_alarm(shared, monkeypatch):
+    spec = importlib.util.spec_from_file_location("cases", shared / "scorecard" / "cases.py")
+    cases = importlib.util.module_from_spec(spec)
+    monkeypatch.setitem(sys.modules, "cases", cases)
+    spec.loader.exec_module(cases)
+    for scene in "Adirondack", "Piano", "Pipes", "Playroom", "Vintage":
+        distance, albedo = (image[::3, ::3] for image in cases.read_scene(shared / "middlebury" / scene))
+        for condition in cases.CONDITIONS.values():
+            cases.simulate(distance, albedo, condition, seed=0).write("case.h5")
+            assert check_capture(read_capture("case.h5")) == []
+
+
+def test_import_warns_and_still_writes(cli):
+    warnings.simplefilter("always")
+    path = npy("a.npy", FAULTS["they fit --steps 0 180 90 270"])
+    printed = cli("import", path, "-o", "out.h5", *FREQUENCIES)
+    assert printed.err.startswith("tofrecon: warning: the samples do not follow the stated order")
+    assert read_capture("out.h5").shape == (60, 80)
