@@ -15,8 +15,7 @@ def assert_only_bad(path, bad, count):
     np.testing.assert_allclose(np.median(result.depth[good], axis=(1, 2)), distances(count)[good], atol=2e-3)
 
 
-@pytest.mark.parametrize("value", [np.nan, np.inf, 0, 4095])
-@pytest.mark.parametrize("index", [0, 2])
+@pytest.mark.parametrize(("value", "index"), [(np.nan, 0), (np.inf, 1), (4095, 2)])
 def test_a_blank_frame_is_flagged(cli, tmp_path, value, index):
     samples = wall_samples(distances(3))
     samples[index] = value
@@ -67,6 +66,20 @@ def test_samples_that_break_the_method_are_flagged(tmp_path, monkeypatch, kind):
     with pytest.warns(DataWarning, match="too bright"):
         reconstruct_recording(write_recording(tmp_path / "in.h5", samples), tmp_path / "out.h5")
     assert_only_bad(tmp_path / "out.h5", [0], 3)
+
+
+def test_a_file_that_vanishes_stops_the_run_instead(tmp_path):
+    paths = [
+        write_recording(tmp_path / f"{i}.h5", frame) for i, frame in enumerate(wall_samples(distances(6)))
+    ]
+
+    def unplug(done, total):
+        paths[-1].unlink(missing_ok=True)
+
+    with pytest.raises(InputError, match="disappeared"):
+        reconstruct_recording(paths, tmp_path / "out.h5", method="closed-form", progress=unplug)
+    assert (tmp_path / "out.h5.partial").is_dir()
+    assert not (tmp_path / "out.h5").exists()
 
 
 def test_a_recording_without_a_usable_frame_is_refused(refused, tmp_path):

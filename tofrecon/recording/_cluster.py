@@ -55,6 +55,8 @@ def _local_cluster(workers: int) -> Any:
         env={"NUMBA_NUM_THREADS": str(max(thread_count() // workers, 1))},
         # A reconstruction checks its own memory, and Dask's limit would pause a worker for good.
         memory_limit=0,
+        # Ctrl-C reaches the whole process group, and it is for this process to end the workers.
+        preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},

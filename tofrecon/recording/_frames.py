@@ -64,6 +64,7 @@ class Frames:
             try:
                 frame = self._inputs.frame(index)
             except (InputError, OSError) as error:
+                self._inputs.require_files(index)
                 problems[index] = str(error)
                 continue
             timestamp = frame.timestamps_s

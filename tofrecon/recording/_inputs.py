@@ -49,6 +49,12 @@ class Inputs:
         number = bisect_right(self._starts, index) - 1
         return self._part(number).frame(index - self._starts[number])
 
+    def require_files(self, index: int) -> None:
+        """Raise if this frame's files have gone, as with their disk: that is no fault of the frame."""
+        for path in self._parts[bisect_right(self._starts, index) - 1]:
+            if not path.is_file():
+                raise InputError(f"{path} has disappeared during the run; bring it back")
+
     def _part(self, number: int) -> Recording:
         if number not in self._open:
             self._close()

@@ -67,8 +67,8 @@ class SequenceRun:
         free = shutil.disk_usage(self._checkpoint.folder).free
         if needed > free:
             warnings.warn(
-                f"this run needs {needed / 1e6:,.0f} MB more on the output's disk, "
-                f"but only {free / 1e6:,.0f} MB are free; make room before it fills up",
+                f"this run needs {needed / 1e6:,.1f} MB more on the output's disk, "
+                f"but only {free / 1e6:,.1f} MB are free; make room before it fills up",
                 stacklevel=1,
             )
 
