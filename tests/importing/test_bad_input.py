@@ -133,6 +133,12 @@ def test_files_and_datasets_that_do_not_belong_together(refusal):
     assert "does not exist" in refusal("*.png", *FREQUENCIES)
 
 
+def test_files_of_different_frequencies_are_not_taken_for_frames(refusal, imported):
+    files = [save_hdf5(f"{i}.h5", {"raw": SAMPLES[i]}, frequency=hz) for i, hz in enumerate([2e7, 5e7])]
+    assert "store different frequencies" in refusal(*files)
+    np.testing.assert_array_equal(imported(*files, *FREQUENCIES).samples, SAMPLES, strict=True)
+
+
 def test_a_colour_picture_is_no_raw_frame(refusal):
     cv2.imwrite("a.png", np.zeros((8, 8, 3), np.uint16))
     assert "grey" in refusal("a.png", *FREQUENCIES)
@@ -176,6 +182,10 @@ def declare_npz(shape):
     with zipfile.ZipFile("a.npz", "w") as archive, archive.open("raw.npy", "w") as member:
         np.lib.format.write_array_header_1_0(member, {"descr": "<u2", "fortran_order": False, "shape": shape})
     return ["a.npz"]
+
+
+def test_a_negative_size_is_refused(refusal):
+    assert "shape (2, 4, -24, 32)" in refusal(*declare_npz((2, 4, -24, 32)), *FREQUENCIES)
 
 
 def declare_mat(shape):

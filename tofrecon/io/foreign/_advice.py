@@ -112,7 +112,7 @@ def advice(path: Path, entries: Mapping[str, Entry], attributes: Mapping[str, An
         return f"It holds no images that `tofrecon import` could convert:\n{listing(entries)}"
     return (
         f"It holds:\n{listing(entries)}\n"
-        "To convert it, try this, with each F a modulation frequency such as 90MHz:\n"
+        "To convert it, try this, with all its modulation frequencies (such as 90MHz) in place of F:\n"
         f"  {import_command(path, entries, attributes)}"
     )
 

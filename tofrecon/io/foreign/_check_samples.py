@@ -102,9 +102,10 @@ def pattern_problem(patches: np.ndarray, sensor: Sensor) -> str | None:
     unit = np.moveaxis(varying, 0, -2)[..., bright] / np.sqrt(energy[bright])
     along_rows = _shared(unit[:, :, :-1], unit[:, :, 1:])
     across, down = np.trace(along_rows), np.trace(_shared(unit[:, 0], unit[:, 1]))
-    if bright.sum() >= 8 * FEWEST_PATCHES and (max(across, down) < 0.02 or (across > 0.8 and down < 0.4)):
+    is_sheared = across > 0.8 and 1 - down > 0.1 + 5 * (1 - across)
+    if bright.sum() >= 8 * FEWEST_PATCHES and (is_sheared or max(across, down) < 0.02):
         return (
-            f"neighbouring {'rows' if across > 0.8 else 'pixels'} have little in common, so the samples form "
+            f"neighbouring {'rows' if is_sheared else 'pixels'} have little in common, so the samples form "
             "no image; check the illumination, and the --shape, --axes and --dtype of the import"
         )
     if across < 0.3:

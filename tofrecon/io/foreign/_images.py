@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -44,13 +44,11 @@ class TiffFile(Container):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._whole: np.ndarray | None = None
-        self._file = tifffile.TiffFile(path)
-        try:
+        with ExitStack() as on_failure:
             with _raising_logged_errors():
+                self._file = on_failure.enter_context(tifffile.TiffFile(path))
                 self._read_structure()
-        except BaseException:
-            self.close()
-            raise
+            on_failure.pop_all()
 
     def read(self, name: str, index: Index = ()) -> np.ndarray:
         shape = self.entries[name].shape
@@ -83,9 +81,9 @@ class TiffFile(Container):
         self.counting_axes = int(self._page_axes == 1)
 
     def _page(self, number: int) -> np.ndarray:
-        page = self._file.pages[number]
-        if page.compression in tifffile.TIFF.DECOMPRESSORS:
-            with _raising_logged_errors():
+        with _raising_logged_errors():
+            page = self._file.pages[number]
+            if page.compression in tifffile.TIFF.DECOMPRESSORS:
                 return page.asarray()
         # LZW, which OpenCV writes by default, is beyond tifffile without an extra package.
         with Image.open(self.path) as image:

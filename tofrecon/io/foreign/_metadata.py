@@ -43,6 +43,12 @@ def frequencies_hz(files: Files, profile: SensorProfile) -> tuple[float, ...]:
         if recognised_sensor(file.entries, file.attributes) or "" in file.entries or profile.datasets:
             raise InputError(f"{path} does not store its frequencies; give them, as in --frequencies 12MHz")
         raise refusal(file, "it does not store its frequencies; give --frequencies")
+    for other in files.paths[1:]:
+        if not np.array_equal(_stored_frequencies(files, other)[1], stored):
+            raise InputError(
+                f"{path} and {other} store different frequencies; if they make one frame together, give all "
+                "with --frequencies, in the order of the files"
+            )
     try:
         return parse_frequencies([f"{value}{unit}" for value in stored])
     except InputError as error:

@@ -126,7 +126,7 @@ def refusal(file: Container, problem: str) -> InputError:
 
 
 def _require_numbers(path: Path, name: str, entry: Entry) -> None:
-    if entry.dtype.kind not in "iufc" or 0 in entry.shape:
+    if entry.dtype.kind not in "iufc" or min(entry.shape, default=1) < 1:
         raise InputError(
             f"{path}: {name or 'the array'} has shape {entry.shape} and type {entry.dtype}; "
             "choose an array of numbers that is not empty"
