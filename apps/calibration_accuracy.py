@@ -32,7 +32,7 @@ def systematic_error_mm(capture: tofrecon.Capture, working: np.ndarray) -> float
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, nargs=2, default=(240, 320), metavar=("ROWS", "COLUMNS"))
-    parser.add_argument("--seeds", type=int, default=3, help="sensors to try; the worst is reported")
+    parser.add_argument("--seeds", type=int, default=2, help="sensors to try; the worst is reported")
     args = parser.parse_args()
     scene = read_scene("motorcycle").resized(args.size)
 

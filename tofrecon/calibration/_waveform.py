@@ -98,7 +98,7 @@ class WaveformFit:
         parts, shared = self._linearized(self.estimate)
         pull, stiffness = np.zeros((2, *self.observed.valid.shape))
         for fold, frames in enumerate(self._folds):
-            training = Equations.total(parts[:fold] + parts[fold + 1 :] or parts)
+            training = Equations.total(parts[:fold] + parts[fold + 1 :])
             unknowns = self.estimate.unknowns
             estimate = self.estimate.moved(
                 (training.reduced() + shared).minimizer(unknowns, len(unknowns)), training
@@ -149,13 +149,10 @@ class WaveformFit:
             quadratic = data.reduced() + shared
             step = quadratic.minimizer(estimate.unknowns, len(estimate.unknowns))
             estimate = estimate.moved(step, data)
-            within_noise = (
-                step @ quadratic.vector < 1 and ratio(data.pixel_pull**2, data.pixel_stiffness).mean() < 0.1
-            )
-            if (
-                within_noise
-                or np.abs(np.append(step, np.median(np.abs(data.pixel_steps(step))))).max() < _SETTLED_RAD
-            ):
+            pixel_gain = ratio(data.pixel_pull**2, data.pixel_stiffness).mean()
+            within_noise = step @ quadratic.vector < 1 and pixel_gain < 0.1
+            moved_rad = max(np.abs(step).max(), np.median(np.abs(data.pixel_steps(step))))
+            if within_noise or moved_rad < _SETTLED_RAD:
                 break
         return estimate
 
@@ -174,7 +171,7 @@ class WaveformFit:
         parts, shared = self._linearized(estimate)
         losses = np.zeros((len(parts), estimate.harmonic_count))
         for fold, test in enumerate(parts):
-            training = Equations.total(parts[:fold] + parts[fold + 1 :] or parts)
+            training = Equations.total(parts[:fold] + parts[fold + 1 :])
             quadratic = training.reduced() + shared
             for count in range(1, estimate.harmonic_count + 1):
                 step = quadratic.minimizer(estimate.unknowns, _size(count))
