@@ -51,7 +51,9 @@ class Backend(ABC):
     @abstractmethod
     def launch(self, kernel: Kernel, shape: tuple[int, int], *args: Any) -> None: ...
 
-    def alternate(self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any) -> None:
+    def alternate(
+        self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
+    ) -> None:
         """Launch `first` then `second`, `count` times over.
 
         A row of `first` may read what `second` wrote in that row and the one above, and a row of

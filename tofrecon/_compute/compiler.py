@@ -25,7 +25,10 @@ def entry_module(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -
     functions = [getattr(import_module(f"{source}_cpu"), name) for source, name in kernels]
     first, second, paired = functions[0], functions[-1], len(functions) > 1
     arguments = types.Tuple(
-        [_SCALARS.get(code) or types.CPointer(numba.from_dtype(np.dtype(code[1:]))) for code in argument_codes]
+        [
+            _SCALARS.get(code) or types.CPointer(numba.from_dtype(np.dtype(code[1:])))
+            for code in argument_codes
+        ]
     )
 
     @intrinsic
@@ -58,7 +61,9 @@ def _isolate(module: Any, entry_name: str) -> Any:
             symbol.linkage = "internal"
     builder = llvm.create_pass_builder(target_machine(), llvm.create_pipeline_tuning_options(speed_level=2))
     builder.getModulePassManager().run(module, builder)
-    outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith(("llvm.", *_C_LIBRARY))]
+    outside = [
+        f.name for f in module.functions if f.is_declaration and not f.name.startswith(("llvm.", *_C_LIBRARY))
+    ]
     if outside:
         raise RuntimeError(f"a kernel must not allocate, but this one calls {outside}")
     return module

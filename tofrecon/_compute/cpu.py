@@ -16,8 +16,9 @@ from tofrecon._compute.backend import Backend, Kernel
 from tofrecon._compute.native import load_entry
 
 _ALIGNMENT_BYTES = 64
-# Iterations that a row runs while it is in cache.
-_TILE_DEPTH = 10
+# A row runs as many iterations in one go as there are rows that fit a thread's share of the last cache.
+_TILE_BYTES = 5_000_000
+_TILE_DEPTHS = 3, 15
 # Below this many grid points, waking a thread costs more than it saves.
 _POINTS_PER_THREAD = 4096
 
@@ -55,7 +56,9 @@ class CpuBackend(Backend):
         return buffer[start : start + size].reshape(shape)
 
     def to_device(self, array: Any, dtype: Any = np.float32) -> np.ndarray:
-        return np.ascontiguousarray(array.get() if hasattr(array, "__cuda_array_interface__") else array, dtype)
+        return np.ascontiguousarray(
+            array.get() if hasattr(array, "__cuda_array_interface__") else array, dtype
+        )
 
     def to_host(self, array: Any) -> np.ndarray:
         return np.asarray(array)
@@ -63,8 +66,12 @@ class CpuBackend(Backend):
     def launch(self, kernel: Kernel, shape: tuple[int, int], *args: Any) -> None:
         _run((kernel,), [_row_bands(shape[0], _threads_for(shape))], (*shape, *args))
 
-    def alternate(self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any) -> None:
-        depths = [min(_TILE_DEPTH, count - done) for done in range(0, count, _TILE_DEPTH)]
+    def alternate(
+        self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
+    ) -> None:
+        row_bytes = sum(arg.nbytes for arg in args if isinstance(arg, np.ndarray)) / shape[0]
+        tiles = math.ceil(count / np.clip(_TILE_BYTES // row_bytes, *_TILE_DEPTHS))
+        depths = [(count + tile) // tiles for tile in range(tiles)]
         phases = [phase for depth in depths for phase in _wavefronts(shape[0], depth, _threads_for(shape))]
         _run((first, second), phases, (*shape, *args))
 

@@ -26,7 +26,9 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 _BITS = ir.VectorType(ir.IntType(1), LANES)
 
-kernel: Any = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+kernel: Any = numba.njit(
+    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 
 class _VectorType(types.Type):
@@ -62,7 +64,9 @@ def _as_lanes(context: Any, builder: Any, signature: Any, args: Any) -> list[Any
     ]
 
 
-def _define_operator(symbol: Any, operand: _VectorType, result: _VectorType, build: Callable[..., Any]) -> None:
+def _define_operator(
+    symbol: Any, operand: _VectorType, result: _VectorType, build: Callable[..., Any]
+) -> None:
     @infer_global(symbol)
     class Template(AbstractTemplate):
         key = symbol
@@ -74,7 +78,12 @@ def _define_operator(symbol: Any, operand: _VectorType, result: _VectorType, bui
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return build(builder, *_as_lanes(context, builder, signature, args))
 
-    for kinds in ((_VectorType,), (_VectorType,) * 2, (_VectorType, types.Number), (types.Number, _VectorType)):
+    for kinds in (
+        (_VectorType,),
+        (_VectorType,) * 2,
+        (_VectorType, types.Number),
+        (types.Number, _VectorType),
+    ):
         lower_builtin(symbol, *kinds)(generate)
 
 
@@ -108,7 +117,9 @@ _define_operator(operator.or_, _mask, _mask, lambda builder, a, b: builder.or_(a
 
 def _lanewise(result: Any, args: tuple[Any, ...], build: Callable[..., Any]) -> Any:
     """An intrinsic's signature and code, with plain numbers spread over the lanes."""
-    return result(*args), lambda c, builder, signature, values: build(builder, *_as_lanes(c, builder, signature, values))
+    return result(*args), lambda c, builder, signature, values: build(
+        builder, *_as_lanes(c, builder, signature, values)
+    )
 
 
 @intrinsic
@@ -130,13 +141,17 @@ def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Lanes:
 @intrinsic
 def minimum(_: Any, a: Any, b: Any) -> Lanes:
     """The smaller one; `b` if either is NaN."""
-    return _lanewise(_lanes, (a, b), lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+    return _lanewise(
+        _lanes, (a, b), lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
+    )
 
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Lanes:
     """The larger one; `b` if either is NaN."""
-    return _lanewise(_lanes, (a, b), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+    return _lanewise(
+        _lanes, (a, b), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
+    )
 
 
 @intrinsic
@@ -166,7 +181,9 @@ def _split_exponent(_: Any, a: Any) -> Any:
         bits = builder.bitcast(args[0], _INTS)
         exponent = builder.ashr(builder.sub(bits, _INTS(0x3F3504F3)), _INTS(23))
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _INTS(23))), _FLOATS)
-        return context.make_tuple(builder, signature.return_type, [builder.sitofp(exponent, _FLOATS), mantissa])
+        return context.make_tuple(
+            builder, signature.return_type, [builder.sitofp(exponent, _FLOATS), mantissa]
+        )
 
     return types.UniTuple(_lanes, 2)(a), generate
 
@@ -178,7 +195,9 @@ def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
 @intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Lanes:
     """pointer[index : index + 16]."""
-    return _lanes(pointer, types.int64), lambda c, builder, s, args: builder.load(_vector_at(builder, *args), align=4)
+    return _lanes(pointer, types.int64), lambda c, builder, s, args: builder.load(
+        _vector_at(builder, *args), align=4
+    )
 
 
 @intrinsic
@@ -221,6 +240,16 @@ def log(value: Lanes) -> Lanes:
     return 0.69314718 * exponent + z * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
 
 
+@kernel
+def exp(value: Lanes) -> Lanes:
+    """e^value for values within ±20, to 1e-4: a short series for a 64th of the value, squared six times."""
+    z = value * (1 / 64)
+    result = 1 + z * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120)))))
+    for _ in range(6):
+        result *= result
+    return result
+
+
 pitch_of = kernel(_pitch_of)
 
 
@@ -249,7 +278,9 @@ def lane(_: Any, value: Any, index: Any) -> Any:
 def least(_: Any, value: Any) -> Any:
     """The smallest of the lanes."""
     return _lanewise(
-        types.float32, (value,), lambda builder, a: _llvm(builder, f"vector.reduce.fmin.v{LANES}f32", ir.FloatType(), a)
+        types.float32,
+        (value,),
+        lambda builder, a: _llvm(builder, f"vector.reduce.fmin.v{LANES}f32", ir.FloatType(), a),
     )
 
 

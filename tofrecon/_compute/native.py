@@ -60,7 +60,9 @@ def target_machine() -> Any:
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(*_host_cpu(), opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
+    return target.create_target_machine(
+        *_host_cpu(), opt=3, reloc=relocation, codemodel="jitdefault", jit=True
+    )
 
 
 def _host_cpu() -> tuple[str, str]:

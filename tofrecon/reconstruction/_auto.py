@@ -1,21 +1,24 @@
-"""The default method."""
+"""The default method: E(u, v, b) = Σ_p c_p log(1 + χ²_p / c_p) + R(u, v, b), lowered from the lifted wraps.
+
+Each outer iteration is one majorization-minimization step, then one sweep of block moves. All weights
+follow from the capture's noise.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend, Planes
-from tofrecon.model import Downsampling
+from tofrecon._compute import Planes
 from tofrecon.optim import descend
-from tofrecon.optim.lifting import solve_lifted
 from tofrecon.reconstruction import _layout as layout
-from tofrecon.reconstruction._data_term import DataTerm, intervals_for
-from tofrecon.reconstruction._images import sample_median
+from tofrecon.reconstruction._data_term import DataTerm
+from tofrecon.reconstruction._images import box_mean, sample_median
+from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction._moves import BlockMoves
 from tofrecon.reconstruction._prior import Prior, Smoother
-from tofrecon.reconstruction._signal import Signal
 from tofrecon.reconstruction._tune import T
+from tofrecon.reconstruction._wraps import choose_wraps
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,55 +28,90 @@ class _Iterate:
     energy: float
 
 
-def choose_wraps(backend, signal, bounds):
-    data = DataTerm.weighted(backend, signal, model_error=T["merr"])
-    cost = data.lifting_cost(bounds, intervals_for(signal.sensor, bounds, T["per_wrap"]))
-    return solve_lifted(cost, T["alpha"], max_iterations=T["lits"]).x
+def auto(job: Job) -> Estimate:
+    backend, factor = job.backend, job.factor
+    job.progress(0, T["outer"] + 1)
+    rough = choose_wraps(job) if job.start is None else job.start
+    planes = Planes(backend, job.shape)
+    prior, typical_scale = _prior(job, planes)
+    data = _data_term(job)
+    smoother, moves = Smoother(prior, job.bounds, typical_scale), BlockMoves(data, prior, job.bounds)
+    model = planes.zeros(layout.MODEL_FIELDS)
 
-
-def solve(backend: Backend, signal: Signal, bounds, factor, start=None):
-    noise = sample_median(signal.depth_noise_m())
-    planes = Planes(backend, (factor * signal.shape[0], factor * signal.shape[1]))
-    enlarge = Downsampling(factor).enlarge
-    if start is None:
-        start = enlarge(choose_wraps(backend, signal, bounds))
-    data = DataTerm.weighted(backend, signal, robust_scale=T["robust"])
-    surface = planes.zeros(layout.SURFACE_FIELDS)
-    view = planes.view(surface)
-    view[layout.DEPTH] = start
-    view[layout.BRIGHTNESS] = 1 if signal.known_amplitude is not None or not T["bright"] else enlarge(signal.amplitude + np.sqrt(signal.variance)*.2)
-    softness = planes.zeros(4)
-    soft = planes.view(softness)
-    rel = noise / T["ref"]
-    soft[...] = T["eps"] * noise * rel ** T["eeps"]
-    if T["guide"] and signal.known_amplitude is None:
-        n = signal.measurements.shape[0] * len(signal.sensor.phase_steps_rad)
-        lv, var = enlarge(signal.level), enlarge(signal.variance) / n
-        for e, (dy, dx) in enumerate(layout.EDGES):
-            d2 = (np.roll(lv, (-dy, -dx), (0, 1)) - lv) ** 2 / (2 * var * T["gk"] ** 2)
-            soft[e] *= T["gfloor"] + (T["guide"] - T["gfloor"]) / (1 + d2)
-    soft[(0, 2), :, -1] = soft[1:, -1, :] = soft[3, :, 0] = 0
-    prior = Prior(planes, softness, T["lam"] / noise / factor * rel ** T["elam"], T["diag"], T["stiff"] * rel ** T["estiff"])
-    smoother = Smoother(prior, bounds, noise)
-    moves = BlockMoves(data, prior, bounds, T["distinct"] * noise)
-    model = planes.zeros(2)
-
-    def evaluate(surface):
+    def evaluate(surface: Any) -> _Iterate:
         fit = data.fit(surface, factor)
-        return _Iterate(surface, fit, data.planes.total(fit) + prior.energy(surface))
+        return _Iterate(surface, fit, data.planes.total(fit, layout.FIT_ENERGY) + prior.energy(surface))
 
-    def step(x, k):
+    def step(x: _Iterate, k: int) -> _Iterate:
+        job.progress(k + 1, T["outer"] + 1)
         data.linearize(x.surface, factor, x.fit, model)
-        surface = smoother(x.surface, model, T["its"], T["len0"] * noise * T["lendecay"] ** k)
-        if k >= T["mstart"] and k % T["mevery"] == 0 and k < T["outer"] - 1:
+        surface = smoother(
+            x.surface, model, int(T["its"] * factor ** T["itsf"]), T["len0"] * T["lendecay"] ** k
+        )
+        if k >= T["mstart"] and k % T["mevery"] == 0 and k < T["outer"] - T["mend"]:
             surface = moves(surface, data.fit(surface, factor))
         return evaluate(surface)
 
-    run = descend(step, evaluate(surface), lambda x: x.energy, max_iterations=T["outer"], patience=4, tolerance=0)
-    return planes.view(run.x.surface)[0], run.energies, planes.view(moves.margin)[0], start
+    start = evaluate(_first_surface(job, planes, rough))
+    run = descend(
+        step, start, lambda x: x.energy, max_iterations=T["outer"], tolerance=0, patience=T["outer"]
+    )
+    depth, _, _, brightness = (backend.to_host(image) for image in planes.view(run.x.surface))
+    parameters = {
+        "smoothness": job.smoothness,
+        "strength": prior.strength,
+        "scale_m": typical_scale,
+        "stiffness_px": prior.stiffness,
+        "shading": prior.shading,
+    }
+    margin = backend.to_host(planes.view(moves.margin)[0])
+    return Estimate(
+        depth, True, parameters, run.energies, np.exp(brightness) if prior.shading else None, margin
+    )
 
 
-def auto(job):
-    from tofrecon.reconstruction._job import Estimate
-    d, energies, margin, _ = solve(job.backend, job.signal, job.bounds, job.factor)
-    return Estimate(d, True, {}, energies, None, margin)
+def _prior(job: Job, planes: Planes) -> tuple[Prior, float]:
+    """The prior, and its typical ε."""
+    noise = job.signal.depth_noise_m
+    typical = sample_median(np.where(job.signal.amplitude > 0, noise, np.nan), 1.0)
+    local = np.exp(T["gam"] * box_mean(np.log(np.clip(noise / typical, 0.05, 20)), 2))
+    scale = T["eps"] * typical / job.smoothness**0.5
+    sharpness = planes.pack(job.imaging.enlarge(1 / (scale * local)))
+    strength = T["lam"] * job.smoothness**0.5 / job.factor ** T["lamf"]
+    shading = T["shading"] if job.signal.known_amplitude is None else 0.0
+    return Prior(planes, sharpness, strength, T["stiff"] * job.factor ** T["stifff"], float(shading)), scale
+
+
+def _data_term(job: Job) -> DataTerm:
+    """χ², with a robust scale that grows by what the model misses on this capture as a rule."""
+    signal = job.signal
+    data = DataTerm.weighted(job.backend, signal)
+    data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(T["robust"] * signal.usual_misfit)
+    if signal.known_amplitude is None:
+        # The brightness carries the amplitude from here on, and each sensor pixel keeps a gain near 1.
+        data.plane(layout.AMPLITUDE)[...] = 1
+        data.plane(layout.PRIOR_WEIGHT)[...] = T["spread"] ** -2
+    return data
+
+
+def _first_surface(job: Job, planes: Planes, rough: np.ndarray) -> Any:
+    """Each sensor pixel as a small plane."""
+    signal, factor, enlarge = job.signal, job.factor, job.imaging.enlarge
+    slope_x, slope_y = enlarge(_steady_slope(rough) / factor), enlarge(_steady_slope(rough.T).T / factor)
+    across_y, across_x = (np.arange(side, dtype=np.float32) % factor - (factor - 1) / 2 for side in job.shape)
+    depth = (enlarge(rough) + slope_x * across_x + slope_y * across_y[:, None]).clip(*job.bounds)
+    brightness = np.zeros_like(rough)
+    if signal.known_amplitude is None:
+        brightness = np.log(signal.amplitude + 0.2 * np.sqrt(signal.variance))
+    return planes.pack(
+        depth, slope_x, slope_y, enlarge(brightness.clip(-layout.MAX_BRIGHTNESS, layout.MAX_BRIGHTNESS))
+    )
+
+
+def _steady_slope(depth: np.ndarray) -> np.ndarray:
+    """The slope along a row on which the four nearest differences agree; 0 in noise and beside jumps."""
+    if depth.shape[1] < 2 or not T["slope"]:
+        return np.zeros_like(depth)
+    steps = np.pad(np.diff(depth, axis=1), [(0, 0), (2, 2)], mode="edge")
+    nearest = [steps[:, i : i + depth.shape[1]] for i in range(4)]
+    return np.maximum(np.minimum.reduce(nearest), 0) + np.minimum(np.maximum.reduce(nearest), 0)

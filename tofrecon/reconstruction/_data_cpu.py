@@ -4,6 +4,7 @@ from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     clip,
+    exp,
     gather,
     kernel,
     lane_numbers,
@@ -22,14 +23,20 @@ from tofrecon._compute.planes import LANES
 from tofrecon.reconstruction._layout import (
     AMPLITUDE,
     BRIGHTNESS,
+    BRIGHTNESS_CURVATURE,
+    BRIGHTNESS_PULL,
     CHANNEL_FIELDS,
     CHANNELS,
     DEPTH,
+    DEPTH_CURVATURE,
+    DEPTH_PULL,
     FIT_AMPLITUDE,
     FIT_ENERGY,
     FIT_MISFIT,
-    FIT_RESIDUALS,
+    FIT_MODELS,
+    FIT_STIFFNESS,
     FIT_WEIGHT,
+    MODEL_FIELDS,
     OFFSET,
     PRIOR_WEIGHT,
     ROBUST_SCALE,
@@ -99,7 +106,11 @@ def _misfit_at(
             model = lookup(table, channel, splat(depth), load(observed, offset))[0]
         model *= load(observed, channel_at(pixel, channel, WEIGHT, pitch))
         residual = load(observed, channel_at(pixel, channel, VALUE, pitch)) - prior * model
-        squares, overlap, norm = squares + residual * residual, overlap + residual * model, norm + model * model
+        squares, overlap, norm = (
+            squares + residual * residual,
+            overlap + residual * model,
+            norm + model * model,
+        )
     return best_amplitude(squares, overlap, norm, prior, load(observed, pixel + PRIOR_WEIGHT * pitch))[1]
 
 
@@ -168,7 +179,14 @@ def decode(
 
 @kernel
 def measure(
-    y: int, height: int, width: int, observed: Pointer, table: Pointer, channels: int, depth: Pointer, out: Pointer
+    y: int,
+    height: int,
+    width: int,
+    observed: Pointer,
+    table: Pointer,
+    channels: int,
+    depth: Pointer,
+    out: Pointer,
 ) -> None:
     """The weighted ρ(depth), with `observed` at the depth's resolution."""
     pitch = pitch_of(width)
@@ -195,47 +213,52 @@ def fit_blocks(
 ) -> None:
     """Per sensor pixel: the best amplitude for a fine surface, the data energy, and what linearizes it."""
     pitch, fine_pitch = pitch_of(width), pitch_of(factor * width)
+    share = 1 / factor**2
     for x in range(0, width, LANES):
         pixel = row_start(y, observed_fields(channels), pitch) + x
-        out = row_start(y, FIT_RESIDUALS + channels, pitch) + x
+        out = row_start(y, FIT_MODELS + channels, pitch) + x
         columns = minimum(lane_numbers() + x, width - 1) * factor
         for channel in range(channels):
-            store(fit, out + (FIT_RESIDUALS + channel) * pitch, 0)
-        light = splat(TINY)
+            store(fit, out + (FIT_MODELS + channel) * pitch, 0)
         for row in range(factor * y, factor * (y + 1)):
             for column in range(factor):
                 at = row_start(row, SURFACE_FIELDS, fine_pitch) + column
                 depth = gather(surface, at + DEPTH * fine_pitch, columns)
-                brightness = gather(surface, at + BRIGHTNESS * fine_pitch, columns)
-                light += brightness
+                brightness = exp(gather(surface, at + BRIGHTNESS * fine_pitch, columns)) * share
                 for channel in range(channels):
                     offset = load(observed, channel_at(pixel, channel, OFFSET, pitch))
-                    total = out + (FIT_RESIDUALS + channel) * pitch
-                    store(fit, total, load(fit, total) + brightness * lookup(table, channel, depth, offset)[0])
+                    total = out + (FIT_MODELS + channel) * pitch
+                    store(
+                        fit, total, load(fit, total) + brightness * lookup(table, channel, depth, offset)[0]
+                    )
 
         prior = load(observed, pixel + AMPLITUDE * pitch)
         squares, overlap, norm = splat(0), splat(0), splat(0)
         for channel in range(channels):
-            total = out + (FIT_RESIDUALS + channel) * pitch
-            model = load(fit, total) / light * load(observed, channel_at(pixel, channel, WEIGHT, pitch))
+            total = out + (FIT_MODELS + channel) * pitch
+            model = load(fit, total) * load(observed, channel_at(pixel, channel, WEIGHT, pitch))
             residual = load(observed, channel_at(pixel, channel, VALUE, pitch)) - prior * model
-            squares, overlap, norm = squares + residual * residual, overlap + residual * model, norm + model * model
+            squares, overlap, norm = (
+                squares + residual * residual,
+                overlap + residual * model,
+                norm + model * model,
+            )
             store(fit, total, model)
-        change, misfit = best_amplitude(squares, overlap, norm, prior, load(observed, pixel + PRIOR_WEIGHT * pitch))
+        prior_weight = load(observed, pixel + PRIOR_WEIGHT * pitch)
+        change, misfit = best_amplitude(squares, overlap, norm, prior, prior_weight)
         amplitude, scale = prior + change, load(observed, pixel + ROBUST_SCALE * pitch)
         store(fit, out + FIT_ENERGY * pitch, robust(misfit, scale))
         store(fit, out + FIT_MISFIT * pitch, misfit)
         store(fit, out + FIT_AMPLITUDE * pitch, amplitude)
-        store(fit, out + FIT_WEIGHT * pitch, amplitude / (light * (1 + misfit / scale)))
-        for channel in range(channels):
-            total = out + (FIT_RESIDUALS + channel) * pitch
-            store(fit, total, load(observed, channel_at(pixel, channel, VALUE, pitch)) - amplitude * load(fit, total))
+        store(fit, out + FIT_WEIGHT * pitch, 2 * share / (1 + misfit / scale))
+        store(fit, out + FIT_STIFFNESS * pitch, norm + prior_weight + TINY)
 
 
 @kernel
-def _of_block(planes: Pointer, start: int, x: int, factor: int, blocks: Lanes) -> Lanes:
-    """The sensor pixels' values for the fine pixels from column `x`."""
-    return load(planes, start + x) if factor == 1 else gather(planes, start, blocks)
+def _of_block(planes: Pointer, start: int, block: tuple[int, int, Lanes]) -> Lanes:
+    """The sensor pixels' values for the fine pixels from column x, given x, the factor and their columns."""
+    x, factor, columns = block
+    return load(planes, start + x) if factor == 1 else gather(planes, start, columns)
 
 
 @kernel
@@ -251,22 +274,37 @@ def linearize(
     fit: Pointer,
     model: Pointer,
 ) -> None:
-    """Per fine pixel: the separable majorizer with ρ linearized, as ½ curvature δ² − pull δ."""
+    """Per fine pixel: the separable majorizer of the data term, with ρ linearized."""
     pitch, sensor_pitch = pitch_of(width), pitch_of(width // factor)
     pixels = row_start(y // factor, observed_fields(channels), sensor_pitch)
-    fits = row_start(y // factor, FIT_RESIDUALS + channels, sensor_pitch)
+    fits = row_start(y // factor, FIT_MODELS + channels, sensor_pitch)
     for x in range(0, width, LANES):
-        blocks = (minimum(lane_numbers() + x, width - 1) + 0.5) / factor
+        block = x, factor, (minimum(lane_numbers() + x, width - 1) + 0.5) / factor
         at = row_start(y, SURFACE_FIELDS, pitch) + x
-        depth, pull, curvature = load(surface, at + DEPTH * pitch), splat(0), splat(0)
+        depth, gain = (
+            load(surface, at + DEPTH * pitch),
+            _of_block(fit, fits + FIT_AMPLITUDE * sensor_pitch, block),
+        )
+        depth_pull, steepness, pull, norm, overlap = splat(0), splat(0), splat(0), splat(0), splat(0)
         for channel in range(channels):
-            offset = _of_block(observed, channel_at(pixels, channel, OFFSET, sensor_pitch), x, factor, blocks)
-            weight = _of_block(observed, channel_at(pixels, channel, WEIGHT, sensor_pitch), x, factor, blocks)
-            slope = weight * lookup(table, channel, depth, offset)[1]
-            pull += slope * _of_block(fit, fits + (FIT_RESIDUALS + channel) * sensor_pitch, x, factor, blocks)
-            curvature += slope * slope
-        share = 2 * load(surface, at + BRIGHTNESS * pitch)
-        share *= _of_block(fit, fits + FIT_WEIGHT * sensor_pitch, x, factor, blocks)
-        amplitude = _of_block(fit, fits + FIT_AMPLITUDE * sensor_pitch, x, factor, blocks)
-        store(model, row_start(y, 2, pitch) + x, share * amplitude * curvature)
-        store(model, row_start(y, 2, pitch) + pitch + x, share * pull)
+            offset = _of_block(observed, channel_at(pixels, channel, OFFSET, sensor_pitch), block)
+            weight = _of_block(observed, channel_at(pixels, channel, WEIGHT, sensor_pitch), block)
+            mean = _of_block(fit, fits + (FIT_MODELS + channel) * sensor_pitch, block)
+            residual = (
+                _of_block(observed, channel_at(pixels, channel, VALUE, sensor_pitch), block) - gain * mean
+            )
+            value, slope = lookup(table, channel, depth, offset)
+            value, slope = weight * value, weight * slope
+            depth_pull, steepness = depth_pull + slope * residual, steepness + slope * slope
+            pull, norm, overlap = pull + value * residual, norm + value * value, overlap + value * mean
+        amplitude = gain * exp(load(surface, at + BRIGHTNESS * pitch))
+        share = amplitude * _of_block(fit, fits + FIT_WEIGHT * sensor_pitch, block)
+        # The block's gain absorbs part of any change of brightness.
+        unabsorbed = maximum(
+            norm - overlap * overlap / _of_block(fit, fits + FIT_STIFFNESS * sensor_pitch, block), 0
+        )
+        out = row_start(y, MODEL_FIELDS, pitch) + x
+        store(model, out + DEPTH_CURVATURE * pitch, share * amplitude * steepness)
+        store(model, out + DEPTH_PULL * pitch, share * depth_pull)
+        store(model, out + BRIGHTNESS_CURVATURE * pitch, share * amplitude * unabsorbed)
+        store(model, out + BRIGHTNESS_PULL * pitch, share * pull)

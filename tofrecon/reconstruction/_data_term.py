@@ -37,7 +37,6 @@ class DataTerm:
         weights: np.ndarray,
         amplitude: Any = 1.0,
         prior_weight: Any = _FIXED,
-        robust_scale: Any = 1.0,
     ) -> None:
         shape = values.shape[-2], values.shape[-1]
         self.backend, self.sensor, self.planes = backend, sensor, Planes(backend, shape)
@@ -47,9 +46,11 @@ class DataTerm:
         view = self.planes.view(self.observed)
         view[layout.AMPLITUDE] = backend.to_device(amplitude)
         view[layout.PRIOR_WEIGHT] = backend.to_device(prior_weight)
-        view[layout.ROBUST_SCALE] = backend.to_device(robust_scale)
+        view[layout.ROBUST_SCALE] = _FIXED
         self.field(layout.VALUE)[...] = backend.to_device(values).reshape(-1, *shape)
-        self.field(layout.WEIGHT)[...] = backend.to_device(np.broadcast_to(weights, values.shape)).reshape(-1, *shape)
+        self.field(layout.WEIGHT)[...] = backend.to_device(np.broadcast_to(weights, values.shape)).reshape(
+            -1, *shape
+        )
         turns = sensor.phase_offset_rad / (2 * np.pi) % 1
         self._uniform = turns.ndim == 1
         if turns.any():
@@ -59,19 +60,21 @@ class DataTerm:
             self.field(layout.OFFSET)[...] = backend.to_device(turns)
 
     @classmethod
-    def weighted(
-        cls, backend: Backend, signal: Signal, *, model_error: float = 0.0, robust_scale: Any = 1.0
-    ) -> "DataTerm":
-        """The χ² of a frame. `model_error`, a share of the amplitude, adds to the noise."""
-        deviation = np.sqrt(2 * signal.variance + (2 * model_error * signal.amplitude) ** 2)
+    def weighted(cls, backend: Backend, signal: Signal, variance: np.ndarray | None = None) -> "DataTerm":
+        """The χ² of a frame. `variance` replaces that of its noise."""
+        deviation = np.sqrt(2 * (signal.variance if variance is None else variance))
         present = ~np.isnan(signal.measurements)
         values, weights = np.where(present, signal.measurements, 0) / deviation, present / deviation
         if signal.known_amplitude is not None:
             weights *= signal.known_amplitude[:, None]
-            return cls(backend, signal.sensor, values, weights, robust_scale=robust_scale)
+            return cls(backend, signal.sensor, values, weights)
         weights *= signal.gains.astype(np.float32)[:, None, None, None]
         prior_weight = 1 / ((_AMPLITUDE_SPREAD * signal.amplitude) ** 2 + 0.1 * signal.variance)
-        return cls(backend, signal.sensor, values, weights, signal.amplitude, prior_weight, robust_scale)
+        return cls(backend, signal.sensor, values, weights, signal.amplitude, prior_weight)
+
+    def plane(self, index: int) -> Any:
+        """A writable view (H, W) of the amplitude, its prior's weight or the robust scale."""
+        return self.planes.view(self.observed)[index]
 
     def field(self, index: int) -> Any:
         """A writable view (channels, H, W) of the values, the weights or the offsets."""
@@ -92,17 +95,28 @@ class DataTerm:
     def measure(self, depth: Any) -> Any:
         """weight · ρ(depth), shaped (channels, H, W)."""
         out = self.planes.zeros(self.channels)
-        self.backend.launch(_KERNELS["measure"], self.planes.shape, *self.arguments, self.planes.pack(depth), out)
+        self.backend.launch(
+            _KERNELS["measure"], self.planes.shape, *self.arguments, self.planes.pack(depth), out
+        )
         return self.planes.view(out)
+
+    def flat_surface(self, depth: np.ndarray, brightness: np.ndarray | None = None) -> Any:
+        """The planes `surface` of a depth image at any resolution, without slopes."""
+        planes = Planes(self.backend, (depth.shape[0], depth.shape[1]))
+        surface = planes.zeros(layout.SURFACE_FIELDS)
+        planes.view(surface)[layout.DEPTH] = self.backend.to_device(depth)
+        if brightness is not None:
+            planes.view(surface)[layout.BRIGHTNESS] = self.backend.to_device(brightness)
+        return surface
 
     def fit(self, surface: Any, factor: int) -> Any:
         """The planes `fit` of a surface at `factor` times the resolution."""
-        fit = self.planes.zeros(layout.FIT_RESIDUALS + self.channels)
+        fit = self.planes.zeros(layout.FIT_MODELS + self.channels)
         self.backend.launch(_KERNELS["fit_blocks"], self.planes.shape, factor, *self.arguments, surface, fit)
         return fit
 
     def linearize(self, surface: Any, factor: int, fit: Any, model: Any) -> None:
-        """Fill the two planes of `model` with the curvature and the pull on each fine pixel's depth."""
+        """Fill the planes `model` for a surface and its fit."""
         shape = factor * self.planes.shape[0], factor * self.planes.shape[1]
         self.backend.launch(_KERNELS["linearize"], shape, factor, *self.arguments, surface, fit, model)
 
@@ -118,6 +132,8 @@ class DataTerm:
 
 def _table(sensor: Sensor) -> np.ndarray:
     phases = 2 * np.pi * np.arange(layout.TABLE_STRIDE - 1) / layout.TABLE_SIZE
-    rho = sensor.differences(np.array([g(phases + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms]))
+    rho = sensor.differences(
+        np.array([g(phases + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms])
+    )
     rates = np.repeat(1 / sensor.wrap_lengths_m, rho.shape[1])
     return np.column_stack([rates, rho.reshape(len(rates), -1)])

@@ -36,3 +36,20 @@ def extremes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return pick(pick(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])
 
     return sweep(np.minimum), sweep(np.maximum)
+
+
+def wide_mean(image: np.ndarray) -> np.ndarray:
+    """A mean over about a fifth of the image's longer side."""
+    cell = max(1, max(image.shape) // 48)
+    smooth = box_mean(box_mean(image[::cell, ::cell], 3), 3)
+    return smooth.repeat(cell, axis=0).repeat(cell, axis=1)[: image.shape[0], : image.shape[1]]
+
+
+def mean_of_present(stack: np.ndarray) -> np.ndarray:
+    """The mean along the first axis of the values that are not NaN; NaN where there are none."""
+    mean = stack.mean(axis=0)
+    if (partial := np.isnan(mean)).any():
+        values = stack[:, partial]
+        count = (~np.isnan(values)).sum(axis=0)
+        mean[partial] = np.where(count > 0, np.nansum(values, axis=0) / np.maximum(count, 1), np.nan)
+    return mean

@@ -8,14 +8,22 @@ VALUE, WEIGHT, OFFSET, CHANNEL_FIELDS = range(4)
 TABLE_SIZE = 1024
 TABLE_STRIDE = TABLE_SIZE + 3
 
-# `fit`, at sensor resolution: four planes, then a residual for each channel.
-FIT_ENERGY, FIT_MISFIT, FIT_AMPLITUDE, FIT_WEIGHT, FIT_RESIDUALS = range(5)
+# `fit`, at sensor resolution: five planes, then the weighted model for each channel.
+FIT_ENERGY, FIT_MISFIT, FIT_AMPLITUDE, FIT_WEIGHT, FIT_STIFFNESS, FIT_MODELS = range(6)
 
-# `surface`, at full resolution: the unknowns.
+# `surface`, at full resolution: the unknowns. Brightness is the logarithm of the amplitude.
 DEPTH, SLOPE_X, SLOPE_Y, BRIGHTNESS, SURFACE_FIELDS = range(5)
+MAX_BRIGHTNESS = 15.0
 
-# Each pixel owns the edges to these neighbours, as (rows down, columns right). The first two are the axes.
-EDGES = ((0, 1), (1, 0), (1, 1), (1, -1))
+# `model`, at full resolution: the data term as ½ curvature δ² − pull δ, for changes δ of depth and brightness.
+DEPTH_CURVATURE, DEPTH_PULL, BRIGHTNESS_CURVATURE, BRIGHTNESS_PULL, MODEL_FIELDS = range(5)
+
+# The prior's weight on diagonal edges, 1/√2, with which a jump costs about the same in any direction.
+DIAGONAL = 0.7071
 
 # `work`, at full resolution: the primal-dual iteration of the smoothing step.
-PRIMAL, PRIMAL_BAR, STEP_DUAL, BEND_DUAL, LIMIT, GAIN, PULL, WORK_FIELDS = 0, 3, 6, 10, 14, 18, 19, 20
+# The limits precede the duals, so that the element before a row of duals is a spare column that stays 0.
+PRIMAL, PRIMAL_BAR, LIMIT, STEP_DUAL, BEND_DUAL, GAIN, PULL, WORK_FIELDS = 0, 3, 6, 10, 14, 18, 19, 20
+
+# Bounds of the block moves' scratch space.
+MAX_FACTOR, MAX_CANDIDATES, MAX_CHANNELS = 4, 7, 64

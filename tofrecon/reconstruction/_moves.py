@@ -5,7 +5,6 @@ surfaces around it, and a hidden one if its data ask for that. For each pair of 
 the present state, it tries the ways to share its pixels out, and keeps the best.
 """
 
-import math
 from functools import cache
 from typing import Any
 
@@ -17,8 +16,6 @@ from tofrecon.reconstruction._data_term import DataTerm, intervals_for
 from tofrecon.reconstruction._prior import Prior
 from tofrecon.reconstruction._tune import T
 
-MAX_FACTOR = 4
-
 _KERNEL = Kernels("tofrecon.reconstruction._moves")["move_blocks"]
 _SEARCH_STEPS_PER_WRAP = 24
 
@@ -26,24 +23,23 @@ _SEARCH_STEPS_PER_WRAP = 24
 class BlockMoves:
     """Sweeps over all blocks. `margin` then holds, per fine pixel, what putting it on another surface costs."""
 
-    def __init__(self, data: DataTerm, prior: Prior, bounds: tuple[float, float], distinct_m: float) -> None:
+    def __init__(self, data: DataTerm, prior: Prior, bounds: tuple[float, float]) -> None:
         self._data, self._factor = data, prior.planes.shape[0] // data.planes.shape[0]
         self.margin = prior.planes.zeros()
         sources, patterns = _sources(self._factor), _patterns(self._factor)
-        poor_misfit = data.channels + T["poor"] * math.sqrt(2 * data.channels)
         self._arguments = (
             *data.planes.shape,
             self._factor,
             *data.arguments,
             *prior.arguments,
             *bounds,
-            distinct_m,
-            poor_misfit,
+            float(T["distinct"]),
+            float(T["poor"]),
             intervals_for(data.sensor, bounds, _SEARCH_STEPS_PER_WRAP),
             data.backend.to_device(sources, np.int32),
             len(sources),
             data.backend.to_device(patterns),
-            patterns.shape[1],
+            len(patterns),
         )
 
     def __call__(self, surface: Any, fit: Any) -> Any:
@@ -54,7 +50,9 @@ class BlockMoves:
         for row, column in ((0, 0), (1, 1), (0, 1), (1, 0)):
             grid = (rows - row + 1) // 2, (columns - column + 1) // 2
             if min(grid):
-                self._data.backend.launch(_KERNEL, grid, row, column, *self._arguments, fit, surface, moved, self.margin)
+                self._data.backend.launch(
+                    _KERNEL, grid, row, column, *self._arguments, fit, surface, moved, self.margin
+                )
         return moved
 
 
@@ -72,17 +70,19 @@ def _sources(factor: int) -> np.ndarray:
 
 @cache
 def _patterns(factor: int) -> np.ndarray:
-    """(pixels, patterns): 1 where a pixel takes the second plane of a pair. The first pattern changes nothing.
+    """(batches, pixels, 16): 1 where a pixel takes the second plane of a pair. The first pattern changes nothing.
 
     Up to 2×2 these are all subsets. Larger blocks try the straight cuts, and each row and column alone.
     """
     row, column = (grid.ravel() for grid in np.indices((factor, factor)))
     if factor <= 2:
-        subsets = np.arange(2 ** row.size)[:, None] >> np.arange(row.size) & 1
+        subsets = np.arange(2**row.size)[:, None] >> np.arange(row.size) & 1
     else:
         angles = np.arange(16)[:, None] * np.pi / 8 + 0.1
         ranks = (np.cos(angles) * column + np.sin(angles) * row).argsort(axis=1).argsort(axis=1)
         cuts = [ranks < count for count in range(row.size + 1)]
         lines = np.concatenate([row == np.arange(factor)[:, None], column == np.arange(factor)[:, None]])
         subsets = np.unique(np.concatenate([*cuts, lines, ~lines]), axis=0)
-    return np.pad(subsets, [(0, -len(subsets) % LANES), (0, 0)]).T.astype(np.float32)
+    return (
+        np.pad(subsets, [(0, -len(subsets) % LANES), (0, 0)]).reshape(-1, LANES, row.size).transpose(0, 2, 1)
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tofrecon.model import NoiseModel
+from tofrecon.model import NoiseModel, Sensor
 
 _MAX_PIXELS = 20_000
 _PIXELS_PER_BIN = 400
@@ -11,7 +11,7 @@ _MAX_BINS = 12
 _REACH = 2
 
 
-def estimate_noise(phasors: np.ndarray, level: np.ndarray, wavenumbers: np.ndarray, spread: float) -> NoiseModel | None:
+def estimate_noise(sensor: Sensor, phasors: np.ndarray, level: np.ndarray, scale: float) -> NoiseModel | None:
     """Fit variance against level to the phase jitter between nearby pixels; None if there is none to see.
 
     Texture changes a phasor's length and not its angle, so only the angle is used. Shape turns the angles
@@ -20,16 +20,18 @@ def estimate_noise(phasors: np.ndarray, level: np.ndarray, wavenumbers: np.ndarr
     Args:
         phasors: (F, H, W), NaN where unusable.
         level: (H, W), the mean sample.
-        spread: the variance of a phasor's real or imaginary part, for samples of variance 1.
+        scale: a sample's variance over that of a phasor's real or imaginary part.
     """
     around = _stencil(phasors)
+    if sensor.phase_offset_rad.ndim == 3:
+        around = around * np.exp(-1j * _stencil(sensor.phase_offset_rad))
     total = around.sum(axis=0)
     length = np.abs(total)
     with np.errstate(invalid="ignore", divide="ignore"):
         # The sum and the contrast of the five pixels have independent noise.
-        jitter = ((5 * around[0] - total) * total.conj()).imag / (length * np.sqrt(20 * spread))
+        jitter = ((5 * around[0] - total) * total.conj()).imag / (length * np.sqrt(20 / scale))
         if len(phasors) > 1:
-            shape = length * wavenumbers[:, None]
+            shape = length * sensor.wavenumbers[:, None]
             jitter = jitter - shape * (shape * jitter).sum(axis=0) / (shape**2).sum(axis=0)
     freedom = max(len(phasors) - 1, 1)
     # Wilson and Hilferty's median of χ² turns a median of these squares into a variance.
@@ -49,7 +51,9 @@ def _stencil(image: np.ndarray) -> np.ndarray:
     if not (reach_y and reach_x):
         shifts = [(step * reach_y // _REACH, step * reach_x // _REACH) for step in (0, 1, -1, 2, -2)]
     views = [
-        image[..., reach_y + dy : height - reach_y + dy : stride, reach_x + dx : width - reach_x + dx : stride]
+        image[
+            ..., reach_y + dy : height - reach_y + dy : stride, reach_x + dx : width - reach_x + dx : stride
+        ]
         for dy, dx in shifts
     ]
     return np.stack(views).reshape(5, *image.shape[:-2], -1)
@@ -62,7 +66,9 @@ def _fit_line(levels: np.ndarray, squares: np.ndarray) -> NoiseModel | None:
     bins = np.array_split(np.argsort(levels), np.clip(len(levels) // _PIXELS_PER_BIN, 1, _MAX_BINS))
     if len(bins) < 4:
         return NoiseModel(overall)
-    centres, variances = (np.array([np.median(values[i]) for i in bins], float) for values in (levels, squares))
+    centres, variances = (
+        np.array([np.median(values[i]) for i in bins], float) for values in (levels, squares)
+    )
     # Each bin's variance is known to the same relative precision.
     weights = 1 / np.maximum(variances, 0.1 * overall) ** 2
     mean_level, mean_variance = (np.average(values, weights=weights) for values in (centres, variances))

@@ -7,10 +7,13 @@ import numpy as np
 
 from tofrecon.optim import Majorizer, Outer, Problem, minimize
 from tofrecon.optim.lifting import LiftingState, solve_lifted
+from tofrecon.optim.lifting import _layout as lifted
+from tofrecon.optim.lifting._local import LocalProblem, edge_limits
 from tofrecon.reconstruction import _layout as layout
 from tofrecon.reconstruction._data_term import DataTerm, intervals_for
 from tofrecon.reconstruction._images import masked_mean, sample_median
 from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction._mismatch import straightened
 from tofrecon.reconstruction._tune import T
 
 INTERVALS_PER_WRAP = 6
@@ -32,18 +35,22 @@ def paper(job: Job) -> Estimate:
     weights = imaging.enlarge(amplitude)[:, None]
     empty = np.broadcast_to(np.float32(0), (*present.shape[:2], *job.shape))
     data = DataTerm(backend, signal.sensor, empty, weights)
-    measured, mask = (backend.to_device(a).reshape(-1, *signal.shape) for a in (np.nan_to_num(signal.measurements), present))
+    measured, mask = (
+        backend.to_device(a).reshape(-1, *signal.shape) for a in (np.nan_to_num(signal.measurements), present)
+    )
 
     def residual(z: Any) -> Any:
         return mask * (imaging(z) - measured)
 
-    outer = Outer(lambda z: residual(z) ** 2, lambda z: imaging.adjoint(2 * residual(z)), 2 * imaging.squared_norm)
+    outer = Outer(
+        lambda z: residual(z) ** 2, lambda z: imaging.adjoint(2 * residual(z)), 2 * imaging.squared_norm
+    )
     problem = Problem(outer, data.measure, lambda u: alpha / scale * _gradient_norm(backend.xp, u))
     start = np.full(job.shape, _START_M) if job.start is None else job.start
     run = minimize(
         problem,
         backend.to_device(start.clip(*job.bounds)),
-        solver=_LiftedStep(job, data, alpha / scale),
+        solver=_LiftedStep(job, data, alpha / scale / imaging.squared_norm),
         max_iterations=T["p_outer"],
         tolerance=T["p_tol"],
         inertia=T["p_inertia"],
@@ -57,24 +64,50 @@ def paper(job: Job) -> Estimate:
 class _LiftedStep:
     """Minimizes ½ weight ‖ρ(u) − target‖² + α TV(u) globally, warm-started from the step before."""
 
-    def __init__(self, job: Job, data: DataTerm, alpha: float) -> None:
-        self._job, self._data, self._alpha = job, data, alpha
+    def __init__(self, job: Job, data: DataTerm, weight: float) -> None:
+        self._job, self._data, self._weight = job, data, weight
         self._intervals = intervals_for(job.signal.sensor, job.bounds, T["p_wrap"])
+        self._spacing = (job.bounds[1] - job.bounds[0]) / self._intervals
         self._state: LiftingState | None = None
+        self._local = LocalProblem(data.planes, edge_limits(data.planes, weight, self._spacing, True), True)
 
     def __call__(self, majorizer: Majorizer) -> Any:
         self._data.field(layout.VALUE)[...] = majorizer.target
         cost = self._data.lifting_cost(self._job.bounds, self._intervals)
-        weight = 2 * self._alpha / majorizer.weight
-        solution = solve_lifted(cost, weight, state=self._state, tolerance=T["p_ltol"], max_iterations=T["p_its"])
+        iterations = T["p_first"] if self._state is None else T["p_its"]
+        solution = solve_lifted(
+            cost, self._weight, state=self._state, max_iterations=iterations, polish=False
+        )
         self._state = solution.state
-        return solution.x
+        depth = solution.x
+        for _ in range(T["p_rounds"]):
+            depth = self._polish(depth)
+        return depth
+
+    def _polish(self, depth: Any) -> Any:
+        """A Gauss-Newton step on the exact ρ, which removes the error of the intervals' parabolas."""
+        data, planes, spacing = self._data, self._data.planes, self._spacing
+        surface, model = data.flat_surface(depth), planes.zeros(layout.MODEL_FIELDS)
+        data.linearize(surface, 1, data.fit(surface, 1), model)
+        # The local problem counts in intervals.
+        local, model, label = planes.view(self._local.variables), planes.view(model), depth / spacing
+        near, far = (bound / spacing for bound in self._job.bounds)
+        local[lifted.U], local[lifted.CURVATURE] = label, spacing**2 * model[layout.DEPTH_CURVATURE]
+        local[lifted.PULL] = spacing * model[layout.DEPTH_PULL] + local[lifted.CURVATURE] * label
+        local[lifted.LOW], local[lifted.HIGH] = (label - 0.5).clip(near, far), (label + 0.5).clip(near, far)
+        return (spacing * planes.view(self._local.solve(T["p_local"], T["p_caution"]))[0]).clip(
+            *self._job.bounds
+        )
 
 
 def _amplitude(job: Job) -> np.ndarray:
     """(F, H, W). The paper takes it as known; where it is not, a 3×3 mean of the phasors' length stands in."""
     known = job.signal.known_amplitude
-    return masked_mean(np.abs(job.signal.phasors), 1) if known is None else known
+    return (
+        masked_mean(np.abs(straightened(job.signal.sensor, job.signal.phasors)), 1)
+        if known is None
+        else known
+    )
 
 
 def _gradient_norm(xp: Any, u: Any) -> Any:

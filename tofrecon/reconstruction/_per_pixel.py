@@ -13,8 +13,15 @@ from tofrecon.reconstruction._signal import Signal
 
 def arctangent(signal: Signal) -> np.ndarray:
     """(F, H, W): each frequency's depth within its first wrap; NaN where a sample is unusable."""
-    phase = np.angle(signal.phasors) % np.float32(2 * np.pi)
-    return phase / signal.sensor.wavenumbers.astype(np.float32)[:, None, None]
+    sensor = signal.sensor
+    offsets = (
+        sensor.phase_offset_rad
+        if sensor.phase_offset_rad.ndim == 3
+        else sensor.phase_offset_rad[:, None, None]
+    )
+    offsets = offsets + np.angle([g.fundamental for g in sensor.waveforms])[:, None, None]
+    depths = (np.angle(signal.phasors) - offsets) % (2 * np.pi) / sensor.wavenumbers[:, None, None]
+    return depths.astype(np.float32)
 
 
 def closed_form(job: Job) -> Estimate:

@@ -12,55 +12,68 @@ _KERNELS = Kernels("tofrecon.reconstruction._prior")
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """R(u, v) = Σ_e λ_e ε_e log(1 + t_e / ε_e), over the edges e = (x, y) between the eight neighbours.
+    """R(u, v, b) = λ Σ_e c_e log(1 + t_e / ε_x + η (b_y − b_x)²), over the edges e = (x, y) to eight neighbours.
 
     The roughness t_e = |u_y − u_x − ⟨(v_x + v_y) / 2, y − x⟩| + ℓ |v_y − v_x| is 0 on any plane u with
-    slope v. Its second term counts on the axes only. The penalty is linear for noise, t ≪ ε, and nearly
-    flat for a jump, so that it can be strong without eroding edges.
+    slope v; its second term counts on the axes only. The logarithm is steep for noise, t ≪ ε, and nearly
+    flat for a jump, so that it can be strong without eroding edges. Sharing it with the brightness b makes
+    a jump in one cheap where the other jumps.
 
     Attributes:
-        softness: ε in metres, one plane for each of `layout.EDGES`, and 0 for edges that leave the image.
-        strength: λ on the axes, per metre.
-        diagonal: λ on the diagonals, relative to that.
-        stiffness: ℓ in pixels.
+        sharpness: a plane of 1 / ε.
+        strength: λ.
+        stiffness: ℓ, in pixels.
+        shading: η; with 0, the brightness stays as it is.
     """
 
     planes: Planes
-    softness: Any
+    sharpness: Any
     strength: float
-    diagonal: float
     stiffness: float
+    shading: float
 
     @property
     def arguments(self) -> tuple[Any, float, float, float]:
         """What a kernel needs to evaluate the prior."""
-        return self.softness, self.strength, self.diagonal, self.stiffness
+        return self.sharpness, self.strength, self.stiffness, self.shading
 
     def energy(self, surface: Any) -> float:
         terms = self.planes.zeros()
-        self.planes.backend.launch(_KERNELS["prior_energy"], self.planes.shape, surface, *self.arguments, terms)
+        self.planes.backend.launch(
+            _KERNELS["prior_energy"], self.planes.shape, surface, *self.arguments, terms
+        )
         return self.planes.total(terms)
 
 
 class Smoother:
-    """Minimizes a quadratic data model plus the prior's tangent, by a warm-started primal-dual iteration."""
+    """Lowers a quadratic data model plus the prior's tangent, by a warm-started primal-dual iteration."""
 
-    def __init__(self, prior: Prior, bounds: tuple[float, float], depth_noise_m: float) -> None:
+    def __init__(self, prior: Prior, bounds: tuple[float, float], typical_scale_m: float) -> None:
         self._prior, self._bounds = prior, bounds
         self._work = prior.planes.zeros(layout.WORK_FIELDS)
-        # Diagonal preconditioning, after scaling the duals by λ, depth by its noise, and slopes to match.
-        dual, lever, bend = T["ratio"] * prior.strength / depth_noise_m, T["lever"], T["bend"]
+        # Diagonal preconditioning, after scaling the duals by λ / ε, depth by ε, and slopes to match.
+        dual, lever, bend = T["ratio"] * prior.strength / typical_scale_m**2, T["lever"], T["bend"]
         self._tau = 1 / (8 * dual)
-        self._steps = 1 / self._tau, 1 / (dual * lever * (3 + 4 * bend)), dual / (2 + 2 / lever), dual * bend * lever / 2
+        self._steps = (
+            1 / self._tau,
+            1 / (dual * lever * (3 + 4 * bend)),
+            dual / (2 + 2 / lever),
+            dual * bend * lever / 2,
+        )
 
-    def __call__(self, surface: Any, model: Any, iterations: int, leniency_m: float = 0.0) -> Any:
-        """A new surface. Roughness up to `leniency_m` is taken for noise when the tangents are chosen."""
+    def __call__(self, surface: Any, model: Any, iterations: int, leniency: float) -> Any:
+        """A new surface. Roughness up to `leniency` × ε is taken for noise when the tangents are chosen."""
         prior, work = self._prior, self._work
         backend, shape = prior.planes.backend, prior.planes.shape
-        backend.launch(_KERNELS["majorize"], shape, surface, *prior.arguments, float(leniency_m), model, self._tau, work)
+        backend.launch(
+            _KERNELS["majorize"], shape, surface, *prior.arguments, leniency, model, self._tau, work
+        )
         steps = *self._bounds, prior.stiffness, *self._steps
         backend.alternate(_KERNELS["smooth_primal"], _KERNELS["smooth_dual"], iterations, shape, work, *steps)
         smoothed = prior.planes.zeros(layout.SURFACE_FIELDS)
         smoothed[:, : layout.BRIGHTNESS] = work[:, layout.PRIMAL : layout.PRIMAL_BAR]
-        smoothed[:, layout.BRIGHTNESS] = surface[:, layout.BRIGHTNESS]
+        if prior.shading:
+            backend.launch(
+                _KERNELS["shade"], shape, surface, prior.sharpness, prior.shading, model, work, smoothed
+            )
         return smoothed

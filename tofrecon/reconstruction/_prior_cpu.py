@@ -8,18 +8,27 @@ from tofrecon._compute.lanes import (
     load,
     log,
     maximum,
+    minimum,
     pitch_of,
     row_start,
     splat,
     sqrt,
     store,
+    where,
 )
 from tofrecon._compute.planes import LANES
 from tofrecon.reconstruction._layout import (
     BEND_DUAL,
-    EDGES,
+    BRIGHTNESS,
+    BRIGHTNESS_CURVATURE,
+    BRIGHTNESS_PULL,
+    DEPTH_CURVATURE,
+    DEPTH_PULL,
+    DIAGONAL,
     GAIN,
     LIMIT,
+    MAX_BRIGHTNESS,
+    MODEL_FIELDS,
     PRIMAL,
     PRIMAL_BAR,
     PULL,
@@ -29,7 +38,17 @@ from tofrecon.reconstruction._layout import (
 )
 
 Facet = tuple[Lanes, Lanes, Lanes]
+# A facet and its brightness.
+Point = tuple[Lanes, Lanes, Lanes, Lanes]
 TINY = 1e-20
+# A proximal term, which holds a pixel that has neither data nor neighbours.
+BRIGHTNESS_DAMPING = 0.1
+
+
+@kernel
+def edge_offset(edge: int) -> tuple[int, int]:
+    """Each pixel owns four edges, as (rows down, columns right): right, down, and down either diagonal."""
+    return (0, 1) if edge == 0 else (1, 0) if edge == 1 else (1, 1) if edge == 2 else (1, -1)
 
 
 @kernel
@@ -39,7 +58,7 @@ def load_facet(planes: Pointer, at: int, pitch: int) -> Facet:
 
 
 @kernel
-def step_between(here: Facet, there: Facet, dy: int, dx: int) -> Lanes:
+def step_between(here: Facet | Point, there: Facet | Point, dy: int, dx: int) -> Lanes:
     """The change of depth along an edge that the slopes do not explain."""
     step = there[0] - here[0]
     if dx:
@@ -50,23 +69,32 @@ def step_between(here: Facet, there: Facet, dy: int, dx: int) -> Lanes:
 
 
 @kernel
-def roughness(here: Facet, there: Facet, dy: int, dx: int, stiffness: float) -> Lanes:
-    step = abs(step_between(here, there, dy, dx))
-    if dx and dy:
-        return step
-    bend_x, bend_y = there[1] - here[1], there[2] - here[2]
-    return step + stiffness * sqrt(bend_x * bend_x + bend_y * bend_y)
+def load_point(planes: Pointer, at: int, pitch: int) -> Point:
+    return (
+        load(planes, at),
+        load(planes, at + pitch),
+        load(planes, at + 2 * pitch),
+        load(planes, at + 3 * pitch),
+    )
 
 
 @kernel
-def edge_strength(edge: int, strength: float, diagonal: float) -> float:
-    return strength if edge < 2 else strength * diagonal
+def roughness(
+    here: Point, there: Point, dy: int, dx: int, stiffness: float, shading: float
+) -> tuple[Lanes, Lanes]:
+    """An edge's t in metres, and its term for the change of brightness."""
+    rough = abs(step_between(here, there, dy, dx))
+    if not (dx and dy):
+        bend_x, bend_y = there[1] - here[1], there[2] - here[2]
+        rough += stiffness * sqrt(bend_x * bend_x + bend_y * bend_y)
+    contrast = there[BRIGHTNESS] - here[BRIGHTNESS]
+    return rough, shading * contrast * contrast
 
 
 @kernel
-def penalty(rough: Lanes, softness: Lanes) -> Lanes:
-    """ε log(1 + t / ε), which is 0 for an absent edge's ε = 0."""
-    return softness * log(1 + rough / (softness + TINY))
+def edge_weight(here: Lanes, there: Lanes, edge: int, strength: float) -> Lanes:
+    """From the sharpness at an edge's ends, which is 0 off the image."""
+    return where(minimum(here, there) > 0, splat(strength) * (1 if edge < 2 else DIAGONAL), 0)
 
 
 @kernel
@@ -75,22 +103,23 @@ def prior_energy(
     height: int,
     width: int,
     surface: Pointer,
-    softness: Pointer,
+    sharpness: Pointer,
     strength: float,
-    diagonal: float,
     stiffness: float,
+    shading: float,
     out: Pointer,
 ) -> None:
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
-        at = row_start(y, SURFACE_FIELDS, pitch) + x
-        here, total = load_facet(surface, at, pitch), splat(0)
+        at, own = row_start(y, SURFACE_FIELDS, pitch) + x, row_start(y, 1, pitch) + x
+        sharp, total = load(sharpness, own), splat(0)
         for edge in range(4):
-            dy, dx = EDGES[edge]
-            there = load_facet(surface, at + dy * SURFACE_FIELDS * pitch + dx, pitch)
-            soft = load(softness, row_start(y, 4, pitch) + edge * pitch + x)
-            total += edge_strength(edge, strength, diagonal) * penalty(roughness(here, there, dy, dx, stiffness), soft)
-        store(out, row_start(y, 1, pitch) + x, total)
+            dy, dx = edge_offset(edge)
+            there = load_point(surface, at + dy * SURFACE_FIELDS * pitch + dx, pitch)
+            rough, contrast = roughness(load_point(surface, at, pitch), there, dy, dx, stiffness, shading)
+            weight = edge_weight(sharp, load(sharpness, own + dy * pitch + dx), edge, strength)
+            total += weight * log(1 + sharp * rough + contrast)
+        store(out, own, total)
 
 
 @kernel
@@ -99,31 +128,69 @@ def majorize(
     height: int,
     width: int,
     surface: Pointer,
-    softness: Pointer,
+    sharpness: Pointer,
     strength: float,
-    diagonal: float,
     stiffness: float,
+    shading: float,
     leniency: float,
     model: Pointer,
     tau: float,
     work: Pointer,
 ) -> None:
-    """Set up the convex subproblem at `surface`: the penalty's tangents, and the data's proximal step."""
+    """Set up the convex subproblem at `surface`: the logarithm's tangents, and the data's proximal step."""
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
-        at, out = row_start(y, SURFACE_FIELDS, pitch) + x, row_start(y, WORK_FIELDS, pitch) + x
-        here = load_facet(surface, at, pitch)
+        at, own = row_start(y, SURFACE_FIELDS, pitch) + x, row_start(y, 1, pitch) + x
+        out, data = row_start(y, WORK_FIELDS, pitch) + x, row_start(y, MODEL_FIELDS, pitch) + x
+        sharp = load(sharpness, own)
         for edge in range(4):
-            dy, dx = EDGES[edge]
-            there = load_facet(surface, at + dy * SURFACE_FIELDS * pitch + dx, pitch)
-            soft = load(softness, row_start(y, 4, pitch) + edge * pitch + x)
-            rough = maximum(roughness(here, there, dy, dx, stiffness) - leniency, 0)
-            store(work, out + (LIMIT + edge) * pitch, edge_strength(edge, strength, diagonal) * soft / (soft + rough + TINY))
-        curvature, pull = load(model, row_start(y, 2, pitch) + x), load(model, row_start(y, 2, pitch) + pitch + x)
+            dy, dx = edge_offset(edge)
+            there = load_point(surface, at + dy * SURFACE_FIELDS * pitch + dx, pitch)
+            rough, contrast = roughness(load_point(surface, at, pitch), there, dy, dx, stiffness, shading)
+            weight = edge_weight(sharp, load(sharpness, own + dy * pitch + dx), edge, strength)
+            slope = weight / (1 + maximum(sharp * rough - leniency, 0) + contrast)
+            store(work, out + (LIMIT + edge) * pitch, sharp * slope)
+        here, curvature = load_facet(surface, at, pitch), load(model, data + DEPTH_CURVATURE * pitch)
         store(work, out + GAIN * pitch, tau / (1 + tau * curvature))
-        store(work, out + PULL * pitch, pull + curvature * here[0])
+        store(work, out + PULL * pitch, load(model, data + DEPTH_PULL * pitch) + curvature * here[0])
         for field in range(3):
             store(work, out + (PRIMAL + field) * pitch, here[field])
+
+
+@kernel
+def shade(
+    y: int,
+    height: int,
+    width: int,
+    surface: Pointer,
+    sharpness: Pointer,
+    shading: float,
+    model: Pointer,
+    work: Pointer,
+    out: Pointer,
+) -> None:
+    """One Jacobi step on the brightness part of the subproblem, which is quadratic."""
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        at, data = (
+            row_start(y, SURFACE_FIELDS, pitch) + BRIGHTNESS * pitch + x,
+            row_start(y, MODEL_FIELDS, pitch) + x,
+        )
+        brightness, pull = load(surface, at), load(model, data + BRIGHTNESS_PULL * pitch)
+        curvature = load(model, data + BRIGHTNESS_CURVATURE * pitch) + BRIGHTNESS_DAMPING
+        for edge in range(4):
+            dy, dx = edge_offset(edge)
+            for arriving in range(2):
+                row, column, sign = y - arriving * dy, x - arriving * dx, 1 - 2 * arriving
+                spring = (
+                    2
+                    * shading
+                    * load(work, row_start(row, WORK_FIELDS, pitch) + (LIMIT + edge) * pitch + column)
+                )
+                spring /= load(sharpness, row_start(row, 1, pitch) + column) + TINY
+                pull += spring * (load(surface, at + sign * (dy * SURFACE_FIELDS * pitch + dx)) - brightness)
+                curvature += spring
+        store(out, at, clip(brightness + clip(pull / curvature, -1, 1), -MAX_BRIGHTNESS, MAX_BRIGHTNESS))
 
 
 @kernel
@@ -156,8 +223,16 @@ def smooth_primal(
         falling, rising = _flux(work, steps + 2 * pitch, row + 1), _flux(work, steps + 3 * pitch, row - 1)
         old = load_facet(work, at + PRIMAL * pitch, pitch)
         force = right[0] + down[0] + falling[0] + rising[0] + load(work, at + PULL * pitch)
-        force_x = 0.5 * (right[1] + falling[1] - rising[1]) + _flux(work, bends, 1)[0] + _flux(work, bends + 2 * pitch, row)[0]
-        force_y = 0.5 * (down[1] + falling[1] + rising[1]) + _flux(work, bends + pitch, 1)[0] + _flux(work, bends + 3 * pitch, row)[0]
+        force_x = (
+            0.5 * (right[1] + falling[1] - rising[1])
+            + _flux(work, bends, 1)[0]
+            + _flux(work, bends + 2 * pitch, row)[0]
+        )
+        force_y = (
+            0.5 * (down[1] + falling[1] + rising[1])
+            + _flux(work, bends + pitch, 1)[0]
+            + _flux(work, bends + 3 * pitch, row)[0]
+        )
         depth = clip((inverse_tau * old[0] + force) * load(work, at + GAIN * pitch), near, far)
         new = depth, old[1] + tau_slope * force_x, old[2] + tau_slope * force_y
         for field in range(3):
@@ -184,10 +259,14 @@ def smooth_dual(
         at = row_start(y, WORK_FIELDS, pitch) + x
         here = load_facet(work, at + PRIMAL_BAR * pitch, pitch)
         for edge in range(4):
-            dy, dx = EDGES[edge]
+            dy, dx = edge_offset(edge)
             there = load_facet(work, at + (PRIMAL_BAR + dy * WORK_FIELDS) * pitch + dx, pitch)
             limit, dual = load(work, at + (LIMIT + edge) * pitch), at + (STEP_DUAL + edge) * pitch
-            store(work, dual, clip(load(work, dual) + sigma_step * step_between(here, there, dy, dx), -limit, limit))
+            store(
+                work,
+                dual,
+                clip(load(work, dual) + sigma_step * step_between(here, there, dy, dx), -limit, limit),
+            )
             if edge < 2:
                 dual, limit = at + (BEND_DUAL + 2 * edge) * pitch, stiffness * limit
                 bend_x = load(work, dual) + sigma_bend * (there[1] - here[1])

@@ -104,7 +104,9 @@ def _check_settings(method: str, alpha: float | None, smoothness: float, start: 
     if method not in _METHODS:
         raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
     if method != "paper" and alpha is not None:
-        raise InputError(f"alpha belongs to the method 'paper'; choose that, or use smoothness with {method!r}")
+        raise InputError(
+            f"alpha belongs to the method 'paper'; choose that, or use smoothness with {method!r}"
+        )
     if method != "paper" and start is not None:
         raise InputError(f"only the method 'paper' takes a start; {method!r} needs none")
     if alpha is not None and not 0 <= alpha < math.inf:
@@ -119,5 +121,7 @@ def _filled(start: np.ndarray, capture: Capture, factor: int) -> np.ndarray:
     shape = factor * capture.shape[0], factor * capture.shape[1]
     holes = ~np.isfinite(start)
     if start.shape != shape or holes.all():
-        raise InputError(f"the start has shape {start.shape}; it must have shape {shape} and hold finite depths")
+        raise InputError(
+            f"the start has shape {start.shape}; it must have shape {shape} and hold finite depths"
+        )
     return start[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))]

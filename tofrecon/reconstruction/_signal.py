@@ -1,15 +1,15 @@
 """What one frame says about its own strength and noise, before any depth is known."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tofrecon.model import Capture, NoiseModel, Sensor, Status
-from tofrecon.reconstruction._images import masked_mean, sample_median
+from tofrecon.reconstruction._images import masked_mean, mean_of_present, sample_median, wide_mean
+from tofrecon.reconstruction._mismatch import compare_frequencies
 from tofrecon.reconstruction._noise import estimate_noise
-
-# No waveform is known better than this share of its amplitude, so no pixel is trusted further.
-_NOISE_FLOOR = 1e-3
+from tofrecon.reconstruction._tune import T
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +19,12 @@ class Signal:
     Attributes:
         unit: a typical amplitude, in the samples' unit.
         measurements: (F, C, H, W), NaN where a sample was saturated or missing.
-        phasors: (F, H, W), corrected for the waveform's first harmonic and the offsets: a exp(4πi f d / c).
-        level: (H, W), the mean sample.
+        phasors: (F, H, W), of `Sensor.phasors`.
         variance: (H, W), of one sample. That of a measurement is twice as large.
-        gains: (F,), each frequency's amplitude relative to `amplitude`.
         amplitude: (H, W), stored or else estimated.
+        gains: (F,), each frequency's amplitude relative to that.
         known_amplitude: (F, H, W), if the capture stores it.
+        mismatch: the share of a typical pixel's signal that the model cannot explain.
         noise: the capture's own noise model or the estimate, in the samples' unit.
         flags: (H, W), the status that the samples alone give.
     """
@@ -33,23 +33,45 @@ class Signal:
     unit: float
     measurements: np.ndarray
     phasors: np.ndarray
-    level: np.ndarray
     variance: np.ndarray
-    gains: np.ndarray
     amplitude: np.ndarray
+    gains: np.ndarray
     known_amplitude: np.ndarray | None
+    mismatch: float
     noise: NoiseModel | None
     flags: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.level.shape[0], self.level.shape[1]
+        return self.variance.shape[0], self.variance.shape[1]
 
+    @property
+    def channels(self) -> int:
+        return self.measurements.shape[0] * self.measurements.shape[1]
+
+    @cached_property
     def power(self) -> np.ndarray:
-        """(H, W): the measurements' squared length in units of their noise, per measurement; 1 for noise alone."""
-        channels = self.measurements.reshape(-1, *self.shape)
-        return _mean_of_present(channels**2) / (2 * self.variance)
+        """(H, W): a pixel's mean squared measurement over its variance; 1 for noise alone, NaN without data."""
+        return mean_of_present(self.measurements.reshape(-1, *self.shape) ** 2) / (2 * self.variance)
 
+    @cached_property
+    def stray_variance(self) -> np.ndarray:
+        """(H, W): a generous bound on what multipath and scattering add to a sample, as a variance.
+
+        Such light comes from a pixel's surroundings, so it can dominate a dark pixel among bright ones.
+        It changes smoothly over the image: it can fake a wrap, but is no reason to smooth more.
+        """
+        if not self.mismatch:
+            return np.zeros_like(self.variance)
+        return (T["stray"] * self.mismatch) ** 2 * wide_mean(self.amplitude) ** 2
+
+    @cached_property
+    def usual_misfit(self) -> np.ndarray:
+        """(H, W): the χ² that a correct depth rarely exceeds, from noise and from the mismatch."""
+        noise = self.channels + 3 * (2 * self.channels) ** 0.5
+        return noise + self.channels * self.stray_variance / self.variance
+
+    @cached_property
     def depth_noise_m(self) -> np.ndarray:
         """(H, W): the standard deviation of a depth that is decoded from one pixel."""
         slopes = [g.derivative(np.linspace(0, 2 * np.pi, 64, endpoint=False)) for g in self.sensor.waveforms]
@@ -59,43 +81,44 @@ class Signal:
 
 
 def analyse(capture: Capture) -> Signal:
-    sensor = capture.sensor
+    sensor, steps = capture.sensor, len(capture.sensor.phase_steps_rad)
     samples = capture.usable_samples()
     unit = _typical_swing(samples)
-    samples = (samples / unit).astype(np.float32, copy=False)
-    level = _mean_of_present(samples.reshape(-1, *capture.shape))
-    level = np.where(np.isnan(level), np.float32(sample_median(level)), level)
-    raw_phasors = sensor.phasors(samples)
-    spread = float(np.mean(np.abs(sensor.phasors(np.eye(samples.shape[1])[None])) ** 2) * samples.shape[1] / 2)
-    fundamentals = np.array([g.fundamental for g in sensor.waveforms], np.complex64)[:, None, None]
-    offsets = sensor.phase_offset_rad.astype(np.float32).reshape(len(samples), *(sensor.phase_offset_rad.shape[1:] or (1, 1)))
-    turned = raw_phasors * (np.cos(offsets) - 1j * np.sin(offsets))
+    level = mean_of_present(samples.reshape(-1, *capture.shape))
+    level = np.where(np.isnan(level), sample_median(level), level)
+    # Taking the background off first keeps float32 exact however large it is.
+    samples = ((samples - level) / unit).astype(np.float32, copy=False)
+    phasors = sensor.phasors(samples)
+    strength = phasors.real**2 + phasors.imag**2
+    # The variance of a phasor's real or imaginary part, for samples of variance 1.
+    spread = float(np.sum(np.abs(sensor.phasors(np.eye(steps)[None])) ** 2) / 2)
 
-    noise = capture.noise
-    if noise is None and (found := estimate_noise(turned, level, sensor.wavenumbers, spread)):
-        noise = NoiseModel(found.floor * unit**2, found.gain * unit)
-    variance = np.zeros_like(level)
-    if noise is not None:
-        variance = np.float32(noise.floor / unit**2) + np.float32(noise.gain / unit) * level
-    strength = np.abs(raw_phasors) ** 2
-    floor = _NOISE_FLOOR**2 * np.maximum(np.nan_to_num(_mean_of_present(strength)), 1)
-    variance = np.maximum(np.maximum(variance, np.float32(0.1 * sample_median(variance))), floor)
+    noise = capture.noise or estimate_noise(sensor, phasors, level, unit**2 / spread)
+    variance = (
+        np.zeros_like(strength[0]) if noise is None else (noise.variance(level) / unit**2).astype(np.float32)
+    )
+    floor = T["floor"] ** 2 * np.fmax(mean_of_present(strength), 1)
+    variance = np.maximum(np.maximum(variance, 0.1 * sample_median(variance)), floor)
 
+    gains, mismatch = compare_frequencies(sensor, phasors, spread * variance, capture.search_range_m)
     known = None
     if capture.amplitude is None:
-        powers = (strength - np.float32(2 * spread) * variance) / np.abs(fundamentals) ** 2
-        gains, amplitude = _estimate_amplitude(powers)
+        response = float(np.mean(np.abs(gains * [g.fundamental for g in sensor.waveforms]) ** 2))
+        amplitude = np.sqrt(
+            np.maximum(masked_mean(mean_of_present(strength) - 2 * spread * variance, 1), 0) / response
+        )
     else:
         stored = (capture.amplitude / unit).astype(np.float32)
-        known = np.broadcast_to(stored if stored.ndim == 3 else stored[:, None, None], raw_phasors.shape)
-        amplitude = known.mean(axis=0)
-        gains = stored.reshape(len(stored), -1).mean(axis=1) / stored.mean()
+        known = np.broadcast_to(stored if stored.ndim == 3 else stored[:, None, None], phasors.shape)
+        amplitude, gains = known.mean(axis=0), stored.reshape(len(stored), -1).mean(axis=1) / stored.mean()
 
     saturated = capture.saturated()
-    missing = np.isnan(samples) & ~saturated
-    flags = saturated.any(axis=(0, 1)) * np.uint8(Status.SATURATED) | missing.any(axis=(0, 1)) * np.uint8(Status.MISSING)
-    measurements = sensor.differences(samples - samples[:, :1] if not flags.any() else samples)
-    return Signal(sensor, unit, measurements, turned / fundamentals, level, variance, gains, amplitude, known, noise, flags)
+    flags = saturated.any(axis=(0, 1)) * np.uint8(Status.SATURATED)
+    flags |= (np.isnan(samples) & ~saturated).any(axis=(0, 1)) * np.uint8(Status.MISSING)
+    measurements = sensor.differences(samples)
+    return Signal(
+        sensor, unit, measurements, phasors, variance, amplitude, gains, known, mismatch, noise, flags
+    )
 
 
 def _typical_swing(samples: np.ndarray) -> float:
@@ -106,22 +129,3 @@ def _typical_swing(samples: np.ndarray) -> float:
         if (swings > 0).any():
             return float(np.median(swings[swings > 0])) / 2
     return 1.0
-
-
-def _mean_of_present(stack: np.ndarray) -> np.ndarray:
-    """The mean along the first axis of the values that are not NaN; NaN where there are none."""
-    mean = stack.mean(axis=0)
-    if (partial := np.isnan(mean)).any():
-        values = stack[:, partial]
-        count = (~np.isnan(values)).sum(axis=0)
-        mean[partial] = np.where(count > 0, np.nansum(values, axis=0) / np.maximum(count, 1), np.nan)
-    return mean
-
-
-def _estimate_amplitude(powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies' gains and a 3×3 mean of the amplitude, from noisy but unbiased squared amplitudes."""
-    mean = _mean_of_present(powers)
-    bright = np.where(mean >= max(sample_median(mean), 1e-12), mean, np.nan)
-    gains = np.sqrt([max(sample_median(power / bright, 1.0), 1e-4) for power in powers])
-    gains /= gains.mean()
-    return gains, np.sqrt(np.maximum(masked_mean(mean, 1), 0) / np.float32(np.mean(gains**2)))

@@ -1,3 +1,38 @@
-T = dict(ratio=3.0, lever=8.0, bend=2.0, poor=3.0, reach=(1,), lam=0.5, eps=1.0, diag=0.7, stiff=4.0, robust=30.0,
-         merr=0.1, alpha=2.0, per_wrap=4.5, lits=80, distinct=1.5, outer=12, its=40, len0=2.0, lendecay=0.5, mstart=2, mevery=1, guide=0, gfloor=.3, gk=3., bright=1, ref=0.04, elam=0., eeps=0., estiff=0.)
-T.update(ratio=6., lam=1., distinct=1., p_outer=30, p_tol=1e-3, p_inertia=0.0, p_wrap=6, p_ltol=1e-3, p_its=200)
+T = dict(
+    ratio=6.0,
+    lever=8.0,
+    bend=2.0,
+    poor=0.2,
+    reach=(1,),
+    lam=1.2,
+    lamf=1.0,
+    eps=1.0,
+    stiff=2.5,
+    stifff=1.0,
+    robust=5.0,
+    mm=4.0,
+    spread=0.15,
+    shading=24.0,
+    gam=0.5,
+    merr=0.1,
+    alpha=3.0,
+    per_wrap=4.5,
+    lits=60,
+    polish=False,
+    w_lo=0.15,
+    w_edge=3.0,
+    distinct=1.0,
+    outer=10,
+    its=30,
+    itsf=0.0,
+    len0=2.0,
+    lendecay=0.5,
+    mstart=0,
+    mevery=1,
+    mend=1,
+    slope=1,
+)
+T.update(p_outer=30, p_tol=1e-3, p_inertia=0.0, p_wrap=6, p_ltol=1e-3, p_its=200)
+T.update(floor=1e-3, stray=1.0, p_first=120, p_its=40, p_rounds=2, p_local=40, p_caution=1.0, p_wrap=5)
+T.update(stray=8.0, gam=0.7, len0=4.0, lendecay=0.55)
+T.update(stray=12.0, const=0)

@@ -19,14 +19,24 @@ from tofrecon._compute.lanes import (
     where,
 )
 from tofrecon._compute.planes import LANES
+from tofrecon.optim.lifting._layout import (
+    CURVATURE,
+    FIELDS,
+    HIGH,
+    LOCAL_FIELDS,
+    LOW,
+    PULL,
+    PX,
+    PY,
+    V_BAR,
+    M,
+    S,
+    U,
+    V,
+    W,
+)
+from tofrecon.optim.lifting._local_cpu import ascend, divergence
 
-# The planes of one interval in `state`. W is the mass above the interval, w[i + 1].
-# PY precedes PX, so that the element before a row of PX is a spare column that stays 0.
-V, W, M, S, PY, PX, V_BAR = range(7)
-FIELDS = 7
-# The planes of `local`, the state of the polishing problem.
-U, U_BAR, QY, QX, CURVATURE, PULL, LOW, HIGH = range(8)
-LOCAL_FIELDS = 8
 HUGE = 1e30
 TINY = 1e-30
 
@@ -37,40 +47,19 @@ def _quadratic(cost: Pointer, at: int, pitch: int) -> tuple[Lanes, Lanes, Lanes]
 
 
 @kernel
-def _divergence(duals: Pointer, at: int, pitch: int, row: int) -> Lanes:
-    """Of the field whose x part is at `at`, with the y part in the plane before."""
-    return load(duals, at) - load(duals, at - 1) + load(duals, at - pitch) - load(duals, at - pitch - row)
-
-
-@kernel
-def _ascend(
-    duals: Pointer, at: int, pitch: int, dx: Lanes, dy: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int
-) -> None:
-    """Add (dx, dy) to a field of TV duals and project it. A limit of 0 marks an absent edge."""
-    px, py = load(duals, at) + dx, load(duals, at - pitch) + dy
-    if isotropic:
-        px, py = where(limit_x > 0, px, 0), where(limit_y > 0, py, 0)
-        limit = maximum(limit_x, limit_y)
-        shrink = limit / maximum(sqrt(px * px + py * py), limit + TINY)
-        px, py = px * shrink, py * shrink
-    else:
-        px, py = clip(px, -limit_x, limit_x), clip(py, -limit_y, limit_y)
-    store(duals, at, px)
-    store(duals, at - pitch, py)
-
-
-@kernel
 def _norm(dx: Lanes, dy: Lanes, isotropic: int) -> Lanes:
     return sqrt(dx * dx + dy * dy) if isotropic else abs(dx) + abs(dy)
 
 
 @kernel
-def _dual_minimum(y: int, x: int, pitch: int, count: int, state: Pointer, cost: Pointer) -> tuple[Lanes, Lanes]:
+def _dual_minimum(
+    y: int, x: int, pitch: int, count: int, state: Pointer, cost: Pointer
+) -> tuple[Lanes, Lanes]:
     """A pixel's least value of cost(u) − ⟨div p, v(u)⟩, and the u that attains it, in intervals."""
     least, position, below = splat(HUGE), splat(0), splat(0)
     for i in range(count):
         at = row_start(y, count * FIELDS, pitch) + (i * FIELDS + PX) * pitch + x
-        s = _divergence(state, at, pitch, count * FIELDS * pitch)
+        s = divergence(state, at, pitch, count * FIELDS * pitch)
         a, b, c = _quadratic(cost, row_start(y, 3 * count, pitch) + 3 * i * pitch + x, pitch)
         t = clip((s - b) / (2 * a + TINY), -0.5, 0.5)
         value = (a * t + b - s) * t + c - below - 0.5 * s
@@ -81,7 +70,9 @@ def _dual_minimum(y: int, x: int, pitch: int, count: int, state: Pointer, cost: 
 
 
 @kernel
-def restart(y: int, height: int, width: int, count: int, state: Pointer, cost: Pointer, best: Pointer, out: Pointer) -> None:
+def restart(
+    y: int, height: int, width: int, count: int, state: Pointer, cost: Pointer, best: Pointer, out: Pointer
+) -> None:
     """Set m and s to their optimum for the present p, `best` to the best answer to p, and `out` to min cost."""
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
@@ -93,7 +84,7 @@ def restart(y: int, height: int, width: int, count: int, state: Pointer, cost: P
             t = clip(-b / (2 * a + TINY), -0.5, 0.5)
             least = minimum((a * t + b) * t + c, least)
             at = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch + x
-            s = _divergence(state, at + PX * pitch, pitch, count * FIELDS * pitch)
+            s = divergence(state, at + PX * pitch, pitch, count * FIELDS * pitch)
             store(state, at + M * pitch, level + 0.5 * s)
             store(state, at + S * pitch, s)
             level += s
@@ -113,7 +104,9 @@ def lift(y: int, height: int, width: int, count: int, state: Pointer, labels: Po
 
 
 @kernel
-def coarsen(y: int, height: int, width: int, count: int, fine_width: int, fine: Pointer, coarse: Pointer) -> None:
+def coarsen(
+    y: int, height: int, width: int, count: int, fine_width: int, fine: Pointer, coarse: Pointer
+) -> None:
     """Sum `count` planes over 2×2 blocks. The grid is the coarse one."""
     pitch, fine_pitch = pitch_of(width), pitch_of(fine_width)
     for plane in range(count):
@@ -138,8 +131,12 @@ def refine(y: int, height: int, width: int, count: int, coarse: Pointer, state: 
             at = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch + x
             column = minimum(lane_numbers() + x, width - 1)
             own, before = truncate(0.5 * column), truncate(0.5 * (column + 1)) - 1
-            px = gather(coarse, cell + PX * coarse_pitch, own) + gather(coarse, cell + PX * coarse_pitch, before)
-            py = gather(coarse, cell + PY * coarse_pitch, own) + gather(coarse, cell + PY * coarse_pitch - above, own)
+            px = gather(coarse, cell + PX * coarse_pitch, own) + gather(
+                coarse, cell + PX * coarse_pitch, before
+            )
+            py = gather(coarse, cell + PY * coarse_pitch, own) + gather(
+                coarse, cell + PY * coarse_pitch - above, own
+            )
             store(state, at + V * pitch, gather(coarse, cell + V * coarse_pitch, own))
             store(state, at + W * pitch, gather(coarse, cell + W * coarse_pitch, own))
             store(state, at + PX * pitch, where(column < width - 1, 0.25 * px, 0))
@@ -176,7 +173,7 @@ def primal_step(
         for x in range(0, width, LANES):
             at = cell + x
             m, s = load(state, at + M * pitch), load(state, at + S * pitch)
-            change_v = tau_v * (_divergence(state, at + PX * pitch, pitch, count * FIELDS * pitch) - s)
+            change_v = tau_v * (divergence(state, at + PX * pitch, pitch, count * FIELDS * pitch) - s)
             next_m, next_s = load(state, at + following + M * pitch), load(state, at + following + S * pitch)
             change_w = step_w * (m - next_m + 0.5 * (s + next_s))
             v, w = load(state, at + V * pitch) + change_v, load(state, at + W * pitch) + change_w
@@ -225,7 +222,9 @@ def dual_step(
             here = load(state, at)
             dx, dy = load(state, at + 1) - here, load(state, at + count * FIELDS * pitch) - here
             limit_x, limit_y = load(limits, edges + x), load(limits, edges + pitch + x)
-            _ascend(state, cell + PX * pitch + x, pitch, sigma_p * dx, sigma_p * dy, limit_x, limit_y, isotropic)
+            ascend(
+                state, cell + PX * pitch + x, pitch, sigma_p * dx, sigma_p * dy, limit_x, limit_y, isotropic
+            )
 
 
 @kernel
@@ -249,7 +248,9 @@ def round_labels(y: int, height: int, width: int, count: int, state: Pointer, la
 
 
 @kernel
-def lower_bound(y: int, height: int, width: int, count: int, state: Pointer, cost: Pointer, out: Pointer) -> None:
+def lower_bound(
+    y: int, height: int, width: int, count: int, state: Pointer, cost: Pointer, out: Pointer
+) -> None:
     """Each pixel's share of the dual energy."""
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
@@ -257,7 +258,9 @@ def lower_bound(y: int, height: int, width: int, count: int, state: Pointer, cos
 
 
 @kernel
-def _piece_at(cost: Pointer, at: int, pitch: int, count: int, label: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _piece_at(
+    cost: Pointer, at: int, pitch: int, count: int, label: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The quadratic of the interval that holds `label`, and t in it. On a border, the lower piece counts."""
     curvature, slope, least, offset = splat(0), splat(0), splat(HUGE), splat(0)
     for i in range(count):
@@ -294,7 +297,9 @@ def evaluate(
             lifted = splat(0)
             for i in range(count):
                 v = clip(here - i, 0, 1)
-                lifted += _norm(limit_x * (clip(right - i, 0, 1) - v), limit_y * (clip(below - i, 0, 1) - v), 1)
+                lifted += _norm(
+                    limit_x * (clip(right - i, 0, 1) - v), limit_y * (clip(below - i, 0, 1) - v), 1
+                )
         store(out, edges, data + plain)
         store(out, edges + pitch, data + lifted)
 
@@ -314,31 +319,3 @@ def localize(
         store(local, at + PULL * pitch, 2 * a * (label - t) - b)
         store(local, at + LOW * pitch, maximum(label - 0.5, 0))
         store(local, at + HIGH * pitch, minimum(label + 0.5, count))
-
-
-@kernel
-def polish_primal(
-    y: int, height: int, width: int, local: Pointer, limits: Pointer, isotropic: int, tau: float, sigma: float
-) -> None:
-    pitch = pitch_of(width)
-    for x in range(0, width, LANES):
-        at = row_start(y, LOCAL_FIELDS, pitch) + x
-        old = load(local, at + U * pitch)
-        force = _divergence(local, at + QX * pitch, pitch, LOCAL_FIELDS * pitch) + load(local, at + PULL * pitch)
-        free = (old + tau * force) / (1 + tau * load(local, at + CURVATURE * pitch))
-        new = clip(free, load(local, at + LOW * pitch), load(local, at + HIGH * pitch))
-        store(local, at + U * pitch, new)
-        store(local, at + U_BAR * pitch, 2 * new - old)
-
-
-@kernel
-def polish_dual(
-    y: int, height: int, width: int, local: Pointer, limits: Pointer, isotropic: int, tau: float, sigma: float
-) -> None:
-    pitch = pitch_of(width)
-    for x in range(0, width, LANES):
-        at, edges = row_start(y, LOCAL_FIELDS, pitch) + U_BAR * pitch + x, row_start(y, 2, pitch) + x
-        here = load(local, at)
-        dx, dy = load(local, at + 1) - here, load(local, at + LOCAL_FIELDS * pitch) - here
-        limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)
-        _ascend(local, at + (QX - U_BAR) * pitch, pitch, sigma * dx, sigma * dy, limit_x, limit_y, isotropic)

@@ -26,7 +26,9 @@ class IntervalQuadratics:
         backend = backend_of(a)
         a, b, c = (backend.to_device(part) for part in (a, b, c))
         if a.ndim != 3 or not a.size or not a.shape == b.shape == c.shape:
-            raise InputError(f"coefficients have shapes {a.shape}, {b.shape}, {c.shape}; all must be (k, H, W)")
+            raise InputError(
+                f"coefficients have shapes {a.shape}, {b.shape}, {c.shape}; all must be (k, H, W)"
+            )
         if not all(bool(backend.xp.isfinite(part).all()) for part in (a, b, c)):
             raise InputError("the cost holds NaN or infinite values; use a large number to forbid a label")
         if not (np.isfinite(bounds).all() and bounds[0] < bounds[1]):
@@ -54,7 +56,9 @@ class IntervalQuadratics:
         if intervals is None:
             intervals = gaps if gaps % 2 else gaps // 2
         if intervals < 1 or gaps % intervals:
-            raise InputError(f"{gaps + 1} samples do not split into {intervals} intervals; it must divide {gaps}")
+            raise InputError(
+                f"{gaps + 1} samples do not split into {intervals} intervals; it must divide {gaps}"
+            )
         step = gaps // intervals
         left, right = volume[:-1:step], volume[step::step]
         slope, mean = right - left, (left + right) / 2

@@ -1,6 +1,5 @@
 """The primal-dual driver of the lifting solver, for every back end."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,15 +8,12 @@ import numpy as np
 
 from tofrecon._compute import Kernels, Planes
 from tofrecon.errors import InputError
+from tofrecon.optim.lifting._layout import FIELDS
+from tofrecon.optim.lifting._local import LocalProblem, edge_limits, without_border
 from tofrecon.optim.lifting.costs import IntervalQuadratics
 
 _KERNELS = Kernels("tofrecon.optim.lifting._lifting")
-_STATE_FIELDS = 7
-_LOCAL_FIELDS = 8
-_CURVATURE = 4
-# Bytes per pixel and interval: the state and the cost's three coefficients.
-BYTES_PER_CELL = 4 * (_STATE_FIELDS + 3)
-
+_POLISH_ITERATIONS = 30
 TUNE = dict(ratio=4.0, m=3.0, s=1.0, check=40, pr=5, its=30, coarsest=16, cits=40, grow=1.5, cgrow=1.0)
 
 
@@ -87,7 +83,7 @@ def solve_lifted(
     """
     if max_iterations < 1 or not tolerance >= 0:
         raise InputError("max_iterations must be at least 1, and the tolerance 0 or more")
-    run = _Run(cost, _edge_limits(cost._planes, weight, cost.spacing, isotropic), bool(isotropic))
+    run = _Run(cost, edge_limits(cost._planes, weight, cost.spacing, isotropic), bool(isotropic))
     floor = run.begin(state, start)
     labels, energy, lifted, bound = None, np.inf, np.inf, -np.inf
     done, converged = 0, False
@@ -110,7 +106,9 @@ def solve_lifted(
         lifted = lifted if isotropic else energy
     image = cost.bounds[0] + cost.spacing * cost._planes.view(labels)[0]
     gap = max(lifted - bound, 0.0)
-    return LiftingResult(image.clip(*cost.bounds), energy, bound, gap, done, converged, LiftingState(run.state))
+    return LiftingResult(
+        image.clip(*cost.bounds), energy, bound, gap, done, converged, LiftingState(run.state)
+    )
 
 
 class _Run:
@@ -119,22 +117,24 @@ class _Run:
     def __init__(self, cost: IntervalQuadratics, limits: Any, isotropic: bool) -> None:
         self.cost, self.limits, self.isotropic = cost, limits, isotropic
         self.planes = cost._planes
-        edges = self.planes.view(limits)
-        edges[0, :, -1] = edges[1, -1, :] = 0
-        self.scale = max(float(edges.mean(dtype="float64")), 1e-20)
+        self.scale = max(float(self.planes.view(limits).mean(dtype="float64")), 1e-20)
         self.sums, self.carry = self.planes.zeros(2), self.planes.zeros()
         self.state: Any = None
 
     def begin(self, state: LiftingState | None, start: Any) -> float:
         """Prepare the variables, and return the sum of the pixels' own minima."""
         cost, planes = self.cost, self.planes
-        fields = _STATE_FIELDS * cost.intervals
+        fields = FIELDS * cost.intervals
         if state is None:
             needed = 4 * fields * self.carry.size
             planes.backend.require_memory(needed, "use fewer intervals or a smaller image")
         coarse = self._solve_coarse() if state is None and start is None else None
         self.state = planes.zeros(fields) if state is None else state._variables
-        if type(self.state) is not type(self.carry) or self.state.shape != (len(self.carry), fields, self.carry.shape[2]):
+        if type(self.state) is not type(self.carry) or self.state.shape != (
+            len(self.carry),
+            fields,
+            self.carry.shape[2],
+        ):
             raise InputError("this state belongs to a problem of another size or on another device")
         if coarse is not None:
             self._launch("refine", coarse, self.state)
@@ -162,7 +162,7 @@ class _Run:
             return coarse
 
         cost = IntervalQuadratics(self.cost.bounds, planes, pooled(self.cost._coefficients))
-        run = _Run(cost, 0.5 * pooled(self.limits), self.isotropic)
+        run = _Run(cost, without_border(planes, 0.5 * pooled(self.limits)), self.isotropic)
         run.begin(None, None)
         run.iterate(TUNE["cits"])
         return run.state
@@ -174,7 +174,9 @@ class _Run:
         tau_v, tau_w = 1 / (dual * (4 + share_s)), 1 / (dual * (2 * share_m + share_s))
         steps = tau_v, tau_w, dual * share_m / 2, dual * share_s / 2, dual / 2
         arrays = self.state, self.cost._coefficients, self.limits, self.carry
-        self._alternate("primal_step", "dual_step", count, self.cost.intervals, *arrays, self.isotropic, *steps)
+        self._alternate(
+            "primal_step", "dual_step", count, self.cost.intervals, *arrays, self.isotropic, *steps
+        )
 
     def round(self) -> Any:
         labels = self.planes.zeros()
@@ -192,16 +194,12 @@ class _Run:
 
     def polish(self, labels: Any, energy: float, negligible: float, max_iterations: int) -> tuple[Any, float]:
         """Rounds of a convex problem, each longer and with a shorter primal step, until they change little."""
-        local, current, latest = self.planes.zeros(_LOCAL_FIELDS), labels, np.inf
-        done, batch, dual = 0, TUNE["its"], 0.0
+        local, current, latest = LocalProblem(self.planes, self.limits, self.isotropic), labels, np.inf
+        done, batch = 0, _POLISH_ITERATIONS
         while done < max_iterations:
-            self._launch("localize", self.cost._coefficients, current, local)
-            curvature = self.planes.total(local, _CURVATURE) / math.prod(self.cost.shape)
-            dual = TUNE["grow"] * dual or max(TUNE["pr"] * curvature / 2, 0.5 * self.scale)
-            steps = 1 / (4 * dual), dual / 2
-            self._alternate("polish_primal", "polish_dual", batch, local, self.limits, self.isotropic, *steps)
+            self._launch("localize", self.cost._coefficients, current, local.variables)
+            current = local.solve(batch, batch / _POLISH_ITERATIONS)
             done, batch = done + batch, batch * 3 // 2
-            current = local[:, :1].copy()
             previous, latest = latest, self.energies(current)[0]
             if latest < energy:
                 labels, energy = current, latest
@@ -214,17 +212,3 @@ class _Run:
 
     def _alternate(self, first: str, second: str, count: int, *args: Any) -> None:
         self.planes.backend.alternate(_KERNELS[first], _KERNELS[second], count, self.cost.shape, *args)
-
-
-def _edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) -> Any:
-    """The bounds on p for the edges to the right and downwards."""
-    weight = planes.backend.to_device(weight)
-    shapes = [planes.shape] if isotropic else [planes.shape, (2, *planes.shape)]
-    if weight.size != 1 and weight.shape not in shapes:
-        raise InputError(f"the TV weight has shape {weight.shape}; give a number or {' or '.join(map(str, shapes))}")
-    mean = float(weight.mean(dtype="float64"))
-    if not (np.isfinite(mean) and float(weight.min()) >= 0):
-        raise InputError("the TV weight must be finite and not negative")
-    limits = planes.zeros(2)
-    planes.view(limits)[...] = spacing * weight
-    return limits

@@ -1,0 +1,55 @@
+"""The convex problem near a lifted solution: a quadratic per pixel plus TV."""
+
+import math
+from typing import Any
+
+from tofrecon._compute import Kernels, Planes
+from tofrecon.errors import InputError
+from tofrecon.optim.lifting._layout import CURVATURE, LOCAL_FIELDS, U
+
+_KERNELS = Kernels("tofrecon.optim.lifting._local")
+
+
+class LocalProblem:
+    """min Σ ½ curvature u² − pull u + TV(u) with low ≤ u ≤ high, by Chambolle and Pock's iteration.
+
+    The caller fills `variables`, and may do so again between solves; the duals carry over.
+    """
+
+    def __init__(self, planes: Planes, limits: Any, isotropic: bool) -> None:
+        self._planes, self._limits, self._isotropic = planes, limits, isotropic
+        self.variables = planes.zeros(LOCAL_FIELDS)
+
+    def solve(self, iterations: int, caution: float = 1.0) -> Any:
+        """A plane of the new u. The primal step suits the mean curvature, divided by `caution`."""
+        planes = self._planes
+        stiffness = 2.5 * planes.total(self.variables, CURVATURE) + 0.5 * planes.total(self._limits)
+        dual = caution * max(stiffness / math.prod(planes.shape), 1e-20)
+        arguments = self.variables, self._limits, self._isotropic, 1 / (4 * dual), dual / 2
+        planes.backend.alternate(
+            _KERNELS["local_primal"], _KERNELS["local_dual"], iterations, planes.shape, *arguments
+        )
+        return self.variables[:, U : U + 1].copy()
+
+
+def edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) -> Any:
+    """The bounds on p for the edges to the right and downwards."""
+    weight = planes.backend.to_device(weight)
+    shapes = [planes.shape] if isotropic else [planes.shape, (2, *planes.shape)]
+    if weight.size != 1 and weight.shape not in shapes:
+        raise InputError(
+            f"the TV weight has shape {weight.shape}; give a number or {' or '.join(map(str, shapes))}"
+        )
+    mean = float(weight.mean(dtype="float64"))
+    if not (math.isfinite(mean) and float(weight.min()) >= 0):
+        raise InputError("the TV weight must be finite and not negative")
+    limits = planes.zeros(2)
+    planes.view(limits)[...] = spacing * weight
+    return without_border(planes, limits)
+
+
+def without_border(planes: Planes, limits: Any) -> Any:
+    """`limits`, with 0 written for the edges that leave the image."""
+    view = planes.view(limits)
+    view[0, :, -1] = view[1, -1, :] = 0
+    return limits

@@ -1,0 +1,72 @@
+"""CPU kernels of the local problem, and the TV stencils that the lifted one shares."""
+
+from tofrecon._compute.lanes import (
+    Lanes,
+    Pointer,
+    clip,
+    kernel,
+    load,
+    maximum,
+    pitch_of,
+    row_start,
+    sqrt,
+    store,
+    where,
+)
+from tofrecon._compute.planes import LANES
+from tofrecon.optim.lifting._layout import CURVATURE, HIGH, LOCAL_FIELDS, LOW, PULL, QX, U_BAR, U
+
+TINY = 1e-30
+
+
+@kernel
+def divergence(duals: Pointer, at: int, pitch: int, row: int) -> Lanes:
+    """Of the field whose x part is at `at`, with the y part in the plane before."""
+    return load(duals, at) - load(duals, at - 1) + load(duals, at - pitch) - load(duals, at - pitch - row)
+
+
+@kernel
+def ascend(
+    duals: Pointer, at: int, pitch: int, dx: Lanes, dy: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int
+) -> None:
+    """Add (dx, dy) to a field of TV duals and project it. A limit of 0 marks an absent edge."""
+    px, py = load(duals, at) + dx, load(duals, at - pitch) + dy
+    if isotropic:
+        px, py = where(limit_x > 0, px, 0), where(limit_y > 0, py, 0)
+        limit = maximum(limit_x, limit_y)
+        shrink = limit / maximum(sqrt(px * px + py * py), limit + TINY)
+        px, py = px * shrink, py * shrink
+    else:
+        px, py = clip(px, -limit_x, limit_x), clip(py, -limit_y, limit_y)
+    store(duals, at, px)
+    store(duals, at - pitch, py)
+
+
+@kernel
+def local_primal(
+    y: int, height: int, width: int, local: Pointer, limits: Pointer, isotropic: int, tau: float, sigma: float
+) -> None:
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        at = row_start(y, LOCAL_FIELDS, pitch) + x
+        old = load(local, at + U * pitch)
+        force = divergence(local, at + QX * pitch, pitch, LOCAL_FIELDS * pitch) + load(
+            local, at + PULL * pitch
+        )
+        free = (old + tau * force) / (1 + tau * load(local, at + CURVATURE * pitch))
+        new = clip(free, load(local, at + LOW * pitch), load(local, at + HIGH * pitch))
+        store(local, at + U * pitch, new)
+        store(local, at + U_BAR * pitch, 2 * new - old)
+
+
+@kernel
+def local_dual(
+    y: int, height: int, width: int, local: Pointer, limits: Pointer, isotropic: int, tau: float, sigma: float
+) -> None:
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        at, edges = row_start(y, LOCAL_FIELDS, pitch) + U_BAR * pitch + x, row_start(y, 2, pitch) + x
+        here = load(local, at)
+        dx, dy = load(local, at + 1) - here, load(local, at + LOCAL_FIELDS * pitch) - here
+        limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)
+        ascend(local, at + (QX - U_BAR) * pitch, pitch, sigma * dx, sigma * dy, limit_x, limit_y, isotropic)

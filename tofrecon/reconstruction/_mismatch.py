@@ -1,0 +1,66 @@
+"""How the frequencies of a real frame relate: their gains, and how far they contradict each other."""
+
+import math
+
+import numpy as np
+
+from tofrecon.model import Sensor
+
+_PIXELS = 1500
+_GRID_STEPS_PER_WRAP = 16
+
+
+def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
+    """Measured phasors (F, ...) as a exp(iφ), free of the wiggle that a waveform's harmonics alias into them."""
+    phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
+    ideal = sensor.phasors(np.array([g(phases + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms]))
+    return np.array(
+        [
+            z * np.interp(np.angle(z), np.angle(seen), np.exp(1j * phases) / seen, period=2 * np.pi)
+            for z, seen in zip(phasors, ideal, strict=True)
+        ],
+        np.complex64,
+    )
+
+
+def compare_frequencies(
+    sensor: Sensor, phasors: np.ndarray, variance: np.ndarray, bounds: tuple[float, float]
+) -> tuple[np.ndarray, float]:
+    """The gains, with mean 1, and the share of a bright pixel's length that no depth explains, beyond noise.
+
+    Multipath and a wrong waveform or offset cause that mismatch. `variance` is that of a phasor's two parts.
+    """
+    count = len(phasors)
+    stride = variance.size // (2 * _PIXELS) | 1
+    power = (np.abs(phasors.reshape(count, -1)[:, ::stride]) ** 2).sum(axis=0)
+    lit = np.flatnonzero(power > 0)
+    if count == 1 or not lit.size:
+        return np.ones(count), 0.0
+    bright = lit[power[lit] >= np.median(power[lit])]
+    z = straightened(sensor, phasors.reshape(count, -1)[:, stride * bright])
+    offsets = sensor.phase_offset_rad.reshape(count, -1)
+    z = z * np.exp(-1j * (offsets[:, stride * bright] if offsets.shape[1] > 1 else offsets))
+    noise = variance.ravel()[stride * bright] / np.mean([abs(g.fundamental) ** 2 for g in sensor.waveforms])
+
+    squares = np.abs(z) ** 2
+    gains = np.sqrt(np.maximum(np.median((squares - noise) / squares.sum(axis=0), axis=1), 1e-4))
+    gains /= gains.mean()
+    explained = _best_overlap(sensor.wavenumbers, gains[:, None] * z, bounds) ** 2 / (gains @ gains)
+    # Depth and amplitude take up two of the 2F noisy numbers.
+    unexplained = (squares.sum(axis=0) - explained - (2 * count - 2) * noise) / squares.sum(axis=0)
+    return gains, math.sqrt(max(float(np.median(unexplained)), 0))
+
+
+def _best_overlap(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
+    """max over d of Re Σ_f z_f exp(−i k_f d), by a grid and one Newton step."""
+    k = wavenumbers[:, None]
+    steps = math.ceil(_GRID_STEPS_PER_WRAP * (bounds[1] - bounds[0]) * k.max() / (2 * np.pi))
+    grid = np.linspace(*bounds, min(steps, 2000) + 1)
+    # einsum rather than a matrix product, whose BLAS threads would spin on and slow the kernels.
+    turns = np.concatenate([np.cos(k * grid), np.sin(k * grid)]).astype(np.float32)
+    depth = grid[
+        np.einsum("fp,fd->pd", np.concatenate([z.real, z.imag]).astype(np.float32), turns).argmax(axis=1)
+    ]
+    turned = z * np.exp(-1j * k * depth)
+    depth = depth + (k * turned.imag).sum(axis=0) / (k**2 * np.abs(z)).sum(axis=0)
+    return (z * np.exp(-1j * k * depth)).real.sum(axis=0)
