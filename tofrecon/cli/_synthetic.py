@@ -8,7 +8,7 @@ from tofrecon.cli._progress import progress_bar
 
 DESCRIPTION = """Run optimizers on the paper's 16 synthetic problems, whose global minimum E* is known.
 Prints the median over the starts of (E − E*) / Ẽ, where Ẽ is the median of E − E* in the box.
-All cases with all default methods take about a quarter of an hour of processor time.
+On all cases, mm and mm-inertia take a few minutes, and the baselines several times that.
 
 cases: a row (ρ and r) and a column (G), such as 3a
   1 simple   2 doable   3 difficult   4 very difficult

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from tofrecon.optim import Problem, least_squares, minimize, truncated_quadratic
+from tofrecon.optim import Problem, least_squares, truncated_quadratic
 from tofrecon.optim.synthetic import SyntheticScore, synthetic_problem
 
 __all__ = [
@@ -151,23 +151,26 @@ def majorizers_figure() -> Figure:
 
 
 def proximity_figure() -> Figure:
-    """Proximity in ρ(u) against proximity in u, for a truncated quadratic of sin u plus α|u|."""
+    """Proximity in ρ(u) against proximity in u, at one step size, for a truncated quadratic of sin u."""
     problem = Problem(truncated_quadratic(None, [0.6], 0.9), np.sin, lambda u: 0.04 * abs(u), (-10, 10))
     points, start = np.linspace(-10, 10, 1001)[:, None], np.array([5.8])
+    energies = np.array([*map(problem, points)])
+
+    def majorizer(anchor: np.ndarray, in_u: bool) -> np.ndarray:
+        model = problem.majorizer(anchor)
+        z, moved = np.sin(points) - model.inner_anchor, points - anchor
+        terms = model.slope * z + model.weight / 2 * (moved if in_u else z) ** 2 + 0.04 * abs(points)
+        return problem.outer.value(model.inner_anchor) + terms[:, 0]
+
     figure = _figure(12, 4.2)
     for axes, steps in zip(figure.subplots(1, 2, sharey=True), (0, 30), strict=True):
-        energies = np.array([*map(problem, points)])
         axes.plot(points, energies, "k", label="energy")
         axes.plot(start, problem(start), "ks", label="start")
         axes.plot(points[energies.argmin()], energies.min(), "*", c="navy", ms=16, label="global minimum")
-        ours, theirs = minimize(problem, start, max_iterations=steps).x, start
-        for _ in range(steps):
-            theirs = min(points, key=_models(problem, theirs, points[::10])["outer linearization"])
-        for name, model, color in (
-            ("proximity in ρ(u)", problem.majorizer(ours), "green"),
-            ("proximity in u", _models(problem, theirs, points)["outer linearization"], "orange"),
-        ):
-            values = np.array([*map(model, points)])
+        for name, in_u, color in (("proximity in ρ(u)", False, "green"), ("proximity in u", True, "orange")):
+            values = majorizer(start, in_u)
+            for _ in range(steps):
+                values = majorizer(points[values.argmin()], in_u)
             axes.plot(points, values, c=color, label=name)
             axes.plot(points[values.argmin()], values.min(), "o", c=color)
         axes.set(title="the last majorizers" if steps else "the first step", xlabel="u", ylim=(-0.1, 3.2))
