@@ -48,8 +48,7 @@ def test_convex_problems_match_a_convex_solver(gamma, isotropic, convex):
         cp.Minimize(cp.sum_squares(matrix @ u - data) / 2 + weight.ravel() @ convex(steps))
     ).solve()
     assert found.success
-    # Lifting is not tight for isotropic TV.
-    assert found.fun == pytest.approx(best, rel=2e-2 if gamma is TV and isotropic else 1e-3)
+    assert found.fun == pytest.approx(best, rel=1e-3)
 
 
 def waves(u):
