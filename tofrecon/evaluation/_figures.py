@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tofrecon.evaluation._images import filled, on_finest_grid
+from tofrecon.evaluation._images import on_finest_grid
 from tofrecon.evaluation.comparison import Comparison, MethodRun
 from tofrecon.evaluation.metrics import OUTLIER_M
 from tofrecon.io._pictures import depth_limits, image_grid
 from tofrecon.model import Capture, Sensor
+from tofrecon.model._holes import filled
 from tofrecon.reconstruction import wrapped_depths
 
 TRUTH = "ground truth"

@@ -1,15 +1,8 @@
 """Making depth images comparable, pixel by pixel."""
 
 import numpy as np
-from scipy import ndimage
 
 from tofrecon.errors import InputError
-
-
-def filled(depth: np.ndarray) -> np.ndarray:
-    """Each invalid pixel takes its nearest valid neighbour's depth."""
-    nearest = ndimage.distance_transform_edt(~np.isfinite(depth), return_distances=False, return_indices=True)
-    return depth[tuple(nearest)]
 
 
 def resampled(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

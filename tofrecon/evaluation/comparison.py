@@ -11,10 +11,11 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.evaluation._images import filled, resampled
+from tofrecon.evaluation._images import resampled
 from tofrecon.evaluation._table import markdown_table
 from tofrecon.evaluation.metrics import DepthErrors, data_residual, depth_errors
 from tofrecon.model import Capture, Result, Sensor
+from tofrecon.model._holes import filled
 from tofrecon.reconstruction import METHODS, reconstruct
 
 __all__ = ["Comparison", "MethodRun", "compare"]

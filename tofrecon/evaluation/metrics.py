@@ -6,8 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from tofrecon.errors import InputError
-from tofrecon.evaluation._images import filled, on_finest_grid
+from tofrecon.evaluation._images import on_finest_grid
 from tofrecon.model import Capture, Downsampling
+from tofrecon.model._holes import filled
 
 __all__ = ["DepthErrors", "data_residual", "depth_errors"]
 

@@ -1,7 +1,7 @@
 """The default method: E(u, v, b) = Σ_p c_p log(1 + χ²_p / c_p) + R(u, v, b), lowered from the lifted wraps.
 
-Each outer iteration is one majorization-minimization step, then one sweep of block moves. All weights
-follow from the capture's noise.
+An outer iteration is one majorization-minimization step, and every few add a sweep of block moves. All
+weights follow from the capture's noise. docs/methods.md explains the terms and how the constants were set.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon._compute import Planes
+from tofrecon.errors import InputError
 from tofrecon.optim import descend
 from tofrecon.reconstruction import _layout as layout
 from tofrecon.reconstruction._data_term import DataTerm
@@ -17,8 +18,25 @@ from tofrecon.reconstruction._images import box_mean, sample_median
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction._moves import BlockMoves
 from tofrecon.reconstruction._prior import Prior, Smoother
-from tofrecon.reconstruction._tune import T
 from tofrecon.reconstruction._wraps import choose_wraps
+
+_OUTER_ITERATIONS, _INNER_ITERATIONS = 12, 40
+# The start is noisy, so the first step takes roughness of this many ε for noise; each later one half as much.
+_FIRST_LENIENCY = 3.0
+
+# λ at each factor. A finer grid needs less per length of edge, as its pixels cannot follow the noise alone.
+_STRENGTHS = {1: 1.8, 2: 0.58, 3: 0.35, 4: 0.25}
+# ℓ in sensor pixels, and η.
+_STIFFNESS, _SHADING = 2.7, 24.0
+# ε at a reference level of a pixel's depth noise. Scene detail does not grow with the noise, so ε grows more
+# slowly: by one power between captures, and by a smaller one between the pixels of a capture.
+_SCALE_M, _REFERENCE_NOISE_M, _CAPTURE_POWER, _PIXEL_POWER = 0.043, 0.04, 0.8, 0.6
+# More noise hides finer curvature, so ℓ grows by this power of it.
+_STIFFNESS_POWER = 0.15
+# c, as a multiple of a pixel's usual misfit.
+_ROBUST_SCALE = 15.0
+# How far texture takes a sensor pixel's amplitude from its fine pixels' brightness.
+_GAIN_SPREAD = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,37 +48,45 @@ class _Iterate:
 
 def auto(job: Job) -> Estimate:
     backend, factor = job.backend, job.factor
-    job.progress(0, T["outer"] + 1)
-    rough = choose_wraps(job) if job.start is None else job.start
-    planes = Planes(backend, job.shape)
-    prior, typical_scale = _prior(job, planes)
-    data = _data_term(job)
-    smoother, moves = Smoother(prior, job.bounds, typical_scale), BlockMoves(data, prior, job.bounds)
+    if factor > layout.MAX_FACTOR or job.signal.channels > layout.MAX_CHANNELS:
+        raise InputError(
+            f"the method 'auto' takes factors up to {layout.MAX_FACTOR} and up to {layout.MAX_CHANNELS} "
+            f"measurements a pixel, not {factor} and {job.signal.channels}; use fewer, or another method"
+        )
+    job.progress(0, _OUTER_ITERATIONS + 1)
+    data, planes = DataTerm.weighted(backend, job.signal), Planes(backend, job.shape)
+    surface = _first_surface(job, planes, choose_wraps(job, data))
+    _make_robust(job, data)
+    prior = _prior(job, planes)
+    smoother, moves = Smoother(prior, job.bounds), BlockMoves(data, prior, job.bounds)
     model = planes.zeros(layout.MODEL_FIELDS)
 
     def evaluate(surface: Any) -> _Iterate:
         fit = data.fit(surface, factor)
         return _Iterate(surface, fit, data.planes.total(fit, layout.FIT_ENERGY) + prior.energy(surface))
 
+    anchor = None
+
     def step(x: _Iterate, k: int) -> _Iterate:
-        job.progress(k + 1, T["outer"] + 1)
+        nonlocal anchor
+        # The brightness step would repeat itself after a discarded step, so the retry goes without.
+        retry, anchor = x is anchor, x
+        job.progress(k + 1, _OUTER_ITERATIONS + 1)
         data.linearize(x.surface, factor, x.fit, model)
-        surface = smoother(
-            x.surface, model, int(T["its"] * factor ** T["itsf"]), T["len0"] * T["lendecay"] ** k
-        )
-        if k >= T["mstart"] and k % T["mevery"] == 0 and k < T["outer"] - T["mend"]:
+        surface = smoother(x.surface, model, _INNER_ITERATIONS, _FIRST_LENIENCY / 2**k, shade=not retry)
+        # Without upsampling, there are only outliers to mend and no blocks to split.
+        if k % (2 if factor > 1 else 3) == 0:
             surface = moves(surface, data.fit(surface, factor))
         return evaluate(surface)
 
-    start = evaluate(_first_surface(job, planes, rough))
-    run = descend(
-        step, start, lambda x: x.energy, max_iterations=T["outer"], tolerance=0, patience=T["outer"]
-    )
+    # A discarded step is not wasted: the next one continues from its dual variables.
+    limits: dict[str, Any] = {"max_iterations": _OUTER_ITERATIONS, "patience": _OUTER_ITERATIONS}
+    run = descend(step, evaluate(surface), lambda x: x.energy, **limits)
     depth, _, _, brightness = (backend.to_host(image) for image in planes.view(run.x.surface))
     parameters = {
         "smoothness": job.smoothness,
         "strength": prior.strength,
-        "scale_m": typical_scale,
+        "scale_m": prior.typical_scale_m,
         "stiffness_px": prior.stiffness,
         "shading": prior.shading,
     }
@@ -70,28 +96,28 @@ def auto(job: Job) -> Estimate:
     )
 
 
-def _prior(job: Job, planes: Planes) -> tuple[Prior, float]:
-    """The prior, and its typical ε."""
+def _prior(job: Job, planes: Planes) -> Prior:
     noise = job.signal.depth_noise_m
-    typical = sample_median(np.where(job.signal.amplitude > 0, noise, np.nan), 1.0)
-    local = np.exp(T["gam"] * box_mean(np.log(np.clip(noise / typical, 0.05, 20)), 2))
-    scale = T["eps"] * typical / job.smoothness**0.5
-    sharpness = planes.pack(job.imaging.enlarge(1 / (scale * local)))
-    strength = T["lam"] * job.smoothness**0.5 / job.factor ** T["lamf"]
-    shading = T["shading"] if job.signal.known_amplitude is None else 0.0
-    return Prior(planes, sharpness, strength, T["stiff"] * job.factor ** T["stifff"], float(shading)), scale
+    typical = sample_median(np.where(job.signal.amplitude > 0, noise, np.nan), _REFERENCE_NOISE_M)
+    level, knob = typical / _REFERENCE_NOISE_M, job.smoothness**0.5
+    scale = _SCALE_M * level**_CAPTURE_POWER / knob
+    local = np.exp(_PIXEL_POWER * box_mean(np.log(np.clip(noise / typical, 0.05, 2)), 2))
+    return Prior(
+        planes,
+        sharpness=planes.pack(job.imaging.enlarge(1 / (scale * local))),
+        typical_scale_m=scale,
+        strength=_STRENGTHS[job.factor] * knob,
+        stiffness=_STIFFNESS * level**_STIFFNESS_POWER * job.factor,
+        shading=_SHADING if job.signal.known_amplitude is None else 0.0,
+    )
 
 
-def _data_term(job: Job) -> DataTerm:
-    """χ², with a robust scale that grows by what the model misses on this capture as a rule."""
-    signal = job.signal
-    data = DataTerm.weighted(job.backend, signal)
-    data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(T["robust"] * signal.usual_misfit)
-    if signal.known_amplitude is None:
+def _make_robust(job: Job, data: DataTerm) -> None:
+    data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(_ROBUST_SCALE * job.signal.usual_misfit)
+    if job.signal.known_amplitude is None:
         # The brightness carries the amplitude from here on, and each sensor pixel keeps a gain near 1.
         data.plane(layout.AMPLITUDE)[...] = 1
-        data.plane(layout.PRIOR_WEIGHT)[...] = T["spread"] ** -2
-    return data
+        data.plane(layout.PRIOR_WEIGHT)[...] = _GAIN_SPREAD**-2
 
 
 def _first_surface(job: Job, planes: Planes, rough: np.ndarray) -> Any:
@@ -102,16 +128,18 @@ def _first_surface(job: Job, planes: Planes, rough: np.ndarray) -> Any:
     depth = (enlarge(rough) + slope_x * across_x + slope_y * across_y[:, None]).clip(*job.bounds)
     brightness = np.zeros_like(rough)
     if signal.known_amplitude is None:
-        brightness = np.log(signal.amplitude + 0.2 * np.sqrt(signal.variance))
-    return planes.pack(
-        depth, slope_x, slope_y, enlarge(brightness.clip(-layout.MAX_BRIGHTNESS, layout.MAX_BRIGHTNESS))
-    )
+        # Where the light is weak, noise in the amplitude would pass for edges.
+        wide = box_mean(signal.amplitude, 3)
+        amplitude = wide + (signal.amplitude - wide) * wide**2 / (wide**2 + 4 * signal.variance)
+        brightness = np.log(amplitude + 0.2 * np.sqrt(signal.variance))
+    brightness = brightness.clip(-layout.MAX_BRIGHTNESS, layout.MAX_BRIGHTNESS)
+    return planes.pack(depth, slope_x, slope_y, enlarge(brightness))
 
 
 def _steady_slope(depth: np.ndarray) -> np.ndarray:
     """The slope along a row on which the four nearest differences agree; 0 in noise and beside jumps."""
-    if depth.shape[1] < 2 or not T["slope"]:
+    if depth.shape[1] < 2:
         return np.zeros_like(depth)
-    steps = np.pad(np.diff(depth, axis=1), [(0, 0), (2, 2)], mode="edge")
+    steps = np.pad(np.diff(depth, axis=1), [(0, 0), (2, 2)], mode="reflect")
     nearest = [steps[:, i : i + depth.shape[1]] for i in range(4)]
     return np.maximum(np.minimum.reduce(nearest), 0) + np.minimum(np.maximum.reduce(nearest), 0)

@@ -64,7 +64,7 @@ class DataTerm:
         """The χ² of a frame. `variance` replaces that of its noise."""
         deviation = np.sqrt(2 * (signal.variance if variance is None else variance))
         present = ~np.isnan(signal.measurements)
-        values, weights = np.where(present, signal.measurements, 0) / deviation, present / deviation
+        values, weights = signal.filled_measurements / deviation, present / deviation
         if signal.known_amplitude is not None:
             weights *= signal.known_amplitude[:, None]
             return cls(backend, signal.sensor, values, weights)
@@ -119,6 +119,12 @@ class DataTerm:
         """Fill the planes `model` for a surface and its fit."""
         shape = factor * self.planes.shape[0], factor * self.planes.shape[1]
         self.backend.launch(_KERNELS["linearize"], shape, factor, *self.arguments, surface, fit, model)
+
+    def local_model(self, depth: Any) -> Any:
+        """The planes `model` for a depth image at this resolution."""
+        surface, model = self.flat_surface(depth), self.planes.zeros(layout.MODEL_FIELDS)
+        self.linearize(surface, 1, self.fit(surface, 1), model)
+        return model
 
     @property
     def arguments(self) -> tuple[Any, Any, int]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend, pitch_of
+from tofrecon._compute import Backend
 from tofrecon.model import Downsampling
 from tofrecon.reconstruction._signal import Signal
 
@@ -31,6 +31,11 @@ class Job:
         return self.imaging.factor
 
     @property
+    def blocks(self) -> Downsampling:
+        """K without its blur."""
+        return Downsampling(self.factor)
+
+    @property
     def shape(self) -> tuple[int, int]:
         """That of the result."""
         return self.factor * self.signal.shape[0], self.factor * self.signal.shape[1]
@@ -52,8 +57,3 @@ class Estimate:
     energy: np.ndarray | None = None
     brightness: np.ndarray | None = None
     margin: np.ndarray | None = None
-
-
-def plane_bytes(shape: tuple[int, int], factor: int = 1) -> int:
-    """The size of one padded image, at `factor` times the resolution."""
-    return 4 * (factor * shape[0] + 4) * pitch_of(factor * shape[1])

@@ -14,9 +14,12 @@ from tofrecon._compute import Kernels
 from tofrecon._compute.planes import LANES
 from tofrecon.reconstruction._data_term import DataTerm, intervals_for
 from tofrecon.reconstruction._prior import Prior
-from tofrecon.reconstruction._tune import T
 
 _KERNEL = Kernels("tofrecon.reconstruction._moves")["move_blocks"]
+# Planes count as different surfaces from this many ε apart.
+_DISTINCT = 1.5
+# A block looks for a hidden surface once its misfit passes this share of the robust scale.
+_POOR_SHARE = 0.25
 _SEARCH_STEPS_PER_WRAP = 24
 
 
@@ -33,8 +36,8 @@ class BlockMoves:
             *data.arguments,
             *prior.arguments,
             *bounds,
-            float(T["distinct"]),
-            float(T["poor"]),
+            _DISTINCT,
+            _POOR_SHARE,
             intervals_for(data.sensor, bounds, _SEARCH_STEPS_PER_WRAP),
             data.backend.to_device(sources, np.int32),
             len(sources),
@@ -62,7 +65,7 @@ def _sources(factor: int) -> np.ndarray:
     return np.array(
         [
             [(factor // 2, factor - 1 + reach, -reach)[sign] for sign in direction]
-            for reach in [1] + [1 + factor * r for r in T["reach"]]
+            for reach in (1, 1 + factor)
             for direction in directions
         ]
     )

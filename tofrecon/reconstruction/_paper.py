@@ -14,9 +14,10 @@ from tofrecon.reconstruction._data_term import DataTerm, intervals_for
 from tofrecon.reconstruction._images import masked_mean, sample_median
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction._mismatch import straightened
-from tofrecon.reconstruction._tune import T
 
-INTERVALS_PER_WRAP = 6
+INTERVALS_PER_WRAP = 5
+_MAX_ITERATIONS, _TOLERANCE = 30, 1e-3
+_FIRST_LIFTING_ITERATIONS, _LIFTING_ITERATIONS, _POLISH_ITERATIONS = 120, 40, 40
 _START_M = 1.0
 # α = 0.4 suits the paper's experiment, with amplitude 0.5 and noise 0.25. It scales with both.
 _ALPHA_PER_AMPLITUDE_AND_NOISE = 0.4 / (0.5 * 0.25)
@@ -36,7 +37,7 @@ def paper(job: Job) -> Estimate:
     empty = np.broadcast_to(np.float32(0), (*present.shape[:2], *job.shape))
     data = DataTerm(backend, signal.sensor, empty, weights)
     measured, mask = (
-        backend.to_device(a).reshape(-1, *signal.shape) for a in (np.nan_to_num(signal.measurements), present)
+        backend.to_device(a).reshape(-1, *signal.shape) for a in (signal.filled_measurements, present)
     )
 
     def residual(z: Any) -> Any:
@@ -51,11 +52,10 @@ def paper(job: Job) -> Estimate:
         problem,
         backend.to_device(start.clip(*job.bounds)),
         solver=_LiftedStep(job, data, alpha / scale / imaging.squared_norm),
-        max_iterations=T["p_outer"],
-        tolerance=T["p_tol"],
-        inertia=T["p_inertia"],
+        max_iterations=_MAX_ITERATIONS,
+        tolerance=_TOLERANCE,
         patience=2,
-        callback=lambda run: job.progress(run.nit, T["p_outer"]),
+        callback=lambda run: job.progress(run.nit, _MAX_ITERATIONS),
     )
     parameters = {"alpha": alpha, "start": "1 m" if job.start is None else "given", "stop": run.message}
     return Estimate(backend.to_host(run.x), True, parameters, scale * run.energies)
@@ -66,7 +66,7 @@ class _LiftedStep:
 
     def __init__(self, job: Job, data: DataTerm, weight: float) -> None:
         self._job, self._data, self._weight = job, data, weight
-        self._intervals = intervals_for(job.signal.sensor, job.bounds, T["p_wrap"])
+        self._intervals = intervals_for(job.signal.sensor, job.bounds, INTERVALS_PER_WRAP)
         self._spacing = (job.bounds[1] - job.bounds[0]) / self._intervals
         self._state: LiftingState | None = None
         self._local = LocalProblem(data.planes, edge_limits(data.planes, weight, self._spacing, True), True)
@@ -74,30 +74,24 @@ class _LiftedStep:
     def __call__(self, majorizer: Majorizer) -> Any:
         self._data.field(layout.VALUE)[...] = majorizer.target
         cost = self._data.lifting_cost(self._job.bounds, self._intervals)
-        iterations = T["p_first"] if self._state is None else T["p_its"]
+        iterations = _FIRST_LIFTING_ITERATIONS if self._state is None else _LIFTING_ITERATIONS
         solution = solve_lifted(
             cost, self._weight, state=self._state, max_iterations=iterations, polish=False
         )
         self._state = solution.state
-        depth = solution.x
-        for _ in range(T["p_rounds"]):
-            depth = self._polish(depth)
-        return depth
+        return self._polish(self._polish(solution.x))
 
     def _polish(self, depth: Any) -> Any:
         """A Gauss-Newton step on the exact ρ, which removes the error of the intervals' parabolas."""
         data, planes, spacing = self._data, self._data.planes, self._spacing
-        surface, model = data.flat_surface(depth), planes.zeros(layout.MODEL_FIELDS)
-        data.linearize(surface, 1, data.fit(surface, 1), model)
+        model = data.local_model(depth)
         # The local problem counts in intervals.
         local, model, label = planes.view(self._local.variables), planes.view(model), depth / spacing
         near, far = (bound / spacing for bound in self._job.bounds)
         local[lifted.U], local[lifted.CURVATURE] = label, spacing**2 * model[layout.DEPTH_CURVATURE]
         local[lifted.PULL] = spacing * model[layout.DEPTH_PULL] + local[lifted.CURVATURE] * label
         local[lifted.LOW], local[lifted.HIGH] = (label - 0.5).clip(near, far), (label + 0.5).clip(near, far)
-        return (spacing * planes.view(self._local.solve(T["p_local"], T["p_caution"]))[0]).clip(
-            *self._job.bounds
-        )
+        return (spacing * planes.view(self._local.solve(_POLISH_ITERATIONS))[0]).clip(*self._job.bounds)
 
 
 def _amplitude(job: Job) -> np.ndarray:

@@ -57,7 +57,7 @@ def filtered(job: Job) -> Estimate:
 
     signal = job.signal
     weight = 0.6 * job.smoothness * math.sqrt(2 * sample_median(signal.variance))
-    channels = np.nan_to_num(signal.measurements).reshape(-1, *signal.shape)
+    channels = signal.filled_measurements.reshape(-1, *signal.shape)
     smooth = denoise_tv_chambolle(channels, weight, channel_axis=0).reshape(signal.measurements.shape)
     depth = job.imaging.enlarge(_decode(job, replace(signal, measurements=smooth)))
     return Estimate(median_filter(depth, 5), pooled=True, parameters={"smoothness": job.smoothness})

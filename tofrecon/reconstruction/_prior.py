@@ -5,9 +5,10 @@ from typing import Any
 
 from tofrecon._compute import Kernels, Planes
 from tofrecon.reconstruction import _layout as layout
-from tofrecon.reconstruction._tune import T
 
 _KERNELS = Kernels("tofrecon.reconstruction._prior")
+# The balance of the step sizes, which affects only speed: dual to primal, depth to slope, and bend to step.
+_STEP_RATIO, _LEVER, _BEND_SHARE = 6.0, 8.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Prior:
 
     Attributes:
         sharpness: a plane of 1 / ε.
+        typical_scale_m: the median ε.
         strength: λ.
         stiffness: ℓ, in pixels.
         shading: η; with 0, the brightness stays as it is.
@@ -28,6 +30,7 @@ class Prior:
 
     planes: Planes
     sharpness: Any
+    typical_scale_m: float
     strength: float
     stiffness: float
     shading: float
@@ -48,11 +51,11 @@ class Prior:
 class Smoother:
     """Lowers a quadratic data model plus the prior's tangent, by a warm-started primal-dual iteration."""
 
-    def __init__(self, prior: Prior, bounds: tuple[float, float], typical_scale_m: float) -> None:
+    def __init__(self, prior: Prior, bounds: tuple[float, float]) -> None:
         self._prior, self._bounds = prior, bounds
         self._work = prior.planes.zeros(layout.WORK_FIELDS)
         # Diagonal preconditioning, after scaling the duals by λ / ε, depth by ε, and slopes to match.
-        dual, lever, bend = T["ratio"] * prior.strength / typical_scale_m**2, T["lever"], T["bend"]
+        dual, lever, bend = _STEP_RATIO * prior.strength / prior.typical_scale_m**2, _LEVER, _BEND_SHARE
         self._tau = 1 / (8 * dual)
         self._steps = (
             1 / self._tau,
@@ -61,7 +64,7 @@ class Smoother:
             dual * bend * lever / 2,
         )
 
-    def __call__(self, surface: Any, model: Any, iterations: int, leniency: float) -> Any:
+    def __call__(self, surface: Any, model: Any, iterations: int, leniency: float, shade: bool) -> Any:
         """A new surface. Roughness up to `leniency` × ε is taken for noise when the tangents are chosen."""
         prior, work = self._prior, self._work
         backend, shape = prior.planes.backend, prior.planes.shape
@@ -70,9 +73,9 @@ class Smoother:
         )
         steps = *self._bounds, prior.stiffness, *self._steps
         backend.alternate(_KERNELS["smooth_primal"], _KERNELS["smooth_dual"], iterations, shape, work, *steps)
-        smoothed = prior.planes.zeros(layout.SURFACE_FIELDS)
+        smoothed = surface.copy()
         smoothed[:, : layout.BRIGHTNESS] = work[:, layout.PRIMAL : layout.PRIMAL_BAR]
-        if prior.shading:
+        if prior.shading and shade:
             backend.launch(
                 _KERNELS["shade"], shape, surface, prior.sharpness, prior.shading, model, work, smoothed
             )

@@ -4,20 +4,23 @@ import math
 
 import numpy as np
 
-from tofrecon.model import Downsampling, Status
+from tofrecon.model import Status
 from tofrecon.reconstruction import _layout as layout
 from tofrecon.reconstruction._data_term import DataTerm
 from tofrecon.reconstruction._images import box_mean, extremes, sample_median
 from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction._signal import Signal
 
+# Confidence estimates the chance of an error below this.
+_GROSS_ERROR_M = 0.1
 # A method that pools its neighbours is credited with the evidence of a window of this radius.
 _POOL_RADIUS = 2
 # Thresholds, in standard deviations of the noise.
-_SIGNAL_SIGMAS, _WRAP_SIGMAS, _JUMP_SIGMAS = 3.0, 5.0, 3.0
+_SIGNAL_SIGMAS, _WRAP_SIGMAS, _JUMP_SIGMAS = 3.0, 5.0, 6.0
 # As a multiple of the usual misfit.
 _POOR_FIT = 2.0
-# Confidence estimates the chance of an error below this share of the shortest wrap: 10 cm at 120 MHz.
-_GROSS_ERROR_WRAPS = 0.08
+# The stray variance is a generous bound; the doubt about a wrap takes this small a part of it.
+_STRAY_DISCOUNT = 500
 
 
 def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
@@ -27,49 +30,33 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     depth = np.where(undecoded, np.float32(job.bounds[0]), estimate.depth)
     shares = estimate.brightness
     if shares is not None:
-        shares = shares / enlarge(Downsampling(job.factor)(shares))
+        shares = shares / enlarge(job.blocks(shares))
     amplitude, misfit = _fit(job, depth, shares)
-    window = (2 * _POOL_RADIUS + 1) ** 2
-
-    # Noise alone has a power of 1, with a spread of √(2 / count).
-    excess = np.nan_to_num(signal.power - 1) * math.sqrt(signal.channels / 2)
-    unlit = box_mean(excess, _POOL_RADIUS) * math.sqrt(window) < _SIGNAL_SIGMAS
-    weak = (excess < _SIGNAL_SIGMAS) & ((signal.flags == 0) | ~np.isnan(signal.power))
     surprise = misfit / signal.usual_misfit
     poor = surprise > _POOR_FIT
 
-    strength = (
-        amplitude**2 / signal.variance * (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
-    )
-    evidence = window * box_mean(strength, _POOL_RADIUS) if estimate.pooled else strength
-    wrap_evidence = enlarge(evidence) * _alias_distance(job, depth)
-
-    gross = _GROSS_ERROR_WRAPS * float(signal.sensor.wrap_lengths_m.min())
-    noise = np.minimum(signal.depth_noise_m, 100 * gross)
-    low, high = extremes(depth)
-    jump = (high - low) / max(gross, _JUMP_SIGMAS * sample_median(noise) * (not estimate.pooled))
-    at_edge = jump > 1
-    between = np.minimum(depth - low, high - depth) > 0.25 * (high - low)
-    split = _block_range(depth, job.factor) > gross
-    mixed = at_edge & (enlarge(split | poor) | between)
-
-    # The odds of a gross error add up over its causes.
-    odds = np.exp(-np.minimum(wrap_evidence / 8, 30))
-    odds += enlarge(np.minimum((noise / gross) ** 2 / (8 * window if estimate.pooled else 8), 10))
-    odds += enlarge(0.02 * np.minimum(surprise, 10) ** 2)
-    odds += enlarge(np.where(signal.flags > 0, np.float32(0.1), 0))
-    odds += np.minimum(jump, 1) ** 2 * np.where(mixed, np.float32(0.1), np.float32(0.02))
-    if estimate.margin is not None:
-        odds += np.minimum(jump, 1) ** 2 * np.exp(-np.clip(estimate.margin / 2, 0, 30))
-
+    # Noise alone has a power of 1, with a spread of √(2 / count).
+    excess = np.nan_to_num(signal.power - 1) * math.sqrt(signal.channels / 2)
+    weak = (excess < _SIGNAL_SIGMAS) & ~np.isnan(signal.power)
+    unlit = _unlit(signal, excess)
     invalid = undecoded | enlarge(unlit)
-    status = enlarge(
-        signal.flags
-        | _flag(weak | (unlit & (signal.flags == 0)), Status.LOW_SIGNAL)
-        | _flag(poor, Status.POOR_FIT)
+    wrap_evidence = enlarge(_pooled_strength(signal, amplitude, estimate.pooled)) * _alias_distance(
+        job, depth
     )
+
+    low, high = extremes(depth)
+    span = high - low
+    noise = 0.0 if estimate.pooled else sample_median(signal.depth_noise_m)
+    jump = max(_GROSS_ERROR_M, _JUMP_SIGMAS * noise)
+    floating = np.minimum(depth - low, high - depth) > jump / 2
+    mixed = floating | enlarge(_block_range(depth, job.factor) > jump) | (enlarge(poor) & (span > jump))
+
+    weak |= unlit & (signal.flags == 0)
+    status = enlarge(signal.flags | _flag(weak, Status.LOW_SIGNAL) | _flag(poor, Status.POOR_FIT))
     status |= _flag(~invalid & (wrap_evidence < _WRAP_SIGMAS**2), Status.AMBIGUOUS_WRAP)
     status |= _flag(~invalid & mixed, Status.MIXED_EDGE)
+    odds = _error_odds(job, estimate, np.minimum(span / jump, 1), surprise)
+    odds += np.exp(-np.minimum(wrap_evidence / 8, 30))
     return {
         "depth": np.where(invalid, np.nan, depth),
         "amplitude": enlarge(signal.unit * amplitude) * (1 if shares is None else shares),
@@ -80,6 +67,49 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
 
 def _flag(where: np.ndarray, flag: Status) -> np.ndarray:
     return where * np.uint8(flag)
+
+
+def _error_odds(job: Job, estimate: Estimate, edges: np.ndarray, surprise: np.ndarray) -> np.ndarray:
+    """The odds of a gross error within the right wrap.
+
+    The weights are a logistic regression on the default method's errors in simulated captures.
+    """
+    signal, enlarge = job.signal, job.imaging.enlarge
+    spread = math.sqrt(2 * signal.channels)
+    sigmas = np.minimum((surprise * (signal.channels + 3 * spread) - signal.channels) / spread, 6)
+    noise = np.clip(signal.depth_noise_m / _GROSS_ERROR_M, 0.05, 10)
+    coarse = (
+        0.6 * np.clip(3 * box_mean(sigmas, 1), 0, 4) + 0.15 * np.clip(sigmas, 0, 4) + 1.25 * np.log(noise)
+    )
+    contested = 0.5 * edges if estimate.margin is None else np.exp(np.clip(estimate.margin, 0, 50) / -4)
+    fine = 7.3 * np.sqrt(box_mean(edges, 1)) + 2.4 * contested
+    # A pixel that lacks samples leans on its neighbours, and one that is decoded alone has all its noise.
+    other = np.where(signal.flags > 0, np.where(np.isnan(signal.power), np.float32(1), np.float32(0.1)), 0)
+    if not estimate.pooled:
+        other += np.exp(-0.5 / noise**2)
+    return np.exp(enlarge(coarse + (0.7 * math.log(job.factor) - 9.2)) + fine) + enlarge(other)
+
+
+def _pooled_strength(signal: Signal, amplitude: np.ndarray, pooled: bool) -> np.ndarray:
+    """The squared signal-to-noise ratio behind a pixel's wrap. Pooling averages noise, but no stray light."""
+    strength = amplitude**2 / signal.variance
+    if signal.flags.any():
+        strength *= (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
+    if pooled:
+        strength = (2 * _POOL_RADIUS + 1) ** 2 * box_mean(strength, _POOL_RADIUS)
+    return strength / (1 + strength * signal.stray_variance / (_STRAY_DISCOUNT * amplitude**2 + 1e-12))
+
+
+def _unlit(signal: Signal, excess: np.ndarray) -> np.ndarray:
+    """Where a window holds no more than noise, whether its pixels are added by power or in phase."""
+    side = 2 * _POOL_RADIUS + 1
+    unlit = box_mean(excess, _POOL_RADIUS) * side < _SIGNAL_SIGMAS + 1
+    if unlit.any():
+        whitened = signal.filled_measurements.reshape(-1, *signal.shape) / np.sqrt(2 * signal.variance)
+        power = box_mean((box_mean(whitened, _POOL_RADIUS) ** 2).mean(axis=0), _POOL_RADIUS) * side**2
+        # Overlapping windows leave about three independent values a channel.
+        unlit &= (power - 1) * math.sqrt(3 * signal.channels / 2) < _SIGNAL_SIGMAS + 1
+    return unlit
 
 
 def _fit(job: Job, depth: np.ndarray, shares: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,18 +1,21 @@
 """The entry point: check the settings, run a method, assess its depth."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tofrecon._compute import backend_for
-from tofrecon.errors import InputError
+from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Downsampling, Result
+from tofrecon.model._holes import filled
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction import _per_pixel
 from tofrecon.reconstruction._auto import auto
 from tofrecon.reconstruction._job import Job, Progress
+from tofrecon.reconstruction._memory import require_memory
 from tofrecon.reconstruction._paper import paper
 from tofrecon.reconstruction._quality import assess
 from tofrecon.reconstruction._signal import analyse
@@ -25,6 +28,7 @@ _METHODS = {
     "filtered": _per_pixel.filtered,
 }
 METHODS = tuple(_METHODS)
+_MAX_WRAPS = 500
 
 
 def reconstruct(
@@ -58,11 +62,14 @@ def reconstruct(
     factor = capture.upsample if upsample is None else upsample
     imaging = Downsampling(factor, capture.blur_px * max(factor, 0) / capture.upsample)
     backend, bounds = backend_for(device), capture.search_range_m
+    if bounds[1] > _MAX_WRAPS * capture.sensor.wrap_lengths_m.min():
+        raise InputError(f"a range up to {bounds[1]:g} m spans over {_MAX_WRAPS} wraps; give it in metres")
+    require_memory(backend, capture, method, factor)
     start = None if start is None else _filled(backend.to_host(start), capture, factor)
     report = progress or (lambda done, total: None)
 
     def run(frame: Capture, progress: Progress) -> Result:
-        signal = analyse(frame)
+        signal = analyse(frame, factor > 1)
         job = Job(backend, signal, imaging, bounds, alpha, float(smoothness), start, progress)
         estimate = _METHODS[method](job)
         parameters: dict[str, Any] = {
@@ -72,6 +79,7 @@ def reconstruct(
             "frequencies_hz": capture.sensor.frequencies_hz.tolist(),
             "noise_floor": signal.noise and signal.noise.floor,
             "noise_gain": signal.noise and signal.noise.gain,
+            "mismatch": signal.mismatch,
             **estimate.parameters,
         }
         return Result(
@@ -84,7 +92,11 @@ def reconstruct(
         )
 
     if not capture.is_sequence:
-        return run(capture, report)
+        result = run(capture, report)
+        if np.isnan(result.depth).all():
+            message = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return result
     frames = []
     for index in range(capture.frame_count):
         frames.append(run(capture.frame(index), lambda done, total: None))
@@ -116,12 +128,9 @@ def _check_settings(method: str, alpha: float | None, smoothness: float, start: 
 
 
 def _filled(start: np.ndarray, capture: Capture, factor: int) -> np.ndarray:
-    from scipy.ndimage import distance_transform_edt
-
     shape = factor * capture.shape[0], factor * capture.shape[1]
-    holes = ~np.isfinite(start)
-    if start.shape != shape or holes.all():
+    if start.shape != shape or not np.isfinite(start).any():
         raise InputError(
             f"the start has shape {start.shape}; it must have shape {shape} and hold finite depths"
         )
-    return start[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))]
+    return filled(start)

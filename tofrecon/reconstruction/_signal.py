@@ -9,7 +9,12 @@ from tofrecon.model import Capture, NoiseModel, Sensor, Status
 from tofrecon.reconstruction._images import masked_mean, mean_of_present, sample_median, wide_mean
 from tofrecon.reconstruction._mismatch import compare_frequencies
 from tofrecon.reconstruction._noise import estimate_noise
-from tofrecon.reconstruction._tune import T
+
+# Floors on the noise, as shares of the amplitude. No waveform is known better than the first. The second
+# applies when upsampling: fitting a sensor pixel more closely only invents detail inside it.
+_WAVEFORM_ERROR, _TEXTURE = 1e-3, 1e-2
+# Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
+_STRAY_PER_MISMATCH = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +55,11 @@ class Signal:
         return self.measurements.shape[0] * self.measurements.shape[1]
 
     @cached_property
+    def filled_measurements(self) -> np.ndarray:
+        """The measurements with 0 for NaN."""
+        return np.nan_to_num(self.measurements) if self.flags.any() else self.measurements
+
+    @cached_property
     def power(self) -> np.ndarray:
         """(H, W): a pixel's mean squared measurement over its variance; 1 for noise alone, NaN without data."""
         return mean_of_present(self.measurements.reshape(-1, *self.shape) ** 2) / (2 * self.variance)
@@ -63,13 +73,13 @@ class Signal:
         """
         if not self.mismatch:
             return np.zeros_like(self.variance)
-        return (T["stray"] * self.mismatch) ** 2 * wide_mean(self.amplitude) ** 2
+        return (_STRAY_PER_MISMATCH * self.mismatch) ** 2 * wide_mean(self.amplitude) ** 2
 
     @cached_property
     def usual_misfit(self) -> np.ndarray:
         """(H, W): the χ² that a correct depth rarely exceeds, from noise and from the mismatch."""
         noise = self.channels + 3 * (2 * self.channels) ** 0.5
-        return noise + self.channels * self.stray_variance / self.variance
+        return noise + self.channels * self.stray_variance / (16 * self.variance)
 
     @cached_property
     def depth_noise_m(self) -> np.ndarray:
@@ -80,7 +90,7 @@ class Signal:
         return np.sqrt(self.variance) / (steepness * np.maximum(self.amplitude, 1e-6))
 
 
-def analyse(capture: Capture) -> Signal:
+def analyse(capture: Capture, upsampling: bool = False) -> Signal:
     sensor, steps = capture.sensor, len(capture.sensor.phase_steps_rad)
     samples = capture.usable_samples()
     unit = _typical_swing(samples)
@@ -97,7 +107,9 @@ def analyse(capture: Capture) -> Signal:
     variance = (
         np.zeros_like(strength[0]) if noise is None else (noise.variance(level) / unit**2).astype(np.float32)
     )
-    floor = T["floor"] ** 2 * np.fmax(mean_of_present(strength), 1)
+    floor = np.fmax(
+        _WAVEFORM_ERROR**2 * mean_of_present(strength), (_TEXTURE if upsampling else _WAVEFORM_ERROR) ** 2
+    )
     variance = np.maximum(np.maximum(variance, 0.1 * sample_median(variance)), floor)
 
     gains, mismatch = compare_frequencies(sensor, phasors, spread * variance, capture.search_range_m)

@@ -3,25 +3,33 @@
 import numpy as np
 
 from tofrecon.optim.lifting import solve_lifted
+from tofrecon.reconstruction import _layout as layout
 from tofrecon.reconstruction._data_term import DataTerm, intervals_for
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction._signal import Signal
-from tofrecon.reconstruction._tune import T
 
-INTERVALS_PER_WRAP = 4.5
+INTERVALS_PER_WRAP = 4
+_ITERATIONS = 50
+# A pixel may straddle an edge, so however bright it is, its measurements count as this far off.
+_MIXING_ERROR = 0.2
+# The χ² that a jump of one wrap costs between two pixels, and its share where the measurements jump too.
+_JUMP_COST, _EDGE_DISCOUNT = 3.5, 0.15
+# Measurements jump where their squared difference is this many times its variance.
+_EDGE_CONTRAST = 3.0
 
 
-def choose_wraps(job: Job) -> np.ndarray:
-    """A rough depth (H, W) that minimizes χ² plus weighted TV."""
+def choose_wraps(job: Job, data: DataTerm) -> np.ndarray:
+    """A rough depth (H, W) in the right valley of each pixel's `data`: it minimizes χ² plus weighted TV."""
     signal, sensor = job.signal, job.signal.sensor
-    variance = signal.variance + signal.stray_variance + 2 * (T["merr"] * signal.amplitude) ** 2
-    intervals = intervals_for(sensor, job.bounds, T["per_wrap"])
+    variance = signal.variance + signal.stray_variance + (_MIXING_ERROR * signal.amplitude) ** 2 / 2
+    intervals = intervals_for(sensor, job.bounds, INTERVALS_PER_WRAP)
     cost = DataTerm.weighted(job.backend, signal, variance).lifting_cost(job.bounds, intervals)
     weight = (
-        T["alpha"] * job.smoothness**0.5 / sensor.wrap_lengths_m.min() * _continuity(signal, 2 * variance)
+        _JUMP_COST * job.smoothness**0.5 / float(sensor.wrap_lengths_m.min()) * _continuity(signal, variance)
     )
-    solution = solve_lifted(cost, weight, isotropic=False, max_iterations=T["lits"], polish=T["polish"])
-    return _nearest_alias(job.backend.to_host(solution.x), job.bounds[0], sensor.unambiguous_range_m)
+    depth = solve_lifted(cost, weight, isotropic=False, max_iterations=_ITERATIONS, polish=False).x
+    depth = _nearest_alias(job.backend.to_host(depth), job.bounds[0], sensor.unambiguous_range_m)
+    return _within_noise(job, data, _within_noise(job, data, depth))
 
 
 def _continuity(signal: Signal, variance: np.ndarray) -> np.ndarray:
@@ -29,21 +37,32 @@ def _continuity(signal: Signal, variance: np.ndarray) -> np.ndarray:
 
     The depth jumps there whatever the wrap. Plain TV would rather cut a smooth surface than pay for that.
     """
-    channels = np.nan_to_num(signal.measurements).reshape(-1, *signal.shape)
-    continuity = np.ones((2, *signal.shape), np.float32)
-    for weights, values, noise in (
-        (continuity[0], channels, variance),
-        (continuity[1].T, channels.transpose(0, 2, 1), variance.T),
-    ):
-        contrast = ((values[..., 1:] - values[..., :-1]) ** 2).mean(axis=0) / (noise[:, 1:] + noise[:, :-1])
+
+    def along_rows(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        contrast = np.zeros_like(variance)
+        contrast[:, :-1] = (np.diff(values) ** 2).mean(axis=0) / (2 * (variance[:, 1:] + variance[:, :-1]))
         # A true edge continues in the rows beside, and noise does not.
         padded = np.concatenate([contrast[:1], contrast, contrast[-1:]])
         contrast = (padded[:-2] + padded[1:-1] + padded[2:]) / 3
-        weights[:, :-1] = T["w_lo"] + (1 - T["w_lo"]) / (1 + (contrast / T["w_edge"]) ** 2)
-    return continuity
+        return _EDGE_DISCOUNT + (1 - _EDGE_DISCOUNT) / (1 + (contrast / _EDGE_CONTRAST) ** 2)
+
+    channels = signal.filled_measurements.reshape(-1, *signal.shape)
+    return np.stack([along_rows(channels, variance), along_rows(channels.swapaxes(1, 2), variance.T).T])
 
 
 def _nearest_alias(depth: np.ndarray, near: float, period: float) -> np.ndarray:
     """Moving the whole scene by the unambiguous range changes no energy; take the nearest such scene."""
     room = float(np.quantile(depth[::2, ::2], 0.005)) - near
     return depth if room < period else np.maximum(depth - np.float32(room // period * period), near)
+
+
+def _within_noise(job: Job, data: DataTerm, depth: np.ndarray) -> np.ndarray:
+    """A Gauss-Newton step that stops one standard deviation short of each pixel's own depth.
+
+    The intervals' error can be many times a bright pixel's noise, and would pass for an outlier later.
+    """
+    model = data.planes.view(data.local_model(depth))
+    curvature, pull = (job.backend.to_host(model[i]) for i in (layout.DEPTH_CURVATURE, layout.DEPTH_PULL))
+    slack, reach = np.sqrt(2 * curvature), float(job.signal.sensor.wrap_lengths_m.min()) / 8
+    step = (pull - pull.clip(-slack, slack)) / (curvature + 1e-12)
+    return (depth + step.clip(-reach, reach)).clip(*job.bounds)

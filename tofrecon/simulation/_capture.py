@@ -9,6 +9,7 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Downsampling, Sensor, Trapezoid
 from tofrecon.model._checks import finite_array
+from tofrecon.model._holes import filled
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import _readout
@@ -60,7 +61,7 @@ def simulate(
     albedo = np.ones(scene.shape) if scene.albedo is None else scene.albedo
     actual, stated = true_sensor(sensor, shape, temperature_c), stated_sensor(sensor)
     _readout.check_sample_count(stated, frames or 1, shape)
-    light = _readout.illuminate(_filled(scene.distance_m), albedo, actual, imaging, noise)
+    light = _readout.illuminate(filled(scene.distance_m), albedo, actual, imaging, noise)
     samples = []
     for done in range(frames or 1):
         samples.append(_readout.read_out(light, dead_pixels(sensor), noise, rng))
@@ -91,13 +92,6 @@ def _whole_blocks(scene: Scene, factor: int) -> Scene:
         )
     albedo = None if scene.albedo is None else scene.albedo[:height, :width]
     return replace(scene, distance_m=scene.distance_m[:height, :width], albedo=albedo)
-
-
-def _filled(distance_m: np.ndarray) -> np.ndarray:
-    from scipy.ndimage import distance_transform_edt
-
-    nearest = distance_transform_edt(np.isnan(distance_m), return_distances=False, return_indices=True)
-    return distance_m[tuple(nearest)]
 
 
 def _search_range(near: float, far: float, period_m: float) -> tuple[float, float]:

@@ -14,7 +14,11 @@ from tofrecon.optim.lifting.costs import IntervalQuadratics
 
 _KERNELS = Kernels("tofrecon.optim.lifting._lifting")
 _POLISH_ITERATIONS = 30
-TUNE = dict(ratio=4.0, m=3.0, s=1.0, check=40, pr=5, its=30, coarsest=16, cits=40, grow=1.5, cgrow=1.0)
+# The duals' step in units of the TV limit, and how much longer m's is. Both affect only the speed.
+_STEP_RATIO, _MASS_SHARE = 4.0, 3.0
+_CHECK_ITERATIONS, _COARSE_ITERATIONS, _COARSEST_SIDE = 50, 40, 16
+# Per pixel and interval: the state and the cost, and the coarser state while it is handed down.
+BYTES_PER_CELL = 4 * (FIELDS + 3) + FIELDS + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +93,7 @@ def solve_lifted(
     done, converged = 0, False
     while done < max_iterations and not converged:
         # Checks thin out, so that a slow tail is not taken for a standstill.
-        batch = min(max(TUNE["check"], done // 4), max_iterations - done)
+        batch = min(max(_CHECK_ITERATIONS, done // 4), max_iterations - done)
         run.iterate(batch)
         done += batch
         previous_gap, rounded = lifted - bound, run.round()
@@ -152,7 +156,7 @@ class _Run:
     def _solve_coarse(self) -> Any:
         """The state of the problem at half the resolution, where news crosses a region in half the steps."""
         height, width = self.cost.shape
-        if max(height, width) < 2 * TUNE["coarsest"]:
+        if max(height, width) < 2 * _COARSEST_SIDE:
             return None
         planes = Planes(self.planes.backend, ((height + 1) // 2, (width + 1) // 2))
 
@@ -164,15 +168,13 @@ class _Run:
         cost = IntervalQuadratics(self.cost.bounds, planes, pooled(self.cost._coefficients))
         run = _Run(cost, without_border(planes, 0.5 * pooled(self.limits)), self.isotropic)
         run.begin(None, None)
-        run.iterate(TUNE["cits"])
+        run.iterate(_COARSE_ITERATIONS)
         return run.state
 
     def iterate(self, count: int) -> None:
         # The duals are of the size of the TV limits and the primals of size 1; the steps follow suit.
-        dual = TUNE["ratio"] * self.scale
-        share_m, share_s = TUNE["m"], TUNE["s"]
-        tau_v, tau_w = 1 / (dual * (4 + share_s)), 1 / (dual * (2 * share_m + share_s))
-        steps = tau_v, tau_w, dual * share_m / 2, dual * share_s / 2, dual / 2
+        dual = _STEP_RATIO * self.scale
+        steps = 1 / (5 * dual), 1 / ((2 * _MASS_SHARE + 1) * dual), _MASS_SHARE * dual / 2, dual / 2, dual / 2
         arrays = self.state, self.cost._coefficients, self.limits, self.carry
         self._alternate(
             "primal_step", "dual_step", count, self.cost.intervals, *arrays, self.isotropic, *steps
