@@ -1,6 +1,15 @@
-"""Choosing a back end."""
+"""Choosing a back end. CuPy is imported only where it and NVIDIA's driver are both installed."""
 
-from typing import Any
+import ctypes
+import logging
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 
 from tofrecon._compute.backend import Backend
 from tofrecon._compute.cpu import CpuBackend
@@ -8,13 +17,143 @@ from tofrecon.errors import InputError
 
 DEVICES = ("auto", "cpu", "cuda")
 
+_DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+_INSTALL = "install tofrecon[cuda12] or tofrecon[cuda13], whichever CUDA version `nvidia-smi` shows"
+# Values of cudaError_t.
+_NO_MEMORY, _STUB_DRIVER, _OLD_DRIVER, _NO_DEVICE = 2, 34, 35, 100
+_PROBE_LOCK = threading.Lock()
+
+
+class _Obstacle(NamedTuple):
+    """Why no GPU can be used. One that is `broken` was meant to work, so its owner should hear of it."""
+
+    cause: str
+    remedy: str
+    broken: bool = False
+
 
 def backend_for(device: str) -> Backend:
+    """The back end of a name in `DEVICES`. "cuda" is the calling thread's current GPU."""
     if device not in DEVICES:
         raise InputError(f"there is no device {device!r}; choose from {', '.join(DEVICES)}")
+    if device == "cpu":
+        return CpuBackend()
+    with _PROBE_LOCK:
+        obstacle = _installation(os.getpid()) or _trial_run()
+        if obstacle and obstacle.broken and device == "auto":
+            _announce_fallback(obstacle)
+    if obstacle is None:
+        from tofrecon._compute.cuda import CudaBackend
+
+        return CudaBackend()
+    if device == "cuda":
+        raise InputError(f"{obstacle.cause}; {obstacle.remedy}; or choose the device 'cpu'")
     return CpuBackend()
 
 
 def backend_of(array: Any) -> Backend:
     """The back end on whose device `array` lives."""
     return backend_for("cuda" if hasattr(array, "__cuda_array_interface__") else "cpu")
+
+
+@contextmanager
+def use_device(device: str, gpu: int | None = None) -> Iterator[Backend]:
+    """`backend_for(device)` for the length of a job. Data on GPU number `gpu` draw all but "cpu" there."""
+    # That GPU must be the current one before it is probed.
+    follows_data = gpu is not None and device in ("auto", "cuda") and not _installation(os.getpid())
+    backend = None if follows_data else backend_for(device)
+    if isinstance(backend, CpuBackend):
+        yield backend
+        return
+    from tofrecon._compute.cuda import selected
+
+    with selected(gpu):
+        yield backend or backend_for("cuda")
+
+
+def use_device_of(array: Any) -> AbstractContextManager[Backend]:
+    """`use_device` where `array` lives. CuPy takes other libraries' GPU arrays on the current GPU."""
+    if not hasattr(array, "__cuda_array_interface__"):
+        return use_device("cpu")
+    return use_device("cuda", getattr(getattr(array, "device", None), "id", None))
+
+
+def _driver_loads() -> bool:
+    try:
+        ctypes.CDLL(_DRIVER)
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def _installation(process: int) -> _Obstacle | None:
+    """The cheapest checks come first. Keyed by the process, because CUDA does not survive a fork."""
+    if find_spec("cupy") is None:
+        return _Obstacle("CuPy is not installed", _INSTALL)
+    no_driver = _Obstacle(
+        f"no NVIDIA driver was found ({_DRIVER})", "install one (a container also needs `--gpus all`)"
+    )
+    if not _driver_loads():
+        return no_driver
+    try:
+        import cupy
+
+        count = cupy.cuda.runtime.getDeviceCount()
+    except Exception as error:
+        status = getattr(error, "status", None)
+        if status == _STUB_DRIVER:
+            return no_driver
+        if status == _OLD_DRIVER:
+            return _Obstacle(
+                "the NVIDIA driver is too old for this CuPy", "update it, or use tofrecon[cuda12]", True
+            )
+        if status != _NO_DEVICE:
+            return _does_not_start(error)
+        count = 0
+    return (
+        None if count else _Obstacle("the driver sees no GPU", "check `nvidia-smi` and CUDA_VISIBLE_DEVICES")
+    )
+
+
+def _trial_run() -> _Obstacle | None:
+    import cupy
+
+    try:
+        return _trial_run_on(os.getpid(), cupy.cuda.runtime.getDevice())
+    except MemoryError:
+        return _Obstacle("the GPU has no free memory", "end other programs that use it", True)
+    except RuntimeError as error:
+        return _does_not_start(error)
+
+
+@cache
+def _trial_run_on(process: int, gpu: int) -> _Obstacle | None:
+    """A lack of memory is raised, and so not remembered, since it may pass."""
+    from tofrecon._compute.cuda import computes_correctly
+
+    try:
+        if computes_correctly():
+            return None
+    except Exception as error:
+        if isinstance(error, MemoryError) or getattr(error, "status", None) == _NO_MEMORY:
+            raise MemoryError from error
+        return _Obstacle(f"a test kernel does not run on GPU {gpu} ({_summary(error)})", _INSTALL, True)
+    return _Obstacle(f"a test kernel gave a wrong result on GPU {gpu}", "reinstall the driver and CuPy", True)
+
+
+def _does_not_start(error: Exception) -> _Obstacle:
+    return _Obstacle(f"CuPy does not start ({_summary(error)})", f"uninstall it and {_INSTALL}", True)
+
+
+def _summary(error: Exception) -> str:
+    """CuPy's messages run over many lines, some of which are mere rules."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip("= ")]
+    return ": ".join([type(error).__name__, *lines[:1]])
+
+
+@cache
+def _announce_fallback(obstacle: _Obstacle) -> None:
+    logging.getLogger("tofrecon").warning(
+        "tofrecon: using the CPU, because %s; %s", obstacle.cause, obstacle.remedy
+    )

@@ -1,0 +1,86 @@
+"""Small jobs that reach every kernel, on sizes that fit no block. As a script, runs them under sanitizers."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from emulated_gpu.kernels import SANITIZED
+from emulated_gpu.machine import Machine, installed
+from tofrecon import Sensor, reconstruct
+from tofrecon.model import Trapezoid
+from tofrecon.model.scene import Scene
+from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
+from tofrecon.simulation import PAPER_SENSOR, Exposure, simulate
+
+
+def capture_of(shape, factor, **options):
+    """A slanted wall behind a disc and a thin pole."""
+    y, x = np.indices((factor * shape[0], factor * shape[1])) / factor
+    disc, pole = np.hypot(y - 0.4 * shape[0], x - 0.6 * shape[1]) < 0.4 * min(shape), abs(x - 4.4) < 0.5
+    depth = np.select([disc, pole], [1.3 + 0.01 * y, 2.1], 3.2 + 0.01 * x - 0.02 * y)
+    scene = Scene(depth, albedo=np.where(disc, 0.4, 0.9), depth_range_m=(0.5, 4.5))
+    return simulate(scene, upsample=factor, **{"noise": 0.08, **options})
+
+
+def flawed_capture(shape, factor):
+    """Three frequencies, an offset for each pixel, no stated amplitude, and missing samples."""
+    rng = np.random.default_rng(1)
+    offsets = rng.uniform(-0.3, 0.3, (3, *shape))
+    sensor = Sensor([40e6, 90e6, 120e6], 3, Trapezoid(), phase_offset_rad=offsets)
+    capture = capture_of(shape, factor, sensor=sensor, noise=Exposure())
+    samples = np.where(rng.random(capture.samples.shape) < 0.01, np.nan, capture.samples)
+    samples[..., 2, 3] = np.nan
+    return replace(capture, samples=samples)
+
+
+# A capture's recipe and the method.
+RECONSTRUCTIONS = {
+    "auto": (lambda: capture_of((13, 37), 2), "auto"),
+    "auto-1x": (lambda: capture_of((21, 35), 1, sensor=PAPER_SENSOR, noise=Exposure()), "auto"),
+    "auto-3x-flawed": (lambda: flawed_capture((7, 11), 3), "auto"),
+    "auto-4x": (lambda: capture_of((5, 8), 4), "auto"),
+    "auto-row": (lambda: capture_of((1, 47), 1), "auto"),
+    "auto-column": (lambda: capture_of((15, 1), 2), "auto"),
+    "paper": (lambda: capture_of((7, 17), 2), "paper"),
+    "paper-blur": (lambda: capture_of((6, 9), 2, blur_px=0.7), "paper"),
+    "paper-1x-flawed": (lambda: flawed_capture((9, 15), 1), "paper"),
+    "matched": (lambda: flawed_capture((9, 33), 1), "matched"),
+}
+
+
+def run(name, device):
+    make, method = RECONSTRUCTIONS[name]
+    return reconstruct(make(), method=method, device=device)
+
+
+def wavy_volume(shape, samples=17):
+    """Costs with several valleys, the deepest of which follows a step."""
+    rng = np.random.default_rng(2)
+    truth = np.where(np.indices(shape).sum(axis=0) < sum(shape) / 2, 0.25, 0.7) + rng.normal(0, 0.05, shape)
+    error = np.linspace(0, 1, samples)[:, None, None] - truth
+    return (error**2 + 0.1 * np.sin(9 * error) ** 2).astype(np.float32)
+
+
+def lift(xp, shape, isotropic, **options):
+    weight = np.random.default_rng(3).uniform(0.05, 0.2, shape if isotropic else (2, *shape))
+    cost = IntervalQuadratics.from_samples(xp.asarray(wavy_volume(shape)), (0, 1))
+    return solve_lifted(cost, xp.asarray(weight), isotropic=isotropic, **options)
+
+
+def everything(xp, device):
+    """The images of all jobs. With widths of 15 and 31, a row has but one spare column."""
+    lifted = [lift(xp, shape, shape[0] % 2, max_iterations=60).x for shape in [(9, 35), (34, 31), (1, 1)]]
+    return [*lifted, *(run(name, device).depth for name in RECONSTRUCTIONS)]
+
+
+if __name__ == "__main__":
+    with installed(Machine(sys.argv[1], SANITIZED)) as machine:
+        everything(machine.cupy, "cuda")
+        print(*{name for kind, name in machine.events if kind == "launch"}, flush=True)
+        # The sanitizer must then notice a grid that is too tall for its array.
+        from tofrecon._compute import Kernels, Planes, backend_for
+
+        planes = Planes(backend_for("cuda"), (20, 20))
+        probe = Kernels("tofrecon._compute._probe")["number_points"]
+        planes.backend.launch(probe, (23, 20), 1.0, planes.zeros())

@@ -1,0 +1,127 @@
+"""The CUDA back end: CuPy's arrays, and the kernels of the `.cu` files. Importing this imports CuPy."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import cupy
+import numpy as np
+
+from tofrecon._compute.backend import Backend, Kernel
+from tofrecon._compute.cuda_source import BLOCK_HEIGHT, BLOCK_WIDTH, cuda_source
+from tofrecon._compute.planes import Planes
+from tofrecon.errors import InputError
+
+_MAX_GRID_ROWS = 65535
+_COMPILE_LOCK = threading.Lock()
+
+
+class GpuMemoryError(InputError, MemoryError):
+    """Also a MemoryError, so that a recording stops rather than blaming one frame's samples."""
+
+
+class CudaBackend(Backend):
+    """Works on the calling thread's current GPU and stream, as CuPy does. It holds no state of its own."""
+
+    name = "CUDA"
+    xp = cupy
+
+    def zeros(self, shape: tuple[int, ...]) -> Any:
+        return cupy.zeros(shape, np.float32)
+
+    def to_device(self, array: Any, dtype: Any = np.float32) -> Any:
+        if not hasattr(array, "__cuda_array_interface__"):
+            array = np.ascontiguousarray(array, dtype)
+        return cupy.ascontiguousarray(cupy.asarray(array, blocking=True), dtype)
+
+    def to_host(self, array: Any) -> np.ndarray:
+        return cupy.asnumpy(array)
+
+    def launch(self, kernel: Kernel, shape: tuple[int, int], *args: Any) -> None:
+        _function(kernel)(*_configuration(shape, args))
+
+    def alternate(
+        self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
+    ) -> None:
+        # On a small image a launch takes longer than its kernel, so all that can be is prepared once.
+        configuration = _configuration(shape, args)
+        for function in [_function(first), _function(second)] * count:
+            function(*configuration)
+
+    def free_bytes(self) -> int:
+        pool = cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+    def require_memory(self, needed_bytes: float, remedy: str) -> None:
+        free = self.free_bytes()
+        if needed_bytes > free:
+            raise GpuMemoryError(
+                f"this job needs about {needed_bytes / 1e9:.1f} GB on {_gpu_name()}, "
+                f"but {free / 1e9:.1f} GB are free; {remedy}; or choose the device 'cpu'"
+            )
+
+
+@contextmanager
+def selected(gpu: int | None) -> Iterator[None]:
+    """Make a GPU this thread's current one, or with None keep that, and explain if its memory runs out."""
+    with cupy.cuda.Device(gpu):
+        try:
+            yield
+        except cupy.cuda.memory.OutOfMemoryError as error:
+            raise GpuMemoryError(
+                f"{_gpu_name()} ran out of memory; use a smaller image, factor or depth range, "
+                "end other programs that use it, or choose the device 'cpu'"
+            ) from error
+
+
+def computes_correctly() -> bool:
+    """Run a kernel of ours and one of CuPy's, which also needs the toolkit's headers, and check both."""
+    planes = Planes(CudaBackend(), (BLOCK_HEIGHT + 1, BLOCK_WIDTH + 1))
+    out, expected = planes.zeros(), 0.5 * np.arange(math.prod(planes.shape))
+    planes.backend.launch(Kernel("tofrecon._compute._probe", "number_points"), planes.shape, 0.5, out)
+    found = planes.backend.to_host(planes.view(out)).ravel()
+    return np.array_equal(found, expected) and planes.total(out) == expected.sum()
+
+
+def _gpu_name() -> str:
+    gpu = cupy.cuda.runtime.getDevice()
+    return f"GPU {gpu} ({cupy.cuda.runtime.getDeviceProperties(gpu)['name'].decode(errors='replace')})"
+
+
+@cache
+def _module(source: str) -> Any:
+    return cupy.RawModule(code=cuda_source(source), options=("-std=c++17",))
+
+
+@cache
+def _function(kernel: Kernel) -> Any:
+    """CuPy compiles a module once for each kind of GPU, and keeps the binary on disk."""
+    with _COMPILE_LOCK:
+        return _module(kernel.source).get_function(kernel.name)
+
+
+def _configuration(shape: tuple[int, int], args: tuple[Any, ...]) -> tuple[tuple[Any, ...], ...]:
+    """The grid, the block and the arguments of a launch. Rows beyond CUDA's limit go on in the grid's z."""
+    rows = math.ceil(shape[0] / BLOCK_HEIGHT)
+    grid = math.ceil(shape[1] / BLOCK_WIDTH), min(rows, _MAX_GRID_ROWS), math.ceil(rows / _MAX_GRID_ROWS)
+    gpu = cupy.cuda.runtime.getDevice()
+    return grid, (BLOCK_WIDTH, BLOCK_HEIGHT, 1), tuple(_argument(value, gpu) for value in (*shape, *args))
+
+
+def _argument(value: Any, gpu: int) -> Any:
+    """CuPy checks nothing here: it passes Python's numbers in 64 bits, and any array as a bare pointer."""
+    if isinstance(value, cupy.ndarray) and value.flags.c_contiguous and value.dtype in (np.float32, np.int32):
+        if value.device.id != gpu:
+            raise InputError(
+                f"an array is on GPU {value.device.id}, but the work is on GPU {gpu}; copy it there"
+            )
+        return value
+    if isinstance(value, int | np.integer):
+        return np.int32(int(value))
+    if isinstance(value, float | np.floating):
+        return np.float32(value)
+    raise TypeError(f"a kernel takes contiguous float32 or int32 device arrays and numbers, not {value!r}")
