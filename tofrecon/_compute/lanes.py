@@ -13,7 +13,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
+from numba.extending import intrinsic as _numba_intrinsic
+from numba.extending import lower_builtin, lower_cast, models, register_model
 
 from tofrecon._compute.planes import BORDER, LANES
 from tofrecon._compute.planes import pitch_of as _pitch_of
@@ -26,6 +27,8 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 _BITS = ir.VectorType(ir.IntType(1), LANES)
 
+# Numba's own stubs count the typing context among an intrinsic's arguments.
+intrinsic: Callable[..., Any] = _numba_intrinsic
 kernel: Any = numba.njit(
     error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )

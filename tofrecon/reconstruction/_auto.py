@@ -16,8 +16,10 @@ from tofrecon.reconstruction import _layout as layout
 from tofrecon.reconstruction._data_term import DataTerm
 from tofrecon.reconstruction._images import box_mean, sample_median
 from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction._mismatch import local_mismatch
 from tofrecon.reconstruction._moves import BlockMoves
 from tofrecon.reconstruction._prior import Prior, Smoother
+from tofrecon.reconstruction._surface import first_surface
 from tofrecon.reconstruction._wraps import choose_wraps
 
 _OUTER_ITERATIONS, _INNER_ITERATIONS = 12, 40
@@ -55,7 +57,11 @@ def auto(job: Job) -> Estimate:
         )
     job.progress(0, _OUTER_ITERATIONS + 1)
     data, planes = DataTerm.weighted(backend, job.signal), Planes(backend, job.shape)
-    surface = _first_surface(job, planes, choose_wraps(job, data))
+    rough = choose_wraps(job, data)
+    surface = first_surface(job, planes, rough)
+    if factor > 1 and job.signal.mismatch:
+        # Left in the data, a mismatch would be explained by phantom surfaces inside the blocks.
+        data.correct(*local_mismatch(job.signal.sensor, job.signal.phasors, job.signal.gains, rough))
     _make_robust(job, data)
     prior = _prior(job, planes)
     smoother, moves = Smoother(prior, job.bounds), BlockMoves(data, prior, job.bounds)
@@ -118,28 +124,3 @@ def _make_robust(job: Job, data: DataTerm) -> None:
         # The brightness carries the amplitude from here on, and each sensor pixel keeps a gain near 1.
         data.plane(layout.AMPLITUDE)[...] = 1
         data.plane(layout.PRIOR_WEIGHT)[...] = _GAIN_SPREAD**-2
-
-
-def _first_surface(job: Job, planes: Planes, rough: np.ndarray) -> Any:
-    """Each sensor pixel as a small plane."""
-    signal, factor, enlarge = job.signal, job.factor, job.imaging.enlarge
-    slope_x, slope_y = enlarge(_steady_slope(rough) / factor), enlarge(_steady_slope(rough.T).T / factor)
-    across_y, across_x = (np.arange(side, dtype=np.float32) % factor - (factor - 1) / 2 for side in job.shape)
-    depth = (enlarge(rough) + slope_x * across_x + slope_y * across_y[:, None]).clip(*job.bounds)
-    brightness = np.zeros_like(rough)
-    if signal.known_amplitude is None:
-        # Where the light is weak, noise in the amplitude would pass for edges.
-        wide = box_mean(signal.amplitude, 3)
-        amplitude = wide + (signal.amplitude - wide) * wide**2 / (wide**2 + 4 * signal.variance)
-        brightness = np.log(amplitude + 0.2 * np.sqrt(signal.variance))
-    brightness = brightness.clip(-layout.MAX_BRIGHTNESS, layout.MAX_BRIGHTNESS)
-    return planes.pack(depth, slope_x, slope_y, enlarge(brightness))
-
-
-def _steady_slope(depth: np.ndarray) -> np.ndarray:
-    """The slope along a row on which the four nearest differences agree; 0 in noise and beside jumps."""
-    if depth.shape[1] < 2:
-        return np.zeros_like(depth)
-    steps = np.pad(np.diff(depth, axis=1), [(0, 0), (2, 2)], mode="reflect")
-    nearest = [steps[:, i : i + depth.shape[1]] for i in range(4)]
-    return np.maximum(np.minimum.reduce(nearest), 0) + np.minimum(np.maximum.reduce(nearest), 0)

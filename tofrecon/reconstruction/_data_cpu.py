@@ -158,7 +158,7 @@ def decode(
     count: int,
     depth: Pointer,
 ) -> None:
-    """Each pixel's depth of least misfit: the lowest vertex of the parabolas through a grid, nearest first."""
+    """Each pixel's depth of least misfit: the lowest vertex of the parabolas through a grid."""
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
         pixel = row_start(y, observed_fields(channels), pitch) + x

@@ -23,6 +23,24 @@ def intervals_for(sensor: Sensor, bounds: tuple[float, float], per_wrap: float) 
     return max(2, math.ceil(per_wrap * (bounds[1] - bounds[0]) / sensor.wrap_lengths_m.min()))
 
 
+def label_grid(
+    sensor: Sensor, bounds: tuple[float, float], per_wrap: float
+) -> tuple[tuple[float, float], int]:
+    """The range and the number of intervals to lift over.
+
+    Where the range holds exact aliases, a whole number of intervals spans their period. Otherwise the
+    parabolas' error would differ between aliases, and outvote the regularizer. The far end moves a little.
+    """
+    (near, far), period = bounds, sensor.unambiguous_range_m
+    if far - near <= period:
+        return bounds, intervals_for(sensor, bounds, per_wrap)
+    fewest = intervals_for(sensor, (0, period - 1e-9), per_wrap)
+    spacings = period / np.arange(fewest, fewest + max(2, fewest // 4))
+    counts = np.rint((far - near) / spacings)
+    best = np.abs(counts * spacings - (far - near)).argmin()
+    return (near, near + float(counts[best] * spacings[best])), int(counts[best])
+
+
 class DataTerm:
     """Per pixel, misfit(m) = min over a ≥ 0 of ‖value − a · weight · m‖² + prior_weight (a − amplitude)².
 
@@ -79,6 +97,16 @@ class DataTerm:
     def field(self, index: int) -> Any:
         """A writable view (channels, H, W) of the values, the weights or the offsets."""
         return self.planes.view(self.observed)[layout.CHANNELS + index :: layout.CHANNEL_FIELDS]
+
+    def correct(self, gains: np.ndarray, phases_rad: np.ndarray) -> None:
+        """Give the model a further gain and phase for each frequency and pixel, (F, H, W)."""
+        per_frequency = self.channels // len(gains)
+        gains, turns = (
+            self.backend.to_device(a.repeat(per_frequency, axis=0)) for a in (gains, phases_rad / (2 * np.pi))
+        )
+        self.field(layout.WEIGHT)[...] *= gains
+        self.field(layout.OFFSET)[...] += 1 + turns
+        self._uniform = False
 
     def lifting_cost(self, bounds: tuple[float, float], intervals: int) -> IntervalQuadratics:
         """The misfit of each pixel alone, over the whole range."""

@@ -53,3 +53,12 @@ def mean_of_present(stack: np.ndarray) -> np.ndarray:
         count = (~np.isnan(values)).sum(axis=0)
         mean[partial] = np.where(count > 0, np.nansum(values, axis=0) / np.maximum(count, 1), np.nan)
     return mean
+
+
+def wide_median(images: np.ndarray) -> np.ndarray:
+    """A smooth median over about 10×10 pixels, on the last two axes."""
+    height, width = images.shape[-2:]
+    padded = np.pad(images[..., ::2, ::2].astype(np.float32), [(0, 0), (2, 2), (2, 2)], mode="edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (5, 5), axis=(-2, -1))
+    median = np.sort(windows.reshape(*windows.shape[:-2], 25))[..., 12]
+    return box_mean(median.repeat(2, axis=-2).repeat(2, axis=-1)[..., :height, :width], 1)

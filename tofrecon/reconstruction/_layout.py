@@ -15,7 +15,7 @@ FIT_ENERGY, FIT_MISFIT, FIT_AMPLITUDE, FIT_WEIGHT, FIT_STIFFNESS, FIT_MODELS = r
 DEPTH, SLOPE_X, SLOPE_Y, BRIGHTNESS, SURFACE_FIELDS = range(5)
 MAX_BRIGHTNESS = 15.0
 
-# `model`, at full resolution: the data term as ½ curvature δ² − pull δ, for changes δ of depth and brightness.
+# `model`, at full resolution: the data term as ½ curvature δ² − pull δ, in depth and in brightness.
 DEPTH_CURVATURE, DEPTH_PULL, BRIGHTNESS_CURVATURE, BRIGHTNESS_PULL, MODEL_FIELDS = range(5)
 
 # The prior's weight on diagonal edges, 1/√2, with which a jump costs about the same in any direction.

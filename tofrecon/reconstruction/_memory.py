@@ -4,7 +4,7 @@ from tofrecon._compute import Backend, backend_for, pitch_of
 from tofrecon.model import Capture
 from tofrecon.optim.lifting.solver import BYTES_PER_CELL
 from tofrecon.reconstruction import _paper, _wraps
-from tofrecon.reconstruction._data_term import intervals_for
+from tofrecon.reconstruction._data_term import label_grid
 
 _REMEDY = "narrow the depth range, lower the upsampling factor, crop the image, or use a per-pixel method"
 
@@ -27,12 +27,12 @@ def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]
     device = (8 + 4 * channels) * coarse + 4 * fine
     if method == "auto":
         lifting = (
-            intervals_for(sensor, capture.search_range_m, _wraps.INTERVALS_PER_WRAP) * BYTES_PER_CELL // 4
+            label_grid(sensor, capture.search_range_m, _wraps.INTERVALS_PER_WRAP)[1] * BYTES_PER_CELL // 4
         )
         device += max(lifting * coarse, 36 * fine + (10 + 2 * channels) * coarse)
     elif method == "paper":
         lifting = (
-            intervals_for(sensor, capture.search_range_m, _paper.INTERVALS_PER_WRAP) * BYTES_PER_CELL // 4
+            label_grid(sensor, capture.search_range_m, _paper.INTERVALS_PER_WRAP)[1] * BYTES_PER_CELL // 4
         )
         device += (lifting + 20 + 9 * channels) * fine
     return host, device

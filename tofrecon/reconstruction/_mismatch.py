@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from tofrecon.model import Sensor
+from tofrecon.reconstruction._images import wide_median
 
 _PIXELS = 1500
 _GRID_STEPS_PER_WRAP = 16
 
 
 def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
-    """Measured phasors (F, ...) as a exp(iφ), free of the wiggle that a waveform's harmonics alias into them."""
+    """Measured phasors (F, ...) as a exp(iφ), without the wiggle that a waveform's harmonics cause."""
     phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
     ideal = sensor.phasors(np.array([g(phases + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms]))
     return np.array(
@@ -49,6 +50,28 @@ def compare_frequencies(
     # Depth and amplitude take up two of the 2F noisy numbers.
     unexplained = (squares.sum(axis=0) - explained - (2 * count - 2) * noise) / squares.sum(axis=0)
     return gains, math.sqrt(max(float(np.median(unexplained)), 0))
+
+
+def local_mismatch(
+    sensor: Sensor, phasors: np.ndarray, gains: np.ndarray, depth: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The smooth gain and phase (F, H, W) by which each frequency departs from the others near `depth`.
+
+    They leave out what a change of amplitude or depth could do, so correcting for them moves no surface.
+    """
+    k, gains = sensor.wavenumbers[:, None, None], gains[:, None, None]
+    offsets = (
+        sensor.phase_offset_rad
+        if sensor.phase_offset_rad.ndim == 3
+        else sensor.phase_offset_rad[:, None, None]
+    )
+    z = np.nan_to_num(straightened(sensor, phasors) * np.exp(-1j * (k * depth + offsets)))
+    length, phase = np.abs(z), np.angle(z)
+    common = (gains * length).sum(axis=0) / (gains**2).sum()
+    ratio = np.where(length.all(axis=0), length / (gains * common + 1e-12), 1)
+    phase = phase - k * (gains**2 * k * phase).sum(axis=0) / ((gains * k) ** 2).sum()
+    # The median passes over the pixels that truly straddle an edge.
+    return wide_median(ratio), wide_median(phase)
 
 
 def _best_overlap(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:

@@ -24,7 +24,7 @@ _SEARCH_STEPS_PER_WRAP = 24
 
 
 class BlockMoves:
-    """Sweeps over all blocks. `margin` then holds, per fine pixel, what putting it on another surface costs."""
+    """Sweeps over all blocks. `margin` then holds what it costs to put each pixel on another surface."""
 
     def __init__(self, data: DataTerm, prior: Prior, bounds: tuple[float, float]) -> None:
         self._data, self._factor = data, prior.planes.shape[0] // data.planes.shape[0]
@@ -60,7 +60,7 @@ class BlockMoves:
 
 
 def _sources(factor: int) -> np.ndarray:
-    """Where planes are taken from, relative to a block's first pixel: its sides and corners, near then far."""
+    """Where planes come from, relative to a block's first pixel: its sides and corners, near then far."""
     directions = [(0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (1, 1), (-1, 1), (1, -1)]
     return np.array(
         [
@@ -73,7 +73,7 @@ def _sources(factor: int) -> np.ndarray:
 
 @cache
 def _patterns(factor: int) -> np.ndarray:
-    """(batches, pixels, 16): 1 where a pixel takes the second plane of a pair. The first pattern changes nothing.
+    """(batches, pixels, 16): 1 where a pixel takes the second plane of a pair. The first pattern has no 1.
 
     Up to 2×2 these are all subsets. Larger blocks try the straight cuts, and each row and column alone.
     """

@@ -10,7 +10,7 @@ from tofrecon.optim.lifting import LiftingState, solve_lifted
 from tofrecon.optim.lifting import _layout as lifted
 from tofrecon.optim.lifting._local import LocalProblem, edge_limits
 from tofrecon.reconstruction import _layout as layout
-from tofrecon.reconstruction._data_term import DataTerm, intervals_for
+from tofrecon.reconstruction._data_term import DataTerm, label_grid
 from tofrecon.reconstruction._images import masked_mean, sample_median
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction._mismatch import straightened
@@ -66,14 +66,14 @@ class _LiftedStep:
 
     def __init__(self, job: Job, data: DataTerm, weight: float) -> None:
         self._job, self._data, self._weight = job, data, weight
-        self._intervals = intervals_for(job.signal.sensor, job.bounds, INTERVALS_PER_WRAP)
-        self._spacing = (job.bounds[1] - job.bounds[0]) / self._intervals
+        self._grid = (near, far), intervals = label_grid(job.signal.sensor, job.bounds, INTERVALS_PER_WRAP)
+        self._spacing = (far - near) / intervals
         self._state: LiftingState | None = None
         self._local = LocalProblem(data.planes, edge_limits(data.planes, weight, self._spacing, True), True)
 
     def __call__(self, majorizer: Majorizer) -> Any:
         self._data.field(layout.VALUE)[...] = majorizer.target
-        cost = self._data.lifting_cost(self._job.bounds, self._intervals)
+        cost = self._data.lifting_cost(*self._grid)
         iterations = _FIRST_LIFTING_ITERATIONS if self._state is None else _LIFTING_ITERATIONS
         solution = solve_lifted(
             cost, self._weight, state=self._state, max_iterations=iterations, polish=False
@@ -95,7 +95,7 @@ class _LiftedStep:
 
 
 def _amplitude(job: Job) -> np.ndarray:
-    """(F, H, W). The paper takes it as known; where it is not, a 3×3 mean of the phasors' length stands in."""
+    """(F, H, W). The paper takes it as known; otherwise a 3×3 mean of the phasors' length stands in."""
     known = job.signal.known_amplitude
     return (
         masked_mean(np.abs(straightened(job.signal.sensor, job.signal.phasors)), 1)

@@ -13,8 +13,9 @@ _STEP_RATIO, _LEVER, _BEND_SHARE = 6.0, 8.0, 2.0
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """R(u, v, b) = λ Σ_e c_e log(1 + t_e / ε_x + η (b_y − b_x)²), over the edges e = (x, y) to eight neighbours.
+    """R(u, v, b) = λ Σ_e c_e log(1 + t_e / ε_x + η (b_y − b_x)²), over all edges e = (x, y).
 
+    Edges join each pixel to its eight neighbours, and c_e is 1 over their length.
     The roughness t_e = |u_y − u_x − ⟨(v_x + v_y) / 2, y − x⟩| + ℓ |v_y − v_x| is 0 on any plane u with
     slope v; its second term counts on the axes only. The logarithm is steep for noise, t ≪ ε, and nearly
     flat for a jump, so that it can be strong without eroding edges. Sharing it with the brightness b makes

@@ -101,12 +101,14 @@ def reconstruct(
     for index in range(capture.frame_count):
         frames.append(run(capture.frame(index), lambda done, total: None))
         report(index + 1, capture.frame_count)
-    images = {name: np.stack([getattr(frame, name) for frame in frames]) for name in IMAGE_TYPES}
+    images: dict[str, Any] = {
+        name: np.stack([getattr(frame, name) for frame in frames]) for name in IMAGE_TYPES
+    }
     return replace(frames[0], energy=None, timestamps_s=capture.timestamps_s, **images)
 
 
 def wrapped_depths(capture: Capture) -> np.ndarray:
-    """(F, H, W): the arctangent's depth for each frequency of one frame, within that frequency's first wrap."""
+    """(F, H, W): the arctangent's depth for each frequency of one frame, within its first wrap."""
     if capture.is_sequence:
         raise InputError("this capture is a sequence; choose one frame with `capture.frame(index)`")
     return _per_pixel.arctangent(analyse(capture))

@@ -1,10 +1,12 @@
 """What one frame says about its own strength and noise, before any depth is known."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, NoiseModel, Sensor, Status
 from tofrecon.reconstruction._images import masked_mean, mean_of_present, sample_median, wide_mean
 from tofrecon.reconstruction._mismatch import compare_frequencies
@@ -15,6 +17,7 @@ from tofrecon.reconstruction._noise import estimate_noise
 _WAVEFORM_ERROR, _TEXTURE = 1e-3, 1e-2
 # Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
 _STRAY_PER_MISMATCH = 12
+_AMPLITUDE_SLACK = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,7 @@ class Signal:
 
     @cached_property
     def power(self) -> np.ndarray:
-        """(H, W): a pixel's mean squared measurement over its variance; 1 for noise alone, NaN without data."""
+        """(H, W): the mean squared measurement over its variance; 1 for noise alone, NaN without data."""
         return mean_of_present(self.measurements.reshape(-1, *self.shape) ** 2) / (2 * self.variance)
 
     @cached_property
@@ -120,7 +123,7 @@ def analyse(capture: Capture, upsampling: bool = False) -> Signal:
             np.maximum(masked_mean(mean_of_present(strength) - 2 * spread * variance, 1), 0) / response
         )
     else:
-        stored = (capture.amplitude / unit).astype(np.float32)
+        stored = _checked_amplitude(sensor, capture.amplitude / unit, strength, 2 * spread * variance)
         known = np.broadcast_to(stored if stored.ndim == 3 else stored[:, None, None], phasors.shape)
         amplitude, gains = known.mean(axis=0), stored.reshape(len(stored), -1).mean(axis=1) / stored.mean()
 
@@ -131,6 +134,24 @@ def analyse(capture: Capture, upsampling: bool = False) -> Signal:
     return Signal(
         sensor, unit, measurements, phasors, variance, amplitude, gains, known, mismatch, noise, flags
     )
+
+
+def _checked_amplitude(
+    sensor: Sensor, stored: np.ndarray, strength: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """The stored amplitude, rescaled if it is plainly in another unit than the samples."""
+    measured, noise_power = sample_median(mean_of_present(strength)), sample_median(noise)
+    response = np.abs([g.fundamental for g in sensor.waveforms]) ** 2
+    expected = sample_median(np.atleast_1d((stored.T**2 * response).mean(axis=-1)))
+    if measured > 2 * noise_power and expected > 0:
+        ratio = ((measured - noise_power * (1 - 0.5 / len(stored))) / expected) ** 0.5
+        if not 1 / _AMPLITUDE_SLACK < ratio < _AMPLITUDE_SLACK:
+            message = (
+                f"the samples swing {ratio:.3g} times as far as the stored amplitude says; it is rescaled"
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+            stored = stored * ratio
+    return stored.astype(np.float32)
 
 
 def _typical_swing(samples: np.ndarray) -> float:

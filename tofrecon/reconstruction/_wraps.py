@@ -4,12 +4,14 @@ import numpy as np
 
 from tofrecon.optim.lifting import solve_lifted
 from tofrecon.reconstruction import _layout as layout
-from tofrecon.reconstruction._data_term import DataTerm, intervals_for
+from tofrecon.reconstruction._data_term import DataTerm, label_grid
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction._signal import Signal
 
 INTERVALS_PER_WRAP = 4
-_ITERATIONS = 50
+_ITERATIONS, _COARSE_ITERATIONS = 50, 40
+# The pull on a row of pixels as long as the image, relative to one edge's TV weight.
+_TILT = 0.3
 # A pixel may straddle an edge, so however bright it is, its measurements count as this far off.
 _MIXING_ERROR = 0.2
 # The χ² that a jump of one wrap costs between two pixels, and its share where the measurements jump too.
@@ -22,12 +24,20 @@ def choose_wraps(job: Job, data: DataTerm) -> np.ndarray:
     """A rough depth (H, W) in the right valley of each pixel's `data`: it minimizes χ² plus weighted TV."""
     signal, sensor = job.signal, job.signal.sensor
     variance = signal.variance + signal.stray_variance + (_MIXING_ERROR * signal.amplitude) ** 2 / 2
-    intervals = intervals_for(sensor, job.bounds, INTERVALS_PER_WRAP)
-    cost = DataTerm.weighted(job.backend, signal, variance).lifting_cost(job.bounds, intervals)
+    grid = label_grid(sensor, job.bounds, INTERVALS_PER_WRAP)
+    cost = DataTerm.weighted(job.backend, signal, variance).lifting_cost(*grid)
     weight = (
         _JUMP_COST * job.smoothness**0.5 / float(sensor.wrap_lengths_m.min()) * _continuity(signal, variance)
     )
-    depth = solve_lifted(cost, weight, isotropic=False, max_iterations=_ITERATIONS, polish=False).x
+    effort = _COARSE_ITERATIONS
+    if job.bounds[1] - job.bounds[0] > sensor.unambiguous_range_m:
+        # Only a region's outline decides among exact aliases, which takes longer. If the whole scene fits the
+        # range twice, the relaxation would blend the two; a faint pull towards the camera breaks that tie.
+        effort *= 4
+        cost._tilt(_TILT * float(weight.mean()) / max(signal.shape))
+    depth = solve_lifted(
+        cost, weight, isotropic=False, max_iterations=_ITERATIONS, coarse_iterations=effort, polish=False
+    ).x
     depth = _nearest_alias(job.backend.to_host(depth), job.bounds[0], sensor.unambiguous_range_m)
     return _within_noise(job, data, _within_noise(job, data, depth))
 

@@ -73,7 +73,7 @@ def _dual_minimum(
 def restart(
     y: int, height: int, width: int, count: int, state: Pointer, cost: Pointer, best: Pointer, out: Pointer
 ) -> None:
-    """Set m and s to their optimum for the present p, `best` to the best answer to p, and `out` to min cost."""
+    """Set m and s to their optimum for p, `best` to the best answer to p, and `out` to the least cost."""
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
         level, position = _dual_minimum(y, x, pitch, count, state, cost)
@@ -229,7 +229,7 @@ def dual_step(
 
 @kernel
 def round_labels(y: int, height: int, width: int, count: int, state: Pointer, labels: Pointer) -> None:
-    """The mean over the interval where w crosses ½ and its neighbours; the plain mean would blend two modes."""
+    """The mean over the interval where w crosses ½ and its neighbours. The plain mean blends modes."""
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
         cell = row_start(y, count * FIELDS, pitch) + x
@@ -261,7 +261,7 @@ def lower_bound(
 def _piece_at(
     cost: Pointer, at: int, pitch: int, count: int, label: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """The quadratic of the interval that holds `label`, and t in it. On a border, the lower piece counts."""
+    """The quadratic of the interval that holds `label`, and t in it. On a border, the lower one."""
     curvature, slope, least, offset = splat(0), splat(0), splat(HUGE), splat(0)
     for i in range(count):
         a, b, c = _quadratic(cost, at + 3 * i * pitch, pitch)

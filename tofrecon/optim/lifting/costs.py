@@ -22,7 +22,7 @@ class IntervalQuadratics:
 
     @classmethod
     def from_coefficients(cls, a: Any, b: Any, c: Any, bounds: tuple[float, float]) -> "IntervalQuadratics":
-        """From arrays of shape (k, H, W). A concave piece gives way to its chord, which is its convex hull."""
+        """From arrays of shape (k, H, W). A concave piece gives way to its chord, its convex hull."""
         backend = backend_of(a)
         a, b, c = (backend.to_device(part) for part in (a, b, c))
         if a.ndim != 3 or not a.size or not a.shape == b.shape == c.shape:
@@ -82,3 +82,9 @@ class IntervalQuadratics:
     def spacing(self) -> float:
         """The width of an interval."""
         return (self.bounds[1] - self.bounds[0]) / self.intervals
+
+    def _tilt(self, slope: float) -> None:
+        """Add slope × (u − lower bound) to every pixel's cost, in place."""
+        view, rise = self._planes.view(self._coefficients), slope * self.spacing
+        view[1::3] += rise
+        view[2::3] += self._planes.backend.to_device(rise * (np.arange(self.intervals) + 0.5))[:, None, None]

@@ -14,9 +14,12 @@ from tofrecon.optim.lifting.costs import IntervalQuadratics
 
 _KERNELS = Kernels("tofrecon.optim.lifting._lifting")
 _POLISH_ITERATIONS = 30
+_PATIENCE = 3
 # The duals' step in units of the TV limit, and how much longer m's is. Both affect only the speed.
 _STEP_RATIO, _MASS_SHARE = 4.0, 3.0
-_CHECK_ITERATIONS, _COARSE_ITERATIONS, _COARSEST_SIDE = 50, 40, 16
+# Long dual steps find the right modes sooner; short ones settle large flat regions sooner.
+_BOLD_ITERATIONS, _LAST_STEP_RATIO = 120, 0.5
+_CHECK_ITERATIONS, _COARSEST_SIDE, _MOST_COARSE_ITERATIONS = 50, 16, 3000
 # Per pixel and interval: the state and the cost, and the coarser state while it is handed down.
 BYTES_PER_CELL = 4 * (FIELDS + 3) + FIELDS + 1
 
@@ -61,6 +64,7 @@ def solve_lifted(
     state: LiftingState | None = None,
     tolerance: float = 1e-3,
     max_iterations: int = 2000,
+    coarse_iterations: int = 40,
     polish: bool = True,
     progress: Callable[[int, int], None] | None = None,
 ) -> LiftingResult:
@@ -77,10 +81,12 @@ def solve_lifted(
     Args:
         weight: a number or an (H, W) image. Anisotropic TV also takes (2, H, W): the weights of the
             differences to the right and downwards.
-        start: an image to begin at; by default `state`'s, or else each pixel's own minimizer.
+        start: an image to begin at; by default `state`'s, or else the coarser grids' answer.
         state: that of an earlier result of the same size.
-        tolerance: stop once the gap, or what it shrank by since the last check, is below this share of
-            the energy above the sum of the pixels' own minima.
+        tolerance: stop once the gap, or what it shrank by in each of three checks in a row, is below this
+            share of the energy above the sum of the pixels' own minima.
+        coarse_iterations: without a start or state, the solver first runs this many at half the
+            resolution, and more on still coarser grids. That settles large regions early; 0 turns it off.
         polish: finish with a descent on each pixel's nearest quadratic, kept where it lowers the energy.
             It removes the error of rounding, and makes ROF exact for any number of intervals.
         progress: called with the iterations done and `max_iterations`.
@@ -88,9 +94,9 @@ def solve_lifted(
     if max_iterations < 1 or not tolerance >= 0:
         raise InputError("max_iterations must be at least 1, and the tolerance 0 or more")
     run = _Run(cost, edge_limits(cost._planes, weight, cost.spacing, isotropic), bool(isotropic))
-    floor = run.begin(state, start)
+    floor = run.begin(state, start, coarse_iterations)
     labels, energy, lifted, bound = None, np.inf, np.inf, -np.inf
-    done, converged = 0, False
+    done, stalls, converged = 0, 0, False
     while done < max_iterations and not converged:
         # Checks thin out, so that a slow tail is not taken for a standstill.
         batch = min(max(_CHECK_ITERATIONS, done // 4), max_iterations - done)
@@ -102,7 +108,8 @@ def solve_lifted(
             labels, energy = rounded, rounded_energy
         lifted, bound = min(lifted, rounded_lifted), max(bound, run.lower_bound())
         gap, allowed = lifted - bound, tolerance * (energy - floor)
-        converged = gap <= allowed or 0 < previous_gap - gap <= allowed
+        stalls = stalls + 1 if previous_gap - gap <= allowed else 0
+        converged = gap <= allowed or stalls == _PATIENCE
         if progress:
             progress(done, max_iterations)
     if polish:
@@ -121,18 +128,21 @@ class _Run:
     def __init__(self, cost: IntervalQuadratics, limits: Any, isotropic: bool) -> None:
         self.cost, self.limits, self.isotropic = cost, limits, isotropic
         self.planes = cost._planes
-        self.scale = max(float(self.planes.view(limits).mean(dtype="float64")), 1e-20)
+        self.scale = float(self.planes.view(limits).mean(dtype="float64"))
         self.sums, self.carry = self.planes.zeros(2), self.planes.zeros()
         self.state: Any = None
+        self.done = 0
 
-    def begin(self, state: LiftingState | None, start: Any) -> float:
+    def begin(self, state: LiftingState | None, start: Any, coarse_iterations: int) -> float:
         """Prepare the variables, and return the sum of the pixels' own minima."""
         cost, planes = self.cost, self.planes
         fields = FIELDS * cost.intervals
         if state is None:
             needed = 4 * fields * self.carry.size
             planes.backend.require_memory(needed, "use fewer intervals or a smaller image")
-        coarse = self._solve_coarse() if state is None and start is None else None
+        coarse = (
+            self._solve_coarse(coarse_iterations) if state is None and start is None and self.scale else None
+        )
         self.state = planes.zeros(fields) if state is None else state._variables
         if type(self.state) is not type(self.carry) or self.state.shape != (
             len(self.carry),
@@ -153,10 +163,10 @@ class _Run:
             self._launch("lift", self.state, labels)
         return planes.total(self.sums)
 
-    def _solve_coarse(self) -> Any:
+    def _solve_coarse(self, iterations: int) -> Any:
         """The state of the problem at half the resolution, where news crosses a region in half the steps."""
         height, width = self.cost.shape
-        if max(height, width) < 2 * _COARSEST_SIDE:
+        if iterations < 1 or max(height, width) < 2 * _COARSEST_SIDE:
             return None
         planes = Planes(self.planes.backend, ((height + 1) // 2, (width + 1) // 2))
 
@@ -167,13 +177,17 @@ class _Run:
 
         cost = IntervalQuadratics(self.cost.bounds, planes, pooled(self.cost._coefficients))
         run = _Run(cost, without_border(planes, 0.5 * pooled(self.limits)), self.isotropic)
-        run.begin(None, None)
-        run.iterate(_COARSE_ITERATIONS)
+        # A quarter of the pixels affords three times the iterations.
+        run.begin(None, None, min(3 * iterations, _MOST_COARSE_ITERATIONS))
+        run.iterate(iterations)
         return run.state
 
     def iterate(self, count: int) -> None:
         # The duals are of the size of the TV limits and the primals of size 1; the steps follow suit.
-        dual = _STEP_RATIO * self.scale
+        if not self.scale:
+            return
+        self.done += count
+        dual = self.scale * max(_STEP_RATIO * min(1, _BOLD_ITERATIONS / self.done), _LAST_STEP_RATIO)
         steps = 1 / (5 * dual), 1 / ((2 * _MASS_SHARE + 1) * dual), _MASS_SHARE * dual / 2, dual / 2, dual / 2
         arrays = self.state, self.cost._coefficients, self.limits, self.carry
         self._alternate(
@@ -195,7 +209,7 @@ class _Run:
         return self.planes.total(self.sums)
 
     def polish(self, labels: Any, energy: float, negligible: float, max_iterations: int) -> tuple[Any, float]:
-        """Rounds of a convex problem, each longer and with a shorter primal step, until they change little."""
+        """Rounds of the local problem, each longer and more cautious, until they change little."""
         local, current, latest = LocalProblem(self.planes, self.limits, self.isotropic), labels, np.inf
         done, batch = 0, _POLISH_ITERATIONS
         while done < max_iterations:

@@ -1,0 +1,75 @@
+"""The CPU back end's tiling, vector code and cache."""
+
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tofrecon._compute import Kernels
+from tofrecon._compute.compiler import entry_module
+from tofrecon._compute.cpu import _wavefronts
+
+# Compiles one small kernel, and prints its answer and whether Numba was needed.
+PROGRAM = """
+import sys
+import numpy as np
+from tofrecon._compute import Kernels, Planes, backend_for
+backend = backend_for("cpu")
+coarse = Planes(backend, (1, 1))
+out, fine = coarse.zeros(), Planes(backend, (2, 2)).pack(np.array([[1, 2], [3, 4]]))
+backend.launch(Kernels("tofrecon.optim.lifting._lifting")["coarsen"], (1, 1), 1, 2, fine, out)
+print(coarse.total(out), "numba" in sys.modules)
+"""
+
+
+def run_program(cache, **environment):
+    environment = os.environ | {"TOFRECON_CACHE_DIR": str(cache), **environment}
+    return subprocess.run(
+        [sys.executable, "-c", PROGRAM], env=environment, capture_output=True, text=True, check=True
+    )
+
+
+@given(st.integers(1, 150), st.integers(1, 15), st.integers(1, 6), st.booleans())
+def test_tiling_gives_each_row_the_neighbours_that_plain_sweeps_would(height, depth, threads, backwards):
+    done = np.zeros(height, int)
+    for phase in _wavefronts(height, depth, threads):
+        for tasks in phase[::-1] if backwards else phase:
+            for row, half in zip(tasks // 2, tasks % 2, strict=True):
+                assert done[row] % 2 == half
+                neighbour = row + 1 if half else row - 1
+                if 0 <= neighbour < height:
+                    assert done[neighbour] - done[row] in (0, 1)
+                done[row] += 1
+    assert (done == 2 * depth).all()
+
+
+def test_the_lifting_iteration_is_vector_code():
+    kernels = Kernels("tofrecon.optim.lifting._lifting")
+    codes = ("q",) * 3 + ("Pfloat32",) * 4 + ("q",) + ("f",) * 5
+    code = str(entry_module((kernels["primal_step"], kernels["dual_step"]), codes))
+    arithmetic = re.findall(r"= f(?:add|sub|mul|div) [a-z ]*?(<16 x float>|float|double)", code)
+    assert "double" not in arithmetic
+    assert arithmetic.count("<16 x float>") > 10 * arithmetic.count("float")
+
+
+def test_kernels_compile_once_and_a_damaged_cache_is_rebuilt(tmp_path):
+    first, second = run_program(tmp_path), run_program(tmp_path)
+    assert (first.stdout, second.stdout) == ("10.0 True\n", "10.0 False\n")
+    assert "compiling kernels" in first.stderr
+    assert not second.stderr
+    (stored,) = tmp_path.iterdir()
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert run_program(tmp_path).stdout == "10.0 True\n"
+
+
+@pytest.mark.parametrize("cpu", ["", "generic"])
+def test_kernels_run_without_a_writable_cache_and_without_wide_vectors(tmp_path, cpu):
+    (tmp_path / "file").touch()
+    run = run_program(tmp_path / "file" / "cache", NUMBA_CPU_NAME=cpu)
+    assert run.stdout == "10.0 True\n"
+    assert "set TOFRECON_CACHE_DIR" in run.stderr
