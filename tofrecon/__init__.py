@@ -7,9 +7,20 @@ from tofrecon._version import __version__
 from tofrecon.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
-    from tofrecon.io import read_capture, read_result, write_capture, write_result
+    from tofrecon.calibration import calibrate
+    from tofrecon.evaluation import compare
+    from tofrecon.io import (
+        read_calibration,
+        read_capture,
+        read_result,
+        read_scene,
+        write_calibration,
+        write_capture,
+        write_result,
+    )
     from tofrecon.model import Capture, Result, Sensor, Status
     from tofrecon.reconstruction import reconstruct
+    from tofrecon.simulation import simulate
 
 __all__ = [
     "Capture",
@@ -19,9 +30,15 @@ __all__ = [
     "Sensor",
     "Status",
     "__version__",
+    "calibrate",
+    "compare",
+    "read_calibration",
     "read_capture",
     "read_result",
+    "read_scene",
     "reconstruct",
+    "simulate",
+    "write_calibration",
     "write_capture",
     "write_result",
 ]
@@ -29,8 +46,19 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        ".io": ["read_capture", "read_result", "write_capture", "write_result"],
+        ".calibration": ["calibrate"],
+        ".evaluation": ["compare"],
+        ".io": [
+            "read_calibration",
+            "read_capture",
+            "read_result",
+            "read_scene",
+            "write_calibration",
+            "write_capture",
+            "write_result",
+        ],
         ".model": ["Capture", "Result", "Sensor", "Status"],
         ".reconstruction": ["reconstruct"],
+        ".simulation": ["simulate"],
     },
 )

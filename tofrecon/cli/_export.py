@@ -1,7 +1,6 @@
 """`tofrecon export`."""
 
 import argparse
-import re
 
 from tofrecon.cli._progress import progress_bar
 
@@ -19,8 +18,6 @@ _CONTENTS = {"z": "Z depth", "radial": "radial distance", "points": "3-D points"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    # Older versions of argparse take a coefficient such as -1.2e-3 for an option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument("result", metavar="RESULT.h5", help="written by `tofrecon reconstruct`")
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the file to write")
     kind = parser.add_mutually_exclusive_group()

@@ -1,7 +1,6 @@
 """`tofrecon import`."""
 
 import argparse
-import re
 
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._source import add_source_arguments
@@ -47,8 +46,6 @@ _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    # Older versions of argparse take a coefficient such as -1.2e-3 for an option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument("files", nargs="+", metavar="FILE", help="files, a folder, or a quoted pattern")
     parser.add_argument("-o", "--output", required=True, metavar="CAPTURE.h5", help="the capture to write")
     parser.add_argument("--save-profile", metavar="FILE.toml", help="also save the options, for --sensor")

@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -26,8 +25,6 @@ _EXPORT_SUFFIXES = (".png", ".tif", ".tiff", ".pfm", ".npy", ".ply")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    # argparse would take the frames -10: for an option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
     add("captures", nargs="+", type=Path, metavar="CAPTURE.h5", help="captures or a vendor's files, in order")
     add("-o", "--output", type=Path, required=True, metavar="RESULT.h5", help="the file to write")

@@ -7,7 +7,12 @@ from typing import Any
 
 def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--upsample", type=int, metavar="S", help="output pixels per sensor pixel and side (default: the capture's, or 1)")
+    add(
+        "--upsample",
+        type=int,
+        metavar="S",
+        help="output pixels per sensor pixel and side (default: the capture's, or 1)",
+    )
     add("--smoothness", type=float, default=1.0, help="scales the automatic regularization (default: 1)")
     add("--alpha", type=float, metavar="A", help="TV weight of the method 'paper' (default: from the noise)")
     add(

@@ -1,0 +1,199 @@
+"""The figures of docs/speed.md. Needs the extra `benchmark`, Linux or macOS, and an idle machine."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from maxflow.fastmin import aexpansion_grid
+
+import tofrecon
+from tofrecon import Capture, Sensor
+from tofrecon.model import Scene, Trapezoid
+from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
+from tofrecon.simulation import Exposure
+
+INTERVALS, LABELS = 24, 128
+# An iteration reads 9 floats a cell and writes 6, if nothing stays in cache.
+BYTES_PER_CELL = 60
+# A child's peak memory starts from its parent's, so a small process in between does the measuring.
+LAUNCHER = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+sys.exit(status != 0)
+"""
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The median of some runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def process(*arguments: Any, repeats: int = 3, **environment: str) -> tuple[float, float]:
+    """The median seconds and peak bytes of a whole `tofrecon` command."""
+    command = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "tofrecon", *map(str, arguments)]
+    runs = [subprocess.check_output(command, env=os.environ | environment).split() for _ in range(repeats)]
+    elapsed, peak = np.median(np.array(runs, float), axis=0)
+    return elapsed, peak
+
+
+def speed_up(work: Callable[[], Any], repeats: int) -> float:
+    """Two threads against one, taken in turns so that a drift of the machine's speed cancels."""
+    ratios = []
+    for _ in range(repeats):
+        times = []
+        for threads in "12":
+            os.environ["NUMBA_NUM_THREADS"] = threads
+            times.append(seconds(work, 1))
+        ratios.append(times[0] / times[1])
+    del os.environ["NUMBA_NUM_THREADS"]
+    return statistics.median(ratios)
+
+
+def paper_experiment(scene: Scene) -> Capture:
+    """The paper's capture, searched over nearly the whole unambiguous range."""
+    return replace(tofrecon.simulate(scene), depth_range_m=(1.6, 6.5))
+
+
+def row(what: str, figure: str) -> None:
+    print(f"| {what} | {figure} |", flush=True)
+
+
+class SensorProblem:
+    """Σ ‖ρ(u) − y‖² + anisotropic TV(u), at the sensor's resolution."""
+
+    def __init__(self, capture: Capture, device: str) -> None:
+        self.sensor, self.bounds = capture.sensor, capture.search_range_m
+        self.measured = capture.sensor.differences(capture.samples).reshape(-1, *capture.shape)
+        self.xp = import_module("cupy") if device == "cuda" else np
+
+    def volume(self, labels: int) -> np.ndarray:
+        codes = 0.5 * self.sensor.measurements(np.linspace(*self.bounds, labels)).astype(np.float32)
+        codes = codes.reshape(-1, labels, 1, 1)
+        return sum((code - image) ** 2 for code, image in zip(codes, self.measured, strict=True))
+
+    def energy(self, depth: np.ndarray) -> float:
+        residual = 0.5 * self.sensor.measurements(depth).reshape(self.measured.shape) - self.measured
+        return float((residual**2).sum() + sum(np.abs(np.diff(depth, axis=axis)).sum() for axis in (0, 1)))
+
+    def lift(self, volume: np.ndarray, iterations: int) -> np.ndarray:
+        cost = IntervalQuadratics.from_samples(self.xp.asarray(volume), self.bounds)
+        depth = solve_lifted(cost, 1.0, isotropic=False, max_iterations=iterations).x
+        return np.array(depth if self.xp is np else depth.get(), float)
+
+
+def race_alpha_expansion(problem: SensorProblem) -> float:
+    """Both start from a cost volume. Returns α-expansion's seconds, the yardstick of the other figures."""
+    labels = np.linspace(*problem.bounds, LABELS)
+    costs, found = np.ascontiguousarray(problem.volume(LABELS).transpose(1, 2, 0), float), []
+    yardstick = seconds(
+        lambda: found.append(aexpansion_grid(costs, abs(labels[:, None] - labels), max_cycles=2)), 3
+    )
+    target = problem.energy(labels[found[0]])
+    row(f"α-expansion, {LABELS} labels, 2 cycles", f"{yardstick:.2f} s, energy {target:,.0f}")
+    volume = problem.volume(2 * INTERVALS + 1)
+    for iterations in (20, 30, 40, 60, 80, 120, 200, 400):
+        if (energy := problem.energy(problem.lift(volume, iterations))) <= target:
+            break
+    taken = seconds(lambda: problem.lift(volume, iterations))
+    row(
+        f"Lifting, {INTERVALS} intervals, {iterations} iterations",
+        f"{taken:.2f} s, energy {energy:,.0f}: {yardstick / taken:.0f}× faster",
+    )
+    return yardstick
+
+
+def time_iteration(problem: SensorProblem) -> None:
+    cost = IntervalQuadratics.from_samples(
+        problem.xp.asarray(problem.volume(2 * INTERVALS + 1)), problem.bounds
+    )
+    state, iterations = solve_lifted(cost, 1.0, max_iterations=1).state, 400
+
+    def iterate() -> None:
+        solve_lifted(cost, 1.0, state=state, tolerance=0, max_iterations=iterations, polish=False)
+
+    cell = seconds(iterate) / (iterations * INTERVALS * problem.measured[0].size)
+    row("Isotropic lifting iteration, with its checks", f"{cell * 1e9:.2f} ns a cell")
+    if problem.xp is np:
+        halves = np.ones((2, 10**8), np.float32)
+        with ThreadPoolExecutor(2) as pool:
+            bandwidth = (
+                2 * halves.nbytes / seconds(lambda: list(pool.map(lambda a: np.negative(a, out=a), halves)))
+            )
+        row(
+            f"Bound without cache tiling, at {bandwidth / 1e9:.0f} GB/s",
+            f"{BYTES_PER_CELL / bandwidth * 1e9:.2f} ns a cell",
+        )
+        row("Two threads against one: lifting iteration", f"{speed_up(iterate, 5):.2f}×")
+
+
+def time_commands(folder: Path, capture: Capture, yardstick: float, device: str) -> None:
+    scene, path = tofrecon.read_scene("motorcycle"), folder / "capture.h5"
+    command = "reconstruct", path, "-o", folder / "result.h5", "--device", device
+
+    tofrecon.write_capture(capture, path)
+    first = process(*command, repeats=1, TOFRECON_CACHE_DIR=str(folder / "cache"))[0]
+    base, base_peak = process(*command, repeats=5)
+    row(
+        "`reconstruct`, 370×250 → 740×500",
+        f"{base:.2f} s, {base / yardstick:.2f}× α-expansion; {base_peak / 1e6:.0f} MB",
+    )
+    taken, peak = process(*command, "--method", "paper")
+    row(
+        "The same with `--method paper`",
+        f"{taken:.1f} s, {taken / yardstick:.2f}× α-expansion; {peak / 1e6:.0f} MB",
+    )
+    row("The same with `--method filtered`", f"{process(*command, '--method', 'filtered')[0]:.2f} s")
+    row("First run, with compilation", f"{first:.0f} s")
+
+    tofrecon.write_capture(paper_experiment(scene.resized((1580, 2340))), path)
+    taken, peak = process(*command)
+    row("Ten times the pixels", f"{taken / base:.1f}× the time, {peak / base_peak:.1f}× the memory")
+
+    sensor = Sensor([16e6, 80e6, 120e6], 3, Trapezoid())
+    tofrecon.write_capture(
+        tofrecon.simulate(scene.resized((960, 1280)), sensor=sensor, noise=Exposure()), path
+    )
+    taken, peak = process(*command, "--depth-range", 0.5, 18.5, repeats=1)
+    row("640×480 → 1280×960, three frequencies, 18 m", f"{taken:.1f} s, {peak / 1e9:.2f} GB")
+    row("`tofrecon --help`", f"{process('--help')[0]:.2f} s")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
+    device = parser.parse_args().device
+    capture = paper_experiment(tofrecon.read_scene("motorcycle"))
+    for method in ("auto", "paper"):
+        tofrecon.reconstruct(capture, method=method, device=device)
+
+    print("| What | Figure |\n|---|---|")
+    problem = SensorProblem(capture, device)
+    yardstick = race_alpha_expansion(problem)
+    time_iteration(problem)
+    if device == "cpu":
+        ratio = speed_up(lambda: tofrecon.reconstruct(capture, device=device), 7)
+        row("Two threads against one: default method", f"{ratio:.2f}×")
+    with tempfile.TemporaryDirectory() as folder:
+        time_commands(Path(folder), capture, yardstick, device)
+
+
+if __name__ == "__main__":
+    main()
