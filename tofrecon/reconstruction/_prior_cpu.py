@@ -187,7 +187,9 @@ def shade(
                     * shading
                     * load(work, row_start(row, WORK_FIELDS, pitch) + (LIMIT + edge) * pitch + column)
                 )
-                spring /= load(sharpness, row_start(row, 1, pitch) + column) + TINY
+                # Off the image the sharpness is 0, and what stands in the limit's place may be anything.
+                sharp = load(sharpness, row_start(row, 1, pitch) + column)
+                spring = where(sharp > 0, spring / sharp, 0)
                 pull += spring * (load(surface, at + sign * (dy * SURFACE_FIELDS * pitch + dx)) - brightness)
                 curvature += spring
         store(out, at, clip(brightness + clip(pull / curvature, -1, 1), -MAX_BRIGHTNESS, MAX_BRIGHTNESS))
