@@ -1,14 +1,22 @@
 """Checks that the data types share."""
 
+from typing import Any, cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
 
 
+def gpu_of(values: Any) -> int | None:
+    """The number of the GPU that holds a CuPy array; None for anything else."""
+    on_gpu = hasattr(values, "__cuda_array_interface__") and hasattr(values, "get")
+    return values.device.id if on_gpu else None
+
+
 def real_array(name: str, values: ArrayLike) -> np.ndarray:
-    """`values` as an array of integers or floats, in its own type."""
-    array = np.asarray(values)
+    """`values` as a NumPy array of integers or floats, in its own type. CuPy arrays come to the host."""
+    array = np.asarray(values) if gpu_of(values) is None else cast(Any, values).get()
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} must hold real numbers, not values of type {array.dtype}")
     return array

@@ -1,11 +1,11 @@
 """Raw samples with everything known about how they were taken."""
 
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, field, replace
 
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.model._checks import depth_interval, finite_array, real_array, require_shape
+from tofrecon.model._checks import depth_interval, finite_array, gpu_of, real_array, require_shape
 from tofrecon.model.camera import Camera
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
@@ -21,6 +21,8 @@ PER_FRAME_FIELDS = ("timestamps_s", "temperature_c", "reference_distance_m", "wa
 @dataclass(frozen=True, eq=False)
 class Capture:
     """One frame, `samples` (F, N, H, W), or a sequence (T, F, N, H, W). NaN samples are missing.
+
+    CuPy arrays are copied to the host, but `reconstruct` then works on the GPU that the samples came from.
 
     Attributes:
         amplitude: a_i in the samples' unit, (F,) or (F, H, W); estimated when absent.
@@ -50,8 +52,12 @@ class Capture:
     temperature_c: np.ndarray | None = None
     reference_distance_m: np.ndarray | None = None
     wall_distance_m: np.ndarray | None = None
+    # Where the samples came from. It is no field, so it is not stored, but `replace` passes it on.
+    _gpu: InitVar[int | None] = field(default=None, kw_only=True)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _gpu: int | None) -> None:
+        source = gpu_of(self.samples)
+        object.__setattr__(self, "_gpu", _gpu if source is None else source)
         object.__setattr__(self, "samples", real_array("samples", self.samples))
         check_sample_shape(self.samples.shape, self.sensor)
         Downsampling(self.upsample, self.blur_px)
@@ -133,6 +139,6 @@ def check_sample_shape(shape: tuple[int, ...], sensor: Sensor) -> None:
     expected = len(sensor.frequencies_hz), len(sensor.phase_steps_rad)
     if shape[-4:-2] != expected:
         raise InputError(
-            f"samples of shape {shape} holds {shape[-4]} frequencies and {shape[-3]} phase steps, "
-            f"but {expected[0]} frequencies and {expected[1]} steps are stated; correct them or the axis order"
+            f"samples of shape {shape} holds {shape[-4]} frequencies and {shape[-3]} phase steps, but "
+            f"{expected[0]} frequencies and {expected[1]} steps are stated; correct them or the axis order"
         )

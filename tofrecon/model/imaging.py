@@ -1,17 +1,19 @@
 """The imaging operator K."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from tofrecon.errors import InputError
+from tofrecon.model._checks import gpu_of
 
 
 @dataclass(frozen=True)
 class Downsampling:
     """K on the last two axes: an optional Gaussian blur, then the mean of each factor × factor block.
 
-    `blur_px` is the blur's standard deviation in fine pixels. Without a blur, K takes CuPy arrays too.
+    `blur_px` is the blur's standard deviation in fine pixels. K takes CuPy arrays too.
     """
 
     factor: int = 1
@@ -49,7 +51,24 @@ class Downsampling:
     def _blur(self, image: np.ndarray) -> np.ndarray:
         if not self.blur_px:
             return image
+        if gpu_of(image) is not None:
+            return _blur_on_gpu(_blur_on_gpu(image, self.blur_px, -2), self.blur_px, -1)
         from scipy.ndimage import gaussian_filter
 
         # Reflection about the pixel edge makes the blur its own adjoint.
         return gaussian_filter(image / 1.0, self.blur_px, mode="reflect", axes=(-2, -1))
+
+
+def _blur_on_gpu(image: Any, blur_px: float, axis: int) -> Any:
+    """SciPy's Gaussian filter along a negative axis. CuPy's own would upload its weights at every call."""
+    import cupy
+
+    radius, size = int(4 * blur_px + 0.5), image.shape[axis]
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / blur_px) ** 2)
+    cycle = (cupy.arange(size + 2 * radius) - radius) % (2 * size)
+    padded = image.take(cupy.minimum(cycle, 2 * size - 1 - cycle), axis)
+    later_axes = (slice(None),) * (-1 - axis)
+    return sum(
+        weight * padded[..., start : start + size, *later_axes]
+        for start, weight in enumerate((weights / weights.sum()).tolist())
+    )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import optimize
 
+from tofrecon._compute import backend_of
 from tofrecon.errors import InputError
 from tofrecon.optim._checks import require_count
 from tofrecon.optim._penalty import GradientPenalty
@@ -24,6 +25,7 @@ class Lifting:
     Total variation is minimized globally by lifting. A concave γ is replaced by its tangents at the anchor,
     which gives a weighted total variation. Any other γ, such as Huber's or Cauchy's, must be smooth: lifting
     with the tangents of its concave envelope picks the valleys, and L-BFGS-B descends the true majorizer.
+    With CuPy arrays all of it runs on the GPU, except for the updates of L-BFGS-B.
 
     intervals: pieces of the bounds, on each of which the cost is taken to be quadratic.
     tolerance, max_iterations: those of `solve_lifted`. Each solve is warm-started from the last.
@@ -51,7 +53,7 @@ class Lifting:
             max_iterations=self.max_iterations,
         )
         space.state = found.state
-        u = np.clip(found.x.reshape(anchor.shape).astype(anchor.dtype), *space.bounds)
+        u = found.x.reshape(anchor.shape).astype(anchor.dtype).clip(*space.bounds)
         if not space.concave:
             return min((space.descend_smoothly(majorizer, start) for start in (u, anchor)), key=majorizer)
         # Once lifting has converged, an anchor that it cannot beat is optimal as far as it can resolve.
@@ -75,29 +77,33 @@ class _Workspace:
         self.bounds = float(cells.lower.min()), float(cells.upper.max())
         if np.ptp(cells.lower) or np.ptp(cells.upper) or not cells.width.all():
             raise InputError("Lifting needs one range for all of u; give the bounds as two different numbers")
-        self._table, self._image_shape = Table(cells, 2 * intervals + 1), np.atleast_2d(u).shape
+        self._table, self._image_shape = Table(cells, 2 * intervals + 1), (1, *u.shape)[-2:]
         self._slopes = Slopes(self._unregularized, u.astype(float))
         self.state: LiftingState | None = None
 
-        self._sizes = np.sqrt(2) * cells.width.max() * np.append(0, np.geomspace(1e-6, 1, 400))
+        self._backend = backend_of(u)
+        xp, to_host = self._backend.xp, self._backend.to_host
+        sizes = np.sqrt(2) * float(cells.width.max()) * np.append(0, np.geomspace(1e-6, 1, 400))
+        self._sizes = xp.asarray(sizes)
         with np.errstate(all="ignore"):
-            slopes = self.penalty.derivative(self._sizes) + np.zeros(self._sizes.shape)
+            slopes = to_host(self.penalty.derivative(self._sizes)) + np.zeros(sizes.shape)
         if not (np.isfinite(slopes).all() and slopes.min() >= 0):
             raise InputError(
                 "γ′ must be finite and not negative; for a power, write (t + ε)^p with a small ε"
             )
         self.concave = bool((np.diff(slopes) <= 1e-12 * slopes.max()).all())
         # The concave envelope's slopes are the decreasing fit to the chords' slopes.
-        widths = np.diff(self._sizes)
-        chords = np.diff(self.penalty.value(self._sizes)) / widths
-        self._envelope = optimize.isotonic_regression(chords, weights=widths, increasing=False).x.clip(0)
+        widths = np.diff(sizes)
+        chords = np.diff(to_host(self.penalty.value(self._sizes))) / widths
+        envelope = optimize.isotonic_regression(chords, weights=widths, increasing=False).x
+        self._envelope = xp.asarray(envelope.clip(0))
 
     def fits(self, majorizer: Majorizer) -> bool:
         same_cells = self._table.cells.fits(self._unregularized, majorizer.anchor)
         return majorizer.problem is self._problem and same_cells
 
     def cost(self, majorizer: Majorizer) -> IntervalQuadratics:
-        volume = np.empty((len(self._table.shares), self._table.cells.count), np.float32)
+        volume = self._backend.xp.empty((len(self._table.shares), self._table.cells.count), np.float32)
         floor = None
         with np.errstate(all="ignore"):
             for first, costs in self._table.costs(majorizer):
@@ -120,19 +126,21 @@ class _Workspace:
         return weights[::-1] if len(weights) == 2 else weights.reshape(self._image_shape)
 
     def descend_smoothly(self, majorizer: Majorizer, start: np.ndarray) -> np.ndarray:
+        xp, to_host = self._backend.xp, self._backend.to_host
+
         def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-            u = flat.reshape(start.shape)
+            u = xp.asarray(flat).reshape(start.shape)
             z = self._problem.inner(u)
             gradient = self._slopes.pull_back(self._slopes.inner(u), majorizer.data_slopes(z))
             value = total(majorizer.data_terms(z)) + total(self.penalty(u))
-            return value, (gradient + self.penalty.gradient(u)).ravel()
+            return value, to_host(gradient + self.penalty.gradient(u)).ravel()
 
         found = optimize.minimize(
             objective,
-            start.ravel().astype(float),
+            to_host(start).ravel().astype(float),
             jac=True,
             method="L-BFGS-B",
             bounds=optimize.Bounds(*self.bounds),
             options={"maxiter": _SMOOTH_ITERATIONS, "ftol": 1e-12},
         )
-        return found.x.reshape(start.shape).astype(start.dtype)
+        return xp.asarray(found.x).reshape(start.shape).astype(start.dtype)

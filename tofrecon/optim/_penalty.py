@@ -41,12 +41,13 @@ class GradientPenalty:
         size = self.magnitudes(u)
         flux = self.weight * self.derivative(size) / np.where(size > 0, size, np.inf) * _differences(u)
         return -sum(
-            (np.diff(part, axis=axis, prepend=0) for axis, part in enumerate(flux)), np.zeros(u.shape)
+            (np.diff(part, axis=axis, prepend=0) for axis, part in enumerate(flux)), np.zeros_like(u, float)
         )
 
 
 def _differences(u: np.ndarray) -> np.ndarray:
-    return np.stack([np.diff(u, axis=axis, append=u.take([-1], axis)) for axis in range(u.ndim)])
+    ends = [u[(slice(None),) * axis + (slice(-1, None),)] for axis in range(u.ndim)]
+    return np.stack([np.diff(u, axis=axis, append=end) for axis, end in enumerate(ends)])
 
 
 def total_variation(weight: float | np.ndarray, *, isotropic: bool = True) -> GradientPenalty:

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from tofrecon._compute import backend_of
 from tofrecon.errors import InputError
 from tofrecon.optim._problem import Function, Majorizer, Problem
 
@@ -20,10 +21,11 @@ class Cells:
                 f"u has shape {example.shape}; put each block's {block} variables on its first axis"
             )
         self.problem, self.block = problem, block
+        self.xp = xp = backend_of(example).xp
         self._u_shape, self._dtype = example.shape, example.dtype
         self.shape = example.shape[1:] if block > 1 else example.shape
         self.count = math.prod(self.shape)
-        lower, upper = (self.split(np.full(example.shape, bound, float)) for bound in problem.bounds)
+        lower, upper = (self.split(xp.asarray(bound) + xp.zeros(example.shape)) for bound in problem.bounds)
         self.lower = _rounded_inward(lower, upper, example.dtype)
         self.upper = np.maximum(_rounded_inward(upper, lower, example.dtype), self.lower)
         self.width = self.upper - self.lower
@@ -47,14 +49,14 @@ class Cells:
 
     def channels(self, values: np.ndarray | float, like: np.ndarray) -> np.ndarray:
         """`values`, which broadcast against a ρ(u) `like` this one, as (channels, count)."""
-        return (values + np.zeros(like.shape)).reshape(-1, self.count)
+        return (values + self.xp.zeros(like.shape)).reshape(-1, self.count)
 
     def inner(self, position: np.ndarray) -> np.ndarray:
         return self.problem.inner(self.join(position)).reshape(-1, self.count)
 
     def penalty(self, position: np.ndarray) -> np.ndarray:
         if self.problem.regularizer is None:
-            return np.zeros(self.count)
+            return self.xp.zeros(self.count)
         return self._by_cell(self.problem.regularizer(self.join(position)))
 
     def cost(self, majorizer: Majorizer, position: np.ndarray) -> np.ndarray:
@@ -71,7 +73,7 @@ class Cells:
     def _check_separable(self, name: str, function: Function) -> None:
         """Move some cells and see that the others stand still, since a coupling would go unnoticed later."""
         rng = np.random.default_rng(0)
-        first, second = (self.place(rng.random(self.lower.shape)) for _ in range(2))
+        first, second = (self.place(self.xp.asarray(rng.random(self.lower.shape))) for _ in range(2))
         before = function(self.join(first))
         shape = np.shape(before)
         if shape[len(shape) - len(self.shape) :] != self.shape:
@@ -81,7 +83,7 @@ class Cells:
             )
         # Any two cells differ in some bit of their numbers, so each once moves while the other stays.
         for bit, value in product(range((self.count - 1).bit_length()), (0, 1)):
-            still = (np.arange(self.count) >> bit) & 1 == value
+            still = (self.xp.arange(self.count) >> bit) & 1 == value
             after = function(self.join(np.where(still, first, second)))
             old, new = (values.reshape(-1, self.count)[:, still] for values in (before, after))
             if not np.allclose(old, new, rtol=1e-6, atol=1e-12, equal_nan=True):

@@ -16,7 +16,7 @@ class _Slab:
     """Consecutive grid points. A table that is the same in every cell is held once."""
 
     def __init__(self, cells: Cells, shares: np.ndarray) -> None:
-        positions = [cells.place(share[:, None]) for share in shares]
+        positions = [cells.place(cells.xp.asarray(share[:, None])) for share in shares]
         self._inner = _compact(np.stack([cells.inner(x).T for x in positions], axis=-1, dtype=float))
         self._penalty = _compact(np.stack([cells.penalty(x) for x in positions], axis=-1, dtype=float))
         self._features: tuple[type, np.ndarray, np.ndarray] | None = None

@@ -15,7 +15,7 @@ def require_memory(backend: Backend, capture: Capture, method: str, factor: int)
         backend.require_memory(host + device, _REMEDY)
     else:
         backend_for("cpu").require_memory(host, _REMEDY)
-        backend.require_memory(device, f"{_REMEDY}; or use the device 'cpu'")
+        backend.require_memory(device, _REMEDY)
 
 
 def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import backend_for
+from tofrecon._compute import Backend
+from tofrecon._compute.devices import use_device
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Downsampling, Result
+from tofrecon.model._checks import real_array
 from tofrecon.model._holes import filled
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction import _per_pixel
@@ -51,7 +53,7 @@ def reconstruct(
         depth_range_m: (near, far), the interval to search; the capture's own by default.
         alpha: the TV weight of "paper". By default it follows from the amplitude and the noise.
         smoothness: scales the regularization that a method chooses for itself.
-        device: "cpu", "cuda", or "auto" for a GPU if one works.
+        device: "cpu", "cuda", or "auto" for a GPU if one works. Samples that were a CuPy array name the GPU.
         start: a depth image at the result's resolution, from which "paper" starts instead of 1 m.
             Its NaN pixels take their nearest neighbour's depth.
         progress: called with the steps done and the most there will be.
@@ -61,14 +63,13 @@ def reconstruct(
         capture = replace(capture, depth_range_m=depth_range_m)
     factor = capture.upsample if upsample is None else upsample
     imaging = Downsampling(factor, capture.blur_px * max(factor, 0) / capture.upsample)
-    backend, bounds = backend_for(device), capture.search_range_m
+    bounds = capture.search_range_m
     if bounds[1] > _MAX_WRAPS * capture.sensor.wrap_lengths_m.min():
         raise InputError(f"a range up to {bounds[1]:g} m spans over {_MAX_WRAPS} wraps; give it in metres")
-    require_memory(backend, capture, method, factor)
-    start = None if start is None else _filled(backend.to_host(start), capture, factor)
+    start = None if start is None else _filled(real_array("the start", start), capture, factor)
     report = progress or (lambda done, total: None)
 
-    def run(frame: Capture, progress: Progress) -> Result:
+    def run(backend: Backend, frame: Capture, progress: Progress) -> Result:
         signal = analyse(frame, factor > 1)
         job = Job(backend, signal, imaging, bounds, alpha, float(smoothness), start, progress)
         estimate = _METHODS[method](job)
@@ -91,16 +92,18 @@ def reconstruct(
             **assess(job, estimate),
         )
 
-    if not capture.is_sequence:
-        result = run(capture, report)
-        if np.isnan(result.depth).all():
-            message = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
-            warnings.warn(message, DataWarning, stacklevel=2)
-        return result
-    frames = []
-    for index in range(capture.frame_count):
-        frames.append(run(capture.frame(index), lambda done, total: None))
-        report(index + 1, capture.frame_count)
+    with use_device(device, capture._gpu) as backend:  # type: ignore[attr-defined]
+        require_memory(backend, capture, method, factor)
+        if not capture.is_sequence:
+            result = run(backend, capture, report)
+            if np.isnan(result.depth).all():
+                message = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
+                warnings.warn(message, DataWarning, stacklevel=2)
+            return result
+        frames = []
+        for index in range(capture.frame_count):
+            frames.append(run(backend, capture.frame(index), lambda done, total: None))
+            report(index + 1, capture.frame_count)
     images: dict[str, Any] = {
         name: np.stack([getattr(frame, name) for frame in frames]) for name in IMAGE_TYPES
     }

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Planes, backend_of
+from tofrecon._compute import Planes
+from tofrecon._compute.devices import use_device_of
 from tofrecon.errors import InputError
 
 
@@ -23,20 +24,22 @@ class IntervalQuadratics:
     @classmethod
     def from_coefficients(cls, a: Any, b: Any, c: Any, bounds: tuple[float, float]) -> "IntervalQuadratics":
         """From arrays of shape (k, H, W). A concave piece gives way to its chord, its convex hull."""
-        backend = backend_of(a)
-        a, b, c = (backend.to_device(part) for part in (a, b, c))
-        if a.ndim != 3 or not a.size or not a.shape == b.shape == c.shape:
-            raise InputError(
-                f"coefficients have shapes {a.shape}, {b.shape}, {c.shape}; all must be (k, H, W)"
-            )
-        if not all(bool(backend.xp.isfinite(part).all()) for part in (a, b, c)):
-            raise InputError("the cost holds NaN or infinite values; use a large number to forbid a label")
-        if not (np.isfinite(bounds).all() and bounds[0] < bounds[1]):
-            raise InputError(f"the label range {bounds} must be finite, with the lower bound first")
-        planes = Planes(backend, a.shape[1:])
-        coefficients = planes.zeros(3 * len(a))
-        view, convex = planes.view(coefficients), backend.xp.maximum(a, 0)
-        view[0::3], view[1::3], view[2::3] = convex, b, c + (a - convex) / 4
+        with use_device_of(a) as backend:
+            a, b, c = (backend.to_device(part) for part in (a, b, c))
+            if a.ndim != 3 or not a.size or not a.shape == b.shape == c.shape:
+                raise InputError(
+                    f"coefficients have shapes {a.shape}, {b.shape}, {c.shape}; all must be (k, H, W)"
+                )
+            if not all(bool(backend.xp.isfinite(part).all()) for part in (a, b, c)):
+                raise InputError(
+                    "the cost holds NaN or infinite values; use a large number to forbid a label"
+                )
+            if not (np.isfinite(bounds).all() and bounds[0] < bounds[1]):
+                raise InputError(f"the label range {bounds} must be finite, with the lower bound first")
+            planes = Planes(backend, a.shape[1:])
+            coefficients = planes.zeros(3 * len(a))
+            view, convex = planes.view(coefficients), backend.xp.maximum(a, 0)
+            view[0::3], view[1::3], view[2::3] = convex, b, c + (a - convex) / 4
         return cls((float(bounds[0]), float(bounds[1])), planes, coefficients)
 
     @classmethod
@@ -48,26 +51,26 @@ class IntervalQuadratics:
         Each piece passes through the samples at its ends, and fits those between by least squares.
         `intervals` must divide n − 1. By default a piece takes three samples if n is odd, else two.
         """
-        backend = backend_of(volume)
-        volume = backend.to_device(volume)
-        if volume.ndim != 3 or len(volume) < 2:
-            raise InputError(f"the cost volume has shape {volume.shape}; it must be (n, H, W) with n ≥ 2")
-        gaps = len(volume) - 1
-        if intervals is None:
-            intervals = gaps if gaps % 2 else gaps // 2
-        if intervals < 1 or gaps % intervals:
-            raise InputError(
-                f"{gaps + 1} samples do not split into {intervals} intervals; it must divide {gaps}"
-            )
-        step = gaps // intervals
-        left, right = volume[:-1:step], volume[step::step]
-        slope, mean = right - left, (left + right) / 2
-        inner = [(j, j / step - 0.5) for j in range(1, step)]
-        norm = sum((t * t - 0.25) ** 2 for _, t in inner)
-        curvature = 0 * slope
-        for j, t in inner:
-            curvature += (t * t - 0.25) / norm * (volume[j::step] - mean - t * slope)
-        return cls.from_coefficients(curvature, slope, mean - curvature / 4, bounds)
+        with use_device_of(volume) as backend:
+            volume = backend.to_device(volume)
+            if volume.ndim != 3 or len(volume) < 2:
+                raise InputError(f"the cost volume has shape {volume.shape}; it must be (n, H, W) with n ≥ 2")
+            gaps = len(volume) - 1
+            if intervals is None:
+                intervals = gaps if gaps % 2 else gaps // 2
+            if intervals < 1 or gaps % intervals:
+                raise InputError(
+                    f"{gaps + 1} samples do not split into {intervals} intervals; it must divide {gaps}"
+                )
+            step = gaps // intervals
+            left, right = volume[:-1:step], volume[step::step]
+            slope, mean = right - left, (left + right) / 2
+            inner = [(j, j / step - 0.5) for j in range(1, step)]
+            norm = sum((t * t - 0.25) ** 2 for _, t in inner)
+            curvature = 0 * slope
+            for j, t in inner:
+                curvature += (t * t - 0.25) / norm * (volume[j::step] - mean - t * slope)
+            return cls.from_coefficients(curvature, slope, mean - curvature / 4, bounds)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon._compute import Kernels, Planes
+from tofrecon._compute.devices import use_device_of
 from tofrecon.errors import InputError
 from tofrecon.optim.lifting._layout import FIELDS
 from tofrecon.optim.lifting._local import LocalProblem, edge_limits, without_border
@@ -93,33 +94,34 @@ def solve_lifted(
     """
     if max_iterations < 1 or not tolerance >= 0:
         raise InputError("max_iterations must be at least 1, and the tolerance 0 or more")
-    run = _Run(cost, edge_limits(cost._planes, weight, cost.spacing, isotropic), bool(isotropic))
-    floor = run.begin(state, start, coarse_iterations)
-    labels, energy, lifted, bound = None, np.inf, np.inf, -np.inf
-    done, stalls, converged = 0, 0, False
-    while done < max_iterations and not converged:
-        # Checks thin out, so that a slow tail is not taken for a standstill.
-        batch = min(max(_CHECK_ITERATIONS, done // 4), max_iterations - done)
-        run.iterate(batch)
-        done += batch
-        previous_gap, rounded = lifted - bound, run.round()
-        rounded_energy, rounded_lifted = run.energies(rounded)
-        if rounded_energy < energy or labels is None:
-            labels, energy = rounded, rounded_energy
-        lifted, bound = min(lifted, rounded_lifted), max(bound, run.lower_bound())
-        gap, allowed = lifted - bound, tolerance * (energy - floor)
-        stalls = stalls + 1 if previous_gap - gap <= allowed else 0
-        converged = gap <= allowed or stalls == _PATIENCE
-        if progress:
-            progress(done, max_iterations)
-    if polish:
-        labels, energy = run.polish(labels, energy, 0.1 * tolerance * (energy - floor), max_iterations)
-        lifted = lifted if isotropic else energy
-    image = cost.bounds[0] + cost.spacing * cost._planes.view(labels)[0]
-    gap = max(lifted - bound, 0.0)
-    return LiftingResult(
-        image.clip(*cost.bounds), energy, bound, gap, done, converged, LiftingState(run.state)
-    )
+    with use_device_of(cost._coefficients):
+        run = _Run(cost, edge_limits(cost._planes, weight, cost.spacing, isotropic), bool(isotropic))
+        floor = run.begin(state, start, coarse_iterations)
+        labels, energy, lifted, bound = None, np.inf, np.inf, -np.inf
+        done, stalls, converged = 0, 0, False
+        while done < max_iterations and not converged:
+            # Checks thin out, so that a slow tail is not taken for a standstill.
+            batch = min(max(_CHECK_ITERATIONS, done // 4), max_iterations - done)
+            run.iterate(batch)
+            done += batch
+            previous_gap, rounded = lifted - bound, run.round()
+            rounded_energy, rounded_lifted = run.energies(rounded)
+            if rounded_energy < energy or labels is None:
+                labels, energy = rounded, rounded_energy
+            lifted, bound = min(lifted, rounded_lifted), max(bound, run.lower_bound())
+            gap, allowed = lifted - bound, tolerance * (energy - floor)
+            stalls = stalls + 1 if previous_gap - gap <= allowed else 0
+            converged = gap <= allowed or stalls == _PATIENCE
+            if progress:
+                progress(done, max_iterations)
+        if polish:
+            labels, energy = run.polish(labels, energy, 0.1 * tolerance * (energy - floor), max_iterations)
+            lifted = lifted if isotropic else energy
+        image = cost.bounds[0] + cost.spacing * cost._planes.view(labels)[0]
+        gap = max(lifted - bound, 0.0)
+        return LiftingResult(
+            image.clip(*cost.bounds), energy, bound, gap, done, converged, LiftingState(run.state)
+        )
 
 
 class _Run:
