@@ -34,12 +34,20 @@ def flawed_capture(shape, factor):
     return replace(capture, samples=samples)
 
 
+def mismatched_capture(shape, factor):
+    """One frequency has a phase offset that the capture does not state."""
+    actual = replace(PAPER_SENSOR, phase_offset_rad=[0.0, 0.4])
+    return replace(capture_of(shape, factor, sensor=actual, noise=0.01), sensor=PAPER_SENSOR)
+
+
 # A capture's recipe and the method.
 RECONSTRUCTIONS = {
     "auto": (lambda: capture_of((13, 37), 2), "auto"),
     "auto-1x": (lambda: capture_of((21, 35), 1, sensor=PAPER_SENSOR, noise=Exposure()), "auto"),
     "auto-3x-flawed": (lambda: flawed_capture((7, 11), 3), "auto"),
     "auto-4x": (lambda: capture_of((5, 8), 4), "auto"),
+    "auto-mismatch": (lambda: mismatched_capture((12, 18), 2), "auto"),
+    "auto-aliases": (lambda: replace(capture_of((9, 33), 1), depth_range_m=(0.5, 9.0)), "auto"),
     "auto-row": (lambda: capture_of((1, 47), 1), "auto"),
     "auto-column": (lambda: capture_of((15, 1), 2), "auto"),
     "paper": (lambda: capture_of((7, 17), 2), "paper"),
