@@ -1,4 +1,4 @@
-"""The table of docs/accuracy.md: the default method against the best of several filters, tuned on the truth."""
+"""The table of docs/accuracy.md: the default method against the best filter, tuned on the truth."""
 
 import argparse
 from collections.abc import Iterator

@@ -39,7 +39,7 @@ def test_each_frame_is_what_it_would_be_alone(cli, recording, out):
     ]
     assert not printed.err
     assert sorted(out.parent.iterdir()) == [recording, out]
-    np.testing.assert_allclose(medians(out), distances(6), atol=0.05)
+    np.testing.assert_allclose(medians(out), distances(6), atol=2e-3)
     for index in range(6):
         alone, frame = reconstruct(read_capture(recording).frame(index), upsample=2), read_result(out, index)
         for name in IMAGES:
