@@ -54,17 +54,15 @@ def process(*arguments: Any, repeats: int = 3, **environment: str) -> tuple[floa
     return elapsed, peak
 
 
-def speed_up(work: Callable[[], Any], repeats: int) -> float:
-    """Two threads against one, taken in turns so that a drift of the machine's speed cancels."""
-    ratios = []
-    for _ in range(repeats):
-        times = []
-        for threads in "12":
-            os.environ["NUMBA_NUM_THREADS"] = threads
-            times.append(seconds(work, 1))
-        ratios.append(times[0] / times[1])
+def speed_up(work: Callable[[], Any]) -> str:
+    """Two threads against one, in turns. On a shared host, the fastest runs are the least disturbed ones."""
+    times: dict[str, list[float]] = {"1": [], "2": []}
+    for threads in "12" * 15:
+        os.environ["NUMBA_NUM_THREADS"] = threads
+        times[threads].append(seconds(work, 1))
     del os.environ["NUMBA_NUM_THREADS"]
-    return statistics.median(ratios)
+    fastest, median = (pick(times["1"]) / pick(times["2"]) for pick in (min, statistics.median))
+    return f"{fastest:.2f}× by the fastest runs, {median:.2f}× by the medians"
 
 
 def paper_experiment(scene: Scene) -> Capture:
@@ -141,7 +139,7 @@ def time_iteration(problem: SensorProblem) -> None:
             f"Bound without cache tiling, at {bandwidth / 1e9:.0f} GB/s",
             f"{BYTES_PER_CELL / bandwidth * 1e9:.2f} ns a cell",
         )
-        row("Two threads against one: lifting iteration", f"{speed_up(iterate, 5):.2f}×")
+        row("Two threads against one: lifting iteration", speed_up(iterate))
 
 
 def time_commands(folder: Path, capture: Capture, yardstick: float, device: str) -> None:
@@ -189,8 +187,8 @@ def main() -> None:
     yardstick = race_alpha_expansion(problem)
     time_iteration(problem)
     if device == "cpu":
-        ratio = speed_up(lambda: tofrecon.reconstruct(capture, device=device), 7)
-        row("Two threads against one: default method", f"{ratio:.2f}×")
+        ratio = speed_up(lambda: tofrecon.reconstruct(capture, device=device))
+        row("Two threads against one: default method", ratio)
     with tempfile.TemporaryDirectory() as folder:
         time_commands(Path(folder), capture, yardstick, device)
 

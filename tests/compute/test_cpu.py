@@ -34,7 +34,7 @@ def run_program(cache, **environment):
     )
 
 
-@given(st.integers(1, 150), st.integers(1, 15), st.integers(1, 6), st.booleans())
+@given(st.integers(1, 260), st.integers(1, 20), st.integers(1, 6), st.booleans())
 def test_tiling_gives_each_row_the_neighbours_that_plain_sweeps_would(height, depth, threads, backwards):
     done = np.zeros(height, int)
     for phase in _wavefronts(height, depth, threads):

@@ -1,11 +1,9 @@
 """The CPU back end: compiled row kernels, spread over threads and tiled for the cache."""
 
 import math
-import os
 import struct
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache, lru_cache, partial
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,33 +12,15 @@ import numpy as np
 
 from tofrecon._compute.backend import Backend, Kernel
 from tofrecon._compute.native import load_entry
+from tofrecon._compute.threads import run_together, thread_count
 
 _ALIGNMENT_BYTES = 64
 # A row runs as many iterations in one go as there are rows that fit a thread's share of the last cache.
-_TILE_BYTES = 5_000_000
-_TILE_DEPTHS = 3, 15
+_TILE_BYTES = 8_000_000
+_TILE_DEPTHS = 3, 20
 # Below this many grid points, waking a thread costs more than it saves.
-_POINTS_PER_THREAD = 4096
-
-
-def thread_count() -> int:
-    """NUMBA_NUM_THREADS, or else the cores that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    stated = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(int(stated), 1) if stated.isdigit() else cores
-
-
-def run_together(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """The results of jobs that release the GIL, run side by side where there are threads for that."""
-    if len(jobs) < 2 or thread_count() < 2:
-        return [job() for job in jobs]
-    others = [_pool(os.getpid(), thread_count() - 1).submit(job) for job in jobs[1:]]
-    try:
-        first = jobs[0]()
-    finally:
-        # Kernels hold bare pointers, so their arrays must outlive them even on Ctrl-C.
-        wait(others)
-    return [first, *(other.result() for other in others)]
+_POINTS_PER_THREAD = 2048
+_POINTS_PER_BAND = 2048
 
 
 class CpuBackend(Backend):
@@ -64,7 +44,11 @@ class CpuBackend(Backend):
         return np.asarray(array)
 
     def launch(self, kernel: Kernel, shape: tuple[int, int], *args: Any) -> None:
-        _run((kernel,), [_row_bands(shape[0], _threads_for(shape))], (*shape, *args))
+        _run(
+            (kernel,),
+            [_row_bands(shape[0], _threads_for(shape), _POINTS_PER_BAND // shape[1] + 1)],
+            (*shape, *args),
+        )
 
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
@@ -79,12 +63,6 @@ class CpuBackend(Backend):
         import psutil
 
         return min(psutil.virtual_memory().available, _container_headroom())
-
-
-@cache
-def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """Keyed by the process, because a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(workers, "tofrecon")
 
 
 def _threads_for(shape: tuple[int, int]) -> int:
@@ -112,13 +90,17 @@ def _argument(value: Any) -> tuple[str, Any]:
 
 
 @lru_cache(64)
-def _row_bands(height: int, threads: int) -> list[np.ndarray]:
-    return np.array_split(2 * np.arange(height, dtype=np.int32), threads)
+def _row_bands(height: int, threads: int, least_rows: int) -> list[np.ndarray]:
+    """Bands that get thinner towards the end, so that the threads finish together."""
+    cuts = [0]
+    while threads > 1 and (left := height - cuts[-1]) >= 2 * least_rows:
+        cuts.append(cuts[-1] + max(least_rows, left // (threads + 1)))
+    return [2 * np.arange(*band, dtype=np.int32) for band in pairwise([*cuts, height])]
 
 
 @lru_cache(64)
 def _wavefronts(height: int, depth: int, threads: int) -> list[list[np.ndarray]]:
-    """Tasks for `depth` iterations in two phases: a shrinking band per thread, then the seams between them.
+    """Tasks for `depth` iterations in two phases: shrinking bands, then the seams between them.
 
     Iteration n + 1 follows iteration n one row behind, so that it finds its rows in cache.
     """
@@ -126,11 +108,14 @@ def _wavefronts(height: int, depth: int, threads: int) -> list[list[np.ndarray]]
     order = np.lexsort((half, row + (half + 1) // 2))
     half, row = half[order], row[order]
     tasks = 2 * row + half % 2
-    cuts = np.linspace(0, height, max(1, min(threads, height // (2 * depth + 2))) + 1).astype(int)
-    seams = [(row >= cut - (half + 1) // 2) & (row < cut + half // 2) for cut in cuts[1:-1]]
-    in_seam = np.any(seams, axis=0)
-    bands = [(row >= top) & (row < bottom) & ~in_seam for top, bottom in pairwise(cuts)]
-    return [[tasks[chosen] for chosen in phase] for phase in (bands, seams) if phase]
+    # A seam reloads its rows, so there is just one a thread. The two outer bands, half as tall, pair up.
+    threads = min(threads, height // (2 * depth + 2))
+    if threads < 2:
+        return [[tasks]]
+    cuts = (np.arange(threads) + 0.5) * height // threads
+    seams = [(row >= cut - (half + 1) // 2) & (row < cut + half // 2) for cut in cuts]
+    owner = np.where(np.any(seams, axis=0), -1, np.searchsorted(cuts, row, side="right") % threads)
+    return [[tasks[owner == thread] for thread in range(threads)], [tasks[seam] for seam in seams]]
 
 
 def _container_headroom() -> int:

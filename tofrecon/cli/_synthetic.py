@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tofrecon._compute.cpu import thread_count
+    from tofrecon._compute.threads import thread_count
     from tofrecon.io._files import atomic_output, check_output
     from tofrecon.optim.synthetic import CASES, DEFAULT_METHODS, run_synthetic, score_tables
 

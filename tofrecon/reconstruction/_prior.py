@@ -74,8 +74,8 @@ class Smoother:
         )
         steps = *self._bounds, prior.stiffness, *self._steps
         backend.alternate(_KERNELS["smooth_primal"], _KERNELS["smooth_dual"], iterations, shape, work, *steps)
-        smoothed = surface.copy()
-        smoothed[:, : layout.BRIGHTNESS] = work[:, layout.PRIMAL : layout.PRIMAL_BAR]
+        smoothed = work[:, layout.PRIMAL : layout.PRIMAL + layout.SURFACE_FIELDS].copy()
+        smoothed[:, layout.BRIGHTNESS] = surface[:, layout.BRIGHTNESS]
         if prior.shading and shade:
             backend.launch(
                 _KERNELS["shade"], shape, surface, prior.sharpness, prior.shading, model, work, smoothed

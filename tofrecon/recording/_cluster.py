@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from tofrecon._compute.cpu import thread_count
+from tofrecon._compute.threads import thread_count
 from tofrecon._version import __version__
 from tofrecon.errors import InputError
 from tofrecon.model import Capture

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from threading import Event
 from typing import Any
 
-from tofrecon._compute.cpu import thread_count
+from tofrecon._compute.threads import thread_count
 from tofrecon.model import Capture
 from tofrecon.recording._frames import Frame
 from tofrecon.recording._task import Outcome, attempt
