@@ -69,9 +69,7 @@ def main() -> None:
         "scenes", nargs="*", default=["motorcycle"], help="Middlebury folders or 'motorcycle'"
     )
     scenes = [tofrecon.read_scene(name) for name in parser.parse_args().scenes]
-    print(
-        "| Condition | Closed form | Best filter | `auto` | Ratio (worst) | Over 10 cm: filter, `auto` | Caught |"
-    )
+    print("| Condition | Closed form | Filter | `auto` | Ratio (worst) | > 10 cm: filter, `auto` | Caught |")
     print("|---" + "|---:" * 6 + "|")
     for condition in CONDITIONS:
         table = np.array([measure(capture_for(scene, condition)) for scene in scenes])
