@@ -10,7 +10,7 @@ import numpy as np
 
 import tofrecon
 from tofrecon.calibration import calibrate
-from tofrecon.io.scenes import read_scene
+from tofrecon.io import read_scene
 from tofrecon.simulation import PAPER_SENSOR, Exposure, imperfect_sensor, simulate, simulate_sweep
 
 # The name, whether the target is a wall, and the noise.

@@ -7,7 +7,7 @@ import numpy as np
 
 from tofrecon import Capture, Sensor
 from tofrecon.calibration import calibrate, refit_offsets, with_conditions
-from tofrecon.io.calibrations import write_calibration
+from tofrecon.io import write_calibration
 from tofrecon.model import LIGHT_SPEED, Camera, Trapezoid
 from tofrecon.simulation import imperfect_sensor
 

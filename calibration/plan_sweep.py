@@ -9,7 +9,7 @@ import numpy as np
 
 from tofrecon import InputError, Sensor
 from tofrecon.calibration import distances_to_add
-from tofrecon.io.foreign import parse_frequencies
+from tofrecon.io import parse_frequencies
 
 
 def plan(sensor: Sensor, nearest_m: float, count: int) -> np.ndarray:

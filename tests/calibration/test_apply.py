@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tofrecon import DataWarning, InputError
 from tofrecon.calibration import Calibration
-from tofrecon.io.calibrations import read_calibration, write_calibration
+from tofrecon.io import read_calibration, write_calibration
 from tofrecon.model import Capture, FourierSeries, NoiseModel, Sensor, Square, Trapezoid
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import simulate

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from tofrecon import read_result, write_capture
 from tofrecon.calibration import calibrate
-from tofrecon.evaluation.calibration_figure import calibration_figure
-from tofrecon.io.calibrations import read_calibration, write_calibration
+from tofrecon.evaluation import calibration_figure
+from tofrecon.io import read_calibration, write_calibration
 from tofrecon.model import Camera
 
 LENS = Camera.pinhole(16, 16, 7.5, 5.5)

@@ -10,8 +10,7 @@ import pytest
 import tofrecon
 from tofrecon import DataWarning, InputError, Sensor, read_capture, read_result, write_capture
 from tofrecon.evaluation import compare, comparison, data_residual, demo, output, write_comparison
-from tofrecon.io.calibrations import write_calibration
-from tofrecon.io.scenes import read_scene
+from tofrecon.io import read_scene, write_calibration
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import simulate

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from raw_data import FREQUENCIES, MHZ, counts, npy, phases, room, waves
 
 from tofrecon import Capture, DataWarning, Sensor, read_capture
-from tofrecon.io.foreign import check_capture
+from tofrecon.io import check_capture
 from tofrecon.model import FourierSeries
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,7 @@ import pytest
 from raw_data import counts, npy, room, save_espros, save_hdf5
 
 from tofrecon import Capture, Result, Sensor, Status, write_capture, write_result
-from tofrecon.io.calibrations import write_calibration
+from tofrecon.io import write_calibration
 from tofrecon.model import Camera, FourierSeries
 from tofrecon.model.calibration import Calibration
 

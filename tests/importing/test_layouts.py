@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from raw_data import FREQUENCIES, counts, npy, room, save_hdf5, save_mat, save_mat73
 
 from tofrecon import Capture, Sensor, read_capture, read_result, write_capture
-from tofrecon.io.foreign import SensorProfile, import_capture, open_recording
+from tofrecon.io import SensorProfile, import_capture, open_recording
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -153,7 +153,7 @@ def test_every_layout_gives_the_same_capture(cli, layout):
 
 @pytest.mark.parametrize("layout", SEQUENCES)
 def test_every_layout_gives_the_same_sequence(cli, layout, monkeypatch):
-    monkeypatch.setattr("tofrecon.io.foreign._sources._MOST_OPEN_FILES", 3)
+    monkeypatch.setattr("tofrecon.io._foreign._sources._MOST_OPEN_FILES", 3)
     write, options = SEQUENCES[layout]
     files = np.atleast_1d(write())
     cli("import", *files, "-o", "out.h5", *FREQUENCIES, *options.split())
@@ -211,7 +211,7 @@ def test_a_fresh_process_loads_plug_in_filters_and_nothing_heavy_for_a_capture()
     compressed("a.h5", hdf5plugin.Zstd())
     script = """
 import sys
-from tofrecon.io.foreign import check_capture, open_recording
+from tofrecon.io import check_capture, open_recording
 check_capture(open_recording("capture.h5").read())
 print(sorted({"scipy", "imageio", "PIL", "tifffile", "hdf5plugin", "numba"} & set(sys.modules)))
 print(open_recording("a.h5", frequencies="20MHz 50MHz").read().samples.sum())

@@ -20,7 +20,7 @@ from raw_data import (
 )
 
 from tofrecon import Capture, DataWarning, InputError, Sensor, read_result, write_capture
-from tofrecon.io.foreign import SensorProfile, import_capture, open_recording, parse_frequencies
+from tofrecon.io import SensorProfile, import_capture, open_recording, parse_frequencies
 from tofrecon.model import Trapezoid
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from raw_data import FREQUENCIES, counts, npy, room
 
 from tofrecon import InputError
-from tofrecon.io.foreign import SensorProfile, built_in_profiles, read_profile, write_profile
+from tofrecon.io import SensorProfile, built_in_profiles, read_profile, write_profile
 
 CLEAN = """# Messkamera für das Labor
 dataset = "raw"

@@ -6,7 +6,7 @@ import pytest
 from raw_data import save_hdf5
 
 from tofrecon import Capture, InputError, Sensor, read_capture, write_capture
-from tofrecon.io.captures import CaptureFile, write_frames
+from tofrecon.io import CaptureFile, write_frames
 from tofrecon.model import Camera, Cosine, FourierSeries, NoiseModel, Trapezoid
 
 RNG = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from plyfile import PlyData
 
 from tofrecon import DataWarning, InputError, Result, write_result
-from tofrecon.io.exports import export
+from tofrecon.io import export
 from tofrecon.model import Camera
 
 SENSOR_INTRINSICS = 20, 22, 11.2, 7.9
@@ -114,14 +114,14 @@ def test_a_flat_wall_comes_out_flat(cli, stored, tmp_path, factor, distortion, f
 def test_given_intrinsics_keep_the_stored_distortion(tmp_path):
     distortion = -0.15, 0.04, 0, 0
     result = result_of(wall(1, distortion)[1], camera=Camera(np.diag([9, 9, 1]), distortion))
-    export(result, tmp_path / "z.npy", intrinsics=Camera.pinhole(*SENSOR_INTRINSICS))
+    export(result, tmp_path / "z.npy", camera=Camera.pinhole(*SENSOR_INTRINSICS))
     np.testing.assert_allclose(read_image(tmp_path / "z.npy"), WALL_Z, rtol=1e-6)
 
 
 def test_intrinsics_of_the_upsampled_image_are_questioned(tmp_path):
     result = result_of(wall(2)[1], parameters={"upsample": 2})
     with pytest.warns(DataWarning, match="24×16 sensor"):
-        export(result, tmp_path / "z.npy", intrinsics=Camera.pinhole(*SENSOR_INTRINSICS).scaled(2))
+        export(result, tmp_path / "z.npy", camera=Camera.pinhole(*SENSOR_INTRINSICS).scaled(2))
 
 
 def test_the_files_and_the_command_say_when_depth_is_radial(cli, stored, tmp_path):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tofrecon import InputError, Result, read_result, write_result
-from tofrecon.io.results import read_result_frames, write_result_frames
+from tofrecon.io import read_result_frames, write_result_frames
 from tofrecon.model import Camera
 
 IMAGES = ("depth", "amplitude", "confidence", "status")

@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from recordings import FREQUENCIES_HZ, SHAPE, wall_samples, write_recording
 
 from tofrecon import Capture, DataWarning, Sensor, Status, read_result
-from tofrecon.io.calibrations import write_calibration
+from tofrecon.io import write_calibration
 from tofrecon.model import NoiseModel
 from tofrecon.model.calibration import Calibration
 from tofrecon.recording import reconstruct_recording

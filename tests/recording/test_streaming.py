@@ -9,7 +9,7 @@ import pytest
 from recordings import FREQUENCIES_HZ, IMAGES, SHAPE, contents, distances, wall_samples, write_recording
 
 from tofrecon import Sensor, read_capture, read_result, reconstruct
-from tofrecon.io.calibrations import write_calibration
+from tofrecon.io import write_calibration
 from tofrecon.model import Camera
 from tofrecon.model.calibration import Calibration
 from tofrecon.recording import reconstruct_recording

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tofrecon import InputError
+from tofrecon.io import read_scene
 from tofrecon.io._pfm import read_pfm, write_pfm
-from tofrecon.io.scenes import read_scene
 from tofrecon.model import Camera
 from tofrecon.model.scene import Scene
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tofrecon import read_capture
 from tofrecon.calibration import calibrate
-from tofrecon.io.calibrations import write_calibration
+from tofrecon.io import write_calibration
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import simulate
 

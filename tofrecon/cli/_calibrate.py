@@ -64,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from tofrecon.io._files import check_output
-    from tofrecon.io.foreign._sources import find_files
+    from tofrecon.io._foreign._sources import find_files
 
     inputs = [*find_files(args.sweep), args.sensor, args.refit]
     check_output(args.output, inputs)
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _calibrate(args: argparse.Namespace, figure: Path) -> None:
     from tofrecon.calibration import calibrate
-    from tofrecon.evaluation.calibration_figure import calibration_figure
+    from tofrecon.evaluation import calibration_figure
     from tofrecon.io._files import atomic_output
     from tofrecon.io.calibrations import write_calibration
 

@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
             args.result,
             args.output,
             kind=args.kind,
-            intrinsics=args.intrinsics and Camera.pinhole(*args.intrinsics),
+            camera=args.intrinsics and Camera.pinhole(*args.intrinsics),
             distortion=args.distortion,
             min_confidence=args.min_confidence,
             frame=args.frame,

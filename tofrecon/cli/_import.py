@@ -67,12 +67,12 @@ def run(args: argparse.Namespace) -> None:
     from pathlib import Path
 
     from tofrecon.errors import InputError
+    from tofrecon.io import SensorProfile, import_capture, read_profile, write_profile
     from tofrecon.io._files import check_output
+    from tofrecon.io._foreign._profile import overridden
+    from tofrecon.io._foreign._settings import KEYS
+    from tofrecon.io._foreign._sources import find_files
     from tofrecon.io.describe import describe
-    from tofrecon.io.foreign import SensorProfile, import_capture, read_profile, write_profile
-    from tofrecon.io.foreign._profile import overridden
-    from tofrecon.io.foreign._settings import KEYS
-    from tofrecon.io.foreign._sources import find_files
 
     profile = SensorProfile(**{field: getattr(args, key, None) for field, key in KEYS.items()})
     if args.sensor:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._settings import add_settings_arguments, settings_from
-from tofrecon.cli._source import add_source_arguments, open_source
+from tofrecon.cli._source import add_source_arguments
 from tofrecon.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,10 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tofrecon.io._files import check_output
     from tofrecon.recording import reconstruct_recording
 
-    check_output(args.output, [args.sensor])
     if args.output.suffix.lower() in _EXPORT_SUFFIXES:
         raise InputError(
             f"a result is HDF5, so name it .h5; `tofrecon export` then makes a {args.output.suffix} of it"
@@ -55,6 +53,8 @@ def run(args: argparse.Namespace) -> None:
             written = reconstruct_recording(
                 args.captures,
                 args.output,
+                sensor=args.sensor,
+                frequencies=args.frequencies,
                 frames=args.frames,
                 average=args.average,
                 calibration=args.calibration,
@@ -63,7 +63,6 @@ def run(args: argparse.Namespace) -> None:
                 restart=args.restart,
                 scheduler=args.scheduler,
                 workers=args.workers,
-                opener=lambda paths: open_source([str(path) for path in paths], args),
                 progress=progress,
                 **settings_from(args),
             )

@@ -162,7 +162,7 @@ def _scene_and_sensor(args: argparse.Namespace) -> "tuple[Scene, Sensor | Calibr
 def _ideal_sensor(args: argparse.Namespace) -> "Sensor":
     import numpy as np
 
-    from tofrecon.io.foreign import parse_frequencies
+    from tofrecon.io import parse_frequencies
     from tofrecon.model import Cosine, Sensor, Square, Trapezoid
     from tofrecon.simulation import PAPER_SENSOR
 

@@ -20,6 +20,6 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
 
 def open_source(path: str | Sequence[str], args: argparse.Namespace) -> "Recording":
     """The capture or foreign recording at `path`, for a `with` block."""
-    from tofrecon.io.foreign import open_recording
+    from tofrecon.io import open_recording
 
     return open_recording(path, sensor=args.sensor, frequencies=args.frequencies)

@@ -13,7 +13,7 @@ import numpy as np
 from tofrecon._version import __version__
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
-from tofrecon.io.foreign._advice import Entry, advice
+from tofrecon.io._foreign._advice import Entry, advice
 from tofrecon.model import Camera
 
 # Real sensors hold under 2**25 samples a frame. A recording of any length streams frame by frame.

@@ -47,7 +47,7 @@ def export(
     path: PathLike,
     *,
     kind: Literal["z", "radial"] | None = None,
-    intrinsics: Camera | None = None,
+    camera: Camera | None = None,
     distortion: ArrayLike | None = None,
     min_confidence: float = 0.0,
     frame: int | None = None,
@@ -62,7 +62,7 @@ def export(
 
     Args:
         kind: what an image holds. By default Z where the intrinsics are known, and otherwise radial.
-        intrinsics: the camera at sensor resolution, in place of the stored one.
+        camera: the geometry at sensor resolution, in place of the stored one.
         distortion: k1, k2, p1, p2[, k3[, k4, k5, k6]], in place of the stored lens distortion.
         min_confidence: pixels below it become invalid.
         frame: only this frame of a recording.
@@ -78,7 +78,7 @@ def export(
     paths = [path.with_stem(f"{path.stem}_{index:06}") for index in range(count)] if numbered else [path]
     for output in paths:
         check_output(output, [None if isinstance(result, Result) else result])
-    camera = _camera(read(0), intrinsics, distortion)
+    camera = _camera(read(0), camera, distortion)
     chosen = "points" if suffix == ".ply" else kind or ("radial" if camera is None else "z")
     rays = None if chosen == "radial" else _required(camera).rays(shape)
     valid_counts: list[int] = []

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io.foreign import check_capture
+from tofrecon.io import check_capture
 from tofrecon.model import Capture
 from tofrecon.model.calibration import Calibration
 from tofrecon.recording._average import Average, noise_of_mean

@@ -14,16 +14,17 @@ import numpy as np
 
 from tofrecon._version import __version__
 from tofrecon.errors import DataWarning, InputError
+from tofrecon.io import SensorProfile, open_recording
 from tofrecon.io._checkpoint import Checkpoint
 from tofrecon.io._files import PathLike, check_output
+from tofrecon.io._foreign._frequencies import Frequencies
+from tofrecon.io._foreign._sources import find_files
 from tofrecon.io.calibrations import read_calibration
-from tofrecon.io.foreign import open_recording
-from tofrecon.io.foreign._sources import find_files
 from tofrecon.io.results import read_result_frames, write_result
 from tofrecon.reconstruction import reconstruct
 from tofrecon.recording._cluster import cluster_pool
 from tofrecon.recording._frames import Frames
-from tofrecon.recording._inputs import Inputs, Opener
+from tofrecon.recording._inputs import Inputs
 from tofrecon.recording._pool import thread_pool
 from tofrecon.recording._sequence import SequenceRun
 from tofrecon.recording._summary import RecordingSummary, summarize
@@ -36,6 +37,8 @@ def reconstruct_recording(
     inputs: PathLike | Sequence[PathLike],
     output: PathLike,
     *,
+    sensor: PathLike | SensorProfile | None = None,
+    frequencies: Frequencies | None = None,
     frames: int | slice | None = None,
     average: int = 1,
     calibration: PathLike | None = None,
@@ -49,7 +52,6 @@ def reconstruct_recording(
     restart: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
-    opener: Opener = open_recording,
     progress: Progress | None = None,
 ) -> RecordingSummary:
     """Reconstruct capture files into one result file, in memory that does not grow with their length.
@@ -60,6 +62,7 @@ def reconstruct_recording(
 
     Args:
         inputs: a file, a folder, a wildcard pattern, or a list of them; their frames are numbered through.
+        sensor, frequencies: for a vendor's files, as for `open_recording`.
         frames: an index gives a single frame's result, and a slice a sequence; all frames by default.
         average: merge the samples of this many consecutive chosen frames, for a static scene.
         calibration: a calibration file, applied to each frame.
@@ -68,11 +71,12 @@ def reconstruct_recording(
         restart: discard them. With neither option, finished frames make this an error.
         scheduler: the address of a Dask scheduler whose workers reconstruct the frames.
         workers: start this many Dask worker processes here. A script needs a `__main__` guard for that.
-        opener: opens a list of files, such as `partial(open_recording, sensor="sony", frequencies=[1e8])`.
         progress: called with the frames done and their total; for a single frame, as by `reconstruct`.
     """
     paths = find_files(inputs)
-    output = check_output(output, [*paths, calibration])
+    output = check_output(
+        output, [*paths, calibration, None if isinstance(sensor, SensorProfile) else sensor]
+    )
     _check_options(average, resume, restart, scheduler, workers)
     calibrated = None if calibration is None else read_calibration(calibration)
     provenance = {} if calibration is None else _calibration_identity(Path(calibration))
@@ -84,6 +88,7 @@ def reconstruct_recording(
         "smoothness": smoothness,
         "device": device,
     }
+    opener = partial(open_recording, sensor=sensor, frequencies=frequencies)
     with Inputs(paths, opener, alike=average > 1) as files:
         source, header = Frames(files, frames, average, calibrated), files.header
         summary = partial(summarize, output, source.is_sequence, header.sensor.unambiguous_range_m)

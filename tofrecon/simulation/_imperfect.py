@@ -15,7 +15,7 @@ def imperfect_sensor(
     sensor: Sensor,
     shape: tuple[int, int],
     *,
-    distortion: float = 0.05,
+    harmonic_error: float = 0.05,
     offset_m: float = 0.08,
     pixel_offset_rad: float = 0.05,
     dead_share: float = 0.001,
@@ -27,16 +27,16 @@ def imperfect_sensor(
 
     Args:
         shape: its resolution, (H, W).
-        distortion: harmonic k ≥ 2 of each waveform gains 4 · distortion / k² at a random phase.
+        harmonic_error: harmonic k ≥ 2 of each waveform gains 4 · harmonic_error / k² at a random phase.
         offset_m: the delay of all pixels; it varies by ±25% between the frequencies.
         pixel_offset_rad: the standard deviation of each pixel's own offset.
         dead_share: the share of pixels that do not demodulate.
         drift_m_per_c: how the delay grows above 25 °C.
         step_sign: −1 for a sensor whose steps run the other way.
     """
-    if not (0 <= distortion < np.inf and 0 <= pixel_offset_rad < np.inf and 0 <= dead_share < 1):
+    if not (0 <= harmonic_error < np.inf and 0 <= pixel_offset_rad < np.inf and 0 <= dead_share < 1):
         raise InputError(
-            "distortion and pixel_offset_rad must be at least 0, and dead_share from 0 to below 1"
+            "harmonic_error and pixel_offset_rad must be at least 0, and dead_share from 0 to below 1"
         )
     if len(shape) != 2 or min(shape) < 1:
         raise InputError(f"a size of {tuple(shape)} is no image; give its rows and columns, both positive")
@@ -45,7 +45,7 @@ def imperfect_sensor(
     waveforms = []
     for g in sensor.waveforms:
         table = g.table()
-        flaws = 4 * distortion / orders**2 * np.exp(2j * np.pi * rng.random(_HARMONICS)) * (orders > 1)
+        flaws = 4 * harmonic_error / orders**2 * np.exp(2j * np.pi * rng.random(_HARMONICS)) * (orders > 1)
         waveforms.append(
             FourierSeries(2 * np.fft.rfft(table)[orders] / len(table) + flaws * abs(g.fundamental))
         )

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
+from tofrecon.io._foreign import _metadata
+from tofrecon.io._foreign._advice import recognised_sensor
+from tofrecon.io._foreign._decoding import Decoder
+from tofrecon.io._foreign._profile import SensorProfile, overridden, stated_camera
+from tofrecon.io._foreign._profile_files import read_profile
+from tofrecon.io._foreign._sources import Files, refusal
+from tofrecon.io._foreign._stack import choose, stack_up
 from tofrecon.io._hdf5 import MAX_LOADED_VALUES, check_size
 from tofrecon.io.captures import Recording
-from tofrecon.io.foreign import _metadata
-from tofrecon.io.foreign._advice import recognised_sensor
-from tofrecon.io.foreign._decoding import Decoder
-from tofrecon.io.foreign._profile import SensorProfile, overridden, stated_camera
-from tofrecon.io.foreign._profile_files import read_profile
-from tofrecon.io.foreign._sources import Files, refusal
-from tofrecon.io.foreign._stack import choose, stack_up
 from tofrecon.model import Capture, Sensor
 
 _ESPROS_RESULTS = ("Distance", "Amplitude", "Grayscale", "Point Cloud")

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from tofrecon.errors import InputError
+from tofrecon.io._foreign._advice import Entry
+from tofrecon.io._foreign._container import Container, Index
+from tofrecon.io._foreign._profile import SensorProfile
 from tofrecon.io._hdf5 import MAX_LOADED_VALUES, check_size
-from tofrecon.io.foreign._advice import Entry
-from tofrecon.io.foreign._container import Container, Index
-from tofrecon.io.foreign._profile import SensorProfile
 
 
 class NpyFile(Container):

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from tofrecon.errors import InputError
+from tofrecon.io._foreign._advice import Entry, likely_axes
+from tofrecon.io._foreign._container import Index
+from tofrecon.io._foreign._layout import Layout, fit_layout
+from tofrecon.io._foreign._profile import SensorProfile
+from tofrecon.io._foreign._sources import Files, choose_arrays
 from tofrecon.io._hdf5 import check_frame_count, check_size
-from tofrecon.io.foreign._advice import Entry, likely_axes
-from tofrecon.io.foreign._container import Index
-from tofrecon.io.foreign._layout import Layout, fit_layout
-from tofrecon.io.foreign._profile import SensorProfile
-from tofrecon.io.foreign._sources import Files, choose_arrays
 
 # Up to this many things along the first of four axes may as well be frequencies as frames.
 _MOST_FREQUENCIES = 4

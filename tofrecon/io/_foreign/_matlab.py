@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat, whosmat
 
+from tofrecon.io._foreign._advice import Entry
+from tofrecon.io._foreign._container import Container, Index
 from tofrecon.io._hdf5 import MAX_LOADED_VALUES, check_size
-from tofrecon.io.foreign._advice import Entry
-from tofrecon.io.foreign._container import Container, Index
 
 
 class MatFile(Container):

@@ -11,12 +11,12 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, require_file
+from tofrecon.io._foreign._advice import Entry, advice, likely_samples, natural_order
+from tofrecon.io._foreign._arrays import Dump, NpyFile, NpzFile
+from tofrecon.io._foreign._container import Container, Index, reporting_damage
+from tofrecon.io._foreign._hdf5_files import Hdf5File
+from tofrecon.io._foreign._profile import SensorProfile
 from tofrecon.io._hdf5 import check_size
-from tofrecon.io.foreign._advice import Entry, advice, likely_samples, natural_order
-from tofrecon.io.foreign._arrays import Dump, NpyFile, NpzFile
-from tofrecon.io.foreign._container import Container, Index, reporting_damage
-from tofrecon.io.foreign._hdf5_files import Hdf5File
-from tofrecon.io.foreign._profile import SensorProfile
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".tif", ".tiff")
@@ -52,11 +52,11 @@ def open_container(path: Path, profile: SensorProfile) -> Container:
         if kind in _HDF5_SUFFIXES:
             return Hdf5File(path)
         if kind == ".mat":
-            from tofrecon.io.foreign._matlab import MatFile
+            from tofrecon.io._foreign._matlab import MatFile
 
             return MatFile(path)
         if kind in (".png", ".tif", ".tiff"):
-            from tofrecon.io.foreign._images import PngFile, TiffFile
+            from tofrecon.io._foreign._images import PngFile, TiffFile
 
             return PngFile(path) if kind == ".png" else TiffFile(path)
         if kind in (".npy", ".npz"):

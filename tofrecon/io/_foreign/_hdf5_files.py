@@ -6,8 +6,8 @@ import h5py
 import numpy as np
 
 from tofrecon.io import _hdf5
-from tofrecon.io.foreign._advice import Entry
-from tofrecon.io.foreign._container import Container, Index
+from tofrecon.io._foreign._advice import Entry
+from tofrecon.io._foreign._container import Container, Index
 
 _MAX_CELLS = 2**16
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io.foreign._advice import Entry
+from tofrecon.io._foreign._advice import Entry
 
 # Slices for the leading axes.
 Index = tuple[slice, ...]

@@ -8,8 +8,6 @@ from tofrecon.calibration import CalibrationFit, FrequencyFit
 from tofrecon.io._pictures import colormap
 from tofrecon.model import Waveform
 
-__all__ = ["calibration_figure"]
-
 
 def calibration_figure(fit: CalibrationFit) -> Figure:
     """A row for each frequency: the waveform, the error before and after, and the offsets."""
