@@ -1,3 +1,4 @@
+import hashlib
 import json
 import warnings
 from dataclasses import replace
@@ -113,10 +114,13 @@ def test_a_warning_is_given_once(capture, monkeypatch):
 def test_one_frame_of_a_three_step_recording_without_truth(cli, scene, stored, tmp_path):
     recording = replace(simulate(scene, sensor=Sensor([20e6], 3), frames=2), ground_truth_m=None)
     out = tmp_path / "out"
+    out.mkdir()
+    (out / "errors.png").write_text("of an earlier comparison")
     printed = cli("compare", stored(recording), "-o", out, "--frame", 1, "--methods", "matched").out
     assert "frame 1" in printed and "no ground truth" in printed
     assert set(scores_in(out)["matched"]) == {"valid_share", "rms_residual", "seconds", "parameters"}
     assert {path.stem for path in out.glob("*.png")} == FIGURES - {"errors", "energy"}
+    assert read_result(out / "matched.h5").parameters["source_frames"] == [1]
     expected = tofrecon.reconstruct(recording.frame(1), method="matched").depth
     np.testing.assert_allclose(read_result(out / "matched.h5").depth, expected, atol=1e-4)
 
@@ -176,6 +180,11 @@ def test_the_input_is_never_replaced(refused, capture, stored, tmp_path):
         assert "samples" in file
 
 
+def test_no_file_of_an_input_folder_is_replaced(refused, capture, stored, tmp_path):
+    stored(capture, "paper.h5")
+    assert "also an input" in refused("compare", tmp_path, "-o", tmp_path)
+
+
 def test_a_recording_needs_a_frame(scene):
     with pytest.raises(InputError, match="one frame"):
         compare(simulate(scene, frames=2))
@@ -197,6 +206,8 @@ def test_a_calibration_reaches_the_methods(cli, scene, stored, tmp_path):
         tmp_path / "cal.h5",
     )
     assert scores_in(tmp_path)["matched"]["median_m"] == pytest.approx(0.05, abs=0.005)
+    recorded = read_result(tmp_path / "matched.h5").parameters["calibration_sha256"]
+    assert recorded == hashlib.sha256((tmp_path / "cal.h5").read_bytes()).hexdigest()
 
 
 def test_the_authors_depth_fits_a_real_capture_about_as_well_as_the_closed_form(shared):

@@ -1,5 +1,7 @@
 """Bad input ends with status 2, a cause and a remedy, and no output."""
 
+import itertools
+import re
 import shlex
 import struct
 import zipfile
@@ -12,10 +14,23 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from raw_data import FREQUENCIES, counts, npy, room, save_espros, save_hdf5, save_mat, save_mat73
+from raw_data import (
+    FREQUENCIES,
+    counts,
+    distance_of,
+    npy,
+    phases,
+    room,
+    save_espros,
+    save_hdf5,
+    save_mat,
+    save_mat73,
+)
 
 from tofrecon import read_capture
 from tofrecon.cli import main
+from tofrecon.io import SensorProfile
+from tofrecon.io._foreign._advice import Entry, advice
 
 SAMPLES = (counts(room()) + 1000).astype(np.uint16)
 WRITERS = {
@@ -115,6 +130,58 @@ def test_the_command_suggested_for_an_unknown_file_imports_it(cli, refused, data
     (command,) = {message.splitlines()[-1] for message in messages}
     cli(*shlex.split(command.replace("F1 F2", "20MHz 50MHz"))[1:])
     np.testing.assert_array_equal(read_capture("capture.h5").samples, SAMPLES)
+
+
+PHASORS = 900 * np.exp(1j * phases(room()))
+I_AND_Q = np.stack([PHASORS.real, PHASORS.imag], axis=1)
+
+
+@pytest.mark.parametrize(
+    ("datasets", "frames"),
+    [
+        ({"I": PHASORS.real, "Q": PHASORS.imag}, 1),
+        ({"imag": PHASORS[0].imag, "real": PHASORS[0].real}, 1),
+        ({"data_i": [PHASORS[0].real] * 6, "data_q": [PHASORS[0].imag] * 6}, 6),
+        (
+            {
+                "cam/amplitude": abs(PHASORS).transpose(1, 2, 0),
+                "cam/phase": np.angle(PHASORS).transpose(1, 2, 0),
+            },
+            1,
+        ),
+        ({"z": PHASORS}, 1),
+        ({"z": [PHASORS] * 4}, 4),
+        ({"pairs": I_AND_Q[0]}, 1),
+        ({"pairs": I_AND_Q}, 1),
+        ({"pairs": [I_AND_Q[0]] * 20}, 20),
+    ],
+)
+def test_the_command_suggested_for_components_imports_them(cli, datasets, frames):
+    command = cli("info", save_hdf5("a.h5", datasets)).out.splitlines()[-1]
+    command = command.replace("F1 F2", "20MHz 50MHz").replace(" F", " 20MHz").replace("KIND", "iq")
+    cli(*shlex.split(command)[1:])
+    capture = read_capture("capture.h5")
+    assert capture.frame_count == frames
+    np.testing.assert_allclose(distance_of(capture.frame(-1)), room(), atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_an_array_of_any_shape_gets_a_suggestion(dtype):
+    for rank in range(7):
+        for shape in itertools.product((1, 2, 4, 30), repeat=rank):
+            text = advice(Path("a.h5"), {"raw": Entry(shape, np.dtype(dtype))}, {})
+            assert ("tofrecon import a.h5" in text) == (sum(size > 1 for size in shape) >= 2)
+            for axes in re.findall(r"--axes (\w+)", text):
+                assert len(SensorProfile(axes=axes).axes) == rank
+
+
+@pytest.mark.parametrize(
+    "command", ["import a.h5", "reconstruct a.h5", "calibrate a.h5 --offset-only", "simulate motorcycle"]
+)
+def test_hdf5_is_not_written_under_another_formats_name(refused, tmp_path, command):
+    save_hdf5("a.h5", {"samples": SAMPLES, "frequencies_hz": [20e6, 50e6]})
+    assert "end its name in .h5" in refused(*command.split(), "-o", "out.NPY")
+    assert not (tmp_path / "out.NPY").exists()
 
 
 def test_espros_files_that_cannot_be_read_as_they_are(refusal):

@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from raw_data import FREQUENCIES, MHZ, counts, npy, phases, room, waves
 
-from tofrecon import Capture, DataWarning, Sensor, read_capture
+from tofrecon import Capture, DataWarning, Sensor, read_capture, write_capture
+from tofrecon.cli import main
 from tofrecon.io import check_capture
 from tofrecon.model import FourierSeries
 
@@ -141,3 +142,27 @@ def test_import_warns_and_still_writes(cli):
     printed = cli("import", path, "-o", "out.h5", *FREQUENCIES)
     assert printed.err.startswith("tofrecon: warning: the samples do not follow the stated order")
     assert read_capture("out.h5").shape == (60, 80)
+
+
+def test_the_offsets_of_a_sweep_may_vary_across_the_image():
+    ramps = np.linspace(0, [2, -1], 80).T[:, None, None]
+    samples = 900 * np.cos(phases(np.ones((60, 80)))[:, None] + SENSOR.phase_steps_rad[:, None, None] + ramps)
+    assert "do not change as" in problem(Capture(samples, SENSOR))
+    assert check_capture(Capture(samples, SENSOR, reference_distance_m=1.0)) == []
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "info a.h5",
+        "import a.h5 -o b.h5",
+        "reconstruct a.h5 -o b.h5 --method closed-form",
+        "compare a.h5 -o b --methods closed-form",
+        "calibrate a.h5 -o b.h5 --reference-distances 1",
+    ],
+)
+def test_every_command_that_reads_samples_checks_them(capsys, command):
+    write_capture(Capture(lit(steps_deg=(0, 180, 90, 270)), SENSOR), "a.h5")
+    with warnings.catch_warnings(action="default", category=DataWarning):
+        main(command.split())
+    assert "they fit --steps 0 180 90 270" in capsys.readouterr().err

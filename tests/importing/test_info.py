@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -98,3 +101,12 @@ def test_odd_contents_are_listed_without_control_characters(cli):
 
 def test_a_kind_from_the_future_is_refused(refused):
     assert "tofrecon movie file" in refused("info", save_hdf5("a.h5", {}, format="tofrecon-movie"))
+
+
+def test_a_reader_that_stops_early_is_no_error():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "tofrecon", "info", npy("a.npy", counts(room()))]
+    with os.fdopen(writing) as closed:
+        run = subprocess.run(command, stdout=closed, stderr=subprocess.PIPE)
+    assert (run.returncode, run.stderr) == (141, b"")

@@ -77,7 +77,7 @@ def test_bright_pixels_saturate():
 
 
 def test_an_imperfect_sensor_shapes_the_samples_but_is_not_stated():
-    flaws = {"distortion": 0, "dead_share": 0.1, "drift_m_per_c": 0.002, "step_sign": -1}
+    flaws = {"harmonic_error": 0, "dead_share": 0.1, "drift_m_per_c": 0.002, "step_sign": -1}
     truth = imperfect_sensor(Sensor(50e6), (20, 30), **flaws)
     capture = simulate(Scene(np.ones((20, 30))), sensor=truth, upsample=1, noise=0, temperature_c=35)
     steps = np.pi / 2 * np.arange(4)

@@ -78,6 +78,7 @@ def test_a_sweep_calibrates_the_sensor_that_takes_the_scene(simulated, target):
         ("depth.npy --depth-range 3 1", "reversed"),
         ("depth.npy --frequencies 90 120", "90MHz"),
         ("depth.npy --steps 2", "at least 3"),
+        ("depth.npy --steps 0 1.57 3.14 4.71", "looks like radians"),
         ("depth.npy --upsample 0", "factor"),
         ("depth.npy --size 0 4", "no image"),
         ("depth.npy --size 900000 900000", "limit"),

@@ -6,6 +6,7 @@ chosen command's module is imported, and it imports the library inside `run`, so
 
 import argparse
 import io
+import os
 import re
 import sys
 import warnings
@@ -54,6 +55,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             args = _parser(argv[0]).parse_args(argv)
             args.run(args)
+            sys.stdout.flush()
+        except BrokenPipeError:
+            # The reader has seen enough, as `head` does. Python would complain again when it flushes at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         except (InputError, OSError) as error:
             print(f"tofrecon: error: {error}", file=sys.stderr)
             return 2

@@ -63,15 +63,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tofrecon.io._files import check_output
+    from tofrecon.io._files import check_hdf5_output, check_output
     from tofrecon.io._foreign._sources import find_files
 
     inputs = [*find_files(args.sweep), args.sensor, args.refit]
-    check_output(args.output, inputs)
-    if args.refit or args.offset_only:
+    figure = None if args.refit or args.offset_only else check_output(_figure_path(args), inputs)
+    check_hdf5_output(args.output, inputs)
+    if figure is None:
         _refit(args)
     else:
-        _calibrate(args, check_output(_figure_path(args), inputs))
+        _calibrate(args, figure)
 
 
 def _calibrate(args: argparse.Namespace, figure: Path) -> None:
@@ -115,6 +116,7 @@ def _read_sweep(args: argparse.Namespace) -> "Capture":
     from dataclasses import replace
 
     from tofrecon.calibration import with_conditions
+    from tofrecon.io import check_capture
     from tofrecon.model import Camera
 
     with open_source(args.sweep, args) as recording:
@@ -130,7 +132,9 @@ def _read_sweep(args: argparse.Namespace) -> "Capture":
         "delays_s": _values(args.delays_ns, capture.frame_count, unit=1e-9),
         "temperatures_c": _values(args.temperatures, capture.frame_count),
     }
-    return with_conditions(replace(capture, camera=camera), **values)
+    sweep = with_conditions(replace(capture, camera=camera), **values)
+    check_capture(sweep)
+    return sweep
 
 
 def _values(words: list[str] | None, frame_count: int, unit: float = 1.0) -> "np.ndarray | None":

@@ -30,21 +30,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tofrecon.evaluation.comparison import DEFAULT_METHODS, compare
+    from tofrecon.evaluation.comparison import DEFAULT_METHODS, compare, with_parameters
     from tofrecon.evaluation.output import check_comparison_folder, write_comparison
-    from tofrecon.io.calibrations import read_calibration
+    from tofrecon.io import check_capture
+    from tofrecon.io._foreign._sources import find_files
+    from tofrecon.io.calibrations import calibration_identity, read_calibration
 
     methods = args.methods or DEFAULT_METHODS
-    check_comparison_folder(args.output, methods, [args.capture, args.calibration])
+    check_comparison_folder(args.output, methods, [*find_files(args.capture), args.calibration])
     with open_source(args.capture, args) as source:
         if not -source.frame_count <= args.frame < source.frame_count:
             raise InputError(f"there is no frame {args.frame}; choose from 0 to {source.frame_count - 1}")
         capture = source.frame(args.frame)
         title = args.capture.name + (f", frame {args.frame}" if source.is_sequence else "")
+        origin: dict[str, object] = {}
+        if source.is_sequence:
+            origin["source_frames"] = [args.frame % source.frame_count]
     if args.calibration:
         capture = read_calibration(args.calibration).apply(capture)
+        origin |= calibration_identity(args.calibration)
+    check_capture(capture)
     with progress_bar("compare") as progress:
         comparison = compare(capture, methods=methods, progress=progress, **settings_from(args))
+    comparison = with_parameters(comparison, origin)
     report = write_comparison(comparison, args.output, title=title)
     print(f"{title}\n\n{comparison.table()}\n")
     if comparison.capture.ground_truth_m is None:

@@ -85,10 +85,11 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("the profile and the capture would be the same file; choose two names")
     with progress_bar("import") as progress:
         import_capture(paths, args.output, sensor=profile, progress=progress)
+    if args.save_profile:
+        write_profile(profile, args.save_profile)
     if len(paths) > 1:
         names = [path.name for path in paths]
         print(f"read {len(names)} files:", *(names if len(names) <= 12 else [*names[:9], "...", names[-1]]))
     print(f"wrote {describe(args.output)}")
     if args.save_profile:
-        write_profile(profile, args.save_profile)
         print(f"wrote {args.save_profile}")

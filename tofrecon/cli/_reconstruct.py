@@ -21,8 +21,6 @@ RESULT.h5.partial until the result is whole, so that --resume can continue after
 EXAMPLE = """tofrecon reconstruct capture.h5 -o result.h5 --upsample 2
   tofrecon reconstruct part1.h5 part2.h5 -o result.h5 --frames 100:500 --resume"""
 
-_EXPORT_SUFFIXES = (".png", ".tif", ".tiff", ".pfm", ".npy", ".ply")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -44,10 +42,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from tofrecon.recording import reconstruct_recording
 
-    if args.output.suffix.lower() in _EXPORT_SUFFIXES:
-        raise InputError(
-            f"a result is HDF5, so name it .h5; `tofrecon export` then makes a {args.output.suffix} of it"
-        )
     try:
         with progress_bar("reconstruct") as progress:
             written = reconstruct_recording(

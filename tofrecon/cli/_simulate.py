@@ -114,11 +114,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from dataclasses import replace
 
-    from tofrecon.io._files import check_output
+    from tofrecon.io._files import check_hdf5_output
     from tofrecon.io.captures import write_capture
     from tofrecon.io.scenes import scene_files
 
-    check_output(args.output, [args.calibration, *scene_files(args.scene)])
+    check_hdf5_output(args.output, [args.calibration, *scene_files(args.scene)])
     scene, sensor = _scene_and_sensor(args)
     with progress_bar("simulate") as progress:
         common = {"noise": _noise(args), "seed": args.seed, "progress": progress}
@@ -129,7 +129,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _scene_and_sensor(args: argparse.Namespace) -> "tuple[Scene, Sensor | Calibration]":
-    from tofrecon.io._hdf5 import check_size
+    from tofrecon.io._limits import check_size
     from tofrecon.io.calibrations import read_calibration
     from tofrecon.io.scenes import read_scene
     from tofrecon.model import Camera, Downsampling
@@ -162,14 +162,13 @@ def _scene_and_sensor(args: argparse.Namespace) -> "tuple[Scene, Sensor | Calibr
 def _ideal_sensor(args: argparse.Namespace) -> "Sensor":
     import numpy as np
 
-    from tofrecon.io import parse_frequencies
+    from tofrecon.io import SensorProfile, parse_frequencies
     from tofrecon.model import Cosine, Sensor, Square, Trapezoid
     from tofrecon.simulation import PAPER_SENSOR
 
-    steps = args.steps or [4.0]
     return Sensor(
         parse_frequencies(args.frequencies) if args.frequencies else PAPER_SENSOR.frequencies_hz,
-        int(steps[0]) if len(steps) == 1 and steps[0].is_integer() else np.radians(steps),
+        np.radians(steps) if (steps := SensorProfile(steps_deg=args.steps).steps_deg) else 4,
         {"square": Square(), "cosine": Cosine()}.get(args.waveform, Trapezoid()),
     )
 

@@ -124,6 +124,15 @@ def compare(
     return Comparison(capture, runs)
 
 
+def with_parameters(comparison: Comparison, added: Mapping[str, object]) -> Comparison:
+    """The comparison with more of what reproduces it recorded in each result."""
+    runs = {
+        name: replace(run, result=replace(run.result, parameters={**run.result.parameters, **added}))
+        for name, run in comparison.runs.items()
+    }
+    return replace(comparison, runs=runs)
+
+
 def _without_empty_truth(capture: Capture) -> Capture:
     if capture.ground_truth_m is None or np.isfinite(capture.ground_truth_m).any():
         return capture

@@ -46,6 +46,9 @@ def write_comparison(comparison: Comparison, folder: PathLike, *, title: str = "
             stack.enter_context(atomic_output(folder / name)).write_bytes(content)
         for name, run in comparison.runs.items():
             write_result(run.result, stack.enter_context(atomic_output(folder / f"{name}.h5")))
+    # An earlier comparison's errors or energies would pass for this one's.
+    for name in _FIGURES.keys() - pictures.keys():
+        (folder / f"{name}.png").unlink(missing_ok=True)
     return folder / REPORT
 
 

@@ -10,6 +10,8 @@ from tofrecon.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_OTHER_FORMATS = (".png", ".tif", ".tiff", ".pfm", ".npy", ".npz", ".mat", ".ply")
+
 
 def require_file(path: PathLike) -> Path:
     path = Path(path)
@@ -31,6 +33,17 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {path}: {folder} is not a writable folder; choose another place")
+    return path
+
+
+def check_hdf5_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path:
+    """As `check_output`, for one of tofrecon's own files: its name must not promise another format."""
+    path = check_output(path, inputs)
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"the output is HDF5, not {path.suffix}, so end its name in .h5; "
+            "`tofrecon export` converts a result to images and point clouds"
+        )
     return path
 
 

@@ -1,4 +1,4 @@
-"""What all of tofrecon's HDF5 formats share: the header, size limits and readable errors."""
+"""What all of tofrecon's HDF5 formats share: the header, common fields and readable errors."""
 
 import math
 from collections.abc import Iterator
@@ -14,32 +14,10 @@ from tofrecon._version import __version__
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
 from tofrecon.io._foreign._advice import Entry, advice
-from tofrecon.model import Camera
-
-# Real sensors hold under 2**25 samples a frame. A recording of any length streams frame by frame.
-MAX_FRAME_VALUES = 2**28
-MAX_LOADED_VALUES = 2**30
-# Six days at 30 frames a second.
-MAX_FRAMES = 2**24
+from tofrecon.io._limits import MAX_FRAME_VALUES, MAX_LOADED_VALUES, check_size
+from tofrecon.model import Camera, NoiseModel
 
 _MAX_ATTRIBUTE_VALUES = 64
-
-
-def check_size(name: str, shape: tuple[int, ...], limit: int = MAX_FRAME_VALUES) -> None:
-    """Refuse a declared shape before anything is allocated for it."""
-    if math.prod(shape) > limit:
-        raise InputError(
-            f"{name} declares shape {shape}, over the limit of {limit:,} values read at once; "
-            "check that the file is intact, or read a long recording frame by frame"
-        )
-
-
-def check_frame_count(name: str, count: int) -> None:
-    if count > MAX_FRAMES:
-        raise InputError(
-            f"{name} declares {count:,} frames, over the limit of {MAX_FRAMES:,}; "
-            "check that the file is intact"
-        )
 
 
 def stored_kind(path: PathLike) -> str | None:
@@ -178,6 +156,16 @@ def read_camera(file: h5py.Group) -> Camera | None:
 def write_camera(file: h5py.Group, camera: Camera | None) -> None:
     if camera is not None:
         write_present(file, {"intrinsics": camera.matrix, "distortion": camera.distortion})
+
+
+def read_noise(file: h5py.Group) -> NoiseModel | None:
+    floor = number_attribute(file, "noise_floor")
+    return None if floor is None else NoiseModel(floor, number_attribute(file, "noise_gain", 0.0))
+
+
+def write_noise(file: h5py.Group, noise: NoiseModel | None) -> None:
+    if noise is not None:
+        file.attrs.update(noise_floor=noise.floor, noise_gain=noise.gain)
 
 
 def write_present(target: h5py.Group | h5py.AttributeManager, values: dict[str, Any]) -> None:

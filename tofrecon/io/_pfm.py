@@ -6,7 +6,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
-from tofrecon.io._hdf5 import check_size
+from tofrecon.io._limits import check_size
 
 _HEADER = re.compile(rb"Pf\s+(\d+)\s+(\d+)\s+([-+]?)[\d.]+(?:[eE][-+]?\d+)?[ \t]*(?:\r\n|\s)")
 _LONGEST_HEADER = 128

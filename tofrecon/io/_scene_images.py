@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._files import require_file
-from tofrecon.io._hdf5 import check_size
+from tofrecon.io._limits import check_size
 from tofrecon.io._pfm import read_pfm
 
 SUFFIXES = (".npy", ".png", ".tif", ".tiff", ".pfm")

@@ -1,12 +1,15 @@
 """Calibration files."""
 
+import hashlib
+from pathlib import Path
+
 import h5py
 import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io import _hdf5
 from tofrecon.io._files import PathLike
-from tofrecon.model import Cosine, FourierSeries, NoiseModel, Sensor, Waveform
+from tofrecon.model import Cosine, FourierSeries, Sensor, Waveform
 from tofrecon.model._checks import finite_array
 from tofrecon.model.calibration import Calibration
 
@@ -24,13 +27,11 @@ def read_calibration(path: PathLike) -> Calibration:
             _read_waveforms(file),
             _hdf5.read_array(file, "phase_offset_rad"),
         )
-        floor = _hdf5.number_attribute(file, "noise_floor")
-        gain = _hdf5.number_attribute(file, "noise_gain", 0.0)
         return Calibration(
             sensor,
             step_sign=_hdf5.number_attribute(file, "step_sign", 1),
             dead=_hdf5.read_optional(file, "dead"),
-            noise=None if floor is None else NoiseModel(floor, gain),
+            noise=_hdf5.read_noise(file),
             drift_rad_per_c=_hdf5.read_optional(file, "drift_rad_per_c"),
             temperature_c=_hdf5.number_attribute(file, "temperature_c"),
         )
@@ -38,7 +39,7 @@ def read_calibration(path: PathLike) -> Calibration:
 
 def write_calibration(calibration: Calibration, path: PathLike) -> None:
     """Write a calibration file; on failure, whatever was at `path` stays."""
-    sensor, noise, dead = calibration.sensor, calibration.noise, calibration.dead
+    sensor, dead = calibration.sensor, calibration.dead
     series = [_harmonics(g) for g in sensor.waveforms]
     harmonics = np.array([np.pad(row, (0, max(map(len, series)) - len(row))) for row in series])
     datasets = {
@@ -49,15 +50,17 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
         "dead": None if dead is None else dead.astype(np.uint8),
         "drift_rad_per_c": calibration.drift_rad_per_c,
     }
-    attributes = {
-        "step_sign": calibration.step_sign,
-        "noise_floor": noise and noise.floor,
-        "noise_gain": noise and noise.gain,
-        "temperature_c": calibration.temperature_c,
-    }
+    attributes = {"step_sign": calibration.step_sign, "temperature_c": calibration.temperature_c}
     with _hdf5.create_format(path, "calibration", _VERSION) as file:
         _hdf5.write_present(file, datasets)
         _hdf5.write_present(file.attrs, attributes)
+        _hdf5.write_noise(file, calibration.noise)
+
+
+def calibration_identity(path: PathLike) -> dict[str, str]:
+    """What a result records of the calibration that it was made with."""
+    path = Path(path)
+    return {"calibration": path.name, "calibration_sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
 
 
 def _harmonics(waveform: Waveform) -> np.ndarray:

@@ -11,17 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
-from tofrecon.io import _hdf5
+from tofrecon.io import _hdf5, _limits
 from tofrecon.io._files import PathLike
-from tofrecon.model import Capture, Cosine, NoiseModel, Sampled, Sensor, Waveform
+from tofrecon.model import Capture, Cosine, Sampled, Sensor, Waveform
 from tofrecon.model.capture import PER_FRAME_FIELDS, check_sample_shape
 
 __all__ = ["CaptureFile", "Recording", "read_capture", "write_capture", "write_frames"]
 
 _VERSION = 1
 _TRUTH = "ground_truth/depth"
-
-
 # The datasets that may differ between frames, by `Capture` field.
 _VARYING = {name: name for name in PER_FRAME_FIELDS} | {"ground_truth_m": _TRUTH}
 _VALUES_A_CHUNK = 1024
@@ -77,9 +75,9 @@ class CaptureFile(Recording):
         try:
             with _hdf5.naming_errors(path):
                 self._samples = _hdf5.find_dataset(self._file, "samples")
-                _hdf5.check_size("a frame of samples", self._samples.shape[-4:])
+                _limits.check_size("a frame of samples", self._samples.shape[-4:])
                 self.sensor = _read_sensor(self._file, self._samples.shape, frequencies_hz)
-                _hdf5.check_frame_count("samples", self.frame_count)
+                _limits.check_frame_count("samples", self.frame_count)
                 self._header = self._read_header()
         except BaseException:
             self.close()
@@ -110,7 +108,7 @@ class CaptureFile(Recording):
     def read(self) -> Capture:
         with _hdf5.naming_errors(self.path):
             names = {"samples": "samples", **self._varying()}
-            limit = _hdf5.MAX_LOADED_VALUES
+            limit = _limits.MAX_LOADED_VALUES
             values: dict[str, Any] = {
                 field: _hdf5.read_array(self._file, name, limit) for field, name in names.items()
             }
@@ -125,12 +123,11 @@ class CaptureFile(Recording):
             return _hdf5.read_array(self._file, name)
         if dataset.shape[:1] != (self.frame_count,):
             raise InputError(f"{name} has shape {dataset.shape}, but there are {self.frame_count} frames")
-        _hdf5.check_size(name, dataset.shape[1:])
+        _limits.check_size(name, dataset.shape[1:])
         return dataset[index]
 
     def _read_header(self) -> Capture:
         file = self._file
-        floor = _hdf5.number_attribute(file, "noise_floor")
         upsample = _hdf5.number_attribute(file, "upsample", 1)
         return Capture(
             np.broadcast_to(np.zeros((), self._samples.dtype), self._samples.shape[-4:]),
@@ -139,9 +136,7 @@ class CaptureFile(Recording):
             camera=_hdf5.read_camera(file),
             depth_range_m=_hdf5.attribute(file, "depth_range_m"),
             saturation_level=_hdf5.number_attribute(file, "saturation_level"),
-            noise=None
-            if floor is None
-            else NoiseModel(floor, _hdf5.number_attribute(file, "noise_gain", 0.0)),
+            noise=_hdf5.read_noise(file),
             upsample=int(upsample) if float(upsample).is_integer() else upsample,
             blur_px=_hdf5.number_attribute(file, "blur_px", 0.0),
         )
@@ -215,7 +210,7 @@ def _same_modulation(first: Sensor, second: Sensor) -> bool:
 
 
 def _write_header(file: h5py.File, capture: Capture) -> None:
-    sensor, noise = capture.sensor, capture.noise
+    sensor = capture.sensor
     datasets = {
         "frequencies_hz": sensor.frequencies_hz,
         "phase_steps_rad": sensor.phase_steps_rad,
@@ -226,14 +221,13 @@ def _write_header(file: h5py.File, capture: Capture) -> None:
     attributes = {
         "depth_range_m": capture.depth_range_m,
         "saturation_level": capture.saturation_level,
-        "noise_floor": noise and noise.floor,
-        "noise_gain": noise and noise.gain,
         "upsample": capture.upsample,
         "blur_px": capture.blur_px or None,
     }
     _hdf5.write_present(file, datasets)
     _hdf5.write_present(file.attrs, attributes)
     _hdf5.write_camera(file, capture.camera)
+    _hdf5.write_noise(file, capture.noise)
 
 
 def _waveform_table(waveforms: tuple[Waveform, ...]) -> np.ndarray | None:

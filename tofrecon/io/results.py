@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io import _hdf5
+from tofrecon.io import _hdf5, _limits
 from tofrecon.io._files import PathLike
 from tofrecon.model import Result
 from tofrecon.model._checks import require_shape
@@ -100,7 +100,7 @@ def _read(file: h5py.File, frame: int | None) -> Result:
     names = [*IMAGE_TYPES, *(["timestamps_s"] if "timestamps_s" in file else [])]
     arrays: dict[str, Any]
     if frame is None or depth.ndim != 3:
-        arrays = {name: _hdf5.read_array(file, name, _hdf5.MAX_LOADED_VALUES) for name in names}
+        arrays = {name: _hdf5.read_array(file, name, _limits.MAX_LOADED_VALUES) for name in names}
     else:
         arrays = {
             name: np.asarray(_per_frame(_hdf5.find_dataset(file, name), count)[frame]) for name in names
@@ -122,7 +122,7 @@ def _per_frame(dataset: h5py.Dataset, count: int) -> h5py.Dataset:
     name = dataset.name.lstrip("/")
     if dataset.shape is None or dataset.shape[:1] != (count,):
         raise InputError(f"{name} has shape {dataset.shape}, but there are {count} frames")
-    _hdf5.check_size(name, dataset.shape[1:])
+    _limits.check_size(name, dataset.shape[1:])
     return dataset
 
 

@@ -1,13 +1,11 @@
 """The entry point: check the options, then run one frame or a sequence."""
 
-import hashlib
 import json
 import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,10 +14,10 @@ from tofrecon._version import __version__
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io import SensorProfile, open_recording
 from tofrecon.io._checkpoint import Checkpoint
-from tofrecon.io._files import PathLike, check_output
+from tofrecon.io._files import PathLike, check_hdf5_output, check_output
 from tofrecon.io._foreign._frequencies import Frequencies
 from tofrecon.io._foreign._sources import find_files
-from tofrecon.io.calibrations import read_calibration
+from tofrecon.io.calibrations import calibration_identity, read_calibration
 from tofrecon.io.results import read_result_frames, write_result
 from tofrecon.reconstruction import reconstruct
 from tofrecon.recording._cluster import cluster_pool
@@ -73,13 +71,14 @@ def reconstruct_recording(
         workers: start this many Dask worker processes here. A script needs a `__main__` guard for that.
         progress: called with the frames done and their total; for a single frame, as by `reconstruct`.
     """
+    check_hdf5_output(output)
     paths = find_files(inputs)
     output = check_output(
         output, [*paths, calibration, None if isinstance(sensor, SensorProfile) else sensor]
     )
     _check_options(average, resume, restart, scheduler, workers)
     calibrated = None if calibration is None else read_calibration(calibration)
-    provenance = {} if calibration is None else _calibration_identity(Path(calibration))
+    provenance: dict[str, Any] = {} if calibration is None else calibration_identity(calibration)
     settings: dict[str, Any] = {
         "method": method,
         "upsample": upsample,
@@ -127,10 +126,6 @@ def _check_options(
         raise InputError("a scheduler has its own workers; give either its address or a number of workers")
     if scheduler is not None and not scheduler.strip():
         raise InputError("the scheduler's address is empty; give one such as tcp://HOST:8786")
-
-
-def _calibration_identity(path: Path) -> dict[str, Any]:
-    return {"calibration": path.name, "calibration_sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
 
 
 def _slice_text(chosen: range) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io._hdf5 import MAX_LOADED_VALUES
+from tofrecon.io._limits import MAX_LOADED_VALUES
 from tofrecon.model import Downsampling, Sensor
 
 # The paper's difference measurements span ±1.

@@ -12,6 +12,11 @@ import numpy as np
 _MOST_LISTED = 24
 _MOST_FREQUENCIES = 4
 _MOST_STEPS = 16
+# By kind of components: the words by which datasets are known to hold the first, and the second.
+_COMPONENT_WORDS = {
+    "iq": ({"i", "inphase", "re", "real"}, {"q", "quadrature", "im", "imag"}),
+    "phase-amplitude": ({"phase", "phases", "phi"}, {"amplitude", "amplitudes", "amp", "magnitude"}),
+}
 
 
 class Entry(NamedTuple):
@@ -50,7 +55,7 @@ def likely_samples(entries: Mapping[str, Entry]) -> list[str]:
     return sorted((name for name, size in sizes.items() if size == largest), key=natural_order)
 
 
-def likely_axes(shape: tuple[int, ...]) -> str | None:
+def likely_axes(shape: tuple[int, ...], *, has_steps: bool = True) -> str | None:
     """Letters for the axes, taking the largest two neighbours for the image and it for a landscape one."""
     if not 2 <= len(shape) <= 5:
         return None
@@ -68,9 +73,9 @@ def likely_axes(shape: tuple[int, ...]) -> str | None:
         ("n", lambda size: True),
     ):
         free = [axis for axis in others if axis not in letters and fits(shape[axis])]
-        if free and letter not in letters.values():
+        if free and letter not in letters.values() and (has_steps or letter != "n"):
             letters[free[0]] = letter
-    return "".join(letters[axis] for axis in range(len(shape)))
+    return "".join(letters[axis] for axis in range(len(shape))) if len(letters) == len(shape) else None
 
 
 def listing(entries: Mapping[str, Entry]) -> str:
@@ -84,38 +89,49 @@ def listing(entries: Mapping[str, Entry]) -> str:
     return "\n".join(lines) or "  no arrays"
 
 
-def import_command(path: Path, entries: Mapping[str, Entry], attributes: Mapping[str, Any]) -> str:
-    """A first guess, with F in place of each frequency."""
-    names, options, count = likely_samples(entries), [], 1
-    if sensor := recognised_sensor(entries, attributes):
-        options = ["--sensor", sensor]
-    elif names:
-        shape = entries[names[0]].shape
-        axes = likely_axes(shape) or ""
-        if any(names):
-            options += ["--dataset", *(names if len(names) <= _MOST_STEPS else [_pattern(names[0])])]
-        if len(shape) > 2 and axes:
-            options += ["--axes", axes]
-        if "f" in axes:
-            count = shape[axes.index("f")]
-        elif "n" in axes:
-            count = len(names)
+def advice(path: Path, entries: Mapping[str, Entry], attributes: Mapping[str, Any]) -> str:
+    """The lines that end a message about a file whose layout is not known."""
+    names = likely_samples(entries)
+    if not names:
+        return f"It holds no images that `tofrecon import` could convert:\n{listing(entries)}"
+    sensor = recognised_sensor(entries, attributes)
+    options, count = (["--sensor", sensor], 1) if sensor else _likely_options(names, entries[names[0]])
     frequencies = ["F"] if count > _MOST_FREQUENCIES or count == 1 else [f"F{i + 1}" for i in range(count)]
     output = "imported.h5" if path.name == "capture.h5" else "capture.h5"
     words = ["tofrecon", "import", str(path), "-o", output, *options, "--frequencies", *frequencies]
-    return printable(shlex.join(words))
-
-
-def advice(path: Path, entries: Mapping[str, Entry], attributes: Mapping[str, Any]) -> str:
-    """The lines that end a message about a file whose layout is not known."""
-    if not likely_samples(entries):
-        return f"It holds no images that `tofrecon import` could convert:\n{listing(entries)}"
+    kinds = ",\nand iq, qi, phase-amplitude or amplitude-phase in place of KIND" * ("KIND" in options)
     return (
         f"It holds:\n{listing(entries)}\n"
-        "To convert it, try this, with all its modulation frequencies (such as 90MHz) in place of F:\n"
-        f"  {import_command(path, entries, attributes)}"
+        "To convert it, try this, with all its modulation frequencies (such as 90MHz) in place of F"
+        f"{kinds}:\n  {printable(shlex.join(words))}"
     )
 
 
-def _pattern(name: str) -> str:
-    return re.sub(r"\d+", "*", name)
+def _likely_options(names: list[str], entry: Entry) -> tuple[list[str], int]:
+    """A first guess at import's options for these arrays, all like `entry`, and at how many frequencies."""
+    shape, is_complex = entry.shape, entry.dtype.kind == "c"
+    components, names = _named_components(names)
+    axes = likely_axes(shape, has_steps=not components and not is_complex) or ""
+    pairs = [axis for axis, letter in enumerate(axes) if letter in "tf" and shape[axis] == 2]
+    if pairs and len(names) == 1 and "n" not in axes and not is_complex:
+        # Too few values for phase steps. Taking the wrong kind of pair would give a wrong depth, so ask.
+        axis = min(pairs, key=lambda axis: axes[axis] != "f")
+        others = likely_axes(shape[:axis] + shape[axis + 1 :], has_steps=False) or ""
+        components, axes = "KIND", f"{others[:axis]}n{others[axis:]}"
+    count = shape[axes.index("f")] if "f" in axes else len(names) if "n" in axes or is_complex else 1
+    options = []
+    if any(names):
+        options += ["--dataset", *(names if len(names) <= _MOST_STEPS else [re.sub(r"\d+", "*", names[0])])]
+    if len(shape) > 2 and axes:
+        options += ["--axes", "n" * (components in _COMPONENT_WORDS) + axes]
+    return options + (["--components", components] if components else []), count
+
+
+def _named_components(names: list[str]) -> tuple[str | None, list[str]]:
+    """The kind of components that two datasets are named after, if any, and the names in its order."""
+    words = {name: set(re.findall("[a-z]+", name.lower())) for name in names}
+    for kind, (first, second) in _COMPONENT_WORDS.items() if len(names) == 2 else ():
+        for one, other in names, names[::-1]:
+            if (words[one] - words[other]) & first and (words[other] - words[one]) & second:
+                return kind, [one, other]
+    return None, names

@@ -21,7 +21,9 @@ _NEGATE = "the phase steps seem to have the opposite sign; if so, import them wi
 
 def phase_problem(patches: np.ndarray, offsets_rad: np.ndarray, frame: Capture) -> str | None:
     sensor = frame.sensor
-    if harmonic_share(sensor) > _MOST_HARMONICS:
+    # A sweep is recorded precisely because its offsets and sign are not known yet.
+    is_sweep = frame.reference_distance_m is not None or frame.wall_distance_m is not None
+    if is_sweep or harmonic_share(sensor) > _MOST_HARMONICS:
         return None
     turn = np.exp(-1j * np.angle([g.fundamental for g in sensor.waveforms]))[:, None, None, None]
     phasors = sensor.phasors(patches) * np.exp(-1j * offsets_rad) * turn
@@ -32,15 +34,13 @@ def phase_problem(patches: np.ndarray, offsets_rad: np.ndarray, frame: Capture) 
         return None
     amplitude = np.abs(halves).mean(axis=(0, 1))
     phases = np.angle(halves[..., amplitude >= np.median(amplitude)])
-    # A sweep is recorded precisely because its offsets and sign are not known yet.
-    is_sweep = frame.reference_distance_m is not None or frame.wall_distance_m is not None
     for pair in map(list, combinations(range(len(phases)), 2)):
-        if problem := _pair_problem(phases[pair], sensor.frequencies_hz[pair], check_offset=not is_sweep):
+        if problem := _pair_problem(phases[pair], sensor.frequencies_hz[pair]):
             return problem
-    return None if is_sweep else _sign_problem(halves, frame)
+    return _sign_problem(halves, frame)
 
 
-def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray, *, check_offset: bool) -> str | None:
+def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
     """For frequencies as p to q, q φ₁ − p φ₂ is the same at any distance, and 0 once calibrated."""
     ratio = Fraction(frequencies_hz[0] / frequencies_hz[1]).limit_denominator(_LARGEST_TERM)
     p, q = ratio.numerator, ratio.denominator
@@ -59,7 +59,7 @@ def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray, *, check_offse
             return f"{mismatch}: {finding}; check --frequencies and --axes"
     if scatter > _WRONG_SCATTER:
         return f"{mismatch}; check --frequencies, --steps and --axes"
-    if check_offset and scatter < _WRONG_SCATTER / 2 and abs(offset) > np.pi / 2:
+    if scatter < _WRONG_SCATTER / 2 and abs(offset) > np.pi / 2:
         return (
             f"{pair} disagree about the distance throughout the image, so wraps may be wrong; check the "
             "frequencies and steps, or remove the sensor's phase offsets with `tofrecon calibrate`"

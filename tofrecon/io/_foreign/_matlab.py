@@ -8,7 +8,7 @@ from scipy.io import loadmat, whosmat
 
 from tofrecon.io._foreign._advice import Entry
 from tofrecon.io._foreign._container import Container, Index
-from tofrecon.io._hdf5 import MAX_LOADED_VALUES, check_size
+from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 
 
 class MatFile(Container):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.io._files import PathLike, check_output
+from tofrecon.io._files import PathLike, check_hdf5_output
 from tofrecon.io._foreign._checks import check_capture
 from tofrecon.io._foreign._frequencies import Frequencies, parse_frequencies
 from tofrecon.io._foreign._metadata import one_a_frame
@@ -73,7 +73,7 @@ def import_capture(
     The first frame goes through `check_capture`.
     """
     paths = find_files(source)
-    check_output(output, [*paths, None if isinstance(sensor, SensorProfile) else sensor])
+    check_hdf5_output(output, [*paths, None if isinstance(sensor, SensorProfile) else sensor])
     with open_recording(paths, sensor=sensor or SensorProfile(), frequencies=frequencies) as recording:
         first = recording.frame(0)
         check_capture(first)

@@ -16,7 +16,7 @@ from tofrecon.io._foreign._arrays import Dump, NpyFile, NpzFile
 from tofrecon.io._foreign._container import Container, Index, reporting_damage
 from tofrecon.io._foreign._hdf5_files import Hdf5File
 from tofrecon.io._foreign._profile import SensorProfile
-from tofrecon.io._hdf5 import check_size
+from tofrecon.io._limits import check_size
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".tif", ".tiff")
