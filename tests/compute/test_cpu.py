@@ -73,3 +73,19 @@ def test_kernels_run_without_a_writable_cache_and_without_wide_vectors(tmp_path,
     run = run_program(tmp_path / "file" / "cache", NUMBA_CPU_NAME=cpu)
     assert run.stdout == "10.0 True\n"
     assert "set TOFRECON_CACHE_DIR" in run.stderr
+
+
+def test_kernels_still_run_in_a_thread_that_outlives_the_main_one():
+    program = """
+import threading
+from tofrecon._compute.threads import run_together
+def late():
+    threading.main_thread().join()
+    done = []
+    run_together([lambda: done.append(1)] * 4)
+    print(len(done))
+threading.Thread(target=late).start()
+"""
+    environment = os.environ | {"NUMBA_NUM_THREADS": "2"}
+    run = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert run.stdout == "4\n", run.stderr

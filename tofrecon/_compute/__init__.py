@@ -1,7 +1,7 @@
 """Where kernels run. Drivers are written once against `Backend`; only the kernels exist twice."""
 
 from tofrecon._compute.backend import Backend, Kernels
-from tofrecon._compute.devices import DEVICES, backend_for, backend_of
+from tofrecon._compute.devices import backend_for, backend_of
 from tofrecon._compute.planes import Planes, pitch_of
 
-__all__ = ["DEVICES", "Backend", "Kernels", "Planes", "backend_for", "backend_of", "pitch_of"]
+__all__ = ["Backend", "Kernels", "Planes", "backend_for", "backend_of", "pitch_of"]

@@ -81,7 +81,7 @@ def _build_identity() -> tuple[str, ...]:
     import llvmlite
 
     compute = Path(__file__).parent
-    shared = [compute / name for name in ("compiler.py", "lanes.py", "planes.py")]
+    shared = [compute / name for name in ("compiler.py", "lanes.py", "native.py", "planes.py")]
     kernels = [*compute.parent.rglob("*_cpu.py"), *compute.parent.rglob("_layout.py")]
     sources = b"".join(path.read_bytes() for path in shared + sorted(kernels))
     return hashlib.sha256(sources).hexdigest(), llvmlite.__version__, *_host_cpu()

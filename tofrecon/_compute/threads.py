@@ -57,6 +57,9 @@ class _Team:
             with contextlib.suppress(OSError):
                 for thread in self._threads:
                     os.sched_setaffinity(thread, others)
+        # Once the main thread has ended, a pool takes no more work. The caller then does it alone.
+        if not threading.main_thread().is_alive():
+            return []
         return [self._pool.submit(work) for _ in range(count)]
 
     def _enrol(self) -> None:
