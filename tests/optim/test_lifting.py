@@ -134,6 +134,28 @@ def test_without_tv_each_pixel_takes_its_own_minimum():
     np.testing.assert_allclose(solve_lifted(cost, 0.0).x, image, atol=1e-4)
 
 
+@pytest.mark.parametrize("weight", [0.0, 1e-40, 1e-12, 1e-7])
+@pytest.mark.parametrize("begin", ["cold", "start", "state"])
+def test_a_negligible_weight_leaves_each_pixel_at_its_own_minimum(weight, begin):
+    image = np.random.default_rng(5).random((20, 40))
+    volume = 10 + (np.linspace(0, 1, 17)[:, None, None] - image) ** 2
+    cost = IntervalQuadratics.from_samples(volume, (0, 1))
+    options = {"cold": {}, "start": {"start": 0 * image}, "state": {"state": solve_lifted(cost, 0.3).state}}
+    result = solve_lifted(cost, weight, **options[begin])
+    np.testing.assert_allclose(result.x, image, atol=1e-3)
+    assert result.lower_bound == pytest.approx(10 * image.size, abs=0.01)
+
+
+@pytest.mark.parametrize("weight", [1e5, 1e20])
+def test_an_overwhelming_weight_gives_the_best_constant(weight):
+    image = np.random.default_rng(6).beta(2, 5, (21, 37))
+    volume = np.minimum((np.linspace(0, 1, 17)[:, None, None] - image) ** 2, 0.05)
+    cost = IntervalQuadratics.from_samples(volume, (0, 1), intervals=16)
+    result, sums = solve_lifted(cost, weight, max_iterations=100), volume.sum(axis=(1, 2))
+    np.testing.assert_allclose(result.x, sums.argmin() / 16, atol=1e-5)
+    assert result.fun == pytest.approx(sums.min(), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -141,6 +163,7 @@ def test_without_tv_each_pixel_takes_its_own_minimum():
         (lambda cost: solve_lifted(cost, np.ones((2, 3, 4))), "weight has shape"),
         (lambda cost: solve_lifted(cost, 1, start=np.ones(3)), "finite image of shape"),
         (lambda cost: solve_lifted(cost, 1, state=solve_lifted(flat(9), 1).state), "another size"),
+        (lambda cost: solve_lifted(cost, 1, state=solve_lifted(flat(5, 6), 1).state), "another size"),
         (lambda cost: IntervalQuadratics.from_samples(np.full((3, 2, 2), np.nan), (0, 1)), "NaN"),
         (lambda cost: IntervalQuadratics.from_samples(np.ones((3, 2, 2)), (1, 0)), "lower bound first"),
         (
@@ -154,5 +177,5 @@ def test_bad_input_is_named(call, message):
         call(flat(5))
 
 
-def flat(samples):
-    return IntervalQuadratics.from_samples(np.ones((samples, 3, 4)), (0, 1))
+def flat(samples, width=4):
+    return IntervalQuadratics.from_samples(np.ones((samples, 3, width)), (0, 1))

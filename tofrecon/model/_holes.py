@@ -8,6 +8,6 @@ def filled(depth: np.ndarray) -> np.ndarray:
     from scipy.ndimage import distance_transform_edt
 
     holes = ~np.isfinite(depth)
-    if holes.all():
+    if holes.all() or not holes.any():
         return depth
     return depth[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))]

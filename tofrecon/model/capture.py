@@ -129,6 +129,11 @@ class Capture:
         return samples
 
 
+def source_gpu(capture: Capture) -> int | None:
+    """The number of the GPU that the samples came from; None if they were on the host."""
+    return vars(capture)["_gpu"]
+
+
 def check_sample_shape(shape: tuple[int, ...], sensor: Sensor) -> None:
     """Raise unless samples of this shape can have come from the sensor."""
     if len(shape) not in (4, 5) or 0 in shape:

@@ -14,7 +14,7 @@ from tofrecon.errors import InputError
 from tofrecon.optim import descend
 from tofrecon.reconstruction import _layout as layout
 from tofrecon.reconstruction._data_term import DataTerm
-from tofrecon.reconstruction._images import box_mean, sample_median
+from tofrecon.reconstruction._images import box_mean
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction._mismatch import local_mismatch
 from tofrecon.reconstruction._moves import BlockMoves
@@ -104,7 +104,7 @@ def auto(job: Job) -> Estimate:
 
 def _prior(job: Job, planes: Planes) -> Prior:
     noise = job.signal.depth_noise_m
-    typical = sample_median(np.where(job.signal.amplitude > 0, noise, np.nan), _REFERENCE_NOISE_M)
+    typical = job.signal.typical(noise, _REFERENCE_NOISE_M)
     level, knob = typical / _REFERENCE_NOISE_M, job.smoothness**0.5
     scale = _SCALE_M * level**_CAPTURE_POWER / knob
     local = np.exp(_PIXEL_POWER * box_mean(np.log(np.clip(noise / typical, 0.05, 2)), 2))

@@ -1,6 +1,5 @@
 """The misfit between a frame's measurements and a depth, on a device."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from tofrecon._compute import Backend, Kernels, Planes
 from tofrecon.model import Sensor
 from tofrecon.optim.lifting import IntervalQuadratics
 from tofrecon.reconstruction import _layout as layout
+from tofrecon.reconstruction._labels import intervals_for
 from tofrecon.reconstruction._signal import Signal
 
 _KERNELS = Kernels("tofrecon.reconstruction._data")
@@ -16,29 +16,6 @@ _FIXED = 1e20
 # How far a pixel's amplitude may stray from its neighbourhood's, as a share of that.
 _AMPLITUDE_SPREAD = 0.5
 _DECODE_STEPS_PER_WRAP = 64
-
-
-def intervals_for(sensor: Sensor, bounds: tuple[float, float], per_wrap: float) -> int:
-    """How many intervals split the range so that the shortest wrap gets `per_wrap` of them."""
-    return max(2, math.ceil(per_wrap * (bounds[1] - bounds[0]) / sensor.wrap_lengths_m.min()))
-
-
-def label_grid(
-    sensor: Sensor, bounds: tuple[float, float], per_wrap: float
-) -> tuple[tuple[float, float], int]:
-    """The range and the number of intervals to lift over.
-
-    Where the range holds exact aliases, a whole number of intervals spans their period. Otherwise the
-    parabolas' error would differ between aliases, and outvote the regularizer. The far end moves a little.
-    """
-    (near, far), period = bounds, sensor.unambiguous_range_m
-    if far - near <= period:
-        return bounds, intervals_for(sensor, bounds, per_wrap)
-    fewest = intervals_for(sensor, (0, period - 1e-9), per_wrap)
-    spacings = period / np.arange(fewest, fewest + max(2, fewest // 4))
-    counts = np.rint((far - near) / spacings)
-    best = np.abs(counts * spacings - (far - near)).argmin()
-    return (near, near + float(counts[best] * spacings[best])), int(counts[best])
 
 
 class DataTerm:

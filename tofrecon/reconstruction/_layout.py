@@ -1,4 +1,4 @@
-"""Which plane holds what, for the drivers and the CPU kernels. `_layout.cuh` says the same to CUDA."""
+"""Which plane holds what, for the drivers and the kernels. The CUDA sources include this module too."""
 
 # `observed`, at sensor resolution: three planes, then three for each measurement channel.
 AMPLITUDE, PRIOR_WEIGHT, ROBUST_SCALE, CHANNELS = range(4)

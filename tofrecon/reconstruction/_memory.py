@@ -2,9 +2,9 @@
 
 from tofrecon._compute import Backend, backend_for, pitch_of
 from tofrecon.model import Capture
-from tofrecon.optim.lifting.solver import BYTES_PER_CELL
+from tofrecon.optim.lifting._run import BYTES_PER_CELL
 from tofrecon.reconstruction import _paper, _wraps
-from tofrecon.reconstruction._data_term import label_grid
+from tofrecon.reconstruction._labels import label_grid
 
 _REMEDY = "narrow the depth range, lower the upsampling factor, crop the image, or use a per-pixel method"
 

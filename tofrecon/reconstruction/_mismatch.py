@@ -11,6 +11,12 @@ _PIXELS = 1500
 _GRID_STEPS_PER_WRAP = 16
 
 
+def offset_images(sensor: Sensor) -> np.ndarray:
+    """The phase offsets, shaped to broadcast against (F, H, W)."""
+    offsets = sensor.phase_offset_rad
+    return offsets if offsets.ndim == 3 else offsets[:, None, None]
+
+
 def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """Measured phasors (F, ...) as a exp(iφ), without the wiggle that a waveform's harmonics cause."""
     phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
@@ -25,23 +31,27 @@ def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
 
 
 def compare_frequencies(
-    sensor: Sensor, phasors: np.ndarray, variance: np.ndarray, bounds: tuple[float, float]
+    sensor: Sensor,
+    phasors: np.ndarray,
+    variance: np.ndarray,
+    bounds: tuple[float, float],
+    lit: np.ndarray | None,
 ) -> tuple[np.ndarray, float]:
     """The gains, with mean 1, and the share of a bright pixel's length that no depth explains, beyond noise.
 
     Multipath and a wrong waveform or offset cause that mismatch. `variance` is that of a phasor's two parts.
     """
     count = len(phasors)
-    stride = variance.size // (2 * _PIXELS) | 1
-    power = (np.abs(phasors.reshape(count, -1)[:, ::stride]) ** 2).sum(axis=0)
-    lit = np.flatnonzero(power > 0)
-    if count == 1 or not lit.size:
+    pixels = np.arange(variance.size) if lit is None else np.flatnonzero(lit)
+    pixels = pixels[:: len(pixels) // (2 * _PIXELS) | 1]
+    power = (np.abs(phasors.reshape(count, -1)[:, pixels]) ** 2).sum(axis=0)
+    if count == 1 or not (power > 0).any():
         return np.ones(count), 0.0
-    bright = lit[power[lit] >= np.median(power[lit])]
-    z = straightened(sensor, phasors.reshape(count, -1)[:, stride * bright])
+    bright = pixels[power >= np.median(power[power > 0])]
+    z = straightened(sensor, phasors.reshape(count, -1)[:, bright])
     offsets = sensor.phase_offset_rad.reshape(count, -1)
-    z = z * np.exp(-1j * (offsets[:, stride * bright] if offsets.shape[1] > 1 else offsets))
-    noise = variance.ravel()[stride * bright] / np.mean([abs(g.fundamental) ** 2 for g in sensor.waveforms])
+    z = z * np.exp(-1j * (offsets[:, bright] if offsets.shape[1] > 1 else offsets))
+    noise = variance.ravel()[bright] / np.mean([abs(g.fundamental) ** 2 for g in sensor.waveforms])
 
     squares = np.abs(z) ** 2
     gains = np.sqrt(np.maximum(np.median((squares - noise) / squares.sum(axis=0), axis=1), 1e-4))
@@ -60,12 +70,7 @@ def local_mismatch(
     They leave out what a change of amplitude or depth could do, so correcting for them moves no surface.
     """
     k, gains = sensor.wavenumbers[:, None, None], gains[:, None, None]
-    offsets = (
-        sensor.phase_offset_rad
-        if sensor.phase_offset_rad.ndim == 3
-        else sensor.phase_offset_rad[:, None, None]
-    )
-    z = np.nan_to_num(straightened(sensor, phasors) * np.exp(-1j * (k * depth + offsets)))
+    z = np.nan_to_num(straightened(sensor, phasors) * np.exp(-1j * (k * depth + offset_images(sensor))))
     length, phase = np.abs(z), np.angle(z)
     common = (gains * length).sum(axis=0) / (gains**2).sum()
     ratio = np.where(length.all(axis=0), length / (gains * common + 1e-12), 1)
@@ -78,7 +83,7 @@ def _best_overlap(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, f
     """max over d of Re Σ_f z_f exp(−i k_f d), by a grid and one Newton step."""
     k = wavenumbers[:, None]
     steps = math.ceil(_GRID_STEPS_PER_WRAP * (bounds[1] - bounds[0]) * k.max() / (2 * np.pi))
-    grid = np.linspace(*bounds, min(steps, 2000) + 1)
+    grid = np.linspace(*bounds, steps + 1)
     # einsum rather than a matrix product, whose BLAS threads would spin on and slow the kernels.
     turns = np.concatenate([np.cos(k * grid), np.sin(k * grid)]).astype(np.float32)
     depth = grid[

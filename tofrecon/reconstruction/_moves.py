@@ -12,7 +12,8 @@ import numpy as np
 
 from tofrecon._compute import Kernels
 from tofrecon._compute.planes import LANES
-from tofrecon.reconstruction._data_term import DataTerm, intervals_for
+from tofrecon.reconstruction._data_term import DataTerm
+from tofrecon.reconstruction._labels import intervals_for
 from tofrecon.reconstruction._prior import Prior
 
 _KERNEL = Kernels("tofrecon.reconstruction._moves")["move_blocks"]

@@ -6,12 +6,14 @@ from tofrecon.model import NoiseModel, Sensor
 
 _MAX_PIXELS = 20_000
 _PIXELS_PER_BIN = 400
-_MAX_BINS = 12
+_FEWEST_BINS, _MAX_BINS = 4, 12
 # Next neighbours of real sensors share noise, which would hide it.
 _REACH = 2
 
 
-def estimate_noise(sensor: Sensor, phasors: np.ndarray, level: np.ndarray, scale: float) -> NoiseModel | None:
+def estimate_noise(
+    sensor: Sensor, phasors: np.ndarray, level: np.ndarray, scale: float, lit: np.ndarray | None
+) -> NoiseModel | None:
     """Fit variance against level to the phase jitter between nearby pixels; None if there is none to see.
 
     Texture changes a phasor's length and not its angle, so only the angle is used. Shape turns the angles
@@ -21,10 +23,16 @@ def estimate_noise(sensor: Sensor, phasors: np.ndarray, level: np.ndarray, scale
         phasors: (F, H, W), NaN where unusable.
         level: (H, W), the mean sample.
         scale: a sample's variance over that of a phasor's real or imaginary part.
+        lit: (H, W), pixels that the others must not outnumber.
     """
-    around = _stencil(phasors)
+    stencil = _stencil(level.shape, lit)
+
+    def sampled(images: np.ndarray) -> np.ndarray:
+        return np.stack([images.reshape(*images.shape[:-2], -1).take(at, axis=-1) for at in stencil])
+
+    around = sampled(phasors)
     if sensor.phase_offset_rad.ndim == 3:
-        around = around * np.exp(-1j * _stencil(sensor.phase_offset_rad))
+        around = around * np.exp(-1j * sampled(sensor.phase_offset_rad))
     total = around.sum(axis=0)
     length = np.abs(total)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -36,27 +44,29 @@ def estimate_noise(sensor: Sensor, phasors: np.ndarray, level: np.ndarray, scale
     freedom = max(len(phasors) - 1, 1)
     # Wilson and Hilferty's median of χ² turns a median of these squares into a variance.
     squares = (jitter**2).sum(axis=0) / (freedom * (1 - 2 / (9 * freedom)) ** 3)
-    levels = _stencil(level).mean(axis=0)
+    levels = sampled(level).mean(axis=0)
     usable = np.isfinite(squares) & np.isfinite(levels)
     return _fit_line(levels[usable], squares[usable]) if usable.any() else None
 
 
-def _stencil(image: np.ndarray) -> np.ndarray:
-    """A subsample of pixels and their four neighbours, (5, ..., pixels)."""
-    height, width = image.shape[-2:]
-    stride = max(1, round(np.sqrt(height * width / _MAX_PIXELS)))
+def _stencil(shape: tuple[int, ...], lit: np.ndarray | None) -> np.ndarray:
+    """The flat indices (5, pixels) of a subsample of pixels and their four neighbours."""
+    height, width = shape
+    stride = max(1, round(np.sqrt(height * width / _MAX_PIXELS))) if lit is None else 1
     # A line sensor has all four neighbours along its one long axis.
     reach_y, reach_x = (_REACH * (side > 2 * _REACH) for side in (height, width))
     shifts = [(0, 0), (reach_y, 0), (-reach_y, 0), (0, reach_x), (0, -reach_x)]
     if not (reach_y and reach_x):
         shifts = [(step * reach_y // _REACH, step * reach_x // _REACH) for step in (0, 1, -1, 2, -2)]
-    views = [
-        image[
-            ..., reach_y + dy : height - reach_y + dy : stride, reach_x + dx : width - reach_x + dx : stride
-        ]
-        for dy, dx in shifts
-    ]
-    return np.stack(views).reshape(5, *image.shape[:-2], -1)
+    rows, columns = np.arange(reach_y, height - reach_y, stride), np.arange(reach_x, width - reach_x, stride)
+    centres = (width * rows[:, None] + columns).ravel()
+    if lit is not None:
+        bright, dark = centres[lit.ravel()[centres]], centres[~lit.ravel()[centres]]
+        centres = bright[:: 2 * len(bright) // _MAX_PIXELS + 1]
+        # With too few for a line, it is the lit pixels' noise that matters.
+        if 2 * len(centres) >= _FEWEST_BINS * _PIXELS_PER_BIN:
+            centres = np.concatenate([centres, dark[:: max(len(dark) // len(centres), 1)]])
+    return centres + np.array([dy * width + dx for dy, dx in shifts])[:, None]
 
 
 def _fit_line(levels: np.ndarray, squares: np.ndarray) -> NoiseModel | None:
@@ -64,7 +74,7 @@ def _fit_line(levels: np.ndarray, squares: np.ndarray) -> NoiseModel | None:
     if not overall > 0:
         return None
     bins = np.array_split(np.argsort(levels), np.clip(len(levels) // _PIXELS_PER_BIN, 1, _MAX_BINS))
-    if len(bins) < 4:
+    if len(bins) < _FEWEST_BINS:
         return NoiseModel(overall)
     centres, variances = (
         np.array([np.median(values[i]) for i in bins], float) for values in (levels, squares)

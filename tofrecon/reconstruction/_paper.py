@@ -10,9 +10,10 @@ from tofrecon.optim.lifting import LiftingState, solve_lifted
 from tofrecon.optim.lifting import _layout as lifted
 from tofrecon.optim.lifting._local import LocalProblem, edge_limits
 from tofrecon.reconstruction import _layout as layout
-from tofrecon.reconstruction._data_term import DataTerm, label_grid
-from tofrecon.reconstruction._images import masked_mean, sample_median
+from tofrecon.reconstruction._data_term import DataTerm
+from tofrecon.reconstruction._images import masked_mean
 from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction._labels import label_grid
 from tofrecon.reconstruction._mismatch import straightened
 
 INTERVALS_PER_WRAP = 5
@@ -30,8 +31,8 @@ def paper(job: Job) -> Estimate:
     amplitude = _amplitude(job)
     alpha = job.alpha
     if alpha is None:
-        noise = math.sqrt(2 * sample_median(signal.variance))
-        alpha = _ALPHA_PER_AMPLITUDE_AND_NOISE * job.smoothness * sample_median(amplitude) * noise * scale
+        noise = math.sqrt(2 * signal.typical(signal.variance))
+        alpha = _ALPHA_PER_AMPLITUDE_AND_NOISE * job.smoothness * signal.typical(amplitude) * noise * scale
     present = ~np.isnan(signal.measurements)
     weights = imaging.enlarge(amplitude)[:, None]
     empty = np.broadcast_to(np.float32(0), (*present.shape[:2], *job.shape))

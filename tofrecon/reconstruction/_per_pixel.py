@@ -5,29 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from tofrecon.model import Sensor
+from tofrecon.model._holes import filled
 from tofrecon.reconstruction._data_term import DataTerm
-from tofrecon.reconstruction._images import sample_median
 from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction._mismatch import offset_images
 from tofrecon.reconstruction._signal import Signal
 
 
-def arctangent(signal: Signal) -> np.ndarray:
-    """(F, H, W): each frequency's depth within its first wrap; NaN where a sample is unusable."""
-    sensor = signal.sensor
-    offsets = (
-        sensor.phase_offset_rad
-        if sensor.phase_offset_rad.ndim == 3
-        else sensor.phase_offset_rad[:, None, None]
-    )
-    offsets = offsets + np.angle([g.fundamental for g in sensor.waveforms])[:, None, None]
-    depths = (np.angle(signal.phasors) - offsets) % (2 * np.pi) / sensor.wavenumbers[:, None, None]
+def arctangent(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
+    """(F, H, W): each frequency's depth within its first wrap; NaN where a phasor is."""
+    offsets = offset_images(sensor) + np.angle([g.fundamental for g in sensor.waveforms])[:, None, None]
+    depths = (np.angle(phasors) - offsets) % (2 * np.pi) / sensor.wavenumbers[:, None, None]
     return depths.astype(np.float32)
 
 
 def closed_form(job: Job) -> Estimate:
     """Among all combinations of wraps, the one whose depths agree best, by weighted least squares."""
     sensor, (near, far) = job.signal.sensor, job.bounds
-    wrapped = arctangent(job.signal)
+    wrapped = arctangent(sensor, job.signal.phasors)
     wraps = sensor.wrap_lengths_m.astype(np.float32)[:, None, None]
     weights = np.nan_to_num(np.abs(job.signal.phasors) / wraps) ** 2
     total = weights.sum(axis=0)
@@ -56,14 +52,14 @@ def filtered(job: Job) -> Estimate:
     from skimage.restoration import denoise_tv_chambolle
 
     signal = job.signal
-    weight = 0.6 * job.smoothness * math.sqrt(2 * sample_median(signal.variance))
+    weight = 0.6 * job.smoothness * math.sqrt(2 * signal.typical(signal.variance, default=1.0))
     channels = signal.filled_measurements.reshape(-1, *signal.shape)
     smooth = denoise_tv_chambolle(channels, weight, channel_axis=0).reshape(signal.measurements.shape)
-    depth = job.imaging.enlarge(_decode(job, replace(signal, measurements=smooth)))
+    depth = job.imaging.enlarge(filled(_decode(job, replace(signal, measurements=smooth))))
     return Estimate(median_filter(depth, 5), pooled=True, parameters={"smoothness": job.smoothness})
 
 
 def _decode(job: Job, signal: Signal) -> np.ndarray:
     depth = job.backend.to_host(DataTerm.weighted(job.backend, signal).decode(job.bounds))
     # One measurement alone cannot tell a depth.
-    return np.where((~np.isnan(signal.measurements)).sum(axis=(0, 1)) >= 2, depth, np.nan)
+    return np.where(signal.informative.sum(axis=(0, 1)) >= 2, depth, np.nan)

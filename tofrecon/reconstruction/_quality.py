@@ -6,8 +6,9 @@ import numpy as np
 
 from tofrecon.model import Status
 from tofrecon.reconstruction import _layout as layout
+from tofrecon.reconstruction._ambiguity import weigh_wraps
 from tofrecon.reconstruction._data_term import DataTerm
-from tofrecon.reconstruction._images import box_mean, extremes, sample_median
+from tofrecon.reconstruction._images import box_mean, extremes
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction._signal import Signal
 
@@ -19,8 +20,6 @@ _POOL_RADIUS = 2
 _SIGNAL_SIGMAS, _WRAP_SIGMAS, _JUMP_SIGMAS = 3.0, 5.0, 6.0
 # As a multiple of the usual misfit.
 _POOR_FIT = 2.0
-# The stray variance is a generous bound; the doubt about a wrap takes this small a part of it.
-_STRAY_DISCOUNT = 500
 
 
 def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
@@ -40,13 +39,11 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     weak = (excess < _SIGNAL_SIGMAS) & ~np.isnan(signal.power)
     unlit = _unlit(signal, excess)
     invalid = undecoded | enlarge(unlit)
-    wrap_evidence = enlarge(_pooled_strength(signal, amplitude, estimate.pooled)) * _alias_distance(
-        job, depth
-    )
+    wrap_evidence = weigh_wraps(job, depth, amplitude, _POOL_RADIUS if estimate.pooled else 0)
 
     low, high = extremes(depth)
     span = high - low
-    noise = 0.0 if estimate.pooled else sample_median(signal.depth_noise_m)
+    noise = 0.0 if estimate.pooled else signal.typical(signal.depth_noise_m)
     jump = max(_GROSS_ERROR_M, _JUMP_SIGMAS * noise)
     floating = np.minimum(depth - low, high - depth) > jump / 2
     mixed = floating | enlarge(_block_range(depth, job.factor) > jump) | (enlarge(poor) & (span > jump))
@@ -59,7 +56,7 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     odds += np.exp(-np.minimum(wrap_evidence / 8, 30))
     return {
         "depth": np.where(invalid, np.nan, depth),
-        "amplitude": enlarge(signal.unit * amplitude) * (1 if shares is None else shares),
+        "amplitude": enlarge(signal.amplitude_unit * amplitude) * (1 if shares is None else shares),
         "confidence": np.where(invalid, 0, 1 / (1 + odds)),
         "status": status,
     }
@@ -90,16 +87,6 @@ def _error_odds(job: Job, estimate: Estimate, edges: np.ndarray, surprise: np.nd
     return np.exp(enlarge(coarse + (0.7 * math.log(job.factor) - 9.2)) + fine) + enlarge(other)
 
 
-def _pooled_strength(signal: Signal, amplitude: np.ndarray, pooled: bool) -> np.ndarray:
-    """The squared signal-to-noise ratio behind a pixel's wrap. Pooling averages noise, but no stray light."""
-    strength = amplitude**2 / signal.variance
-    if signal.flags.any():
-        strength *= (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
-    if pooled:
-        strength = (2 * _POOL_RADIUS + 1) ** 2 * box_mean(strength, _POOL_RADIUS)
-    return strength / (1 + strength * signal.stray_variance / (_STRAY_DISCOUNT * amplitude**2 + 1e-12))
-
-
 def _unlit(signal: Signal, excess: np.ndarray) -> np.ndarray:
     """Where a window holds no more than noise, whether its pixels are added by power or in phase."""
     side = 2 * _POOL_RADIUS + 1
@@ -120,24 +107,6 @@ def _fit(job: Job, depth: np.ndarray, shares: np.ndarray | None) -> tuple[np.nda
     fit = data.planes.view(data.fit(surface, job.factor))
     amplitude, misfit = (backend.to_host(fit[index]) for index in (layout.FIT_AMPLITUDE, layout.FIT_MISFIT))
     return (amplitude if signal.known_amplitude is None else signal.amplitude), misfit
-
-
-def _alias_distance(job: Job, depth: np.ndarray) -> np.ndarray:
-    """The χ² between a depth and the most similar other wrap in range, for amplitude = noise = 1."""
-    sensor, (near, far) = job.signal.sensor, job.bounds
-    step = sensor.wrap_lengths_m.min() / 128
-    shifts = step * np.arange(math.ceil((far - near) / step) + 2)
-    weights = (
-        len(sensor.phase_steps_rad)
-        * np.abs(job.signal.gains * [g.fundamental for g in sensor.waveforms]) ** 2
-    )
-    distance = weights @ (1 - np.cos(sensor.wavenumbers[:, None] * shifts))
-    # Shifts below half the shortest wrap stay in the same valley.
-    nearest = np.minimum.accumulate(np.where(shifts < 64 * step, 1e6, distance))
-    # An exact alias is met only to within the grid's step.
-    nearest = np.where(nearest < distance[1], 0, nearest).astype(np.float32)
-    reach = np.maximum(depth - near, far - depth)
-    return nearest[(reach / step + 1).astype(np.int32)]
 
 
 def _block_range(depth: np.ndarray, factor: int) -> np.ndarray:

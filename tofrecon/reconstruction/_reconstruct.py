@@ -13,6 +13,7 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Downsampling, Result
 from tofrecon.model._checks import real_array
 from tofrecon.model._holes import filled
+from tofrecon.model.capture import source_gpu
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction import _per_pixel
 from tofrecon.reconstruction._auto import auto
@@ -92,7 +93,7 @@ def reconstruct(
             **assess(job, estimate),
         )
 
-    with use_device(device, capture._gpu) as backend:  # type: ignore[attr-defined]
+    with use_device(device, source_gpu(capture)) as backend:
         require_memory(backend, capture, method, factor)
         if not capture.is_sequence:
             result = run(backend, capture, report)
@@ -114,7 +115,7 @@ def wrapped_depths(capture: Capture) -> np.ndarray:
     """(F, H, W): the arctangent's depth for each frequency of one frame, within its first wrap."""
     if capture.is_sequence:
         raise InputError("this capture is a sequence; choose one frame with `capture.frame(index)`")
-    return _per_pixel.arctangent(analyse(capture))
+    return _per_pixel.arctangent(capture.sensor, capture.sensor.phasors(capture.usable_samples()))
 
 
 def _check_settings(method: str, alpha: float | None, smoothness: float, start: np.ndarray | None) -> None:

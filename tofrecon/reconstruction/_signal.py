@@ -7,47 +7,41 @@ from functools import cached_property
 import numpy as np
 
 from tofrecon.errors import DataWarning
-from tofrecon.model import Capture, NoiseModel, Sensor, Status
+from tofrecon.model import Capture
+from tofrecon.reconstruction._frame import Frame
 from tofrecon.reconstruction._images import masked_mean, mean_of_present, sample_median, wide_mean
+from tofrecon.reconstruction._light import lit_frame
 from tofrecon.reconstruction._mismatch import compare_frequencies
-from tofrecon.reconstruction._noise import estimate_noise
 
-# Floors on the noise, as shares of the amplitude. No waveform is known better than the first. The second
-# applies when upsampling: fitting a sensor pixel more closely only invents detail inside it.
-_WAVEFORM_ERROR, _TEXTURE = 1e-3, 1e-2
 # Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
 _STRAY_PER_MISMATCH = 12
 _AMPLITUDE_SLACK = 1.3
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
-    """One frame in float32, divided by `unit` so that nothing depends on the samples' scale.
+class Signal(Frame):
+    """A frame and its amplitude, for the waveforms of its `sensor`.
 
     Attributes:
-        unit: a typical amplitude, in the samples' unit.
-        measurements: (F, C, H, W), NaN where a sample was saturated or missing.
-        phasors: (F, H, W), of `Sensor.phasors`.
-        variance: (H, W), of one sample. That of a measurement is twice as large.
         amplitude: (H, W), stored or else estimated.
         gains: (F,), each frequency's amplitude relative to that.
         known_amplitude: (F, H, W), if the capture stores it.
         mismatch: the share of a typical pixel's signal that the model cannot explain.
-        noise: the capture's own noise model or the estimate, in the samples' unit.
-        flags: (H, W), the status that the samples alone give.
     """
 
-    sensor: Sensor
-    unit: float
-    measurements: np.ndarray
-    phasors: np.ndarray
-    variance: np.ndarray
     amplitude: np.ndarray
     gains: np.ndarray
     known_amplitude: np.ndarray | None
     mismatch: float
-    noise: NoiseModel | None
-    flags: np.ndarray
+
+    def typical(self, image: np.ndarray, default: float = 0.0) -> float:
+        """The median of an image (..., H, W) over the pixels that have a signal."""
+        return sample_median(self.where_lit(np.where(self.amplitude > 0, image, np.nan)), default)
+
+    @property
+    def amplitude_unit(self) -> float:
+        """What turns `amplitude` into that of the capture's own samples and waveforms."""
+        return self.unit * float((self.gains / self.peaks).sum() / self.gains.sum())
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,6 +55,12 @@ class Signal:
     def filled_measurements(self) -> np.ndarray:
         """The measurements with 0 for NaN."""
         return np.nan_to_num(self.measurements) if self.flags.any() else self.measurements
+
+    @property
+    def informative(self) -> np.ndarray:
+        """Which measurements say anything about the depth."""
+        present = ~np.isnan(self.measurements)
+        return present if self.known_amplitude is None else present & (self.known_amplitude[:, None] > 0)
 
     @cached_property
     def power(self) -> np.ndarray:
@@ -94,55 +94,34 @@ class Signal:
 
 
 def analyse(capture: Capture, upsampling: bool = False) -> Signal:
-    sensor, steps = capture.sensor, len(capture.sensor.phase_steps_rad)
-    samples = capture.usable_samples()
-    unit = _typical_swing(samples)
-    level = mean_of_present(samples.reshape(-1, *capture.shape))
-    level = np.where(np.isnan(level), sample_median(level), level)
-    # Taking the background off first keeps float32 exact however large it is.
-    samples = ((samples - level) / unit).astype(np.float32, copy=False)
-    phasors = sensor.phasors(samples)
-    strength = phasors.real**2 + phasors.imag**2
-    # The variance of a phasor's real or imaginary part, for samples of variance 1.
-    spread = float(np.sum(np.abs(sensor.phasors(np.eye(steps)[None])) ** 2) / 2)
-
-    noise = capture.noise or estimate_noise(sensor, phasors, level, unit**2 / spread)
-    variance = (
-        np.zeros_like(strength[0]) if noise is None else (noise.variance(level) / unit**2).astype(np.float32)
-    )
-    floor = np.fmax(
-        _WAVEFORM_ERROR**2 * mean_of_present(strength), (_TEXTURE if upsampling else _WAVEFORM_ERROR) ** 2
-    )
-    variance = np.maximum(np.maximum(variance, 0.1 * sample_median(variance)), floor)
-
-    gains, mismatch = compare_frequencies(sensor, phasors, spread * variance, capture.search_range_m)
+    capture, frame = lit_frame(capture, upsampling)
+    sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
+    strength = mean_of_present(phasors.real**2 + phasors.imag**2)
+    gains, mismatch = compare_frequencies(sensor, phasors, variance, capture.search_range_m, frame.lit)
     known = None
     if capture.amplitude is None:
         response = float(np.mean(np.abs(gains * [g.fundamental for g in sensor.waveforms]) ** 2))
-        amplitude = np.sqrt(
-            np.maximum(masked_mean(mean_of_present(strength) - 2 * spread * variance, 1), 0) / response
-        )
+        amplitude = np.sqrt(np.maximum(masked_mean(strength - 2 * variance, 1), 0) / response)
     else:
-        stored = _checked_amplitude(sensor, capture.amplitude / unit, strength, 2 * spread * variance)
+        stored = _checked_amplitude(frame, (capture.amplitude.T * frame.peaks).T / frame.unit, strength)
         known = np.broadcast_to(stored if stored.ndim == 3 else stored[:, None, None], phasors.shape)
         amplitude, gains = known.mean(axis=0), stored.reshape(len(stored), -1).mean(axis=1) / stored.mean()
-
-    saturated = capture.saturated()
-    flags = saturated.any(axis=(0, 1)) * np.uint8(Status.SATURATED)
-    flags |= (np.isnan(samples) & ~saturated).any(axis=(0, 1)) * np.uint8(Status.MISSING)
-    measurements = sensor.differences(samples)
-    return Signal(
-        sensor, unit, measurements, phasors, variance, amplitude, gains, known, mismatch, noise, flags
-    )
+        if not stored.all():
+            # The model gives no signal there, so whatever the samples hold, it is no evidence of a depth.
+            phasors *= known > 0
+            frame.measurements[...] *= known[:, None] > 0
+    return Signal(**vars(frame), amplitude=amplitude, gains=gains, known_amplitude=known, mismatch=mismatch)
 
 
-def _checked_amplitude(
-    sensor: Sensor, stored: np.ndarray, strength: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
+def _checked_amplitude(frame: Frame, stored: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """The stored amplitude, rescaled if it is plainly in another unit than the samples."""
-    measured, noise_power = sample_median(mean_of_present(strength)), sample_median(noise)
-    response = np.abs([g.fundamental for g in sensor.waveforms]) ** 2
-    expected = sample_median(np.atleast_1d((stored.T**2 * response).mean(axis=-1)))
+    response = np.abs([g.fundamental for g in frame.sensor.waveforms]) ** 2
+    predicted = (stored.T**2 * response).mean(axis=-1).T
+    compared = (predicted > 0) & ~np.isnan(strength)
+    measured, noise_power, expected = (
+        sample_median(frame.where_lit(np.where(compared, image, np.nan)))
+        for image in (strength, 2 * frame.phasor_variance, predicted)
+    )
     if measured > 2 * noise_power and expected > 0:
         ratio = ((measured - noise_power * (1 - 0.5 / len(stored))) / expected) ** 0.5
         if not 1 / _AMPLITUDE_SLACK < ratio < _AMPLITUDE_SLACK:
@@ -152,13 +131,3 @@ def _checked_amplitude(
             warnings.warn(message, DataWarning, stacklevel=2)
             stored = stored * ratio
     return stored.astype(np.float32)
-
-
-def _typical_swing(samples: np.ndarray) -> float:
-    """Half the spread of a pixel's samples over the steps, for a typical lit pixel."""
-    stride = max(1, round(np.sqrt(samples[0, 0].size / 4000)))
-    for pixels in (samples[..., ::stride, ::stride], samples):
-        swings = np.fmax.reduce(pixels, axis=1) - np.fmin.reduce(pixels, axis=1)
-        if (swings > 0).any():
-            return float(np.median(swings[swings > 0])) / 2
-    return 1.0

@@ -3,9 +3,12 @@
 import numpy as np
 
 from tofrecon.optim.lifting import solve_lifted
+from tofrecon.optim.lifting.costs import tilt
 from tofrecon.reconstruction import _layout as layout
-from tofrecon.reconstruction._data_term import DataTerm, label_grid
+from tofrecon.reconstruction._data_term import DataTerm
+from tofrecon.reconstruction._images import box_mean
 from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction._labels import label_grid
 from tofrecon.reconstruction._signal import Signal
 
 INTERVALS_PER_WRAP = 4
@@ -18,6 +21,8 @@ _MIXING_ERROR = 0.2
 _JUMP_COST, _EDGE_DISCOUNT = 3.5, 0.15
 # Measurements jump where their squared difference is this many times its variance.
 _EDGE_CONTRAST = 3.0
+# Standard deviations by which 5×5 pixels must lie before the range to be moved to its far end.
+_OUTSIDE_SIGMAS = 5.0
 
 
 def choose_wraps(job: Job, data: DataTerm) -> np.ndarray:
@@ -34,12 +39,12 @@ def choose_wraps(job: Job, data: DataTerm) -> np.ndarray:
         # Only a region's outline decides among exact aliases, which takes longer. If the whole scene fits the
         # range twice, the relaxation would blend the two; a faint pull towards the camera breaks that tie.
         effort *= 4
-        cost._tilt(_TILT * float(weight.mean()) / max(signal.shape))
+        tilt(cost, _TILT * float(weight.mean()) / max(signal.shape))
     depth = solve_lifted(
         cost, weight, isotropic=False, max_iterations=_ITERATIONS, coarse_iterations=effort, polish=False
     ).x
     depth = _nearest_alias(job.backend.to_host(depth), job.bounds[0], sensor.unambiguous_range_m)
-    return _within_noise(job, data, _within_noise(job, data, depth))
+    return _within_noise(job, data, _into_range(job, data, _within_noise(job, data, depth)))
 
 
 def _continuity(signal: Signal, variance: np.ndarray) -> np.ndarray:
@@ -66,13 +71,36 @@ def _nearest_alias(depth: np.ndarray, near: float, period: float) -> np.ndarray:
     return depth if room < period else np.maximum(depth - np.float32(room // period * period), near)
 
 
+def _into_range(job: Job, data: DataTerm, depth: np.ndarray) -> np.ndarray:
+    """Move what the data put just before the range to its alias at the far end.
+
+    The two ends of a whole period are one phase, and the intervals are too coarse to tell the sides apart.
+    """
+    signal, (near, far), period = job.signal, job.bounds, job.signal.sensor.unambiguous_range_m
+    reach = float(signal.sensor.wrap_lengths_m.min()) / 32
+    held = depth < near + reach
+    if near + period - reach > far or not held.any():
+        return depth
+    curvature, pull = _local_model(job, data, depth)
+    trust = held * signal.variance / (signal.variance + signal.stray_variance)
+    stiffness = box_mean(trust * curvature, 2) + 1e-12
+    beyond = box_mean(trust * (pull + curvature * (depth - near)), 2) / stiffness
+    outside = held & (beyond < -_OUTSIDE_SIGMAS * np.sqrt(2 / (25 * stiffness)))
+    return np.where(outside & (near + beyond + period <= far), near + beyond + period, depth)
+
+
+def _local_model(job: Job, data: DataTerm, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """χ² near `depth`, as ½ curvature δ² − pull δ."""
+    model, to_host = data.planes.view(data.local_model(depth)), job.backend.to_host
+    return to_host(model[layout.DEPTH_CURVATURE]), to_host(model[layout.DEPTH_PULL])
+
+
 def _within_noise(job: Job, data: DataTerm, depth: np.ndarray) -> np.ndarray:
     """A Gauss-Newton step that stops one standard deviation short of each pixel's own depth.
 
     The intervals' error can be many times a bright pixel's noise, and would pass for an outlier later.
     """
-    model = data.planes.view(data.local_model(depth))
-    curvature, pull = (job.backend.to_host(model[i]) for i in (layout.DEPTH_CURVATURE, layout.DEPTH_PULL))
+    curvature, pull = _local_model(job, data, depth)
     slack, reach = np.sqrt(2 * curvature), float(job.signal.sensor.wrap_lengths_m.min()) / 8
     step = (pull - pull.clip(-slack, slack)) / (curvature + 1e-12)
     return (depth + step.clip(-reach, reach)).clip(*job.bounds)

@@ -1,4 +1,4 @@
-"""Which plane holds what, for the drivers and the CPU kernels. `_layout.cuh` says the same to CUDA.
+"""Which plane holds what, for the drivers and the kernels. The CUDA sources include this module too.
 
 A dual's y part precedes its x part, so that the element before a row of x parts is a spare column of 0.
 """

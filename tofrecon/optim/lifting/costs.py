@@ -86,8 +86,9 @@ class IntervalQuadratics:
         """The width of an interval."""
         return (self.bounds[1] - self.bounds[0]) / self.intervals
 
-    def _tilt(self, slope: float) -> None:
-        """Add slope × (u − lower bound) to every pixel's cost, in place."""
-        view, rise = self._planes.view(self._coefficients), slope * self.spacing
-        view[1::3] += rise
-        view[2::3] += self._planes.backend.to_device(rise * (np.arange(self.intervals) + 0.5))[:, None, None]
+
+def tilt(cost: IntervalQuadratics, slope: float) -> None:
+    """Add slope × (u − lower bound) to every pixel's cost, in place."""
+    view, rise = cost._planes.view(cost._coefficients), slope * cost.spacing
+    view[1::3] += rise
+    view[2::3] += cost._planes.backend.to_device(rise * (np.arange(cost.intervals) + 0.5))[:, None, None]
