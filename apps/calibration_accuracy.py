@@ -23,9 +23,9 @@ SWEEPS = [
 ]
 
 
-def systematic_error_mm(capture: tofrecon.Capture, working: np.ndarray) -> float:
-    """Each pixel is decoded alone from noise-free samples, so smoothing hides nothing."""
-    depth = tofrecon.reconstruct(capture, method="matched").depth
+def systematic_error_mm(capture: tofrecon.Capture, working: np.ndarray, method: str) -> float:
+    """The RMS error on noise-free samples. "matched" decodes each pixel alone, so smoothing hides nothing."""
+    depth = tofrecon.reconstruct(capture, method=method).depth
     return 1e3 * np.sqrt(np.nanmean((depth - capture.ground_truth_m)[working] ** 2))
 
 
@@ -36,7 +36,7 @@ def main() -> None:
     args = parser.parse_args()
     scene = read_scene("motorcycle").resized(args.size)
 
-    print("| Sweep of 30 positions | Before | After |\n|---|---|---|")
+    print("| Sweep of 30 positions | Before | After, `matched` | After, `auto` |\n|---|---|---|---|")
     for name, wall, noise in SWEEPS:
         errors = []
         for seed in range(args.seeds):
@@ -44,9 +44,10 @@ def main() -> None:
             sweep = simulate_sweep(sensor, 30, camera=scene.camera if wall else None, noise=noise, seed=seed)
             raw = simulate(scene, sensor=sensor, upsample=1, noise=0)
             calibrated = calibrate(sweep).calibration.apply(raw)
-            errors.append([systematic_error_mm(capture, ~sensor.dead) for capture in (raw, calibrated)])
-        before, after = np.max(errors, axis=0)
-        print(f"| {name} | {before:.0f} mm | {after:.2f} mm |", flush=True)
+            runs = (raw, "matched"), (calibrated, "matched"), (calibrated, "auto")
+            errors.append([systematic_error_mm(capture, ~sensor.dead, method) for capture, method in runs])
+        before, matched, auto = np.max(errors, axis=0)
+        print(f"| {name} | {before:.0f} mm | {matched:.2f} mm | {auto:.2f} mm |", flush=True)
 
     sweep = simulate_sweep(imperfect_sensor(PAPER_SENSOR, scene.shape), 50, camera=scene.camera, noise=0.04)
     clock, processor = time.perf_counter(), time.process_time()

@@ -1,11 +1,13 @@
+from dataclasses import replace
+
 import imageio.v3 as iio
 import numpy as np
 import pytest
 from flawed_camera import LIGHT_SPEED, FlawedCamera
 from numpy.testing import assert_allclose
 
-from tofrecon import read_result, write_capture
-from tofrecon.calibration import calibrate
+from tofrecon import DataWarning, read_result, write_capture
+from tofrecon.calibration import calibrate, refit_offsets
 from tofrecon.evaluation import calibration_figure
 from tofrecon.io import read_calibration, write_calibration
 from tofrecon.model import Camera
@@ -57,6 +59,27 @@ def test_raw_files_with_two_frames_a_position_need_no_code(cli):
     options = "--wall-distances", *walls, "--temperatures", *temperatures, *INTRINSICS
     cli("calibrate", "frame*.npy", "--frequencies", "90MHz", *options, "-o", "cal.h5")
     assert camera.error_mm(read_calibration("cal.h5"), temperature=50) < 1
+
+
+@pytest.mark.parametrize("walls", [["0.5..2.45"], DISTANCES], ids=["range", "list"])
+@pytest.mark.parametrize("lengths", [[3, 3], [1, 3], [2, 2, 3]], ids=str)
+def test_one_recording_of_any_length_at_each_position(cli, walls, lengths):
+    camera = FlawedCamera((90e6,))
+    for index, (distance, length) in enumerate(zip(DISTANCES, np.resize(lengths, 30), strict=True)):
+        np.save(f"wall{index}.npy", camera.sweep([distance] * length, camera=LENS).samples)
+    options = "--frequencies", "90MHz", "--wall-distances", *walls, *INTRINSICS
+    assert not cli("calibrate", "wall*.npy", *options, "-o", "cal.h5").err
+    assert camera.error_mm(read_calibration("cal.h5")) < 1
+
+
+def test_a_renewed_offset_never_counts_the_drift_twice():
+    camera = FlawedCamera((90e6,), drift_rad_per_c=0.005)
+    old = calibrate(camera.sweep(noise=0.005, temperatures=camera.rng.uniform(20, 30, 30))).calibration
+    wall = camera.sweep([1.3], noise=0.005, temperatures=[45.0])
+    assert camera.error_mm(refit_offsets(wall, old).calibration, temperature=20) < 1
+    with pytest.warns(DataWarning, match="has no drift"):
+        renewed = refit_offsets(replace(wall, temperature_c=None), old).calibration
+    assert camera.error_mm(renewed, temperature=45) < 1
 
 
 def test_delay_steps_in_front_of_a_wall(cli):

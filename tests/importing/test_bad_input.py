@@ -191,6 +191,12 @@ def test_espros_files_that_cannot_be_read_as_they_are(refusal):
     assert "recorded Distance" in refusal(distances, "--sensor", "espros", "--frequencies", "12MHz")
 
 
+def test_short_recordings_of_unequal_length_are_asked_for_their_axes(refusal, imported):
+    files = npy("a.npy", SAMPLES), npy("b.npy", SAMPLES[[0, 1, 0]]), "--frequencies", "20MHz"
+    assert "--axes tnhw" in refusal(*files)
+    np.testing.assert_array_equal(imported(*files, "--axes", "tnhw").samples[:, 0], SAMPLES[[0, 1, 0, 1, 0]])
+
+
 def test_files_and_datasets_that_do_not_belong_together(refusal):
     files = [npy("a.npy", SAMPLES), npy("b.npy", SAMPLES[..., 1:])]
     assert "b.npy holds shape (2, 4, 24, 31)" in refusal(*files, *FREQUENCIES)

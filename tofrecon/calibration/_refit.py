@@ -37,12 +37,21 @@ def refit_offsets(wall: Capture, calibration: Calibration | None = None) -> Offs
     Args:
         wall: one frame or a few, with their distances; see `with_conditions`.
         calibration: what is known so far, of which all else is kept; by default what `wall` states.
+            Its drift is kept only if `wall` has a temperature.
     """
     if calibration is None:
         stated = wall.sensor
         offsets = stated.phase_offset_rad
         offsets = offsets if offsets.ndim == 3 else np.multiply.outer(offsets, np.ones(wall.shape))
         calibration = Calibration(replace(stated, phase_offset_rad=offsets))
+    elif calibration.drift_rad_per_c is not None and not _has_temperature(wall):
+        # The new offsets take in today's drift, which a later capture's temperature would add again.
+        warnings.warn(
+            "the wall has no temperature, so the result has no drift; give --temperatures to keep it",
+            DataWarning,
+            stacklevel=2,
+        )
+        calibration = replace(calibration, drift_rad_per_c=None, temperature_c=None)
     known = calibration.sensor
     frames = [Sweep.of(calibration.apply(wall.frame(index))) for index in range(wall.frame_count)]
     ours, theirs = known.frequencies_hz, wall.sensor.frequencies_hz
@@ -52,6 +61,10 @@ def refit_offsets(wall: Capture, calibration: Calibration | None = None) -> Offs
     shifts = np.array([_common_shift(_observe(frames, i), sensor, i, wall.shape) for i in range(len(ours))])
     shifted = replace(known, phase_offset_rad=known.phase_offset_rad + shifts[:, None, None])
     return OffsetFit(replace(calibration, sensor=shifted), shifts / known.wavenumbers)
+
+
+def _has_temperature(capture: Capture) -> bool:
+    return capture.temperature_c is not None and bool(np.isfinite(capture.temperature_c).any())
 
 
 def _observe(frames: list[Sweep], frequency: int) -> Observations:

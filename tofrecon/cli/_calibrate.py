@@ -44,8 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group(
         "what the sweep does not store",
-        "A value for each frame, for each run of equally many frames, or for all.\n"
-        "FIRST..LAST stands for even steps from the first frame to the last.",
+        "A value for each frame, for each file, for each run of equally many frames, or for all.\n"
+        "FIRST..LAST stands for even steps: one a file if there are several recordings, else one a frame.",
     ).add_argument
     add("--wall-distances", nargs="+", metavar="M", help="the Z of a wall that faces the camera, in metres")
     add("--reference-distances", nargs="+", metavar="M", help="instead, the radial distance of all pixels")
@@ -117,27 +117,31 @@ def _read_sweep(args: argparse.Namespace) -> "Capture":
 
     from tofrecon.calibration import with_conditions
     from tofrecon.io import check_capture
+    from tofrecon.io._foreign._recording import ForeignRecording
     from tofrecon.model import Camera
 
     with open_source(args.sweep, args) as recording:
         capture = recording.read()
+        counts = recording.frame_counts if isinstance(recording, ForeignRecording) else []
+    counts = counts if len(counts) > 1 else [1] * capture.frame_count
     camera = Camera.pinhole(*args.intrinsics) if args.intrinsics else capture.camera
     if args.distortion:
         if camera is None:
             raise InputError("--distortion needs the camera; give --intrinsics FX FY CX CY")
         camera = replace(camera, distortion=args.distortion)
     values: dict[str, Any] = {
-        "wall_m": _values(args.wall_distances, capture.frame_count),
-        "radial_m": _values(args.reference_distances, capture.frame_count),
-        "delays_s": _values(args.delays_ns, capture.frame_count, unit=1e-9),
-        "temperatures_c": _values(args.temperatures, capture.frame_count),
+        "wall_m": _values(args.wall_distances, counts),
+        "radial_m": _values(args.reference_distances, counts),
+        "delays_s": _values(args.delays_ns, counts, unit=1e-9),
+        "temperatures_c": _values(args.temperatures, counts),
     }
     sweep = with_conditions(replace(capture, camera=camera), **values)
     check_capture(sweep)
     return sweep
 
 
-def _values(words: list[str] | None, frame_count: int, unit: float = 1.0) -> "np.ndarray | None":
+def _values(words: list[str] | None, counts: list[int], unit: float = 1.0) -> "np.ndarray | None":
+    """The numbers of an option. `counts` are the frames that share a value, if there is one for each."""
     import numpy as np
 
     if words is None:
@@ -146,10 +150,12 @@ def _values(words: list[str] | None, frame_count: int, unit: float = 1.0) -> "np
     try:
         if ".." not in text or "..." in text:
             # A comma separates only where a space follows, so a decimal comma is never misread.
-            return unit * np.array(text.replace(", ", " ").split(), float)
-        first, last = map(float, text.split(".."))
+            values = np.array(text.replace(", ", " ").split(), float)
+        else:
+            first, last = map(float, text.split(".."))
+            values = np.linspace(first, last, len(counts))
     except ValueError as error:
         raise InputError(
             f"cannot read {text[:60]!r}; give numbers with a decimal point and no unit, or FIRST..LAST"
         ) from error
-    return unit * np.linspace(first, last, frame_count)
+    return unit * (values.repeat(counts) if len(values) == len(counts) else values)

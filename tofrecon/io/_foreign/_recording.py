@@ -104,6 +104,8 @@ class ForeignRecording(Recording):
         self._stacks = stack_up(files, chosen, profile, len(frequencies), size)
         counts = [stack.layout.frame_count for stack in self._stacks]
         self._ends = np.cumsum(counts)
+        # The frames in each file; where files make up frames together, only their total.
+        self.frame_counts = counts
         self._is_sequence = self.frame_count > 1 or "t" in (profile.axes or "")
         _, size, height, width = self._stacks[0].layout.frame_shape
         sensor = Sensor(frequencies, (size if decoder.has_steps else 4) if steps is None else steps)

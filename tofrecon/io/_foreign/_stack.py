@@ -82,6 +82,8 @@ def stack_up(
     for member in chosen:
         layout = _layout(files, [member], profile, frequencies, steps)
         if layout is None or (stacks and layout.frame_shape != stacks[0].layout.frame_shape):
+            if layout is None and odd and odd.shape[1:] == first.shape[1:]:
+                raise _misfit([member], profile, frequencies, steps)
             if odd:
                 other = member if stacks else odd
                 raise InputError(
@@ -120,7 +122,9 @@ def _untiled(shape: tuple[int, ...], profile: SensorProfile) -> tuple[int, ...]:
 def _is_evident(layout: Layout, shape: tuple[int, ...], counting_axes: int) -> bool:
     """Whether a layout that nobody stated can be trusted."""
     may_be_frequencies = "f" not in layout.sizes and 1 < layout.frame_count <= _MOST_FREQUENCIES
-    return not (may_be_frequencies and "t" in layout.groups[counting_axes:] and shape[0] == 1)
+    own = layout.groups[counting_axes:]
+    # In (T, 1, N, H, W) the one frequency has an axis of its own.
+    return not (may_be_frequencies and "t" in own and shape[0] == 1) or own[:3] == ("t", "", "n")
 
 
 def _contents(members: list[Chosen]) -> str:
