@@ -65,3 +65,10 @@ def test_noise_grows_with_the_level_and_is_never_negative():
     assert_array_equal(NoiseModel(-100, 2).variance(np.array([0, 100])), [0, 100])
     with pytest.raises(InputError):
         NoiseModel(0, 0)
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.int32, np.float64])
+def test_masked_samples_are_missing(dtype):
+    counts = np.arange(24, dtype=dtype).reshape(1, 4, 2, 3)
+    capture = Capture(np.ma.masked_equal(counts, 7), Sensor([20e6]))
+    np.testing.assert_array_equal(capture.usable_samples(), np.where(counts == 7, np.nan, counts))

@@ -89,8 +89,8 @@ def test_a_region_that_lacks_a_frequency_is_ambiguous(method):
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
-@pytest.mark.parametrize("factor", [1, 2])
-def test_a_dark_background_does_not_change_how_an_object_is_treated(method, factor):
+@pytest.mark.parametrize(("factor", "dead_share"), [(1, 0), (2, 0), (1, 0.1)])
+def test_a_dark_background_does_not_change_how_an_object_is_treated(method, factor, dead_share):
     truth, rng, inside = room(128, 192), np.random.default_rng(0), np.s_[32:72, 20:70]
     spot = np.zeros(truth.shape)
     spot[inside] = 1
@@ -98,7 +98,9 @@ def test_a_dark_background_does_not_change_how_an_object_is_treated(method, fact
     def run(light):
         capture = capture_of(truth, factor, noise=0, amplitude=800 * light)
         counts = rng.poisson(capture.samples + blocks(900 * light, factor) + 20)
-        return reconstruct(replace(capture, samples=counts.astype(np.uint16)), method=method)
+        counts[..., rng.random(capture.shape) < dead_share] = 4095
+        capture = replace(capture, samples=counts.astype(np.uint16), saturation_level=4095)
+        return reconstruct(capture, method=method)
 
     alone, among = run(spot), run(np.ones(truth.shape))
     errors = [np.median(np.abs(result.depth - truth)[inside]) for result in (alone, among)]
@@ -166,3 +168,29 @@ def test_a_vanishing_alpha_decodes_each_pixel_alone(alpha):
     capture = capture_of(TRUTH, known=True)
     result = reconstruct(capture, method="paper", alpha=alpha)
     np.testing.assert_allclose(result.depth, reconstruct(capture, method="matched").depth, atol=1e-3)
+
+
+def test_a_no_data_code_in_most_pixels_counts_as_missing():
+    capture = capture_of(TRUTH)
+    found, expected = (reconstruct(changed(capture, np.s_[..., 20:], v)) for v in (-3.4e38, np.nan))
+    np.testing.assert_array_equal(found.depth, expected.depth)
+    np.testing.assert_array_equal(found.status, expected.status)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_pulse_that_can_fall_between_the_steps_breeds_no_nan(method):
+    def pulse(phase):
+        return np.exp(150 * (np.cos(phase) - 1))
+
+    capture = capture_of(np.full((12, 16), 1.93), noise=0.002, mhz=(20,), waveform=pulse)
+    result = reconstruct(capture, method=method, depth_range_m=(1.88, 2.0))
+    assert np.isfinite(result.amplitude).all()
+    assert ((result.depth >= 1.88) & (result.depth <= 2.0)).all()
+
+
+def test_a_stored_amplitude_in_another_unit_is_noticed_in_strong_noise():
+    capture = capture_of(np.full((60, 80), 2.0), noise=0.8, known=True)
+    with pytest.warns(DataWarning, match="it is rescaled"):
+        result = reconstruct(replace(capture, amplitude=1000 * capture.amplitude))
+    assert np.median(result.amplitude) == pytest.approx(0.5, rel=0.2)
+    assert np.nanmedian(np.abs(result.depth - 2.0)) < 0.02

@@ -15,10 +15,15 @@ def gpu_of(values: Any) -> int | None:
 
 
 def real_array(name: str, values: ArrayLike) -> np.ndarray:
-    """`values` as a NumPy array of integers or floats, in its own type. CuPy arrays come to the host."""
+    """`values` as a NumPy array of integers or floats, in its own type. CuPy arrays come to the host.
+
+    Masked values become NaN.
+    """
     array = np.asarray(values) if gpu_of(values) is None else cast(Any, values).get()
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} must hold real numbers, not values of type {array.dtype}")
+    if isinstance(values, np.ndarray) and np.any(mask := getattr(values, "mask", False)):
+        return np.where(mask, np.float32("nan"), array)
     return array
 
 

@@ -54,8 +54,7 @@ class Frame:
 def read_frame(capture: Capture, upsampling: bool, lit: np.ndarray | None = None) -> Frame:
     sensor, peaks = _with_unit_peaks(capture.sensor)
     samples = capture.usable_samples()
-    unit = _typical_swing(samples if lit is None else samples[..., None, lit])
-    background = sample_median(samples[:, 0, ::4, ::4])
+    background, unit = _typical_wave(samples if lit is None else samples[..., None, lit])
     samples[(samples > background + _ABSURD * unit) | (samples < background - _ABSURD * unit)] = np.nan
     saturated = capture.saturated()
     flags = saturated.any(axis=(0, 1)) * np.uint8(Status.SATURATED)
@@ -97,11 +96,11 @@ def _with_unit_peaks(sensor: Sensor) -> tuple[Sensor, np.ndarray]:
     return (sensor if (peaks == 1).all() else replace(sensor, waveforms=tuple(waveforms))), peaks
 
 
-def _typical_swing(samples: np.ndarray) -> float:
-    """Half the spread of a pixel's samples over the steps, for a typical pixel that has any."""
+def _typical_wave(samples: np.ndarray) -> tuple[float, float]:
+    """The middle and half the spread of a pixel's samples over the steps, for a typical pixel that varies."""
     stride = max(1, round(np.sqrt(samples[0, 0].size / 4000)))
     for pixels in (samples[..., ::stride, ::stride], samples):
-        swings = np.fmax.reduce(pixels, axis=1) / 2 - np.fmin.reduce(pixels, axis=1) / 2
-        if (swings > 0).any():
-            return float(np.median(swings[swings > 0]))
-    return 1.0
+        low, high = np.fmin.reduce(pixels, axis=1) / 2, np.fmax.reduce(pixels, axis=1) / 2
+        if (varies := high > low).any():
+            return float(np.median((high + low)[varies])), float(np.median((high - low)[varies]))
+    return 0.0, 1.0

@@ -8,7 +8,7 @@ import numpy as np
 from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, Sensor
 from tofrecon.reconstruction._frame import Frame, read_frame
-from tofrecon.reconstruction._images import box_mean, mean_of_present
+from tofrecon.reconstruction._images import box_mean, masked_mean, mean_of_present
 
 # Bounds on a phasor's power over that of its noise: in 5×5 pixels, and at one frequency in the whole frame.
 _DARK, _LIT = 1.5, 4.0
@@ -45,11 +45,11 @@ def _power(frame: Frame) -> np.ndarray:
 
 def _lit_pixels(power: np.ndarray) -> np.ndarray | None:
     """None unless much of the frame is dark and some of it plainly is not."""
-    pooled = box_mean(power, 2)
-    if np.count_nonzero(pooled < _DARK) <= _MOST_DARK * np.count_nonzero(~np.isnan(pooled)):
+    pooled, present = masked_mean(power, 2), ~np.isnan(power)
+    if np.count_nonzero(present & (pooled < _DARK)) <= _MOST_DARK * np.count_nonzero(present):
         return None
     # This takes off the rim that pooling added.
-    lit = box_mean((pooled > _LIT).astype(np.float32), 2) > 0.99
+    lit = present & (box_mean((pooled > _LIT).astype(np.float32), 2) > 0.99)
     return lit if np.count_nonzero(lit) >= _FEWEST_LIT else None
 
 

@@ -6,16 +6,21 @@ from tofrecon.optim.lifting._run import BYTES_PER_CELL
 from tofrecon.reconstruction import _paper, _wraps
 from tofrecon.reconstruction._labels import label_grid
 
-_REMEDY = "narrow the depth range, lower the upsampling factor, crop the image, or use a per-pixel method"
+_INTERVALS_PER_WRAP = {"auto": _wraps.INTERVALS_PER_WRAP, "paper": _paper.INTERVALS_PER_WRAP}
+_LIFTING_REMEDY = (
+    "narrow the depth range, lower the upsampling factor, crop the image, or use a per-pixel method"
+)
+_REMEDY = "lower the upsampling factor, or crop the image"
 
 
 def require_memory(backend: Backend, capture: Capture, method: str, factor: int) -> None:
     host, device = memory_needed(capture, method, factor)
+    remedy = _LIFTING_REMEDY if method in _INTERVALS_PER_WRAP else _REMEDY
     if backend.name == "CPU":
-        backend.require_memory(host + device, _REMEDY)
+        backend.require_memory(host + device, remedy)
     else:
-        backend_for("cpu").require_memory(host, _REMEDY)
-        backend.require_memory(device, _REMEDY)
+        backend_for("cpu").require_memory(host, remedy)
+        backend.require_memory(device, remedy)
 
 
 def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]:
@@ -25,14 +30,9 @@ def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]
     channels = len(sensor.frequencies_hz) * len(sensor.difference_matrix)
     host = (10 + 6 * channels) * coarse + (14 + 7 * (capture.frame_count - 1)) * fine
     device = (8 + 4 * channels) * coarse + 4 * fine
+    if method not in _INTERVALS_PER_WRAP:
+        return host, device
+    lifting = label_grid(sensor, capture.search_range_m, _INTERVALS_PER_WRAP[method])[1] * BYTES_PER_CELL // 4
     if method == "auto":
-        lifting = (
-            label_grid(sensor, capture.search_range_m, _wraps.INTERVALS_PER_WRAP)[1] * BYTES_PER_CELL // 4
-        )
-        device += max(lifting * coarse, 36 * fine + (10 + 2 * channels) * coarse)
-    elif method == "paper":
-        lifting = (
-            label_grid(sensor, capture.search_range_m, _paper.INTERVALS_PER_WRAP)[1] * BYTES_PER_CELL // 4
-        )
-        device += (lifting + 20 + 9 * channels) * fine
-    return host, device
+        return host, device + max(lifting * coarse, 36 * fine + (10 + 2 * channels) * coarse)
+    return host, device + (lifting + 20 + 9 * channels) * fine

@@ -21,13 +21,13 @@ def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """Measured phasors (F, ...) as a exp(iφ), without the wiggle that a waveform's harmonics cause."""
     phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
     ideal = sensor.phasors(np.array([g(phases + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms]))
-    return np.array(
-        [
-            z * np.interp(np.angle(z), np.angle(seen), np.exp(1j * phases) / seen, period=2 * np.pi)
-            for z, seen in zip(phasors, ideal, strict=True)
-        ],
-        np.complex64,
-    )
+    corrected = []
+    for z, seen in zip(phasors, ideal, strict=True):
+        # A narrow pulse can fall between all steps.
+        visible = np.abs(seen) > 1e-3 * np.abs(seen).max()
+        factors = np.exp(1j * phases[visible]) / seen[visible]
+        corrected.append(z * np.interp(np.angle(z), np.angle(seen[visible]), factors, period=2 * np.pi))
+    return np.array(corrected, np.complex64)
 
 
 def compare_frequencies(

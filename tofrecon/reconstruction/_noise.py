@@ -23,7 +23,7 @@ def estimate_noise(
         phasors: (F, H, W), NaN where unusable.
         level: (H, W), the mean sample.
         scale: a sample's variance over that of a phasor's real or imaginary part.
-        lit: (H, W), pixels that the others must not outnumber.
+        lit: (H, W), pixels to sample apart from the others. Without a slope, theirs is the variance.
     """
     stencil = _stencil(level.shape, lit)
 
@@ -46,7 +46,12 @@ def estimate_noise(
     squares = (jitter**2).sum(axis=0) / (freedom * (1 - 2 / (9 * freedom)) ** 3)
     levels = sampled(level).mean(axis=0)
     usable = np.isfinite(squares) & np.isfinite(levels)
-    return _fit_line(levels[usable], squares[usable]) if usable.any() else None
+    levels, squares = levels[usable], squares[usable]
+    # The medians of a bin that mixed lit and dark pixels would pair one's level with the other's variance.
+    bright = np.ones(len(levels), bool) if lit is None else sampled(lit)[0, usable]
+    overall = float(np.median(squares[bright])) if bright.any() else 0.0
+    bins = [part for group in (bright, ~bright) if group.any() for part in _bins(levels, group)]
+    return (_fit_line(levels, squares, bins) or NoiseModel(overall)) if overall > 0 else None
 
 
 def _stencil(shape: tuple[int, ...], lit: np.ndarray | None) -> np.ndarray:
@@ -62,20 +67,21 @@ def _stencil(shape: tuple[int, ...], lit: np.ndarray | None) -> np.ndarray:
     centres = (width * rows[:, None] + columns).ravel()
     if lit is not None:
         bright, dark = centres[lit.ravel()[centres]], centres[~lit.ravel()[centres]]
-        centres = bright[:: 2 * len(bright) // _MAX_PIXELS + 1]
-        # With too few for a line, it is the lit pixels' noise that matters.
-        if 2 * len(centres) >= _FEWEST_BINS * _PIXELS_PER_BIN:
-            centres = np.concatenate([centres, dark[:: max(len(dark) // len(centres), 1)]])
+        centres = np.concatenate([part[:: 2 * len(part) // _MAX_PIXELS + 1] for part in (bright, dark)])
     return centres + np.array([dy * width + dx for dy, dx in shifts])[:, None]
 
 
-def _fit_line(levels: np.ndarray, squares: np.ndarray) -> NoiseModel | None:
+def _bins(levels: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
+    """The members' indices, in bins of similar level."""
+    order = np.flatnonzero(members)[np.argsort(levels[members])]
+    return np.array_split(order, np.clip(len(order) // _PIXELS_PER_BIN, 1, _MAX_BINS))
+
+
+def _fit_line(levels: np.ndarray, squares: np.ndarray, bins: list[np.ndarray]) -> NoiseModel | None:
+    """None unless the variance plainly grows with the level."""
     overall = float(np.median(squares))
-    if not overall > 0:
+    if len(bins) < _FEWEST_BINS or not overall > 0:
         return None
-    bins = np.array_split(np.argsort(levels), np.clip(len(levels) // _PIXELS_PER_BIN, 1, _MAX_BINS))
-    if len(bins) < _FEWEST_BINS:
-        return NoiseModel(overall)
     centres, variances = (
         np.array([np.median(values[i]) for i in bins], float) for values in (levels, squares)
     )
@@ -86,6 +92,6 @@ def _fit_line(levels: np.ndarray, squares: np.ndarray) -> NoiseModel | None:
     explained = weights @ ((centres - mean_level) * (variances - mean_variance))
     standard_error = np.sqrt(scatter * 5.4 / len(bins[0]))
     if explained <= 4 * standard_error:
-        return NoiseModel(overall)
+        return None
     gain = explained / scatter
     return NoiseModel(float(mean_variance - gain * mean_level), float(gain))

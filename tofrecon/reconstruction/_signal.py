@@ -122,8 +122,9 @@ def _checked_amplitude(frame: Frame, stored: np.ndarray, strength: np.ndarray) -
         sample_median(frame.where_lit(np.where(compared, image, np.nan)))
         for image in (strength, 2 * frame.phasor_variance, predicted)
     )
-    if measured > 2 * noise_power and expected > 0:
-        ratio = ((measured - noise_power * (1 - 0.5 / len(stored))) / expected) ** 0.5
+    # Noise hides a small error, but not an amplitude that exceeds signal and noise together.
+    if expected > 0 and (measured > 2 * noise_power or 0 < 4 * measured < expected):
+        ratio = (max(measured - noise_power * (1 - 0.5 / len(stored)), 0.1 * measured) / expected) ** 0.5
         if not 1 / _AMPLITUDE_SLACK < ratio < _AMPLITUDE_SLACK:
             message = (
                 f"the samples swing {ratio:.3g} times as far as the stored amplitude says; it is rescaled"
