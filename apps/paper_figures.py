@@ -9,10 +9,9 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from tofrecon import InputError
+from tofrecon import InputError, read_scene
 from tofrecon.evaluation import compare, write_comparison
 from tofrecon.evaluation import synthetic_figures as figures
-from tofrecon.io.scenes import read_scene
 from tofrecon.optim.synthetic import CASES, DEFAULT_METHODS, run_synthetic, score_tables
 from tofrecon.simulation import simulate
 

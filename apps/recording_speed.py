@@ -15,8 +15,7 @@ from pathlib import Path
 
 def write_recording(path: Path, frames: int, width: int, height: int) -> None:
     """Motorcycle at 90 and 120 MHz, with shot noise and an amplitude that has to be estimated."""
-    from tofrecon import write_capture
-    from tofrecon.io.scenes import read_scene
+    from tofrecon import read_scene, write_capture
     from tofrecon.simulation import Exposure, simulate
 
     scene = read_scene("motorcycle").resized((height, width))

@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import tofrecon
-from tofrecon.io.scenes import read_scene
+from tofrecon import read_scene
 from tofrecon.model import Sensor, Trapezoid
 from tofrecon.simulation import Exposure, simulate
 

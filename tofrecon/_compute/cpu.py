@@ -81,7 +81,7 @@ def _run(kernels: tuple[Kernel, ...], phases: Sequence[Sequence[np.ndarray]], ar
 def _argument(value: Any) -> tuple[str, Any]:
     """An argument's `struct` code, for a pointer followed by its element type, and its value."""
     if isinstance(value, np.ndarray) and value.flags.c_contiguous:
-        return f"P{value.dtype.name}", value.ctypes.data
+        return f"P{value.dtype.char}", value.ctypes.data
     if isinstance(value, int | np.integer):
         return "q", value
     if isinstance(value, float | np.floating):

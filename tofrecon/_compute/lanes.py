@@ -228,6 +228,24 @@ def gather(_: Any, pointer: Any, start: Any, offsets: Any) -> Lanes:
     return _lanes(pointer, types.int64, offsets), generate
 
 
+@intrinsic
+def gather_pair(_: Any, pointer: Any, start: Any, offsets: Any) -> Any:
+    """`gather`, and the same one element further on, for the price of one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        base, indices = builder.gep(args[0], [args[1]]), builder.fptosi(args[2], _INTS)
+        pairs = ir.VectorType(ir.DoubleType(), LANES)(None)
+        for lane in map(ir.IntType(32), range(LANES)):
+            address = builder.gep(base, [builder.extract_element(indices, lane)])
+            pair = builder.load(builder.bitcast(address, ir.DoubleType().as_pointer()), align=4)
+            pairs = builder.insert_element(pairs, pair, lane)
+        both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
+        parts = [builder.shuffle_vector(both, both, _INTS(list(range(i, 2 * LANES, 2)))) for i in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_lanes, 2)(pointer, types.int64, offsets), generate
+
+
 @kernel
 def clip(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
     """`value` within the limits; `low` for NaN."""

@@ -9,8 +9,20 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 
+_own = threading.local()
+
+
+def limit_this_thread(count: int) -> None:
+    """Let the kernels that the calling thread launches use only so many threads."""
+    _own.limit = count
+
 
 def thread_count() -> int:
+    """How many threads a kernel launched from here may use."""
+    return getattr(_own, "limit", 0) or _process_threads()
+
+
+def _process_threads() -> int:
     """NUMBA_NUM_THREADS, or else the cores that this process may use."""
     stated = os.environ.get("NUMBA_NUM_THREADS", "")
     if stated.isdigit():
@@ -30,9 +42,8 @@ def run_together(jobs: Sequence[Callable[[], object]]) -> None:
                 return
             job()
 
-    threads = thread_count()
-    helpers = min(len(jobs), threads) - 1
-    futures = _team(os.getpid(), threads - 1).start(work, helpers) if helpers > 0 else []
+    helpers = min(len(jobs), thread_count()) - 1
+    futures = _team(os.getpid(), _process_threads() - 1).start(work, helpers) if helpers > 0 else []
     try:
         work()
     finally:

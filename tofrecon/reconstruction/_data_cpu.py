@@ -6,6 +6,7 @@ from tofrecon._compute.lanes import (
     clip,
     exp,
     gather,
+    gather_pair,
     kernel,
     lane_numbers,
     load,
@@ -67,8 +68,8 @@ def lookup(table: Pointer, channel: int, depth: Lanes, offset: Lanes) -> tuple[L
     rate = table[start]
     turns = maximum(rate * depth + offset, 0)
     position = clip((turns - truncate(turns)) * TABLE_SIZE, 0, TABLE_SIZE)
-    left = gather(table, start + 1, position)
-    rise = gather(table, start + 2, position) - left
+    left, right = gather_pair(table, start + 1, position)
+    rise = right - left
     return left + (position - truncate(position)) * rise, rise * rate * TABLE_SIZE
 
 

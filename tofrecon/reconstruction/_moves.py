@@ -17,8 +17,8 @@ from tofrecon.reconstruction._labels import intervals_for
 from tofrecon.reconstruction._prior import Prior
 
 _KERNEL = Kernels("tofrecon.reconstruction._moves")["move_blocks"]
-# Planes count as different surfaces from this many ε apart.
-_DISTINCT = 1.5
+# Planes count as different surfaces from this many ε apart. Without upsampling, only outliers need a move.
+_DISTINCT, _DISTINCT_WITHOUT_UPSAMPLING = 1.5, 3.0
 # A block looks for a hidden surface once its misfit passes this share of the robust scale.
 _POOR_SHARE = 0.25
 _SEARCH_STEPS_PER_WRAP = 24
@@ -37,7 +37,7 @@ class BlockMoves:
             *data.arguments,
             *prior.arguments,
             *bounds,
-            _DISTINCT,
+            _DISTINCT if self._factor > 1 else _DISTINCT_WITHOUT_UPSAMPLING,
             _POOR_SHARE,
             intervals_for(data.sensor, bounds, _SEARCH_STEPS_PER_WRAP),
             data.backend.to_device(sources, np.int32),

@@ -1,5 +1,6 @@
 """Keeping a few frames in flight."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 from threading import Event
 from typing import Any
 
-from tofrecon._compute.threads import thread_count
+from tofrecon._compute.threads import limit_this_thread, thread_count
 from tofrecon.model import Capture
 from tofrecon.recording._frames import Frame
 from tofrecon.recording._task import Outcome, attempt
@@ -58,7 +59,9 @@ class _Abandoned(BaseException):
 def thread_pool(settings: Mapping[str, Any], result_pixels: int) -> Iterator[Pool]:
     """Threads of this process: one frame's NumPy work runs beside another's kernels, and both beside I/O."""
     threads = 2 if thread_count() > 1 and result_pixels <= _MAX_OVERLAPPED_PIXELS else 1
-    executor, ended = ThreadPoolExecutor(threads, "tofrecon-frame"), Event()
+    # Frames that keep to their own share of the cores never wait for each other.
+    share = math.ceil(thread_count() / threads)
+    executor, ended = ThreadPoolExecutor(threads, "tofrecon-frame", limit_this_thread, (share,)), Event()
 
     def check_in(done: int, total: int) -> None:
         if ended.is_set():
