@@ -149,6 +149,16 @@ class Sensor:
         )
 
 
+def fundamentals(sensor: Sensor) -> np.ndarray:
+    """(F,): each waveform's first harmonic."""
+    return np.array([g.fundamental for g in sensor.waveforms])
+
+
+def samples_at_phases(sensor: Sensor, phases_rad: np.ndarray) -> np.ndarray:
+    """(F, N, phases): the unit-amplitude samples g_i(phase + θ_j), without offsets."""
+    return np.array([g(phases_rad + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms])
+
+
 def _checked_frequencies(frequencies_hz: ArrayLike) -> np.ndarray:
     frequencies = np.atleast_1d(finite_array("frequencies_hz", frequencies_hz))
     if frequencies.ndim != 1 or not frequencies.size:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from tofrecon.model.sensor import fundamentals
 from tofrecon.reconstruction._images import box_mean
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction._signal import Signal
@@ -40,7 +41,7 @@ def _alias_distance(job: Job, depth: np.ndarray, gains: np.ndarray) -> np.ndarra
     sensor, (near, far) = job.signal.sensor, job.bounds
     step = sensor.wrap_lengths_m.min() / 128
     shifts = step * np.arange(math.ceil((far - near) / step) + 2)
-    weights = len(sensor.phase_steps_rad) * np.abs(gains * [g.fundamental for g in sensor.waveforms]) ** 2
+    weights = len(sensor.phase_steps_rad) * np.abs(gains * fundamentals(sensor)) ** 2
     distance = weights @ (1 - np.cos(sensor.wavenumbers[:, None] * shifts))
     # Shifts below half the shortest wrap stay in the same valley.
     nearest = np.minimum.accumulate(np.where(shifts < 64 * step, 1e6, distance))

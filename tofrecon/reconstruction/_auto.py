@@ -86,8 +86,13 @@ def auto(job: Job) -> Estimate:
         return evaluate(surface)
 
     # A discarded step is not wasted: the next one continues from its dual variables.
-    limits: dict[str, Any] = {"max_iterations": _OUTER_ITERATIONS, "patience": _OUTER_ITERATIONS}
-    run = descend(step, evaluate(surface), lambda x: x.energy, **limits)
+    run = descend(
+        step,
+        evaluate(surface),
+        lambda x: x.energy,
+        max_iterations=_OUTER_ITERATIONS,
+        patience=_OUTER_ITERATIONS,
+    )
     depth, _, _, brightness = (backend.to_host(image) for image in planes.view(run.x.surface))
     parameters = {
         "smoothness": job.smoothness,

@@ -6,6 +6,7 @@ import numpy as np
 
 from tofrecon._compute import Backend, Kernels, Planes
 from tofrecon.model import Sensor
+from tofrecon.model.sensor import samples_at_phases
 from tofrecon.optim.lifting import IntervalQuadratics
 from tofrecon.reconstruction import _layout as layout
 from tofrecon.reconstruction._labels import intervals_for
@@ -143,8 +144,6 @@ class DataTerm:
 
 def _table(sensor: Sensor) -> np.ndarray:
     phases = 2 * np.pi * np.arange(layout.TABLE_STRIDE - 1) / layout.TABLE_SIZE
-    rho = sensor.differences(
-        np.array([g(phases + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms])
-    )
+    rho = sensor.differences(samples_at_phases(sensor, phases))
     rates = np.repeat(1 / sensor.wrap_lengths_m, rho.shape[1])
     return np.column_stack([rates, rho.reshape(len(rates), -1)])

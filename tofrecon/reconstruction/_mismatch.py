@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from tofrecon.model import Sensor
+from tofrecon.model.sensor import fundamentals, samples_at_phases
 from tofrecon.reconstruction._images import wide_median
 
 _PIXELS = 1500
@@ -20,7 +21,7 @@ def offset_images(sensor: Sensor) -> np.ndarray:
 def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """Measured phasors (F, ...) as a exp(iφ), without the wiggle that a waveform's harmonics cause."""
     phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
-    ideal = sensor.phasors(np.array([g(phases + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms]))
+    ideal = sensor.phasors(samples_at_phases(sensor, phases))
     corrected = []
     for z, seen in zip(phasors, ideal, strict=True):
         # A narrow pulse can fall between all steps.
@@ -51,7 +52,7 @@ def compare_frequencies(
     z = straightened(sensor, phasors.reshape(count, -1)[:, bright])
     offsets = sensor.phase_offset_rad.reshape(count, -1)
     z = z * np.exp(-1j * (offsets[:, bright] if offsets.shape[1] > 1 else offsets))
-    noise = variance.ravel()[bright] / np.mean([abs(g.fundamental) ** 2 for g in sensor.waveforms])
+    noise = variance.ravel()[bright] / np.mean(np.abs(fundamentals(sensor)) ** 2)
 
     squares = np.abs(z) ** 2
     gains = np.sqrt(np.maximum(np.median((squares - noise) / squares.sum(axis=0), axis=1), 1e-4))

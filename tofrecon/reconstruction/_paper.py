@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon.optim import Majorizer, Outer, Problem, minimize
+from tofrecon.optim import Majorizer, Outer, Problem, minimize, total_variation
 from tofrecon.optim.lifting import LiftingState, solve_lifted
 from tofrecon.optim.lifting import _layout as lifted
 from tofrecon.optim.lifting._local import LocalProblem, edge_limits
@@ -47,7 +47,7 @@ def paper(job: Job) -> Estimate:
     outer = Outer(
         lambda z: residual(z) ** 2, lambda z: imaging.adjoint(2 * residual(z)), 2 * imaging.squared_norm
     )
-    problem = Problem(outer, data.measure, lambda u: alpha / scale * _gradient_norm(backend.xp, u))
+    problem = Problem(outer, data.measure, total_variation(alpha / scale))
     start = np.full(job.shape, _START_M) if job.start is None else job.start
     run = minimize(
         problem,
@@ -103,10 +103,3 @@ def _amplitude(job: Job) -> np.ndarray:
         if known is None
         else known
     )
-
-
-def _gradient_norm(xp: Any, u: Any) -> Any:
-    squares = xp.zeros_like(u)
-    squares[:, :-1] = (u[:, 1:] - u[:, :-1]) ** 2
-    squares[:-1] += (u[1:] - u[:-1]) ** 2
-    return xp.sqrt(squares)

@@ -7,6 +7,7 @@ import numpy as np
 
 from tofrecon.model import Sensor
 from tofrecon.model._holes import filled
+from tofrecon.model.sensor import fundamentals
 from tofrecon.reconstruction._data_term import DataTerm
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction._mismatch import offset_images
@@ -15,7 +16,7 @@ from tofrecon.reconstruction._signal import Signal
 
 def arctangent(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """(F, H, W): each frequency's depth within its first wrap; NaN where a phasor is."""
-    offsets = offset_images(sensor) + np.angle([g.fundamental for g in sensor.waveforms])[:, None, None]
+    offsets = offset_images(sensor) + np.angle(fundamentals(sensor))[:, None, None]
     depths = (np.angle(phasors) - offsets) % (2 * np.pi) / sensor.wavenumbers[:, None, None]
     return depths.astype(np.float32)
 

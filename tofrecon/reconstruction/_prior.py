@@ -56,13 +56,13 @@ class Smoother:
         self._prior, self._bounds = prior, bounds
         self._work = prior.planes.zeros(layout.WORK_FIELDS)
         # Diagonal preconditioning, after scaling the duals by λ / ε, depth by ε, and slopes to match.
-        dual, lever, bend = _STEP_RATIO * prior.strength / prior.typical_scale_m**2, _LEVER, _BEND_SHARE
+        dual = _STEP_RATIO * prior.strength / prior.typical_scale_m**2
         self._tau = 1 / (8 * dual)
         self._steps = (
             1 / self._tau,
-            1 / (dual * lever * (3 + 4 * bend)),
-            dual / (2 + 2 / lever),
-            dual * bend * lever / 2,
+            1 / (dual * _LEVER * (3 + 4 * _BEND_SHARE)),
+            dual / (2 + 2 / _LEVER),
+            dual * _BEND_SHARE * _LEVER / 2,
         )
 
     def __call__(self, surface: Any, model: Any, iterations: int, leniency: float, shade: bool) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tofrecon.errors import DataWarning
 from tofrecon.model import Capture
+from tofrecon.model.sensor import fundamentals
 from tofrecon.reconstruction._frame import Frame
 from tofrecon.reconstruction._images import masked_mean, mean_of_present, sample_median, wide_mean
 from tofrecon.reconstruction._light import lit_frame
@@ -100,7 +101,7 @@ def analyse(capture: Capture, upsampling: bool = False) -> Signal:
     gains, mismatch = compare_frequencies(sensor, phasors, variance, capture.search_range_m, frame.lit)
     known = None
     if capture.amplitude is None:
-        response = float(np.mean(np.abs(gains * [g.fundamental for g in sensor.waveforms]) ** 2))
+        response = float(np.mean(np.abs(gains * fundamentals(sensor)) ** 2))
         amplitude = np.sqrt(np.maximum(masked_mean(strength - 2 * variance, 1), 0) / response)
     else:
         stored = _checked_amplitude(frame, (capture.amplitude.T * frame.peaks).T / frame.unit, strength)
@@ -115,7 +116,7 @@ def analyse(capture: Capture, upsampling: bool = False) -> Signal:
 
 def _checked_amplitude(frame: Frame, stored: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """The stored amplitude, rescaled if it is plainly in another unit than the samples."""
-    response = np.abs([g.fundamental for g in frame.sensor.waveforms]) ** 2
+    response = np.abs(fundamentals(frame.sensor)) ** 2
     predicted = (stored.T**2 * response).mean(axis=-1).T
     compared = (predicted > 0) & ~np.isnan(strength)
     measured, noise_power, expected = (

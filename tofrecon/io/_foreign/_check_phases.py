@@ -8,6 +8,7 @@ import numpy as np
 
 from tofrecon.io._foreign._check_samples import FEWEST_PATCHES, harmonic_share
 from tofrecon.model import Capture, Sensor
+from tofrecon.model.sensor import fundamentals
 
 _LARGEST_TERM = 15
 _SIMPLE_RATIOS = sorted(((a, b) for a in range(1, 9) for b in range(1, 9) if gcd(a, b) == 1), key=sum)
@@ -25,7 +26,7 @@ def phase_problem(patches: np.ndarray, offsets_rad: np.ndarray, frame: Capture) 
     is_sweep = frame.reference_distance_m is not None or frame.wall_distance_m is not None
     if is_sweep or harmonic_share(sensor) > _MOST_HARMONICS:
         return None
-    turn = np.exp(-1j * np.angle([g.fundamental for g in sensor.waveforms]))[:, None, None, None]
+    turn = np.exp(-1j * np.angle(fundamentals(sensor)))[:, None, None, None]
     phasors = sensor.phasors(patches) * np.exp(-1j * offsets_rad) * turn
     # The left and the right half of a patch see the same surface through independent noise.
     halves = np.stack([phasors[:, :, :2].mean(axis=(1, 2)), phasors[:, :, 2:].mean(axis=(1, 2))], axis=1)
