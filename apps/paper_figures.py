@@ -10,8 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from tofrecon import InputError, read_scene
-from tofrecon.evaluation import compare, write_comparison
-from tofrecon.evaluation import synthetic_figures as figures
+from tofrecon.evaluation import compare, synthetic_figures as figures, write_comparison
 from tofrecon.optim.synthetic import CASES, DEFAULT_METHODS, run_synthetic, score_tables
 from tofrecon.simulation import simulate
 

@@ -4,8 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from flawed_camera import FlawedCamera, lopsided
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tofrecon import DataWarning, InputError

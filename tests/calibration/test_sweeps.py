@@ -4,8 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from flawed_camera import FlawedCamera
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 from tofrecon import DataWarning, InputError

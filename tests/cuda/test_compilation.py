@@ -72,7 +72,7 @@ def test_each_cpu_kernel_has_a_twin_with_the_same_parameters(path):
 
 
 def test_the_text_holds_its_headers_once_and_pythons_constants(monkeypatch):
-    monkeypatch.setattr("tofrecon.reconstruction._layout.DIAGONAL", 0.125)
-    code = cuda_source("tofrecon.reconstruction._moves")
+    monkeypatch.setattr("tofrecon.reconstruction.kernels._layout.DIAGONAL", 0.125)
+    code = cuda_source("tofrecon.reconstruction.kernels._moves")
     assert "#include" not in code
     assert code.count("struct Pixel {") == code.count("constexpr float DIAGONAL = 0.125;") == 1

@@ -6,8 +6,7 @@ import threading
 from contextlib import contextmanager
 from functools import partial
 from importlib.machinery import ModuleSpec
-from types import ModuleType
-from types import SimpleNamespace as Names
+from types import ModuleType, SimpleNamespace as Names
 
 import numpy as np
 import pytest

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from raw_data import FREQUENCIES, MHZ, counts, npy, phases, room, waves
 
 from tofrecon import Capture, DataWarning, Sensor, read_capture, write_capture

@@ -13,8 +13,7 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from raw_data import FREQUENCIES, counts, npy, room, save_hdf5, save_mat, save_mat73
 
 from tofrecon import Capture, Sensor, read_capture, read_result, write_capture

@@ -4,8 +4,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from tofrecon import InputError, Result, read_result, write_result
 from tofrecon.io import read_result_frames, write_result_frames

@@ -5,8 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from tofrecon import InputError
 from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted

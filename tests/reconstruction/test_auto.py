@@ -8,11 +8,11 @@ from toy_scenes import blocks, capture_of, light, lopsided, mean_error, room
 
 from tofrecon import DataWarning, Sensor, Status, read_capture, reconstruct
 from tofrecon._compute import Planes, backend_for
-from tofrecon.reconstruction import _layout as layout
-from tofrecon.reconstruction._data_term import DataTerm
-from tofrecon.reconstruction._moves import BlockMoves
-from tofrecon.reconstruction._prior import Prior
-from tofrecon.reconstruction._signal import analyse
+from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.data_term import DataTerm
+from tofrecon.reconstruction.kernels.moves import BlockMoves
+from tofrecon.reconstruction.kernels.prior import Prior
+from tofrecon.reconstruction.signal.analysis import analyse
 
 
 @pytest.mark.parametrize("factor", [1, 2, 3, 4])

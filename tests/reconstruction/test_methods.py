@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from toy_scenes import LIGHT_SPEED, capture_of, lopsided, mean_error, room
 
 from tofrecon import DataWarning, InputError, Status, reconstruct

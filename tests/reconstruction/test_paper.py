@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 from toy_scenes import blocks, capture_of, light, lopsided, mean_error, room
 
 from tofrecon import reconstruct
-from tofrecon.reconstruction import _paper
+from tofrecon.reconstruction.methods import paper
 
 TRUTH = room(64, 90)
 CAPTURE = capture_of(TRUTH, 2, noise=0.25, known=True, waveform=lopsided)
@@ -50,7 +50,7 @@ def test_alpha_defaults_to_the_paper_s_for_its_experiment():
 
 
 def test_a_step_that_fails_to_lower_the_majorizer_is_not_taken(monkeypatch):
-    monkeypatch.setattr(_paper._LiftedStep, "__call__", lambda self, majorizer: majorizer.anchor + 0.2)
+    monkeypatch.setattr(paper._LiftedStep, "__call__", lambda self, majorizer: majorizer.anchor + 0.2)
     result = reconstruct(CAPTURE, method="paper", alpha=0.4, start=TRUTH)
     np.testing.assert_allclose(result.depth, TRUTH, atol=1e-6)
     assert "did not lower the majorizer" in result.parameters["stop"]

@@ -13,11 +13,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic as _numba_intrinsic
-from numba.extending import lower_builtin, lower_cast, models, register_model
+from numba.extending import intrinsic as _numba_intrinsic, lower_builtin, lower_cast, models, register_model
 
-from tofrecon._compute.planes import BORDER, LANES
-from tofrecon._compute.planes import pitch_of as _pitch_of
+from tofrecon._compute.planes import BORDER, LANES, pitch_of as _pitch_of
 
 # To a type checker, lanes and pointers are opaque: they exist only inside compiled code.
 Lanes = Any

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.io import _export_formats as formats
-from tofrecon.io import _hdf5
+from tofrecon.io import _export_formats as formats, _hdf5
 from tofrecon.io._files import PathLike, atomic_output, check_output
 from tofrecon.io._pfm import write_pfm
 from tofrecon.io.results import read_result

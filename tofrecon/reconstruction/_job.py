@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.model import Downsampling
-from tofrecon.reconstruction._signal import Signal
+from tofrecon.reconstruction.signal.analysis import Signal
 
 Progress = Callable[[int, int], None]
 

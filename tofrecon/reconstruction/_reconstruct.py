@@ -15,20 +15,20 @@ from tofrecon.model._checks import real_array
 from tofrecon.model._holes import filled
 from tofrecon.model.capture import source_gpu
 from tofrecon.model.result import IMAGE_TYPES
-from tofrecon.reconstruction import _per_pixel
-from tofrecon.reconstruction._auto import auto
 from tofrecon.reconstruction._job import Job, Progress
-from tofrecon.reconstruction._memory import require_memory
-from tofrecon.reconstruction._paper import paper
-from tofrecon.reconstruction._quality import assess
-from tofrecon.reconstruction._signal import analyse
+from tofrecon.reconstruction.methods import per_pixel
+from tofrecon.reconstruction.methods.auto.descent import auto
+from tofrecon.reconstruction.methods.memory import require_memory
+from tofrecon.reconstruction.methods.paper import paper
+from tofrecon.reconstruction.quality.assessment import assess
+from tofrecon.reconstruction.signal.analysis import analyse
 
 _METHODS = {
     "auto": auto,
     "paper": paper,
-    "closed-form": _per_pixel.closed_form,
-    "matched": _per_pixel.matched,
-    "filtered": _per_pixel.filtered,
+    "closed-form": per_pixel.closed_form,
+    "matched": per_pixel.matched,
+    "filtered": per_pixel.filtered,
 }
 METHODS = tuple(_METHODS)
 _MAX_WRAPS = 500
@@ -115,7 +115,7 @@ def wrapped_depths(capture: Capture) -> np.ndarray:
     """(F, H, W): the arctangent's depth for each frequency of one frame, within its first wrap."""
     if capture.is_sequence:
         raise InputError("this capture is a sequence; choose one frame with `capture.frame(index)`")
-    return _per_pixel.arctangent(capture.sensor, capture.sensor.phasors(capture.usable_samples()))
+    return per_pixel.arctangent(capture.sensor, capture.sensor.phasors(capture.usable_samples()))
 
 
 def _check_settings(method: str, alpha: float | None, smoothness: float, start: np.ndarray | None) -> None:

@@ -20,13 +20,13 @@ from tofrecon.io._foreign._sources import find_files
 from tofrecon.io.calibrations import calibration_identity, read_calibration
 from tofrecon.io.results import read_result_frames, write_result
 from tofrecon.reconstruction import reconstruct
+from tofrecon.reconstruction._job import Progress
 from tofrecon.recording._cluster import cluster_pool
 from tofrecon.recording._frames import Frames
 from tofrecon.recording._inputs import Inputs
 from tofrecon.recording._pool import thread_pool
 from tofrecon.recording._sequence import SequenceRun
 from tofrecon.recording._summary import RecordingSummary, summarize
-from tofrecon.recording._task import Progress
 
 _LISTED_BAD_FRAMES = 5
 

@@ -15,10 +15,10 @@ from tofrecon.io._checkpoint import Checkpoint
 from tofrecon.io.results import read_result, write_result_frames
 from tofrecon.model import Result, Status
 from tofrecon.model.result import IMAGE_TYPES
+from tofrecon.reconstruction._job import Progress
 from tofrecon.recording._fingerprint import fingerprint
 from tofrecon.recording._frames import Frame, Frames
 from tofrecon.recording._pool import Pool
-from tofrecon.recording._task import Progress
 
 _IDENTITY = "job_sha256"
 _BYTES_PER_PIXEL = sum(np.dtype(dtype).itemsize for dtype in IMAGE_TYPES.values())

@@ -1,6 +1,6 @@
 """The work on one frame, wherever it runs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from tofrecon.model import Capture, Result
 from tofrecon.reconstruction import reconstruct
+from tofrecon.reconstruction._job import Progress
 
 # A frame's result, or the reason why it has none.
 Outcome = Result | str
-Progress = Callable[[int, int], None]
 
 
 def attempt(frame: Capture, settings: Mapping[str, Any], progress: Progress | None = None) -> Outcome:

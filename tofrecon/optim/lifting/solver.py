@@ -9,7 +9,7 @@ import numpy as np
 from tofrecon._compute.devices import use_device_of
 from tofrecon.errors import InputError
 from tofrecon.optim.lifting._local import edge_limits
-from tofrecon.optim.lifting._run import Run
+from tofrecon.optim.lifting._run import BYTES_PER_CELL, Run
 from tofrecon.optim.lifting.costs import IntervalQuadratics
 
 _CHECK_ITERATIONS, _PATIENCE = 50, 3
@@ -45,6 +45,11 @@ class LiftingResult:
     nit: int
     success: bool
     state: LiftingState
+
+
+def lifting_bytes(pixels: int, intervals: int) -> int:
+    """The device memory that a solve of this size needs, its cost included."""
+    return pixels * intervals * BYTES_PER_CELL
 
 
 def solve_lifted(

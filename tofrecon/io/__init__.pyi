@@ -1,0 +1,25 @@
+from ._foreign._checks import check_capture as check_capture
+from ._foreign._frequencies import parse_frequencies as parse_frequencies
+from ._foreign._open import import_capture as import_capture, open_recording as open_recording
+from ._foreign._profile import SensorProfile as SensorProfile
+from ._foreign._profile_files import (
+    built_in_profiles as built_in_profiles,
+    read_profile as read_profile,
+    write_profile as write_profile,
+)
+from .calibrations import read_calibration as read_calibration, write_calibration as write_calibration
+from .captures import (
+    CaptureFile as CaptureFile,
+    Recording as Recording,
+    read_capture as read_capture,
+    write_capture as write_capture,
+    write_frames as write_frames,
+)
+from .exports import Export as Export, export as export
+from .results import (
+    read_result as read_result,
+    read_result_frames as read_result_frames,
+    write_result as write_result,
+    write_result_frames as write_result_frames,
+)
+from .scenes import read_scene as read_scene

@@ -1,0 +1,149 @@
+"""The misfit between a frame's measurements and a depth, on a device."""
+
+from typing import Any
+
+import numpy as np
+
+from tofrecon._compute import Backend, Kernels, Planes
+from tofrecon.model import Sensor
+from tofrecon.model.sensor import samples_at_phases
+from tofrecon.optim.lifting import IntervalQuadratics
+from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.intervals import intervals_for
+from tofrecon.reconstruction.signal.analysis import Signal
+
+_KERNELS = Kernels("tofrecon.reconstruction.kernels._data")
+_FIXED = 1e20
+# How far a pixel's amplitude may stray from its neighbourhood's, as a share of that.
+_AMPLITUDE_SPREAD = 0.5
+_DECODE_STEPS_PER_WRAP = 64
+
+
+class DataTerm:
+    """Per pixel, misfit(m) = min over a ≥ 0 of ‖value − a · weight · m‖² + prior_weight (a − amplitude)².
+
+    The model m is ρ(depth), or its mean over a block. `weights` and `values` have one image a channel.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        sensor: Sensor,
+        values: np.ndarray,
+        weights: np.ndarray,
+        amplitude: Any = 1.0,
+        prior_weight: Any = _FIXED,
+    ) -> None:
+        shape = values.shape[-2], values.shape[-1]
+        self.backend, self.sensor, self.planes = backend, sensor, Planes(backend, shape)
+        self.channels = values.shape[0] * values.shape[1]
+        self.table = backend.to_device(_table(sensor))
+        self.observed = self.planes.zeros(layout.CHANNELS + layout.CHANNEL_FIELDS * self.channels)
+        view = self.planes.view(self.observed)
+        view[layout.AMPLITUDE] = backend.to_device(amplitude)
+        view[layout.PRIOR_WEIGHT] = backend.to_device(prior_weight)
+        view[layout.ROBUST_SCALE] = _FIXED
+        self.field(layout.VALUE)[...] = backend.to_device(values).reshape(-1, *shape)
+        self.field(layout.WEIGHT)[...] = backend.to_device(np.broadcast_to(weights, values.shape)).reshape(
+            -1, *shape
+        )
+        turns = sensor.phase_offset_rad / (2 * np.pi) % 1
+        self._uniform = turns.ndim == 1
+        if turns.any():
+            turns = turns[:, None, None] if self._uniform else turns
+            factor = 1 if self._uniform else shape[0] // turns.shape[1]
+            turns = turns.repeat(values.shape[1], axis=0).repeat(factor, axis=1).repeat(factor, axis=2)
+            self.field(layout.OFFSET)[...] = backend.to_device(turns)
+
+    @classmethod
+    def weighted(cls, backend: Backend, signal: Signal, variance: np.ndarray | None = None) -> "DataTerm":
+        """The χ² of a frame. `variance` replaces that of its noise."""
+        deviation = np.sqrt(2 * (signal.variance if variance is None else variance))
+        present = ~np.isnan(signal.measurements)
+        values, weights = signal.filled_measurements / deviation, present / deviation
+        if signal.known_amplitude is not None:
+            weights *= signal.known_amplitude[:, None]
+            return cls(backend, signal.sensor, values, weights)
+        weights *= signal.gains.astype(np.float32)[:, None, None, None]
+        prior_weight = 1 / ((_AMPLITUDE_SPREAD * signal.amplitude) ** 2 + 0.1 * signal.variance)
+        return cls(backend, signal.sensor, values, weights, signal.amplitude, prior_weight)
+
+    def plane(self, index: int) -> Any:
+        """A writable view (H, W) of the amplitude, its prior's weight or the robust scale."""
+        return self.planes.view(self.observed)[index]
+
+    def field(self, index: int) -> Any:
+        """A writable view (channels, H, W) of the values, the weights or the offsets."""
+        return self.planes.view(self.observed)[layout.CHANNELS + index :: layout.CHANNEL_FIELDS]
+
+    def correct(self, gains: np.ndarray, phases_rad: np.ndarray) -> None:
+        """Give the model a further gain and phase for each frequency and pixel, (F, H, W)."""
+        per_frequency = self.channels // len(gains)
+        gains, turns = (
+            self.backend.to_device(a.repeat(per_frequency, axis=0)) for a in (gains, phases_rad / (2 * np.pi))
+        )
+        self.field(layout.WEIGHT)[...] *= gains
+        self.field(layout.OFFSET)[...] += 1 + turns
+        self._uniform = False
+
+    def lifting_cost(self, bounds: tuple[float, float], intervals: int) -> IntervalQuadratics:
+        """The misfit of each pixel alone, over the whole range."""
+        coefficients = self.planes.zeros(3 * intervals)
+        self._scan("fit_cost", bounds, intervals, coefficients)
+        return IntervalQuadratics(bounds, self.planes, coefficients)
+
+    def decode(self, bounds: tuple[float, float]) -> Any:
+        """Each pixel's own best depth."""
+        depth = self.planes.zeros()
+        self._scan("decode", bounds, intervals_for(self.sensor, bounds, _DECODE_STEPS_PER_WRAP), depth)
+        return self.planes.view(depth)[0].clip(*bounds)
+
+    def measure(self, depth: Any) -> Any:
+        """weight · ρ(depth), shaped (channels, H, W)."""
+        out = self.planes.zeros(self.channels)
+        self.backend.launch(
+            _KERNELS["measure"], self.planes.shape, *self.arguments, self.planes.pack(depth), out
+        )
+        return self.planes.view(out)
+
+    def flat_surface(self, depth: np.ndarray, brightness: np.ndarray | None = None) -> Any:
+        """The planes `surface` of a depth image at any resolution, without slopes."""
+        planes = Planes(self.backend, (depth.shape[0], depth.shape[1]))
+        surface = planes.zeros(layout.SURFACE_FIELDS)
+        planes.view(surface)[layout.DEPTH] = self.backend.to_device(depth)
+        if brightness is not None:
+            planes.view(surface)[layout.BRIGHTNESS] = self.backend.to_device(brightness)
+        return surface
+
+    def fit(self, surface: Any, factor: int) -> Any:
+        """The planes `fit` of a surface at `factor` times the resolution."""
+        fit = self.planes.zeros(layout.FIT_MODELS + self.channels)
+        self.backend.launch(_KERNELS["fit_blocks"], self.planes.shape, factor, *self.arguments, surface, fit)
+        return fit
+
+    def linearize(self, surface: Any, factor: int, fit: Any, model: Any) -> None:
+        """Fill the planes `model` for a surface and its fit."""
+        shape = factor * self.planes.shape[0], factor * self.planes.shape[1]
+        self.backend.launch(_KERNELS["linearize"], shape, factor, *self.arguments, surface, fit, model)
+
+    def local_model(self, depth: Any) -> Any:
+        """The planes `model` for a depth image at this resolution."""
+        surface, model = self.flat_surface(depth), self.planes.zeros(layout.MODEL_FIELDS)
+        self.linearize(surface, 1, self.fit(surface, 1), model)
+        return model
+
+    @property
+    def arguments(self) -> tuple[Any, Any, int]:
+        """What a kernel needs to evaluate the misfit."""
+        return self.observed, self.table, self.channels
+
+    def _scan(self, name: str, bounds: tuple[float, float], count: int, out: Any) -> None:
+        grid = float(bounds[0]), (bounds[1] - bounds[0]) / count, count
+        self.backend.launch(_KERNELS[name], self.planes.shape, *self.arguments, self._uniform, *grid, out)
+
+
+def _table(sensor: Sensor) -> np.ndarray:
+    phases = 2 * np.pi * np.arange(layout.TABLE_STRIDE - 1) / layout.TABLE_SIZE
+    rho = sensor.differences(samples_at_phases(sensor, phases))
+    rates = np.repeat(1 / sensor.wrap_lengths_m, rho.shape[1])
+    return np.column_stack([rates, rho.reshape(len(rates), -1)])

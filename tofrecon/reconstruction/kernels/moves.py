@@ -1,0 +1,92 @@
+"""Joint moves of a sensor pixel's fine pixels between surfaces, under the exact energy.
+
+The separable majorizer shifts an edge inside a block only slowly. Here a block collects the planes of the
+surfaces around it, and a hidden one if its data ask for that. For each pair of them, or one of them and
+the present state, it tries the ways to share its pixels out, and keeps the best.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from tofrecon._compute import Kernels
+from tofrecon._compute.planes import LANES
+from tofrecon.reconstruction.kernels.data_term import DataTerm
+from tofrecon.reconstruction.kernels.intervals import intervals_for
+from tofrecon.reconstruction.kernels.prior import Prior
+
+_KERNEL = Kernels("tofrecon.reconstruction.kernels._moves")["move_blocks"]
+# Planes count as different surfaces from this many ε apart. Without upsampling, only outliers need a move.
+_DISTINCT, _DISTINCT_WITHOUT_UPSAMPLING = 1.5, 3.0
+# A block looks for a hidden surface once its misfit passes this share of the robust scale.
+_POOR_SHARE = 0.25
+_SEARCH_STEPS_PER_WRAP = 24
+
+
+class BlockMoves:
+    """Sweeps over all blocks. `margin` then holds what it costs to put each pixel on another surface."""
+
+    def __init__(self, data: DataTerm, prior: Prior, bounds: tuple[float, float]) -> None:
+        self._data, self._factor = data, prior.planes.shape[0] // data.planes.shape[0]
+        self.margin = prior.planes.zeros()
+        sources, patterns = _sources(self._factor), _patterns(self._factor)
+        self._arguments = (
+            *data.planes.shape,
+            self._factor,
+            *data.arguments,
+            *prior.arguments,
+            *bounds,
+            _DISTINCT if self._factor > 1 else _DISTINCT_WITHOUT_UPSAMPLING,
+            _POOR_SHARE,
+            intervals_for(data.sensor, bounds, _SEARCH_STEPS_PER_WRAP),
+            data.backend.to_device(sources, np.int32),
+            len(sources),
+            data.backend.to_device(patterns),
+            len(patterns),
+        )
+
+    def __call__(self, surface: Any, fit: Any) -> Any:
+        """A new surface. Blocks that touch never move at once, so the energy cannot rise."""
+        moved = surface.copy()
+        self.margin[...] = np.inf
+        rows, columns = self._data.planes.shape
+        for row, column in ((0, 0), (1, 1), (0, 1), (1, 0)):
+            grid = (rows - row + 1) // 2, (columns - column + 1) // 2
+            if min(grid):
+                self._data.backend.launch(
+                    _KERNEL, grid, row, column, *self._arguments, fit, surface, moved, self.margin
+                )
+        return moved
+
+
+def _sources(factor: int) -> np.ndarray:
+    """Where planes come from, relative to a block's first pixel: its sides and corners, near then far."""
+    directions = [(0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (1, 1), (-1, 1), (1, -1)]
+    return np.array(
+        [
+            [(factor // 2, factor - 1 + reach, -reach)[sign] for sign in direction]
+            for reach in (1, 1 + factor)
+            for direction in directions
+        ]
+    )
+
+
+@cache
+def _patterns(factor: int) -> np.ndarray:
+    """(batches, pixels, 16): 1 where a pixel takes the second plane of a pair. The first pattern has no 1.
+
+    Up to 2×2 these are all subsets. Larger blocks try the straight cuts, and each row and column alone.
+    """
+    row, column = (grid.ravel() for grid in np.indices((factor, factor)))
+    if factor <= 2:
+        subsets = np.arange(2**row.size)[:, None] >> np.arange(row.size) & 1
+    else:
+        angles = np.arange(16)[:, None] * np.pi / 8 + 0.1
+        ranks = (np.cos(angles) * column + np.sin(angles) * row).argsort(axis=1).argsort(axis=1)
+        cuts = [ranks < count for count in range(row.size + 1)]
+        lines = np.concatenate([row == np.arange(factor)[:, None], column == np.arange(factor)[:, None]])
+        subsets = np.unique(np.concatenate([*cuts, lines, ~lines]), axis=0)
+    return (
+        np.pad(subsets, [(0, -len(subsets) % LANES), (0, 0)]).reshape(-1, LANES, row.size).transpose(0, 2, 1)
+    )

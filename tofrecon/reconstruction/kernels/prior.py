@@ -1,0 +1,83 @@
+"""The prior on surfaces, and the convex step that smooths under it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tofrecon._compute import Kernels, Planes
+from tofrecon.reconstruction.kernels import _layout as layout
+
+_KERNELS = Kernels("tofrecon.reconstruction.kernels._prior")
+# The balance of the step sizes, which affects only speed: dual to primal, depth to slope, and bend to step.
+_STEP_RATIO, _LEVER, _BEND_SHARE = 6.0, 8.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """R(u, v, b) = λ Σ_e c_e log(1 + t_e / ε_x + η (b_y − b_x)²), over all edges e = (x, y).
+
+    Edges join each pixel to its eight neighbours, and c_e is 1 over their length.
+    The roughness t_e = |u_y − u_x − ⟨(v_x + v_y) / 2, y − x⟩| + ℓ |v_y − v_x| is 0 on any plane u with
+    slope v; its second term counts on the axes only. The logarithm is steep for noise, t ≪ ε, and nearly
+    flat for a jump, so that it can be strong without eroding edges. Sharing it with the brightness b makes
+    a jump in one cheap where the other jumps.
+
+    Attributes:
+        sharpness: a plane of 1 / ε.
+        typical_scale_m: the median ε.
+        strength: λ.
+        stiffness: ℓ, in pixels.
+        shading: η; with 0, the brightness stays as it is.
+    """
+
+    planes: Planes
+    sharpness: Any
+    typical_scale_m: float
+    strength: float
+    stiffness: float
+    shading: float
+
+    @property
+    def arguments(self) -> tuple[Any, float, float, float]:
+        """What a kernel needs to evaluate the prior."""
+        return self.sharpness, self.strength, self.stiffness, self.shading
+
+    def energy(self, surface: Any) -> float:
+        terms = self.planes.zeros()
+        self.planes.backend.launch(
+            _KERNELS["prior_energy"], self.planes.shape, surface, *self.arguments, terms
+        )
+        return self.planes.total(terms)
+
+
+class Smoother:
+    """Lowers a quadratic data model plus the prior's tangent, by a warm-started primal-dual iteration."""
+
+    def __init__(self, prior: Prior, bounds: tuple[float, float]) -> None:
+        self._prior, self._bounds = prior, bounds
+        self._work = prior.planes.zeros(layout.WORK_FIELDS)
+        # Diagonal preconditioning, after scaling the duals by λ / ε, depth by ε, and slopes to match.
+        dual = _STEP_RATIO * prior.strength / prior.typical_scale_m**2
+        self._tau = 1 / (8 * dual)
+        self._steps = (
+            1 / self._tau,
+            1 / (dual * _LEVER * (3 + 4 * _BEND_SHARE)),
+            dual / (2 + 2 / _LEVER),
+            dual * _BEND_SHARE * _LEVER / 2,
+        )
+
+    def __call__(self, surface: Any, model: Any, iterations: int, leniency: float, shade: bool) -> Any:
+        """A new surface. Roughness up to `leniency` × ε is taken for noise when the tangents are chosen."""
+        prior, work = self._prior, self._work
+        backend, shape = prior.planes.backend, prior.planes.shape
+        backend.launch(
+            _KERNELS["majorize"], shape, surface, *prior.arguments, leniency, model, self._tau, work
+        )
+        steps = *self._bounds, prior.stiffness, *self._steps
+        backend.alternate(_KERNELS["smooth_primal"], _KERNELS["smooth_dual"], iterations, shape, work, *steps)
+        smoothed = work[:, layout.PRIMAL : layout.PRIMAL + layout.SURFACE_FIELDS].copy()
+        smoothed[:, layout.BRIGHTNESS] = surface[:, layout.BRIGHTNESS]
+        if prior.shading and shade:
+            backend.launch(
+                _KERNELS["shade"], shape, surface, prior.sharpness, prior.shading, model, work, smoothed
+            )
+        return smoothed

@@ -1,0 +1,1 @@
+"""The default method: `wraps` by lifting, a `start`, then the `descent` under the `weights`."""

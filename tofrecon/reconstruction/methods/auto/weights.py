@@ -1,0 +1,48 @@
+"""The weights of the default method's energy. All follow from the capture's noise."""
+
+import numpy as np
+
+from tofrecon._compute import Planes
+from tofrecon.reconstruction._filters import box_mean
+from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.data_term import DataTerm
+from tofrecon.reconstruction.kernels.prior import Prior
+
+# λ at each factor. A finer grid needs less per length of edge, as its pixels cannot follow the noise alone.
+_STRENGTHS = {1: 1.8, 2: 0.58, 3: 0.35, 4: 0.25}
+# ℓ in sensor pixels, and η.
+_STIFFNESS, _SHADING = 2.7, 24.0
+# ε at a reference level of a pixel's depth noise. Scene detail does not grow with the noise, so ε grows more
+# slowly: by one power between captures, and by a smaller one between the pixels of a capture.
+_SCALE_M, _REFERENCE_NOISE_M, _CAPTURE_POWER, _PIXEL_POWER = 0.043, 0.04, 0.8, 0.6
+# More noise hides finer curvature, so ℓ grows by this power of it.
+_STIFFNESS_POWER = 0.15
+# c, as a multiple of a pixel's usual misfit.
+_ROBUST_SCALE = 15.0
+# How far texture takes a sensor pixel's amplitude from its fine pixels' brightness.
+_GAIN_SPREAD = 0.15
+
+
+def surface_prior(job: Job, planes: Planes) -> Prior:
+    noise = job.signal.depth_noise_m
+    typical = job.signal.typical(noise, _REFERENCE_NOISE_M)
+    level, knob = typical / _REFERENCE_NOISE_M, job.smoothness**0.5
+    scale = _SCALE_M * level**_CAPTURE_POWER / knob
+    local = np.exp(_PIXEL_POWER * box_mean(np.log(np.clip(noise / typical, 0.05, 2)), 2))
+    return Prior(
+        planes,
+        sharpness=planes.pack(job.imaging.enlarge(1 / (scale * local))),
+        typical_scale_m=scale,
+        strength=_STRENGTHS[job.factor] * knob,
+        stiffness=_STIFFNESS * level**_STIFFNESS_POWER * job.factor,
+        shading=_SHADING if job.signal.known_amplitude is None else 0.0,
+    )
+
+
+def make_robust(job: Job, data: DataTerm) -> None:
+    data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(_ROBUST_SCALE * job.signal.usual_misfit)
+    if job.signal.known_amplitude is None:
+        # The brightness carries the amplitude from here on, and each sensor pixel keeps a gain near 1.
+        data.plane(layout.AMPLITUDE)[...] = 1
+        data.plane(layout.PRIOR_WEIGHT)[...] = _GAIN_SPREAD**-2

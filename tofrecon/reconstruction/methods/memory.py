@@ -1,0 +1,41 @@
+"""Refusing a job that would not fit, before it starts."""
+
+from tofrecon._compute import Backend, backend_for, pitch_of
+from tofrecon.model import Capture
+from tofrecon.optim.lifting import lifting_bytes
+from tofrecon.reconstruction.kernels.intervals import label_grid
+from tofrecon.reconstruction.methods import paper
+from tofrecon.reconstruction.methods.auto import wraps
+
+_INTERVALS_PER_WRAP = {"auto": wraps.INTERVALS_PER_WRAP, "paper": paper.INTERVALS_PER_WRAP}
+_LIFTING_REMEDY = (
+    "narrow the depth range, lower the upsampling factor, crop the image, or use a per-pixel method"
+)
+_REMEDY = "lower the upsampling factor, or crop the image"
+
+
+def require_memory(backend: Backend, capture: Capture, method: str, factor: int) -> None:
+    host, device = memory_needed(capture, method, factor)
+    remedy = _LIFTING_REMEDY if method in _INTERVALS_PER_WRAP else _REMEDY
+    if backend.name == "CPU":
+        backend.require_memory(host + device, remedy)
+    else:
+        backend_for("cpu").require_memory(host, remedy)
+        backend.require_memory(device, remedy)
+
+
+def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]:
+    """Bytes on the host and on the device, from a count of the images that are alive at the peak."""
+    sensor, (height, width) = capture.sensor, capture.shape
+    coarse, fine = (4 * (s * height + 4) * pitch_of(s * width) for s in (1, factor))
+    channels = len(sensor.frequencies_hz) * len(sensor.difference_matrix)
+    host = (10 + 6 * channels) * coarse + (14 + 7 * (capture.frame_count - 1)) * fine
+    device = (8 + 4 * channels) * coarse + 4 * fine
+    if method not in _INTERVALS_PER_WRAP:
+        return host, device
+    lifting = (
+        lifting_bytes(1, label_grid(sensor, capture.search_range_m, _INTERVALS_PER_WRAP[method])[1]) // 4
+    )
+    if method == "auto":
+        return host, device + max(lifting * coarse, 36 * fine + (10 + 2 * channels) * coarse)
+    return host, device + (lifting + 20 + 9 * channels) * fine

@@ -1,0 +1,1 @@
+"""How far each pixel of a depth can be trusted."""

@@ -1,0 +1,1 @@
+"""What a frame says of itself: usable samples, noise, amplitude."""

@@ -1,0 +1,135 @@
+"""What one frame says about its own strength and noise, before any depth is known."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tofrecon.errors import DataWarning
+from tofrecon.model import Capture
+from tofrecon.model.sensor import fundamentals
+from tofrecon.reconstruction._filters import masked_mean, mean_of_present, sample_median, wide_mean
+from tofrecon.reconstruction.signal.darkness import lit_frame
+from tofrecon.reconstruction.signal.frequencies import compare_frequencies
+from tofrecon.reconstruction.signal.samples import Frame
+
+# Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
+_STRAY_PER_MISMATCH = 12
+_AMPLITUDE_SLACK = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class Signal(Frame):
+    """A frame and its amplitude, for the waveforms of its `sensor`.
+
+    Attributes:
+        amplitude: (H, W), stored or else estimated.
+        gains: (F,), each frequency's amplitude relative to that.
+        known_amplitude: (F, H, W), if the capture stores it.
+        mismatch: the share of a typical pixel's signal that the model cannot explain.
+    """
+
+    amplitude: np.ndarray
+    gains: np.ndarray
+    known_amplitude: np.ndarray | None
+    mismatch: float
+
+    def typical(self, image: np.ndarray, default: float = 0.0) -> float:
+        """The median of an image (..., H, W) over the pixels that have a signal."""
+        return sample_median(self.where_lit(np.where(self.amplitude > 0, image, np.nan)), default)
+
+    @property
+    def amplitude_unit(self) -> float:
+        """What turns `amplitude` into that of the capture's own samples and waveforms."""
+        return self.unit * float((self.gains / self.peaks).sum() / self.gains.sum())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.variance.shape[0], self.variance.shape[1]
+
+    @property
+    def channels(self) -> int:
+        return self.measurements.shape[0] * self.measurements.shape[1]
+
+    @cached_property
+    def filled_measurements(self) -> np.ndarray:
+        """The measurements with 0 for NaN."""
+        return np.nan_to_num(self.measurements) if self.flags.any() else self.measurements
+
+    @property
+    def informative(self) -> np.ndarray:
+        """Which measurements say anything about the depth."""
+        present = ~np.isnan(self.measurements)
+        return present if self.known_amplitude is None else present & (self.known_amplitude[:, None] > 0)
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        """(H, W): the mean squared measurement over its variance; 1 for noise alone, NaN without data."""
+        return mean_of_present(self.measurements.reshape(-1, *self.shape) ** 2) / (2 * self.variance)
+
+    @cached_property
+    def stray_variance(self) -> np.ndarray:
+        """(H, W): a generous bound on what multipath and scattering add to a sample, as a variance.
+
+        Such light comes from a pixel's surroundings, so it can dominate a dark pixel among bright ones.
+        It changes smoothly over the image: it can fake a wrap, but is no reason to smooth more.
+        """
+        if not self.mismatch:
+            return np.zeros_like(self.variance)
+        return (_STRAY_PER_MISMATCH * self.mismatch) ** 2 * wide_mean(self.amplitude) ** 2
+
+    @cached_property
+    def usual_misfit(self) -> np.ndarray:
+        """(H, W): the χ² that a correct depth rarely exceeds, from noise and from the mismatch."""
+        noise = self.channels + 3 * (2 * self.channels) ** 0.5
+        return noise + self.channels * self.stray_variance / (16 * self.variance)
+
+    @cached_property
+    def depth_noise_m(self) -> np.ndarray:
+        """(H, W): the standard deviation of a depth that is decoded from one pixel."""
+        slopes = [g.derivative(np.linspace(0, 2 * np.pi, 64, endpoint=False)) for g in self.sensor.waveforms]
+        information = np.mean(np.square(slopes), axis=1) @ (self.gains * self.sensor.wavenumbers) ** 2
+        steepness = float(np.sqrt(information * len(self.sensor.phase_steps_rad)))
+        return np.sqrt(self.variance) / (steepness * np.maximum(self.amplitude, 1e-6))
+
+
+def analyse(capture: Capture, upsampling: bool = False) -> Signal:
+    capture, frame = lit_frame(capture, upsampling)
+    sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
+    strength = mean_of_present(phasors.real**2 + phasors.imag**2)
+    gains, mismatch = compare_frequencies(sensor, phasors, variance, capture.search_range_m, frame.lit)
+    known = None
+    if capture.amplitude is None:
+        response = float(np.mean(np.abs(gains * fundamentals(sensor)) ** 2))
+        amplitude = np.sqrt(np.maximum(masked_mean(strength - 2 * variance, 1), 0) / response)
+    else:
+        stored = _checked_amplitude(frame, (capture.amplitude.T * frame.peaks).T / frame.unit, strength)
+        known = np.broadcast_to(stored if stored.ndim == 3 else stored[:, None, None], phasors.shape)
+        amplitude, gains = known.mean(axis=0), stored.reshape(len(stored), -1).mean(axis=1) / stored.mean()
+        if not stored.all():
+            # The model gives no signal there, so whatever the samples hold, it is no evidence of a depth.
+            phasors *= known > 0
+            frame.measurements[...] *= known[:, None] > 0
+    return Signal(**vars(frame), amplitude=amplitude, gains=gains, known_amplitude=known, mismatch=mismatch)
+
+
+def _checked_amplitude(frame: Frame, stored: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    """The stored amplitude, rescaled if it is plainly in another unit than the samples."""
+    response = np.abs(fundamentals(frame.sensor)) ** 2
+    predicted = (stored.T**2 * response).mean(axis=-1).T
+    compared = (predicted > 0) & ~np.isnan(strength)
+    measured, noise_power, expected = (
+        sample_median(frame.where_lit(np.where(compared, image, np.nan)))
+        for image in (strength, 2 * frame.phasor_variance, predicted)
+    )
+    # Noise hides a small error, but not an amplitude that exceeds signal and noise together.
+    if expected > 0 and (measured > 2 * noise_power or 0 < 4 * measured < expected):
+        ratio = (max(measured - noise_power * (1 - 0.5 / len(stored)), 0.1 * measured) / expected) ** 0.5
+        if not 1 / _AMPLITUDE_SLACK < ratio < _AMPLITUDE_SLACK:
+            message = (
+                f"the samples swing {ratio:.3g} times as far as the stored amplitude says; it is rescaled"
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+            stored = stored * ratio
+    return stored.astype(np.float32)

@@ -1,0 +1,68 @@
+"""Keeping what holds no light, a dark background or a dead frequency, out of a frame's statistics."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.errors import DataWarning
+from tofrecon.model import Capture, Sensor
+from tofrecon.reconstruction._filters import box_mean, masked_mean, mean_of_present
+from tofrecon.reconstruction.signal.samples import Frame, read_frame
+
+# Bounds on a phasor's power over that of its noise: in 5×5 pixels, and at one frequency in the whole frame.
+_DARK, _LIT = 1.5, 4.0
+_DEAD, _ALIVE = 1.15, 3.0
+# With a larger share of dark pixels, a median over the frame no longer describes the scene.
+_MOST_DARK = 1 / 3
+_FEWEST_LIT, _FEWEST_TO_JUDGE = 25, 400
+
+
+def lit_frame(capture: Capture, upsampling: bool) -> tuple[Capture, Frame]:
+    """The capture without its dead frequencies, and its frame."""
+    frame = read_frame(capture, upsampling)
+    power = _power(frame)
+    if (lit := _lit_pixels(mean_of_present(power))) is not None:
+        frame = read_frame(capture, upsampling, lit)
+        power = frame.where_lit(_power(frame))
+    live = _live_frequencies(power)
+    if capture.amplitude is not None:
+        live &= capture.amplitude.reshape(len(live), -1).any(axis=1)
+    if live.all() or not live.any():
+        return capture, frame
+    dead = ", ".join(f"{frequency / 1e6:g}" for frequency in capture.sensor.frequencies_hz[~live])
+    capture = _only(capture, live)
+    message = f"there is no usable signal at {dead} MHz, so the other frequencies alone decide the wraps"
+    warnings.warn(message, DataWarning, stacklevel=2)
+    capture, rest = lit_frame(capture, upsampling)
+    return capture, replace(rest, flags=frame.flags)
+
+
+def _power(frame: Frame) -> np.ndarray:
+    """(F, H, W): 1 on average for noise alone, NaN without data."""
+    return (frame.phasors.real**2 + frame.phasors.imag**2) / (2 * frame.phasor_variance)
+
+
+def _lit_pixels(power: np.ndarray) -> np.ndarray | None:
+    """None unless much of the frame is dark and some of it plainly is not."""
+    pooled, present = masked_mean(power, 2), ~np.isnan(power)
+    if np.count_nonzero(present & (pooled < _DARK)) <= _MOST_DARK * np.count_nonzero(present):
+        return None
+    # This takes off the rim that pooling added.
+    lit = present & (box_mean((pooled > _LIT).astype(np.float32), 2) > 0.99)
+    return lit if np.count_nonzero(lit) >= _FEWEST_LIT else None
+
+
+def _live_frequencies(power: np.ndarray) -> np.ndarray:
+    counts = np.array([np.count_nonzero(~np.isnan(image)) for image in power])
+    means = np.fmax(np.minimum(power, 4 * _LIT), 0).sum(axis=(1, 2)) / np.maximum(counts, 1)
+    noise_alone = (means < _DEAD) & (counts >= _FEWEST_TO_JUDGE) & (means.max() > _ALIVE)
+    return (means > 0) & ~noise_alone
+
+
+def _only(capture: Capture, live: np.ndarray) -> Capture:
+    old = capture.sensor
+    waveforms = [old.waveforms[index] for index in np.flatnonzero(live)]
+    sensor = Sensor(old.frequencies_hz[live], old.phase_steps_rad, waveforms, old.phase_offset_rad[live])
+    amplitude = None if capture.amplitude is None else capture.amplitude[live]
+    return replace(capture, samples=capture.samples[live], sensor=sensor, amplitude=amplitude)
