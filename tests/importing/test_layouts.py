@@ -152,7 +152,7 @@ def test_every_layout_gives_the_same_capture(cli, layout):
 
 @pytest.mark.parametrize("layout", SEQUENCES)
 def test_every_layout_gives_the_same_sequence(cli, layout, monkeypatch):
-    monkeypatch.setattr("tofrecon.io._foreign._sources._MOST_OPEN_FILES", 3)
+    monkeypatch.setattr("tofrecon.io._foreign.readers.sources._MOST_OPEN_FILES", 3)
     write, options = SEQUENCES[layout]
     files = np.atleast_1d(write())
     cli("import", *files, "-o", "out.h5", *FREQUENCIES, *options.split())

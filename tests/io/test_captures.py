@@ -7,7 +7,7 @@ from raw_data import save_hdf5
 
 from tofrecon import Capture, InputError, Sensor, read_capture, write_capture
 from tofrecon.io import CaptureFile, write_frames
-from tofrecon.model import Camera, Cosine, FourierSeries, NoiseModel, Trapezoid
+from tofrecon.model import Camera, Cosine, FourierSeries, Glare, NoiseModel, Source, Trapezoid
 
 RNG = np.random.default_rng(0)
 FULL = Capture(
@@ -29,6 +29,8 @@ FULL = Capture(
     timestamps_s=1.7e9 + RNG.random(3),
     temperature_c=RNG.random(3),
     reference_distance_m=RNG.random((3, 5, 6)),
+    glare=Glare((3, 20), (0.01, 0.02)),
+    source=Source(900.0, (0.5, 2.0)),
     wall_distance_m=RNG.random(3),
 )
 MINIMAL = {"samples": np.ones((2, 4, 5, 6)), "frequencies_hz": [20e6, 50e6]}

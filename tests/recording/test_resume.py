@@ -184,4 +184,4 @@ def test_a_users_folder_of_that_name_is_left_alone(refused, command, tmp_path):
 
 def test_a_disk_that_will_not_suffice_is_reported_at_the_start(cli, command, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1e6))
-    assert "needs 6.7 MB" in cli(*command, "--upsample", 10, "--method", "closed-form").err
+    assert "needs 8.7 MB" in cli(*command, "--upsample", 10, "--method", "closed-form").err

@@ -64,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from tofrecon.io._files import check_hdf5_output, check_output
-    from tofrecon.io._foreign._sources import find_files
+    from tofrecon.io._foreign.readers.sources import find_files
 
     inputs = [*find_files(args.sweep), args.sensor, args.refit]
     figure = None if args.refit or args.offset_only else check_output(_figure_path(args), inputs)

@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
     from tofrecon.evaluation.comparison import DEFAULT_METHODS, compare, with_parameters
     from tofrecon.evaluation.output import check_comparison_folder, write_comparison
     from tofrecon.io import check_capture
-    from tofrecon.io._foreign._sources import find_files
+    from tofrecon.io._foreign.readers.sources import find_files
     from tofrecon.io.calibrations import calibration_identity, read_calibration
 
     methods = args.methods or DEFAULT_METHODS

@@ -23,6 +23,18 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
         help="metres to search (default: the capture's, or 0 to the unambiguous range, at most 20)",
     )
     add("--calibration", type=Path, metavar="CAL.h5", help="a file from `tofrecon calibrate`")
+    add(
+        "--multipath",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="remove indirect light as far as the frequencies show it (auto), assume it (on), or leave it in",
+    )
+    add(
+        "--self-calibrate",
+        choices=("auto", "off"),
+        default="auto",
+        help="estimate the offsets, waveform, glare and blur that are not stated (default: auto)",
+    )
     add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="default: a GPU if one works")
 
 
@@ -34,4 +46,6 @@ def settings_from(args: argparse.Namespace) -> dict[str, Any]:
         "alpha": args.alpha,
         "smoothness": args.smoothness,
         "device": args.device,
+        "multipath": args.multipath,
+        "self_calibrate": args.self_calibrate,
     }

@@ -74,6 +74,8 @@ def compare(
     smoothness: float = 1.0,
     device: str = "auto",
     progress: Callable[[int, int], None] | None = None,
+    multipath: str = "auto",
+    self_calibrate: str = "auto",
 ) -> Comparison:
     """Reconstruct one frame with each method, and score the results.
 
@@ -97,6 +99,8 @@ def compare(
             alpha=alpha if method == "paper" else None,
             smoothness=smoothness,
             device=device,
+            multipath=multipath if method == "auto" else "auto",
+            self_calibrate=self_calibrate,
             start=_true_start(data, upsample) if name == _FROM_TRUTH else None,
             progress=report,
         )

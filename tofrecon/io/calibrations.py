@@ -9,6 +9,7 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.io import _hdf5
 from tofrecon.io._files import PathLike
+from tofrecon.io._optics import read_optics, write_optics
 from tofrecon.model import Cosine, FourierSeries, Sensor, Waveform
 from tofrecon.model._checks import finite_array
 from tofrecon.model.calibration import Calibration
@@ -34,6 +35,9 @@ def read_calibration(path: PathLike) -> Calibration:
             noise=_hdf5.read_noise(file),
             drift_rad_per_c=_hdf5.read_optional(file, "drift_rad_per_c"),
             temperature_c=_hdf5.number_attribute(file, "temperature_c"),
+            camera=_hdf5.read_camera(file),
+            blur_px=_hdf5.number_attribute(file, "blur_px", 0.0),
+            **read_optics(file),
         )
 
 
@@ -50,11 +54,17 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
         "dead": None if dead is None else dead.astype(np.uint8),
         "drift_rad_per_c": calibration.drift_rad_per_c,
     }
-    attributes = {"step_sign": calibration.step_sign, "temperature_c": calibration.temperature_c}
+    attributes = {
+        "step_sign": calibration.step_sign,
+        "temperature_c": calibration.temperature_c,
+        "blur_px": calibration.blur_px or None,
+    }
     with _hdf5.create_format(path, "calibration", _VERSION) as file:
         _hdf5.write_present(file, datasets)
         _hdf5.write_present(file.attrs, attributes)
         _hdf5.write_noise(file, calibration.noise)
+        _hdf5.write_camera(file, calibration.camera)
+        write_optics(file, calibration)
 
 
 def calibration_identity(path: PathLike) -> dict[str, str]:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import InputError
 from tofrecon.io import _hdf5, _limits
 from tofrecon.io._files import PathLike
+from tofrecon.io._optics import read_optics, write_optics
 from tofrecon.model import Capture, Cosine, Sampled, Sensor, Waveform
 from tofrecon.model.capture import PER_FRAME_FIELDS, check_sample_shape
 
@@ -139,6 +140,7 @@ class CaptureFile(Recording):
             noise=_hdf5.read_noise(file),
             upsample=int(upsample) if float(upsample).is_integer() else upsample,
             blur_px=_hdf5.number_attribute(file, "blur_px", 0.0),
+            **read_optics(file),
         )
 
 
@@ -228,6 +230,7 @@ def _write_header(file: h5py.File, capture: Capture) -> None:
     _hdf5.write_present(file.attrs, attributes)
     _hdf5.write_camera(file, capture.camera)
     _hdf5.write_noise(file, capture.noise)
+    write_optics(file, capture)
 
 
 def _waveform_table(waveforms: tuple[Waveform, ...]) -> np.ndarray | None:

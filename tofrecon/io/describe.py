@@ -10,8 +10,8 @@ import numpy as np
 from tofrecon.io import SensorProfile, _hdf5, built_in_profiles, check_capture, open_recording
 from tofrecon.io._files import PathLike
 from tofrecon.io._foreign._advice import advice, printable, recognised_sensor
-from tofrecon.io._foreign._frequencies import Frequencies
-from tofrecon.io._foreign._sources import find_files, is_dump, open_container
+from tofrecon.io._foreign.readers.sources import find_files, is_dump, open_container
+from tofrecon.io._foreign.settings.frequencies import Frequencies
 from tofrecon.io.calibrations import read_calibration
 from tofrecon.io.captures import CaptureFile, Recording
 from tofrecon.io.results import read_result

@@ -17,6 +17,7 @@ from tofrecon.model.result import IMAGE_TYPES
 __all__ = ["read_result", "read_result_frames", "write_result", "write_result_frames"]
 
 _VERSION = 1
+_OPTIONAL = ("uncertainty_m", "timestamps_s")
 _FRAME_PARAMETERS = "frame_parameters"
 
 
@@ -97,7 +98,7 @@ def _read(file: h5py.File, frame: int | None) -> Result:
     if frame is not None and not -count <= frame < count:
         raise InputError(f"there is no frame {frame}; choose from 0 to {count - 1}")
     parameters = _json_object("attribute parameters", _hdf5.attribute(file, "parameters", "{}"))
-    names = [*IMAGE_TYPES, *(["timestamps_s"] if "timestamps_s" in file else [])]
+    names = [name for name in (*IMAGE_TYPES, "timestamps_s") if name in file or name not in _OPTIONAL]
     arrays: dict[str, Any]
     if frame is None or depth.ndim != 3:
         arrays = {name: _hdf5.read_array(file, name, _limits.MAX_LOADED_VALUES) for name in names}

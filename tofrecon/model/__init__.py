@@ -3,11 +3,13 @@
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.camera import Camera
 from tofrecon.model.capture import Capture
+from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
 from tofrecon.model.result import Result, Status
 from tofrecon.model.scene import Scene
 from tofrecon.model.sensor import LIGHT_SPEED, Sensor
+from tofrecon.model.source import Source
 from tofrecon.model.waveform import Cosine, FourierSeries, Sampled, Square, Trapezoid, Waveform
 
 __all__ = [
@@ -18,11 +20,13 @@ __all__ = [
     "Cosine",
     "Downsampling",
     "FourierSeries",
+    "Glare",
     "NoiseModel",
     "Result",
     "Sampled",
     "Scene",
     "Sensor",
+    "Source",
     "Square",
     "Status",
     "Trapezoid",

@@ -7,9 +7,13 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model._checks import finite_array, real_array, require_shape
+from tofrecon.model.camera import Camera
 from tofrecon.model.capture import Capture
+from tofrecon.model.glare import Glare
+from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
 from tofrecon.model.sensor import Sensor
+from tofrecon.model.source import Source
 from tofrecon.model.waveform import Cosine
 
 # Less than 0.1 mm in 10 m, yet more than a frequency loses when it is stored as float32.
@@ -32,6 +36,8 @@ class Calibration:
         noise: the noise of its samples.
         drift_rad_per_c: (F,), how the offsets grow with temperature.
         temperature_c: the temperature at which the offsets hold.
+        camera, glare, source: the lens's geometry and glare, and the light source, where they are known.
+        blur_px: the lens's Gaussian blur in sensor pixels; 0 if it is not known.
     """
 
     sensor: Sensor
@@ -40,8 +46,13 @@ class Calibration:
     noise: NoiseModel | None = None
     drift_rad_per_c: np.ndarray | None = None
     temperature_c: float | None = None
+    camera: Camera | None = None
+    glare: Glare | None = None
+    source: Source | None = None
+    blur_px: float = 0.0
 
     def __post_init__(self) -> None:
+        Downsampling(1, self.blur_px)
         offsets = self.sensor.phase_offset_rad
         if offsets.ndim != 3:
             raise InputError(f"a calibration's phase_offset_rad has shape (F, H, W), not {offsets.shape}")
@@ -78,6 +89,7 @@ class Calibration:
 
         They replace the capture's own, so applying a calibration twice changes nothing. A capture has one
         set of offsets: to follow the temperature through a sequence, apply the calibration to each frame.
+        The lens and the source serve only a capture that states none.
         """
         order = self._frequency_order(capture)
         known = self.sensor_at(self._temperature_of(capture))
@@ -91,7 +103,16 @@ class Calibration:
         if self.dead is not None and self.dead.any():
             samples = samples.astype(np.result_type(samples.dtype, np.float32))
             samples[..., *np.divmod(np.flatnonzero(self.dead), self.shape[1])] = np.nan
-        calibrated = replace(capture, samples=samples, sensor=sensor, amplitude=_amplitude(capture, sensor))
+        calibrated = replace(
+            capture,
+            samples=samples,
+            sensor=sensor,
+            amplitude=_amplitude(capture, sensor),
+            camera=capture.camera or self.camera,
+            glare=capture.glare or self.glare,
+            source=capture.source or self.source,
+            blur_px=capture.blur_px or self.blur_px * capture.upsample,
+        )
         if capture.noise is None and self.noise and _noise_agrees(calibrated.frame(0), self.noise):
             return replace(calibrated, noise=self.noise)
         return calibrated

@@ -7,9 +7,11 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.model._checks import depth_interval, finite_array, gpu_of, real_array, require_shape
 from tofrecon.model.camera import Camera
+from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
 from tofrecon.model.sensor import Sensor
+from tofrecon.model.source import Source
 
 # Frequencies without a common divisor repeat only after kilometres, far beyond any light source's reach.
 DEFAULT_RANGE_CAP_M = 20.0
@@ -36,6 +38,7 @@ class Capture:
         timestamps_s, temperature_c: one value a frame.
         reference_distance_m: of a calibration sweep, radial: one value or one image a frame.
         wall_distance_m: of a calibration sweep: the Z of a wall that faces the camera, one value a frame.
+        glare, source: the lens's glare and the light source; estimated when absent.
     """
 
     samples: np.ndarray
@@ -52,6 +55,8 @@ class Capture:
     temperature_c: np.ndarray | None = None
     reference_distance_m: np.ndarray | None = None
     wall_distance_m: np.ndarray | None = None
+    glare: Glare | None = None
+    source: Source | None = None
     # Where the samples came from. It is no field, so it is not stored, but `replace` passes it on.
     _gpu: InitVar[int | None] = field(default=None, kw_only=True)
 

@@ -12,7 +12,13 @@ from tofrecon.model._checks import real_array, require_shape
 from tofrecon.model.camera import Camera
 
 # The images of a result, and their types.
-IMAGE_TYPES = {"depth": np.float32, "amplitude": np.float32, "confidence": np.float32, "status": np.uint8}
+IMAGE_TYPES = {
+    "depth": np.float32,
+    "amplitude": np.float32,
+    "confidence": np.float32,
+    "status": np.uint8,
+    "uncertainty_m": np.float32,
+}
 
 
 class Status(IntFlag):
@@ -47,6 +53,7 @@ class Result:
         energy: of an iterative method on one frame: at the start and after each outer iteration.
         camera: the geometry at this result's resolution.
         timestamps_s: one value a frame.
+        uncertainty_m: one standard deviation of the depth's error, bias included; NaN where not known.
     """
 
     depth: np.ndarray
@@ -58,8 +65,11 @@ class Result:
     energy: np.ndarray | None = None
     camera: Camera | None = None
     timestamps_s: np.ndarray | None = None
+    uncertainty_m: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
+        if not np.size(self.uncertainty_m):
+            object.__setattr__(self, "uncertainty_m", np.full(np.shape(self.depth), np.nan, np.float32))
         for name, dtype in IMAGE_TYPES.items():
             object.__setattr__(self, name, real_array(name, getattr(self, name)).astype(dtype, copy=False))
             require_shape(name, getattr(self, name), self.depth.shape)

@@ -1,5 +1,6 @@
 """Depth from a capture: the default method, the paper's, and the per-pixel ones."""
 
-from tofrecon.reconstruction._reconstruct import METHODS, reconstruct, wrapped_depths
+from tofrecon.reconstruction._reconstruct import reconstruct, wrapped_depths
+from tofrecon.reconstruction._settings import METHODS
 
 __all__ = ["METHODS", "reconstruct", "wrapped_depths"]

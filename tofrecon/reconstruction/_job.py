@@ -1,7 +1,7 @@
 """What every method is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,23 @@ from tofrecon.model import Downsampling
 from tofrecon.reconstruction.signal.analysis import Signal
 
 Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """What finding or removing one physical effect leaves for the result. Images are (H, W) of the sensor.
+
+    Attributes:
+        parameters: for the result's own.
+        doubt_m: the root mean square of the depth error that the effect still causes.
+        flags: `Status` bits to add.
+        no_depth: the pixels that hold nothing but this effect.
+    """
+
+    parameters: dict[str, Any]
+    doubt_m: np.ndarray | None = None
+    flags: np.ndarray | None = None
+    no_depth: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +42,10 @@ class Job:
     smoothness: float
     start: np.ndarray | None
     progress: Progress
+    effects: tuple[Effect, ...] = ()
+
+    def with_effect(self, effect: Effect) -> "Job":
+        return replace(self, effects=(*self.effects, effect))
 
     @property
     def factor(self) -> int:

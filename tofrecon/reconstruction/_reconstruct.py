@@ -1,37 +1,23 @@
-"""The entry point: check the settings, run a method, assess its depth."""
+"""The entry point: check the settings, and send each frame on its way."""
 
-import math
 import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend
 from tofrecon._compute.devices import use_device
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.model import Capture, Downsampling, Result
+from tofrecon.model import Capture, Result
 from tofrecon.model._checks import real_array
 from tofrecon.model._holes import filled
 from tofrecon.model.capture import source_gpu
 from tofrecon.model.result import IMAGE_TYPES
-from tofrecon.reconstruction._job import Job, Progress
+from tofrecon.reconstruction._job import Progress
+from tofrecon.reconstruction._pipeline import camera_effects, reconstruct_frame, with_settings
+from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.methods import per_pixel
-from tofrecon.reconstruction.methods.auto.descent import auto
 from tofrecon.reconstruction.methods.memory import require_memory
-from tofrecon.reconstruction.methods.paper import paper
-from tofrecon.reconstruction.quality.assessment import assess
-from tofrecon.reconstruction.signal.analysis import analyse
-
-_METHODS = {
-    "auto": auto,
-    "paper": paper,
-    "closed-form": per_pixel.closed_form,
-    "matched": per_pixel.matched,
-    "filtered": per_pixel.filtered,
-}
-METHODS = tuple(_METHODS)
-_MAX_WRAPS = 500
 
 
 def reconstruct(
@@ -45,6 +31,8 @@ def reconstruct(
     device: str = "auto",
     start: np.ndarray | None = None,
     progress: Progress | None = None,
+    multipath: str = "auto",
+    self_calibrate: str = "auto",
 ) -> Result:
     """Radial depth from a capture. The frames of a sequence are reconstructed one by one.
 
@@ -58,52 +46,33 @@ def reconstruct(
         start: a depth image at the result's resolution, from which "paper" starts instead of 1 m.
             Its NaN pixels take their nearest neighbour's depth.
         progress: called with the steps done and the most there will be.
+        multipath: "auto" removes indirect light as far as the frequencies show it, "on" assumes it, which
+            a single frequency needs, and "off" leaves it in. Only the method "auto" removes any.
+        self_calibrate: with "auto", the method "auto" estimates the offsets, waveform, glare and blur that
+            the capture does not state; "off" takes it at its word.
     """
-    _check_settings(method, alpha, smoothness, start)
-    if depth_range_m is not None:
-        capture = replace(capture, depth_range_m=depth_range_m)
-    factor = capture.upsample if upsample is None else upsample
-    imaging = Downsampling(factor, capture.blur_px * max(factor, 0) / capture.upsample)
-    bounds = capture.search_range_m
-    if bounds[1] > _MAX_WRAPS * capture.sensor.wrap_lengths_m.min():
-        raise InputError(f"a range up to {bounds[1]:g} m spans over {_MAX_WRAPS} wraps; give it in metres")
+    settings = Settings(method, upsample, depth_range_m, alpha, smoothness, multipath, self_calibrate)
+    if method != "paper" and start is not None:
+        raise InputError(f"only the method 'paper' takes a start; {method!r} needs none")
+    capture, imaging = with_settings(capture, settings)
+    factor = imaging.factor
     start = None if start is None else _filled(real_array("the start", start), capture, factor)
     report = progress or (lambda done, total: None)
-
-    def run(backend: Backend, frame: Capture, progress: Progress) -> Result:
-        signal = analyse(frame, factor > 1)
-        job = Job(backend, signal, imaging, bounds, alpha, float(smoothness), start, progress)
-        estimate = _METHODS[method](job)
-        parameters: dict[str, Any] = {
-            "upsample": int(factor),
-            "depth_range_m": list(bounds),
-            "device": backend.name.lower(),
-            "frequencies_hz": capture.sensor.frequencies_hz.tolist(),
-            "noise_floor": signal.noise and signal.noise.floor,
-            "noise_gain": signal.noise and signal.noise.gain,
-            "mismatch": signal.mismatch,
-            **estimate.parameters,
-        }
-        return Result(
-            method=method,
-            parameters=parameters,
-            energy=estimate.energy,
-            camera=capture.camera and capture.camera.scaled(factor),
-            timestamps_s=frame.timestamps_s,
-            **assess(job, estimate),
-        )
 
     with use_device(device, source_gpu(capture)) as backend:
         require_memory(backend, capture, method, factor)
         if not capture.is_sequence:
-            result = run(backend, capture, report)
+            result = reconstruct_frame(backend, capture, settings, report, start=start)
             if np.isnan(result.depth).all():
                 message = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
                 warnings.warn(message, DataWarning, stacklevel=2)
             return result
-        frames = []
+        frames, camera = [], camera_effects(backend, capture.frame(0), settings)
         for index in range(capture.frame_count):
-            frames.append(run(backend, capture.frame(index), lambda done, total: None))
+            frame = capture.frame(index)
+            frames.append(
+                reconstruct_frame(backend, frame, settings, lambda done, total: None, camera, start)
+            )
             report(index + 1, capture.frame_count)
     images: dict[str, Any] = {
         name: np.stack([getattr(frame, name) for frame in frames]) for name in IMAGE_TYPES
@@ -116,21 +85,6 @@ def wrapped_depths(capture: Capture) -> np.ndarray:
     if capture.is_sequence:
         raise InputError("this capture is a sequence; choose one frame with `capture.frame(index)`")
     return per_pixel.arctangent(capture.sensor, capture.sensor.phasors(capture.usable_samples()))
-
-
-def _check_settings(method: str, alpha: float | None, smoothness: float, start: np.ndarray | None) -> None:
-    if method not in _METHODS:
-        raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
-    if method != "paper" and alpha is not None:
-        raise InputError(
-            f"alpha belongs to the method 'paper'; choose that, or use smoothness with {method!r}"
-        )
-    if method != "paper" and start is not None:
-        raise InputError(f"only the method 'paper' takes a start; {method!r} needs none")
-    if alpha is not None and not 0 <= alpha < math.inf:
-        raise InputError(f"alpha is {alpha}; give 0 or a positive number, such as 0.4")
-    if not 1e-3 <= smoothness <= 1e3:
-        raise InputError(f"the smoothness is {smoothness}; give a factor from 0.001 to 1000, such as 2")
 
 
 def _filled(start: np.ndarray, capture: Capture, factor: int) -> np.ndarray:

@@ -15,8 +15,8 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.io import SensorProfile, open_recording
 from tofrecon.io._checkpoint import Checkpoint
 from tofrecon.io._files import PathLike, check_hdf5_output, check_output
-from tofrecon.io._foreign._frequencies import Frequencies
-from tofrecon.io._foreign._sources import find_files
+from tofrecon.io._foreign.readers.sources import find_files
+from tofrecon.io._foreign.settings.frequencies import Frequencies
 from tofrecon.io.calibrations import calibration_identity, read_calibration
 from tofrecon.io.results import read_result_frames, write_result
 from tofrecon.reconstruction import reconstruct
@@ -51,6 +51,8 @@ def reconstruct_recording(
     scheduler: str | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
+    multipath: str = "auto",
+    self_calibrate: str = "auto",
 ) -> RecordingSummary:
     """Reconstruct capture files into one result file, in memory that does not grow with their length.
 
@@ -64,7 +66,8 @@ def reconstruct_recording(
         frames: an index gives a single frame's result, and a slice a sequence; all frames by default.
         average: merge the samples of this many consecutive chosen frames, for a static scene.
         calibration: a calibration file, applied to each frame.
-        method, upsample, depth_range_m, alpha, smoothness, device: as for `reconstruct`.
+        method, upsample, depth_range_m, alpha, smoothness, device, multipath, self_calibrate:
+            as for `reconstruct`.
         resume: keep the frames that an earlier run of the same job finished.
         restart: discard them. With neither option, finished frames make this an error.
         scheduler: the address of a Dask scheduler whose workers reconstruct the frames.
@@ -86,6 +89,8 @@ def reconstruct_recording(
         "alpha": alpha,
         "smoothness": smoothness,
         "device": device,
+        "multipath": multipath,
+        "self_calibrate": self_calibrate,
     }
     opener = partial(open_recording, sensor=sensor, frequencies=frequencies)
     with Inputs(paths, opener, alike=average > 1) as files:

@@ -154,7 +154,13 @@ def _common(parameters: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
 
 def _flagged(template: Result, frame: Frame) -> Result:
     """A result without any valid pixel, shaped like `template`."""
-    fills = {"depth": np.nan, "amplitude": 0, "confidence": 0, "status": Status.BAD_FRAME}
+    fills = {
+        "depth": np.nan,
+        "amplitude": 0,
+        "confidence": 0,
+        "status": Status.BAD_FRAME,
+        "uncertainty_m": np.nan,
+    }
     images: dict[str, Any] = {
         name: np.full_like(getattr(template, name), fill) for name, fill in fills.items()
     }

@@ -13,8 +13,8 @@ from tofrecon.io._foreign._advice import recognised_sensor
 from tofrecon.io._foreign._decoding import Decoder
 from tofrecon.io._foreign._profile import SensorProfile, overridden, stated_camera
 from tofrecon.io._foreign._profile_files import read_profile
-from tofrecon.io._foreign._sources import Files, refusal
 from tofrecon.io._foreign._stack import choose, stack_up
+from tofrecon.io._foreign.readers.sources import Files, refusal
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 from tofrecon.io.captures import Recording
 from tofrecon.model import Capture, Sensor

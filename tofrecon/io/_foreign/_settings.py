@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io._foreign._frequencies import parse_frequencies
+from tofrecon.io._foreign.settings.frequencies import parse_frequencies
 from tofrecon.model._checks import depth_interval
 
 COMPONENTS = ("steps", "iq", "qi", "phase-amplitude", "amplitude-phase")

@@ -33,9 +33,8 @@ def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]
     device = (8 + 4 * channels) * coarse + 4 * fine
     if method not in _INTERVALS_PER_WRAP:
         return host, device
-    lifting = (
-        lifting_bytes(1, label_grid(sensor, capture.search_range_m, _INTERVALS_PER_WRAP[method])[1]) // 4
-    )
+    intervals = label_grid(sensor, capture.search_range_m, _INTERVALS_PER_WRAP[method])[1]
+    lifting = lifting_bytes(1, intervals) // 4
     if method == "auto":
         return host, device + max(lifting * coarse, 36 * fine + (10 + 2 * channels) * coarse)
     return host, device + (lifting + 20 + 9 * channels) * fine

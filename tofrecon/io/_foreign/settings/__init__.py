@@ -1,0 +1,1 @@
+"""What the user, a profile or the file states about the data."""

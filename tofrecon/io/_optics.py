@@ -1,0 +1,31 @@
+"""Glare and the light source, as captures and calibrations store them."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tofrecon.io import _hdf5
+from tofrecon.model import Calibration, Capture, Glare, Source
+from tofrecon.model._checks import require_shape
+
+
+def read_optics(file: h5py.File) -> dict[str, Any]:
+    """The fields `glare` and `source`."""
+    glare, falloff = (_hdf5.read_optional(file, name) for name in ("glare", "source_falloff"))
+    white = _hdf5.number_attribute(file, "source_white_amplitude")
+    if glare is not None:
+        require_shape("glare (a width and a share in each row)", glare, (glare.size // 2, 2))
+    source = Source(white, (0.0, 0.0) if falloff is None else tuple(falloff.ravel()))
+    return {
+        "glare": None if glare is None else Glare(*map(tuple, glare.T)),
+        "source": None if white is None and falloff is None else source,
+    }
+
+
+def write_optics(file: h5py.File, owner: Capture | Calibration) -> None:
+    if owner.glare is not None:
+        file["glare"] = np.column_stack([owner.glare.widths_px, owner.glare.shares])
+    if owner.source is not None:
+        file["source_falloff"] = owner.source.falloff
+        _hdf5.write_present(file.attrs, {"source_white_amplitude": owner.source.white_amplitude})

@@ -1,0 +1,84 @@
+"""One frame's way from samples to a result: signal, effects, method, quality."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tofrecon._compute import Backend
+from tofrecon.errors import InputError
+from tofrecon.model import Capture, Downsampling, Result
+from tofrecon.reconstruction._job import Job, Progress
+from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, remove_effects
+from tofrecon.reconstruction.methods import per_pixel
+from tofrecon.reconstruction.methods.auto.descent import auto
+from tofrecon.reconstruction.methods.paper import paper
+from tofrecon.reconstruction.quality.assessment import assess
+from tofrecon.reconstruction.signal.analysis import analyse
+
+_METHODS = {
+    "auto": auto,
+    "paper": paper,
+    "closed-form": per_pixel.closed_form,
+    "matched": per_pixel.matched,
+    "filtered": per_pixel.filtered,
+}
+_MAX_WRAPS = 500
+
+
+def reconstruct_frame(
+    backend: Backend,
+    frame: Capture,
+    settings: Settings,
+    progress: Progress,
+    camera: CameraEffects | None = None,
+    start: np.ndarray | None = None,
+) -> Result:
+    """`camera` is what an earlier frame has shown of the camera; without it, this frame has to."""
+    job = remove_effects(_job(backend, frame, settings, progress, start), frame, settings, camera)
+    estimate = _METHODS[settings.method](job)
+    signal = job.signal
+    parameters: dict[str, Any] = {
+        "upsample": int(job.factor),
+        "depth_range_m": list(job.bounds),
+        "device": backend.name.lower(),
+        "frequencies_hz": frame.sensor.frequencies_hz.tolist(),
+        "noise_floor": signal.noise and signal.noise.floor,
+        "noise_gain": signal.noise and signal.noise.gain,
+        "mismatch": signal.mismatch,
+        **{name: value for effect in job.effects for name, value in effect.parameters.items()},
+        **estimate.parameters,
+    }
+    return Result(
+        method=settings.method,
+        parameters=parameters,
+        energy=estimate.energy,
+        camera=frame.camera and frame.camera.scaled(job.factor),
+        timestamps_s=frame.timestamps_s,
+        **assess(job, estimate),
+    )
+
+
+def camera_effects(backend: Backend, frame: Capture, settings: Settings) -> CameraEffects:
+    """What this frame shows of the camera, for all frames of a recording."""
+    return learn_camera(_job(backend, frame, settings, lambda done, total: None, None), frame, settings)
+
+
+def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsampling]:
+    """The capture with the range that is to be searched, and its K at the chosen factor."""
+    if settings.depth_range_m is not None:
+        capture = replace(capture, depth_range_m=settings.depth_range_m)
+    factor = capture.upsample if settings.upsample is None else settings.upsample
+    imaging = Downsampling(factor, capture.blur_px * max(factor, 0) / capture.upsample)
+    if (far := capture.search_range_m[1]) > _MAX_WRAPS * capture.sensor.wrap_lengths_m.min():
+        raise InputError(f"a range up to {far:g} m spans over {_MAX_WRAPS} wraps; give it in metres")
+    return capture, imaging
+
+
+def _job(
+    backend: Backend, frame: Capture, settings: Settings, progress: Progress, start: np.ndarray | None
+) -> Job:
+    frame, imaging = with_settings(frame, settings)
+    signal, smoothness = analyse(frame, imaging.factor > 1), float(settings.smoothness)
+    return Job(backend, signal, imaging, frame.search_range_m, settings.alpha, smoothness, start, progress)

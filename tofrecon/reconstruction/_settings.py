@@ -1,0 +1,42 @@
+"""What the caller chooses, checked once."""
+
+import math
+from dataclasses import dataclass
+
+from tofrecon.errors import InputError
+
+METHODS = ("auto", "paper", "closed-form", "matched", "filtered")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `reconstruct`, which describes them."""
+
+    method: str = "auto"
+    upsample: int | None = None
+    depth_range_m: tuple[float, float] | None = None
+    alpha: float | None = None
+    smoothness: float = 1.0
+    multipath: str = "auto"
+    self_calibrate: str = "auto"
+
+    def __post_init__(self) -> None:
+        method, alpha = self.method, self.alpha
+        if method not in METHODS:
+            raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+        if method != "paper" and alpha is not None:
+            raise InputError(
+                f"alpha belongs to the method 'paper'; choose that, or use smoothness with {method!r}"
+            )
+        if alpha is not None and not 0 <= alpha < math.inf:
+            raise InputError(f"alpha is {alpha}; give 0 or a positive number, such as 0.4")
+        if not 1e-3 <= self.smoothness <= 1e3:
+            raise InputError(
+                f"the smoothness is {self.smoothness}; give a factor from 0.001 to 1000, such as 2"
+            )
+        if self.multipath not in ("auto", "on", "off"):
+            raise InputError(f"multipath is {self.multipath!r}; choose 'auto', 'on' or 'off'")
+        if self.multipath == "on" and method != "auto":
+            raise InputError(f"only the method 'auto' removes multipath, and {method!r} leaves it in")
+        if self.self_calibrate not in ("auto", "off"):
+            raise InputError(f"self_calibrate is {self.self_calibrate!r}; choose 'auto' or 'off'")

@@ -1,0 +1,1 @@
+"""What the scene and the camera added to a frame, and taking it out again."""
