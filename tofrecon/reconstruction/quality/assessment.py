@@ -23,7 +23,7 @@ _POOR_FIT = 2.0
 
 
 def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
-    """The four images of a result."""
+    """The images of a result."""
     signal, enlarge = job.signal, job.imaging.enlarge
     undecoded = np.isnan(estimate.depth)
     depth = np.where(undecoded, np.float32(job.bounds[0]), estimate.depth)
@@ -38,6 +38,14 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     excess = np.nan_to_num(signal.power - 1) * math.sqrt(signal.channels / 2)
     weak = (excess < _SIGNAL_SIGMAS) & ~np.isnan(signal.power)
     unlit = _unlit(signal, excess)
+    flags, doubt = signal.flags, np.zeros(signal.shape, np.float32)
+    for effect in job.effects:
+        if effect.flags is not None:
+            flags = flags | effect.flags.astype(np.uint8)
+        if effect.doubt_m is not None:
+            doubt += np.nan_to_num(effect.doubt_m) ** 2
+        if effect.no_depth is not None:
+            unlit, weak = unlit | effect.no_depth, weak | effect.no_depth
     invalid = undecoded | enlarge(unlit)
     wrap_evidence = weigh_wraps(job, depth, amplitude, _POOL_RADIUS if estimate.pooled else 0)
 
@@ -49,15 +57,20 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     mixed = floating | enlarge(_block_range(depth, job.factor) > jump) | (enlarge(poor) & (span > jump))
 
     weak |= unlit & (signal.flags == 0)
-    status = enlarge(signal.flags | _flag(weak, Status.LOW_SIGNAL) | _flag(poor, Status.POOR_FIT))
+    status = enlarge(flags | _flag(weak, Status.LOW_SIGNAL) | _flag(poor, Status.POOR_FIT))
     status |= _flag(~invalid & (wrap_evidence < _WRAP_SIGMAS**2), Status.AMBIGUOUS_WRAP)
     status |= _flag(~invalid & mixed, Status.MIXED_EDGE)
     odds = _error_odds(job, estimate, np.minimum(span / jump, 1), surprise)
     odds += np.exp(-np.minimum(wrap_evidence / 8, 30))
+    # An effect's error has long tails, like a Laplace distribution's.
+    undisturbed = -np.expm1(-math.sqrt(2) * _GROSS_ERROR_M / np.sqrt(doubt + 1e-12))
+    spread = signal.depth_noise_m * (0.3 if estimate.pooled else 1.0)
+    variance = enlarge(spread**2 + doubt) + odds / (1 + odds) * np.maximum(span, _GROSS_ERROR_M) ** 2
     return {
         "depth": np.where(invalid, np.nan, depth),
         "amplitude": enlarge(signal.amplitude_unit * amplitude) * (1 if shares is None else shares),
-        "confidence": np.where(invalid, 0, 1 / (1 + odds)),
+        "confidence": np.where(invalid, 0, enlarge(undisturbed) / (1 + odds)),
+        "uncertainty_m": np.where(invalid, np.nan, np.sqrt(variance)),
         "status": status,
     }
 
