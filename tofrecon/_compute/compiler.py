@@ -1,5 +1,9 @@
 """Turning Numba row kernels into self-contained object code."""
 
+import ctypes
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -10,18 +14,44 @@ from numba import types
 from numba.extending import intrinsic
 
 from tofrecon._compute.backend import Kernel
-from tofrecon._compute.native import ENTRY_SYMBOL, target_machine
+from tofrecon._compute.machine import ENTRY_SYMBOL, ENTRY_TYPE, Entry, target_machine
 
 _SCALARS = {"q": types.int64, "f": types.float32}
 _C_LIBRARY = ("memset", "memcpy")
+_C_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_char_p)
 
 
 def compile_entry(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> bytes:
     return bytes(target_machine().emit_object(entry_module(kernels, argument_codes)))
 
 
+def compile_in_memory(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Entry:
+    """The entry by Numba's public interface alone, whose code cannot be stored."""
+    compiled = _compile(kernels, argument_codes)
+    entry: Any = _C_PROTOTYPE(compiled.address)
+    entry.owner = compiled
+    return entry
+
+
 def entry_module(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Any:
     """The optimized LLVM module of a C function that runs a list of rows of one or two kernels."""
+    compiled = _compile(kernels, argument_codes)
+    # The C wrapper reports exceptions through Python. The function inside it only returns a status.
+    return _isolate(llvm.parse_assembly(compiled.inspect_llvm()), compiled.native_name.removeprefix("cfunc."))
+
+
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Kernels mean nothing as Python, so NUMBA_DISABLE_JIT is left to the user's own functions."""
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = disabled
+
+
+@_jit_enabled()
+def _compile(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Any:
     functions = [getattr(import_module(f"{source}_cpu"), name) for source, name in kernels]
     first, second, paired = functions[0], functions[-1], len(functions) > 1
     arguments = types.Tuple(
@@ -47,13 +77,15 @@ def entry_module(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -
                 first(tasks[index] >> 1, *args)
 
     signature = types.void(types.CPointer(types.int32), types.int64, types.voidptr)
-    compiled = numba.cfunc(signature, error_model="numpy")(entry)
-    # The C wrapper reports exceptions through Python. The function inside it only returns a status.
-    return _isolate(llvm.parse_assembly(compiled.inspect_llvm()), compiled.native_name.removeprefix("cfunc."))
+    return numba.cfunc(signature, error_model="numpy")(entry)
 
 
 def _isolate(module: Any, entry_name: str) -> Any:
     """Keep the entry point and what it calls, which must need nothing from Numba or Python."""
+    # Older LLVMs spell a pointer by what it points to.
+    found = re.sub(r"(\{[^}]*\}|\w+)\*+", "ptr", str(module.get_function(entry_name).global_value_type))
+    if found != ENTRY_TYPE:
+        raise RuntimeError(f"Numba's calling convention is {found}, not {ENTRY_TYPE}")
     for symbol in (*module.functions, *module.global_variables):
         if symbol.name == entry_name:
             symbol.name = ENTRY_SYMBOL

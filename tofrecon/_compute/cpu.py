@@ -1,7 +1,6 @@
 """The CPU back end: compiled row kernels, spread over threads and tiled for the cache."""
 
 import math
-import struct
 from collections.abc import Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon._compute.backend import Backend, Kernel
+from tofrecon._compute.machine import pack_arguments
 from tofrecon._compute.native import load_entry
 from tofrecon._compute.threads import run_together, thread_count
 
@@ -71,22 +71,10 @@ def _threads_for(shape: tuple[int, int]) -> int:
 
 def _run(kernels: tuple[Kernel, ...], phases: Sequence[Sequence[np.ndarray]], args: tuple[Any, ...]) -> None:
     """Run the phases in turn, and a phase's task lists side by side. A task is 2 × row + kernel index."""
-    codes, values = zip(*map(_argument, args), strict=True)
+    codes, block = pack_arguments(args)
     entry = load_entry(kernels, codes)
-    block = struct.pack("".join(code[0] for code in codes), *values)
     for phase in phases:
         run_together([partial(entry, tasks.ctypes.data, len(tasks), block) for tasks in phase])
-
-
-def _argument(value: Any) -> tuple[str, Any]:
-    """An argument's `struct` code, for a pointer followed by its element type, and its value."""
-    if isinstance(value, np.ndarray) and value.flags.c_contiguous:
-        return f"P{value.dtype.char}", value.ctypes.data
-    if isinstance(value, int | np.integer):
-        return "q", value
-    if isinstance(value, float | np.floating):
-        return "f", value
-    raise TypeError(f"a kernel takes contiguous arrays and numbers, not {value!r}")
 
 
 @lru_cache(64)

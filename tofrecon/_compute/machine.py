@@ -1,0 +1,82 @@
+"""The CPU that kernels are compiled for, and how compiled code is called on it."""
+
+import ctypes
+import os
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+# A function (tasks, task count, packed arguments) that runs rows of kernels without the GIL.
+Entry = Callable[[int, int, bytes], None]
+
+ENTRY_SYMBOL = "tofrecon_entry"
+# Numba's calling convention: a status is returned, and pointers to the result and an exception come first.
+ENTRY_TYPE = "i32 (ptr, ptr, ptr, i64, ptr)"
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_char_p)
+_RETURNED = (0, -2)
+
+
+def pack_arguments(args: tuple[Any, ...]) -> tuple[tuple[str, ...], bytes]:
+    """The arguments' `struct` codes, for a pointer followed by its element type, and their C struct."""
+    codes, values = zip(*map(_argument, args), strict=True)
+    return codes, struct.pack("".join(code[0] for code in codes), *values)
+
+
+def _argument(value: Any) -> tuple[str, Any]:
+    if isinstance(value, np.ndarray) and value.flags.c_contiguous:
+        return f"P{value.dtype.char}", value.ctypes.data
+    if isinstance(value, int | np.integer):
+        return "q", value
+    if isinstance(value, float | np.floating):
+        return "f", value
+    raise TypeError(f"a kernel takes contiguous arrays and numbers, not {value!r}")
+
+
+def target() -> tuple[str, str, str]:
+    """The triple, which names the architecture and the system, then the CPU's name and features."""
+    import llvmlite.binding as llvm
+
+    triple = llvm.get_process_triple()
+    if name := os.environ.get("NUMBA_CPU_NAME"):
+        return triple, name, os.environ.get("NUMBA_CPU_FEATURES", "")
+    try:
+        return triple, llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return triple, llvm.get_host_cpu_name(), ""
+
+
+def target_machine() -> Any:
+    """LLVM's code generator for this CPU."""
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, cpu, features = target()
+    architecture = llvm.Target.from_triple(triple)
+    relocation = "static" if architecture.name.startswith("x86") else "default"
+    return architecture.create_target_machine(
+        cpu, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
+    )
+
+
+def link(code: bytes) -> Entry:
+    """Load object code, with llvmlite alone."""
+    import llvmlite.binding as llvm
+
+    machine = target_machine()
+    module = llvm.parse_assembly("")
+    module.triple = machine.triple
+    engine = llvm.create_mcjit_compiler(module, machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function: Any = _PROTOTYPE(engine.get_function_address(ENTRY_SYMBOL))
+    function.engine = engine  # The engine owns the machine code.
+
+    def entry(tasks: int, count: int, arguments: bytes) -> None:
+        slots = ctypes.create_string_buffer(16)
+        if function(slots, slots, tasks, count, arguments) not in _RETURNED:
+            raise RuntimeError("a CPU kernel raised an exception")
+
+    return entry
