@@ -3,8 +3,6 @@
 import argparse
 import os
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -15,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from _measure import measure_command
 from maxflow.fastmin import aexpansion_grid
 
 import tofrecon
@@ -26,14 +25,6 @@ from tofrecon.simulation import Exposure
 INTERVALS, LABELS = 24, 128
 # An iteration reads 9 floats a cell and writes 6, if nothing stays in cache.
 BYTES_PER_CELL = 60
-# A child's peak memory starts from its parent's, so a small process in between does the measuring.
-LAUNCHER = """
-import os, subprocess, sys, time
-start = time.perf_counter()
-_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
-print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
-sys.exit(status != 0)
-"""
 
 
 def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
@@ -44,14 +35,6 @@ def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
         work()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
-
-
-def process(*arguments: Any, repeats: int = 3, **environment: str) -> tuple[float, float]:
-    """The median seconds and peak bytes of a whole `tofrecon` command."""
-    command = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "tofrecon", *map(str, arguments)]
-    runs = [subprocess.check_output(command, env=os.environ | environment).split() for _ in range(repeats)]
-    elapsed, peak = np.median(np.array(runs, float), axis=0)
-    return elapsed, peak
 
 
 def speed_up(work: Callable[[], Any]) -> str:
@@ -147,31 +130,31 @@ def time_commands(folder: Path, capture: Capture, yardstick: float, device: str)
     command = "reconstruct", path, "-o", folder / "result.h5", "--device", device
 
     tofrecon.write_capture(capture, path)
-    first = process(*command, repeats=1, TOFRECON_CACHE_DIR=str(folder / "cache"))[0]
-    base, base_peak = process(*command, repeats=5)
+    first = measure_command(*command, repeats=1, TOFRECON_CACHE_DIR=str(folder / "cache"))[0]
+    base, base_peak = measure_command(*command, repeats=5)
     row(
         "`reconstruct`, 370×250 → 740×500",
         f"{base:.2f} s, {base / yardstick:.2f}× α-expansion; {base_peak / 1e6:.0f} MB",
     )
-    taken, peak = process(*command, "--method", "paper")
+    taken, peak = measure_command(*command, "--method", "paper")
     row(
         "The same with `--method paper`",
         f"{taken:.1f} s, {taken / yardstick:.2f}× α-expansion; {peak / 1e6:.0f} MB",
     )
-    row("The same with `--method filtered`", f"{process(*command, '--method', 'filtered')[0]:.2f} s")
+    row("The same with `--method filtered`", f"{measure_command(*command, '--method', 'filtered')[0]:.2f} s")
     row("First run, with compilation", f"{first:.0f} s")
 
     tofrecon.write_capture(paper_experiment(scene.resized((1580, 2340))), path)
-    taken, peak = process(*command)
+    taken, peak = measure_command(*command)
     row("Ten times the pixels", f"{taken / base:.1f}× the time, {peak / base_peak:.1f}× the memory")
 
     sensor = Sensor([16e6, 80e6, 120e6], 3, Trapezoid())
     tofrecon.write_capture(
         tofrecon.simulate(scene.resized((960, 1280)), sensor=sensor, noise=Exposure()), path
     )
-    taken, peak = process(*command, "--depth-range", 0.5, 18.5, repeats=1)
+    taken, peak = measure_command(*command, "--depth-range", 0.5, 18.5, repeats=1)
     row("640×480 → 1280×960, three frequencies, 18 m", f"{taken:.1f} s, {peak / 1e9:.2f} GB")
-    row("`tofrecon --help`", f"{process('--help')[0]:.2f} s")
+    row("`tofrecon --help`", f"{measure_command('--help')[0]:.2f} s")
 
 
 def main() -> None:
