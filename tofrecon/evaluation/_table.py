@@ -2,13 +2,12 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from tofrecon._version import __version__
-
-if TYPE_CHECKING:
-    from tofrecon.evaluation.comparison import Comparison, MethodRun
+from tofrecon.evaluation._method_run import MethodRun
 
 _VERSION = 1
 
@@ -25,14 +24,21 @@ _COLUMNS = {
 }
 
 
-def table_cells(comparison: "Comparison") -> list[list[str]]:
+class Scored(Protocol):
+    """What a table needs of a comparison."""
+
+    @property
+    def runs(self) -> Mapping[str, MethodRun]: ...
+
+
+def table_cells(comparison: Scored) -> list[list[str]]:
     """The headings, then one row a method."""
     scores = {name: _scores(run) for name, run in comparison.runs.items()}
     headings = [_COLUMNS[key][0] for key in next(iter(scores.values()))]
     return [["Method", *headings], *([name, *map(_cell, row, row.values())] for name, row in scores.items())]
 
 
-def markdown_table(comparison: "Comparison") -> str:
+def markdown_table(comparison: Scored) -> str:
     rows = table_cells(comparison)
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     rows.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
@@ -40,7 +46,7 @@ def markdown_table(comparison: "Comparison") -> str:
     return "\n".join(f"| {line} |" for line in lines)
 
 
-def metrics_json(comparison: "Comparison") -> str:
+def metrics_json(comparison: Scored) -> str:
     methods = {
         name: {
             # JSON has no NaN.
@@ -57,7 +63,7 @@ def metrics_json(comparison: "Comparison") -> str:
     return json.dumps(header | {"methods": methods}, indent=2)
 
 
-def _scores(run: "MethodRun") -> dict[str, float]:
+def _scores(run: MethodRun) -> dict[str, float]:
     errors = {} if run.errors is None else asdict(run.errors)
     return errors | {"valid_share": run.valid_share, "rms_residual": run.rms_residual, "seconds": run.seconds}
 

@@ -12,8 +12,9 @@ from scipy.ndimage import uniform_filter
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.evaluation._images import resampled
+from tofrecon.evaluation._method_run import MethodRun
 from tofrecon.evaluation._table import markdown_table
-from tofrecon.evaluation.metrics import DepthErrors, data_residual, depth_errors
+from tofrecon.evaluation.metrics import data_residual, depth_errors
 from tofrecon.model import Capture, Result, Sensor
 from tofrecon.model._holes import filled
 from tofrecon.reconstruction import METHODS, reconstruct
@@ -24,32 +25,6 @@ DEFAULT_METHODS = ("closed-form", "matched", "filtered", "paper", "auto")
 _FROM_TRUTH = "paper-from-truth"
 _WARM_UP_PX = 24
 _STEPS_PER_METHOD = 100
-
-
-@dataclass(frozen=True, eq=False)
-class MethodRun:
-    """One method's result and scores.
-
-    Attributes:
-        seconds: wall-clock time, without loading or compiling the method's kernels.
-        errors: against the ground truth, if there is one.
-        residual: the image of `data_residual`.
-    """
-
-    result: Result
-    seconds: float
-    errors: DepthErrors | None
-    residual: np.ndarray
-
-    @property
-    def valid_share(self) -> float:
-        return float(np.isfinite(self.result.depth).mean())
-
-    @property
-    def rms_residual(self) -> float:
-        """Over the whole image, in the samples' unit."""
-        values = self.residual[np.isfinite(self.residual)]
-        return float(np.sqrt(np.mean(values**2))) if values.size else np.nan
 
 
 @dataclass(frozen=True, eq=False)
