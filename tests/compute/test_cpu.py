@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from tofrecon._compute import Kernels
+from tofrecon import InputError
+from tofrecon._compute import Kernels, Planes, backend_for, compiler, native, sources, toolchain
 from tofrecon._compute.compiler import entry_module
 from tofrecon._compute.cpu import _wavefronts
 
@@ -57,7 +58,7 @@ def test_the_lifting_iteration_is_vector_code():
 
 
 def test_kernels_compile_once_and_a_damaged_cache_is_rebuilt(tmp_path):
-    first, second = run_program(tmp_path), run_program(tmp_path)
+    first, second = run_program(tmp_path, NUMBA_DISABLE_JIT="1"), run_program(tmp_path)
     assert (first.stdout, second.stdout) == ("10.0 True\n", "10.0 False\n")
     assert "compiling kernels" in first.stderr
     assert not second.stderr
@@ -72,6 +73,80 @@ def test_kernels_run_without_a_writable_cache_and_without_wide_vectors(tmp_path,
     run = run_program(tmp_path / "file" / "cache", NUMBA_CPU_NAME=cpu)
     assert run.stdout == "10.0 True\n"
     assert "set TOFRECON_CACHE_DIR" in run.stderr
+
+
+def key_of(source):
+    return native.cache_key((Kernels(source)["any"],), ("q",))
+
+
+@pytest.mark.parametrize(
+    ("edited", "matters"),
+    [
+        ("tofrecon.optim.lifting._lifting_cpu", True),
+        ("tofrecon.optim.lifting._local_cpu", True),
+        ("tofrecon.optim.lifting._layout", True),
+        ("tofrecon._compute.lanes", True),
+        ("tofrecon._compute.planes", True),
+        ("tofrecon._compute.compiler", True),
+        ("tofrecon._compute._probe_cpu", False),
+        ("tofrecon.optim.lifting.solver", False),
+    ],
+)
+def test_a_kernels_key_follows_just_the_sources_that_it_imports(monkeypatch, edited, matters):
+    before, text = key_of("tofrecon.optim.lifting._lifting"), sources._text
+    monkeypatch.setattr(sources, "_text", lambda name: text(name) + "#" if name == edited else text(name))
+    assert (key_of("tofrecon.optim.lifting._lifting") != before) == matters
+
+
+def test_another_architecture_or_system_has_another_key_even_for_a_generic_cpu(monkeypatch):
+    monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
+    keys = set()
+    for triple in ("x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu", "x86_64-pc-windows-msvc"):
+        monkeypatch.setattr("llvmlite.binding.get_process_triple", lambda triple=triple: triple)
+        keys.add(key_of("tofrecon._compute._probe"))
+    assert len(keys) == 3
+
+
+@pytest.fixture
+def number_points(tmp_path, monkeypatch):
+    """Runs a kernel as a new installation would."""
+    monkeypatch.setenv("TOFRECON_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("tofrecon._compute.cpu.load_entry", native.load_entry.__wrapped__)
+    monkeypatch.setattr(toolchain, "object_code_works", toolchain.object_code_works.__wrapped__)
+
+    def run():
+        planes = Planes(backend_for("cpu"), (2, 3))
+        out = planes.zeros()
+        planes.backend.launch(Kernels("tofrecon._compute._probe")["number_points"], planes.shape, 2.0, out)
+        return planes.view(out).ravel().tolist()
+
+    return run
+
+
+def does_nothing(*_):
+    return lambda *_: None
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value", "said"),
+    [
+        (compiler, "ENTRY_TYPE", "i32 (ptr, ptr, i64, ptr)", "calling convention"),
+        (toolchain, "link", does_nothing, "wrong result"),
+    ],
+)
+def test_code_that_fails_its_check_is_never_stored_and_kernels_still_run(
+    number_points, monkeypatch, tmp_path, caplog, module, name, value, said
+):
+    monkeypatch.setattr(module, name, value)
+    assert number_points() == [0, 2, 4, 6, 8, 10]
+    assert re.search(f"each run compiles .*{said}.*pip install", caplog.text)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_numba_that_cannot_compile_is_named_with_a_remedy(number_points, monkeypatch):
+    monkeypatch.setattr("numba.cfunc", None)
+    with pytest.raises(InputError, match=r"Numba \d.* cannot compile .*TypeError.*pip install 'numba"):
+        number_points()
 
 
 def test_kernels_still_run_in_a_thread_that_outlives_the_main_one():

@@ -43,6 +43,14 @@ def kernel_does_nothing(patch, cupy):
     patch.setattr(cupy, "RawModule", lambda **options: module())
 
 
+def compiler_rejects(major, minor):
+    def sabotage(patch, cupy):
+        patch.setattr(cupy, "RawModule", raising(RuntimeError("invalid value for --gpu-architecture")))
+        patch.setattr(cupy.cuda.runtime, "getDeviceProperties", lambda gpu: {"major": major, "minor": minor})
+
+    return sabotage
+
+
 # How to break the machine, what is then said, and whether "auto" says it too.
 FAULTS = {
     "no cupy": (
@@ -64,6 +72,8 @@ FAULTS = {
         r"does not run on GPU 0 \(OSError: no libnvrtc\); install",
         True,
     ),
+    "old gpu": (compiler_rejects(7, 0), r"capability 7.0 needs CUDA 12.*install tofrecon\[cuda12\];", True),
+    "new gpu": (compiler_rejects(7, 5), r"architecture\); install .* whichever CUDA version", True),
     "full": (
         lambda patch, cupy: patch.setattr(cupy, "zeros", raising(runtime_error(2))),
         "no free memory; end other programs",

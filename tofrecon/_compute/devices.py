@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -18,7 +18,12 @@ from tofrecon.errors import InputError
 DEVICES = ("auto", "cpu", "cuda")
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
-_INSTALL = "install tofrecon[cuda12] or tofrecon[cuda13], whichever CUDA version `nvidia-smi` shows"
+_INSTALL = (
+    "install tofrecon[cuda12] or tofrecon[cuda13], whichever CUDA version `nvidia-smi` shows, "
+    "but always tofrecon[cuda12] for a GPU below compute capability 7.5"
+)
+# CUDA 13's compiler knows no older GPU, although their drivers may announce it.
+_LEAST_CAPABILITY_OF_CUDA_13 = 7, 5
 # Values of cudaError_t.
 _NO_MEMORY, _STUB_DRIVER, _OLD_DRIVER, _NO_DEVICE = 2, 34, 35, 100
 _PROBE_LOCK = threading.Lock()
@@ -138,8 +143,23 @@ def _trial_run_on(process: int, gpu: int) -> _Obstacle | None:
     except Exception as error:
         if isinstance(error, MemoryError) or getattr(error, "status", None) == _NO_MEMORY:
             raise MemoryError from error
-        return _Obstacle(f"a test kernel does not run on GPU {gpu} ({_summary(error)})", _INSTALL, True)
+        return _Obstacle(f"a test kernel does not run on GPU {gpu} ({_summary(error)})", _remedy(gpu), True)
     return _Obstacle(f"a test kernel gave a wrong result on GPU {gpu}", "reinstall the driver and CuPy", True)
+
+
+def _remedy(gpu: int) -> str:
+    """For a GPU on which the test kernel does not run."""
+    import cupy
+
+    with suppress(Exception):
+        properties = cupy.cuda.runtime.getDeviceProperties(gpu)
+        major, minor = properties["major"], properties["minor"]
+        if (major, minor) < _LEAST_CAPABILITY_OF_CUDA_13:
+            return (
+                f"its compute capability {major}.{minor} needs CUDA 12, whatever `nvidia-smi` shows: "
+                "uninstall every cupy package and install tofrecon[cuda12]"
+            )
+    return _INSTALL
 
 
 def _does_not_start(error: Exception) -> _Obstacle:
