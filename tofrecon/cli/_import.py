@@ -69,9 +69,9 @@ def run(args: argparse.Namespace) -> None:
     from tofrecon.errors import InputError
     from tofrecon.io import SensorProfile, import_capture, read_profile, write_profile
     from tofrecon.io._files import check_output
-    from tofrecon.io._foreign._profile import overridden
-    from tofrecon.io._foreign._settings import KEYS
     from tofrecon.io._foreign.readers.sources import find_files
+    from tofrecon.io._foreign.settings.options import KEYS
+    from tofrecon.io._foreign.settings.profile import overridden
     from tofrecon.io.describe import describe
 
     profile = SensorProfile(**{field: getattr(args, key, None) for field, key in KEYS.items()})

@@ -1,12 +1,12 @@
-from ._foreign._checks import check_capture as check_capture
-from ._foreign._open import import_capture as import_capture, open_recording as open_recording
-from ._foreign._profile import SensorProfile as SensorProfile
-from ._foreign._profile_files import (
+from ._foreign.importing import import_capture as import_capture, open_recording as open_recording
+from ._foreign.plausibility.check import check_capture as check_capture
+from ._foreign.settings.frequencies import parse_frequencies as parse_frequencies
+from ._foreign.settings.profile import SensorProfile as SensorProfile
+from ._foreign.settings.profile_files import (
     built_in_profiles as built_in_profiles,
     read_profile as read_profile,
     write_profile as write_profile,
 )
-from ._foreign.settings.frequencies import parse_frequencies as parse_frequencies
 from .calibrations import read_calibration as read_calibration, write_calibration as write_calibration
 from .captures import (
     CaptureFile as CaptureFile,

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.io._foreign import _metadata
+from tofrecon.io._foreign import _stored_settings
 from tofrecon.io._foreign._advice import recognised_sensor
-from tofrecon.io._foreign._decoding import Decoder
-from tofrecon.io._foreign._profile import SensorProfile, overridden, stated_camera
-from tofrecon.io._foreign._profile_files import read_profile
-from tofrecon.io._foreign._stack import choose, stack_up
+from tofrecon.io._foreign.decoding.decoder import Decoder
+from tofrecon.io._foreign.layout.stacks import choose, stack_up
 from tofrecon.io._foreign.readers.sources import Files, refusal
+from tofrecon.io._foreign.settings.profile import SensorProfile, overridden, stated_camera
+from tofrecon.io._foreign.settings.profile_files import read_profile
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 from tofrecon.io.captures import Recording
 from tofrecon.model import Capture, Sensor
@@ -99,7 +99,7 @@ class ForeignRecording(Recording):
                 )
             profile, stored_type = replace(profile, components="iq"), np.zeros((), stored_type).real.dtype
         self._decoder = decoder = Decoder(profile, stored_type)
-        frequencies, steps = _metadata.frequencies_hz(files, profile), self._steps_rad(profile)
+        frequencies, steps = _stored_settings.frequencies_hz(files, profile), self._steps_rad(profile)
         size = 2 if not decoder.has_steps else None if steps is None else steps.size
         self._stacks = stack_up(files, chosen, profile, len(frequencies), size)
         counts = [stack.layout.frame_count for stack in self._stacks]
@@ -116,11 +116,11 @@ class ForeignRecording(Recording):
         self._header = Capture(
             np.broadcast_to(np.zeros((), decoder.dtype), shape),
             self.sensor,
-            camera=stated_camera(profile, _metadata.stored_camera(files)),
+            camera=stated_camera(profile, _stored_settings.stored_camera(files)),
             depth_range_m=profile.depth_range_m,
             saturation_level=decoder.saturation_level,
         )
-        self._per_frame = _metadata.per_frame_values(files, profile, counts)
+        self._per_frame = _stored_settings.per_frame_values(files, profile, counts)
 
     def _steps_rad(self, profile: SensorProfile) -> np.ndarray | None:
         if not self._decoder.has_steps:
@@ -132,4 +132,4 @@ class ForeignRecording(Recording):
             return None
         if profile.steps_deg:
             return np.radians(profile.steps_deg)
-        return _metadata.stored_array(self._files, "phase_steps_rad")
+        return _stored_settings.stored_array(self._files, "phase_steps_rad")

@@ -12,10 +12,11 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, require_file
 from tofrecon.io._foreign._advice import Entry, advice, likely_samples, natural_order
-from tofrecon.io._foreign._arrays import Dump, NpyFile, NpzFile
-from tofrecon.io._foreign._container import Container, Index, reporting_damage
-from tofrecon.io._foreign._hdf5_files import Hdf5File
-from tofrecon.io._foreign._profile import SensorProfile
+from tofrecon.io._foreign.readers.container import Container, Index, reporting_damage
+from tofrecon.io._foreign.readers.dumps import Dump
+from tofrecon.io._foreign.readers.hdf5 import Hdf5File
+from tofrecon.io._foreign.readers.numpy_files import NpyFile, NpzFile
+from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
@@ -52,11 +53,11 @@ def open_container(path: Path, profile: SensorProfile) -> Container:
         if kind in _HDF5_SUFFIXES:
             return Hdf5File(path)
         if kind == ".mat":
-            from tofrecon.io._foreign._matlab import MatFile
+            from tofrecon.io._foreign.readers.matlab import MatFile
 
             return MatFile(path)
         if kind in (".png", ".tif", ".tiff"):
-            from tofrecon.io._foreign._images import PngFile, TiffFile
+            from tofrecon.io._foreign.readers.images import PngFile, TiffFile
 
             return PngFile(path) if kind == ".png" else TiffFile(path)
         if kind in (".npy", ".npz"):

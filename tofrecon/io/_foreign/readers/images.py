@@ -12,7 +12,7 @@ from PIL import Image, PngImagePlugin
 
 from tofrecon.errors import InputError
 from tofrecon.io._foreign._advice import Entry
-from tofrecon.io._foreign._container import Container, Index
+from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 
 _GREY_TYPES = {"L": np.uint8, "I;16": np.uint16, "I": np.uint16}

@@ -7,10 +7,10 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign._advice import recognised_sensor
-from tofrecon.io._foreign._profile import SensorProfile
-from tofrecon.io._foreign._settings import KEYS
 from tofrecon.io._foreign.readers.sources import Files, matching_names, refusal
 from tofrecon.io._foreign.settings.frequencies import format_frequencies, parse_frequencies
+from tofrecon.io._foreign.settings.options import KEYS
+from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.model import Camera
 from tofrecon.model.capture import PER_FRAME_FIELDS
 

@@ -5,8 +5,13 @@ import warnings
 import numpy as np
 
 from tofrecon.errors import DataWarning
-from tofrecon.io._foreign._check_phases import phase_problem
-from tofrecon.io._foreign._check_samples import emptiness, encoding_problem, pattern_problem, unmarked_code
+from tofrecon.io._foreign.plausibility.phases import phase_problem
+from tofrecon.io._foreign.plausibility.samples import (
+    emptiness,
+    encoding_problem,
+    pattern_problem,
+    unmarked_code,
+)
 from tofrecon.model import Capture
 
 _PATCH = (2, 4)

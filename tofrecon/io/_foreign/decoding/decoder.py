@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tofrecon.io._foreign._profile import SensorProfile
+from tofrecon.io._foreign.settings.profile import SensorProfile
 
 # A stray line of metadata in a frame is no evidence against the encoding.
 _TOLERATED_MISFITS = 0.01

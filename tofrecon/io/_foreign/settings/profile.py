@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io._foreign._settings import SETTINGS
 from tofrecon.io._foreign.settings.frequencies import Frequencies
+from tofrecon.io._foreign.settings.options import SETTINGS
 from tofrecon.model import Camera
 
 Numbers = Sequence[float]

@@ -9,9 +9,9 @@ from typing import Any
 
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
-from tofrecon.io._foreign._profile import SensorProfile, overridden, stated
-from tofrecon.io._foreign._settings import KEYS
 from tofrecon.io._foreign.settings.frequencies import format_frequencies
+from tofrecon.io._foreign.settings.options import KEYS
+from tofrecon.io._foreign.settings.profile import SensorProfile, overridden, stated
 from tofrecon.io._text import read_text
 
 _BUILT_IN = Path(__file__).parent / "sensors"

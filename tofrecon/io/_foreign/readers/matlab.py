@@ -7,7 +7,7 @@ import numpy as np
 from scipy.io import loadmat, whosmat
 
 from tofrecon.io._foreign._advice import Entry
-from tofrecon.io._foreign._container import Container, Index
+from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._files import PathLike, check_hdf5_output
-from tofrecon.io._foreign._checks import check_capture
-from tofrecon.io._foreign._metadata import one_a_frame
-from tofrecon.io._foreign._profile import SensorProfile, stated, stated_camera
-from tofrecon.io._foreign._profile_files import read_profile
 from tofrecon.io._foreign._recording import ForeignRecording
-from tofrecon.io._foreign._settings import KEYS
+from tofrecon.io._foreign._stored_settings import one_a_frame
+from tofrecon.io._foreign.plausibility.check import check_capture
 from tofrecon.io._foreign.readers.sources import find_files
 from tofrecon.io._foreign.settings.frequencies import Frequencies, parse_frequencies
+from tofrecon.io._foreign.settings.options import KEYS
+from tofrecon.io._foreign.settings.profile import SensorProfile, stated, stated_camera
+from tofrecon.io._foreign.settings.profile_files import read_profile
 from tofrecon.io._hdf5 import stored_kind
 from tofrecon.io.captures import CaptureFile, Recording, write_capture, write_frames
 from tofrecon.model import Capture

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.io._foreign._settings import MAX_STEPS
+from tofrecon.io._foreign.settings.options import MAX_STEPS
 
 _USUAL_STEPS = 4
 # More images than this in a row are taken for several frames, unless the steps are stated.

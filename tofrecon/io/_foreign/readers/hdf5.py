@@ -7,7 +7,7 @@ import numpy as np
 
 from tofrecon.io import _hdf5
 from tofrecon.io._foreign._advice import Entry
-from tofrecon.io._foreign._container import Container, Index
+from tofrecon.io._foreign.readers.container import Container, Index
 
 _MAX_CELLS = 2**16
 

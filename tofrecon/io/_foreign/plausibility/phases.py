@@ -6,7 +6,7 @@ from math import gcd
 
 import numpy as np
 
-from tofrecon.io._foreign._check_samples import FEWEST_PATCHES, harmonic_share
+from tofrecon.io._foreign.plausibility.samples import FEWEST_PATCHES, harmonic_share
 from tofrecon.model import Capture, Sensor
 from tofrecon.model.sensor import fundamentals
 

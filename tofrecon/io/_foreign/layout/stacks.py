@@ -7,10 +7,10 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._foreign._advice import Entry, likely_axes
-from tofrecon.io._foreign._container import Index
-from tofrecon.io._foreign._layout import Layout, fit_layout
-from tofrecon.io._foreign._profile import SensorProfile
+from tofrecon.io._foreign.layout.axes import Layout, fit_layout
+from tofrecon.io._foreign.readers.container import Index
 from tofrecon.io._foreign.readers.sources import Files, choose_arrays
+from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_frame_count, check_size
 
 # Up to this many things along the first of four axes may as well be frequencies as frames.

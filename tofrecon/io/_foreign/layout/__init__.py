@@ -1,0 +1,1 @@
+"""Where in the stored arrays each frame, frequency and step lies."""

@@ -1,0 +1,1 @@
+"""Whether samples agree with what is stated about them."""
