@@ -227,3 +227,37 @@ def test_the_input_is_never_replaced(refused, tmp_path):
 def test_an_unknown_kind_is_refused(tmp_path):
     with pytest.raises(InputError, match="'z' or 'radial'"):
         export(result_of([[1]]), tmp_path / "depth.png", kind="Z")
+
+
+@pytest.mark.parametrize("factor", [1, 2])
+def test_a_lens_file_replaces_the_stored_camera(cli, refused, stored, tmp_path, factor):
+    distortion = -0.15, 0.04, 1e-3, 0, 0.01
+    lens = cv2.FileStorage(str(tmp_path / "lens.yml"), cv2.FILE_STORAGE_WRITE)
+    lens.write("image_width", 24)
+    lens.write("image_height", 16)
+    lens.write("camera_matrix", Camera.pinhole(*SENSOR_INTRINSICS).matrix)
+    lens.write("distortion_coefficients", np.array([distortion]))
+    lens.release()
+    radial, wrong = wall(factor, distortion)[1], Camera(np.diag([9, 9, 1]), [0.1, 0, 0, 0])
+    options = "-o", tmp_path / "z.npy", "--lens", tmp_path / "lens.yml"
+    path = stored(result_of(radial, camera=wrong, parameters={"upsample": factor}))
+    cli("export", path, *options)
+    np.testing.assert_allclose(np.load(tmp_path / "z.npy"), WALL_Z, atol=1e-5)
+    assert "either it or them" in refused("export", path, *options, "--distortion", 0, 0, 0, 0)
+    assert "24×16 pixels, but the data have 20×" in refused(
+        "export", stored(result_of(radial[:, :20])), *options
+    )
+
+
+def test_only_the_pixels_beyond_a_lens_models_fold_are_invalid(tmp_path):
+    camera = Camera(Camera.pinhole(*SENSOR_INTRINSICS).matrix, [-0.4, 0, 0, 0])
+    row, column = np.indices((16, 24))
+    # r (1 − 0.4 r²) peaks at r² = 1 / 1.2.
+    inside = np.hypot((column - 11.2) / 20, (row - 7.9) / 22) < 2 / 3 / np.sqrt(1.2)
+    result = result_of(np.ones((16, 24)), camera=camera)
+    for name in "z.npy", "cloud.ply":
+        with pytest.warns(DataWarning, match=f"before {(~inside).sum()} of the 384 pixels"):
+            assert export(result, tmp_path / name).valid_share == inside.mean()
+    np.testing.assert_array_equal(np.isfinite(np.load(tmp_path / "z.npy")), inside)
+    np.testing.assert_allclose(np.linalg.norm(read_points(tmp_path / "cloud.ply"), axis=1), 1, atol=1e-6)
+    assert export(result, tmp_path / "radial.npy", kind="radial").valid_share == 1

@@ -17,6 +17,8 @@ DISTANCES = np.random.default_rng(0).uniform(1, 5, (30, 40))
         [-0.2, 0.05, 0.002, -0.003],
         [0.1, -0.2, 0, 0, 0.09],
         [0.5, 0.1, 0.001, 0.002, 0.01, 0.8, 0.2, 0.03],
+        [0.1, -0.05, 0.001, 0, 0.01, 0.2, 0, 0, 0.004, -0.002, 0.003, 0.001],
+        [0.1, -0.05, 0.001, 0, 0.01, 0.2, 0, 0, 0.004, -0.002, 0.003, 0.001, 0.03, -0.05],
     ],
 )
 def test_opencv_projects_each_point_back_onto_its_pixel(distortion):
@@ -25,6 +27,29 @@ def test_opencv_projects_each_point_back_onto_its_pixel(distortion):
     pixels, _ = cv2.projectPoints(points.reshape(-1, 3), np.zeros(3), np.zeros(3), MATRIX, coefficients)
     assert_allclose(pixels.reshape(30, 40, 2), np.dstack(np.meshgrid(range(40), range(30))), atol=1e-6)
     assert_allclose(np.linalg.norm(points, axis=-1), DISTANCES)
+
+
+@pytest.mark.parametrize(
+    ("k1", "k2", "k3"), [(-0.3, 0.1, -0.02), (-0.4, 0, 0), (-0.6, 0.12, 0), (0.4, -0.5, 0), (-0.6, 0, 0.05)]
+)
+def test_only_the_pixels_beyond_a_fold_have_no_ray(k1, k2, k3):
+    """Some of these models rise again farther out, where they would give a ray far off the true one."""
+    radius = np.linspace(0, 3, 300_001)
+    seen = radius * (1 + k1 * radius**2 + k2 * radius**4 + k3 * radius**6)
+    fold = np.argmax(np.diff(seen) < 0)
+    row, column = np.indices((60, 80))
+    pixel = np.hypot(column - 39.5, row - 29.5) / 45
+    expected = 1 / np.hypot(1, np.interp(pixel, seen[: fold + 1], radius[: fold + 1], right=np.nan))
+    rays = Camera(Camera.pinhole(45, 45, 39.5, 29.5).matrix, [k1, k2, 0, 0, k3]).rays((60, 80))
+    assert 0 < np.isnan(expected).mean() < 0.7
+    assert_allclose(rays[..., 2], expected, atol=1e-5)
+
+
+def test_a_pole_beside_a_zero_is_no_fold():
+    above = np.polynomial.polynomial.polymul([1, -0.1], [1, -1 / 0.09])
+    rational = Camera(MATRIX, [*above[1:], 0, 0, 0, -1 / 0.090001, 0, 0]).rays((30, 40))
+    error = np.abs(rational - Camera(MATRIX, [-0.1, 0, 0, 0]).rays((30, 40))).max(axis=-1)
+    assert np.mean(error < 1e-3) > 0.99
 
 
 def test_radial_distance_and_z_follow_pythagoras():

@@ -24,6 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, meaning in ("z", "depth along the optical axis"), ("radial", "distance along each pixel's ray"):
         kind.add_argument(f"--{name}", dest="kind", action="store_const", const=name, help=meaning)
     parser.add_argument(
+        "--lens", metavar="FILE", help="OpenCV's or ROS's YAML file, or a calibration (default: as stored)"
+    )
+    parser.add_argument(
         "--intrinsics",
         nargs=4,
         type=float,
@@ -35,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=float,
         metavar="K",
-        help="OpenCV's k1 k2 p1 p2 [k3 [k4 k5 k6]] (default: as stored)",
+        help="OpenCV's 4, 5, 8, 12 or 14 coefficients, from k1 k2 p1 p2 on (default: as stored)",
     )
     parser.add_argument(
         "--min-confidence", type=float, default=0.0, metavar="C", help="drop pixels below C, from 0 to 1"
@@ -58,6 +61,7 @@ def run(args: argparse.Namespace) -> None:
             kind=args.kind,
             camera=args.intrinsics and Camera.pinhole(*args.intrinsics),
             distortion=args.distortion,
+            lens=args.lens,
             min_confidence=args.min_confidence,
             frame=args.frame,
             preview=args.preview,
@@ -69,7 +73,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"wrote {files}: {_CONTENTS[written.kind]}, {written.valid_share:.1%} of the pixels valid")
     if written.camera is None:
         if args.kind is None:
-            print("the result has no intrinsics; for Z depth, give --intrinsics FX FY CX CY")
+            print("the result has no intrinsics; for Z depth, give --lens FILE or --intrinsics FX FY CX CY")
     elif written.kind != "points" and not args.preview:
         (fx, _, cx), (_, fy, cy), _ = written.camera.matrix
         print(f"intrinsics of this image: fx {fx:g}, fy {fy:g}, cx {cx:g}, cy {cy:g}")

@@ -30,7 +30,9 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path
     for source in inputs:
         if source is not None and path.exists() and Path(source).exists() and path.samefile(source):
             raise InputError(f"the output {path} is also an input; choose another output name")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    folder = next((parent for parent in path.absolute().parents if parent.exists()), None)
+    if folder is None:
+        raise InputError(f"cannot write {path}: its drive or share does not exist; choose another place")
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {path}: {folder} is not a writable folder; choose another place")
     return path

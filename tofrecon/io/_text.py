@@ -1,6 +1,7 @@
 """Reading text files as editors on any system save them."""
 
 import codecs
+import re
 
 from tofrecon.io._files import PathLike, require_file
 
@@ -16,3 +17,9 @@ def read_text(path: PathLike) -> str:
         encoding = "utf-8-sig"
     # Keys and numbers are ASCII, so a legacy code page can spoil only comments and names.
     return "\n".join(raw.decode(encoding, errors="replace").splitlines()) + "\n"
+
+
+def without_invisibles(text: str) -> str:
+    """Pasted text without the marks that do not show, and with plain spaces and minus signs."""
+    text = re.sub("[\ufeff\u200b-\u200f\u2060\x1a\0]", "", text).replace("−", "-")
+    return re.sub(r"[^\S\n\t]", " ", text)

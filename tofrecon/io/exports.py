@@ -13,6 +13,7 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.io import _export_formats as formats, _hdf5
 from tofrecon.io._files import PathLike, atomic_output, check_output
 from tofrecon.io._pfm import write_pfm
+from tofrecon.io.lenses import read_lens
 from tofrecon.io.results import read_result
 from tofrecon.model import Camera, Result
 from tofrecon.model._checks import depth_interval, finite_array
@@ -48,6 +49,7 @@ def export(
     kind: Literal["z", "radial"] | None = None,
     camera: Camera | None = None,
     distortion: ArrayLike | None = None,
+    lens: PathLike | None = None,
     min_confidence: float = 0.0,
     frame: int | None = None,
     preview: bool = False,
@@ -62,7 +64,8 @@ def export(
     Args:
         kind: what an image holds. By default Z where the intrinsics are known, and otherwise radial.
         camera: the geometry at sensor resolution, in place of the stored one.
-        distortion: k1, k2, p1, p2[, k3[, k4, k5, k6]], in place of the stored lens distortion.
+        distortion: OpenCV's coefficients, in place of the stored lens distortion.
+        lens: a file for `read_lens`, in place of both.
         min_confidence: pixels below it become invalid.
         frame: only this frame of a recording.
         preview: write the `.png` as a coloured picture with a scale.
@@ -76,14 +79,18 @@ def export(
     numbered = len(shape) == 3 and suffix not in _STACKED
     paths = [path.with_stem(f"{path.stem}_{index:06}") for index in range(count)] if numbered else [path]
     for output in paths:
-        check_output(output, [None if isinstance(result, Result) else result])
-    camera = _camera(read(0), camera, distortion)
+        check_output(output, [None if isinstance(result, Result) else result, lens])
+    if lens is not None and (camera is not None or distortion is not None):
+        raise InputError("a lens file states the intrinsics and the distortion; give either it or them")
+    camera = _camera(read(0), camera, distortion) if lens is None else _lens(read(0), lens)
     chosen = "points" if suffix == ".ply" else kind or ("radial" if camera is None else "z")
-    rays = None if chosen == "radial" else _required(camera).rays(shape)
+    rays = None if chosen == "radial" else _rays(_required(camera), shape)
     valid_counts: list[int] = []
 
     def depth_of(image: Result) -> np.ndarray:
         kept = np.isfinite(image.depth) & (np.nan_to_num(image.confidence) >= np.float32(min_confidence))
+        if rays is not None:
+            kept &= np.isfinite(rays[..., 2])
         depth = np.where(kept, image.depth, np.nan)
         if rays is not None and chosen == "z":
             depth = (depth * rays[..., 2]).astype(np.float32)
@@ -153,9 +160,7 @@ def _camera(result: Result, intrinsics: Camera | None, distortion: ArrayLike | N
     """The geometry at the result's resolution: what was given, and the stored values for the rest."""
     camera = result.camera
     if intrinsics is not None:
-        factor = result.parameters.get("upsample", 1)
-        if not isinstance(factor, int | float) or not factor >= 1:
-            raise InputError(f"the result records an upsampling factor of {factor!r}; reconstruct it again")
+        factor = _upsampling(result)
         stored = None if camera is None else camera.distortion
         given = intrinsics.distortion
         camera = Camera(intrinsics.matrix, stored if given is None else given).scaled(factor)
@@ -163,6 +168,30 @@ def _camera(result: Result, intrinsics: Camera | None, distortion: ArrayLike | N
     if distortion is not None:
         camera = Camera(_required(camera).matrix, finite_array("distortion", distortion))
     return camera
+
+
+def _lens(result: Result, path: PathLike) -> Camera:
+    factor = _upsampling(result)
+    return read_lens(path, tuple(round(side / factor) for side in result.depth.shape)).scaled(factor)
+
+
+def _upsampling(result: Result) -> float:
+    factor = result.parameters.get("upsample", 1)
+    if not isinstance(factor, int | float) or not factor >= 1:
+        raise InputError(f"the result records an upsampling factor of {factor!r}; reconstruct it again")
+    return factor
+
+
+def _rays(camera: Camera, shape: tuple[int, ...]) -> np.ndarray:
+    rays = camera.rays(shape)
+    if count := np.isnan(rays[..., 2]).sum():
+        warnings.warn(
+            f"the lens distortion folds back before {count:,} of the {rays[..., 2].size:,} pixels, which are "
+            "exported as invalid; to keep them, calibrate the lens with views that reach the corners",
+            DataWarning,
+            stacklevel=3,
+        )
+    return rays
 
 
 def _check_principal_point(camera: Camera, shape: tuple[int, ...], factor: float) -> None:
@@ -181,7 +210,7 @@ def _required(camera: Camera | None) -> Camera:
     if camera is None:
         raise InputError(
             "the result has no intrinsics, which Z depth, point clouds and lens distortion need; "
-            "give --intrinsics FX FY CX CY, or export an image of radial distances"
+            "give --lens FILE or --intrinsics FX FY CX CY, or export an image of radial distances"
         )
     return camera
 

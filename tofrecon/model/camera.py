@@ -6,13 +6,15 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import finite_array, require_shape
+from tofrecon.model._distortion import undistorted
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
     """A 3×3 pinhole `matrix` and an optional lens `distortion`, both in OpenCV's conventions.
 
-    Pixel centres have integer coordinates. The distortion is k1, k2, p1, p2[, k3[, k4, k5, k6]].
+    Pixel centres have integer coordinates. The distortion is
+    k1, k2, p1, p2[, k3[, k4, k5, k6[, s1, s2, s3, s4[, τx, τy]]]].
     """
 
     matrix: np.ndarray
@@ -26,7 +28,11 @@ class Camera:
         object.__setattr__(self, "matrix", matrix)
         if self.distortion is not None:
             distortion = finite_array("distortion", self.distortion).ravel()
-            require_shape("distortion (k1 k2 p1 p2 [k3 [k4 k5 k6]])", distortion, (4,), (5,), (8,))
+            if len(distortion) not in (4, 5, 8, 12, 14):
+                raise InputError(
+                    f"the distortion has {len(distortion)} values; give OpenCV's 4, 5, 8, 12 or 14: "
+                    "k1 k2 p1 p2 [k3 [k4 k5 k6 [s1 s2 s3 s4 [tx ty]]]]"
+                )
             object.__setattr__(self, "distortion", distortion)
 
     @classmethod
@@ -42,13 +48,16 @@ class Camera:
         )
 
     def rays(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Unit viewing directions (H, W, 3) of an image of this shape: x right, y down, z forward."""
+        """Unit viewing directions (H, W, 3) of an image of this shape: x right, y down, z forward.
+
+        A fitted distortion may turn back short of the image's corners. The pixels beyond have NaN.
+        """
         (fx, skew, cx), (_, fy, cy), _ = self.matrix
         row, column = np.indices(shape[-2:])
         y = (row - cy) / fy
         x = (column - cx - skew * y) / fx
         if self.distortion is not None:
-            x, y = _undistort(x, y, self.distortion)
+            x, y = undistorted(x, y, self.distortion)
         return np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x**2 + y**2)[..., None]
 
     def radial_to_z(self, distance: np.ndarray) -> np.ndarray:
@@ -62,27 +71,3 @@ class Camera:
     def points(self, distance: np.ndarray) -> np.ndarray:
         """The 3-D points (..., H, W, 3) of an image of radial distances."""
         return distance[..., None] * self.rays(distance.shape)
-
-
-def _undistort(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Invert the Brown-Conrady model by Newton's method, which also converges for wide lenses."""
-    k1, k2, p1, p2, k3, k4, k5, k6 = np.pad(coefficients, (0, 8 - len(coefficients)))
-
-    def distort(z: np.ndarray) -> np.ndarray:
-        r2 = z.real**2 + z.imag**2
-        radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-        return z * (radial + 2 * (p1 * z.imag + p2 * z.real)) + r2 * (p2 + 1j * p1)
-
-    seen = x + 1j * y
-    ideal = seen.copy()
-    with np.errstate(all="ignore"):
-        for _ in range(30):
-            miss = distort(ideal) - seen
-            if np.abs(miss).max() < 1e-10:
-                return ideal.real, ideal.imag
-            along_x, along_y = ((distort(ideal + step) - seen - miss) / 1e-7 for step in (1e-7, 1e-7j))
-            area = (along_x.conj() * along_y).imag
-            ideal -= ((miss.conj() * along_y).imag + 1j * (along_x.conj() * miss).imag) / area
-    raise InputError(
-        "the lens distortion cannot be inverted over the whole image; check it and the intrinsics"
-    )
