@@ -93,4 +93,4 @@ def _report(written: "RecordingSummary", chosen: int | slice | None) -> str:
     return (
         f"wrote {written.path}: {what}, {written.valid_share:.1%} valid\n"
         f"searched {near:.4g} to {far:.4g} m; the unambiguous range {limit}"
-    )
+    ) + "".join(f"\n{note}" for note in written.notes)

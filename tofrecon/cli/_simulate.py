@@ -8,7 +8,7 @@ from tofrecon.cli._progress import progress_bar
 from tofrecon.errors import InputError
 
 if TYPE_CHECKING:
-    from tofrecon.model import Capture, Sensor
+    from tofrecon.model import Capture, Motion, Sensor
     from tofrecon.model.calibration import Calibration
     from tofrecon.model.scene import Scene
     from tofrecon.simulation import Exposure
@@ -105,9 +105,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--calibration", type=Path, metavar="CAL.h5", help="the sensor that this calibration describes")
     add = group.add_mutually_exclusive_group().add_argument
     add("--sweep", type=int, metavar="N", help="instead of the scene, a sweep of N positions with its camera")
-    add("--frames", type=int, metavar="T", help="a sequence of the still scene")
+    add("--frames", type=int, metavar="T", help="a sequence, still unless --move is given")
     group.add_argument(
         "--temperature", type=float, nargs="+", metavar="C", help="in °C; for a sweep, LOW HIGH"
+    )
+
+    add = parser.add_argument_group("motion").add_argument
+    add("--move", type=float, nargs=2, metavar=("RIGHT", "DOWN"), help="sensor pixels per exposure")
+    add("--move-nearer", type=float, metavar="M", help="move only what is nearer than this (default: all)")
+    add(
+        "--exposure-times",
+        type=float,
+        nargs="+",
+        metavar="T",
+        help="when each stored image is taken (default: evenly, in the stored order)",
     )
 
 
@@ -193,6 +204,16 @@ def _noise(args: argparse.Namespace) -> "float | Exposure":
     return Exposure(**given)
 
 
+def _motion(args: argparse.Namespace) -> "Motion | None":
+    from tofrecon.model import Motion
+
+    if args.move is None:
+        if args.move_nearer is not None or args.exposure_times:
+            raise InputError("--move-nearer and --exposure-times describe a motion; add --move RIGHT DOWN")
+        return None
+    return Motion(args.move, args.move_nearer, args.exposure_times)
+
+
 def _capture(
     args: argparse.Namespace, scene: "Scene", sensor: "Sensor | Calibration", common: dict[str, Any]
 ) -> "Capture":
@@ -207,6 +228,7 @@ def _capture(
         blur_px=args.blur,
         frames=args.frames,
         temperature_c=args.temperature and args.temperature[0],
+        motion=_motion(args),
         **common,
     )
 
@@ -218,6 +240,8 @@ def _sweep(
 
     from tofrecon.simulation import simulate_sweep
 
+    if _motion(args):
+        raise InputError("a sweep stands still at each position; leave out --move")
     temperatures = None
     if args.temperature:
         if len(args.temperature) > 2:

@@ -5,6 +5,7 @@ from tofrecon.model.camera import Camera
 from tofrecon.model.capture import Capture
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
+from tofrecon.model.motion import Motion
 from tofrecon.model.noise import NoiseModel
 from tofrecon.model.result import Result, Status
 from tofrecon.model.scene import Scene
@@ -21,6 +22,7 @@ __all__ = [
     "Downsampling",
     "FourierSeries",
     "Glare",
+    "Motion",
     "NoiseModel",
     "Result",
     "Sampled",

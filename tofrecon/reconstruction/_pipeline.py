@@ -50,6 +50,9 @@ def reconstruct_frame(
         **{name: value for effect in job.effects for name, value in effect.parameters.items()},
         **estimate.parameters,
     }
+    parameters.pop("notes", None)
+    if notes := [note for effect in job.effects for note in effect.parameters.get("notes") or ()]:
+        parameters["notes"] = notes
     return Result(
         method=settings.method,
         parameters=parameters,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tofrecon.model import Result
+from tofrecon.model import Result, Status
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class RecordingSummary:
         unambiguous_range_m: the distance after which all frequencies repeat together.
         bad_frames: the input frames that were flagged or left out of their average, and why.
         resumed_frames: how many frames an earlier run had finished.
+        notes: what was found in the first good frame and taken out of it, a line each.
     """
 
     path: Path
@@ -29,6 +30,7 @@ class RecordingSummary:
     unambiguous_range_m: float
     bad_frames: Mapping[int, str]
     resumed_frames: int
+    notes: tuple[str, ...] = ()
 
 
 def summarize(
@@ -36,12 +38,15 @@ def summarize(
 ) -> RecordingSummary:
     count, valid, near, far = 0, 0.0, np.inf, 0.0
     bad_frames: dict[int, str] = {}
+    notes = None
     for frame in frames:
         count, valid, shape = count + 1, valid + np.isfinite(frame.depth).mean(), frame.depth.shape
         bad_frames |= {int(index): why for index, why in frame.parameters.get("bad_frames", {}).items()}
         if searched := frame.parameters.get("depth_range_m"):
             near, far = min(near, searched[0]), max(far, searched[1])
+        if notes is None and not (frame.status & Status.BAD_FRAME).any():
+            notes = tuple(frame.parameters.get("notes", ()))
     shape = (count, *shape) if is_sequence else shape
     return RecordingSummary(
-        path, shape, float(valid / count), (near, far), unambiguous_range_m, bad_frames, resumed
+        path, shape, float(valid / count), (near, far), unambiguous_range_m, bad_frames, resumed, notes or ()
     )

@@ -1,19 +1,21 @@
 """A capture of a scene."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.model import Capture, Downsampling, Sensor, Trapezoid
+from tofrecon.model import Capture, Downsampling, Motion, Sensor, Trapezoid
 from tofrecon.model._checks import finite_array
 from tofrecon.model._holes import filled
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import _readout
 from tofrecon.simulation._imperfect import dead_pixels, stated_sensor, true_sensor
+from tofrecon.simulation._moving import MovingScene
 from tofrecon.simulation._readout import PAPER_AMPLITUDE, PAPER_NOISE, Exposure
 
 PAPER_SENSOR = Sensor([90e6, 120e6], 4, Trapezoid())
@@ -35,6 +37,7 @@ def simulate(
     temperature_c: float | None = None,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
+    motion: Motion | None = None,
 ) -> Capture:
     """The raw capture of a scene, with its ground truth. The defaults are the paper's experiment.
 
@@ -46,8 +49,9 @@ def simulate(
         upsample: scene pixels per sensor pixel along each side. Left-over rows and columns are cut off.
         blur_px: the optics' Gaussian blur, in scene pixels.
         noise: the standard deviation on difference measurements that span ±1, or a realistic `Exposure`.
-        frames: make a sequence of the still scene at 30 frames a second, each with its own noise.
+        frames: make a sequence at 30 frames a second, each with its own noise.
         temperature_c: recorded in the capture; it moves the offsets of a sensor that drifts.
+        motion: moves the scene from exposure to exposure. A sequence then has a ground truth for each frame.
     """
     imaging = Downsampling(upsample, blur_px)
     _readout.check_noise(noise)
@@ -61,9 +65,21 @@ def simulate(
     albedo = np.ones(scene.shape) if scene.albedo is None else scene.albedo
     actual, stated = true_sensor(sensor, shape, temperature_c), stated_sensor(sensor)
     _readout.check_sample_count(stated, frames or 1, shape)
-    light = _readout.illuminate(filled(scene.distance_m), albedo, actual, imaging, noise)
+    whole, truth = filled(scene.distance_m), scene.distance_m.astype(np.float32)
+    typical = _readout.typical_return(whole, albedo) if isinstance(noise, Exposure) else None
+
+    def illuminate(distance_m: np.ndarray, albedo: np.ndarray) -> _readout.Light:
+        return _readout.illuminate(distance_m, albedo, actual, imaging, noise, typical)
+
+    if motion is None:
+        lights: Iterator[_readout.Light] = repeat(illuminate(whole, albedo), frames or 1)
+    else:
+        moving = MovingScene(scene.distance_m, albedo, motion, actual, upsample, illuminate)
+        lights = map(moving.light, range(frames or 1))
+        if frames is not None:
+            truth = np.array([moving.distance_m(frame) for frame in range(frames)], np.float32)
     samples = []
-    for done in range(frames or 1):
+    for done, light in enumerate(lights):
         samples.append(_readout.read_out(light, dead_pixels(sensor), noise, rng))
         if progress:
             progress(done + 1, frames or 1)
@@ -77,7 +93,7 @@ def simulate(
         saturation_level=noise.saturation_level if isinstance(noise, Exposure) else None,
         upsample=upsample,
         blur_px=blur_px,
-        ground_truth_m=scene.distance_m.astype(np.float32),
+        ground_truth_m=truth,
         timestamps_s=None if frames is None else np.arange(frames) / _FRAME_RATE_HZ,
         temperature_c=None if temperature_c is None else np.full(frames or (), temperature_c, float),
     )

@@ -79,15 +79,26 @@ def generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
+def typical_return(distance_m: np.ndarray, albedo: np.ndarray) -> float:
+    """The median of albedo / distance², to which an `Exposure` is set."""
+    returned = albedo / distance_m**2
+    return float(np.median(returned[returned > 0]))
+
+
 def illuminate(
-    distance_m: np.ndarray, albedo: np.ndarray, sensor: Sensor, imaging: Downsampling, noise: float | Exposure
+    distance_m: np.ndarray,
+    albedo: np.ndarray,
+    sensor: Sensor,
+    imaging: Downsampling,
+    noise: float | Exposure,
+    typical: float | None = None,
 ) -> Light:
-    """What reaches the pixels from a scene without holes."""
+    """What reaches the pixels from a scene without holes. `typical` is by default its `typical_return`."""
     response = sensor.response(distance_m)
     if not isinstance(noise, Exposure):
         return Light(imaging(PAPER_AMPLITUDE * response), np.array(_PAPER_BACKGROUND))
     amplitude = albedo / distance_m**2
-    amplitude *= noise.amplitude_e / np.median(amplitude[amplitude > 0])
+    amplitude *= noise.amplitude_e / (typical or typical_return(distance_m, albedo))
     # Light is never negative, so the source's own mean lifts the waveform's lowest point to 0.
     pedestal = np.array([-g.table().min() for g in sensor.waveforms]).reshape(-1, 1, 1, 1)
     return Light(
