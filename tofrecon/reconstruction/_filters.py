@@ -5,11 +5,39 @@ import numpy as np
 
 def box_mean(image: np.ndarray, radius: int) -> np.ndarray:
     """The mean over a square window, on the last two axes, with the border repeated."""
-    height, width = image.shape[-2:]
-    padded = np.pad(image, [(0, 0)] * (image.ndim - 2) + [(radius, radius)] * 2, mode="edge")
-    size = 2 * radius + 1
-    rows = sum((padded[..., i : i + height, :] for i in range(1, size)), start=padded[..., :height, :])
-    return sum((rows[..., i : i + width] for i in range(1, size)), start=rows[..., :width]) / size**2
+    return _sweep(np.add, _padded(image, radius, True), radius) / (2 * radius + 1) ** 2
+
+
+def box_sum(image: np.ndarray, radius: int) -> np.ndarray:
+    """The sum over the part of a square window that is in the image. For a mask, whether it has any pixel."""
+    return _sweep(np.add, _padded(image, radius, False), radius)
+
+
+def box_max(image: np.ndarray, radius: int) -> np.ndarray:
+    """The greatest value in a square window."""
+    return _sweep(np.maximum, _padded(image, radius, True), radius)
+
+
+def cell_sums(image: np.ndarray, side: int) -> np.ndarray:
+    """The sums over square cells, on the last two axes. The last row and column of cells may be smaller."""
+    rows = image[..., ::side, :].copy()
+    for i in range(1, side):
+        rows[..., : len(range(i, image.shape[-2], side)), :] += image[..., i::side, :]
+    cells = rows[..., ::side].copy()
+    for i in range(1, side):
+        cells[..., : len(range(i, image.shape[-1], side))] += rows[..., i::side]
+    return cells
+
+
+def from_cells(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Each cell's value in all its pixels."""
+    return cells.repeat(side, axis=-1)[..., : shape[-1]].repeat(side, axis=-2)[..., : shape[-2], :]
+
+
+def squared(phasors: np.ndarray) -> np.ndarray:
+    """|z|²."""
+    lengths = np.abs(phasors)
+    return np.square(lengths, out=lengths)
 
 
 def masked_mean(image: np.ndarray, radius: int) -> np.ndarray:
@@ -23,26 +51,26 @@ def masked_mean(image: np.ndarray, radius: int) -> np.ndarray:
 
 def sample_median(image: np.ndarray, default: float = 0.0) -> float:
     """The median of about ten thousand of the values that are not NaN."""
-    values = image[~np.isnan(image)]
-    return float(np.median(values[:: values.size // 10_000 | 1])) if values.size else default
+    missing = np.isnan(image)
+    values = image[~missing] if missing.any() else image.ravel()
+    # NumPy sorts faster than it selects.
+    values = np.sort(values[:: values.size // 10_000 | 1])
+    return (
+        float(values[(values.size - 1) // 2] / 2 + values[values.size // 2] / 2) if values.size else default
+    )
 
 
 def extremes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value in each 3×3 window."""
-    padded = np.pad(image, 1, mode="edge")
-
-    def sweep(pick: np.ufunc) -> np.ndarray:
-        rows = pick(pick(padded[:-2], padded[1:-1]), padded[2:])
-        return pick(pick(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])
-
-    return sweep(np.minimum), sweep(np.maximum)
+    padded = _padded(image, 1, True)
+    return _sweep(np.minimum, padded, 1).copy(), _sweep(np.maximum, padded, 1).copy()
 
 
 def wide_mean(image: np.ndarray) -> np.ndarray:
     """A mean over about a fifth of the image's longer side."""
     cell = max(1, max(image.shape) // 48)
     smooth = box_mean(box_mean(image[::cell, ::cell], 3), 3)
-    return smooth.repeat(cell, axis=0).repeat(cell, axis=1)[: image.shape[0], : image.shape[1]]
+    return from_cells(smooth, cell, image.shape)
 
 
 def mean_of_present(stack: np.ndarray) -> np.ndarray:
@@ -62,3 +90,30 @@ def wide_median(images: np.ndarray) -> np.ndarray:
     windows = np.lib.stride_tricks.sliding_window_view(padded, (5, 5), axis=(-2, -1))
     median = np.sort(windows.reshape(*windows.shape[:-2], 25))[..., 12]
     return box_mean(median.repeat(2, axis=-2).repeat(2, axis=-1)[..., :height, :width], 1)
+
+
+def _padded(image: np.ndarray, radius: int, repeat: bool) -> np.ndarray:
+    """With a border of zeros or of the outermost values; `np.pad` takes longer than the filters."""
+    height, width = image.shape[-2:]
+    padded = np.empty((*image.shape[:-2], height + 2 * radius, width + 2 * radius), image.dtype)
+    rows = padded[..., radius : radius + height, :]
+    rows[..., radius : radius + width] = image
+    rows[..., :radius], rows[..., radius + width :] = (image[..., :1], image[..., -1:]) if repeat else (0, 0)
+    padded[..., :radius, :] = rows[..., :1, :] if repeat else 0
+    padded[..., radius + height :, :] = rows[..., -1:, :] if repeat else 0
+    return padded
+
+
+def _sweep(combine: np.ufunc, padded: np.ndarray, radius: int) -> np.ndarray:
+    """Combine each window of a padded image. As one long row, it takes a few contiguous operations."""
+    height, width = (side - 2 * radius for side in padded.shape[-2:])
+    values = padded.reshape(-1)
+    count = values.size
+    for stride in (padded.shape[-1], 1) if radius else ():
+        count -= 2 * radius * stride
+        out = np.empty(padded.size, padded.dtype)
+        combine(values[:count], values[stride : stride + count], out=out[:count])
+        for i in range(2, 2 * radius + 1):
+            combine(out[:count], values[i * stride : i * stride + count], out=out[:count])
+        values = out
+    return values.reshape(padded.shape)[..., :height, :width]

@@ -1,97 +1,164 @@
-"""Estimating a capture's noise from the capture alone."""
+"""Estimating a capture's noise from the capture alone: the least that any of its `witnesses` shows."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from tofrecon.model import NoiseModel, Sensor
+from tofrecon.model import NoiseModel
+from tofrecon.reconstruction.signal import witnesses
+from tofrecon.reconstruction.signal.witnesses import Sites
 
-_MAX_PIXELS = 20_000
-_PIXELS_PER_BIN = 400
-_FEWEST_BINS, _MAX_BINS = 4, 12
-# Next neighbours of real sensors share noise, which would hide it.
-_REACH = 2
+_SITES_PER_BIN = 250
+_FEWEST_BINS, _MAX_BINS = 4, 6
+# Normal deviates within 2.5 standard deviations have this mean square.
+_CUT, _KEPT_VARIANCE = 2.5, 0.911
+# At least this share of a witness's values, and this many, must be noise alone.
+_LEAST_SHARE, _FEWEST = 0.1, 8
+# Witnesses whose variances are within this factor, beside chance, see the same noise.
+_SAME = 1.2
+# Below this share of the amplitude, a witness shows only rounding: its samples were computed from each other.
+_ROUNDING = 1e-4
+
+
+class _Reading(NamedTuple):
+    """A variance, and how many of a witness's values agree with it."""
+
+    variance: float
+    support: int
 
 
 def estimate_noise(
-    sensor: Sensor, phasors: np.ndarray, level: np.ndarray, scale: float, lit: np.ndarray | None
+    sites: Sites,
+    inflation: np.ndarray,
+    quantum: float,
+    lit: np.ndarray | None,
+    other: np.ndarray | None = None,
 ) -> NoiseModel | None:
-    """Fit variance against level to the phase jitter between nearby pixels; None if there is none to see.
-
-    Texture changes a phasor's length and not its angle, so only the angle is used. Shape turns the angles
-    of all frequencies in proportion, so with several frequencies that part is projected out.
+    """Variance against level, in the unit of the sites, which is a typical amplitude; None without noise.
 
     Args:
-        phasors: (F, H, W), NaN where unusable.
-        level: (H, W), the mean sample.
-        scale: a sample's variance over that of a phasor's real or imaginary part.
-        lit: (H, W), pixels to sample apart from the others. Without a slope, theirs is the variance.
+        inflation: (H, W), above 1 where samples were repaired.
+        quantum: the step between the samples' values, or 0.
+        lit: (H, W), pixels to judge apart from the others. Without a slope, theirs is the variance.
+        other: another frame's samples.
     """
-    stencil = _stencil(level.shape, lit)
+    rounding, inflation, levels = quantum**2 / 12, sites.at(inflation), sites.at(sites.level)
+    # A constant pixel is dead, masked or clipped, and knows nothing of the noise.
+    weights = np.where(sites.triples[0].any(axis=0), 1 / inflation, np.nan)
+    angles, lengths = (deviates**2 * weights for deviates in witnesses.flat_regions(sites))
+    direct = [witnesses.spare_steps(sites) ** 2 * np.where(inflation > 1, np.nan, weights)]
+    if other is not None:
+        direct.append(witnesses.other_frame(sites, other) ** 2 * weights)
+    computed = _ROUNDING**2 + (1e-6 * float(np.abs(levels).max())) ** 2 + 3 * rounding
+    readings = [_read(squares[:, :: len(levels) // 500 | 1], rounding) for squares in direct]
+    direct = [squares for squares, r in zip(direct, readings, strict=True) if r.variance > computed]
 
-    def sampled(images: np.ndarray) -> np.ndarray:
-        return np.stack([images.reshape(*images.shape[:-2], -1).take(at, axis=-1) for at in stencil])
+    def variance_at(members: np.ndarray) -> _Reading:
+        return _least([_read(squares.take(members, axis=1), rounding) for squares in (angles, *direct)])
 
-    around = sampled(phasors)
-    if sensor.phase_offset_rad.ndim == 3:
-        around = around * np.exp(-1j * sampled(sensor.phase_offset_rad))
-    total = around.sum(axis=0)
-    length = np.abs(total)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        # The sum and the contrast of the five pixels have independent noise.
-        jitter = ((5 * around[0] - total) * total.conj()).imag / (length * np.sqrt(20 / scale))
-        if len(phasors) > 1:
-            shape = length * sensor.wavenumbers[:, None]
-            jitter = jitter - shape * (shape * jitter).sum(axis=0) / (shape**2).sum(axis=0)
-    freedom = max(len(phasors) - 1, 1)
-    # Wilson and Hilferty's median of χ² turns a median of these squares into a variance.
-    squares = (jitter**2).sum(axis=0) / (freedom * (1 - 2 / (9 * freedom)) ** 3)
-    levels = sampled(level).mean(axis=0)
-    usable = np.isfinite(squares) & np.isfinite(levels)
-    levels, squares = levels[usable], squares[usable]
-    # The medians of a bin that mixed lit and dark pixels would pair one's level with the other's variance.
-    bright = np.ones(len(levels), bool) if lit is None else sampled(lit)[0, usable]
-    overall = float(np.median(squares[bright])) if bright.any() else 0.0
+    bright = np.ones(len(levels), bool) if lit is None else sites.at(lit)
+    overall = variance_at(np.flatnonzero(bright)).variance
+    if not direct and overall > computed:
+        bound = _bound(sites, weights, rounding) if len(sites.phasors) > 1 else math.inf
+        if bound == math.inf and readings[0].support and np.abs(levels).max() > _ROUNDING:
+            bound = _bound_if_ideal(angles, lengths, rounding, sites.spread)
+        bound = min(bound, _read(lengths[:, bright], rounding).variance or math.inf)
+        if bound < overall / 2:
+            return NoiseModel(bound) if bound > 0 else None
+    if not overall > 0:
+        return None
+    # A bin that mixed lit and dark pixels would pair one's level with the other's variance.
     bins = [part for group in (bright, ~bright) if group.any() for part in _bins(levels, group)]
-    return (_fit_line(levels, squares, bins) or NoiseModel(overall)) if overall > 0 else None
+    line = _fit_line([(levels[part[len(part) // 2]], *variance_at(part)) for part in bins], overall)
+    return line or NoiseModel(overall)
 
 
-def _stencil(shape: tuple[int, ...], lit: np.ndarray | None) -> np.ndarray:
-    """The flat indices (5, pixels) of a subsample of pixels and their four neighbours."""
-    height, width = shape
-    stride = max(1, round(np.sqrt(height * width / _MAX_PIXELS))) if lit is None else 1
-    # A line sensor has all four neighbours along its one long axis.
-    reach_y, reach_x = (_REACH * (side > 2 * _REACH) for side in (height, width))
-    shifts = [(0, 0), (reach_y, 0), (-reach_y, 0), (0, reach_x), (0, -reach_x)]
-    if not (reach_y and reach_x):
-        shifts = [(step * reach_y // _REACH, step * reach_x // _REACH) for step in (0, 1, -1, 2, -2)]
-    rows, columns = np.arange(reach_y, height - reach_y, stride), np.arange(reach_x, width - reach_x, stride)
-    centres = (width * rows[:, None] + columns).ravel()
-    if lit is not None:
-        bright, dark = centres[lit.ravel()[centres]], centres[~lit.ravel()[centres]]
-        centres = np.concatenate([part[:: 2 * len(part) // _MAX_PIXELS + 1] for part in (bright, dark)])
-    return centres + np.array([dy * width + dx for dy, dx in shifts])[:, None]
+def quantum_of(samples: np.ndarray) -> float:
+    """The step between the values of digitized samples; 0 if they show none."""
+    values = np.unique(samples.ravel()[:: samples.size // 2000 | 1])
+    gaps = np.diff(values[np.isfinite(values)].astype(float))
+    if len(gaps) < 5:
+        return float(samples.dtype.kind in "iu")
+    steps = gaps / gaps.min()
+    regular = np.abs(steps - np.rint(steps)).max() < 0.05 and np.mean(steps < 1.5) > 0.1
+    return float(gaps.min()) if regular else float(samples.dtype.kind in "iu")
+
+
+def _read(squares: np.ndarray, rounding: float) -> _Reading:
+    """The variance of the narrowest normal distribution among these squares, however many others there are.
+
+    It takes them in from the smallest up, until the next is too large to belong.
+    """
+    squares = np.sort(squares, axis=None)
+    squares = squares[: np.searchsorted(squares, np.inf)]
+    if not squares.size:
+        return _Reading(0.0, 0)
+    counts = np.arange(1, squares.size + 1, dtype=np.float32)
+    means = np.maximum(np.cumsum(squares) / (_KEPT_VARIANCE * counts), rounding)
+    # The mean of a few is uncertain, so the next may be larger.
+    ends = np.append(squares[1:] > _CUT**2 * means[:-1] * (1 + 16 / counts[:-1]), True)
+    first = min(max(_FEWEST, int(_LEAST_SHARE * squares.size)), squares.size) - 1
+    last = first + int(ends[first:].argmax())
+    return _Reading(float(means[last]), last + 1)
+
+
+def _least(readings: list[_Reading]) -> _Reading:
+    """The mean of the readings that are no larger than chance explains."""
+    readings = [r for r in readings if r.support]
+    if not readings:
+        return _Reading(0.0, 0)
+    ceiling = min(r.variance * (_SAME + 4 / math.sqrt(r.support)) for r in readings)
+    agreeing = [r for r in readings if r.variance <= ceiling]
+    count = sum(r.support for r in agreeing)
+    return _Reading(sum(r.variance * r.support for r in agreeing) / count, count)
+
+
+def _bound(sites: Sites, weights: np.ndarray, rounding: float) -> float:
+    """The variance that the frequencies' agreement allows in the brightest pixels; inf if they are weak."""
+    power = np.nan_to_num(np.abs(sites.triples[:2]).min(axis=(0, 1)))
+    chosen = np.argsort(-power)[: max(len(power) // 4, 4 * _FEWEST)]
+    chosen = chosen[:: len(chosen) // 400 + 1]
+    sites, bound = replace(sites, centres=sites.centres[chosen], strides=sites.strides[chosen]), math.inf
+    # Some sensors store one amplitude for all frequencies, whose lengths then agree whatever the noise.
+    for witness, least in (witnesses.agreeing_phases, -1), (witnesses.agreeing_lengths, 1e-5 + 3 * rounding):
+        deviates, limits = witness(sites)
+        for squares, limit in zip(deviates**2 * weights[chosen], limits, strict=True):
+            reading = _read(squares, rounding)
+            if reading.support >= _FEWEST and least < reading.variance < np.median(limit):
+                bound = min(bound, reading.variance)
+    return bound
+
+
+def _bound_if_ideal(angles: np.ndarray, lengths: np.ndarray, rounding: float, spread: float) -> float:
+    """Exact samples over a background were simulated without noise, or computed from a noisy phasor.
+
+    Noise would be the same in angle and length, or at least faint and the same everywhere.
+    """
+    angle, length = _read(angles, rounding), _read(lengths, rounding)
+    isotropic = 1 / 1.3 < length.variance / (angle.variance + 1e-30) < 1.3
+    faint = angle.support > 0.8 * np.count_nonzero(np.isfinite(angles)) and spread * angle.variance < 0.2**2
+    return math.inf if angle.support >= 100 and (isotropic or faint) else 0.0
 
 
 def _bins(levels: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
     """The members' indices, in bins of similar level."""
     order = np.flatnonzero(members)[np.argsort(levels[members])]
-    return np.array_split(order, np.clip(len(order) // _PIXELS_PER_BIN, 1, _MAX_BINS))
+    return np.array_split(order, np.clip(len(order) // _SITES_PER_BIN, 1, _MAX_BINS))
 
 
-def _fit_line(levels: np.ndarray, squares: np.ndarray, bins: list[np.ndarray]) -> NoiseModel | None:
-    """None unless the variance plainly grows with the level."""
-    overall = float(np.median(squares))
-    if len(bins) < _FEWEST_BINS or not overall > 0:
+def _fit_line(bins: list[tuple[float, float, int]], overall: float) -> NoiseModel | None:
+    """Through each bin's level, variance and support; None unless it plainly rises."""
+    levels, variances, counts = np.array(bins, float).T
+    if np.count_nonzero(counts) < _FEWEST_BINS:
         return None
-    centres, variances = (
-        np.array([np.median(values[i]) for i in bins], float) for values in (levels, squares)
-    )
-    # Each bin's variance is known to the same relative precision.
-    weights = 1 / np.maximum(variances, 0.1 * overall) ** 2
-    mean_level, mean_variance = (np.average(values, weights=weights) for values in (centres, variances))
-    scatter = weights @ (centres - mean_level) ** 2
-    explained = weights @ ((centres - mean_level) * (variances - mean_variance))
-    standard_error = np.sqrt(scatter * 5.4 / len(bins[0]))
-    if explained <= 4 * standard_error:
+    # A variance from n values has a relative variance of about 3 / n.
+    weights = counts / 3 / np.maximum(variances, 0.1 * overall) ** 2
+    mean_level, mean_variance = (np.average(values, weights=weights) for values in (levels, variances))
+    scatter = weights @ (levels - mean_level) ** 2
+    explained = weights @ ((levels - mean_level) * (variances - mean_variance))
+    if explained <= 4 * np.sqrt(scatter):
         return None
     gain = explained / scatter
     return NoiseModel(float(mean_variance - gain * mean_level), float(gain))
