@@ -50,6 +50,8 @@ RECONSTRUCTIONS = {
     "auto-aliases": (lambda: replace(capture_of((9, 33), 1), depth_range_m=(0.5, 9.0)), "auto"),
     "auto-row": (lambda: capture_of((1, 47), 1), "auto"),
     "auto-column": (lambda: capture_of((15, 1), 2), "auto"),
+    "auto-blur": (lambda: capture_of((7, 17), 2, blur_px=1.2), "auto"),
+    "auto-blur-1x-flawed": (lambda: replace(flawed_capture((9, 15), 1), blur_px=0.6), "auto"),
     "paper": (lambda: capture_of((7, 17), 2), "paper"),
     "paper-blur": (lambda: capture_of((6, 9), 2, blur_px=0.7), "paper"),
     "paper-1x-flawed": (lambda: flawed_capture((9, 15), 1), "paper"),

@@ -48,6 +48,25 @@ class Downsampling:
         """‖K‖², attained by a constant image."""
         return 1 / self.factor**2
 
+    def band(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """K along an axis of `size` sensor pixels: the fine pixels that each one sees, and their weights.
+
+        Both are (size, taps). At the border, reflection makes a fine pixel appear more than once.
+        """
+        s = self.factor
+        taps = np.convolve(_gaussian(self.blur_px), np.full(s, 1 / s))
+        seen = s * np.arange(size)[:, None] + np.arange(len(taps)) - (len(taps) - s) // 2
+        seen %= 2 * s * size
+        return np.minimum(seen, 2 * s * size - 1 - seen), np.tile(taps, (size, 1))
+
+    def with_true_width(self) -> "Downsampling":
+        """The K whose weights have the variance `blur_px`². A narrow Gaussian loses some when sampled."""
+        if not 0 < self.blur_px < 1:
+            return self
+        widths = np.linspace(0.125, 1, 36)
+        variances = [w @ (np.arange(len(w)) - len(w) // 2) ** 2 for w in map(_gaussian, widths)]
+        return Downsampling(self.factor, float(np.interp(self.blur_px**2, variances, widths)))
+
     def _blur(self, image: np.ndarray) -> np.ndarray:
         if not self.blur_px:
             return image
@@ -59,16 +78,23 @@ class Downsampling:
         return gaussian_filter(image / 1.0, self.blur_px, mode="reflect", axes=(-2, -1))
 
 
+def _gaussian(blur_px: float) -> np.ndarray:
+    """The weights of SciPy's Gaussian filter."""
+    radius = int(4 * blur_px + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (blur_px or 1)) ** 2)
+    return weights / weights.sum()
+
+
 def _blur_on_gpu(image: Any, blur_px: float, axis: int) -> Any:
     """SciPy's Gaussian filter along a negative axis. CuPy's own would upload its weights at every call."""
     import cupy
 
-    radius, size = int(4 * blur_px + 0.5), image.shape[axis]
-    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / blur_px) ** 2)
+    weights, size = _gaussian(blur_px), image.shape[axis]
+    radius = len(weights) // 2
     cycle = (cupy.arange(size + 2 * radius) - radius) % (2 * size)
     padded = image.take(cupy.minimum(cycle, 2 * size - 1 - cycle), axis)
     later_axes = (slice(None),) * (-1 - axis)
     return sum(
         weight * padded[..., start : start + size, *later_axes]
-        for start, weight in enumerate((weights / weights.sum()).tolist())
+        for start, weight in enumerate(weights.tolist())
     )

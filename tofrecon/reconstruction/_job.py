@@ -70,6 +70,8 @@ class Estimate:
         pooled: whether the method draws on a pixel's neighbours, which decides how far it can be trusted.
         brightness: each fine pixel's amplitude relative to the others in its block, if the method has one.
         margin: the energy that it costs to put a pixel on another surface, if the method knows.
+        misfit: each sensor pixel's χ² under a blurred K, if the method has modelled one. `brightness` is then
+            the amplitude itself, in the signal's unit.
     """
 
     depth: np.ndarray
@@ -78,3 +80,4 @@ class Estimate:
     energy: np.ndarray | None = None
     brightness: np.ndarray | None = None
     margin: np.ndarray | None = None
+    misfit: np.ndarray | None = None

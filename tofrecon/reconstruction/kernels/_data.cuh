@@ -9,6 +9,16 @@ struct Response {
     float value, slope;
 };
 
+// `offset` is in turns.
+INLINE Response lookup(const float* table, int channel, float depth, float offset) {
+    const float* row = table + channel * TABLE_STRIDE;
+    const float rate = row[0], turns = fmaxf(rate * depth + offset, 0.0f);
+    const float position = clip((turns - truncf(turns)) * TABLE_SIZE, 0, TABLE_SIZE);
+    const int step = position;
+    const float left = row[step + 1], rise = row[step + 2] - left;
+    return {left + (position - step) * rise, rise * rate * TABLE_SIZE};
+}
+
 // The best change of amplitude, and the misfit that remains.
 struct Fit {
     float change, misfit;
@@ -44,13 +54,8 @@ struct Observation {
 
     // Weighted.
     INLINE Response response(int index, float depth) const {
-        const float* row = table + index * TABLE_STRIDE;
-        const float rate = row[0], weight = channel(index)[WEIGHT];
-        const float turns = fmaxf(rate * depth + channel(index)[OFFSET], 0.0f);
-        const float position = clip((turns - truncf(turns)) * TABLE_SIZE, 0, TABLE_SIZE);
-        const int step = position;
-        const float left = row[step + 1], rise = row[step + 2] - left;
-        return {weight * (left + (position - step) * rise), weight * (rise * rate * TABLE_SIZE)};
+        const Response rho = lookup(table, index, depth, channel(index)[OFFSET]);
+        return {channel(index)[WEIGHT] * rho.value, channel(index)[WEIGHT] * rho.slope};
     }
 
     INLINE float stiffness(Moments sums) const { return sums.norm + prior_weight + TINY; }

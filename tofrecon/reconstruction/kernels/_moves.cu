@@ -38,8 +38,32 @@ INLINE float outer_energy(const Block& block, int row, int column, Point own) {
     return energy;
 }
 
+// Under a blurred K: `demand` at the block, and the shares of its curvature for a total and for a pixel alone.
+struct Blur {
+    Reader demand;
+    float joint, alone;
+
+    INLINE float curvature(int row, int column) const { return demand.moved(row, column)[LIGHT_CURVATURE]; }
+};
+
+INLINE float light_change(const Observation& data, int channel, Point from, Point to) {
+    return expf(to.brightness) * lookup(data.table, channel, to.depth, 0).value -
+           expf(from.brightness) * lookup(data.table, channel, from.depth, 0).value;
+}
+
+// What a pixel's change of light costs alone.
+INLINE float lone_energy(const Observation& data, const Blur& blur, int row, int column, Point from, Point to) {
+    float energy = 0;
+    for (int c = 0; c < data.channels; ++c) {
+        const float change = light_change(data, c, from, to);
+        const float pull = blur.demand.moved(row, column)[LIGHT_PULLS + c];
+        energy += change * (change * blur.alone * blur.curvature(row, column) - pull);
+    }
+    return energy;
+}
+
 INLINE void set_data_energy(float (&energy)[LANES], const Batch& batch, const Candidates& candidates,
-                            const Block& block, const Observation& data) {
+                            const Block& block, const Observation& data, const Blur& blur) {
     const float share = 1.0f / (block.factor * block.factor);
     Moments sums[LANES];
     for (int c = 0; c < data.channels; ++c) {
@@ -48,6 +72,10 @@ INLINE void set_data_energy(float (&energy)[LANES], const Batch& batch, const Ca
             for (int column = 0; column < block.factor; ++column, ++j) {
                 const auto model_of = [&](int index) {
                     const Point point = candidates.at(index, block, row, column);
+                    if (blur.joint > 0) {
+                        return light_change(data, c, block.present(row, column), point) *
+                               sqrtf(blur.joint * blur.curvature(row, column));
+                    }
                     return expf(point.brightness) * share * data.response(c, point.depth).value;
                 };
                 const float with_a = model_of(batch.a), with_b = model_of(batch.b);
@@ -57,7 +85,8 @@ INLINE void set_data_energy(float (&energy)[LANES], const Batch& batch, const Ca
         const float value = data.channel(c)[VALUE];
         EACH_PATTERN(k) sums[k].add(value, data.prior, model[k]);
     }
-    EACH_PATTERN(k) energy[k] = data.robust(data.best_amplitude(sums[k]).misfit);
+    EACH_PATTERN(k)
+        energy[k] = blur.joint > 0 ? sums[k].norm : data.robust(data.best_amplitude(sums[k]).misfit);
 }
 
 INLINE void add_prior_energy(float (&energy)[LANES], const Batch& batch, const Candidates& candidates,
@@ -93,7 +122,7 @@ struct Move {
 };
 
 INLINE Move best_move(Options& options, const Candidates& candidates, const Block& block,
-                      const Observation& data, const float* chosen, int batches) {
+                      const Observation& data, const Blur& blur, const float* chosen, int batches) {
     const int size = block.factor * block.factor;
     Move best = {HUGE, 0, 0, chosen};
     Batch batch;
@@ -107,7 +136,7 @@ INLINE Move best_move(Options& options, const Candidates& candidates, const Bloc
                     batch.takes_b[j] = bits;
                 }
                 float energy[LANES];
-                set_data_energy(energy, batch, candidates, block, data);
+                set_data_energy(energy, batch, candidates, block, data, blur);
                 add_prior_energy(energy, batch, candidates, block, options);
                 EACH_PATTERN(k)
                     if (energy[k] < best.energy) best = {energy[k], batch.a, batch.b, patterns + k};
@@ -127,14 +156,17 @@ INLINE Move best_move(Options& options, const Candidates& candidates, const Bloc
 }
 
 // Give every second block of every second row its best assignment.
-KERNEL move_blocks(int height, int width, int first_row, int first_column, int rows, int columns, int factor,
-                   Input observed, Input table, int channels, Input sharpness, float strength,
+// Under a blurred K, `joint` is positive and `fit` holds the planes `demand`.
+KERNEL move_blocks(int height, int width, int first_row, int first_column, int shift, int rows, int columns,
+                   int factor, Input observed, Input table, int channels, Input sharpness, float strength,
                    float stiffness, float shading, float near, float far, float distinctness,
                    float poor_share, int search_steps, const int* __restrict__ sources, int source_count,
-                   Input chosen, int batches, Input fit, Input before, Output surface, Output margin) {
+                   Input chosen, int batches, float joint, float alone, Input fit, Input before,
+                   Output surface, Output margin) {
     GRID_POINT(y, x);
     const int block_row = first_row + 2 * y, block_column = first_column + 2 * x;
-    const int top = factor * block_row, left = factor * block_column, fine_width = factor * columns;
+    const int top = factor * block_row + shift, left = factor * block_column + shift;
+    const int fine_width = factor * columns;
     const Block block = {pixel(surface, SURFACE_FIELDS, fine_width, top, left),
                          pixel(sharpness, 1, fine_width, top, left),
                          {strength, stiffness, shading},
@@ -146,8 +178,10 @@ KERNEL move_blocks(int height, int width, int first_row, int first_column, int r
                          near,
                          far};
     const Observation data(observed, table, channels, columns, block_row, block_column);
-    const float misfit = pixel(fit, FIT_MODELS + channels, columns, block_row, block_column)[FIT_MISFIT];
-    const bool poor = misfit > poor_share * data.fields[ROBUST_SCALE];
+    const Reader own_fit = joint > 0 ? pixel(fit, LIGHT_PULLS + channels, fine_width, top, left)
+                                     : pixel(fit, FIT_MODELS + channels, columns, block_row, block_column);
+    const Blur blur = {own_fit, joint, alone};
+    const bool poor = joint == 0 && own_fit[FIT_MISFIT] > poor_share * data.fields[ROBUST_SCALE];
     const float distinct = distinctness / block.sharpness[0];
     if (!poor && unevenness(block) < distinct) return;
 
@@ -166,11 +200,15 @@ KERNEL move_blocks(int height, int width, int first_row, int first_column, int r
     for (int j = 0; j < factor * factor; ++j) {
         const int row = j / factor, column = j % factor;
         for (int i = 0; i < candidates.count; ++i) {
-            options.outer[j][i] = outer_energy(block, row, column, candidates.at(i, block, row, column));
+            const Point point = candidates.at(i, block, row, column);
+            options.outer[j][i] = outer_energy(block, row, column, point);
+            if (joint > 0) {
+                options.outer[j][i] += lone_energy(data, blur, row, column, block.present(row, column), point);
+            }
             options.least[j][i] = HUGE;
         }
     }
-    const Move move = best_move(options, candidates, block, data, chosen, batches);
+    const Move move = best_move(options, candidates, block, data, blur, chosen, batches);
 
     for (int j = 0; j < factor * factor; ++j) {
         const int row = j / factor, column = j % factor;

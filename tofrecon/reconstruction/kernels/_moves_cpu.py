@@ -24,6 +24,7 @@ from tofrecon._compute.lanes import (
     row_start,
     scratch,
     splat,
+    sqrt,
     store,
     where,
 )
@@ -40,6 +41,8 @@ from tofrecon.reconstruction.kernels._layout import (
     BRIGHTNESS,
     FIT_MISFIT,
     FIT_MODELS,
+    LIGHT_CURVATURE,
+    LIGHT_PULLS,
     MAX_CANDIDATES,
     MAX_CHANNELS,
     MAX_FACTOR,
@@ -60,6 +63,8 @@ Pixel = tuple[Pointer, Pointer, int, int, int]
 Block = tuple[int, int, int, int]
 # sharpness, strength, stiffness, shading
 Prior = tuple[Pointer, float, float, float]
+# Under a blurred K: `demand`, and the shares of its curvature for a block's total and for each pixel alone.
+Blur = tuple[Pointer, float, float]
 
 # For each of a block's pixels, `options` holds these vectors over the candidates: the surface's fields,
 # the energy of its edges out of the block, the least energy seen with that choice, and the model's channels.
@@ -164,7 +169,27 @@ def _edge_energy(
 
 
 @kernel
-def _prepare_options(options: Pointer, data: Pixel, prior: Prior, block: Block, surface: Pointer) -> None:
+def _prepare_changes(options: Pointer, data: Pixel, blur: Blur, block: Block, row: int, column: int) -> None:
+    """Under a blurred K: add what a pixel's change of light costs alone, and keep that change as its model."""
+    table, channels, (demand, joint, alone) = data[1], data[2], blur
+    j, at = row * block[2] + column, _fine_at(block, row, column, LIGHT_PULLS + channels)
+    own, curvature = (
+        load_point(options, _option(j, 0, channels), LANES),
+        demand[at + LIGHT_CURVATURE * block[3]],
+    )
+    amplitude, energy = exp(own[BRIGHTNESS]), load(options, _option(j, OUTER_ENERGY, channels))
+    for channel in range(channels):
+        light = amplitude * lookup(table, channel, own[0], splat(0))[0]
+        change = light - lane(light, 0)
+        energy += change * (change * alone * curvature - demand[at + (LIGHT_PULLS + channel) * block[3]])
+        store(options, _option(j, MODELS + channel, channels), change * sqrt(splat(joint * curvature)))
+    store(options, _option(j, OUTER_ENERGY, channels), energy)
+
+
+@kernel
+def _prepare_options(
+    options: Pointer, data: Pixel, prior: Prior, block: Block, blur: Blur, surface: Pointer
+) -> None:
     """From the candidates' fields, fill in the other vectors."""
     observed, table, channels, pixel, pitch = data
     factor, fine_pitch = block[2], block[3]
@@ -186,6 +211,9 @@ def _prepare_options(options: Pointer, data: Pixel, prior: Prior, block: Block, 
                     outer += _edge_energy(prior, block, row - dy, column - dx, edge, there, own)
             store(options, _option(j, OUTER_ENERGY, channels), outer)
             store(options, _option(j, LEAST_ENERGY, channels), HUGE)
+            if blur[1] > 0:
+                _prepare_changes(options, data, blur, block, row, column)
+                continue
             amplitude = exp(own[BRIGHTNESS]) / factor**2
             for channel in range(channels):
                 model = lookup(
@@ -201,6 +229,7 @@ def _try_patterns(
     data: Pixel,
     prior: Prior,
     block: Block,
+    blurred: bool,
     a: int,
     b: int,
     chosen: Pointer,
@@ -239,8 +268,12 @@ def _try_patterns(
             overlap + residual * model,
             norm + model * model,
         )
-    misfit = best_amplitude(squares, overlap, norm, gain, splat(observed[pixel + PRIOR_WEIGHT * pitch]))[1]
-    energy += robust(misfit, splat(observed[pixel + ROBUST_SCALE * pitch]))
+    if blurred:
+        energy += norm
+    else:
+        prior_weight = splat(observed[pixel + PRIOR_WEIGHT * pitch])
+        misfit = best_amplitude(squares, overlap, norm, gain, prior_weight)[1]
+        energy += robust(misfit, splat(observed[pixel + ROBUST_SCALE * pitch]))
 
     for j in range(size):
         takes_b, at = load(chosen, first + j * LANES) > 0, _option(j, LEAST_ENERGY, channels)
@@ -256,6 +289,7 @@ def move_blocks(
     width: int,
     first_row: int,
     first_column: int,
+    shift: int,
     rows: int,
     columns: int,
     factor: int,
@@ -275,12 +309,17 @@ def move_blocks(
     source_count: int,
     chosen: Pointer,
     batches: int,
+    joint: float,
+    alone: float,
     fit: Pointer,
     before: Pointer,
     surface: Pointer,
     margin: Pointer,
 ) -> None:
-    """Give every second block of every second row its best assignment."""
+    """Give every second block of every second row its best assignment.
+
+    Under a blurred K, `joint` is positive and `fit` holds the planes `demand`.
+    """
     block_row, size, middle = first_row + 2 * y, factor * factor, np.float32(0.5 * (factor - 1))
     pitch, fine_pitch = pitch_of(columns), pitch_of(factor * columns)
     prior, options, trial = (
@@ -288,12 +327,12 @@ def move_blocks(
         scratch(OPTIONS_SIZE),
         scratch(TRIAL_SIZE),
     )
-    for block_column in range(first_column, columns, 2):
-        top, left = factor * block_row, factor * block_column
+    for block_column in range(first_column, first_column + 2 * width, 2):
+        top, left = factor * block_row + shift, factor * block_column + shift
         block = top, left, factor, fine_pitch
         pixel = row_start(block_row, observed_fields(channels), pitch) + block_column
-        misfit = fit[row_start(block_row, FIT_MODELS + channels, pitch) + FIT_MISFIT * pitch + block_column]
-        poor = misfit > poor_share * observed[pixel + ROBUST_SCALE * pitch]
+        misfit_at = row_start(block_row, FIT_MODELS + channels, pitch) + FIT_MISFIT * pitch + block_column
+        poor = joint == 0 and fit[misfit_at] > poor_share * observed[pixel + ROBUST_SCALE * pitch]
         distinct = distinctness / sharpness[_fine_at(block, 0, 0, 1)]
         if not poor and _unevenness(surface, block, factor * rows, factor * columns) < distinct:
             continue
@@ -339,13 +378,13 @@ def move_blocks(
         if not differs:
             continue
 
-        _prepare_options(options, data, prior, block, surface)
+        _prepare_options(options, data, prior, block, (fit, joint, alone), surface)
         lowest, best_a, best_b, best_pattern = np.float32(HUGE), 0, 0, 0
         for b in range(1, count):
             for a in range(b if factor > 1 else 1):
                 for batch in range(batches):
                     energy = _try_patterns(
-                        options, data, prior, block, a, b, chosen, batch * size * LANES, trial
+                        options, data, prior, block, joint > 0, a, b, chosen, batch * size * LANES, trial
                     )
                     if least(energy) < lowest:
                         lowest, best_a, best_b = least(energy), a, b

@@ -6,7 +6,6 @@ import numpy as np
 
 from tofrecon._compute import Backend, Kernels, Planes
 from tofrecon.model import Sensor
-from tofrecon.model.sensor import samples_at_phases
 from tofrecon.optim.lifting import IntervalQuadratics
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.intervals import intervals_for
@@ -37,7 +36,7 @@ class DataTerm:
         shape = values.shape[-2], values.shape[-1]
         self.backend, self.sensor, self.planes = backend, sensor, Planes(backend, shape)
         self.channels = values.shape[0] * values.shape[1]
-        self.table = backend.to_device(_table(sensor))
+        self.table = backend.to_device(response_table(sensor, np.zeros(len(values))))
         self.observed = self.planes.zeros(layout.CHANNELS + layout.CHANNEL_FIELDS * self.channels)
         view = self.planes.view(self.observed)
         view[layout.AMPLITUDE] = backend.to_device(amplitude)
@@ -48,10 +47,10 @@ class DataTerm:
             -1, *shape
         )
         turns = sensor.phase_offset_rad / (2 * np.pi) % 1
-        self._uniform = turns.ndim == 1
+        self.uniform = turns.ndim == 1
         if turns.any():
-            turns = turns[:, None, None] if self._uniform else turns
-            factor = 1 if self._uniform else shape[0] // turns.shape[1]
+            turns = turns[:, None, None] if self.uniform else turns
+            factor = 1 if self.uniform else shape[0] // turns.shape[1]
             turns = turns.repeat(values.shape[1], axis=0).repeat(factor, axis=1).repeat(factor, axis=2)
             self.field(layout.OFFSET)[...] = backend.to_device(turns)
 
@@ -84,7 +83,7 @@ class DataTerm:
         )
         self.field(layout.WEIGHT)[...] *= gains
         self.field(layout.OFFSET)[...] += 1 + turns
-        self._uniform = False
+        self.uniform = False
 
     def lifting_cost(self, bounds: tuple[float, float], intervals: int) -> IntervalQuadratics:
         """The misfit of each pixel alone, over the whole range."""
@@ -139,11 +138,15 @@ class DataTerm:
 
     def _scan(self, name: str, bounds: tuple[float, float], count: int, out: Any) -> None:
         grid = float(bounds[0]), (bounds[1] - bounds[0]) / count, count
-        self.backend.launch(_KERNELS[name], self.planes.shape, *self.arguments, self._uniform, *grid, out)
+        self.backend.launch(_KERNELS[name], self.planes.shape, *self.arguments, self.uniform, *grid, out)
 
 
-def _table(sensor: Sensor) -> np.ndarray:
+def response_table(sensor: Sensor, offsets_rad: np.ndarray) -> np.ndarray:
+    """The array `table`, with a phase offset for each frequency built in."""
     phases = 2 * np.pi * np.arange(layout.TABLE_STRIDE - 1) / layout.TABLE_SIZE
-    rho = sensor.differences(samples_at_phases(sensor, phases))
+    angles = phases + sensor.phase_steps_rad[:, None]
+    rho = sensor.differences(
+        [g(angles + offset) for g, offset in zip(sensor.waveforms, offsets_rad, strict=True)]
+    )
     rates = np.repeat(1 / sensor.wrap_lengths_m, rho.shape[1])
     return np.column_stack([rates, rho.reshape(len(rates), -1)])

@@ -5,6 +5,7 @@ surfaces around it, and a hidden one if its data ask for that. For each pair of 
 the present state, it tries the ways to share its pixels out, and keeps the best.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from tofrecon._compute import Kernels
 from tofrecon._compute.planes import LANES
+from tofrecon.reconstruction.kernels.blurred_term import BlurredTerm
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.intervals import intervals_for
 from tofrecon.reconstruction.kernels.prior import Prior
@@ -27,15 +29,12 @@ _SEARCH_STEPS_PER_WRAP = 24
 class BlockMoves:
     """Sweeps over all blocks. `margin` then holds what it costs to put each pixel on another surface."""
 
-    def __init__(self, data: DataTerm, prior: Prior, bounds: tuple[float, float]) -> None:
+    def __init__(self, data: DataTerm | BlurredTerm, prior: Prior, bounds: tuple[float, float]) -> None:
         self._data, self._factor = data, prior.planes.shape[0] // data.planes.shape[0]
-        self.margin = prior.planes.zeros()
+        self.prior, self.margin = prior, prior.planes.zeros()
+        self._coupling = 0.0, 0.0
         sources, patterns = _sources(self._factor), _patterns(self._factor)
-        self._arguments = (
-            *data.planes.shape,
-            self._factor,
-            *data.arguments,
-            *prior.arguments,
+        self._search = (
             *bounds,
             _DISTINCT if self._factor > 1 else _DISTINCT_WITHOUT_UPSAMPLING,
             _POOR_SHARE,
@@ -48,16 +47,40 @@ class BlockMoves:
 
     def __call__(self, surface: Any, fit: Any) -> Any:
         """A new surface. Blocks that touch never move at once, so the energy cannot rise."""
-        moved = surface.copy()
+        return self._sweep(surface, lambda _: fit, 0)
+
+    def _sweep(self, surface: Any, fit_of: Callable[[Any], Any], shift: int) -> Any:
+        """The blocks lie `shift` fine pixels below and to the right of the sensor's."""
+        moved, data = surface.copy(), self._data
         self.margin[...] = np.inf
-        rows, columns = self._data.planes.shape
+        terms = *data.planes.shape, self._factor, *data.arguments, *self.prior.arguments
+        rows, columns = (side - (shift > 0) for side in data.planes.shape)
         for row, column in ((0, 0), (1, 1), (0, 1), (1, 0)):
             grid = (rows - row + 1) // 2, (columns - column + 1) // 2
             if min(grid):
-                self._data.backend.launch(
-                    _KERNEL, grid, row, column, *self._arguments, fit, surface, moved, self.margin
+                planes = fit_of(moved), surface, moved, self.margin
+                data.backend.launch(
+                    _KERNEL, grid, row, column, shift, *terms, *self._search, *self._coupling, *planes
                 )
         return moved
+
+
+class BlurredMoves(BlockMoves):
+    """The same under a blurred K, with a quadratic model of the data that is renewed as the blocks move.
+
+    The model takes `curvature_share` of the true curvature. It finds no hidden surface, and the energy can rise.
+    """
+
+    def __init__(
+        self, data: BlurredTerm, prior: Prior, bounds: tuple[float, float], curvature_share: float
+    ) -> None:
+        super().__init__(data, prior, bounds)
+        self._demand = lambda surface: data.demand(data.fit(surface))
+        self._coupling = curvature_share * data.coupling[0], curvature_share * data.coupling[1]
+
+    def sweep(self, surface: Any, staggered: bool) -> Any:
+        """A new surface. Staggered blocks straddle the sensor's, and let other pixels trade places."""
+        return self._sweep(surface, self._demand, self._factor // 2 if staggered else 0)
 
 
 def _sources(factor: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The prior on surfaces, and the convex step that smooths under it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tofrecon._compute import Kernels, Planes
@@ -41,6 +41,10 @@ class Prior:
         """What a kernel needs to evaluate the prior."""
         return self.sharpness, self.strength, self.stiffness, self.shading
 
+    def widened(self, factor: float) -> "Prior":
+        """With ε larger by `factor`."""
+        return replace(self, sharpness=self.sharpness / factor, typical_scale_m=self.typical_scale_m * factor)
+
     def energy(self, surface: Any) -> float:
         terms = self.planes.zeros()
         self.planes.backend.launch(
@@ -53,7 +57,7 @@ class Smoother:
     """Lowers a quadratic data model plus the prior's tangent, by a warm-started primal-dual iteration."""
 
     def __init__(self, prior: Prior, bounds: tuple[float, float]) -> None:
-        self._prior, self._bounds = prior, bounds
+        self.prior, self._bounds = prior, bounds
         self._work = prior.planes.zeros(layout.WORK_FIELDS)
         # Diagonal preconditioning, after scaling the duals by λ / ε, depth by ε, and slopes to match.
         dual = _STEP_RATIO * prior.strength / prior.typical_scale_m**2
@@ -67,7 +71,7 @@ class Smoother:
 
     def __call__(self, surface: Any, model: Any, iterations: int, leniency: float, shade: bool) -> Any:
         """A new surface. Roughness up to `leniency` × ε is taken for noise when the tangents are chosen."""
-        prior, work = self._prior, self._work
+        prior, work = self.prior, self._work
         backend, shape = prior.planes.backend, prior.planes.shape
         backend.launch(
             _KERNELS["majorize"], shape, surface, *prior.arguments, leniency, model, self._tau, work

@@ -4,19 +4,22 @@ An outer iteration is one majorization-minimization step, and every few add a sw
 weights follow from the capture's noise. docs/methods.md explains the terms and how the constants were set.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tofrecon._compute import Planes
 from tofrecon.errors import InputError
-from tofrecon.optim import descend
+from tofrecon.optim import OptimizeResult, descend
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.blurred_term import BlurredTerm
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.moves import BlockMoves
-from tofrecon.reconstruction.kernels.prior import Smoother
+from tofrecon.reconstruction.kernels.prior import Prior, Smoother
+from tofrecon.reconstruction.methods.auto import blurred
+from tofrecon.reconstruction.methods.auto.sharpening import sharpened
 from tofrecon.reconstruction.methods.auto.start import first_surface
 from tofrecon.reconstruction.methods.auto.weights import make_robust, surface_prior
 from tofrecon.reconstruction.methods.auto.wraps import choose_wraps
@@ -25,6 +28,15 @@ from tofrecon.reconstruction.signal.frequencies import local_mismatch
 _OUTER_ITERATIONS, _INNER_ITERATIONS = 12, 40
 # The start is noisy, so the first step takes roughness of this many ε for noise; each later one half as much.
 _FIRST_LENIENCY = 3.0
+
+# In sensor pixels.
+_NEGLIGIBLE_BLUR_PX = 0.1
+# Outer and inner iterations on the sharpened frame.
+_SHARPENED_EFFORT = 3, 20
+# Texture lies before the lens, so under a blur the brightness carries it, and a pixel's gain stays nearer 1.
+_BLURRED_GAIN_SPREAD = 0.02
+# Blurred data hold less against roughness, which the prior would otherwise gather into facets. ε grows by this.
+_BLURRED_SCALE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +47,43 @@ class _Iterate:
 
 
 def auto(job: Job) -> Estimate:
-    backend, factor = job.backend, job.factor
-    if factor > layout.MAX_FACTOR or job.signal.channels > layout.MAX_CHANNELS:
+    if job.factor > layout.MAX_FACTOR or job.signal.channels > layout.MAX_CHANNELS:
         raise InputError(
             f"the method 'auto' takes factors up to {layout.MAX_FACTOR} and up to {layout.MAX_CHANNELS} "
-            f"measurements a pixel, not {factor} and {job.signal.channels}; use fewer, or another method"
+            f"measurements a pixel, not {job.factor} and {job.signal.channels}; use fewer, or another method"
         )
-    job.progress(0, _OUTER_ITERATIONS + 1)
+    if job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
+        return _under_blur(job)
+    run, prior, moves, _ = _under_block_mean(job, _OUTER_ITERATIONS, _INNER_ITERATIONS, _OUTER_ITERATIONS + 1)
+    return _estimate(job, run, prior, moves)
+
+
+def _under_blur(job: Job) -> Estimate:
+    """The sharpened frame gives the wraps and finds thin things. The frame itself then places the edges."""
+    steps, iterations = _SHARPENED_EFFORT
+    total = 1 + steps + blurred.STEPS
+    start, _, _, rough = _under_block_mean(sharpened(job), steps, iterations, total)
+    data = DataTerm.weighted(job.backend, job.signal)
+    _prepare(job, data, rough)
+    if job.signal.known_amplitude is None:
+        data.plane(layout.PRIOR_WEIGHT)[...] = _BLURRED_GAIN_SPREAD**-2
+    prior = surface_prior(job, Planes(job.backend, job.shape)).widened(_BLURRED_SCALE)
+    descent = blurred.BlurredDescent(job, BlurredTerm(data, job.imaging, rough), prior, 1 + steps, total)
+    run = descent.run(start.x.surface)
+    misfit = job.backend.to_host(data.planes.view(run.x.fit.planes)[layout.FIT_MISFIT])
+    return replace(_estimate(job, run, prior, descent.moves), misfit=misfit)
+
+
+def _under_block_mean(
+    job: Job, steps: int, iterations: int, total: int
+) -> tuple[OptimizeResult[_Iterate], Prior, BlockMoves, np.ndarray]:
+    """`steps` of `iterations` each, reported as part of `total`. The last item is the wraps' rough depth."""
+    backend, factor = job.backend, job.factor
+    job.progress(0, total)
     data, planes = DataTerm.weighted(backend, job.signal), Planes(backend, job.shape)
     rough = choose_wraps(job, data)
     surface = first_surface(job, planes, rough)
-    if factor > 1 and job.signal.mismatch:
-        # Left in the data, a mismatch would be explained by phantom surfaces inside the blocks.
-        data.correct(*local_mismatch(job.signal.sensor, job.signal.phasors, job.signal.gains, rough))
-    make_robust(job, data)
+    _prepare(job, data, rough)
     prior = surface_prior(job, planes)
     smoother, moves = Smoother(prior, job.bounds), BlockMoves(data, prior, job.bounds)
     model = planes.zeros(layout.MODEL_FIELDS)
@@ -63,23 +98,30 @@ def auto(job: Job) -> Estimate:
         nonlocal anchor
         # The brightness step would repeat itself after a discarded step, so the retry goes without.
         retry, anchor = x is anchor, x
-        job.progress(k + 1, _OUTER_ITERATIONS + 1)
+        job.progress(k + 1, total)
         data.linearize(x.surface, factor, x.fit, model)
-        surface = smoother(x.surface, model, _INNER_ITERATIONS, _FIRST_LENIENCY / 2**k, shade=not retry)
+        surface = smoother(x.surface, model, iterations, _FIRST_LENIENCY / 2**k, shade=not retry)
         # Without upsampling, there are only outliers to mend and no blocks to split.
         if k % (2 if factor > 1 else 3) == 0:
             surface = moves(surface, data.fit(surface, factor))
         return evaluate(surface)
 
     # A discarded step is not wasted: the next one continues from its dual variables.
-    run = descend(
-        step,
-        evaluate(surface),
-        lambda x: x.energy,
-        max_iterations=_OUTER_ITERATIONS,
-        patience=_OUTER_ITERATIONS,
-    )
-    depth, _, _, brightness = (backend.to_host(image) for image in planes.view(run.x.surface))
+    run = descend(step, evaluate(surface), lambda x: x.energy, max_iterations=steps, patience=steps)
+    return run, prior, moves, rough
+
+
+def _prepare(job: Job, data: DataTerm, rough: np.ndarray) -> None:
+    """Turn the χ² that chose the wraps into the descent's data term."""
+    if job.factor > 1 and job.signal.mismatch:
+        # Left in the data, a mismatch would be explained by phantom surfaces inside the blocks.
+        data.correct(*local_mismatch(job.signal.sensor, job.signal.phasors, job.signal.gains, rough))
+    make_robust(job, data)
+
+
+def _estimate(job: Job, run: OptimizeResult, prior: Prior, moves: BlockMoves) -> Estimate:
+    to_host, view = job.backend.to_host, prior.planes.view
+    depth, _, _, brightness = (to_host(image) for image in view(run.x.surface))
     parameters = {
         "smoothness": job.smoothness,
         "strength": prior.strength,
@@ -87,7 +129,7 @@ def auto(job: Job) -> Estimate:
         "stiffness_px": prior.stiffness,
         "shading": prior.shading,
     }
-    margin = backend.to_host(planes.view(moves.margin)[0])
+    margin = to_host(view(moves.margin)[0])
     return Estimate(
         depth, True, parameters, run.energies, np.exp(brightness) if prior.shading else None, margin
     )

@@ -1,0 +1,52 @@
+"""A frame with its blur undone as far as a linear filter can, from which the descent under a blur starts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.reconstruction._filters import box_mean
+from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.kernels.blurred_term import first_harmonic
+from tofrecon.reconstruction.signal.frequencies import offset_images
+
+# The Wiener filter's ratio of noise to signal. Less would resolve more, but ring beside bright edges.
+_DAMPING = 0.02
+_MARGIN = 8
+
+
+def sharpened(job: Job) -> Job:
+    """The job as a lens without blur might have given it, with the noise that this costs."""
+    signal, turn = job.signal, np.exp(1j * offset_images(job.signal.sensor)).astype(np.complex64)
+    missing = np.isnan(signal.phasors)
+    phasors = np.where(missing, 0, signal.phasors)
+    sharp, noise_gain = _wiener(phasors * turn.conj(), job.imaging.blur_px / job.factor)
+    change = sharp * turn - phasors
+    if missing.any():
+        change *= box_mean(missing.astype(np.float32), 2) == 0
+    harmonic = first_harmonic(signal.sensor).astype(np.complex64)[:, None, None]
+    before, after = (box_mean((np.abs(z) ** 2).sum(axis=0), 1) for z in (phasors, phasors + change))
+    # Noise that the filter adds is no amplitude.
+    noise = 2 * len(phasors) * signal.phasor_variance
+    growth = np.sqrt((after + noise) / (before + noise_gain * noise))
+    signal = replace(
+        signal,
+        measurements=signal.measurements + (change[:, None] * harmonic).real,
+        phasors=signal.phasors + change,
+        variance=noise_gain * signal.variance,
+        phasor_variance=noise_gain * signal.phasor_variance,
+        amplitude=signal.amplitude * (growth if signal.known_amplitude is None else 1),
+    )
+    return replace(job, signal=signal, imaging=job.blocks)
+
+
+def _wiener(images: np.ndarray, blur_px: float) -> tuple[np.ndarray, float]:
+    """Complex images (F, H, W) with a Gaussian undone, and the factor by which their noise's variance grows."""
+    height, width = images.shape[1:]
+    # Multiples of 16 keep the transform fast.
+    margins = [(_MARGIN, _MARGIN + -side % 16) for side in (height, width)]
+    padded = np.pad(images, [(0, 0), *margins], mode="symmetric")
+    down, across = (np.exp(-2 * (np.pi * blur_px * np.fft.fftfreq(side)) ** 2) for side in padded.shape[1:])
+    passed = np.outer(down, across).astype(np.float32)
+    gain = (1 + _DAMPING) * passed / (passed**2 + _DAMPING)
+    sharp = np.fft.ifft2(gain * np.fft.fft2(padded))[:, _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width]
+    return sharp.astype(np.complex64), max(float(np.mean(gain**2)), 1.0)
