@@ -1,8 +1,117 @@
-"""The lens's blur, from a frame's own edges."""
+"""The lens's blur, from a frame's own edges.
+
+Where one surface hides another, the light changes in a perfect step, which texture and shading need not do.
+So steps of many widths are fitted to the profiles across jumps in phase. A lens widens them in every
+direction. Motion spares those that run along it, and glare leaves their core sharp.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
 
 from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.signal.frequencies import offset_images
+
+# A profile's pixels on either side of its edge.
+_REACH = 4
+# Along the rows, and again along the columns: the pixels to search, and the most edges to fit.
+_PIXELS, _EDGES = 20_000, 400
+_WIDTHS_PX, _PLACES_PX = np.linspace(0, 2.4, 25), np.linspace(-0.6, 0.6, 13)
+# An edge counts if the phase turns by this much, and the dimmer side shows that by this many deviations.
+_TURN_RAD, _SIGMAS = 0.5, 3.5
+# Shares of a profile's variation: the most that may be noise, and that a step may leave beyond the noise.
+_NOISY, _UNEXPLAINED = 0.15, 0.02
+# The edges that a direction needs to have a say.
+_LEAST_EDGES = 6
+# Below this, a blur cannot be told from the softness of rounded outlines, and modelling it gains nothing.
+_LEAST_BLUR_PX = 0.31
+# A lens gives each direction at least this share of the width of all.
+_ROUNDNESS = 0.6
 
 
 def estimate_blur(job: Job) -> float:
     """The Gaussian's standard deviation in sensor pixels; 0 unless the edges demand one."""
-    return 0.0
+    signal = job.signal
+    if min(signal.shape) <= 2 * _REACH:
+        return 0.0
+    phasors, variance = signal.phasors, signal.phasor_variance
+    if (offsets := offset_images(signal.sensor).astype(np.float32))[0].size > 1:
+        phasors = phasors * (np.cos(offsets) - 1j * np.sin(offsets))
+    upright, upright_slants = _edge_widths(phasors, variance)
+    if not _surely_wide(upright):
+        return 0.0
+    level, level_slants = _edge_widths(phasors.swapaxes(1, 2), variance.T)
+    if not _surely_wide(level):
+        return 0.0
+    widths, slants = np.concatenate([upright, level]), np.concatenate([upright_slants, level_slants])
+    blur = _middle_mean(widths)
+    directions = upright, level, widths[slants > 0.5], widths[slants < -0.5]
+    narrowest = min(_middle_mean(some) for some in directions if len(some) >= _LEAST_EDGES)
+    return round(blur, 2) if blur >= _LEAST_BLUR_PX and narrowest >= _ROUNDNESS * blur else 0.0
+
+
+def _surely_wide(widths: np.ndarray) -> bool:
+    """Whether a sign test puts the median above what sharp captures give, by two standard deviations."""
+    wide = np.count_nonzero(widths > _LEAST_BLUR_PX)
+    return len(widths) >= _LEAST_EDGES and wide >= len(widths) / 2 + math.sqrt(len(widths))
+
+
+def _middle_mean(widths: np.ndarray) -> float:
+    """Of the middle third, taken a little low: an outline can only be softer than the lens."""
+    return float(np.sort(widths)[round(0.3 * len(widths)) : round(0.6 * len(widths)) + 1].mean())
+
+
+def _edge_widths(phasors: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The blur at each clean step that the rows cross, and the columns by which that edge shifts in a row."""
+    rows, columns = _jumps(phasors, variance)
+    window = columns[:, None] + np.arange(1 - _REACH, _REACH + 1)
+    profiles = phasors[:, rows[:, None], window]
+    profiles -= profiles.mean(axis=-1, keepdims=True)
+    parts = np.concatenate([profiles.real, profiles.imag])
+    moments = parts.transpose(1, 2, 0) @ parts.transpose(1, 0, 2)
+    explained = moments.reshape(-1, 4 * _REACH**2) @ _steps()
+    widths, total = _WIDTHS_PX[explained.argmax(axis=1) // len(_PLACES_PX)], np.einsum("eii->e", moments)
+    noise = len(parts) * (2 * _REACH - 2) * variance[rows, columns]
+    clean = (noise < _NOISY * total) & (total - explained.max(axis=1) < noise + _UNEXPLAINED * total)
+
+    # An edge that shifts by a column changes the sum over the window by its height.
+    height = profiles[..., -2:].mean(axis=-1) - profiles[..., :2].mean(axis=-1)
+    gained = (phasors[:, rows[:, None] - 1, window] - phasors[:, rows[:, None] + 1, window]).sum(axis=-1)
+    slants = (gained * height.conj()).real.sum(axis=0) / (2 * (np.abs(height) ** 2).sum(axis=0) + 1e-20)
+    clean &= np.abs(slants) < 1.2
+    widths, slants = widths[clean], slants[clean]
+    # A slanted edge sweeps over a pixel's height, and a row crosses its blur obliquely.
+    return np.sqrt(np.maximum(widths**2 - slants**2 / 12, 0) / (1 + slants**2)), slants
+
+
+def _jumps(phasors: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns of pixels that have a jump in phase to their right, spread over the image."""
+    stride = math.ceil(variance.size / _PIXELS)
+    lines, noise = np.ascontiguousarray(phasors[:, 1:-1:stride]), variance[1:-1:stride, _REACH - 1 : -_REACH]
+    # Two pixels on either side, as single ones would pick the edges that noise happens to sharpen.
+    pairs = lines[..., 1:] + lines[..., :-1]
+    change = pairs[..., 2:] - pairs[..., :-2]
+    steepness = (change.real**2 + change.imag**2).sum(axis=0)
+    left, middle, right = (steepness[:, _REACH + i : _REACH + i + noise.shape[1]] for i in (-3, -2, -1))
+    line, column = np.nonzero((middle > left) & (middle >= right) & (middle > 8 * _SIGMAS**2 * noise))
+    noise, column = noise[line, column], column + _REACH - 1
+    before, after = lines[:, line, column - 2], lines[:, line, column + 3]
+    turn, dimmer = np.abs(np.angle(before * after.conj())), np.minimum(np.abs(before), np.abs(after))
+    certain = (np.minimum(turn, 1) * dimmer) ** 2 > _SIGMAS**2 * noise
+    jumps = np.flatnonzero(((turn > _TURN_RAD) & certain).any(axis=0))
+    jumps = jumps[:: len(jumps) // _EDGES + 1]
+    return 1 + stride * line[jumps], column[jumps]
+
+
+@cache
+def _steps() -> np.ndarray:
+    """(pixels², widths × places): t tᵀ for each blurred step t as pixels see it, centred and of length 1."""
+    borders, widths = np.arange(-_REACH, _REACH + 1) - _PLACES_PX[:, None], _WIDTHS_PX[:, None, None] + 1e-3
+    z = borders / widths
+    below = 0.5 + 0.5 * np.vectorize(math.erf)(z / math.sqrt(2))
+    integral = borders * below + widths * np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi)
+    steps = np.diff(integral).reshape(-1, 2 * _REACH)
+    steps -= steps.mean(axis=1, keepdims=True)
+    steps /= np.linalg.norm(steps, axis=1, keepdims=True)
+    return np.einsum("ti,tj->ijt", steps, steps).reshape(-1, len(steps)).astype(np.float32)

@@ -170,7 +170,7 @@ def _edge_energy(
 
 @kernel
 def _prepare_changes(options: Pointer, data: Pixel, blur: Blur, block: Block, row: int, column: int) -> None:
-    """Under a blurred K: add what a pixel's change of light costs alone, and keep that change as its model."""
+    """Under a blurred K: add what a pixel's change of light costs alone, and keep it as the model."""
     table, channels, (demand, joint, alone) = data[1], data[2], blur
     j, at = row * block[2] + column, _fine_at(block, row, column, LIGHT_PULLS + channels)
     own, curvature = (

@@ -68,7 +68,8 @@ class BlockMoves:
 class BlurredMoves(BlockMoves):
     """The same under a blurred K, with a quadratic model of the data that is renewed as the blocks move.
 
-    The model takes `curvature_share` of the true curvature. It finds no hidden surface, and the energy can rise.
+    The model takes `curvature_share` of the true curvature. No hidden surface is sought, and the energy
+    can rise.
     """
 
     def __init__(

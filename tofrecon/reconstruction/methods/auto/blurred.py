@@ -19,7 +19,7 @@ STEPS = _GRADUATED_STEPS + _EXACT_STEPS
 # The first step takes the noise's variance as this much larger, and η as this share of itself.
 _FIRST_DOUBT, _FIRST_SHADING = 16.0, 0.2
 _FIRST_LENIENCY = 4.0
-# The brightness takes gradient steps on an ill-conditioned problem, and carries on this share of the last one.
+# The brightness takes gradient steps on an ill-conditioned problem, and carries on this share of the last.
 _MOMENTUM = 0.7
 # After a move, the pixels around it adapt. The moves anticipate that by taking this share of the curvature.
 _MOVE_CURVATURE = 0.6

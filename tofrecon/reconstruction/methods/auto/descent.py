@@ -30,12 +30,12 @@ _OUTER_ITERATIONS, _INNER_ITERATIONS = 12, 40
 _FIRST_LENIENCY = 3.0
 
 # In sensor pixels.
-_NEGLIGIBLE_BLUR_PX = 0.1
+_NEGLIGIBLE_BLUR_PX = 0.22
 # Outer and inner iterations on the sharpened frame.
 _SHARPENED_EFFORT = 3, 20
 # Texture lies before the lens, so under a blur the brightness carries it, and a pixel's gain stays nearer 1.
 _BLURRED_GAIN_SPREAD = 0.02
-# Blurred data hold less against roughness, which the prior would otherwise gather into facets. ε grows by this.
+# Blurred data hold less against roughness, which the prior would otherwise gather into facets. So ε grows.
 _BLURRED_SCALE = 1.5
 
 

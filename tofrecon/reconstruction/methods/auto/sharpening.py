@@ -40,7 +40,7 @@ def sharpened(job: Job) -> Job:
 
 
 def _wiener(images: np.ndarray, blur_px: float) -> tuple[np.ndarray, float]:
-    """Complex images (F, H, W) with a Gaussian undone, and the factor by which their noise's variance grows."""
+    """Complex images (F, H, W) with a Gaussian undone, and the factor on their noise's variance."""
     height, width = images.shape[1:]
     # Multiples of 16 keep the transform fast.
     margins = [(_MARGIN, _MARGIN + -side % 16) for side in (height, width)]
