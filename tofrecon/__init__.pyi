@@ -12,5 +12,5 @@ from .io import (
     write_result as write_result,
 )
 from .model import Capture as Capture, Result as Result, Sensor as Sensor, Status as Status
-from .reconstruction import reconstruct as reconstruct
+from .reconstruction import Stream as Stream, reconstruct as reconstruct
 from .simulation import simulate as simulate

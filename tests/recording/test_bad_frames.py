@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 from recordings import distances, wall_samples, write_recording
 
-from tofrecon import DataWarning, InputError, Status, read_result, reconstruct
-from tofrecon.recording import _task, reconstruct_recording
+from tofrecon import DataWarning, InputError, Status, read_result
+from tofrecon.reconstruction import _pipeline
+from tofrecon.reconstruction.signal.analysis import analyse
+from tofrecon.recording import reconstruct_recording
 
 
 def assert_only_bad(path, bad, count):
@@ -53,19 +55,19 @@ def test_a_broken_file_is_one_bad_frame_only_among_single_frames(cli, refused, t
     assert "does not exist" in refused("reconstruct", *paths, tmp_path / "typo.h5", "-o", out)
 
 
-@pytest.mark.parametrize("kind", [InputError, ZeroDivisionError])
-def test_samples_that_break_the_method_are_flagged(tmp_path, monkeypatch, kind):
-    def fragile(frame, **settings):
+@pytest.mark.parametrize(("kind", "bad"), [(InputError, 0), (ZeroDivisionError, 1)])
+def test_samples_that_break_the_method_are_flagged(tmp_path, monkeypatch, kind, bad):
+    def fragile(frame, *others):
         if frame.samples.max() > 1e6:
             raise kind("too bright")
-        return reconstruct(frame, **settings)
+        return analyse(frame, *others)
 
-    monkeypatch.setattr(_task, "reconstruct", fragile)
+    monkeypatch.setattr(_pipeline, "analyse", fragile)
     samples = wall_samples(distances(3))
-    samples[0] *= 1e6
+    samples[bad] *= 1e6
     with pytest.warns(DataWarning, match="too bright"):
         reconstruct_recording(write_recording(tmp_path / "in.h5", samples), tmp_path / "out.h5")
-    assert_only_bad(tmp_path / "out.h5", [0], 3)
+    assert_only_bad(tmp_path / "out.h5", [bad], 3)
 
 
 def test_a_file_that_vanishes_stops_the_run_instead(tmp_path):

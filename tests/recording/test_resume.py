@@ -132,13 +132,15 @@ def test_changed_inputs_are_refused(refused, stopped, change):
     assert "cannot resume" in refused(*stopped, "--resume")
 
 
-def test_a_bad_frame_is_retried(command, unbroken):
+@pytest.mark.parametrize(("bad", "kept"), [(1, 3), (0, 0)])
+def test_a_bad_frame_is_retried(command, unbroken, bad, kept):
+    """The first frame shows the camera to all others, so they are done again with it."""
     with h5py.File("in.h5", "r+") as file:
-        file["samples"][0] = 0
+        file["samples"][bad] = 0
     with pytest.raises(KeyboardInterrupt):
         reconstruct_recording("in.h5", "out.h5", progress=stop_after(4))
     shutil.copy(unbroken / "in.h5", "in.h5")
-    assert reconstruct_recording("in.h5", "out.h5", resume=True).resumed_frames == 3
+    assert reconstruct_recording("in.h5", "out.h5", resume=True).resumed_frames == kept
     assert contents("out.h5") == contents(unbroken / "out.h5")
 
 

@@ -29,6 +29,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", default="auto", help="auto (the default), paper, closed-form, matched or filtered")
     add_settings_arguments(parser)
 
+    add = parser.add_argument_group("motion").add_argument
+    add(
+        "--motion",
+        choices=("auto", "off"),
+        default="auto",
+        help="align the exposures of what moved during a frame (default: auto)",
+    )
+    add(
+        "--exposure-times",
+        type=float,
+        nargs="+",
+        metavar="T",
+        help="when each stored image of a frame was taken (default: evenly, in the stored order)",
+    )
+    add("--temporal", action="store_true", help="less noise from earlier frames, following what moves")
+
     add = parser.add_argument_group("recordings").add_argument
     add("--frames", type=_frames, metavar="N|START:STOP[:STEP]", help="one frame or a Python slice, from 0")
     add("--average", type=int, default=1, metavar="N", help="merge every N frames of a static scene into one")
@@ -58,6 +74,9 @@ def run(args: argparse.Namespace) -> None:
                 scheduler=args.scheduler,
                 workers=args.workers,
                 progress=progress,
+                motion=args.motion,
+                exposure_times=args.exposure_times,
+                temporal=args.temporal,
                 **settings_from(args),
             )
     except BaseException as error:

@@ -87,6 +87,11 @@ class Checkpoint:
         self._one("INSERT INTO frames VALUES (?, ?, ?, ?, ?)", *row)
         self._count += 1
 
+    def forget(self, position: int) -> None:
+        """Drop a finished frame."""
+        self._one("DELETE FROM frames WHERE position = ?", position)
+        self._count -= 1
+
     def source(self, position: int) -> str | None:
         """What `save` was given; None if the frame is not finished."""
         row = self._one("SELECT source FROM frames WHERE position = ?", position)

@@ -2,5 +2,6 @@
 
 from tofrecon.reconstruction._reconstruct import reconstruct, wrapped_depths
 from tofrecon.reconstruction._settings import METHODS
+from tofrecon.reconstruction._stream import Stream
 
-__all__ = ["METHODS", "reconstruct", "wrapped_depths"]
+__all__ = ["METHODS", "Stream", "reconstruct", "wrapped_depths"]

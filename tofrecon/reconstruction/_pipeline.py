@@ -1,4 +1,4 @@
-"""One frame's way from samples to a result: signal, effects, method, quality."""
+"""One frame's way from samples to a result: motion, signal, effects, method, quality."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,8 +8,12 @@ import numpy as np
 from tofrecon._compute import Backend
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Downsampling, Result
+from tofrecon.model.motion import centred_times
+from tofrecon.reconstruction._filters import box_mean
 from tofrecon.reconstruction._job import Job, Progress
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction.effects.motion.alignment import align
+from tofrecon.reconstruction.effects.motion.still import Still
 from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, remove_effects
 from tofrecon.reconstruction.methods import per_pixel
 from tofrecon.reconstruction.methods.auto.descent import auto
@@ -25,18 +29,24 @@ _METHODS = {
     "filtered": per_pixel.filtered,
 }
 _MAX_WRAPS = 500
+# Noise alone has a power of 1.
+_LIT_POWER, _LIT_SHARE = 2.0, 0.05
 
 
 def reconstruct_frame(
     backend: Backend,
-    frame: Capture,
+    frame: Capture | Still,
     settings: Settings,
     progress: Progress,
     camera: CameraEffects | None = None,
     start: np.ndarray | None = None,
 ) -> Result:
     """`camera` is what an earlier frame has shown of the camera; without it, this frame has to."""
-    job = remove_effects(_job(backend, frame, settings, progress, start), frame, settings, camera)
+    still = stilled(frame, settings)
+    frame = still.capture
+    job = still.weigh(
+        remove_effects(_job(backend, frame, settings, progress, start), frame, settings, camera)
+    )
     estimate = _METHODS[settings.method](job)
     signal = job.signal
     parameters: dict[str, Any] = {
@@ -47,9 +57,13 @@ def reconstruct_frame(
         "noise_floor": signal.noise and signal.noise.floor,
         "noise_gain": signal.noise and signal.noise.gain,
         "mismatch": signal.mismatch,
+        "motion": settings.motion,
+        "temporal": bool(settings.temporal),
         **{name: value for effect in job.effects for name, value in effect.parameters.items()},
         **estimate.parameters,
     }
+    if settings.exposure_times is not None:
+        parameters["exposure_times"] = list(settings.exposure_times)
     parameters.pop("notes", None)
     if notes := [note for effect in job.effects for note in effect.parameters.get("notes") or ()]:
         parameters["notes"] = notes
@@ -63,13 +77,30 @@ def reconstruct_frame(
     )
 
 
-def camera_effects(backend: Backend, frame: Capture, settings: Settings) -> CameraEffects:
+def stilled(frame: Capture | Still, settings: Settings) -> Still:
+    """The frame with its exposures aligned, unless they are already. Only the method "auto" aligns them."""
+    if isinstance(frame, Still):
+        return frame
+    if settings.method != "auto" or settings.motion == "off":
+        return Still(frame)
+    return align(frame, settings.exposure_times)
+
+
+def is_lit(frame: Capture) -> bool:
+    """Whether enough of a frame stands out from its noise to show anything of the camera."""
+    power = box_mean(np.fmin(np.nan_to_num(analyse(frame).power), 2 * _LIT_POWER), 2)
+    return bool(np.mean(power > _LIT_POWER) > _LIT_SHARE)
+
+
+def camera_effects(backend: Backend, frame: Capture | Still, settings: Settings) -> CameraEffects:
     """What this frame shows of the camera, for all frames of a recording."""
+    frame = stilled(frame, settings).capture
     return learn_camera(_job(backend, frame, settings, lambda done, total: None, None), frame, settings)
 
 
 def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsampling]:
     """The capture with the range that is to be searched, and its K at the chosen factor."""
+    centred_times(capture.sensor, settings.exposure_times)
     if settings.depth_range_m is not None:
         capture = replace(capture, depth_range_m=settings.depth_range_m)
     factor = capture.upsample if settings.upsample is None else settings.upsample

@@ -5,19 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tofrecon._compute.devices import use_device
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Result
 from tofrecon.model._checks import real_array
 from tofrecon.model._holes import filled
-from tofrecon.model.capture import source_gpu
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction._job import Progress
-from tofrecon.reconstruction._pipeline import camera_effects, reconstruct_frame, with_settings
-from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction._pipeline import with_settings
+from tofrecon.reconstruction._settings import Settings, stated_times
+from tofrecon.reconstruction._video import Task, Video
 from tofrecon.reconstruction.methods import per_pixel
-from tofrecon.reconstruction.methods.memory import require_memory
+
+NO_SIGNAL = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
 
 
 def reconstruct(
@@ -33,8 +34,11 @@ def reconstruct(
     progress: Progress | None = None,
     multipath: str = "auto",
     self_calibrate: str = "auto",
+    motion: str = "auto",
+    exposure_times: ArrayLike | None = None,
+    temporal: bool = False,
 ) -> Result:
-    """Radial depth from a capture. The frames of a sequence are reconstructed one by one.
+    """Radial depth from a capture. A sequence gives what a `Stream` would, frame by frame.
 
     Args:
         method: one of `METHODS`.
@@ -50,30 +54,31 @@ def reconstruct(
             a single frequency needs, and "off" leaves it in. Only the method "auto" removes any.
         self_calibrate: with "auto", the method "auto" estimates the offsets, waveform, glare and blur that
             the capture does not state; "off" takes it at its word.
+        motion: with "auto", the method "auto" aligns the exposures of what moved during the frame, and flags
+            what it cannot align; "off" takes the scene as still.
+        exposure_times: when each of a frame's F × N stored images was taken, in any unit. By default they
+            follow each other evenly, in the stored order.
+        temporal: draw on the earlier frames of a sequence, wherever they still show the same.
     """
-    settings = Settings(method, upsample, depth_range_m, alpha, smoothness, multipath, self_calibrate)
+    settings = Settings(
+        method, upsample, depth_range_m, alpha, smoothness, multipath, self_calibrate, motion,
+        stated_times(exposure_times), temporal,
+    )  # fmt: skip
     if method != "paper" and start is not None:
         raise InputError(f"only the method 'paper' takes a start; {method!r} needs none")
     capture, imaging = with_settings(capture, settings)
     factor = imaging.factor
     start = None if start is None else _filled(real_array("the start", start), capture, factor)
-    report = progress or (lambda done, total: None)
-
-    with use_device(device, source_gpu(capture)) as backend:
-        require_memory(backend, capture, method, factor)
-        if not capture.is_sequence:
-            result = reconstruct_frame(backend, capture, settings, report, start=start)
-            if np.isnan(result.depth).all():
-                message = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
-                warnings.warn(message, DataWarning, stacklevel=2)
-            return result
-        frames, camera = [], camera_effects(backend, capture.frame(0), settings)
-        for index in range(capture.frame_count):
-            frame = capture.frame(index)
-            frames.append(
-                reconstruct_frame(backend, frame, settings, lambda done, total: None, camera, start)
-            )
-            report(index + 1, capture.frame_count)
+    if not capture.is_sequence:
+        result = Task(capture).result(settings, device, progress, start)
+        if np.isnan(result.depth).all():
+            warnings.warn(NO_SIGNAL, DataWarning, stacklevel=2)
+        return result
+    frames, video = [], Video(settings)
+    for index in range(capture.frame_count):
+        frames.append(video.task(capture.frame(index)).result(settings, device, start=start))
+        if progress:
+            progress(index + 1, capture.frame_count)
     images: dict[str, Any] = {
         name: np.stack([getattr(frame, name) for frame in frames]) for name in IMAGE_TYPES
     }

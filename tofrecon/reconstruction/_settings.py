@@ -3,7 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from numpy.typing import ArrayLike
+
 from tofrecon.errors import InputError
+from tofrecon.model._checks import finite_array
 
 METHODS = ("auto", "paper", "closed-form", "matched", "filtered")
 
@@ -19,6 +22,9 @@ class Settings:
     smoothness: float = 1.0
     multipath: str = "auto"
     self_calibrate: str = "auto"
+    motion: str = "auto"
+    exposure_times: tuple[float, ...] | None = None
+    temporal: bool = False
 
     def __post_init__(self) -> None:
         method, alpha = self.method, self.alpha
@@ -40,3 +46,14 @@ class Settings:
             raise InputError(f"only the method 'auto' removes multipath, and {method!r} leaves it in")
         if self.self_calibrate not in ("auto", "off"):
             raise InputError(f"self_calibrate is {self.self_calibrate!r}; choose 'auto' or 'off'")
+        if self.motion not in ("auto", "off"):
+            raise InputError(f"motion is {self.motion!r}; choose 'auto' or 'off'")
+        if self.temporal not in (False, True):
+            raise InputError(f"temporal is {self.temporal!r}; give True or False")
+
+
+def stated_times(exposure_times: ArrayLike | None) -> tuple[float, ...] | None:
+    """As `Settings` holds them."""
+    if exposure_times is None:
+        return None
+    return tuple(finite_array("exposure_times", exposure_times).ravel().tolist())

@@ -9,6 +9,7 @@ from tofrecon.errors import InputError
 from tofrecon.io import check_capture
 from tofrecon.model import Capture
 from tofrecon.model.calibration import Calibration
+from tofrecon.reconstruction._video import is_blank
 from tofrecon.recording._average import Average, noise_of_mean
 from tofrecon.recording._fingerprint import fingerprint
 from tofrecon.recording._inputs import Inputs
@@ -23,6 +24,7 @@ class Frame:
         capture: None if none of its input frames is usable.
         sources: the input frames in `capture`.
         problems: why each of its other input frames is left out.
+        past: the fingerprint of the earlier frames that it draws on.
     """
 
     position: int
@@ -30,6 +32,7 @@ class Frame:
     sources: list[int]
     problems: dict[int, str]
     timestamp_s: np.ndarray | None
+    past: str = ""
 
     @cached_property
     def fingerprint(self) -> str:
@@ -68,7 +71,7 @@ class Frames:
                 problems[index] = str(error)
                 continue
             timestamp = frame.timestamps_s
-            if _is_blank(frame):
+            if is_blank(frame):
                 problems[index] = "its samples are all missing, saturated or constant"
                 continue
             sources.append(index)
@@ -107,9 +110,3 @@ def _select(count: int, chosen: int | slice | None) -> range:
     if not range(count)[chosen]:
         raise InputError(f"the range of frames is empty; {available}, and a range ends before its stop")
     return range(count)[chosen]
-
-
-def _is_blank(frame: Capture) -> bool:
-    """Whether no pixel changes from step to step, as in a frame that the recorder dropped."""
-    samples = frame.usable_samples()
-    return not (np.fmax.reduce(samples, axis=1) > np.fmin.reduce(samples, axis=1)).any()

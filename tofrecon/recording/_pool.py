@@ -9,7 +9,7 @@ from threading import Event
 from typing import Any
 
 from tofrecon._compute.threads import limit_this_thread, thread_count
-from tofrecon.model import Capture
+from tofrecon.reconstruction._video import Task
 from tofrecon.recording._frames import Frame
 from tofrecon.recording._task import Outcome, attempt
 
@@ -26,23 +26,23 @@ class Pool:
         capacity: how many frames should be submitted and not yet collected, as of now.
     """
 
-    submit: Callable[[Capture], Future[Outcome]]
+    submit: Callable[[Task], Future[Outcome]]
     capacity: Callable[[], int]
     collect: Callable[[Future[Outcome]], Outcome] = Future.result
 
-    def outcomes(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame, Outcome | None]]:
-        """Each frame as it finishes; with None if it has no capture. Frames are read only as room appears."""
+    def outcomes(self, work: Iterable[tuple[Frame, Task | str]]) -> Iterator[tuple[Frame, Outcome]]:
+        """Each frame as it finishes; at once if it has a reason for a task. They are read as room appears."""
         flying: dict[Future[Outcome], Frame] = {}
 
         def landed() -> Iterator[tuple[Frame, Outcome]]:
             for future in wait(flying, _POLL_S, FIRST_COMPLETED).done:
                 yield flying.pop(future), self.collect(future)
 
-        for frame in frames:
-            if frame.capture is None:
-                yield frame, None
+        for frame, task in work:
+            if isinstance(task, str):
+                yield frame, task
                 continue
-            flying[self.submit(frame.capture)] = frame
+            flying[self.submit(task)] = frame
             while len(flying) >= self.capacity() or any(future.done() for future in flying):
                 yield from landed()
         while flying:
@@ -68,7 +68,7 @@ def thread_pool(settings: Mapping[str, Any], result_pixels: int) -> Iterator[Poo
             raise _Abandoned
 
     try:
-        yield Pool(lambda frame: executor.submit(attempt, frame, settings, check_in), lambda: threads + 1)
+        yield Pool(lambda task: executor.submit(attempt, task, settings, check_in), lambda: threads + 1)
     finally:
         ended.set()
         executor.shutdown(cancel_futures=True)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tofrecon._version import __version__
 from tofrecon.errors import DataWarning, InputError
@@ -21,12 +22,14 @@ from tofrecon.io.calibrations import calibration_identity, read_calibration
 from tofrecon.io.results import read_result_frames, write_result
 from tofrecon.reconstruction import reconstruct
 from tofrecon.reconstruction._job import Progress
+from tofrecon.reconstruction._settings import stated_times
 from tofrecon.recording._cluster import cluster_pool
 from tofrecon.recording._frames import Frames
 from tofrecon.recording._inputs import Inputs
 from tofrecon.recording._pool import thread_pool
 from tofrecon.recording._sequence import SequenceRun
 from tofrecon.recording._summary import RecordingSummary, summarize
+from tofrecon.recording._task import checked
 
 _LISTED_BAD_FRAMES = 5
 
@@ -53,10 +56,13 @@ def reconstruct_recording(
     progress: Progress | None = None,
     multipath: str = "auto",
     self_calibrate: str = "auto",
+    motion: str = "auto",
+    exposure_times: ArrayLike | None = None,
+    temporal: bool = False,
 ) -> RecordingSummary:
     """Reconstruct capture files into one result file, in memory that does not grow with their length.
 
-    Frames are reconstructed independently, so resuming or distributing a job does not change its result.
+    Each frame's result is that of a `Stream`; resuming or distributing a job does not change it.
     Finished frames are kept in the folder `<output>.partial` until the result is whole. A frame that cannot
     be read or reconstructed is flagged `Status.BAD_FRAME`, with a warning.
 
@@ -66,8 +72,8 @@ def reconstruct_recording(
         frames: an index gives a single frame's result, and a slice a sequence; all frames by default.
         average: merge the samples of this many consecutive chosen frames, for a static scene.
         calibration: a calibration file, applied to each frame.
-        method, upsample, depth_range_m, alpha, smoothness, device, multipath, self_calibrate:
-            as for `reconstruct`.
+        method, upsample, depth_range_m, alpha, smoothness, device, multipath, self_calibrate, motion,
+            exposure_times, temporal: as for `reconstruct`.
         resume: keep the frames that an earlier run of the same job finished.
         restart: discard them. With neither option, finished frames make this an error.
         scheduler: the address of a Dask scheduler whose workers reconstruct the frames.
@@ -91,9 +97,13 @@ def reconstruct_recording(
         "device": device,
         "multipath": multipath,
         "self_calibrate": self_calibrate,
+        "motion": motion,
+        "exposure_times": stated_times(exposure_times),
+        "temporal": temporal,
     }
+    checked(settings)
     opener = partial(open_recording, sensor=sensor, frequencies=frequencies)
-    with Inputs(paths, opener, alike=average > 1) as files:
+    with Inputs(paths, opener, alike=average > 1 or temporal) as files:
         source, header = Frames(files, frames, average, calibrated), files.header
         summary = partial(summarize, output, source.is_sequence, header.sensor.unambiguous_range_m)
         if not source.is_sequence:
@@ -107,13 +117,14 @@ def reconstruct_recording(
         pool = thread_pool(settings, pixels) if local else cluster_pool(settings, scheduler, workers)
         provenance |= {"frames": _slice_text(source.chosen), "average": int(average)}
         with Checkpoint(output, discard=restart) as checkpoint:
-            run = SequenceRun(source, _describe_job(settings, provenance), checkpoint)
+            run = SequenceRun(source, settings, _describe_job(settings, provenance), checkpoint)
             if resume and run.is_published():
                 resumed = len(source)
             else:
-                resumed = run.start(resume)
+                run.start(resume)
                 run.warn_if_cramped(pixels)
                 run.finish(pool, provenance, progress or (lambda done, total: None))
+                resumed = run.resumed
     written = summary(read_result_frames(output), resumed=resumed)
     _warn_of(written.bad_frames, average)
     return written

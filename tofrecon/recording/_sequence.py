@@ -3,7 +3,7 @@
 import json
 import shutil
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
@@ -16,9 +16,11 @@ from tofrecon.io.results import read_result, write_result_frames
 from tofrecon.model import Result, Status
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction._job import Progress
+from tofrecon.reconstruction._video import Task, Video
 from tofrecon.recording._fingerprint import fingerprint
 from tofrecon.recording._frames import Frame, Frames
 from tofrecon.recording._pool import Pool
+from tofrecon.recording._task import checked, prepare
 
 _IDENTITY = "job_sha256"
 _BYTES_PER_PIXEL = sum(np.dtype(dtype).itemsize for dtype in IMAGE_TYPES.values())
@@ -28,11 +30,18 @@ class SequenceRun:
     """Fills a checkpoint with frames, then writes them out. A resumed run retries the bad ones.
 
     Args:
+        settings: keyword arguments of `reconstruct`.
         job: all that decides the result besides the frames, as JSON holds it.
+
+    Attributes:
+        resumed: how many frames are kept from an earlier run.
     """
 
-    def __init__(self, frames: Frames, job: Mapping[str, Any], checkpoint: Checkpoint) -> None:
+    def __init__(
+        self, frames: Frames, settings: Mapping[str, Any], job: Mapping[str, Any], checkpoint: Checkpoint
+    ) -> None:
         self._frames, self._job, self._checkpoint = frames, job, checkpoint
+        self._settings, self.resumed = settings, len(checkpoint)
         self._bad: dict[int, tuple[str, Frame]] = {}
 
     def is_published(self) -> bool:
@@ -46,12 +55,12 @@ class SequenceRun:
         sources = (self._frames.read(at).fingerprint for at in range(len(self._frames)))
         return bool(stored == _identity(self._job, sources))
 
-    def start(self, resume: bool) -> int:
-        """The number of frames that are finished already, once it is certain that they belong to this job."""
+    def start(self, resume: bool) -> None:
+        """Make certain that the frames that are finished already belong to this job."""
         checkpoint, finished = self._checkpoint, len(self._checkpoint)
         if not finished:
             checkpoint.begin(self._job)
-            return 0
+            return
         if not resume:
             raise InputError(
                 f"{checkpoint.folder} holds {finished} finished frame{'s' * (finished > 1)} of an earlier "
@@ -59,7 +68,6 @@ class SequenceRun:
             )
         if change := self._change():
             raise InputError(f"cannot resume: {change}; undo that, or start again with --restart")
-        return finished
 
     def warn_if_cramped(self, result_pixels: int) -> None:
         """Say so now, rather than after hours, if the disk cannot hold the checkpoint and the result."""
@@ -87,19 +95,46 @@ class SequenceRun:
             raise
 
     def _fill(self, pool: Pool, progress: Progress) -> None:
-        checkpoint, total, done = self._checkpoint, len(self._frames), len(self._checkpoint)
-        progress(done, total)
-        missing = (self._frames.read(at) for at in range(total) if checkpoint.source(at) is None)
-        for frame, outcome in pool.outcomes(missing):
+        checkpoint, total = self._checkpoint, len(self._frames)
+        progress(len(checkpoint), total)
+        for frame, outcome in pool.outcomes(self._unfinished()):
             if isinstance(outcome, Result):
                 parameters = {**outcome.parameters, **_origin(frame)}
-                checkpoint.save(frame.position, frame.fingerprint, replace(outcome, parameters=parameters))
+                source = f"{frame.fingerprint}:{frame.past}"
+                checkpoint.save(frame.position, source, replace(outcome, parameters=parameters))
             else:
-                problems = frame.problems | dict.fromkeys(frame.sources, str(outcome))
+                problems = frame.problems | dict.fromkeys(frame.sources, outcome)
                 emptied = replace(frame, capture=None, sources=[], problems=problems)
                 self._bad[frame.position] = frame.fingerprint, emptied
-            done += 1
-            progress(done, total)
+            progress(len(checkpoint) + len(self._bad), total)
+
+    def _unfinished(self) -> Iterator[tuple[Frame, Task | str]]:
+        """Finished frames are gone through again as far as later ones draw on them.
+
+        One whose past has changed, because an earlier frame has been repaired, counts as unfinished.
+        """
+        checkpoint, video, past = self._checkpoint, Video(checked(self._settings)), ""
+        for position in range(len(self._frames)):
+            source = checkpoint.source(position)
+            finished = source is not None and source.partition(":")[2] == past
+            if source is not None and not finished:
+                checkpoint.forget(position)
+                self.resumed -= 1
+            if finished and not video.is_learning:
+                continue
+            frame = replace(self._frames.read(position), past=past)
+            task: Task | str = "none of its input frames is usable"
+            if frame.capture is not None:
+                if video.is_learning:
+                    past = fingerprint((past, frame.fingerprint))
+                task = prepare(video, frame.capture, self._settings)
+            if not finished:
+                yield frame, task
+
+    def _own_source(self, position: int) -> str | None:
+        """The fingerprint of a finished frame's own input."""
+        source = self._checkpoint.source(position)
+        return source and source.partition(":")[0]
 
     def _publish(self, parameters: Mapping[str, Any]) -> None:
         checkpoint, positions = self._checkpoint, range(len(self._frames))
@@ -107,7 +142,7 @@ class SequenceRun:
         if good is None:
             index, why = next(iter(self._bad[0][1].problems.items()))
             raise InputError(f"no frame is usable, so check the recording; frame {index}: {why}")
-        sources = (self._bad[at][0] if at in self._bad else checkpoint.source(at) for at in positions)
+        sources = (self._bad[at][0] if at in self._bad else self._own_source(at) for at in positions)
         shared = {**_common(checkpoint.parameters()), **parameters, _IDENTITY: _identity(self._job, sources)}
         template = checkpoint.load(good)
         results = (
@@ -123,7 +158,7 @@ class SequenceRun:
             if earlier.get(name) != value:
                 return f"{name} was {json.dumps(earlier.get(name))}, and is now {json.dumps(value)}"
         for position in range(len(self._frames)):
-            source = self._checkpoint.source(position)
+            source = self._own_source(position)
             if source is not None and source != self._frames.read(position).fingerprint:
                 return f"the input of finished frame {position} has changed"
         return None

@@ -1,30 +1,60 @@
 """The work on one frame, wherever it runs."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, Result
 from tofrecon.reconstruction import reconstruct
 from tofrecon.reconstruction._job import Progress
+from tofrecon.reconstruction._reconstruct import NO_SIGNAL
+from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction._video import Task, Video
 
 # A frame's result, or the reason why it has none.
 Outcome = Result | str
 
 
-def attempt(frame: Capture, settings: Mapping[str, Any], progress: Progress | None = None) -> Outcome:
-    """Reconstruct a frame. A failure that its samples are not to blame for is raised, and ends the job."""
+def checked(settings: Mapping[str, Any]) -> Settings:
+    """From the keyword arguments of `reconstruct`."""
+    return Settings(**{name: value for name, value in settings.items() if name != "device"})
+
+
+def prepare(video: Video, frame: Capture, settings: Mapping[str, Any]) -> Task | str:
+    """The task of the next frame, or the reason why it has none. Failures count as in `attempt`."""
     try:
-        return reconstruct(frame, progress=progress, **settings)
+        return video.task(frame)
     except MemoryError:
         raise
     except Exception as error:
-        reason = f"the reconstruction failed ({type(error).__name__}: {error})"
-    # If flawless samples fail too, so would every frame: the settings or the machine are at fault.
-    reconstruct(_flawless(frame), progress=progress, **settings)
+        reason = _reason(error)
+    Video(checked(settings)).task(_flawless(frame))
     return reason
+
+
+def attempt(task: Task, settings: Mapping[str, Any], progress: Progress | None = None) -> Outcome:
+    """Reconstruct a frame. A failure that its samples are not to blame for is raised, and ends the job."""
+    try:
+        result = task.result(checked(settings), settings["device"], progress)
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = _reason(error)
+    else:
+        if np.isnan(result.depth).all():
+            warnings.warn(NO_SIGNAL, DataWarning, stacklevel=1)
+        return result
+    # If flawless samples fail too, so would every frame: the settings or the machine are at fault.
+    reconstruct(_flawless(task.capture), progress=progress, **settings)
+    return reason
+
+
+def _reason(error: Exception) -> str:
+    return f"the reconstruction failed ({type(error).__name__}: {error})"
 
 
 def _flawless(frame: Capture) -> Capture:

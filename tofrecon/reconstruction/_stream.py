@@ -1,0 +1,95 @@
+"""Reconstructing frames as a camera delivers them."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tofrecon.errors import InputError
+from tofrecon.model import Calibration, Capture, Result, Sensor
+from tofrecon.model.capture import PER_FRAME_FIELDS
+from tofrecon.reconstruction._settings import Settings, stated_times
+from tofrecon.reconstruction._video import Video
+
+
+class Stream:
+    """Takes one frame's samples at a time and returns its result, the same as in a recording of them.
+
+        stream = Stream(Sensor([80e6, 60e6]), temporal=True)
+        depth = stream.push(samples).depth
+
+    It keeps no reference to the samples, so their buffer may be reused. One thread at a time may use it.
+
+    Args:
+        source: the sensor, or a capture whose description (sensor, lens, saturation level, range and so on)
+            holds for all frames. Its samples are not used.
+        calibration: applied to each frame, at that frame's temperature.
+        method, upsample, depth_range_m, alpha, smoothness, device, multipath, self_calibrate, motion,
+            exposure_times, temporal: as for `reconstruct`.
+    """
+
+    def __init__(
+        self,
+        source: Sensor | Capture,
+        *,
+        calibration: Calibration | None = None,
+        method: str = "auto",
+        upsample: int | None = None,
+        depth_range_m: tuple[float, float] | None = None,
+        alpha: float | None = None,
+        smoothness: float = 1.0,
+        device: str = "auto",
+        multipath: str = "auto",
+        self_calibrate: str = "auto",
+        motion: str = "auto",
+        exposure_times: ArrayLike | None = None,
+        temporal: bool = False,
+    ) -> None:
+        if not isinstance(source, Sensor | Capture):
+            raise InputError(
+                f"a stream needs a Sensor or a Capture, not a {type(source).__name__}; "
+                "for example, Stream(Sensor([80e6, 60e6]))"
+            )
+        if not isinstance(calibration, Calibration | None):
+            raise InputError(
+                f"the calibration is a {type(calibration).__name__}; load it with read_calibration"
+            )
+        self._settings = Settings(
+            method, upsample, depth_range_m, alpha, smoothness, multipath, self_calibrate, motion,
+            stated_times(exposure_times), temporal,
+        )  # fmt: skip
+        self._source = source.frame(0) if isinstance(source, Capture) else source
+        self._calibration, self._device = calibration, device
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all frames so far, as after a change of the camera's settings. A cut needs no reset."""
+        self._video = Video(self._settings)
+        self._shape: tuple[int, int] | None = None
+
+    def push(
+        self, samples: np.ndarray, *, timestamp_s: float | None = None, temperature_c: float | None = None
+    ) -> Result:
+        """The result of the next frame's samples, (F, N, H, W). Without any signal, its depth is NaN."""
+        if np.ndim(samples) != 4:
+            raise InputError(
+                f"the samples have shape {np.shape(samples)}; give one frame, (frequency, step, row, column)"
+            )
+        fields = dict.fromkeys(("ground_truth_m", *PER_FRAME_FIELDS))
+        fields |= {"timestamps_s": timestamp_s, "temperature_c": temperature_c}
+        source = self._source
+        frame = (
+            Capture(samples, source, **fields)
+            if isinstance(source, Sensor)
+            else replace(source, samples=samples, **fields)
+        )
+        if self._shape not in (None, frame.shape):
+            raise InputError(
+                f"this frame has {frame.shape[1]}×{frame.shape[0]} pixels, unlike those before it; "
+                "call reset() after changing the camera's settings"
+            )
+        if self._calibration is not None:
+            frame = self._calibration.apply(frame)
+        task = self._video.task(frame)
+        self._shape = frame.shape
+        return task.result(self._settings, self._device)

@@ -1,0 +1,132 @@
+"""Aligning the exposures of one frame.
+
+A pixel joins the layer under which it and its neighbours look still. What fits none is mended from its
+neighbours, trusted less, and flagged. A frame that shows no motion comes back as it is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.model import Capture, Status
+from tofrecon.model.motion import centred_times
+from tofrecon.reconstruction._filters import box_mean
+from tofrecon.reconstruction._job import Effect
+from tofrecon.reconstruction.effects.motion.exposures import Exposures
+from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers, suspects
+from tofrecon.reconstruction.effects.motion.mending import donors
+from tofrecon.reconstruction.effects.motion.resampling import Box, noise_gain, shifted
+from tofrecon.reconstruction.effects.motion.search import FEWEST_PIXELS, Search
+from tofrecon.reconstruction.effects.motion.still import Still
+from tofrecon.reconstruction.effects.motion.stillness import Stillness, motion_checks
+
+_MOST_LAYERS = 4
+# How far from the middle one the first and last exposure are looked for: at first, and then more coarsely.
+_REACH_PX, _FAR_REACH_PX, _FAR_STEP_PX = 10, 30, 3
+_SMALLEST_SIDE = 8
+# No flaw of a still camera leaves this χ² and this share of the signal's power in the checks.
+_GROSS_MISFIT, _GROSS_SHARE = 20.0, 0.2
+# Borrowed samples count for this much less than a pixel's own, and no pixel for less than the second.
+_BORROWED, _MOST_DISTRUST = 4.0, 100.0
+
+
+def align(frame: Capture, exposure_times: tuple[float, ...] | None = None) -> Still:
+    times = centred_times(frame.sensor, exposure_times).ravel()
+    checks = motion_checks(frame.sensor, times)
+    if not len(checks) or min(frame.shape) < _SMALLEST_SIDE:
+        return Still(frame)
+    exposures = Exposures.of(frame)
+    usable = exposures.usable
+    if np.count_nonzero(usable) < FEWEST_PIXELS:
+        return Still(frame)
+    stillness = Stillness.fitted(exposures.images, checks, usable)
+    variance = stillness.variance(exposures.images)
+    misfit = stillness.misfit(exposures.images, variance)
+    restless = suspects(misfit * usable, len(checks)) & usable
+    if np.count_nonzero(restless) < FEWEST_PIXELS:
+        return Still(frame)
+
+    gross = (
+        usable & (misfit > _GROSS_MISFIT) & (misfit * variance > _GROSS_SHARE * exposures.images.var(axis=0))
+    )
+    gross &= box_mean(gross.astype(np.float32), 1) > 0.6
+    is_gross = np.count_nonzero(gross) >= FEWEST_PIXELS
+    exposures = exposures.turned(-1)
+    found = _layered(exposures, stillness, times, variance, misfit, far=is_gross)
+    if found.shifts:
+        return _mended(exposures, found, times, checks, restless)
+    if not is_gross:
+        return Still(frame)
+    note = f"motion: the exposures disagree in {gross.mean():.1%} of the pixels, which are flagged"
+    return Still(frame, None, (_effect(exposures, gross, misfit * variance, {"notes": [note]}),))
+
+
+def _layered(
+    exposures: Exposures,
+    stillness: Stillness,
+    times: np.ndarray,
+    variance: np.ndarray,
+    misfit: np.ndarray,
+    far: bool,
+) -> Layered:
+    """The layers' images are the exposures, followed by which of their samples are saturated, if any is."""
+    images, saturated = exposures.images, exposures.saturated
+    stack = images if saturated is None else np.concatenate([images, saturated])
+    near = Search(images, times, stillness.checks, stillness.bias, variance, _REACH_PX, 1)
+    wide = replace(near, reach_px=_FAR_REACH_PX, step_px=_FAR_STEP_PX)
+
+    def movement(pixels: np.ndarray) -> np.ndarray | None:
+        shifts = near.movement(pixels, steady=False)
+        if far and (shifts is None or np.abs(shifts).max() > _REACH_PX - 2):
+            return wide.movement(pixels, steady=False)
+        return shifts
+
+    def view(shifts: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        moved = np.stack([shifted(image, shifts[at % len(shifts)], box) for at, image in enumerate(stack)])
+        samples = moved[: len(shifts)]
+        return moved, stillness.misfit(samples, noise_gain(shifts) * stillness.variance(samples))
+
+    return in_layers(stack, misfit, len(stillness.checks), exposures.usable, movement, view, _MOST_LAYERS)
+
+
+def _mended(
+    exposures: Exposures, found: Layered, times: np.ndarray, checks: np.ndarray, restless: np.ndarray
+) -> Still:
+    images, saturated = np.split(found.images, [len(times)])
+    exposures = replace(exposures, images=images, saturated=saturated > 0.1 if saturated.size else None)
+    usable, freedom = exposures.usable, len(checks)
+    # The motion had passed for noise.
+    stillness = Stillness.fitted(images, checks, usable if usable.any() else ~usable)
+    variance = stillness.variance(images)
+    misfit = stillness.misfit(images, variance) * usable
+    limit = 1 + 3 * (2 / freedom) ** 0.5 + 3 / freedom
+    pooled = box_mean(np.minimum(misfit, 4 * limit), 1)
+    # Elsewhere a pixel beyond the limit is one of those that noise puts there.
+    unsound = usable & ((pooled > limit) | ((misfit > limit) & (restless | suspects(misfit, freedom))))
+    distrust = np.maximum(np.maximum(pooled / 2, 1), unsound * (misfit - limit / 2))
+
+    pixels, reach = np.flatnonzero(unsound), max(np.abs(shifts).max() for shifts in found.shifts)
+    sources, costs = donors(images, times, variance, pixels, usable & ~unsound, reach)
+    better = costs < misfit.take(pixels)
+    flat = images.reshape(len(images), -1)
+    flat[:, pixels[better]] = flat[:, sources[better]]
+    distrust.put(pixels[better], _BORROWED * np.maximum(costs[better], 1))
+
+    velocities = [np.round(times @ shifts / (times @ times), 3).tolist() for shifts in found.shifts]
+    note = (
+        f"motion: aligned a movement of {np.hypot(*velocities[0]):.2g} px per exposure; "
+        f"{unsound.mean():.1%} of the pixels stay doubtful"
+    )
+    effect = _effect(exposures, unsound, misfit * variance, {"motion_px": velocities, "notes": [note]})
+    return Still(exposures.turned(1).capture(), np.minimum(distrust, _MOST_DISTRUST), (effect,))
+
+
+def _effect(exposures: Exposures, doubtful: np.ndarray, unexplained: np.ndarray, parameters: dict) -> Effect:
+    """As much as the checks leave `unexplained` is taken to have gone into each part of the phasors."""
+    frame, images = exposures.frame, exposures.images
+    power = len(images) * images[:, doubtful].var(axis=0) + 1e-12
+    doubt = np.zeros(frame.shape, np.float32)
+    doubt[doubtful] = (
+        np.sqrt(np.minimum(unexplained[doubtful] / power, np.pi**2 / 3)) / frame.sensor.wavenumbers.mean()
+    )
+    return Effect(parameters, doubt, doubtful * np.uint8(Status.POOR_FIT))

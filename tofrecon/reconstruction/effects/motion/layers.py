@@ -1,0 +1,81 @@
+"""A scene as a few layers that each move as a whole, and which of them a pixel belongs to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon.reconstruction._filters import box_mean
+from tofrecon.reconstruction.effects.motion.resampling import Box
+from tofrecon.reconstruction.effects.motion.search import FEWEST_PIXELS
+
+# A pixel stays with the layer that suits most unless another lowers its cost by this much.
+_LOYALTY = 0.1
+_CONTEXT_PX = 3
+# A movement that leaves this share of the evidence against stillness unexplained is not the only one.
+_LEFT_OVER = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Layered:
+    """Images (K, H, W) with each pixel from its own layer, their χ², and each moving layer's shifts."""
+
+    images: np.ndarray
+    misfit: np.ndarray
+    shifts: list[np.ndarray]
+
+
+def suspects(misfit: np.ndarray, freedom: int) -> np.ndarray:
+    """Where 3×3 pixels together misfit by five standard deviations. One or two outliers never do."""
+    limit = 1 + 5 * (2 / (9 * freedom)) ** 0.5
+    return box_mean(np.minimum(misfit, 2.5 * limit), 1) > limit
+
+
+def in_layers(
+    images: np.ndarray,
+    misfit: np.ndarray,
+    freedom: int,
+    usable: np.ndarray,
+    movement: Callable[[np.ndarray], np.ndarray | None],
+    view: Callable[[np.ndarray, Box], tuple[np.ndarray, np.ndarray]],
+    most: int,
+) -> Layered:
+    """Start with all pixels at rest, and add layers for as long as they explain those that misfit.
+
+    Args:
+        misfit: χ² over its degrees of `freedom`.
+        usable: the pixels whose misfit is evidence of a movement.
+        movement: the shifts that these pixels, as flat indices, agree on.
+        view: the images and their misfit under these shifts, within a box.
+    """
+    layers: list[np.ndarray] = []
+    enough = FEWEST_PIXELS
+    while len(layers) < most:
+        open_pixels = suspects(misfit * usable, freedom) & usable
+        if np.count_nonzero(open_pixels) < enough:
+            break
+        shifts = movement(np.flatnonzero(open_pixels))
+        if shifts is None or any(np.abs(shifts - known).max() < 0.5 for known in layers):
+            break
+        if not layers:
+            images, misfit = images.copy(), misfit.copy()
+            enough = max(enough, int(_LEFT_OVER * np.count_nonzero(open_pixels)))
+        layers.append(shifts)
+        box = _around(open_pixels)
+        moved, moved_misfit = view(shifts, box)
+        near = box_mean(np.log((1 + misfit[box]) / (1 + moved_misfit)), 1)
+        gain = (near + box_mean(near, _CONTEXT_PX)) / 2
+        better = gain > (-_LOYALTY if len(layers) == 1 and np.mean(gain > 0) > 0.6 else _LOYALTY)
+        np.copyto(images[:, *box], moved, where=better)
+        np.copyto(misfit[box], moved_misfit, where=better)
+    return Layered(images, misfit, layers)
+
+
+def _around(pixels: np.ndarray) -> Box:
+    """The box that holds all but a few strays, with a margin."""
+    spans = []
+    for counts in pixels.sum(axis=1), pixels.sum(axis=0):
+        first, last = np.searchsorted(np.cumsum(counts), np.array([0.01, 0.99]) * counts.sum())
+        margin = 4 * _CONTEXT_PX + (last - first) // 8
+        spans.append(slice(max(first - margin, 0), min(last + 1 + margin, len(counts))))
+    return spans[0], spans[1]

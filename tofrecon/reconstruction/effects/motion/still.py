@@ -1,0 +1,30 @@
+"""A frame with its motion taken out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tofrecon.model import Capture
+from tofrecon.reconstruction._job import Effect, Job
+
+
+@dataclass(frozen=True, eq=False)
+class Still:
+    """The samples that the scene would have given had it stood still, as far as they can be known.
+
+    Attributes:
+        noise_scale: (H, W), a pixel's variance over that of the frame's noise model; None if they are equal.
+    """
+
+    capture: Capture
+    noise_scale: np.ndarray | None = None
+    effects: tuple[Effect, ...] = ()
+
+    def weigh(self, job: Job) -> Job:
+        """The job of `capture`, told how far to trust each pixel."""
+        signal, scale = job.signal, self.noise_scale
+        if scale is not None:
+            signal = replace(
+                signal, variance=scale * signal.variance, phasor_variance=scale * signal.phasor_variance
+            )
+        return replace(job, signal=signal, effects=(*self.effects, *job.effects))

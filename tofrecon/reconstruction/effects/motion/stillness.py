@@ -1,0 +1,114 @@
+"""What the exposures of a still scene satisfy, whatever its depth and the camera's offsets or optics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon.model import Sensor
+
+_PIXELS, _BINS = 3000, 8
+# Interpolated exposures agree no better than this share of the signal.
+_PRECISION = 0.01
+# A bin's median is right to within this share.
+_NOISE_TOLERANCE = 0.5
+
+
+def wave_fit(sensor: Sensor) -> np.ndarray:
+    """(E, 2 F + 1): each frequency's cosine and sine over the exposures, and their common level."""
+    steps, count = sensor.phase_steps_rad, len(sensor.frequencies_hz)
+    waves = np.kron(np.eye(count), np.stack([np.cos(steps), -np.sin(steps)], axis=1))
+    return np.column_stack([waves, np.ones(len(waves))])
+
+
+def motion_checks(sensor: Sensor, times: np.ndarray) -> np.ndarray:
+    """(C, E): orthonormal combinations that vanish for a still pixel, and not for one that changes.
+
+    With four steps they are I₀ − I₁ + I₂ − I₃ and the difference between the frequencies' levels.
+    Three steps of one frequency have none.
+    """
+    still = wave_fit(sensor)
+    drifting = times[:, None] * still
+    vectors, sizes, _ = np.linalg.svd(
+        drifting - still @ np.linalg.pinv(still) @ drifting, full_matrices=False
+    )
+    return vectors.T[sizes > 1e-3]
+
+
+def median_of_misfit(freedom: int) -> float:
+    """Wilson and Hilferty's median of χ² over its degrees of freedom."""
+    return (1 - 2 / (9 * freedom)) ** 3
+
+
+@dataclass(frozen=True, eq=False)
+class Stillness:
+    """The checks of one camera, and their noise.
+
+    Attributes:
+        checks, bias: (C, E) and (C,); they allow for exposures of unequal gain and black level.
+        floor, gain, slack: a check's variance is floor + gain × level + slack × the signal's power. The last
+            part covers harmonics and frequencies of unequal strength.
+    """
+
+    checks: np.ndarray
+    bias: np.ndarray
+    floor: float
+    gain: float
+    slack: float
+    least: float
+
+    @classmethod
+    def fitted(cls, images: np.ndarray, checks: np.ndarray, usable: np.ndarray) -> "Stillness":
+        """From the typical `usable` pixel of `images`, (E, H, W)."""
+        pixels = np.flatnonzero(usable)
+        values = images.reshape(len(images), -1)[:, pixels[:: len(pixels) // _PIXELS | 1]].astype(float)
+        level, power = values.mean(axis=0), values.var(axis=0)
+        residuals = np.einsum("ce,ep->cp", checks, values)
+        bins = min(_BINS, len(level))
+        by_level, by_power = (
+            np.argsort(each)[len(level) % bins :].reshape(bins, -1) for each in (level, power)
+        )
+        levels = _medians(level[by_level])
+        bias, trend = _line(levels, _medians(residuals[:, by_level]))
+        residuals -= bias[:, None] + trend[:, None] * level
+        squares = (residuals**2).mean(axis=0) / median_of_misfit(len(checks))
+        variances = _medians(squares[by_level])
+        floor, gain = (float(each[0]) for each in _line(levels, variances[None]))
+        if gain < 0:
+            floor, gain = float(np.median(variances)), 0.0
+        # A flaw of the camera shows at every strength, whereas a moving object may fill the strongest bin.
+        excess = (squares - (1 - _NOISE_TOLERANCE) * (floor + gain * level)) / (power + 1e-12)
+        bounds = _medians(excess[by_power])
+        strongest = _medians(((squares - floor - gain * level) / (power + 1e-12))[by_power[-1]])
+        slack = max(float(min(strongest, bounds[bins // 2 :].min())), 0) + _PRECISION**2
+        least = max(0.5 * variances.min(), _PRECISION**2 * float(_medians(power)), 1e-12)
+        checks = checks - trend[:, None] / len(images)
+        return cls(checks.astype(np.float32), bias.astype(np.float32), floor, gain, slack, least)
+
+    def variance(self, images: np.ndarray) -> np.ndarray:
+        level = images.mean(axis=0)
+        power = np.einsum("ehw,ehw->hw", images, images) / len(images) - level**2
+        noise = np.maximum(self.floor + self.gain * level, np.float32(self.least))
+        return noise + self.slack * np.maximum(power, 0)
+
+    def residuals(self, images: np.ndarray) -> np.ndarray:
+        return np.einsum("ce,ehw->chw", self.checks, images) - self.bias[:, None, None]
+
+    def misfit(self, images: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """χ² per check: 1 on average for a still pixel."""
+        residuals = self.residuals(images)
+        return np.einsum("chw,chw->hw", residuals, residuals) / (len(residuals) * variance)
+
+
+def _medians(values: np.ndarray) -> np.ndarray:
+    return np.sort(values, axis=-1)[..., values.shape[-1] // 2]
+
+
+def _line(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Theil and Sen's intercept and slope for each row of `y`, which a bin full of motion does not sway."""
+    first, second = np.nonzero(x[:, None] > x + 1e-6)
+    slope = (
+        np.median((y[:, first] - y[:, second]) / (x[first] - x[second]), axis=1)
+        if first.size
+        else 0 * y[:, 0]
+    )
+    return np.median(y - slope[:, None] * x, axis=1), slope

@@ -1,0 +1,116 @@
+"""Less noise from earlier frames.
+
+Each pixel keeps a running mean of its samples, which moves with the scene. The mean counts for less the
+more the new samples contradict it, and for nothing after a cut. It holds no depth, so no wrap can stick.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from tofrecon.model import NoiseModel
+from tofrecon.reconstruction._filters import sample_median
+from tofrecon.reconstruction._job import Effect
+from tofrecon.reconstruction.effects.motion.change import contradiction, drift
+from tofrecon.reconstruction.effects.motion.exposures import Exposures
+from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers
+from tofrecon.reconstruction.effects.motion.resampling import Box, shifted
+from tofrecon.reconstruction.effects.motion.search import Search
+from tofrecon.reconstruction.effects.motion.still import Still
+from tofrecon.reconstruction.effects.motion.stillness import (
+    Stillness,
+    median_of_misfit,
+    motion_checks,
+    wave_fit,
+)
+from tofrecon.reconstruction.signal.samples import read_frame
+
+_MOST_FRAMES = 24
+_MOST_LAYERS = 3
+_REACH_PX, _STEP_PX = 32, 2
+# A mean that is worth less than this share of the new frame is dropped, so that a cut leaves no trace.
+_LEAST_SHARE = 0.15
+
+
+class History:
+    """What the frames so far have shown, in memory that does not grow with their number."""
+
+    def __init__(self) -> None:
+        # The mean of each exposure, and as a last image the number of frames that it is worth.
+        self._state: np.ndarray | None = None
+        self._scale: tuple[float, float] | None = None
+
+    def merged(self, still: Still) -> Still:
+        """The next frame, with what the earlier ones add. A pixel that lacks samples keeps just its own."""
+        exposures = Exposures.of(still.capture, self._scale).turned(-1)
+        images, usable = exposures.images, exposures.usable
+        if not usable.any():
+            return still
+        own = np.ones(usable.shape, np.float32) if still.noise_scale is None else 1 / still.noise_scale
+        if self._state is None:
+            self._state = np.concatenate([images, [own * usable]])
+            self._scale = exposures.level, exposures.unit
+            return still
+        variance = _variance(exposures)
+        found = _followed(self._state, exposures, own, variance)
+        state = found.images.copy() if found.images is self._state else found.images
+        mean, worth = state[:-1], np.clip(state[-1], 1e-3, _MOST_FRAMES - 1)
+        spread = 1 / own + 1 / worth
+        # What a frame takes for noise may be a fixed pattern, which would hide a change.
+        typical = sample_median(np.where(usable, found.misfit, np.nan)[::3, ::3], 1.0)
+        quiet = float(np.clip(typical / median_of_misfit(len(images)), 0.01, 1))
+        error = contradiction(found.misfit / quiet, len(images))
+        error += drift(images, mean, quiet * variance * spread, usable & (error < 1), still.capture.sensor)
+        worth = usable / (1 / worth + error * spread)
+        worth *= worth > _LEAST_SHARE * own
+
+        total = own + worth
+        mean -= images
+        mean *= worth / total
+        mean += images
+        state[-1], self._state = total * usable, state
+        frames = sample_median(total[::3, ::3])
+        capture = replace(exposures, images=mean).turned(1).capture()
+        noise = capture.noise and NoiseModel(capture.noise.floor / frames, capture.noise.gain / frames)
+        effects = *still.effects, Effect({"temporal_frames": frames})
+        return Still(replace(capture, noise=noise), frames / total, effects)
+
+
+def _variance(exposures: Exposures) -> np.ndarray:
+    """(H, W): of one sample, from this frame alone. A comparison with others would take a cut for noise."""
+    images = exposures.images
+    checks = motion_checks(exposures.frame.sensor, np.arange(len(images)))
+    if len(checks):
+        return Stillness.fitted(images, checks, exposures.usable).variance(images)
+    frame = read_frame(exposures.frame, False)
+    return frame.variance * np.float32(frame.unit / exposures.unit) ** 2
+
+
+def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance: np.ndarray) -> Layered:
+    """The state, moved to where the scene now is."""
+    images = exposures.images
+
+    def misfit(earlier: np.ndarray, box: Box) -> np.ndarray:
+        change = earlier[:-1] - images[:, *box]
+        spread = 1 / own[box] + 1 / np.maximum(earlier[-1], 1)
+        return np.einsum("ehw,ehw->hw", change, change) / (len(images) * variance[box] * spread)
+
+    def view(shifts: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        earlier = np.stack([shifted(image, shifts[-1], box) for image in state])
+        return earlier, misfit(earlier, box)
+
+    @cache
+    def search() -> Search:
+        # The level and one frequency's wave are enough to follow.
+        waves = np.linalg.qr(wave_fit(exposures.frame.sensor)[:, [-1, 0, 1]])[0].astype(np.float32)
+        both = np.concatenate([np.einsum("ek,ehw->khw", waves, each) for each in (images, state[:-1])])
+        checks = np.hstack([np.eye(3), -np.eye(3)]).astype(np.float32)
+        times, bias = np.repeat([0.0, -1.0], 3), np.zeros(3, np.float32)
+        return Search(both, times, checks, bias, 2 * variance / own, _REACH_PX, _STEP_PX)
+
+    def movement(pixels: np.ndarray) -> np.ndarray | None:
+        return search().movement(pixels)
+
+    at_rest = misfit(state, np.s_[:, :])
+    return in_layers(state, at_rest, len(images), exposures.usable, movement, view, _MOST_LAYERS)
