@@ -28,6 +28,8 @@ _LEAST_EDGES = 6
 _LEAST_BLUR_PX = 0.31
 # A lens gives each direction at least this share of the width of all.
 _ROUNDNESS = 0.6
+# No edge is sharper than the lens. The blur exceeds the lower quartile of precise widths by at most this.
+_SCATTER_PX = 0.13
 
 
 def estimate_blur(job: Job) -> float:
@@ -38,16 +40,21 @@ def estimate_blur(job: Job) -> float:
     phasors, variance = signal.phasors, signal.phasor_variance
     if (offsets := offset_images(signal.sensor).astype(np.float32))[0].size > 1:
         phasors = phasors * (np.cos(offsets) - 1j * np.sin(offsets))
-    upright, upright_slants = _edge_widths(phasors, variance)
-    if not _surely_wide(upright):
-        return 0.0
-    level, level_slants = _edge_widths(phasors.swapaxes(1, 2), variance.T)
-    if not _surely_wide(level):
-        return 0.0
-    widths, slants = np.concatenate([upright, level]), np.concatenate([upright_slants, level_slants])
-    blur = _middle_mean(widths)
-    directions = upright, level, widths[slants > 0.5], widths[slants < -0.5]
+    outlines, ceiling = [], np.inf
+    for lines, noise in ((phasors, variance), (phasors.swapaxes(1, 2), variance.T)):
+        jumps, contrasts = _edges(lines, noise)
+        outlines.append(_edge_widths(lines, noise, *jumps, _NOISY))
+        if not _surely_wide(outlines[-1][0]):
+            return 0.0
+        if (
+            len(sharpest := np.sort(_edge_widths(lines, noise, *contrasts, _UNEXPLAINED)[0]))
+            >= 3 * _LEAST_EDGES
+        ):
+            ceiling = min(ceiling, float(sharpest[len(sharpest) // 4]) + _SCATTER_PX)
+    widths, slants = np.concatenate(outlines, axis=1)
+    directions = outlines[0][0], outlines[1][0], widths[slants > 0.5], widths[slants < -0.5]
     narrowest = min(_middle_mean(some) for some in directions if len(some) >= _LEAST_EDGES)
+    blur = min(_middle_mean(widths), ceiling)
     return round(blur, 2) if blur >= _LEAST_BLUR_PX and narrowest >= _ROUNDNESS * blur else 0.0
 
 
@@ -62,9 +69,10 @@ def _middle_mean(widths: np.ndarray) -> float:
     return float(np.sort(widths)[round(0.3 * len(widths)) : round(0.6 * len(widths)) + 1].mean())
 
 
-def _edge_widths(phasors: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _edge_widths(
+    phasors: np.ndarray, variance: np.ndarray, rows: np.ndarray, columns: np.ndarray, noisy: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The blur at each clean step that the rows cross, and the columns by which that edge shifts in a row."""
-    rows, columns = _jumps(phasors, variance)
     window = columns[:, None] + np.arange(1 - _REACH, _REACH + 1)
     profiles = phasors[:, rows[:, None], window]
     profiles -= profiles.mean(axis=-1, keepdims=True)
@@ -73,7 +81,7 @@ def _edge_widths(phasors: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray,
     explained = moments.reshape(-1, 4 * _REACH**2) @ _steps()
     widths, total = _WIDTHS_PX[explained.argmax(axis=1) // len(_PLACES_PX)], np.einsum("eii->e", moments)
     noise = len(parts) * (2 * _REACH - 2) * variance[rows, columns]
-    clean = (noise < _NOISY * total) & (total - explained.max(axis=1) < noise + _UNEXPLAINED * total)
+    clean = (noise < noisy * total) & (total - explained.max(axis=1) < noise + _UNEXPLAINED * total)
 
     # An edge that shifts by a column changes the sum over the window by its height.
     height = profiles[..., -2:].mean(axis=-1) - profiles[..., :2].mean(axis=-1)
@@ -85,8 +93,8 @@ def _edge_widths(phasors: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray,
     return np.sqrt(np.maximum(widths**2 - slants**2 / 12, 0) / (1 + slants**2)), slants
 
 
-def _jumps(phasors: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and columns of pixels that have a jump in phase to their right, spread over the image."""
+def _edges(phasors: np.ndarray, variance: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Rows and columns of pixels with an edge to their right: jumps in phase, and the strongest of all."""
     stride = math.ceil(variance.size / _PIXELS)
     lines, noise = np.ascontiguousarray(phasors[:, 1:-1:stride]), variance[1:-1:stride, _REACH - 1 : -_REACH]
     # Two pixels on either side, as single ones would pick the edges that noise happens to sharpen.
@@ -100,8 +108,10 @@ def _jumps(phasors: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.nd
     turn, dimmer = np.abs(np.angle(before * after.conj())), np.minimum(np.abs(before), np.abs(after))
     certain = (np.minimum(turn, 1) * dimmer) ** 2 > _SIGMAS**2 * noise
     jumps = np.flatnonzero(((turn > _TURN_RAD) & certain).any(axis=0))
-    jumps = jumps[:: len(jumps) // _EDGES + 1]
-    return 1 + stride * line[jumps], column[jumps]
+    # Against the noise, or a tenth of the light if that is more.
+    contrast = middle[line, column + 1 - _REACH] / (noise + 0.01 * (dimmer**2).mean(axis=0))
+    chosen = jumps[:: len(jumps) // _EDGES + 1], np.argsort(-contrast)[: _EDGES // 2]
+    return [(1 + stride * line[some], column[some]) for some in chosen]
 
 
 @cache

@@ -37,6 +37,8 @@ _SHARPENED_EFFORT = 3, 20
 _BLURRED_GAIN_SPREAD = 0.02
 # Blurred data hold less against roughness, which the prior would otherwise gather into facets. So ε grows.
 _BLURRED_SCALE = 1.5
+# The least noise under a blur, as a share of a pixel's amplitude, and what the mismatch adds to that.
+_MODEL_ERROR, _MISMATCH_SHARE = 0.03, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,7 @@ def auto(job: Job) -> Estimate:
 
 def _under_blur(job: Job) -> Estimate:
     """The sharpened frame gives the wraps and finds thin things. The frame itself then places the edges."""
+    job = _with_model_error(job)
     steps, iterations = _SHARPENED_EFFORT
     total = 1 + steps + blurred.STEPS
     start, _, _, rough = _under_block_mean(sharpened(job), steps, iterations, total)
@@ -72,6 +75,17 @@ def _under_blur(job: Job) -> Estimate:
     run = descent.run(start.x.surface)
     misfit = job.backend.to_host(data.planes.view(run.x.fit.planes)[layout.FIT_MISFIT])
     return replace(_estimate(job, run, prior, descent.moves), misfit=misfit)
+
+
+def _with_model_error(job: Job) -> Job:
+    """Undoing a blur amplifies whatever the model lacks, such as fixed patterns. So that counts as noise."""
+    signal = job.signal
+    error = (_MODEL_ERROR**2 + (_MISMATCH_SHARE * signal.mismatch) ** 2) * signal.amplitude**2
+    growth = np.maximum(error / signal.variance, 1)
+    signal = replace(
+        signal, variance=growth * signal.variance, phasor_variance=growth * signal.phasor_variance
+    )
+    return replace(job, signal=signal)
 
 
 def _under_block_mean(
