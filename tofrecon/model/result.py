@@ -38,6 +38,8 @@ class Status(IntFlag):
     """The model misses its samples by far more than the noise: multipath, motion or a wrong set-up."""
     BAD_FRAME = 64
     """Its whole frame could not be read or reconstructed."""
+    OUT_OF_RANGE = 128
+    """Its surface lies outside the depth range that was searched."""
 
 
 @dataclass(frozen=True, eq=False)

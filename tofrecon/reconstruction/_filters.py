@@ -29,6 +29,23 @@ def cell_sums(image: np.ndarray, side: int) -> np.ndarray:
     return cells
 
 
+def region_mean(image: np.ndarray, side: int, radius: int) -> np.ndarray:
+    """For each cell, the mean over the image's pixels in a square window of cells."""
+    rows, columns = (np.minimum(np.arange(size, 0, -side, dtype="f4"), side) for size in image.shape[-2:])
+    return box_sum(cell_sums(image, side), radius) / box_sum(np.outer(rows, columns), radius)
+
+
+def bumps(image: np.ndarray) -> np.ndarray:
+    """Each value less the mean of its four neighbours; 0 on a plane, at the border too."""
+    out = np.zeros_like(image)
+    steps = image[1:] - image[:-1]
+    np.subtract(steps[:-1], steps[1:], out=out[1:-1])
+    steps = image[:, 1:] - image[:, :-1]
+    out[:, 1:-1] += steps[:, :-1] - steps[:, 1:]
+    out *= 0.25
+    return out
+
+
 def from_cells(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
     """Each cell's value in all its pixels."""
     return cells.repeat(side, axis=-1)[..., : shape[-1]].repeat(side, axis=-2)[..., : shape[-2], :]

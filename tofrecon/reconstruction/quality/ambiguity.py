@@ -1,51 +1,72 @@
 """How firmly the data choose a pixel's wrap."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from tofrecon.model.sensor import fundamentals
-from tofrecon.reconstruction._filters import box_mean
+from tofrecon.reconstruction._filters import box_mean, box_sum
 from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.quality.fit import Fit
 from tofrecon.reconstruction.signal.analysis import Signal
 
+# A method that pools its neighbours is credited with the evidence of a window of this radius.
+_POOL_RADIUS = 2
+_WRAP_SIGMAS = 5.0
 # The stray variance is a generous bound; the doubt about a wrap takes this small a part of it.
 _STRAY_DISCOUNT = 500
 
 
-def weigh_wraps(job: Job, depth: np.ndarray, amplitude: np.ndarray, radius: int) -> np.ndarray:
-    """The χ² between each depth and the most similar other wrap in range, over a window of this radius."""
-    signal, enlarge = job.signal, job.imaging.enlarge
-    distance = _alias_distance(job, depth, signal.gains)
+@dataclass(frozen=True, eq=False)
+class WrapDoubt:
+    """Images (H, W) on the most similar other wrap: the chance that it is the true one, and how far."""
+
+    ambiguous: np.ndarray
+    chance: np.ndarray
+    shift_m: np.ndarray
+
+
+def doubt_wraps(job: Job, fit: Fit, pooled: bool) -> WrapDoubt:
+    signal, radius = job.signal, _POOL_RADIUS * pooled
+    depth = fit.depth[:: job.factor, :: job.factor]
+    distance, shift = _nearest_alias(job, depth, signal.gains)
     # Where a frequency is missing throughout the window, the others repeat sooner.
-    seen = signal.informative.sum(axis=1, dtype=np.uint16) >= 2
-    if not seen.all():
-        seen = box_mean(seen.astype(np.float32), radius) > 0
-        for subset in np.unique(seen[:, ~seen.all(axis=0)], axis=1).T:
-            pixels = enlarge((seen == subset[:, None, None]).all(axis=0))
-            distance[pixels] = _alias_distance(job, depth[pixels], signal.gains * subset)
-    return enlarge(_strength(signal, amplitude, radius)) * distance
+    if signal.flags.any() or signal.known_amplitude is not None:
+        seen = signal.informative.sum(axis=1, dtype=np.uint8) >= 2
+        seen = seen if seen.all() else box_sum(seen, radius)
+        for subset in () if seen.all() else np.unique(seen[:, ~seen.all(axis=0)], axis=1).T:
+            pixels = (seen == subset[:, None, None]).all(axis=0)
+            distance[pixels], shift[pixels] = _nearest_alias(job, depth[pixels], signal.gains * subset)
+    evidence = _strength(signal, fit.amplitude, radius) * distance
+    return WrapDoubt(evidence < _WRAP_SIGMAS**2, np.exp(np.maximum(evidence / -8, -20)) / 2, shift)
 
 
 def _strength(signal: Signal, amplitude: np.ndarray, radius: int) -> np.ndarray:
     """The squared signal-to-noise ratio behind a pixel's wrap. Pooling averages noise, but no stray light."""
-    strength = amplitude**2 / signal.variance
+    power = amplitude**2
+    strength = power / signal.variance
     if signal.flags.any():
         strength *= (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
     strength = (2 * radius + 1) ** 2 * box_mean(strength, radius)
-    return strength / (1 + strength * signal.stray_variance / (_STRAY_DISCOUNT * amplitude**2 + 1e-12))
+    if not signal.mismatch:
+        return strength
+    return strength / (1 + strength * signal.stray_variance / (_STRAY_DISCOUNT * power + 1e-12))
 
 
-def _alias_distance(job: Job, depth: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """That χ² for one pixel with amplitude = noise = 1."""
+def _nearest_alias(job: Job, depth: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The χ² to the most similar other wrap in range, for amplitude = noise = 1, and the way there."""
     sensor, (near, far) = job.signal.sensor, job.bounds
-    step = sensor.wrap_lengths_m.min() / 128
+    step = float(sensor.wrap_lengths_m.min()) / 128
     shifts = step * np.arange(math.ceil((far - near) / step) + 2)
     weights = len(sensor.phase_steps_rad) * np.abs(gains * fundamentals(sensor)) ** 2
     distance = weights @ (1 - np.cos(sensor.wavenumbers[:, None] * shifts))
+    # An exact alias is met only to within the grid's step.
+    distance = np.where(distance < distance[1], 0, distance)
     # Shifts below half the shortest wrap stay in the same valley.
     nearest = np.minimum.accumulate(np.where(shifts < 64 * step, 1e6, distance))
-    # An exact alias is met only to within the grid's step.
-    nearest = np.where(nearest < distance[1], 0, nearest).astype(np.float32)
-    reach = np.maximum(depth - near, far - depth)
-    return nearest[(reach / step + 1).astype(np.int32)]
+    way = np.maximum.accumulate(shifts * (np.diff(nearest, prepend=np.inf) < 0))
+    reach = (np.maximum(depth - near, far - depth) / step + 1).astype(np.intp)
+    return nearest.astype(np.float32).take(reach, mode="clip"), way.astype(np.float32).take(
+        reach, mode="clip"
+    )

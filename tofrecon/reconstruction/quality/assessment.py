@@ -1,127 +1,109 @@
-"""Amplitude, confidence and status of a depth, whichever method found it."""
+"""Amplitude, uncertainty, confidence and status of a depth, whichever method found it."""
 
 import math
+import warnings
+from functools import reduce
 
 import numpy as np
 
+from tofrecon.errors import DataWarning
 from tofrecon.model import Status
-from tofrecon.reconstruction._filters import box_mean, extremes
+from tofrecon.reconstruction._filters import bumps, extremes
 from tofrecon.reconstruction._job import Estimate, Job
-from tofrecon.reconstruction.kernels import _layout as layout
-from tofrecon.reconstruction.kernels.data_term import DataTerm
-from tofrecon.reconstruction.quality.ambiguity import weigh_wraps
-from tofrecon.reconstruction.signal.analysis import Signal
+from tofrecon.reconstruction.quality.ambiguity import doubt_wraps
+from tofrecon.reconstruction.quality.fit import fit_estimate
+from tofrecon.reconstruction.quality.outside import find_outside
+from tofrecon.reconstruction.quality.presence import find_voids
+from tofrecon.reconstruction.quality.safeguard import restore_detail
+from tofrecon.reconstruction.quality.uncertainty import (
+    GROSS_ERROR_M,
+    deviation_and_confidence,
+    effects_variance,
+)
 
-# Confidence estimates the chance of an error below this.
-_GROSS_ERROR_M = 0.1
-# A method that pools its neighbours is credited with the evidence of a window of this radius.
-_POOL_RADIUS = 2
 # Thresholds, in standard deviations of the noise.
-_SIGNAL_SIGMAS, _WRAP_SIGMAS, _JUMP_SIGMAS = 3.0, 5.0, 6.0
+_SIGNAL_SIGMAS, _JUMP_SIGMAS = 3.0, 6.0
 # As a multiple of the usual misfit.
 _POOR_FIT = 2.0
+_MUCH_OUTSIDE = 0.05
 
 
 def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     """The images of a result."""
     signal, enlarge = job.signal, job.imaging.enlarge
-    undecoded = np.isnan(estimate.depth)
-    depth = np.where(undecoded, np.float32(job.bounds[0]), estimate.depth)
-    shares = estimate.brightness
-    if shares is not None:
-        shares = shares / enlarge(job.blocks(shares))
-    amplitude, misfit = _fit(job, depth, shares)
-    surprise = misfit / signal.usual_misfit
-    poor = surprise > _POOR_FIT
+    fit = fit_estimate(job, estimate)
+    flags, void = _without_surface(job)
+    outside = find_outside(job, fit, np.sqrt(effects_variance(job))) & ~void
+    if np.count_nonzero(outside) > _MUCH_OUTSIDE * np.count_nonzero(~void):
+        _warn_of_range(job)
+    # Only the default method has a margin, and only it promises to be no worse than each pixel alone.
+    if estimate.margin is not None:
+        fit = restore_detail(job, fit)
+    depth, invalid = fit.depth, np.isnan(estimate.depth) | enlarge(void | outside)
+    poor = (fit.misfit > _POOR_FIT * signal.usual_misfit) & ~outside
+    wraps = doubt_wraps(job, fit, estimate.pooled)
 
+    low, high = extremes(depth)
+    span, between = high - low, np.minimum(depth - low, high - depth)
+    jump = GROSS_ERROR_M
+    if not estimate.pooled:
+        jump = max(jump, _JUMP_SIGMAS * signal.typical(signal.depth_noise_m))
+    floating = between > jump / 2
+    mixed = floating | (enlarge(poor) & (span > jump))
+    if job.factor > 1:
+        mixed |= enlarge(_block_range(depth, job.factor) > jump)
+    bump = np.abs(bumps(depth))
+    # On a steep slope too, a pixel lies between its neighbours, but it makes no bump.
+    mixing = np.minimum(between, bump) * floating
+    deviation, confidence = deviation_and_confidence(job, estimate, fit, wraps, span, bump, mixing)
+
+    status = enlarge(flags | _flag(outside, Status.OUT_OF_RANGE) | _flag(poor, Status.POOR_FIT))
+    doubts = enlarge(_flag(wraps.ambiguous, Status.AMBIGUOUS_WRAP)) | _flag(mixed, Status.MIXED_EDGE)
+    status |= doubts * ~invalid
+    if invalid.any():
+        depth = np.where(invalid, np.nan, depth)
+        deviation[invalid], confidence[invalid] = np.nan, 0
+    amplitude = enlarge(signal.amplitude_unit * fit.amplitude)
+    return {
+        "depth": depth,
+        "amplitude": amplitude if fit.shares is None else amplitude * fit.shares,
+        "confidence": confidence,
+        "status": status,
+        "uncertainty_m": deviation,
+    }
+
+
+def _without_surface(job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """The status that needs no depth, and the sensor pixels that have none."""
+    signal = job.signal
+    void = find_voids(signal)
     # Noise alone has a power of 1, with a spread of √(2 / count).
-    excess = np.nan_to_num(signal.power - 1) * math.sqrt(signal.channels / 2)
-    weak = (excess < _SIGNAL_SIGMAS) & ~np.isnan(signal.power)
-    unlit = _unlit(signal, excess)
-    flags, doubt = signal.flags, np.zeros(signal.shape, np.float32)
+    weak = (signal.power < 1 + _SIGNAL_SIGMAS * math.sqrt(2 / signal.channels)) | (void & (signal.flags == 0))
+    flags = signal.flags
     for effect in job.effects:
         if effect.flags is not None:
             flags = flags | effect.flags.astype(np.uint8)
-        if effect.doubt_m is not None:
-            doubt += np.nan_to_num(effect.doubt_m) ** 2
         if effect.no_depth is not None:
-            unlit, weak = unlit | effect.no_depth, weak | effect.no_depth
-    invalid = undecoded | enlarge(unlit)
-    wrap_evidence = weigh_wraps(job, depth, amplitude, _POOL_RADIUS if estimate.pooled else 0)
+            void, weak = void | effect.no_depth, weak | effect.no_depth
+    return flags | _flag(weak, Status.LOW_SIGNAL), void
 
-    low, high = extremes(depth)
-    span = high - low
-    noise = 0.0 if estimate.pooled else signal.typical(signal.depth_noise_m)
-    jump = max(_GROSS_ERROR_M, _JUMP_SIGMAS * noise)
-    floating = np.minimum(depth - low, high - depth) > jump / 2
-    mixed = floating | enlarge(_block_range(depth, job.factor) > jump) | (enlarge(poor) & (span > jump))
 
-    weak |= unlit & (signal.flags == 0)
-    status = enlarge(flags | _flag(weak, Status.LOW_SIGNAL) | _flag(poor, Status.POOR_FIT))
-    status |= _flag(~invalid & (wrap_evidence < _WRAP_SIGMAS**2), Status.AMBIGUOUS_WRAP)
-    status |= _flag(~invalid & mixed, Status.MIXED_EDGE)
-    odds = _error_odds(job, estimate, np.minimum(span / jump, 1), surprise)
-    odds += np.exp(-np.minimum(wrap_evidence / 8, 30))
-    # An effect's error has long tails, like a Laplace distribution's.
-    undisturbed = -np.expm1(-math.sqrt(2) * _GROSS_ERROR_M / np.sqrt(doubt + 1e-12))
-    spread = signal.depth_noise_m * (0.3 if estimate.pooled else 1.0)
-    variance = enlarge(spread**2 + doubt) + odds / (1 + odds) * np.maximum(span, _GROSS_ERROR_M) ** 2
-    return {
-        "depth": np.where(invalid, np.nan, depth),
-        "amplitude": enlarge(signal.amplitude_unit * amplitude) * (1 if shares is None else shares),
-        "confidence": np.where(invalid, 0, enlarge(undisturbed) / (1 + odds)),
-        "uncertainty_m": np.where(invalid, np.nan, np.sqrt(variance)),
-        "status": status,
-    }
+def _warn_of_range(job: Job) -> None:
+    # The text is the same for every frame, so that a recording warns once.
+    message = (
+        f"much of the image lies outside the depth range of {job.bounds[0]:g} to {job.bounds[1]:g} m, and "
+        "has no depth; widen --depth-range, or calibrate the phase offsets if the scene does lie inside"
+    )
+    warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _flag(where: np.ndarray, flag: Status) -> np.ndarray:
     return where * np.uint8(flag)
 
 
-def _error_odds(job: Job, estimate: Estimate, edges: np.ndarray, surprise: np.ndarray) -> np.ndarray:
-    """The odds of a gross error within the right wrap.
-
-    The weights are a logistic regression on the default method's errors in simulated captures.
-    """
-    signal, enlarge = job.signal, job.imaging.enlarge
-    spread = math.sqrt(2 * signal.channels)
-    sigmas = np.minimum((surprise * (signal.channels + 3 * spread) - signal.channels) / spread, 6)
-    noise = np.clip(signal.depth_noise_m / _GROSS_ERROR_M, 0.05, 10)
-    coarse = (
-        0.6 * np.clip(3 * box_mean(sigmas, 1), 0, 4) + 0.15 * np.clip(sigmas, 0, 4) + 1.25 * np.log(noise)
-    )
-    contested = 0.5 * edges if estimate.margin is None else np.exp(np.clip(estimate.margin, 0, 50) / -4)
-    fine = 7.3 * np.sqrt(box_mean(edges, 1)) + 2.4 * contested
-    # A pixel that lacks samples leans on its neighbours, and one that is decoded alone has all its noise.
-    other = np.where(signal.flags > 0, np.where(np.isnan(signal.power), np.float32(1), np.float32(0.1)), 0)
-    if not estimate.pooled:
-        other += np.exp(-0.5 / noise**2)
-    return np.exp(enlarge(coarse + (0.7 * math.log(job.factor) - 9.2)) + fine) + enlarge(other)
-
-
-def _unlit(signal: Signal, excess: np.ndarray) -> np.ndarray:
-    """Where a window holds no more than noise, whether its pixels are added by power or in phase."""
-    side = 2 * _POOL_RADIUS + 1
-    unlit = box_mean(excess, _POOL_RADIUS) * side < _SIGNAL_SIGMAS + 1
-    if unlit.any():
-        whitened = signal.filled_measurements.reshape(-1, *signal.shape) / np.sqrt(2 * signal.variance)
-        power = box_mean((box_mean(whitened, _POOL_RADIUS) ** 2).mean(axis=0), _POOL_RADIUS) * side**2
-        # Overlapping windows leave about three independent values a channel.
-        unlit &= (power - 1) * math.sqrt(3 * signal.channels / 2) < _SIGNAL_SIGMAS + 1
-    return unlit
-
-
-def _fit(job: Job, depth: np.ndarray, shares: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each sensor pixel's amplitude and χ² under this depth."""
-    backend, signal = job.backend, job.signal
-    data = DataTerm.weighted(backend, signal)
-    surface = data.flat_surface(depth, None if shares is None else np.log(shares))
-    fit = data.planes.view(data.fit(surface, job.factor))
-    amplitude, misfit = (backend.to_host(fit[index]) for index in (layout.FIT_AMPLITUDE, layout.FIT_MISFIT))
-    return (amplitude if signal.known_amplitude is None else signal.amplitude), misfit
-
-
 def _block_range(depth: np.ndarray, factor: int) -> np.ndarray:
-    pixels = [depth[i::factor, j::factor] for i in range(factor) for j in range(factor)]
-    return np.maximum.reduce(pixels) - np.minimum.reduce(pixels)
+    def sweep(pick: np.ufunc) -> np.ndarray:
+        rows = reduce(pick, (depth[i::factor] for i in range(factor)))
+        return reduce(pick, (rows[:, i::factor] for i in range(factor)))
+
+    return sweep(np.maximum) - sweep(np.minimum)

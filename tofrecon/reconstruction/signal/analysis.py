@@ -9,13 +9,14 @@ import numpy as np
 from tofrecon.errors import DataWarning
 from tofrecon.model import Capture
 from tofrecon.model.sensor import fundamentals
-from tofrecon.reconstruction._filters import masked_mean, mean_of_present, sample_median, wide_mean
+from tofrecon.reconstruction._filters import masked_mean, mean_of_present, sample_median, squared, wide_mean
 from tofrecon.reconstruction.signal.darkness import lit_frame
-from tofrecon.reconstruction.signal.frequencies import compare_frequencies
+from tofrecon.reconstruction.signal.frequencies import compare_frequencies, wider_range
 from tofrecon.reconstruction.signal.samples import Frame
 
 # Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
 _STRAY_PER_MISMATCH = 12
+_LARGE_MISMATCH = 0.06
 _AMPLITUDE_SLACK = 1.3
 
 
@@ -66,7 +67,9 @@ class Signal(Frame):
     @cached_property
     def power(self) -> np.ndarray:
         """(H, W): the mean squared measurement over its variance; 1 for noise alone, NaN without data."""
-        return mean_of_present(self.measurements.reshape(-1, *self.shape) ** 2) / (2 * self.variance)
+        channels = self.measurements.reshape(-1, *self.shape)
+        mean = np.einsum("chw,chw->hw", channels, channels) / len(channels)
+        return (mean_of_present(channels**2) if np.isnan(mean).any() else mean) / (2 * self.variance)
 
     @cached_property
     def stray_variance(self) -> np.ndarray:
@@ -80,25 +83,44 @@ class Signal(Frame):
         return (_STRAY_PER_MISMATCH * self.mismatch) ** 2 * wide_mean(self.amplitude) ** 2
 
     @cached_property
+    def stray_factor(self) -> np.ndarray:
+        """(H, W): by how much the stray light that is usual raises a pixel's variance."""
+        return 1 + self.stray_variance / (16 * self.variance) if self.mismatch else np.ones_like(self.variance)
+
+    @cached_property
+    def ideal_spread(self) -> float:
+        """The variance of a straightened phasor's real or imaginary part, over that of a sample."""
+        spread = self.phasor_variance.flat[0] / self.variance.flat[0]
+        return float(spread / np.mean(np.abs(fundamentals(self.sensor)) ** 2))
+
+    @cached_property
     def usual_misfit(self) -> np.ndarray:
         """(H, W): the χ² that a correct depth rarely exceeds, from noise and from the mismatch."""
-        noise = self.channels + 3 * (2 * self.channels) ** 0.5
-        return noise + self.channels * self.stray_variance / (16 * self.variance)
+        return self.channels * self.stray_factor + 3 * (2 * self.channels) ** 0.5
+
+    @cached_property
+    def steepness(self) -> float:
+        """How fast the samples of a pixel with amplitude 1 change with its depth, per metre."""
+        slopes = [g.derivative(np.linspace(0, 2 * np.pi, 64, endpoint=False)) for g in self.sensor.waveforms]
+        information = np.mean(np.square(slopes), axis=1) @ (self.gains * self.sensor.wavenumbers) ** 2
+        return float(np.sqrt(information * len(self.sensor.phase_steps_rad)))
 
     @cached_property
     def depth_noise_m(self) -> np.ndarray:
         """(H, W): the standard deviation of a depth that is decoded from one pixel."""
-        slopes = [g.derivative(np.linspace(0, 2 * np.pi, 64, endpoint=False)) for g in self.sensor.waveforms]
-        information = np.mean(np.square(slopes), axis=1) @ (self.gains * self.sensor.wavenumbers) ** 2
-        steepness = float(np.sqrt(information * len(self.sensor.phase_steps_rad)))
-        return np.sqrt(self.variance) / (steepness * np.maximum(self.amplitude, 1e-6))
+        return np.sqrt(self.variance) / (self.steepness * np.maximum(self.amplitude, 1e-6))
 
 
 def analyse(capture: Capture, upsampling: bool = False) -> Signal:
     capture, frame = lit_frame(capture, upsampling)
     sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
-    strength = mean_of_present(phasors.real**2 + phasors.imag**2)
-    gains, mismatch = compare_frequencies(sensor, phasors, variance, capture.search_range_m, frame.lit)
+    strength = mean_of_present(squared(phasors))
+    bounds = capture.search_range_m
+    gains, mismatch = compare_frequencies(sensor, phasors, variance, bounds, frame.lit)
+    if mismatch > _LARGE_MISMATCH and (wider := wider_range(sensor, bounds)) != bounds:
+        # A scene outside the range is no fault of the model, and no reason to distrust what is inside.
+        rest = compare_frequencies(sensor, phasors, variance, wider, frame.lit)[1]
+        mismatch = rest if rest < mismatch / 4 else mismatch
     known = None
     if capture.amplitude is None:
         response = float(np.mean(np.abs(gains * fundamentals(sensor)) ** 2))

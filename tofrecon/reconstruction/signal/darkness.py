@@ -7,7 +7,7 @@ import numpy as np
 
 from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, Sensor
-from tofrecon.reconstruction._filters import box_mean, masked_mean, mean_of_present
+from tofrecon.reconstruction._filters import box_mean, masked_mean, mean_of_present, squared
 from tofrecon.reconstruction.signal.samples import Frame, read_frame
 
 # Bounds on a phasor's power over that of its noise: in 5×5 pixels, and at one frequency in the whole frame.
@@ -40,7 +40,7 @@ def lit_frame(capture: Capture, upsampling: bool) -> tuple[Capture, Frame]:
 
 def _power(frame: Frame) -> np.ndarray:
     """(F, H, W): 1 on average for noise alone, NaN without data."""
-    return (frame.phasors.real**2 + frame.phasors.imag**2) / (2 * frame.phasor_variance)
+    return squared(frame.phasors) / (2 * frame.phasor_variance)
 
 
 def _lit_pixels(power: np.ndarray) -> np.ndarray | None:

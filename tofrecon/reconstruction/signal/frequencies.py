@@ -1,14 +1,17 @@
 """How the frequencies of a real frame relate: their gains, and how far they contradict each other."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from tofrecon.model import Sensor
 from tofrecon.model.sensor import fundamentals, samples_at_phases
-from tofrecon.reconstruction._filters import wide_median
+from tofrecon.reconstruction._filters import sample_median, squared, wide_median
 
-_PIXELS = 1500
+_PIXELS, _PIXELS_AT_ONCE = 1500, 2048
+_ANGLES = 1024
+_MOST_WRAPS_OUTSIDE = 40
 _GRID_STEPS_PER_WRAP = 16
 
 
@@ -20,15 +23,55 @@ def offset_images(sensor: Sensor) -> np.ndarray:
 
 def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """Measured phasors (F, ...) as a exp(iφ), without the wiggle that a waveform's harmonics cause."""
+    corrected = np.array(phasors, np.complex64)
+    for index, factors in enumerate(_straightening(sensor)):
+        z = corrected[index : index + 1]
+        if len(factors) == 1:
+            z *= factors[0]
+            continue
+        position = np.nan_to_num(np.angle(z)) * np.float32(_ANGLES / (2 * np.pi)) + np.float32(_ANGLES / 2)
+        left = position.astype(np.intp)
+        z *= factors.take(left) + np.diff(factors).take(left) * (position - np.floor(position))
+    return corrected
+
+
+@lru_cache(maxsize=4)
+def _straightening(sensor: Sensor) -> list[np.ndarray]:
+    """For each frequency, the factor at each measured angle from −π on; only one if it never changes."""
     phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
-    ideal = sensor.phasors(samples_at_phases(sensor, phases))
-    corrected = []
-    for z, seen in zip(phasors, ideal, strict=True):
+    angles = 2 * np.pi * np.arange(_ANGLES + 2) / _ANGLES - np.pi
+    tables = []
+    for seen in sensor.phasors(samples_at_phases(sensor, phases)):
         # A narrow pulse can fall between all steps.
         visible = np.abs(seen) > 1e-3 * np.abs(seen).max()
         factors = np.exp(1j * phases[visible]) / seen[visible]
-        corrected.append(z * np.interp(np.angle(z), np.angle(seen[visible]), factors, period=2 * np.pi))
-    return np.array(corrected, np.complex64)
+        if np.abs(factors / factors[0] - 1).max() < 1e-4:
+            tables.append(factors[:1].astype(np.complex64))
+        else:
+            tables.append(np.interp(angles, np.angle(seen[visible]), factors, period=2 * np.pi).astype("F"))
+    return tables
+
+
+@lru_cache(maxsize=4)
+def phasors_tell_phase(sensor: Sensor) -> bool:
+    """Whether the phasors turn steadily with the phase. Those of a pulse or a rectangle rest at the steps."""
+    seen = sensor.phasors(samples_at_phases(sensor, np.linspace(0, 2 * np.pi, 65)))
+    return bool(np.angle(seen[:, 1:] * seen[:, :-1].conj()).min() > 0.1 * 2 * np.pi / 64)
+
+
+def ideal_phasors(sensor: Sensor, phasors: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """The phasors (F, count) of the pixels with these flat indices, straightened and without offsets."""
+    offsets = sensor.phase_offset_rad.reshape(len(phasors), -1)
+    turns = np.exp(-1j * (offsets[:, pixels] if offsets.shape[1] > 1 else offsets))
+    return straightened(sensor, phasors) * turns.astype(np.complex64)
+
+
+def wider_range(sensor: Sensor, bounds: tuple[float, float]) -> tuple[float, float]:
+    """`bounds` with the depths around them that the frequencies can tell from those inside."""
+    near, far = bounds
+    room = min(sensor.unambiguous_range_m - (far - near), _MOST_WRAPS_OUTSIDE * sensor.wrap_lengths_m.min())
+    start = max(near - room / 2, 0)
+    return (start, start + far - near + room) if room > 1e-3 and phasors_tell_phase(sensor) else bounds
 
 
 def compare_frequencies(
@@ -43,24 +86,25 @@ def compare_frequencies(
     Multipath and a wrong waveform or offset cause that mismatch. `variance` is that of a phasor's two parts.
     """
     count = len(phasors)
+    if count == 1:
+        return np.ones(1), 0.0
     pixels = np.arange(variance.size) if lit is None else np.flatnonzero(lit)
     pixels = pixels[:: len(pixels) // (2 * _PIXELS) | 1]
-    power = (np.abs(phasors.reshape(count, -1)[:, pixels]) ** 2).sum(axis=0)
-    if count == 1 or not (power > 0).any():
+    power = squared(phasors.reshape(count, -1).take(pixels, axis=1)).sum(axis=0)
+    if not (power > 0).any():
         return np.ones(count), 0.0
-    bright = pixels[power >= np.median(power[power > 0])]
-    z = straightened(sensor, phasors.reshape(count, -1)[:, bright])
-    offsets = sensor.phase_offset_rad.reshape(count, -1)
-    z = z * np.exp(-1j * (offsets[:, bright] if offsets.shape[1] > 1 else offsets))
-    noise = variance.ravel()[bright] / np.mean(np.abs(fundamentals(sensor)) ** 2)
+    bright = pixels[power >= sample_median(power[power > 0])]
+    z = ideal_phasors(sensor, phasors.reshape(count, -1).take(bright, axis=1), bright).astype(complex)
+    noise = variance.take(bright) / np.mean(np.abs(fundamentals(sensor)) ** 2)
 
-    squares = np.abs(z) ** 2
-    gains = np.sqrt(np.maximum(np.median((squares - noise) / squares.sum(axis=0), axis=1), 1e-4))
+    squares = squared(z)
+    total = squares.sum(axis=0)
+    gains = np.sqrt([max(sample_median((square - noise) / total), 1e-4) for square in squares])
     gains /= gains.mean()
-    explained = _best_overlap(sensor.wavenumbers, gains[:, None] * z, bounds) ** 2 / (gains @ gains)
+    k, z = sensor.wavenumbers, gains[:, None] * z
+    explained = overlap(k, z, best_depth(k, z, bounds)) ** 2 / (gains @ gains)
     # Depth and amplitude take up two of the 2F noisy numbers.
-    unexplained = (squares.sum(axis=0) - explained - (2 * count - 2) * noise) / squares.sum(axis=0)
-    return gains, math.sqrt(max(float(np.median(unexplained)), 0))
+    return gains, math.sqrt(max(sample_median((total - explained - (2 * count - 2) * noise) / total), 0))
 
 
 def local_mismatch(
@@ -80,16 +124,22 @@ def local_mismatch(
     return wide_median(ratio), wide_median(phase)
 
 
-def _best_overlap(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
-    """max over d of Re Σ_f z_f exp(−i k_f d), by a grid and one Newton step."""
-    k = wavenumbers[:, None]
+def overlap(wavenumbers: np.ndarray, z: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """Re Σ_f z_f exp(−i k_f depth), for z (F, count)."""
+    phases = wavenumbers.astype(np.float32)[:, None] * depth
+    return (z.real * np.cos(phases) + z.imag * np.sin(phases)).sum(axis=0)
+
+
+def best_depth(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
+    """The depth of the greatest `overlap`, by a grid over `bounds` and one Newton step."""
+    k = wavenumbers.astype(np.float32)[:, None]
     steps = math.ceil(_GRID_STEPS_PER_WRAP * (bounds[1] - bounds[0]) * k.max() / (2 * np.pi))
-    grid = np.linspace(*bounds, steps + 1)
-    # einsum rather than a matrix product, whose BLAS threads would spin on and slow the kernels.
-    turns = np.concatenate([np.cos(k * grid), np.sin(k * grid)]).astype(np.float32)
-    depth = grid[
-        np.einsum("fp,fd->pd", np.concatenate([z.real, z.imag]).astype(np.float32), turns).argmax(axis=1)
-    ]
-    turned = z * np.exp(-1j * k * depth)
-    depth = depth + (k * turned.imag).sum(axis=0) / (k**2 * np.abs(z)).sum(axis=0)
-    return (z * np.exp(-1j * k * depth)).real.sum(axis=0)
+    grid = np.linspace(*bounds, steps + 1, dtype=np.float32)
+    turns = np.concatenate([np.cos(k * grid), np.sin(k * grid)])
+    parts, depth = np.concatenate([z.real, z.imag]).astype(np.float32), np.empty(z.shape[1], z.real.dtype)
+    for first in range(0, len(depth), _PIXELS_AT_ONCE):
+        some = slice(first, first + _PIXELS_AT_ONCE)
+        # einsum rather than a matrix product, whose BLAS threads would spin on and slow the kernels.
+        depth[some] = grid[np.einsum("fp,fd->pd", parts[:, some], turns).argmax(axis=1)]
+    slope = (k * (z.imag * np.cos(k * depth) - z.real * np.sin(k * depth))).sum(axis=0)
+    return depth + slope / ((k**2 * np.abs(z)).sum(axis=0) + 1e-30)

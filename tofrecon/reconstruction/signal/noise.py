@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,10 @@ def estimate_noise(
         direct.append(witnesses.other_frame(sites, other) ** 2 * weights)
     computed = _ROUNDING**2 + (1e-6 * float(np.abs(levels).max())) ** 2 + 3 * rounding
     readings = [_read(squares[:, :: len(levels) // 500 | 1], rounding) for squares in direct]
-    direct = [squares for squares, r in zip(direct, readings, strict=True) if r.variance > computed]
+    # Samples are computed from a phasor at three or four steps only, and frames are repeated.
+    genuine = [r.variance > computed for r in readings]
+    genuine[0] |= len(sites.sensor.phase_steps_rad) > 4 and readings[0].support > 0
+    direct = list(compress(direct, genuine))
 
     def variance_at(members: np.ndarray) -> _Reading:
         return _least([_read(squares.take(members, axis=1), rounding) for squares in (angles, *direct)])
@@ -137,9 +141,9 @@ def _bound_if_ideal(angles: np.ndarray, lengths: np.ndarray, rounding: float, sp
     Noise would be the same in angle and length, or at least faint and the same everywhere.
     """
     angle, length = _read(angles, rounding), _read(lengths, rounding)
-    isotropic = 1 / 1.3 < length.variance / (angle.variance + 1e-30) < 1.3
-    faint = angle.support > 0.8 * np.count_nonzero(np.isfinite(angles)) and spread * angle.variance < 0.2**2
-    return math.inf if angle.support >= 100 and (isotropic or faint) else 0.0
+    ratio = length.variance / (angle.variance + 1e-30)
+    faint = angle.support > 0.8 * np.count_nonzero(np.isfinite(angles)) and spread * angle.variance < 0.15**2
+    return math.inf if angle.support >= 100 and ratio > 1 / 1.3 and (ratio < 1.3 or faint) else 0.0
 
 
 def _bins(levels: np.ndarray, members: np.ndarray) -> list[np.ndarray]:

@@ -80,8 +80,7 @@ def spare_steps(sites: Sites) -> np.ndarray:
         levels = np.einsum("n,fnp->fp", weights / np.linalg.norm(weights), samples)
         deviates = np.diff(levels, axis=0) / 2**0.5
     else:
-        bend = 2 * level - sites.at(sites.level, -1) - sites.at(sites.level, 1)
-        return np.where(sites.strides > 0, bend / 2**0.5, np.nan)[None]
+        return _level_bends(sites)
     # A harmonic follows the pixel's own phase, and a mismatch between the steps its level.
     z = sites.at(sites.phasors)
     turn = z * (1 / (np.abs(z) + 1e-12))
@@ -136,6 +135,15 @@ def other_frame(sites: Sites, samples: np.ndarray) -> np.ndarray:
     """How the phasors differ from those of another frame's `samples`, in the same unit."""
     change = (sites.at(sites.phasors) - sites.sensor.phasors(sites.at(samples))) / (2 * sites.spread) ** 0.5
     return np.concatenate([change.real, change.imag])
+
+
+def _level_bends(sites: Sites) -> np.ndarray:
+    """How the level departs from its neighbours', beyond what the light that makes the wave adds to it."""
+    levels = np.array([sites.at(sites.level, side) for side in (0, -1, 1)])
+    lengths = np.abs(straightened(sites.sensor, sites.triples.swapaxes(0, 1)))[0]
+    level, length = (2 * values[0] - values[1] - values[2] for values in (levels, lengths))
+    share = np.nansum(level * length) / (np.nansum(length**2) + 1e-20)
+    return (level - share * length)[None] / np.sqrt(6 * (1 / 3 + share**2 * sites.spread))
 
 
 def _across(values: np.ndarray, direction: np.ndarray) -> np.ndarray:

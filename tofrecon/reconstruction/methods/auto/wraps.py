@@ -4,7 +4,7 @@ import numpy as np
 
 from tofrecon.optim.lifting import solve_lifted
 from tofrecon.optim.lifting.costs import tilt
-from tofrecon.reconstruction._filters import box_mean
+from tofrecon.reconstruction._filters import box_mean, from_cells, region_mean
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
@@ -23,6 +23,8 @@ _JUMP_COST, _EDGE_DISCOUNT = 3.5, 0.15
 _EDGE_CONTRAST = 3.0
 # Standard deviations by which 5×5 pixels must lie before the range to be moved to its far end.
 _OUTSIDE_SIGMAS = 5.0
+# Where a pixel's signal adds less than this to its χ², jumps get cheaper, down to this share of their cost.
+_WEAK, _LEAST_SHARE = 4.0, 0.4
 
 
 def choose_wraps(job: Job, data: DataTerm) -> np.ndarray:
@@ -34,6 +36,7 @@ def choose_wraps(job: Job, data: DataTerm) -> np.ndarray:
     weight = (
         _JUMP_COST * job.smoothness**0.5 / float(sensor.wrap_lengths_m.min()) * _continuity(signal, variance)
     )
+    weight *= _weak_light_share(signal)
     effort = _COARSE_ITERATIONS
     if job.bounds[1] - job.bounds[0] > sensor.unambiguous_range_m:
         # Only a region's outline decides among exact aliases, which takes longer. If the whole scene fits the
@@ -63,6 +66,13 @@ def _continuity(signal: Signal, variance: np.ndarray) -> np.ndarray:
 
     channels = signal.filled_measurements.reshape(-1, *signal.shape)
     return np.stack([along_rows(channels, variance), along_rows(channels.swapaxes(1, 2), variance.T).T])
+
+
+def _weak_light_share(signal: Signal) -> np.ndarray:
+    """(H, W): weak light sways χ² by its amplitude only. At the full cost, large surfaces would merge."""
+    excess = np.where(np.isnan(signal.power), _WEAK, signal.channels * (signal.power - 1))
+    share = np.sqrt((box_mean(region_mean(excess, 4, 1), 1) / _WEAK).clip(_LEAST_SHARE**2, 1))
+    return from_cells(share, 4, signal.shape)
 
 
 def _nearest_alias(depth: np.ndarray, near: float, period: float) -> np.ndarray:

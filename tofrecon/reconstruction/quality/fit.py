@@ -1,0 +1,61 @@
+"""How a depth fits the samples."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tofrecon.reconstruction._filters import cell_sums
+from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.data_term import DataTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A depth at the result's resolution, and images at the sensor's.
+
+    Attributes:
+        misfit: χ².
+        shares: each fine pixel's amplitude over its block's, if they differ.
+        step_m: from the depth to the nearest that the pixel would choose alone. None under a K.
+        gain: by how much that step would lower χ².
+        own_share: how much of the pixel's own noise was put back into a smoothed depth.
+    """
+
+    depth: np.ndarray
+    amplitude: np.ndarray
+    misfit: np.ndarray
+    shares: np.ndarray | None
+    step_m: np.ndarray | None = None
+    gain: np.ndarray | None = None
+    own_share: np.ndarray | None = None
+
+
+def fit_estimate(job: Job, estimate: Estimate) -> Fit:
+    signal, to_host = job.signal, job.backend.to_host
+    depth = np.fmax(estimate.depth, np.float32(job.bounds[0]))
+    amplitude, shares = signal.amplitude, None
+    if estimate.brightness is not None:
+        amplitude = cell_sums(estimate.brightness, job.factor) / job.factor**2
+        shares = estimate.brightness / job.imaging.enlarge(amplitude) if job.factor > 1 else None
+    if estimate.misfit is not None:
+        return Fit(depth, amplitude, estimate.misfit, shares)
+    data = DataTerm.weighted(job.backend, signal)
+
+    def images(planes: Any, *indices: int) -> list[np.ndarray]:
+        return [np.ascontiguousarray(to_host(data.planes.view(planes)[index])) for index in indices]
+
+    surface = data.flat_surface(depth, None if shares is None else np.log(shares))
+    fit = data.fit(surface, job.factor)
+    amplitude, misfit = images(fit, layout.FIT_AMPLITUDE, layout.FIT_MISFIT)
+    amplitude = amplitude if signal.known_amplitude is None else signal.amplitude
+    if job.factor > 1:
+        return Fit(depth, amplitude, misfit, shares)
+    model = data.planes.zeros(layout.MODEL_FIELDS)
+    data.linearize(surface, 1, fit, model)
+    curvature, pull = images(model, layout.DEPTH_CURVATURE, layout.DEPTH_PULL)
+    # Further off, χ² is no parabola.
+    reach = float(signal.sensor.wrap_lengths_m.min()) / 8
+    step = (pull / (curvature + 1e-12)).clip(-reach, reach)
+    return Fit(depth, amplitude, misfit, None, step, step * (pull - curvature * step / 2))

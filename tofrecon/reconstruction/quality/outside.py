@@ -1,0 +1,85 @@
+"""Finding surfaces outside the search range, which a method can only put at its end or in a wrong wrap."""
+
+import numpy as np
+
+from tofrecon.reconstruction._filters import box_sum, cell_sums, from_cells, squared
+from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.quality.fit import Fit
+from tofrecon.reconstruction.quality.rivals import Evidence
+from tofrecon.reconstruction.signal.frequencies import wider_range
+
+# By how much χ² a depth outside must win: for a pixel beside others outside, for a few together, and alone.
+_LIKELY, _PLAIN, _CERTAIN = 4.0, 25.0, 200.0
+# It must also leave no more than this share of the best misfit inside, beside noise.
+_MOST_LEFT = 0.15
+# A surface this close to the range counts as inside.
+_TOLERANCE_M = 0.01
+_CELL = 4
+
+
+def find_outside(job: Job, fit: Fit, doubt_m: np.ndarray | float) -> np.ndarray:
+    """(H, W): the sensor pixels that a depth outside the range explains, and none inside."""
+    signal, (near, far) = job.signal, job.bounds
+    outside = np.zeros(signal.shape, bool)
+    if wider_range(signal.sensor, job.bounds) == job.bounds:
+        return outside
+    depth = fit.depth[:: job.factor, :: job.factor]
+    at_end = (depth < near + _TOLERANCE_M) | (depth > far - _TOLERANCE_M)
+    tolerance = np.broadcast_to(_TOLERANCE_M + 2 * doubt_m, signal.shape)
+    # Mixed pixels fit some depth outside by chance, so all but the clearest need company.
+    pixels = np.flatnonzero(at_end | (fit.misfit > signal.usual_misfit))
+    lead = np.zeros(signal.shape, np.float32)
+    lead.flat[pixels] = _lead(job, Evidence.of(signal, pixels), tolerance.flat[pixels])[0]
+    if (plain := lead > _PLAIN).any():
+        outside = plain & (at_end | (lead > _CERTAIN) | (box_sum(plain.view(np.uint8), 1) >= 4))
+    outside |= _in_weak_light(job, fit, depth, at_end, outside, tolerance)
+    return outside | (box_sum(outside, 2) & (lead > _LIKELY)) if outside.any() else outside
+
+
+def _lead(job: Job, evidence: Evidence, tolerance_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The χ² by which a depth outside beats all inside, or 0 if it fits badly itself; and that depth."""
+    sensor, (near, far) = job.signal.sensor, job.bounds
+    depth = evidence.best(wider_range(sensor, job.bounds))
+    period = min(sensor.unambiguous_range_m, 1e6)
+    beyond = np.minimum((depth - far) % period, (near - depth) % period) > tolerance_m
+    beyond &= (depth < near) | (depth > far)
+    lead = np.zeros_like(depth)
+    evidence = Evidence(job.signal, evidence.phasors[:, beyond], evidence.variance[beyond])
+    least = evidence.least_misfit()
+    inner, outer = (evidence.misfit(d) - least for d in (evidence.best(job.bounds), depth[beyond]))
+    lead[beyond] = (inner - outer) * (outer + least < _MOST_LEFT * inner + 2 * evidence.usual_misfit)
+    return lead, depth
+
+
+def _in_weak_light(
+    job: Job, fit: Fit, depth: np.ndarray, at_end: np.ndarray, known: np.ndarray, tolerance_m: np.ndarray
+) -> np.ndarray:
+    """The pixels that lie outside by the evidence of a cell or of 3×3 cells, and do not contradict it."""
+    signal, found = job.signal, np.zeros_like(known)
+    # In standard deviations, and so that a mixed pixel counts little.
+    excess = np.minimum(3 * (fit.misfit - signal.channels + 1) / (signal.usual_misfit - signal.channels), 3)
+    excess = box_sum(cell_sums(excess + at_end, _CELL), 1) / (3 * _CELL)
+    suspect = (excess > 4) & cell_sums(~known, _CELL)
+    if not suspect.any():
+        return found
+    pixels = np.flatnonzero(from_cells(box_sum(suspect, 1), _CELL, signal.shape))
+    each, (rows, columns) = Evidence.of(signal, pixels), np.divmod(pixels, signal.shape[1])
+    cells = rows // _CELL * suspect.shape[1] + columns // _CELL
+    # Bright pixels speak for themselves, and must not drown the others.
+    weights = 1 / np.maximum(each.variance, np.sqrt(each.variance * squared(each.phasors).mean(axis=0)) / 3)
+    variance = signal.variance.take(pixels) * signal.ideal_spread
+    stray = np.sqrt(np.maximum(each.variance - variance, 0))
+    parts = [*(weights * each.phasors.real), *(weights * each.phasors.imag), weights**2 * variance]
+    sums = np.array(
+        [np.bincount(cells, part, suspect.size) for part in (*parts, weights * stray)], np.float32
+    )
+    sums, count = sums.reshape(-1, *suspect.shape), len(each.phasors)
+    misfit = each.misfit(depth.flat[pixels])
+    for pooled in (sums[:, suspect], box_sum(sums, 1)[:, suspect]):
+        # Stray light does not average out.
+        evidence = Evidence(signal, pooled[:count] + 1j * pooled[count:-2], pooled[-2] + pooled[-1] ** 2)
+        lead, rival = np.zeros((2, *suspect.shape), np.float32)
+        lead[suspect], rival[suspect] = _lead(job, evidence, tolerance_m[::_CELL, ::_CELL][suspect])
+        if (plain := lead.take(cells) > _PLAIN).any():
+            found.flat[pixels] |= plain & (each.misfit(rival.take(cells)) < misfit + _LIKELY)
+    return found
