@@ -15,7 +15,7 @@ from tofrecon.reconstruction._job import Effect
 from tofrecon.reconstruction.effects.motion.exposures import Exposures
 from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers, suspects
 from tofrecon.reconstruction.effects.motion.mending import donors
-from tofrecon.reconstruction.effects.motion.resampling import Box, noise_gain, shifted
+from tofrecon.reconstruction.effects.motion.resampling import Box, centred, noise_gain, warped
 from tofrecon.reconstruction.effects.motion.search import FEWEST_PIXELS, Search
 from tofrecon.reconstruction.effects.motion.still import Still
 from tofrecon.reconstruction.effects.motion.stillness import Stillness, motion_checks
@@ -53,7 +53,7 @@ def align(frame: Capture, exposure_times: tuple[float, ...] | None = None) -> St
     is_gross = np.count_nonzero(gross) >= FEWEST_PIXELS
     exposures = exposures.turned(-1)
     found = _layered(exposures, stillness, times, variance, misfit, far=is_gross)
-    if found.shifts:
+    if found.warps:
         return _mended(exposures, found, times, checks, restless)
     if not is_gross:
         return Still(frame)
@@ -76,15 +76,16 @@ def _layered(
     wide = replace(near, reach_px=_FAR_REACH_PX, step_px=_FAR_STEP_PX)
 
     def movement(pixels: np.ndarray) -> np.ndarray | None:
-        shifts = near.movement(pixels, steady=False)
-        if far and (shifts is None or np.abs(shifts).max() > _REACH_PX - 2):
+        warps = near.movement(pixels, steady=False)
+        if far and (warps is None or np.abs(warps).max() > _REACH_PX - 2):
             return wide.movement(pixels, steady=False)
-        return shifts
+        return warps
 
-    def view(shifts: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        moved = np.stack([shifted(image, shifts[at % len(shifts)], box) for at, image in enumerate(stack)])
-        samples = moved[: len(shifts)]
-        return moved, stillness.misfit(samples, noise_gain(shifts) * stillness.variance(samples))
+    def view(warps: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        each = [warped(stack[at :: len(warps)], warp, box) for at, warp in enumerate(warps)]
+        moved = np.stack(each, axis=1).reshape(len(stack), *each[0].shape[1:])
+        samples = moved[: len(warps)]
+        return moved, stillness.misfit(samples, noise_gain(warps) * stillness.variance(samples))
 
     return in_layers(stack, misfit, len(stillness.checks), exposures.usable, movement, view, _MOST_LAYERS)
 
@@ -105,20 +106,24 @@ def _mended(
     unsound = usable & ((pooled > limit) | ((misfit > limit) & (restless | suspects(misfit, freedom))))
     distrust = np.maximum(np.maximum(pooled / 2, 1), unsound * (misfit - limit / 2))
 
-    pixels, reach = np.flatnonzero(unsound), max(np.abs(shifts).max() for shifts in found.shifts)
+    pixels, reach = np.flatnonzero(unsound), max(np.abs(warps).max() for warps in found.warps)
     sources, costs = donors(images, times, variance, pixels, usable & ~unsound, reach)
     better = costs < misfit.take(pixels)
     flat = images.reshape(len(images), -1)
     flat[:, pixels[better]] = flat[:, sources[better]]
     distrust.put(pixels[better], _BORROWED * np.maximum(costs[better], 1))
 
-    velocities = [np.round(times @ shifts / (times @ times), 3).tolist() for shifts in found.shifts]
-    note = (
-        f"motion: aligned a movement of {np.hypot(*velocities[0]):.2g} px per exposure; "
-        f"{unsound.mean():.1%} of the pixels stay doubtful"
-    )
-    effect = _effect(exposures, unsound, misfit * variance, {"motion_px": velocities, "notes": [note]})
+    speed = _speed(found.warps[0], times, restless)
+    note = f"motion: aligned {speed:.2g} px per exposure; {unsound.mean():.1%} of the pixels stay doubtful"
+    effect = _effect(exposures, unsound, misfit * variance, {"motion_px": speed, "notes": [note]})
     return Still(exposures.turned(1).capture(), np.minimum(distrust, _MOST_DISTRUST), (effect,))
+
+
+def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:
+    """The mean over these pixels, in pixels per exposure."""
+    x, y = centred(*np.nonzero(where)[::-1], where.shape)
+    right, down = np.einsum("e,eai->ai", times, warps) / (times @ times)
+    return float(np.hypot(*(v[0] + v[1] * x + v[2] * y for v in (right, down))).mean())
 
 
 def _effect(exposures: Exposures, doubtful: np.ndarray, unexplained: np.ndarray, parameters: dict) -> Effect:

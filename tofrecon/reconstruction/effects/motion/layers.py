@@ -18,11 +18,11 @@ _LEFT_OVER = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Layered:
-    """Images (K, H, W) with each pixel from its own layer, their χ², and each moving layer's shifts."""
+    """Images (K, H, W) with each pixel from its own layer, their χ², and each moving layer's warps."""
 
     images: np.ndarray
     misfit: np.ndarray
-    shifts: list[np.ndarray]
+    warps: list[np.ndarray]
 
 
 def suspects(misfit: np.ndarray, freedom: int) -> np.ndarray:
@@ -45,8 +45,8 @@ def in_layers(
     Args:
         misfit: χ² over its degrees of `freedom`.
         usable: the pixels whose misfit is evidence of a movement.
-        movement: the shifts that these pixels, as flat indices, agree on.
-        view: the images and their misfit under these shifts, within a box.
+        movement: the warps that these pixels, as flat indices, agree on.
+        view: the images and their misfit under these warps, within a box.
     """
     layers: list[np.ndarray] = []
     enough = FEWEST_PIXELS
@@ -54,15 +54,15 @@ def in_layers(
         open_pixels = suspects(misfit * usable, freedom) & usable
         if np.count_nonzero(open_pixels) < enough:
             break
-        shifts = movement(np.flatnonzero(open_pixels))
-        if shifts is None or any(np.abs(shifts - known).max() < 0.5 for known in layers):
+        warps = movement(np.flatnonzero(open_pixels))
+        if warps is None or any(np.abs(warps - known).max() < 0.5 for known in layers):
             break
         if not layers:
             images, misfit = images.copy(), misfit.copy()
             enough = max(enough, int(_LEFT_OVER * np.count_nonzero(open_pixels)))
-        layers.append(shifts)
+        layers.append(warps)
         box = _around(open_pixels)
-        moved, moved_misfit = view(shifts, box)
+        moved, moved_misfit = view(warps, box)
         near = box_mean(np.log((1 + misfit[box]) / (1 + moved_misfit)), 1)
         gain = (near + box_mean(near, _CONTEXT_PX)) / 2
         better = gain > (-_LOYALTY if len(layers) == 1 and np.mean(gain > 0) > 0.6 else _LOYALTY)

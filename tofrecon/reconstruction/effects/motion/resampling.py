@@ -1,4 +1,9 @@
-"""Moving images by fractions of a pixel."""
+"""Moving images by fractions of a pixel.
+
+A warp is a (2, 3) matrix. Its product with (1, x, y), in `centred` coordinates, is the shift (right, down).
+"""
+
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,36 +15,50 @@ _NEGLIGIBLE = 0.03
 _STEEPENING = 1.5
 
 
-def shifted(image: np.ndarray, shift: np.ndarray, box: Box = np.s_[:, :]) -> np.ndarray:
-    """image(x + shift) within `box`, with the border repeated. The shift is (right, down).
+def centred(columns: np.ndarray, rows: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """x and y, which run from −1 to 1 along an image's longer side."""
+    return (2 * columns - shape[1]) / max(shape), (2 * rows - shape[0]) / max(shape)
+
+
+def warped(images: np.ndarray, warp: np.ndarray, box: Box) -> np.ndarray:
+    """Each of `images` (K, H, W) at x + shift, within `box` and with the border repeated.
 
     A pixel holds the mean light over its area, so it hands a part of that to its neighbour. Inside the pixel
     the light is a parabola, steepened towards a step where both sides are flat, and never overshoots them.
     Plain interpolation would smear a bright object over the dark pixels beside it, and give them its depth.
     """
-    for axis in 0, 1:
-        image = _shifted_along(image, axis, float(shift[1 - axis]), range(image.shape[axis])[box[axis]])
-    return image
+    shape = images.shape[1:]
+    rows, columns = (range(side)[part] for side, part in zip(shape, box, strict=True))
+    (right, right_x, right_y), (down, down_x, down_y) = warp.tolist()
+    if not warp[:, 1:].any():
+        return np.stack([_slid(_slid(image, 0, down, rows), 1, right, columns) for image in images])
+    x, y = centred(np.arange(shape[1], dtype=np.float32), np.array(rows, np.float32)[:, None], shape)
+    across = right + right_x * x + right_y * y
+    # The first pass moves the columns that the second will read from, which are not those it writes to.
+    lowered = _bent(images, 0, down + down_x * (x - 2 * across / max(shape)) + down_y * y, rows)
+    return _bent(lowered, 1, across[:, box[1]], columns)
 
 
-def noise_gain(shifts: np.ndarray) -> float:
-    """About the mean factor by which `shifted` scales the variance of white noise, for shifts (..., 2)."""
-    fraction = shifts % 1
-    return float((1 - 1.4 * fraction * (1 - fraction)).prod(axis=-1).mean())
+def noise_gain(warps: np.ndarray) -> float:
+    """About the mean factor by which warps (..., 2, 3) scale the variance of white noise."""
+    fraction = warps[..., 0] % 1
+    blur = np.where(np.abs(warps[..., 1:]).sum(axis=-1) > 0.3, 1 / 6, fraction * (1 - fraction))
+    return float((1 - 1.4 * blur).prod(axis=-1).mean())
 
 
 def spline_weights(fraction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cubic B-spline's weights on the pixels −1 to 2, along a new last axis, and their derivatives.
+    """The cubic B-spline's weights on the pixels −1 to 2, along a new first axis, and their derivatives.
 
     It blurs all fractions alike, so that a comparison of images favours none.
     """
     f, g = fraction, 1 - fraction
-    weights = [g**3, 3 * f**3 - 6 * f**2 + 4, 3 * g**3 - 6 * g**2 + 4, f**3]
+    weights = [g * g * g, 4 - 3 * f * f * (1 + g), 4 - 3 * g * g * (1 + f), f * f * f]
     slopes = [-(g**2), 3 * f**2 - 4 * f, 4 * g - 3 * g**2, f**2]
-    return np.stack(weights, axis=-1) / 6, np.stack(slopes, axis=-1) / 2
+    return np.stack(weights) / 6, np.stack(slopes) / 2
 
 
-def _shifted_along(image: np.ndarray, axis: int, amount: float, wanted: range) -> np.ndarray:
+def _slid(image: np.ndarray, axis: int, amount: float, wanted: range) -> np.ndarray:
+    """Along one axis, by the same amount everywhere."""
     if abs(amount - round(amount)) < _NEGLIGIBLE:
         return _span(image, axis, wanted.start + round(amount), wanted.stop + round(amount))
     whole, f = int(amount // 1), amount % 1
@@ -47,21 +66,43 @@ def _shifted_along(image: np.ndarray, axis: int, amount: float, wanted: range) -
     # As one long line, with neighbours `gap` apart, the arithmetic runs without a break at each row.
     line, gap = source.ravel(), 1 if axis else source.shape[1]
     steps = line[gap:] - line[:-gap]
-    outer_left, left, right, outer_right = (steps[i * gap : len(steps) - (3 - i) * gap] for i in range(4))
-    # By how much the light in a pixel's first part, of length f, falls short of an even share.
-    bend = f * (1 - f) / 2
-    short = (outer_left + outer_right) * (-bend * _STEEPENING)
-    short += bend * ((2 - f) / 3 + _STEEPENING) * left
-    short += bend * ((1 + f) / 3 + _STEEPENING) * right
-    left, across = f * left, (1 - f) * right
-    zero = np.zeros_like(short)
-    np.minimum(short, np.maximum(np.minimum(left, across), zero), out=short)
-    np.maximum(short, np.minimum(np.maximum(left, across), zero), out=short)
+    around = [steps[i * gap : len(steps) - (3 - i) * gap] for i in range(4)]
+    short, right = _shortfall(around, f), around[2]
     moved = np.empty_like(source)
     inner = np.subtract(short[:-gap], short[gap:], out=moved.ravel()[: -5 * gap])
     inner += line[2 * gap : -3 * gap]
     inner += f * right[:-gap]
     return _span(moved, axis, 0, len(wanted))
+
+
+def _bent(images: np.ndarray, axis: int, amounts: np.ndarray, wanted: range) -> np.ndarray:
+    """Along one axis of each image, by each pixel's own amount."""
+    (height, width), whole = images.shape[1:], np.floor(amounts)
+    f, size, gap = amounts - whole, (height, width)[axis], (width, 1)[axis]
+    own = np.array(wanted) if axis else np.array(wanted)[:, None]
+    # Taps beyond the border all read its outermost pixel.
+    first = (own + whole.astype(np.intp)).clip(-3, size + 1) + 3
+    places = first + (width + 10) * np.arange(height)[:, None] if axis else gap * first + np.arange(width)
+    moved = []
+    for image in images:
+        line = _span(image, axis, -5, size + 5).ravel()
+        taps = [line[i * gap :].take(places) for i in range(6)]
+        steps = [after - before for before, after in pairwise(taps)]
+        moved.append(taps[2] + f * steps[2] + _shortfall(steps[:4], f) - _shortfall(steps[1:], f))
+    return np.stack(moved)
+
+
+def _shortfall(steps: list[np.ndarray], f: float | np.ndarray) -> np.ndarray:
+    """How much less than an even share lies in a pixel's first part, of length f, from the steps around it."""
+    outer_left, left, right, outer_right = steps
+    short = outer_left + outer_right
+    short *= -_STEEPENING
+    short += ((2 - f) / 3 + _STEEPENING) * left
+    short += ((1 + f) / 3 + _STEEPENING) * right
+    short *= f * (1 - f) / 2
+    left, right, zero = f * left, (1 - f) * right, np.zeros_like(short)
+    np.minimum(short, np.maximum(np.minimum(left, right), zero), out=short)
+    return np.maximum(short, np.minimum(np.maximum(left, right), zero), out=short)
 
 
 def _span(image: np.ndarray, axis: int, start: int, stop: int) -> np.ndarray:

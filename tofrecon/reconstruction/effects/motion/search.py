@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from tofrecon.model.motion import displacements
-from tofrecon.reconstruction._filters import box_mean
-from tofrecon.reconstruction.effects.motion.resampling import spline_weights
+from tofrecon.reconstruction.effects.motion.resampling import centred, spline_weights
 
-_SEARCH_POINTS, _FIT_POINTS = 96, 600
-_ITERATIONS, _CONVERGED_PX = 6, 0.02
-# By how many standard errors a movement must beat its reverse, and by how much in the mean log χ².
-_SIGMAS, _LEAST_GAIN = 6.0, 0.2
 FEWEST_PIXELS = 40
+_SEARCH_POINTS, _FIT_POINTS = 64, 400
+_ITERATIONS, _WARP_ITERATIONS, _CONVERGED_PX = 5, 14, 0.03
+# By how many standard errors a movement must beat its rival, and by how much in the mean log χ².
+_SIGMAS, _LEAST_GAIN = 6.0, 0.2
+# Where this share of the points is no better for a shift, a turn or a zoom is tried.
+_UNEXPLAINED = 0.25
 # How far an exposure may stray from a steady movement, through shaking or uneven timing.
 _UNSTEADY_PX = 0.2
 
@@ -41,21 +41,27 @@ class Search:
     step_px: int
 
     def movement(self, where: np.ndarray, steady: bool = True) -> np.ndarray | None:
-        """The shifts (E, 2) that most of these pixels, as flat indices, agree on; None without evidence."""
-        points = _some(where, _FIT_POINTS)
-        velocity = self._best_on_grid(_some(where, _SEARCH_POINTS))
-        line = displacements(self.times, np.eye(2))
-        shifts = self._refined(points, line @ velocity, line)
+        """The warps (E, 2, 3) that most of these pixels, as flat indices, agree on; None without evidence."""
+        points, count = _some(where, _FIT_POINTS), len(self.times)
+        affine = displacements(self.times, np.eye(6).reshape(2, 3, 6))
+        sliding = affine[..., ::3]
+        warps = self._refined(points, sliding @ self._best_on_grid(_some(where, _SEARCH_POINTS)), sliding)
+        still, found = self._costs(points, 0 * warps), self._costs(points, warps)
+        spread = max(np.std(each) for each in self._coordinates(points)[1:])
+        if np.mean(found > still - _LEAST_GAIN) > _UNEXPLAINED and still.mean() > 1 and spread > 0.1:
+            warped = self._refined(points, warps, affine, _WARP_ITERATIONS)
+            if _beats(costs := self._costs(points, warped), found):
+                warps, found, steady = warped, costs, True
         # These pixels were picked for their misfit, which any shift leaves behind if it is noise or a flaw
         # of the sensor. Only motion tells a shift from its reverse.
-        found, reverse, still = (np.log1p(self._misfit(points, sign * shifts)) for sign in (1, -1, 0))
-        gain = np.minimum(reverse, still + 1) - found
-        clear = gain.sum() > _SIGMAS * np.sqrt(gain @ gain) and gain.mean() > _LEAST_GAIN
-        if not (clear and found.sum() < still.sum()):
+        if found.sum() >= still.sum() or not _beats(found, np.minimum(self._costs(points, -warps), still + 1)):
             return None
         if steady:
-            return shifts
-        return self._refined(points, shifts, np.eye(shifts.size).reshape(*shifts.shape, -1), _UNSTEADY_PX)
+            return warps
+        # A shift of all images together would show in no check.
+        each_alone = np.eye(6 * count).reshape(count, 2, 3, -1)[..., ::3]
+        each_alone = each_alone - each_alone.mean(axis=0)
+        return self._refined(points, warps, each_alone, leeway_px=_UNSTEADY_PX)
 
     @cached_property
     def _margin(self) -> int:
@@ -67,11 +73,23 @@ class Search:
 
     @cached_property
     def _smooth(self) -> np.ndarray:
-        return box_mean(self._padded, 1) if self.step_px > 1 else self._padded
+        """`_padded`, flat, and averaged over 3×3 pixels unless the grid has every pixel."""
+        line = self._padded.ravel()
+        for gap in (1, self._padded.shape[2]) if self.step_px > 1 else ():
+            source, line = line, line.copy()
+            line[gap:] += source[:-gap]
+            line[:-gap] += source[gap:]
+            line *= 1 / 3
+        return line.reshape(len(self.images), -1)
 
     def _places(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = np.divmod(points, self.images.shape[2])
         return rows + self._margin, columns + self._margin
+
+    def _coordinates(self, points: np.ndarray) -> np.ndarray:
+        """(3, P): what a warp multiplies."""
+        rows, columns = np.divmod(points, self.images.shape[2])
+        return np.array([np.ones(len(points)), *centred(columns, rows, self.variance.shape)], np.float32)
 
     def _best_on_grid(self, points: np.ndarray) -> np.ndarray:
         side = np.arange(-self.reach_px, self.reach_px + 1, self.step_px)
@@ -79,62 +97,77 @@ class Search:
         # The slowest comes first, and wins a tie.
         velocities = grid[np.argsort(np.hypot(*grid.T), kind="stable")] / np.abs(self.times).max()
         shifts = np.rint(displacements(self.times, velocities)).astype(np.intp)
-        (rows, columns), pitch = self._places(points), self._smooth.shape[2]
+        (rows, columns), pitch = self._places(points), self._padded.shape[2]
         places, offsets = rows * pitch + columns, shifts[..., 1] * pitch + shifts[..., 0]
-        values = np.array(
-            [image.take(by[:, None] + places) for image, by in zip(self._smooth, offsets, strict=True)]
-        )
+        values = np.empty((len(offsets), len(velocities), len(points)), np.float32)
+        for seen, image, by in zip(values, self._smooth, offsets, strict=True):
+            seen[...] = image.take(by[:, None] + places if by.any() else places)
         residuals = np.einsum("ce,evp->cvp", self.checks, values) - self.bias[:, None, None]
         misfit = np.einsum("cvp,cvp->vp", residuals, residuals) / self.variance.take(points)
         # Without noise, even the nearest grid point misses by far; the scale keeps such costs apart.
         scale = max(len(self.checks) / self.step_px**2, 0.03 * np.median(misfit[0]))
-        return velocities[np.log1p(misfit / np.float32(scale)).sum(axis=1).argmin()]
+        return velocities[np.log(1 + misfit / np.float32(scale)).sum(axis=1).argmin()]
 
     def _refined(
-        self, points: np.ndarray, start: np.ndarray, basis: np.ndarray, leeway_px: float = np.inf
+        self,
+        points: np.ndarray,
+        start: np.ndarray,
+        basis: np.ndarray,
+        iterations: int = _ITERATIONS,
+        leeway_px: float = np.inf,
     ) -> np.ndarray:
-        """Robust Gauss-Newton steps along `basis`, (E, 2, K), from shifts that are right to `leeway_px`."""
-        steps, limit = np.zeros(basis.shape[2]), self._margin - 3
-        flat = basis.reshape(-1, len(steps))
-        products = np.einsum("ce,cf->ef", self.checks, self.checks).repeat(2, axis=0).repeat(2, axis=1)
-        shifts = start
-        for _ in range(_ITERATIONS):
-            residuals, slopes = self._linearized(points, shifts)
+        """Robust Gauss-Newton steps along `basis`, (E, 2, 3, K), from warps that are right to `leeway_px`."""
+        coordinates, steps, warps = self._coordinates(points), np.zeros(basis.shape[-1]), start
+        coordinates = coordinates if basis[:, :, 1:].any() else coordinates[:1]
+        used = basis[:, :, : len(coordinates)].reshape(len(basis), -1, len(steps))
+        # How check c changes with step k, through each image's slopes times each coordinate.
+        mixing = np.einsum("ce,eik->kcei", self.checks, used).reshape(len(steps) * len(self.checks), -1)
+        mixing, prior = mixing.astype(np.float32), len(points) / 100 / leeway_px**2
+        for _ in range(iterations):
+            residuals, slopes = self._linearized(points, warps)
             misfit = (residuals**2).mean(axis=0)
-            weights = 1 / (misfit + 2 * max(np.median(misfit), 0.25))
-            weighted = slopes * weights.astype(np.float32)
-            pull = np.einsum("ce,cp->ep", self.checks, residuals).repeat(2, axis=0)
-            normal = flat.T @ (products * np.einsum("ip,jp->ij", weighted, slopes)) @ flat
+            roots = 1 / np.sqrt(misfit + 2 * max(float(np.sort(misfit)[len(misfit) // 2]), 0.25))
+            terms = (slopes[:, :, None] * (roots * coordinates)).reshape(-1, len(points))
+            jacobian = np.einsum("ji,ip->jp", mixing, terms).reshape(len(steps), -1)
+            normal = np.einsum("kp,lp->kl", jacobian, jacobian).astype(float)
+            gradient = np.einsum("kp,p->k", jacobian, (roots * residuals).ravel()) + prior * steps
             # Along a straight edge nothing decides the movement; damping leaves it as it is.
             damping = 1e-3 * np.trace(normal) / len(steps) + 1e-9
-            prior = len(points) / 100 / leeway_px**2
-            gradient = flat.T @ np.einsum("ip,ip->i", weighted, pull) + prior * steps
             step = np.linalg.solve(normal + (damping + prior) * np.eye(len(steps)), -gradient)
             moved = np.abs(basis @ step).max()
-            steps += step / max(moved, 1)
-            shifts = (start + basis @ steps).clip(-limit, limit)
+            steps += step / max(moved / self.step_px, 1)
+            warps = start + basis @ steps
             if moved < _CONVERGED_PX:
                 break
-        return shifts
+        return warps
 
-    def _misfit(self, points: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        return (self._linearized(points, shifts)[0] ** 2).mean(axis=0)
+    def _costs(self, points: np.ndarray, warps: np.ndarray) -> np.ndarray:
+        return np.log1p((self._linearized(points, warps)[0] ** 2).mean(axis=0))
 
-    def _linearized(self, points: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The checks (C, P) and the images' slopes (2 E, P), in units of the noise."""
-        whole, fraction = np.divmod(shifts, 1)
-        (rows, columns), whole = self._places(points), whole.astype(np.intp) - 1
-        patches = sliding_window_view(self._padded, (4, 4), axis=(1, 2))[
-            np.arange(len(shifts))[:, None], rows + whole[:, 1:], columns + whole[:, :1]
-        ]
-        (across, down), (d_across, d_down) = (each.swapaxes(0, 1) for each in spline_weights(fraction))
-        kernels = np.einsum("kei,kej->ekij", [down, down, d_down], [across, d_across, across])
-        kernels = kernels.reshape(len(shifts), 3, 16).astype(np.float32)
-        values = np.einsum("ekt,ept->ekp", kernels, patches.reshape(len(shifts), -1, 16))
+    def _linearized(self, points: np.ndarray, warps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The checks (C, P) and the images' slopes (E, 2, P), in units of the noise."""
+        varies, limit = warps[..., 1:].any(), self._margin - 3
+        shifts = np.einsum("eai,ip->aep", warps, self._coordinates(points)) if varies else warps.T[0, ..., None]
+        shifts = shifts.clip(-limit, limit).astype(np.float32)
+        (rows, columns), whole = self._places(points), np.floor(shifts)
+        right, down = whole.astype(np.intp) - 1
+        height, pitch = self._padded.shape[1:]
+        corners = (height * np.arange(len(warps))[:, None] + rows + down) * pitch + columns + right
+        line = self._padded.ravel()
+        patches = np.array([[line[y * pitch + x :].take(corners) for x in range(4)] for y in range(4)])
+        weights, derivatives = spline_weights(shifts - whole)
+        lines, rising = ((each[:, 1, None] * patches).sum(axis=0) for each in (weights, derivatives))
+        values = (weights[:, 0] * lines).sum(axis=0)
+        slopes = [(derivatives[:, 0] * lines).sum(axis=0), (weights[:, 0] * rising).sum(axis=0)]
         # The spline halves the noise.
         scale = 2 / np.sqrt(self.variance.take(points))
-        residuals = np.einsum("ce,ep->cp", self.checks, values[:, 0]) - self.bias[:, None]
-        return scale * residuals, scale * values[:, 1:].reshape(-1, len(points))
+        residuals = np.einsum("ce,ep->cp", self.checks, values) - self.bias[:, None]
+        return scale * residuals, scale * np.stack(slopes, axis=1)
+
+
+def _beats(costs: np.ndarray, rival: np.ndarray) -> bool:
+    gain = rival - costs
+    return bool(gain.sum() > _SIGMAS * np.sqrt((gain**2).sum()) and gain.mean() > _LEAST_GAIN)
 
 
 def _some(indices: np.ndarray, count: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tofrecon.model import Sensor
 
-_PIXELS, _BINS = 3000, 8
+_PIXELS, _BINS = 2400, 8
 # Interpolated exposures agree no better than this share of the signal.
 _PRECISION = 0.01
 # A bin's median is right to within this share.
@@ -60,9 +60,9 @@ class Stillness:
     def fitted(cls, images: np.ndarray, checks: np.ndarray, usable: np.ndarray) -> "Stillness":
         """From the typical `usable` pixel of `images`, (E, H, W)."""
         pixels = np.flatnonzero(usable)
-        values = images.reshape(len(images), -1)[:, pixels[:: len(pixels) // _PIXELS | 1]].astype(float)
+        values = images.reshape(len(images), -1).take(pixels[:: len(pixels) // _PIXELS | 1], axis=1)
         level, power = values.mean(axis=0), values.var(axis=0)
-        residuals = np.einsum("ce,ep->cp", checks, values)
+        residuals = np.einsum("ce,ep->cp", checks.astype(np.float32), values)
         bins = min(_BINS, len(level))
         by_level, by_power = (
             np.argsort(each)[len(level) % bins :].reshape(bins, -1) for each in (level, power)
@@ -74,7 +74,7 @@ class Stillness:
         variances = _medians(squares[by_level])
         floor, gain = (float(each[0]) for each in _line(levels, variances[None]))
         if gain < 0:
-            floor, gain = float(np.median(variances)), 0.0
+            floor, gain = float(_medians(variances)), 0.0
         # A flaw of the camera shows at every strength, whereas a moving object may fill the strongest bin.
         excess = (squares - (1 - _NOISE_TOLERANCE) * (floor + gain * level)) / (power + 1e-12)
         bounds = _medians(excess[by_power])
@@ -100,15 +100,12 @@ class Stillness:
 
 
 def _medians(values: np.ndarray) -> np.ndarray:
-    return np.sort(values, axis=-1)[..., values.shape[-1] // 2]
+    ordered, count = np.sort(values, axis=-1), values.shape[-1]
+    return (ordered[..., count // 2] + ordered[..., (count - 1) // 2]) / 2
 
 
 def _line(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Theil and Sen's intercept and slope for each row of `y`, which a bin full of motion does not sway."""
     first, second = np.nonzero(x[:, None] > x + 1e-6)
-    slope = (
-        np.median((y[:, first] - y[:, second]) / (x[first] - x[second]), axis=1)
-        if first.size
-        else 0 * y[:, 0]
-    )
-    return np.median(y - slope[:, None] * x, axis=1), slope
+    slope = _medians((y[:, first] - y[:, second]) / (x[first] - x[second])) if first.size else 0 * y[:, 0]
+    return _medians(y - slope[:, None] * x), slope

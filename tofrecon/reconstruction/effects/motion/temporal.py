@@ -15,7 +15,7 @@ from tofrecon.reconstruction._job import Effect
 from tofrecon.reconstruction.effects.motion.change import contradiction, drift
 from tofrecon.reconstruction.effects.motion.exposures import Exposures
 from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers
-from tofrecon.reconstruction.effects.motion.resampling import Box, shifted
+from tofrecon.reconstruction.effects.motion.resampling import Box, warped
 from tofrecon.reconstruction.effects.motion.search import Search
 from tofrecon.reconstruction.effects.motion.still import Still
 from tofrecon.reconstruction.effects.motion.stillness import (
@@ -96,8 +96,8 @@ def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance
         spread = 1 / own[box] + 1 / np.maximum(earlier[-1], 1)
         return np.einsum("ehw,ehw->hw", change, change) / (len(images) * variance[box] * spread)
 
-    def view(shifts: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        earlier = np.stack([shifted(image, shifts[-1], box) for image in state])
+    def view(warps: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        earlier = warped(state, warps[-1], box)
         return earlier, misfit(earlier, box)
 
     @cache
