@@ -1,18 +1,23 @@
-"""Fitting a sensor's waveforms, offsets and noise to frames taken at known distances."""
+"""Fitting a sensor to frames at known distances, or to views of a checkerboard."""
 
+from tofrecon.calibration._checkerboard import calibrate_from_board
 from tofrecon.calibration._coverage import distances_to_add
 from tofrecon.calibration._fit import calibrate
 from tofrecon.calibration._refit import OffsetFit, refit_offsets
-from tofrecon.calibration._report import CalibrationFit, FrequencyFit
+from tofrecon.calibration._report import BoardFit, CalibrationFit, FrequencyFit
 from tofrecon.calibration._sweep import with_conditions
 from tofrecon.model.calibration import Calibration
+from tofrecon.model.checkerboard import Checkerboard
 
 __all__ = [
+    "BoardFit",
     "Calibration",
     "CalibrationFit",
+    "Checkerboard",
     "FrequencyFit",
     "OffsetFit",
     "calibrate",
+    "calibrate_from_board",
     "distances_to_add",
     "refit_offsets",
     "with_conditions",

@@ -46,9 +46,9 @@ def distances_to_add(sensor: Sensor, distances_m: ArrayLike) -> np.ndarray:
 
 def check_coverage(sensor: Sensor, distances_m: np.ndarray) -> None:
     """Refuse a sweep that cannot determine the waveform, and warn of one that barely can."""
-    (steps, good), (own_phase, unvisited) = _criteria(sensor)
+    own_phase, unvisited = _criteria(sensor)[1]
     phases = sensor.wavenumbers[:, None] * distances_m.ravel()
-    gaps = np.array([_widest_gap(_seen(phase, steps)) / good for phase in phases])
+    gaps = relative_gaps(sensor, distances_m)
     arcs = np.array([_widest_gap(_seen(phase, own_phase)) / unvisited for phase in phases])
     worst = int(np.argmax(gaps if gaps.max() > 1 else arcs))
     if max(gaps[worst], arcs[worst]) <= 1:
@@ -62,6 +62,12 @@ def check_coverage(sensor: Sensor, distances_m: np.ndarray) -> None:
     if gaps[worst] * _GOOD_GAP > _WIDEST_GAP:
         raise InputError(f"{cause}, too little to fit the waveform; add frames at {additions} m")
     warnings.warn(f"{cause}; for a safer fit add frames at {additions} m", DataWarning, stacklevel=3)
+
+
+def relative_gaps(sensor: Sensor, distances_m: np.ndarray) -> np.ndarray:
+    """(F,): the widest gap that the distances leave in each waveform, which should be at most 1."""
+    steps, good = _criteria(sensor)[0]
+    return np.array([_widest_gap(_seen(k * distances_m.ravel(), steps)) / good for k in sensor.wavenumbers])
 
 
 def _criteria(sensor: Sensor) -> list[tuple[np.ndarray, float]]:

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tofrecon.calibration import _survey
 from tofrecon.calibration._coverage import check_coverage
 from tofrecon.calibration._curve import Curve
 from tofrecon.calibration._noise import fit_noise, noise_samples
 from tofrecon.calibration._pixels import PixelModel
-from tofrecon.calibration._report import CalibrationFit
+from tofrecon.calibration._report import CalibrationFit, FrequencyFit
 from tofrecon.calibration._shrinkage import shrink_offsets
 from tofrecon.calibration._sweep import Sweep
 from tofrecon.calibration._validation import misplaced_frames, validate
@@ -23,7 +24,6 @@ from tofrecon.model.calibration import Calibration
 _MOST_HARMONICS = 64
 _FEWEST_POSITIONS = 4
 _SAME_POSITION_M = 5e-4
-_LEAST_TEMPERATURE_SPAN_C = 2.0
 _MANY_DEAD = 0.05
 _CHUNK_OBSERVATIONS = 50_000
 
@@ -35,13 +35,12 @@ def calibrate(
 
     The sweep is a sequence with `reference_distance_m`, or with `wall_distance_m` and a camera; see
     `with_conditions`. Amplitude and background may differ in every frame and pixel. Waveforms and offsets
-    that the sweep states are ignored.
+    that the sweep states are ignored. Its camera becomes part of the calibration.
 
     Args:
         max_harmonics: the longest Fourier series that cross-validation may choose; 1 keeps the cosine.
     """
-    if max_harmonics not in range(1, _MOST_HARMONICS + 1):
-        raise InputError(f"the number of harmonics must be from 1 to {_MOST_HARMONICS}, not {max_harmonics}")
+    check_harmonic_count(max_harmonics)
     data, stated, count = Sweep.of(sweep), sweep.sensor, len(sweep.sensor.frequencies_hz)
     done = iter(range(2 * count + 1))
 
@@ -55,36 +54,71 @@ def calibrate(
     _check_positions(data, pixels)
     sign = _survey.step_sign(data, pixels)
     sensor = Sensor(stated.frequencies_hz, sign * stated.phase_steps_rad)
-    fits = _fit_waveforms(data, pixels, sensor, max_harmonics, advance)
+    fits = fit_waveforms(data, pixels, sensor, max_harmonics, advance)
     misplaced = np.any(
         [misplaced_frames(*pair) for pair in zip(fits, sensor.wavenumbers, strict=True)], axis=0
     )
     if misplaced.any():
         data = _without(data, misplaced, "a distance that disagrees with the rest of the sweep")
         _check_positions(data, pixels)
-        fits = _fit_waveforms(data, pixels, sensor, max_harmonics, lambda: None)
+        fits = fit_waveforms(data, pixels, sensor, max_harmonics, lambda: None)
 
-    noise = fit_noise(np.concatenate([noise_samples(fit) for fit in fits]))
-    offsets, variances = np.empty((2, count, *sweep.shape))
-    for frequency, fit in enumerate(fits):
-        offsets[frequency], variances[frequency] = _fit_pixels(data, frequency, fit, sensor, noise)
-        advance()
+    noise, offsets, variances = fit_pixels(data, fits, sensor, advance)
     dead = _checked_dead(np.isinf(variances.max(axis=0)))
     offsets, offset_errors = shrink_offsets(offsets, variances)
+    calibration = assemble(data, fits, replace(sensor, phase_offset_rad=offsets), sign, dead, noise)
+    reports = report(data, pixels, fits, noise, offset_errors)
+    skipped = np.setdiff1d(np.arange(sweep.frame_count), data.frames)
+    return CalibrationFit(calibration, reports, tuple(map(int, skipped)))
 
-    temperatures, drifts = data.temperatures_c(), np.array([fit.estimate.drift_rad_per_c for fit in fits])
-    calibration = Calibration(
-        replace(sensor, waveforms=tuple(fit.estimate.waveform for fit in fits), phase_offset_rad=offsets),
+
+def check_harmonic_count(most: int) -> None:
+    if most not in range(1, _MOST_HARMONICS + 1):
+        raise InputError(f"the number of harmonics must be from 1 to {_MOST_HARMONICS}, not {most}")
+
+
+def fit_pixels(
+    sweep: Sweep, fits: list[WaveformFit], sensor: Sensor, advance: Callable[[], None]
+) -> tuple[NoiseModel | None, np.ndarray, np.ndarray]:
+    """The noise, and the (F, H, W) offsets with their variances: infinite where there is no signal."""
+    noise = fit_noise(np.concatenate([noise_samples(fit) for fit in fits]))
+    offsets, variances = np.empty((2, len(fits), *sweep.capture.shape))
+    for frequency, fit in enumerate(fits):
+        offsets[frequency], variances[frequency] = _fit_frequency(sweep, frequency, fit, sensor, noise)
+        advance()
+    return noise, offsets, variances
+
+
+def assemble(
+    sweep: Sweep,
+    fits: list[WaveformFit],
+    sensor: Sensor,
+    sign: int,
+    dead: np.ndarray,
+    noise: NoiseModel | None,
+) -> Calibration:
+    """The calibration of a `sensor` that has its true steps and offsets."""
+    temperatures, drifts = sweep.temperatures_c(), np.array([fit.estimate.drift_rad_per_c for fit in fits])
+    return Calibration(
+        replace(sensor, waveforms=tuple(fit.estimate.waveform for fit in fits)),
         sign,
         dead,
         noise,
         drift_rad_per_c=drifts if fits[0].warmth.any() else None,
         temperature_c=None if temperatures is None else float(temperatures.mean()),
+        camera=sweep.capture.camera,
     )
-    groups = _positions(data, pixels).max() + 1
-    reports = tuple(validate(fit, stated, i, groups, noise, offset_errors[i]) for i, fit in enumerate(fits))
-    skipped = np.setdiff1d(np.arange(sweep.frame_count), data.frames)
-    return CalibrationFit(calibration, reports, tuple(map(int, skipped)))
+
+
+def report(
+    sweep: Sweep,
+    pixels: np.ndarray,
+    fits: list[WaveformFit],
+    noise: NoiseModel | None,
+    offset_errors: np.ndarray,
+) -> tuple[FrequencyFit, ...]:
+    stated, groups = sweep.capture.sensor, _positions(sweep, pixels).max() + 1
+    return tuple(validate(fit, stated, i, groups, noise, offset_errors[i]) for i, fit in enumerate(fits))
 
 
 def _without(sweep: Sweep, unwanted: np.ndarray, reason: str) -> Sweep:
@@ -115,28 +149,26 @@ def _check_positions(sweep: Sweep, pixels: np.ndarray) -> None:
         raise InputError(f"the sweep has {count} distances; record at least {_FEWEST_POSITIONS}, better 30")
 
 
-def _fit_waveforms(
-    sweep: Sweep, pixels: np.ndarray, sensor: Sensor, most: int, advance: Callable[[], None]
+def fit_waveforms(
+    sweep: Sweep, pixels: np.ndarray, sensor: Sensor, most: ArrayLike, advance: Callable[[], None]
 ) -> list[WaveformFit]:
-    positions, temperatures = _positions(sweep, pixels), sweep.temperatures_c()
-    warmth = np.zeros(len(positions))
-    if temperatures is not None and np.ptp(temperatures) >= _LEAST_TEMPERATURE_SPAN_C:
-        warmth = temperatures - temperatures.mean()
-        if abs(np.corrcoef(warmth, positions)[0, 1]) > 0.95:
-            warnings.warn(
-                "the temperature moves with the distance, so an error of scale would pass for drift; "
-                "visit the positions in a mixed order",
-                DataWarning,
-                stacklevel=3,
-            )
+    """With at most `most` harmonics: one number, or one for each frequency."""
+    positions, warmth = _positions(sweep, pixels), sweep.warmth()
+    if warmth.any() and abs(np.corrcoef(warmth, positions)[0, 1]) > 0.95:
+        warnings.warn(
+            "the temperature moves with the distance, so an error of scale would pass for drift; "
+            "visit the positions in a mixed order",
+            DataWarning,
+            stacklevel=3,
+        )
     fits = []
-    for frequency in range(len(sensor.frequencies_hz)):
-        fits.append(WaveformFit(sweep.observe(frequency, pixels), sensor, warmth, positions, most))
+    for frequency, limit in enumerate(np.broadcast_to(most, sensor.frequencies_hz.shape)):
+        fits.append(WaveformFit(sweep.observe(frequency, pixels), sensor, warmth, positions, int(limit)))
         advance()
     return fits
 
 
-def _fit_pixels(
+def _fit_frequency(
     sweep: Sweep, frequency: int, fit: WaveformFit, sensor: Sensor, noise: NoiseModel | None
 ) -> np.ndarray:
     """(2, H, W): the offsets and their variances."""

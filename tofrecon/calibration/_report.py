@@ -1,5 +1,6 @@
 """What a calibration found, and how well it does on positions that it has not seen."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,3 +79,66 @@ class CalibrationFit:
                 + (f"{noise.floor:.4g} + {noise.gain:.4g} × level" if noise else "too small to measure"),
             ]
         )
+
+
+@dataclass(frozen=True, eq=False)
+class BoardFit(CalibrationFit):
+    """A `CalibrationFit` from views of a checkerboard. Its arrays have an entry for each frame that was used.
+
+    Attributes:
+        dropped: why each of the `skipped_frames` was left out.
+        advice: the poses that would improve the result.
+        poses: (V, 3, 4), each [R | t] from the board's frame to the camera's, in metres.
+        corners_px: (V, corners, 2), as found.
+        corner_error_px: the RMS distance between those and where the lens and the poses put them.
+        on_plane: (V, H, W), the pixels whose distance a pose gave.
+        square_m: the side of a square: the stated one, unless the distances contradict it.
+        z_error_m: (H, W), the standard error that a fitted lens leaves in the Z of a wall 2 m away.
+    """
+
+    dropped: Mapping[int, str]
+    advice: tuple[str, ...]
+    poses: np.ndarray
+    corners_px: np.ndarray
+    corner_error_px: float
+    on_plane: np.ndarray
+    square_m: float
+    z_error_m: np.ndarray
+
+    def summary(self) -> str:
+        camera, source = self.calibration.camera, self.calibration.source
+        assert camera is not None
+        (fx, _, cx), (_, fy, cy), _ = camera.matrix
+        distortion = () if camera.distortion is None else camera.distortion
+        lines = [
+            f"views: {len(self.poses)} of {len(self.poses) + len(self.dropped)} used; "
+            f"their corners fit to {self.corner_error_px:.3f} px RMS",
+            *(f"  dropped {frames_text(frames)}: {why}" for why, frames in by_reason(self.dropped).items()),
+            f"the board's plane covered {self.on_plane.any(axis=0).mean():.0%} of the pixels",
+            f"lens: fx {fx:.2f}, fy {fy:.2f}, cx {cx:.2f}, cy {cy:.2f}",
+            f"distortion: {' '.join(f'{value:.5f}' for value in distortion) or 'none'}",
+        ]
+        if self.z_error_m.any():
+            usual, worst = 1e3 * np.sqrt(np.mean(self.z_error_m**2)), 1e3 * self.z_error_m.max()
+            lines.append(f"its standard error in Z at 2 m: {usual:.1f} mm RMS, {worst:.1f} mm at worst")
+        if source is None:
+            lines.append("source: unknown, because the amplitudes do not follow distance and angle")
+        else:
+            white = source.white_amplitude
+            lines.append(
+                f"source: {source.intensity(np.array([0.5, 0, 0.75**0.5])):.0%} of its intensity at 30°; "
+                + (f"white at 1 m gives {white:.4g}" if white else "its strength varies between the views")
+            )
+        advice = (
+            ["", "to improve it, add views:", *(f"  {pose}" for pose in self.advice)] if self.advice else []
+        )
+        return "\n".join([*lines, "", super().summary(), *advice])
+
+
+def by_reason(dropped: Mapping[int, str]) -> dict[str, list[int]]:
+    return {why: [frame for frame in sorted(dropped) if dropped[frame] == why] for why in dropped.values()}
+
+
+def frames_text(frames: list[int], most: int = 12) -> str:
+    listed = ", ".join(map(str, frames[:most])) + (f" and {len(frames) - most} more" if frames[most:] else "")
+    return f"frame{'s' * (len(frames) > 1)} {listed}"

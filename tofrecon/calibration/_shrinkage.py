@@ -9,35 +9,43 @@ _DEGREE = 4
 _FARTHEST_SIGMAS = 3.0
 
 
-def shrink_offsets(offsets: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def shrink_offsets(
+    offsets: np.ndarray, variances: np.ndarray, degree: int = _DEGREE, sure: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Posterior means of the (F, H, W) offsets, and each frequency's remaining standard error.
 
-    The prior is a smooth surface, plus a pattern of columns and one of rows, plus each pixel's own part,
-    which the frequencies may share. The sizes of all parts come from the data. A pixel of infinite
-    variance gets the prior.
+    The prior is a surface of this `degree`, plus a pattern of columns and one of rows, plus each pixel's own
+    part, which the frequencies may share. The sizes of all parts come from the data. A pixel of infinite
+    variance gets the prior. Where only some pixels are `sure`, they alone say how large the own parts are.
     """
     alive = np.isfinite(variances).all(axis=0)
+    sure = alive if sure is None else sure
     centre = np.angle(np.exp(1j * offsets[:, alive]).sum(axis=1))[:, None, None]
     offsets = centre + np.angle(np.exp(1j * (offsets - centre)))
     variances = np.maximum(variances, 1e-14)
     shared = np.array(
-        [_structure(image, noise, alive) for image, noise in zip(offsets, variances, strict=True)]
+        [
+            _structure(image, noise, alive, sure, degree)
+            for image, noise in zip(offsets, variances, strict=True)
+        ]
     )
     own, noise = (offsets - shared)[:, alive].T, variances[:, alive].T
-    weights = 1 / (noise.mean(axis=1) + np.mean(own**2))
+    weights = sure[alive] / (noise.mean(axis=1) + np.mean((offsets - shared)[:, sure].T ** 2))
     moments = (own.T * weights) @ own - np.diag(weights @ noise)
     sizes, directions = np.linalg.eigh(moments / weights.sum())
     prior = (directions * np.maximum(sizes, 0)) @ directions.T
     gain = prior @ np.linalg.inv(prior + noise[:, :, None] * np.eye(len(prior)))
-    reach = _FARTHEST_SIGMAS * np.sqrt(noise)
+    reach = np.where(sure[alive, None], _FARTHEST_SIGMAS * np.sqrt(noise), np.inf)
     shared[:, alive] += np.clip((gain @ own[..., None])[..., 0], own - reach, own + reach).T
     return shared, np.sqrt(np.maximum(np.diag(prior - gain.mean(axis=0) @ prior), 0))
 
 
-def _structure(image: np.ndarray, noise: np.ndarray, alive: np.ndarray) -> np.ndarray:
-    weights = alive / (noise + image[alive].var())
+def _structure(
+    image: np.ndarray, noise: np.ndarray, alive: np.ndarray, sure: np.ndarray, degree: int
+) -> np.ndarray:
+    weights = alive / (noise + image[sure].var())
     down, across = (
-        np.polynomial.legendre.legvander(np.linspace(-1, 1, side), min(_DEGREE, side // 8))
+        np.polynomial.legendre.legvander(np.linspace(-1, 1, side), min(degree, side // 8))
         for side in image.shape
     )
     normal = np.einsum("hw,hi,hk,wj,wl->ijkl", weights, down, down, across, across, optimize=True)

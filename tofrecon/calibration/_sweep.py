@@ -1,6 +1,6 @@
 """A capture with known distances, and its samples in the form that the fits use."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from tofrecon.model._checks import finite_array
 # No light source reaches this far, and no delay line this long: such a value is in another unit.
 _FARTHEST_M = 300.0
 _LONGEST_DELAY_S = 2 * _FARTHEST_M / LIGHT_SPEED
+_LEAST_TEMPERATURE_SPAN_C = 2.0
 
 
 def with_conditions(
@@ -60,17 +61,17 @@ class Observations:
     Attributes:
         samples: (N, T, P), less their mean over the steps, which is `level`; 0 where not valid.
         phase: 4π f d / c at the known distance.
+        shading: the amplitude up to a frame's factor and a pixel's; 0 where the albedo is not uniform.
     """
 
     samples: np.ndarray
     level: np.ndarray
     phase: np.ndarray
     valid: np.ndarray
+    shading: np.ndarray
 
     def frames(self, chosen: np.ndarray) -> "Observations":
-        return Observations(
-            self.samples[:, chosen], self.level[chosen], self.phase[chosen], self.valid[chosen]
-        )
+        return Observations(*(getattr(self, field.name)[..., chosen, :] for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +79,13 @@ class Sweep:
     """The frames `frames` of a capture. Pixels are numbered row by row.
 
     `all_distances_m` is radial, for all the capture's frames: (T, H·W), or (T, 1) if all pixels agree.
+    `shading` (T, H·W) is that of `Observations`, for a target that turns between the frames.
     """
 
     capture: Capture
     all_distances_m: np.ndarray
     frames: np.ndarray
+    shading: np.ndarray | None = None
 
     @classmethod
     def of(cls, capture: Capture) -> Self:
@@ -106,6 +109,13 @@ class Sweep:
             raise InputError("temperature_c is NaN in some frames; fill those in, or leave it out altogether")
         return temperatures
 
+    def warmth(self) -> np.ndarray:
+        """(T,): each frame's temperature above the mean; all 0 if they span too little to show a drift."""
+        temperatures = self.temperatures_c()
+        if temperatures is None or np.ptp(temperatures) < _LEAST_TEMPERATURE_SPAN_C:
+            return np.zeros(len(self.frames))
+        return temperatures - temperatures.mean()
+
     def observe(self, frequency: int, pixels: np.ndarray) -> Observations:
         capture = self.capture
         stack = capture.samples if capture.is_sequence else capture.samples[None]
@@ -117,7 +127,8 @@ class Sweep:
         valid = (-np.inf < lowest) & (lowest < highest) & (highest < ceiling) & np.isfinite(phase)
         samples[:, ~valid], phase[~valid] = 0, 0
         level = samples.mean(axis=0)
-        return Observations(samples - level, level, phase, valid)
+        shading = np.ones_like(level) if self.shading is None else self.shading[np.ix_(self.frames, pixels)]
+        return Observations(samples - level, level, phase, valid, shading)
 
 
 def _per_frame(name: str, values: ArrayLike, capture: Capture) -> np.ndarray:
@@ -140,12 +151,12 @@ def _radial_distances(capture: Capture) -> np.ndarray:
         raise InputError(
             "the capture does not say how far away its target is; give --wall-distances or "
             "--reference-distances, "
-            "or store wall_distance_m or reference_distance_m in it"
+            "or store wall_distance_m or reference_distance_m in it; for a board, give --checkerboard"
         )
     elif capture.camera is None:
         raise InputError(
             "a wall is farther from the image's corners than from its centre, so its distances need the "
-            "camera; give --intrinsics FX FY CX CY, or store intrinsics in the capture"
+            "camera; give --intrinsics FX FY CX CY or --lens FILE, or store intrinsics in the capture"
         )
     elif (wall <= 0).any():
         raise InputError("a wall's distances must be positive metres")

@@ -17,6 +17,8 @@ _POOR_FIT_RAD = 0.02
 # Above this one the calibration would do more harm than the arctangent formula's wiggle.
 _USELESS_FIT_RAD = 0.15
 _SCALE_TOLERANCE = 0.003
+# With fewer valid observations, as of a small board, a group for each frame could be nearly empty.
+_FILLS_THE_VIEW = 0.7
 
 
 def misplaced_frames(fit: WaveformFit, wavenumber: float) -> np.ndarray:
@@ -51,6 +53,8 @@ def validate(
     # An invalid observation has no phase, but must keep its place in its frame's group.
     frame_phase = ratio(phase.sum(axis=1), observed.valid.sum(axis=1))[:, None]
     order = np.argsort(np.where(observed.valid, phase, frame_phase), axis=None, kind="stable")
+    if observed.valid.mean() < _FILLS_THE_VIEW:
+        order = order[observed.valid.ravel()[order]]
     starts = np.arange(group_count) * order.size // group_count
 
     def sums(values: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ class WaveformFit:
         # From a cosine, the first steps go astray less with few harmonics.
         estimate = self._refined(cosine.with_harmonics(min(most, len(self._steps) + 1)), 2)
         estimate = self._refined(estimate.with_harmonics(most))
-        if self._amplitudes(estimate).has_spread:
+        if (observed.valid * observed.shading).any() and self._amplitudes(estimate).has_spread:
             candidate = self._refined(replace(estimate, uses_amplitudes=True))
             estimate = candidate if self._amplitudes(candidate).fits else estimate
         count = self._cross_validated_count(estimate)
@@ -139,7 +139,7 @@ class WaveformFit:
             precisions[1:][_orders(estimate) % len(self._steps) == 1] = _PINNED
         shared = Quadratic(np.diag(precisions), -precisions * estimate.unknowns)
         if estimate.uses_amplitudes:
-            shared += AmplitudeModel(misfit, weights, scaling).equations()
+            shared += AmplitudeModel(misfit, weights, scaling, self.observed.shading).equations()
         return parts, shared
 
     def _refined(self, estimate: Estimate, most_steps: int = _MOST_STEPS) -> Estimate:
@@ -159,7 +159,7 @@ class WaveformFit:
     def _amplitudes(self, estimate: Estimate) -> AmplitudeModel:
         misfit = self.misfit(estimate)
         _, scaling = Curve(estimate.waveform, self._steps).sensitivities(estimate.harmonic_count)
-        return AmplitudeModel(misfit, self.weights(misfit), scaling)
+        return AmplitudeModel(misfit, self.weights(misfit), scaling, self.observed.shading)
 
     def _pairs_are_open(self, estimate: Estimate) -> bool:
         """Whether harmonics mN − 1 and mN + 1 cannot be told apart; see `AmplitudeModel`."""

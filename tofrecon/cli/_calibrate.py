@@ -1,6 +1,7 @@
 """`tofrecon calibrate`."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +12,15 @@ from tofrecon.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from tofrecon.model import Capture
+    from tofrecon.calibration import CalibrationFit, Checkerboard
+    from tofrecon.model import Camera, Capture
 
-DESCRIPTION = """Fit a sensor's waveforms, offsets, step sign, dead pixels, noise and temperature drift to a
-sweep: frames of a wall at known distances, or with known electrical delays. It writes the
-calibration for `tofrecon reconstruct --calibration`, and a figure of the errors before and after."""
-EXAMPLE = """tofrecon calibrate sweep.h5 -o cal.h5
+DESCRIPTION = """Fit a sensor's waveforms, offsets, step sign, dead pixels, noise and temperature drift to
+hand-held views of a checkerboard, which also give the lens and the light source; or to a sweep:
+frames of a wall at known distances, or with known electrical delays. It writes the calibration
+for `tofrecon reconstruct --calibration`, and a figure of the errors before and after."""
+EXAMPLE = """tofrecon calibrate views.h5 --checkerboard 9x6 --square-mm 60 -o cal.h5
+  tofrecon calibrate sweep.h5 -o cal.h5
   tofrecon calibrate dumps/ --sensor sony --frequencies 100MHz -o cal.h5 \\
       --wall-distances 0.6..2.0 --intrinsics 520 520 319.5 239.5
   tofrecon calibrate wall.h5 --refit cal.h5 --wall-distances 1.25 -o today.h5"""
@@ -24,7 +28,7 @@ EXAMPLE = """tofrecon calibrate sweep.h5 -o cal.h5
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("sweep", nargs="+", metavar="SWEEP", help="a capture, or raw files, a folder or a quoted pattern")
+    add("frames", nargs="+", metavar="FRAMES", help="a capture, or raw files, a folder or a quoted pattern")
     add("-o", "--output", type=Path, required=True, metavar="CAL.h5")
     add(
         "--figure",
@@ -42,6 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--refit", type=Path, metavar="OLD.h5", help="only renew this calibration's offset, from one frame")
     add("--offset-only", action="store_true", help="only fit an offset, from one frame")
 
+    add = parser.add_argument_group("views of a checkerboard, in place of known distances").add_argument
+    add("--checkerboard", metavar="COLUMNSxROWS", help="its inner corners, such as 9x6 for 10 by 7 squares")
+    add("--square-mm", type=float, metavar="MM", help="the side of a square, as printed")
+    add("--white-albedo", type=float, metavar="A", help="of its white squares (default: 0.8, office paper)")
+
     add = parser.add_argument_group(
         "what the sweep does not store",
         "A value for each frame, for each file, for each run of equally many frames, or for all.\n"
@@ -51,14 +60,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--reference-distances", nargs="+", metavar="M", help="instead, the radial distance of all pixels")
     add("--delays-ns", nargs="+", metavar="NS", help="on top of the distance; positive seems farther")
     add("--temperatures", nargs="+", metavar="C", help="in degrees Celsius")
-    add(
-        "--intrinsics",
-        type=float,
-        nargs=4,
-        metavar=("FX", "FY", "CX", "CY"),
-        help="in pixels; a wall needs them",
+
+    lens = parser.add_argument_group(
+        "the lens", "A wall needs it. With a checkerboard, it is kept and not fitted."
     )
-    add("--distortion", type=float, nargs="+", metavar="K", help="OpenCV's k1 k2 p1 p2 [k3 [k4 k5 k6]]")
+    add = lens.add_mutually_exclusive_group().add_argument
+    add("--lens", type=Path, metavar="FILE", help="OpenCV's or ROS's YAML file, or a calibration")
+    add("--intrinsics", type=float, nargs=4, metavar=("FX", "FY", "CX", "CY"), help="in pixels")
+    lens.add_argument(
+        "--distortion", type=float, nargs="+", metavar="K", help="OpenCV's k1 k2 p1 p2 [k3 [k4 k5 k6]]"
+    )
     add_source_arguments(parser)
 
 
@@ -66,28 +77,37 @@ def run(args: argparse.Namespace) -> None:
     from tofrecon.io._files import check_hdf5_output, check_output
     from tofrecon.io._foreign.readers.sources import find_files
 
-    inputs = [*find_files(args.sweep), args.sensor, args.refit]
+    board = _board(args)
+    inputs = [*find_files(args.frames), args.sensor, args.refit, args.lens]
     figure = None if args.refit or args.offset_only else check_output(_figure_path(args), inputs)
     check_hdf5_output(args.output, inputs)
     if figure is None:
         _refit(args)
     else:
-        _calibrate(args, figure)
+        _write(_fit(args, board), args.output, figure)
 
 
-def _calibrate(args: argparse.Namespace, figure: Path) -> None:
-    from tofrecon.calibration import calibrate
+def _fit(args: argparse.Namespace, board: "Checkerboard | None") -> "CalibrationFit":
+    from tofrecon.calibration import calibrate, calibrate_from_board
+
+    frames = _read_frames(args)
+    limit = {} if args.max_harmonics is None else {"max_harmonics": args.max_harmonics}
+    with progress_bar("calibrate") as progress:
+        if board is None:
+            return calibrate(frames, progress=progress, **limit)
+        kept = frames.camera if args.lens or args.intrinsics or args.distortion else None
+        return calibrate_from_board(frames, board, camera=kept, progress=progress, **limit)
+
+
+def _write(fit: "CalibrationFit", output: Path, figure: Path) -> None:
     from tofrecon.evaluation import calibration_figure
     from tofrecon.io._files import atomic_output
     from tofrecon.io.calibrations import write_calibration
 
-    limit = {} if args.max_harmonics is None else {"max_harmonics": args.max_harmonics}
-    with progress_bar("calibrate") as progress:
-        fit = calibrate(_read_sweep(args), progress=progress, **limit)
     with atomic_output(figure) as temporary:
         calibration_figure(fit).savefig(temporary)
-        write_calibration(fit.calibration, args.output)
-    print(f"{fit.summary()}\n\nwrote {args.output} and {figure}")
+        write_calibration(fit.calibration, output)
+    print(f"{fit.summary()}\n\nwrote {output} and {figure}")
 
 
 def _refit(args: argparse.Namespace) -> None:
@@ -96,9 +116,33 @@ def _refit(args: argparse.Namespace) -> None:
 
     if args.figure:
         raise InputError("an offset from one frame has no figure; leave out --figure")
-    fit = refit_offsets(_read_sweep(args), args.refit and read_calibration(args.refit))
+    fit = refit_offsets(_read_frames(args), args.refit and read_calibration(args.refit))
     write_calibration(fit.calibration, args.output)
     print(f"{fit.summary()}\nwrote {args.output}")
+
+
+def _board(args: argparse.Namespace) -> "Checkerboard | None":
+    from tofrecon.calibration import Checkerboard
+
+    if args.checkerboard is None:
+        if args.square_mm is not None or args.white_albedo is not None:
+            raise InputError(
+                "--square-mm and --white-albedo describe a board; add --checkerboard, such as 9x6"
+            )
+        return None
+    for name in ("refit", "offset_only", "wall_distances", "reference_distances", "delays_ns"):
+        if getattr(args, name):
+            raise InputError(
+                f"--{name.replace('_', '-')} does not go with --checkerboard; leave one of them out"
+            )
+    if not (corners := re.fullmatch(r"(\d{1,9})[xX×](\d{1,9})", args.checkerboard)):
+        raise InputError(
+            f"cannot read {args.checkerboard[:60]!r}; give the board's inner corners, such as 9x6"
+        )
+    if args.square_mm is None:
+        raise InputError("a checkerboard needs its size; measure a square, and give --square-mm")
+    albedo = {} if args.white_albedo is None else {"white_albedo": args.white_albedo}
+    return Checkerboard(int(corners[1]), int(corners[2]), args.square_mm / 1e3, **albedo)
 
 
 def _figure_path(args: argparse.Namespace) -> Path:
@@ -112,32 +156,42 @@ def _figure_path(args: argparse.Namespace) -> Path:
     return figure
 
 
-def _read_sweep(args: argparse.Namespace) -> "Capture":
+def _read_frames(args: argparse.Namespace) -> "Capture":
     from dataclasses import replace
 
     from tofrecon.calibration import with_conditions
     from tofrecon.io import check_capture
     from tofrecon.io._foreign._recording import ForeignRecording
-    from tofrecon.model import Camera
 
-    with open_source(args.sweep, args) as recording:
+    with open_source(args.frames, args) as recording:
         capture = recording.read()
         counts = recording.frame_counts if isinstance(recording, ForeignRecording) else []
     counts = counts if len(counts) > 1 else [1] * capture.frame_count
-    camera = Camera.pinhole(*args.intrinsics) if args.intrinsics else capture.camera
-    if args.distortion:
-        if camera is None:
-            raise InputError("--distortion needs the camera; give --intrinsics FX FY CX CY")
-        camera = replace(camera, distortion=args.distortion)
     values: dict[str, Any] = {
         "wall_m": _values(args.wall_distances, counts),
         "radial_m": _values(args.reference_distances, counts),
         "delays_s": _values(args.delays_ns, counts, unit=1e-9),
         "temperatures_c": _values(args.temperatures, counts),
     }
-    sweep = with_conditions(replace(capture, camera=camera), **values)
+    sweep = with_conditions(replace(capture, camera=_camera(args, capture)), **values)
     check_capture(sweep)
     return sweep
+
+
+def _camera(args: argparse.Namespace, capture: "Capture") -> "Camera | None":
+    from dataclasses import replace
+
+    from tofrecon.io import read_lens
+    from tofrecon.model import Camera
+
+    camera = Camera.pinhole(*args.intrinsics) if args.intrinsics else capture.camera
+    if args.lens:
+        camera = read_lens(args.lens, capture.shape)
+    if not args.distortion:
+        return camera
+    if camera is None:
+        raise InputError("--distortion needs the camera; give --intrinsics FX FY CX CY")
+    return replace(camera, distortion=args.distortion)
 
 
 def _values(words: list[str] | None, counts: list[int], unit: float = 1.0) -> "np.ndarray | None":

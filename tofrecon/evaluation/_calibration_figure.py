@@ -4,18 +4,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tofrecon.calibration import CalibrationFit, FrequencyFit
+from tofrecon.calibration import BoardFit, CalibrationFit, FrequencyFit
 from tofrecon.io._pictures import colormap
 from tofrecon.model import Waveform
 
 
 def calibration_figure(fit: CalibrationFit) -> Figure:
-    """A row for each frequency: the waveform, the error before and after, and the offsets."""
+    """A row for each frequency: the waveform, the error before and after, and the offsets.
+
+    A `BoardFit` has a last row on the views and the lens.
+    """
     calibration, sensor = fit.calibration, fit.calibration.sensor
-    figure = Figure(figsize=(16, 3.4 * len(fit.frequencies)), dpi=100, layout="constrained")
-    rows = figure.subplots(len(fit.frequencies), 4, squeeze=False)
+    count = len(fit.frequencies) + isinstance(fit, BoardFit)
+    figure = Figure(figsize=(16, 3.4 * count), dpi=100, layout="constrained")
+    rows = figure.subplots(count, 4, squeeze=False)
+    if isinstance(fit, BoardFit):
+        _draw_views(fit, *rows[-1])
     for index, (report, (waveform, before, after, offsets)) in enumerate(
-        zip(fit.frequencies, rows, strict=True)
+        zip(fit.frequencies, rows, strict=False)
     ):
         _draw_waveform(
             waveform, sensor.waveforms[index], f"{sensor.frequencies_hz[index] / 1e6:g} MHz", report
@@ -29,6 +35,33 @@ def calibration_figure(fit: CalibrationFit) -> Figure:
             offsets, 1e3 * sensor.phase_offset_rad[index] / sensor.wavenumbers[index], calibration.dead
         )
     return figure
+
+
+def _draw_views(fit: BoardFit, corners: Axes, coverage: Axes, lens: Axes, source: Axes) -> None:
+    calibration = fit.calibration
+    height, width = calibration.shape
+    for view in fit.corners_px:
+        corners.plot(*view.T, ".", markersize=2)
+    corners.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5), aspect="equal")
+    corners.set_title(f"corners of {len(fit.poses)} views: {fit.corner_error_px:.3f} px RMS")
+    counts = fit.on_plane.sum(axis=0)
+    _draw_image(coverage, np.where(counts, counts, np.nan), "views of the plane (none grey)", "views")
+    if fit.z_error_m.any():
+        _draw_image(lens, 1e3 * fit.z_error_m, "the lens's error in Z at 2 m", "mm")
+    else:
+        lens.set_axis_off()
+    if calibration.source is not None and calibration.camera is not None:
+        intensity = calibration.source.intensity(calibration.camera.rays(calibration.shape))
+        _draw_image(source, intensity, "the source's intensity", "relative to the axis")
+    else:
+        source.set_axis_off()
+
+
+def _draw_image(axes: Axes, image: np.ndarray, title: str, unit: str) -> None:
+    axes.figure.colorbar(
+        axes.imshow(image, colormap("viridis"), interpolation="nearest"), ax=axes, label=unit
+    )
+    axes.set_title(title)
 
 
 def _draw_waveform(axes: Axes, waveform: Waveform, frequency: str, report: FrequencyFit) -> None:

@@ -1,0 +1,83 @@
+"""Finding a board's inner corners in an amplitude image, to a small fraction of a pixel."""
+
+from collections.abc import Iterator
+
+import cv2
+import numpy as np
+from scipy.ndimage import map_coordinates, spline_filter
+
+# OpenCV's detectors want squares of well over ten pixels, so small images are enlarged to about this width.
+_SEARCH_WIDTH_PX = 640
+# A corner is compared with itself, turned by half a circle, out to this many squares.
+_REACH, _SAMPLES_A_SIDE = 0.62, 12
+_SMOOTHING_PX = 0.7
+_STEPS = 6
+
+
+def find_corners(image: np.ndarray, columns: int, rows: int) -> np.ndarray | None:
+    """(rows · columns, 2) pixel coordinates, to about half a pixel; None unless the whole board is found."""
+    if not np.ptp(image) > 0:
+        return None
+    for picture, zoom in _pictures(image):
+        found, corners = cv2.findChessboardCornersSB(picture, (columns, rows), flags=cv2.CALIB_CB_EXHAUSTIVE)
+        if not found:
+            flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_FAST_CHECK
+            found, corners = cv2.findChessboardCorners(picture, (columns, rows), flags=flags)
+        if found and _is_checkered(image, grid := (corners.reshape(rows, columns, 2) + 0.5) / zoom - 0.5):
+            return grid.reshape(-1, 2).astype(float)
+    return None
+
+
+def sample_offsets() -> np.ndarray:
+    """(2, S, 2): places around a corner, in squares, and their opposites."""
+    side = (np.arange(_SAMPLES_A_SIDE) + 0.5) / _SAMPLES_A_SIDE * 2 - 1
+    half = _REACH * np.stack(np.meshgrid(side, side[side > 0]), axis=-1).reshape(-1, 2)
+    return np.stack([half, -half])
+
+
+def refine_corners(image: np.ndarray, corners: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
+    """Move each corner to where the board looks the same from opposite sides, which holds under any blur.
+
+    `offsets_px` (2, corners, S, 2) are the `sample_offsets` as the image shows them. The light may slope.
+    """
+    spline = spline_filter(cv2.GaussianBlur(image.astype(float), (0, 0), _SMOOTHING_PX), mode="nearest")
+
+    def look(places: np.ndarray) -> np.ndarray:
+        return map_coordinates(spline, [places[..., 1], places[..., 0]], mode="nearest", prefilter=False)
+
+    start, reach = corners, np.abs(offsets_px).max(axis=(0, 2))
+    last = np.array(image.shape[::-1]) - 1
+    for _ in range(_STEPS):
+        places = corners[:, None] + offsets_px
+        inside = ((places >= 0) & (places <= last)).all(axis=(0, 3))
+        values = look(places)
+        slopes = np.stack([(look(places + step) - values) / 0.01 for step in 0.01 * np.eye(2)], axis=-1)
+        lighting = values.sum(axis=0)[..., None] * offsets_px[0]
+        columns = np.concatenate([slopes[0] - slopes[1], lighting], axis=-1) * inside[..., None]
+        step = (np.linalg.pinv(columns) @ (values[1] - values[0])[..., None])[:, :2, 0]
+        corners = np.clip(corners + step, start - reach / 2, start + reach / 2)
+        if np.abs(step).max() < 2e-3:
+            break
+    return corners
+
+
+def _pictures(image: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """Evenly lit 8-bit versions, and their zoom: a plain one, then for noise, then for tiny squares."""
+    width = max(image.shape)
+    zoom = max(round(_SEARCH_WIDTH_PX / width), 1)
+    for smoothing, enlarged in ((0.5, zoom), (1.2, max(zoom // 2, 1)), (0.3, zoom + (zoom + 1) // 2)):
+        smooth = cv2.GaussianBlur(image, (0, 0), smoothing)
+        window = np.ones((width // 8 | 1,) * 2, np.uint8)
+        white = cv2.blur(cv2.dilate(smooth, window), window.shape)
+        even = smooth / np.maximum(white, 1e-3 * white.max())
+        large = cv2.resize(even, None, fx=enlarged, fy=enlarged, interpolation=cv2.INTER_CUBIC)
+        yield np.clip(255 * large, 0, 255).astype(np.uint8), enlarged
+
+
+def _is_checkered(image: np.ndarray, grid: np.ndarray) -> bool:
+    """Whether the squares between these corners alternate. A detector may skip a row, or add the margin."""
+    centres = (grid[1:, 1:] + grid[:-1, :-1] + grid[1:, :-1] + grid[:-1, 1:]) / 4
+    values = map_coordinates(cv2.blur(image, (3, 3)), [centres[..., 1], centres[..., 0]], order=1)
+    sign = 1 - 2 * (np.indices(values.shape).sum(axis=0) % 2)
+    agree = np.concatenate([(np.diff(values, axis=0) * sign[1:]), (np.diff(values) * sign[:, 1:])], axis=None)
+    return bool(abs(np.sign(agree).mean()) > 0.85)

@@ -1,0 +1,132 @@
+"""A lens as a vector of unknowns, fx fy cx cy and OpenCV's 14 coefficients, and what is expected of it."""
+
+import cv2
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.model import Camera
+
+SIZE = 18
+# k4 to k6 serve wide lenses. The thin prism and the tilt are never fitted, but a stated lens may have them.
+RATIONAL, PRISM_AND_TILT = slice(9, 12), slice(12, 18)
+# How far each coefficient usually moves the image's corner, as a share of its radius, and by which power.
+_USUAL_SHARES = np.array([0.5, 0.2, 0.005, 0.005, 0.05, 0.5, 0.2, 0.05])
+_POWERS = np.array([2, 4, 1, 1, 6, 2, 4, 6])
+_USUAL_ASPECT, _USUAL_DECENTRING = 0.05, 0.1
+# Out to a little beyond the image's corner, the radius in the image must grow by at least this slope.
+_LEAST_SLOPE, _SLOPE_TOLERANCE, _BEYOND_CORNER = 0.08, 0.005, 1.02
+_RADII = np.linspace(0, 5, 500)
+_NEWTON_STEPS = 20
+_FIRST_K4 = 0.6
+
+
+def lens_of(camera: Camera) -> np.ndarray:
+    (fx, skew, cx), (_, fy, cy), _ = camera.matrix
+    if skew:
+        raise InputError("a checkerboard calibration takes no lens with skew; leave it out to have it fitted")
+    distortion = np.zeros(0) if camera.distortion is None else camera.distortion
+    return np.pad(np.append([fx, fy, cx, cy], distortion), (0, SIZE - 4 - len(distortion)))
+
+
+def camera_of(lens: np.ndarray) -> Camera:
+    if lens[PRISM_AND_TILT].any():
+        return Camera(_matrix(lens), lens[4:])
+    return Camera(_matrix(lens), lens[4 : RATIONAL.stop if lens[RATIONAL].any() else RATIONAL.start])
+
+
+def as_rational(lens: np.ndarray) -> np.ndarray:
+    """Nearly the same lens, as a fraction. From k4 = 0 a fit hardly moves, since k1 acts alike there."""
+    widened = lens.copy()
+    widened[[4, 5, 8]] += _FIRST_K4 * np.append(1, lens[[4, 5]])
+    widened[RATIONAL.start] = _FIRST_K4
+    return widened
+
+
+def project(lens: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels (..., 2) of points in the camera's frame, and their derivatives (..., 2, 6 + SIZE).
+
+    Those are by a turn about the camera, by a shift, and by the lens.
+    """
+    pixels, slopes = cv2.projectPoints(
+        points.reshape(-1, 3), np.zeros(3), np.zeros(3), _matrix(lens), lens[4:]
+    )
+    return pixels.reshape(*points.shape[:-1], 2), slopes.reshape(*points.shape[:-1], 2, -1)
+
+
+def ray_slopes(lens: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """(P, 3, SIZE): how the unit rays of fixed pixels turn with the lens."""
+    slopes = project(lens, rays)[1]
+    # A ray keeps its pixel and its length.
+    conditions = np.concatenate([slopes[..., 3:6], rays[:, None]], axis=1)
+    return -np.linalg.inv(conditions)[..., :2] @ slopes[..., 6:]
+
+
+def followed_rays(lens: np.ndarray, pixels: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """The unit rays of some pixels (P, 2), from those of a similar lens."""
+    points = rays / rays[:, 2:]
+    for _ in range(_NEWTON_STEPS):
+        seen, slopes = project(lens, points)
+        if np.abs(pixels - seen).max() < 1e-5:
+            break
+        points[:, :2] += np.linalg.solve(slopes[..., 3:5], (pixels - seen)[..., None])[..., 0].clip(-0.2, 0.2)
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def pose_from(lens: np.ndarray, points_m: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The 3×4 pose of a board."""
+    _, turn, shift = cv2.solvePnP(points_m, corners, _matrix(lens), lens[4:])
+    return np.column_stack([cv2.Rodrigues(turn)[0], shift])
+
+
+def expectations(lens: np.ndarray, shape: tuple[int, int], may_fold: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Residuals in standard deviations, and their derivatives, that settle what the views leave open.
+
+    Fitted freely, a polynomial often folds back beyond the outermost corner, and leaves pixels without a ray.
+    """
+    last, width, unit = np.array(shape[::-1]) - 1.0, max(shape), np.eye(SIZE)
+    radius = _corner_radius(lens, shape)
+    rows = np.vstack(
+        [
+            unit[0] / (2 * width),
+            (unit[0] - unit[1]) / (_USUAL_ASPECT * lens[0]),
+            unit[2:4] / (_USUAL_DECENTRING * width),
+            unit[4 : RATIONAL.stop] * (radius**_POWERS / _USUAL_SHARES)[:, None],
+        ]
+    )
+    usual = np.pad([width, width, *last / 2], (0, SIZE - 4))
+    slope = _radial_slope(lens)
+    flat = (slope < _LEAST_SLOPE) & _in_view(slope, radius) & (not may_fold)
+    folding = np.array([(_radial_slope(lens + 1e-7 * step) - slope)[flat] / 1e-7 for step in unit]).T
+    residuals = np.append(rows @ (usual - lens), (_LEAST_SLOPE - slope[flat]) / _SLOPE_TOLERANCE)
+    return residuals, np.vstack([rows, folding / _SLOPE_TOLERANCE])
+
+
+def is_one_to_one(lens: np.ndarray, shape: tuple[int, int]) -> bool:
+    """Whether every pixel has one ray."""
+    if lens[:2].min() <= 0:
+        return False
+    slope, last = _radial_slope(lens), np.subtract(shape[::-1], 1)
+    # The four pixels of this camera are the image's corners.
+    corners = camera_of(np.append(lens[:4] / np.tile(last, 2), lens[4:])).rays((2, 2))
+    return bool(slope[_in_view(slope, _corner_radius(lens, shape))].min() > 0 and np.isfinite(corners).all())
+
+
+def _corner_radius(lens: np.ndarray, shape: tuple[int, int]) -> float:
+    return float(np.hypot(*(np.maximum(lens[2:4], np.subtract(shape[::-1], 1) - lens[2:4]) / lens[:2])))
+
+
+def _in_view(slope: np.ndarray, corner_radius: float) -> np.ndarray:
+    """Which of the radii would land in the image if the lens did not fold."""
+    steps = np.maximum(slope, _LEAST_SLOPE) * _RADII[1]
+    return np.cumsum(steps) - steps < _BEYOND_CORNER * corner_radius
+
+
+def _radial_slope(lens: np.ndarray) -> np.ndarray:
+    k1, k2, _, _, k3, k4, k5, k6 = lens[4 : RATIONAL.stop]
+    squared = _RADII**2
+    radius = _RADII * np.polyval([k3, k2, k1, 1], squared) / np.polyval([k6, k5, k4, 1], squared)
+    return np.gradient(radius, _RADII)
+
+
+def _matrix(lens: np.ndarray) -> np.ndarray:
+    return Camera.pinhole(*lens[:4]).matrix

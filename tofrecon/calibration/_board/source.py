@@ -1,0 +1,78 @@
+"""The light source, from the brightness of the white squares and of the surface around them."""
+
+import numpy as np
+
+from tofrecon.calibration._board.geometry import Geometry
+from tofrecon.calibration._curve import Curve, ratio, trust
+from tofrecon.calibration._sweep import Sweep
+from tofrecon.model import Sensor, Source
+
+# In squares: the middle of a square, which blur does not reach, and the paper's margin around the pattern.
+_MIDDLE, MARGIN = 0.25, 1.5
+_PIXELS_A_PART = 400
+_FEWEST_PIXELS = 10
+_ROUNDS = 4
+_USUAL_FALLOFF = np.array([10.0, 3.0])
+# The logarithm of an amplitude is never believed to better than this; paper is not quite matt.
+_LEAST_ERROR = 0.01
+_EXPONENT_TOLERANCE, _EXPOSURE_TOLERANCE = 0.3, 0.1
+
+
+def fit_source(sweep: Sweep, sensor: Sensor, geometry: Geometry, rays: np.ndarray) -> Source | None:
+    """None if the amplitudes do not follow cos(incidence) / distance². `sensor` is the calibrated one."""
+    rays, rng = rays.reshape(-1, 3), np.random.default_rng(0)
+    curves = [Curve(waveform, sensor.phase_steps_rad) for waveform in sensor.waveforms]
+    whites, walls = [], []
+    for view, distances in enumerate(sweep.all_distances_m):
+        _, x, y = geometry.board.meet(rays, geometry.poses[view])
+        beyond, seen = geometry.board.beyond(x, y), np.isfinite(distances)
+        middle = seen & (beyond < 0) & (np.maximum(abs(x % 1 - 0.5), abs(y % 1 - 0.5)) < _MIDDLE)
+        dark, parts = geometry.board.is_black(x, y), []
+        for part in (middle & dark, middle & ~dark, seen & (beyond > MARGIN)):
+            pixels = rng.permutation(np.flatnonzero(part))[:_PIXELS_A_PART]
+            amplitude = _amplitudes(
+                Sweep(sweep.capture, sweep.all_distances_m, np.array([view])), sensor, curves, pixels
+            )
+            shading = rays[pixels] @ geometry.normals[view] / distances[pixels] ** 2
+            parts.append(np.column_stack([amplitude, shading, 1 - rays[pixels, 2] ** 2])[amplitude > 0])
+        # A board may have been found either way round, so white is whichever is brighter.
+        if min(map(len, parts[:2])) >= _FEWEST_PIXELS:
+            whites.append(max(parts[:2], key=lambda rows: np.median(rows[:, 0])))
+        if len(parts[2]) >= _FEWEST_PIXELS:
+            walls.append(parts[2])
+    if not whites or abs(_regression(whites + walls, free_exponent=True)[0][2]) > _EXPONENT_TOLERANCE:
+        return None
+    falloff, levels = _regression(whites + walls)
+    levels = levels[: len(whites)]
+    steady = np.percentile(np.abs(levels - np.median(levels)), 75) < _EXPOSURE_TOLERANCE
+    white = float(np.exp(np.median(levels))) / geometry.board.white_albedo
+    return Source(white if steady else None, (falloff[0], falloff[1]))
+
+
+def _amplitudes(view: Sweep, sensor: Sensor, curves: list[Curve], pixels: np.ndarray) -> np.ndarray:
+    """Averaged over the frequencies, and free of the waveform's wiggle; 0 where one of them is unusable."""
+    offsets = sensor.phase_offset_rad.reshape(len(curves), -1)[:, pixels]
+    each = np.array(
+        [c.compare(view.observe(i, pixels), offsets[i]).amplitude[0] for i, c in enumerate(curves)]
+    )
+    return each.mean(axis=0) * (each > 0).all(axis=0)
+
+
+def _regression(parts: list[np.ndarray], free_exponent: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The falloff, then any excess of the shading's exponent over 1; and each part's log brightness."""
+    amplitude, shading, off_axis = np.concatenate(parts).T
+    part = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    table = np.column_stack(
+        [np.log(amplitude / shading), -off_axis, -(off_axis**2), free_exponent * np.log(shading)]
+    )
+    weights, prior = np.full(len(part), _LEAST_ERROR**-2), np.diag(np.append(_USUAL_FALLOFF**-2, 1))
+    for _ in range(_ROUNDS):
+        sums = np.array([np.bincount(part, weights * column) for column in table.T]).T
+        means = ratio(sums, np.bincount(part, weights)[:, None])
+        values, columns = np.hsplit(table - means[part], [1])
+        terms = np.linalg.solve((columns.T * weights) @ columns + prior, (columns.T * weights) @ values[:, 0])
+        squared = (values[:, 0] - columns @ terms) ** 2
+        # A wall with pictures on it scatters widely, and so counts for little.
+        variances = np.array([2 * np.median(squared[part == i]) + _LEAST_ERROR**2 for i in range(len(parts))])
+        weights = trust(2 * squared / variances[part]) / variances[part]
+    return terms, means[:, 0] - means[:, 1:] @ terms
