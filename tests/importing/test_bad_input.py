@@ -1,9 +1,9 @@
 """Bad input ends with status 2, a cause and a remedy, and no output."""
 
-import itertools
 import re
 import shlex
 import struct
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -29,8 +29,7 @@ from raw_data import (
 
 from tofrecon import read_capture
 from tofrecon.cli import main
-from tofrecon.io import SensorProfile
-from tofrecon.io._foreign._advice import Entry, advice
+from tofrecon.io._foreign.advice.commands import advice
 
 SAMPLES = (counts(room()) + 1000).astype(np.uint16)
 WRITERS = {
@@ -166,13 +165,17 @@ def test_the_command_suggested_for_components_imports_them(cli, datasets, frames
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_an_array_of_any_shape_gets_a_suggestion(dtype):
-    for rank in range(7):
-        for shape in itertools.product((1, 2, 4, 30), repeat=rank):
-            text = advice(Path("a.h5"), {"raw": Entry(shape, np.dtype(dtype))}, {})
-            assert ("tofrecon import a.h5" in text) == (sum(size > 1 for size in shape) >= 2)
-            for axes in re.findall(r"--axes (\w+)", text):
-                assert len(SensorProfile(axes=axes).axes) == rank
+def test_whatever_is_suggested_for_an_array_of_any_shape_imports_it(dtype):
+    rng, suggested = np.random.default_rng(0), 0
+    for rank in [0, 1, *[2, 3, 4, 5, 6] * 5]:
+        path = npy("a.npy", np.ones(rng.permutation([12, 16, *rng.choice([1, 2, 4, 5], 4)][:rank]), dtype))
+        command = advice([Path(path)]).splitlines()[-1]
+        if command.startswith("  tofrecon import"):
+            command = re.sub(r" F(\d*)\b", r" 2\1MHz", command).replace("KIND", "iq")
+            with warnings.catch_warnings(action="ignore"):
+                assert main(shlex.split(command)[1:]) == 0, command
+            suggested += 1
+    assert suggested >= 10
 
 
 @pytest.mark.parametrize(
@@ -200,8 +203,8 @@ def test_short_recordings_of_unequal_length_are_asked_for_their_axes(refusal, im
 def test_files_and_datasets_that_do_not_belong_together(refusal):
     files = [npy("a.npy", SAMPLES), npy("b.npy", SAMPLES[..., 1:])]
     assert "b.npy holds shape (2, 4, 24, 31)" in refusal(*files, *FREQUENCIES)
-    path = save_hdf5("a.h5", {"a": SAMPLES[0], "b": SAMPLES[1, :3]})
-    assert "b has (3, 24, 32)" in refusal(path, "--dataset", "a", "b", *FREQUENCIES)
+    path = save_hdf5("a.h5", {"a": SAMPLES[0], "b": SAMPLES[1, :, 1:]})
+    assert "b has (4, 23, 32)" in refusal(path, "--dataset", "a", "b", *FREQUENCIES)
     assert ".h5 and .npy files" in refusal(".", *FREQUENCIES)
     assert "does not exist" in refusal("*.png", *FREQUENCIES)
 
@@ -294,3 +297,9 @@ def declare_dump(shape):
 )
 def test_a_declared_size_over_the_limit_is_refused(refusal, declare, shape):
     assert "over the limit" in refusal(*declare(shape), *FREQUENCIES)
+
+
+def test_an_output_on_a_missing_drive(refused, monkeypatch):
+    path, exists = npy("a.npy", SAMPLES), Path.exists
+    monkeypatch.setattr(Path, "exists", lambda self: not self.is_absolute() and exists(self))
+    assert "drive or share does not exist" in refused("import", path, *FREQUENCIES, "-o", "out.h5")

@@ -49,9 +49,11 @@ FAULTS = {
     "bytes swapped": (lit() + 2048).byteswap(),
     "--saturation-codes 64003": np.where(ROOM < 0.7, 64003, lit().astype(int)),
     "--saturation-level 4095": np.minimum(lit() + 3500, 4095),
+    "--saturation-codes -2048": np.maximum(lit() - 1500, -2048),
+    "--saturation-codes 0": np.maximum(lit() + 500, 0),
     "they fit --steps 0 180 90 270": lit(steps_deg=(0, 180, 90, 270)),
     "they fit --steps 0 90 270 180": lit(steps_deg=(0, 90, 270, 180)),
-    "check the --steps and --axes": lit() + lit(mhz=(40, 100), steps_deg=(0, 180, 0, 180)),
+    "check the --steps, --axes and --images": lit() + lit(mhz=(40, 100), steps_deg=(0, 180, 0, 180)),
     "pixels have little in common": noisy(np.zeros((2, 4, 60, 80))),
     "seem to be swapped": lit(mhz=MHZ[::-1]),
     "do not change as 2 to 5 across the image: they fit 1 to 4": lit(mhz=(20, 80)),
@@ -88,6 +90,33 @@ def test_known_offsets_and_those_of_a_sweep_are_no_fault():
         == []
     )
     assert check_capture(replace(capture, reference_distance_m=ROOM)) == []
+
+
+@pytest.mark.parametrize("steps", [3, 4, 8])
+@pytest.mark.parametrize("level", [0, 2000], ids=["dark", "grey"])
+@pytest.mark.parametrize("images", ["1:", ":-1"])
+def test_an_extra_image_is_not_taken_for_a_step(steps, level, images):
+    samples = lit(steps_deg=np.arange(steps) * 360 / steps) + 2000
+    samples = np.insert(samples, 0 if images == "1:" else steps, noisy(np.full(ROOM.shape, level)), axis=1)
+    assert problem(Capture(samples, Sensor(SENSOR.frequencies_hz, steps + 1))).endswith(f"--images {images}")
+
+
+@pytest.mark.parametrize("mhz", [(12,), (30,), (100,), (20, 50), (90, 120)])
+@pytest.mark.parametrize("depth_range_m", [None, (0.5, 3)])
+def test_an_unstated_offset_is_not_taken_for_the_opposite_sign(mhz, depth_range_m):
+    for offset in range(0, 360, 20):
+        samples = lit(mhz=mhz, steps_deg=np.arange(4) * 90 + offset)
+        with warnings.catch_warnings(action="ignore"):
+            found = check_capture(Capture(samples, Sensor(np.array(mhz) * 1e6), depth_range_m=depth_range_m))
+        assert all("own phase offsets" in text for text in found)
+
+
+def test_known_offsets_may_differ_wildly_from_pixel_to_pixel():
+    offsets = np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 60, 80))
+    samples = noisy(
+        600 / ROOM**2 * np.cos((phases(ROOM) + offsets)[:, None] + SENSOR.phase_steps_rad[:, None, None])
+    )
+    assert check_capture(Capture(samples, replace(SENSOR, phase_offset_rad=offsets))) == []
 
 
 def test_a_stated_waveform_may_be_far_from_a_cosine():

@@ -3,6 +3,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
+from raw_data import FREQUENCIES, counts, npy, room
 
 from tofrecon import InputError, Sensor
 from tofrecon.io import read_lens, write_calibration
@@ -101,3 +102,12 @@ def test_what_is_no_usable_lens_is_refused(text, message):
 def test_a_calibration_without_a_lens_is_refused():
     with pytest.raises(InputError, match="holds no lens"):
         read_lens(calibration(None))
+
+
+def test_import_takes_a_lens_of_the_kept_images_size_and_saves_it_in_the_profile(imported, refused):
+    options = npy("a.npy", counts(room((26, 32)))), *FREQUENCIES, "--lens", written(ROS)
+    assert "the data have 32×26" in refused("import", *options, "-o", "b.h5")
+    first = imported(*options, "--rows", "2:", "--save-profile", "p.toml")
+    for capture in first, imported("a.npy", "--sensor", "p.toml"):
+        np.testing.assert_array_equal(capture.camera.matrix, MATRIX)
+        np.testing.assert_array_equal(capture.camera.distortion, DISTORTION)

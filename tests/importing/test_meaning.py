@@ -93,15 +93,15 @@ def test_one_bad_component_spoils_its_pixel_at_that_frequency_only(imported):
 @pytest.mark.parametrize("dtype", ["u2", ">u2", "i2", "i4", "f4", "f8"])
 def test_twelve_bit_encodings(dtype):
     stored = np.array([0, 1, 0x7FF, 0x800, 0x801, 0xFFF], dtype)
-    assert decoded(stored, encoding="signed12").tolist() == [0, 1, 2047, -2048, -2047, -1]
-    assert decoded(stored, encoding="offset12").tolist() == [-2048, -2047, -1, 0, 1, 2047]
+    assert decoded(stored, encoding="signed12").tolist() == [0, 1, 2047, np.inf, -2047, -1]
+    assert decoded(stored, encoding="offset12").tolist() == [np.inf, -2047, -1, 0, 1, 2047]
     assert decoded(stored, encoding="unsigned12").tolist() == stored.tolist()
 
 
 @given(st.integers(8, 16), st.data())
 def test_signed_values_come_back_whether_or_not_their_sign_was_extended(bits, data):
     half = 2 ** (bits - 1)
-    values = np.array(data.draw(st.lists(st.integers(-half, half - 1), min_size=5, max_size=9)))
+    values = np.array(data.draw(st.lists(st.integers(1 - half, half - 1), min_size=5, max_size=9)))
     for stored in (values % 2**bits).astype("u2"), values.astype("u2"), values.astype("i2"), values * 1.0:
         assert decoded(stored, encoding=f"signed{bits}").tolist() == values.tolist()
 
@@ -116,8 +116,8 @@ def test_the_largest_value_of_an_encoding_is_saturated(imported, encoding, level
 
 @pytest.mark.parametrize("dtype", ["u2", "i2", "i4", "f4"])
 def test_codes_are_matched_before_decoding(dtype):
-    stored = np.array([5, 64003, 64002, 4095, 7]).astype(dtype)
-    samples = decoded(stored, encoding="signed12", saturation_codes="64002 0xFA03", invalid_codes=7)
+    stored = np.array([5, 40003, 40002, 4095, 7]).astype(dtype)
+    samples = decoded(stored, encoding="signed12", saturation_codes="40002 0x9C43", invalid_codes=7)
     np.testing.assert_array_equal(samples, [5, np.inf, np.inf, -1, np.nan])
 
 
@@ -203,14 +203,17 @@ def test_an_espros_recording_needs_only_the_frequency(cli, name, dtype):
     path = save_espros("a.h5", frames, name, image_type=np.bytes_("DCS"), modulation_frequencies=[6, 12, 24])
     cli("reconstruct", path, "--frequencies", "12", "mhz", "-o", "out.h5", "--method", "closed-form")
     result = read_result("out.h5")
-    np.testing.assert_allclose(result.depth, [vendor_distance] * 2, atol=1e-4)
+    np.testing.assert_allclose(result.depth, [vendor_distance[::-1]] * 2, atol=1e-4)
     assert result.timestamps_s.tolist() == [1.7e9, 1.7e9 + 0.1]
 
 
-@pytest.mark.parametrize("sensor", ["sony", "MLX75027"])
-def test_sony_and_melexis_dumps(imported, sensor):
-    distance = room((480, 640))
-    stored = (counts(distance, [50], (0, 180, 90, 270)) % 4096).astype("<u2")
+@pytest.mark.parametrize(("sensor", "added_rad"), [("sony", 0), ("MLX75027", np.pi)])
+def test_sony_and_melexis_dumps(imported, sensor, added_rad):
+    stored = counts(room((480, 640)), [50], np.array([0, 180, 90, 270]) + np.degrees(added_rad))
+    p0, p180, p90, p270 = stored[0].astype(float)
+    phase = (np.arctan2(p270 - p90, p0 - p180) + added_rad) % (2 * np.pi)
+    distance = phase * 299_792_458 / (4 * np.pi * 50e6)
+    stored = (stored % 4096).astype("<u2")
     stored[0, :2, 0, 0] = 0x7FF, 0x800
     stored.tofile("a.raw")
     capture = imported("a.raw", "--sensor", sensor, "--frequencies", "50MHz")
@@ -224,8 +227,8 @@ def test_a_kinect_frame_needs_nothing_but_its_profile(imported):
     stored[4, 1, 2] = 32767
     capture = imported(npy("a.npy", stored), "--sensor", "kinect2")
     assert capture.sensor.frequencies_hz.tolist() == [80e6, 16e6, 120e6]
-    assert np.argwhere(capture.saturated()).tolist() == [[1, 1, 1, 2]]
-    np.testing.assert_allclose(distance_of(capture), ROOM % 1.8737029, atol=1e-3)
+    assert np.argwhere(capture.saturated()).tolist() == [[1, 1, 22, 2]]
+    np.testing.assert_allclose(distance_of(capture), ROOM[::-1] % 1.8737029, atol=1e-3)
 
 
 def test_a_sweep_from_one_recording_at_each_distance(imported):

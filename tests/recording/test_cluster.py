@@ -6,12 +6,16 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import psutil
 import pytest
 from recordings import contents, distances, wall_samples, write_recording
 
-from tofrecon import InputError
+from tofrecon import Capture, DataWarning, InputError, Sensor, write_capture
+from tofrecon.cli import main
 from tofrecon.recording import _cluster, reconstruct_recording
 
 dask = pytest.importorskip("dask")
@@ -123,6 +127,38 @@ def test_local_workers_listen_on_loopback_only(expected):
     reconstruct_recording("in.h5", "out.h5", workers=2, progress=look)
     assert hosts == {"127.0.0.1"}
     assert contents("out.h5") == expected
+
+
+def test_a_workers_data_warnings_reach_the_user_once(tmp_path, capfd):
+    sensor = Sensor([20e6])
+    samples = sensor.response(np.full((12, 16), 2.0))
+    write_capture(Capture(np.array([samples] * 3), sensor, amplitude=[100.0]), tmp_path / "in.h5")
+    with warnings.catch_warnings(action="default", category=DataWarning):
+        assert (
+            main(["reconstruct", str(tmp_path / "in.h5"), "-o", str(tmp_path / "out.h5"), "--workers", "1"])
+            == 0
+        )
+    (line,) = (line for line in capfd.readouterr().err.splitlines() if "stored amplitude" in line)
+    assert line.startswith("tofrecon: warning: the samples swing 0.01 times")
+
+
+def test_each_of_a_workers_threads_returns_its_own_warnings(monkeypatch):
+    together = threading.Barrier(3)
+
+    def attempt(frame, *_):
+        together.wait(60)
+        warnings.warn(frame, DataWarning, stacklevel=1)
+        together.wait(60)
+        return "done"
+
+    monkeypatch.setattr(_cluster, "attempt", attempt)
+    before = warnings.showwarning, list(warnings.filters)
+    with ThreadPoolExecutor(3) as pool:
+        reports = list(
+            pool.map(lambda name: _cluster.reconstruct_frame(name, {}, _cluster.__version__), "abc")
+        )
+    assert reports == [("done", [name]) for name in "abc"]
+    assert (warnings.showwarning, warnings.filters) == before
 
 
 def test_a_missing_scheduler_or_dask_is_explained(refused, tmp_path, monkeypatch):

@@ -1,3 +1,5 @@
+import warnings
+
 import cv2
 import imageio.v3 as iio
 import numpy as np
@@ -5,7 +7,7 @@ import pytest
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tofrecon import InputError
+from tofrecon import DataWarning, InputError
 from tofrecon.io import read_scene
 from tofrecon.io._pfm import read_pfm, write_pfm
 from tofrecon.model import Camera
@@ -178,3 +180,35 @@ def test_a_resized_scene_keeps_its_geometry_and_invents_no_depth(height, width):
     assert resized.shape == (height, width)
     assert np.isin(resized.distance_m, wall.distance_m).all()
     assert_allclose(resized.camera.radial_to_z(resized.distance_m), 2, atol=0.012)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.9])
+@pytest.mark.parametrize(
+    ("dtype", "code", "is_doubtful"),
+    [
+        ("f4", 1e10, False),
+        ("f4", np.finfo("f4").max, False),
+        ("f2", 65504, False),
+        ("u2", 65535, False),
+        ("i2", 32767, False),
+        ("f4", 1000, True),
+        ("f8", 65.535, True),
+    ],
+)
+def test_codes_for_no_surface_are_holes(tmp_path, dtype, code, is_doubtful, share):
+    distance = np.linspace(1, 3, 200).reshape(20, 10)
+    stored = (distance if dtype[0] == "f" else np.rint(1000 * distance)).astype(dtype)
+    stored[: int(20 * share)], distance[: int(20 * share)] = code, np.nan
+    np.save(tmp_path / "depth.npy", stored)
+    with (
+        pytest.warns(DataWarning, match="no surface")
+        if is_doubtful
+        else warnings.catch_warnings(action="error")
+    ):
+        np.testing.assert_allclose(read_scene(tmp_path / "depth.npy").distance_m, distance, atol=2e-3)
+
+
+@pytest.mark.parametrize("distance", [[0.3, *[4.0] * 9], np.linspace(20, 80, 10)])
+def test_a_far_wall_is_no_hole(tmp_path, distance):
+    np.save(tmp_path / "depth.npy", [distance] * 2)
+    np.testing.assert_array_equal(read_scene(tmp_path / "depth.npy").distance_m, [distance] * 2)

@@ -10,11 +10,12 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
 from tofrecon._version import __version__
+from tofrecon.cli._source import print_caution
 from tofrecon.errors import InputError
 
 __all__ = ["main"]
@@ -44,17 +45,16 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for bad input, 130 after Ctrl-C."""
-    argv = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    argv = _without_text_marks(sys.argv[1:] if argv is None else argv) or ["--help"]
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that cannot show a character such as × must not fail a finished job.
         sys.stdout.reconfigure(errors="replace")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"tofrecon: warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = _warning_printer()
         try:
             args = _parser(argv[0]).parse_args(argv)
             args.run(args)
+            print_caution(args)
             sys.stdout.flush()
         except BrokenPipeError:
             # The reader has seen enough, as `head` does. Python would complain again when it flushes at exit.
@@ -72,6 +72,31 @@ def main(argv: Sequence[str] | None = None) -> int:
             print("tofrecon: interrupted", file=sys.stderr)
             return 130
     return 0
+
+
+def _without_text_marks(argv: Sequence[str]) -> list[str]:
+    """Numbers from `$(cat FILE)` bring the file's byte-order mark along, and its carriage returns.
+
+    Of UTF-16, the shell drops the zero bytes, and Python escapes the two bytes of the mark.
+    """
+    words = []
+    for word in argv:
+        plain = re.sub("[\ufeff\udcfe\udcff\r\x1a]", "", word)
+        if plain or not word:
+            words.append(plain if re.fullmatch(r"[-+.,;\deE\s]+", plain) else word)
+    return words
+
+
+def _warning_printer() -> Callable[..., None]:
+    """Python forgets what it has shown whenever a library changes the filters."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"tofrecon: warning: {message}", file=sys.stderr)
+
+    return show
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

@@ -5,35 +5,64 @@ import argparse
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._source import add_source_arguments
 
-DESCRIPTION = """Convert raw data to a capture: HDF5 in any layout, MATLAB, npy, npz, TIFF or PNG stacks,
-and headerless dumps. `tofrecon info FILE` lists what a file holds and suggests the options.
+DESCRIPTION = """Convert raw data to a capture: HDF5 in any layout, MATLAB, npy, npz, TIFF, PNG, PGM or CSV
+images, and headerless dumps. `tofrecon info FILE` lists what a file holds and suggests options.
 
 Several files or datasets are stacked in the order given; those of a folder or a quoted
 pattern in natural order (2 before 10). Options take precedence over the --sensor profile."""
 EXAMPLE = """tofrecon import raw.mat -o capture.h5 --dataset corr --axes hwnf --frequencies 90MHz 120MHz
   tofrecon import dump.raw -o capture.h5 --sensor sony --frequencies 100MHz"""
 
-# For each group of options: flag, number of values, their names and help.
+# For each group of options: flag, number of values (0 for a switch), their names and help.
 _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str]]] = {
     "where the values are": [
         ("dataset", "+", "PATH", "datasets, variables or a group; * is a wildcard (default: the largest)"),
         ("axes", None, "LETTERS", "t frame, f frequency, n step, h row, w column (default: [t][f]nhw)"),
         ("shape", "+", "SIZE", "of one frame of a headerless dump"),
-        ("dtype", None, "TYPE", "of a dump, such as int16, uint16be or float32 (default: uint16)"),
+        (
+            "dtype",
+            None,
+            "TYPE",
+            "of a dump, as int16, uint16be, float32, or MIPI's raw10 or raw12 (default: uint16)",
+        ),
         ("header-bytes", None, "N", "bytes to skip at the start of a dump"),
+        ("frame-header-bytes", None, "N", "bytes to skip before every frame of a dump"),
+        ("row-bytes", None, "N", "the length of a dump's rows, if they are padded"),
+    ],
+    "what to keep (Python slices, from 0)": [
+        ("images", "+", "SLICE", "of a frame's images, such as 1: to drop a grey first one"),
+        ("rows", None, "SLICE", "of each image, such as 2: to drop metadata"),
+        ("columns", None, "SLICE", "of each image, such as 2:-2"),
+        ("flip-rows", 0, "", "turn the images upside down"),
+        ("flip-columns", 0, "", "mirror them"),
     ],
     "what they mean": [
-        ("steps", "+", "DEG", "the phase steps in stored order, or their number (default: evenly spaced)"),
-        ("components", None, "KIND", "steps (default), iq, qi, phase-amplitude or amplitude-phase"),
+        (
+            "steps",
+            "+",
+            "DEG",
+            "in stored order, or their number; / starts the next frequency's (default: even)",
+        ),
+        ("negate-steps", 0, "", "for a sensor of the opposite sign, whose near and far come out swapped"),
+        (
+            "components",
+            None,
+            "KIND",
+            "steps (default), iq, qi, iq-amplitude, phase-amplitude, amplitude-phase or phase",
+        ),
         ("phase-turn", None, "VALUE", "the stored phase of a whole turn, such as 360 (default: 2 pi)"),
+        ("swap-bytes", 0, "", "for values that were saved in the wrong byte order"),
+        ("shift", None, "BITS", "drop this many low bits of left-aligned values, before the encoding"),
+        ("error-bit", None, "BIT", "the bit, from 0, that marks a sample as missing"),
         ("encoding", None, "NAME", "plain (default), or signed12, offset12, unsigned12, with any bits"),
         ("saturation-codes", "+", "CODE", "stored values that mean saturated"),
         ("invalid-codes", "+", "CODE", "stored values that mean missing"),
         ("saturation-level", None, "VALUE", "decoded values at or above it are saturated"),
     ],
     "the camera": [
+        ("lens", None, "FILE", "OpenCV's or ROS's YAML file, or a calibration, in place of the next two"),
         ("intrinsics", 4, ("FX", "FY", "CX", "CY"), "in pixels"),
-        ("distortion", "+", "K", "OpenCV's k1 k2 p1 p2 [k3 [k4 k5 k6]]"),
+        ("distortion", "+", "K", "OpenCV's 4, 5, 8, 12 or 14 coefficients, from k1 k2 p1 p2 on"),
         ("depth-range", 2, ("NEAR", "FAR"), "the interval to search, in metres"),
     ],
     "for each frame (a dataset's name, or a number for each frame, for each file or for all)": [
@@ -53,21 +82,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for title, options in _OPTIONS.items():
         group = parser.add_argument_group(title)
         for flag, count, names, meaning in options:
-            action = "extend" if count == "+" else "store"
-            group.add_argument(f"--{flag}", nargs=count, action=action, metavar=names, help=meaning)
-            if flag == "steps":
-                group.add_argument(
-                    "--negate-steps",
-                    action=argparse.BooleanOptionalAction,
-                    help="for a sensor of the opposite sign, whose near and far come out swapped",
-                )
+            if count == 0:
+                group.add_argument(f"--{flag}", action=argparse.BooleanOptionalAction, help=meaning)
+            else:
+                action = "extend" if count == "+" else "store"
+                group.add_argument(f"--{flag}", nargs=count, action=action, metavar=names, help=meaning)
 
 
 def run(args: argparse.Namespace) -> None:
+    from dataclasses import replace
     from pathlib import Path
 
     from tofrecon.errors import InputError
-    from tofrecon.io import SensorProfile, import_capture, read_profile, write_profile
+    from tofrecon.io import SensorProfile, import_capture, read_lens, read_profile, write_profile
     from tofrecon.io._files import check_output
     from tofrecon.io._foreign.readers.sources import find_files
     from tofrecon.io._foreign.settings.options import KEYS
@@ -79,12 +106,21 @@ def run(args: argparse.Namespace) -> None:
         profile = overridden(read_profile(args.sensor), profile)
     paths = find_files(args.files)
     check_output(args.output, [args.sensor])
+    if args.lens:
+        if args.intrinsics or args.distortion:
+            raise InputError("--lens states the intrinsics and the distortion; give either it or them")
+        lens = read_lens(args.lens)
+        # With them in the profile, a saved one repeats the import.
+        (fx, _, cx), (_, fy, cy), _ = lens.matrix
+        distortion = None if lens.distortion is None else lens.distortion.tolist()
+        profile = replace(profile, intrinsics=(fx, fy, cx, cy), distortion=distortion)
     if args.save_profile and (
-        check_output(args.save_profile, [*paths, args.sensor]).resolve() == Path(args.output).resolve()
+        check_output(args.save_profile, [*paths, args.sensor, args.lens]).resolve()
+        == Path(args.output).resolve()
     ):
         raise InputError("the profile and the capture would be the same file; choose two names")
     with progress_bar("import") as progress:
-        import_capture(paths, args.output, sensor=profile, progress=progress)
+        import_capture(args.files, args.output, sensor=profile, lens=args.lens, progress=progress)
     if args.save_profile:
         write_profile(profile, args.save_profile)
     if len(paths) > 1:

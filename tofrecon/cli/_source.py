@@ -14,7 +14,9 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         "--frequencies", nargs="+", metavar="F", help="in stored order, as 90MHz or 90e6 (default: as stored)"
     )
     group.add_argument(
-        "--sensor", metavar="NAME", help="espros, melexis, sony, kinect-v2, or a .toml sensor profile"
+        "--sensor",
+        metavar="NAME",
+        help="espros, kinect-v2, melexis, pmd, sony (its sign is unverified), or a .toml profile",
     )
 
 
@@ -23,3 +25,14 @@ def open_source(path: str | Sequence[str], args: argparse.Namespace) -> "Recordi
     from tofrecon.io import open_recording
 
     return open_recording(path, sensor=args.sensor, frequencies=args.frequencies)
+
+
+def print_caution(args: argparse.Namespace) -> None:
+    """Pass on what the sensor profile, if one was used, wants its users to know."""
+    if not getattr(args, "sensor", None):
+        return
+    from tofrecon.io import read_profile
+    from tofrecon.io._text import printable
+
+    if caution := read_profile(args.sensor).caution:
+        print(f"note: {printable(caution)}")

@@ -13,11 +13,12 @@ import numpy as np
 from tofrecon._version import __version__
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
-from tofrecon.io._foreign._advice import Entry, advice
 from tofrecon.io._limits import MAX_FRAME_VALUES, MAX_LOADED_VALUES, check_size
+from tofrecon.io._listing import Entry
+from tofrecon.io._shapes import as_matrix
 from tofrecon.model import Camera, NoiseModel
 
-_MAX_ATTRIBUTE_VALUES = 64
+_MAX_RECORD_BYTES = 64
 
 
 def stored_kind(path: PathLike) -> str | None:
@@ -80,26 +81,25 @@ def attribute(node: h5py.HLObject, name: str, default: Any = None) -> Any:
     value = node.attrs.get(name, default)
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
-    if isinstance(value, h5py.Empty):
+    if isinstance(value, h5py.Empty) or (isinstance(value, np.ndarray) and not value.size):
         return default
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
     return value.strip("\0 ") if isinstance(value, str) else value
 
 
-def small_attributes(node: h5py.HLObject) -> dict[str, Any]:
-    """The attributes that hold text or a few numbers."""
+def attributes(node: h5py.HLObject) -> dict[str, Any]:
+    """The attributes that hold text or numbers."""
     values = {}
     for name in node.attrs:
         # h5py has no NumPy type for some of HDF5's.
         with suppress(OSError, TypeError):
-            value = attribute(node, name)
-            if value is not None and np.size(value) <= _MAX_ATTRIBUTE_VALUES:
+            if (value := attribute(node, name)) is not None:
                 values[str(name)] = value
     return values
 
 
 def list_datasets(file: h5py.File) -> dict[str, Entry]:
-    """Every dataset by its path. A pair of real and imaginary parts counts as a complex number."""
+    """Every dataset by its path."""
     entries = {}
 
     def add(name: str, _: object) -> None:
@@ -107,17 +107,18 @@ def list_datasets(file: h5py.File) -> dict[str, Entry]:
         with suppress(KeyError, TypeError):
             node = file[name]
             if isinstance(node, h5py.Dataset) and node.shape is not None:
-                dtype = node.dtype
-                if dtype.names == ("real", "imag"):
-                    dtype = np.result_type(dtype["real"], np.complex64)
-                entries[str(name)] = Entry(node.shape, dtype)
+                entries[str(name)] = Entry((0, 0) if _is_empty(node) else node.shape, node.dtype)
 
     file.visititems_links(add)
     return entries
 
 
 def number_attribute(node: h5py.HLObject, name: str, default: float | None = None) -> Any:
-    value = attribute(node, name, default)
+    """A single number. People also store one as a dataset."""
+    value = attribute(node, name)
+    if value is None and isinstance(node, h5py.Group) and (stored := read_optional(node, name)) is not None:
+        value = stored.item() if stored.size == 1 else stored
+    value = default if value is None else value
     if value is not None and (not isinstance(value, int | float) or math.isnan(value)):
         raise InputError(f"attribute {name} is {value!r}, but must be one number")
     return value
@@ -132,7 +133,8 @@ def find_dataset(file: h5py.Group, name: str) -> h5py.Dataset:
     if not all(h5py.h5z.filter_avail(layout.get_filter(i)[0]) for i in range(layout.get_nfilters())):
         import_module("hdf5plugin")
     # Text or records could be of any size each, which the limits on the number of values would not catch.
-    if dataset.dtype.kind not in "biufc" and dataset.dtype.names != ("real", "imag"):
+    members = [dataset.dtype[member] for member in dataset.dtype.names or ()] or [dataset.dtype]
+    if any(member.kind not in "biufc" for member in members) or dataset.dtype.itemsize > _MAX_RECORD_BYTES:
         raise InputError(f"{name} must hold numbers, not values of type {dataset.dtype}")
     check_size(f"a chunk of {name}", dataset.chunks or (), MAX_LOADED_VALUES)
     return dataset
@@ -145,12 +147,26 @@ def read_array(file: h5py.Group, name: str, limit: int = MAX_FRAME_VALUES) -> np
 
 
 def read_optional(file: h5py.Group, name: str) -> np.ndarray | None:
-    return read_array(file, name) if name in file else None
+    """The dataset, or else an attribute of that name. An empty one counts as absent."""
+    if name in file:
+        return None if _is_empty(file.get(name)) else read_array(file, name)
+    value = attribute(file, name)
+    return np.asarray(value) if value is not None and np.size(value) else None
+
+
+def has_values(file: h5py.Group, name: str) -> bool:
+    """Whether `read_optional` would find something."""
+    return not _is_empty(file.get(name)) if name in file else read_optional(file, name) is not None
+
+
+def _is_empty(node: object) -> bool:
+    """MATLAB stores [] as its sizes, with a mark."""
+    return isinstance(node, h5py.Dataset) and (not node.size or "MATLAB_empty" in node.attrs)
 
 
 def read_camera(file: h5py.Group) -> Camera | None:
     matrix = read_optional(file, "intrinsics")
-    return None if matrix is None else Camera(matrix, read_optional(file, "distortion"))
+    return None if matrix is None else Camera(as_matrix(matrix), read_optional(file, "distortion"))
 
 
 def write_camera(file: h5py.Group, camera: Camera | None) -> None:
@@ -187,9 +203,6 @@ def _kind(file: h5py.File) -> str | None:
 
 def _check_header(file: h5py.File, kind: str, version: int) -> None:
     found = _kind(file)
-    if found is None and kind == "capture":
-        hint = advice(Path(file.filename), list_datasets(file), small_attributes(file))
-        raise InputError(f"this is no tofrecon capture. {hint}")
     if found is None:
         raise InputError(f"this is no tofrecon {kind}; `tofrecon info` shows what it holds")
     if found != kind:

@@ -1,7 +1,6 @@
 """The image files that scenes are made of."""
 
 from pathlib import Path
-from typing import Literal
 
 import imageio.v3 as iio
 import numpy as np
@@ -12,8 +11,6 @@ from tofrecon.io._limits import check_size
 from tofrecon.io._pfm import read_pfm
 
 SUFFIXES = (".npy", ".png", ".tif", ".tiff", ".pfm")
-# None, and the two codes for Deflate.
-_TIFFFILE_COMPRESSIONS = (1, 8, 32946)
 
 
 def read_image(path: Path) -> np.ndarray:
@@ -28,7 +25,9 @@ def read_image(path: Path) -> np.ndarray:
             mapped = np.lib.format.open_memmap(path, mode="r")
             check_size(str(path), mapped.shape)
             return np.array(mapped)
-        with iio.imopen(path, "r", plugin="pillow" if suffix == ".png" else _tiff_plugin(path)) as file:
+        if suffix != ".png":
+            return _read_tiff(path)
+        with iio.imopen(path, "r", plugin="pillow") as file:
             check_size(str(path), file.properties().shape)
             return file.read()
     except (InputError, MemoryError):
@@ -52,9 +51,12 @@ def read_map(path: Path) -> np.ndarray:
     return image
 
 
-def _tiff_plugin(path: Path) -> Literal["pillow", "tifffile"]:
-    """Only tifffile reads float64 and stacks, but it lacks LZW, which OpenCV and others write by default."""
-    with iio.imopen(path, "r", plugin="tifffile") as file:
-        return (
-            "tifffile" if file.metadata(index=0).get("Compression", 1) in _TIFFFILE_COMPRESSIONS else "pillow"
-        )
+def _read_tiff(path: Path) -> np.ndarray:
+    import tifffile
+
+    from tofrecon.io._tiff import read_page
+
+    with tifffile.TiffFile(path) as file:
+        series = file.series[0]
+        check_size(str(path), series.shape)
+        return np.reshape([read_page(page) for page in series.pages], series.shape)

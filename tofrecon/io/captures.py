@@ -1,10 +1,9 @@
 """Capture files."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import h5py
 import numpy as np
@@ -14,6 +13,8 @@ from tofrecon.errors import InputError
 from tofrecon.io import _hdf5, _limits
 from tofrecon.io._files import PathLike
 from tofrecon.io._optics import read_optics, write_optics
+from tofrecon.io._recording import Recording
+from tofrecon.io._shapes import as_waveforms, for_each
 from tofrecon.model import Capture, Cosine, Sampled, Sensor, Waveform
 from tofrecon.model.capture import PER_FRAME_FIELDS, check_sample_shape
 
@@ -26,45 +27,7 @@ _VARYING = {name: name for name in PER_FRAME_FIELDS} | {"ground_truth_m": _TRUTH
 _VALUES_A_CHUNK = 1024
 # Far more than any sensor takes; work on the steps grows with the square of their number.
 _MOST_STEPS = 1024
-
-
-class Recording(ABC):
-    """Open raw data whose frames are read one at a time. Use it in a `with` block."""
-
-    path: Path
-    sensor: Sensor
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    @abstractmethod
-    def close(self) -> None:
-        """Release the files."""
-
-    @property
-    @abstractmethod
-    def is_sequence(self) -> bool:
-        """Whether the samples have a frame axis, be it of length 1."""
-
-    @property
-    @abstractmethod
-    def frame_count(self) -> int:
-        """The number of frames."""
-
-    @abstractmethod
-    def header(self) -> Capture:
-        """A frame with all that the frames share, and zeros for samples; it reads none from disk."""
-
-    @abstractmethod
-    def frame(self, index: int) -> Capture:
-        """One frame, as a capture of its own."""
-
-    @abstractmethod
-    def read(self) -> Capture:
-        """The whole capture."""
+_MOST_USUAL_STEPS = 16
 
 
 class CaptureFile(Recording):
@@ -72,12 +35,13 @@ class CaptureFile(Recording):
 
     def __init__(self, path: PathLike, *, frequencies_hz: ArrayLike | None = None) -> None:
         self.path = Path(path)
-        self._file = _hdf5.open_format(path, "capture", _VERSION)
+        self._file = _open(self.path)
         try:
             with _hdf5.naming_errors(path):
                 self._samples = _hdf5.find_dataset(self._file, "samples")
                 _limits.check_size("a frame of samples", self._samples.shape[-4:])
                 self.sensor = _read_sensor(self._file, self._samples.shape, frequencies_hz)
+                self._frame_shape = (len(self.sensor.frequencies_hz), *self._samples.shape[-3:])
                 _limits.check_frame_count("samples", self.frame_count)
                 self._header = self._read_header()
         except BaseException:
@@ -108,34 +72,46 @@ class CaptureFile(Recording):
 
     def read(self) -> Capture:
         with _hdf5.naming_errors(self.path):
-            names = {"samples": "samples", **self._varying()}
-            limit = _limits.MAX_LOADED_VALUES
-            values: dict[str, Any] = {
-                field: _hdf5.read_array(self._file, name, limit) for field, name in names.items()
-            }
-            return replace(self._header, **values)
+            values: dict[str, Any] = {field: self._whole(name) for field, name in self._varying().items()}
+            samples = _hdf5.read_array(self._file, "samples", _limits.MAX_LOADED_VALUES)
+            return replace(self._header, samples=samples[None] if samples.ndim == 3 else samples, **values)
 
     def _varying(self) -> dict[str, str]:
-        return {field: name for field, name in _VARYING.items() if name in self._file}
+        return {field: name for field, name in _VARYING.items() if _hdf5.has_values(self._file, name)}
+
+    def _whole(self, name: str) -> np.ndarray:
+        if name in self._file:
+            values = _hdf5.read_array(self._file, name, _limits.MAX_LOADED_VALUES)
+        else:
+            values = np.asarray(_hdf5.attribute(self._file, name))
+        if name == _TRUTH:
+            return values
+        values = for_each(values, self.frame_count, self._header.shape)
+        return values[0] if not self.is_sequence and values.shape[:1] == (1,) else values
 
     def _frame_of(self, name: str, index: int) -> Any:
-        dataset = _hdf5.find_dataset(self._file, name)
-        if name == _TRUTH and dataset.ndim == 2:
+        values = _hdf5.find_dataset(self._file, name) if name in self._file else self._whole(name)
+        if name == _TRUTH and values.ndim == 2:
             return _hdf5.read_array(self._file, name)
-        if dataset.shape[:1] != (self.frame_count,):
-            raise InputError(f"{name} has shape {dataset.shape}, but there are {self.frame_count} frames")
-        _limits.check_size(name, dataset.shape[1:])
-        return dataset[index]
+        if name != _TRUTH and values.shape not in (
+            (self.frame_count,),
+            (self.frame_count, *self._header.shape),
+        ):
+            values = self._whole(name)
+        if values.shape[:1] != (self.frame_count,):
+            raise InputError(f"{name} has shape {values.shape}, but there are {self.frame_count} frames")
+        _limits.check_size(name, values.shape[1:])
+        return values[index]
 
     def _read_header(self) -> Capture:
         file = self._file
         upsample = _hdf5.number_attribute(file, "upsample", 1)
         return Capture(
-            np.broadcast_to(np.zeros((), self._samples.dtype), self._samples.shape[-4:]),
+            np.broadcast_to(np.zeros((), self._samples.dtype), self._frame_shape),
             self.sensor,
-            amplitude=_per_frequency(file, "amplitude"),
+            amplitude=_per_frequency(file, "amplitude", self._frame_shape),
             camera=_hdf5.read_camera(file),
-            depth_range_m=_hdf5.attribute(file, "depth_range_m"),
+            depth_range_m=_hdf5.read_optional(file, "depth_range_m"),
             saturation_level=_hdf5.number_attribute(file, "saturation_level"),
             noise=_hdf5.read_noise(file),
             upsample=int(upsample) if float(upsample).is_integer() else upsample,
@@ -240,25 +216,55 @@ def _waveform_table(waveforms: tuple[Waveform, ...]) -> np.ndarray | None:
     return np.array([g.table(size) for g in waveforms])
 
 
-def _per_frequency(file: h5py.File, name: str) -> np.ndarray | None:
-    """(F,) or (F, H, W). MATLAB has no lists, and writes a matrix of one row or column."""
+def _open(path: Path) -> h5py.File:
+    try:
+        return _hdf5.open_format(path, "capture", _VERSION)
+    except InputError:
+        if not path.is_file() or not h5py.is_hdf5(path) or _hdf5.stored_kind(path):
+            raise
+    from tofrecon.io._foreign.advice.commands import advice
+
+    raise InputError(f"{path}: this is no tofrecon capture. {advice([path])}")
+
+
+def _per_frequency(file: h5py.File, name: str, frame_shape: tuple[int, ...]) -> np.ndarray | None:
     values = _hdf5.read_optional(file, name)
-    return values.ravel() if values is not None and values.ndim < 3 and values.squeeze().ndim < 2 else values
+    return None if values is None else for_each(values, frame_shape[0], frame_shape[2:])
 
 
-def _read_sensor(file: h5py.File, sample_shape: tuple[int, ...], frequencies_hz: ArrayLike | None) -> Sensor:
-    if len(sample_shape) not in (4, 5) or 0 in sample_shape or sample_shape[-3] > _MOST_STEPS:
+def _read_sensor(file: h5py.File, stored_shape: tuple[int, ...], frequencies_hz: ArrayLike | None) -> Sensor:
+    if frequencies_hz is None:
+        stored = _hdf5.read_optional(file, "frequencies_hz")
+        frequencies_hz = (_hdf5.read_array(file, "frequencies_hz") if stored is None else stored).squeeze()
+    count = int(np.size(frequencies_hz))
+    shape = (1, *stored_shape) if len(stored_shape) == 3 and count == 1 else stored_shape
+    if len(shape) not in (4, 5) or 0 in shape or shape[-3] > _MOST_STEPS:
         raise InputError(
-            f"samples has shape {sample_shape}, but must be ([frame,] frequency, step, row, column) and not "
+            f"samples has shape {shape}, but must be ([frame,] frequency, step, row, column) and not "
             "empty; `tofrecon import --axes` converts other layouts"
         )
     steps = _hdf5.read_optional(file, "phase_steps_rad")
     table = _hdf5.read_optional(file, "waveform")
+    if steps is None and shape[-4] == count:
+        _refuse_steps_last(stored_shape)
     sensor = Sensor(
-        _hdf5.read_array(file, "frequencies_hz").squeeze() if frequencies_hz is None else frequencies_hz,
-        sample_shape[-3] if steps is None else steps.squeeze(),
-        None if table is None else [Sampled(row) for row in np.atleast_2d(table)],
-        _per_frequency(file, "phase_offset_rad"),
+        frequencies_hz,
+        shape[-3] if steps is None else steps.squeeze(),
+        None if table is None else as_waveforms(table, count),
+        _per_frequency(file, "phase_offset_rad", (count, *shape[-3:])),
     )
-    check_sample_shape(sample_shape, sensor)
+    check_sample_shape(shape, sensor)
     return sensor
+
+
+def _refuse_steps_last(shape: tuple[int, ...]) -> None:
+    """Dozens of steps of an image a few pixels wide are far less likely than an image with its steps last."""
+    steps, height, width = shape[-3:]
+    if 3 <= width <= _MOST_USUAL_STEPS and (
+        min(steps, height) >= 2 * width or min(steps, height) > _MOST_USUAL_STEPS
+    ):
+        raise InputError(
+            f"samples has shape {shape}, which would be {steps} phase steps of {width}×{height} pixels. If "
+            f"the steps come last, convert it with `tofrecon import --axes {'tfhwn'[-len(shape) :]}`; if "
+            "not, store its phase_steps_rad"
+        )

@@ -1,17 +1,17 @@
 """Describing a file to a person."""
 
-import math
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
-from tofrecon.io import SensorProfile, _hdf5, built_in_profiles, check_capture, open_recording
+from tofrecon.io import SensorProfile, _hdf5, check_capture, open_recording
 from tofrecon.io._files import PathLike
-from tofrecon.io._foreign._advice import advice, printable, recognised_sensor
-from tofrecon.io._foreign.readers.sources import find_files, is_dump, open_container
+from tofrecon.io._foreign.advice.commands import advice, dump_advice
+from tofrecon.io._foreign.readers.sources import find_files, is_dump, open_container, recognised_sensor
 from tofrecon.io._foreign.settings.frequencies import Frequencies
+from tofrecon.io._text import printable
 from tofrecon.io.calibrations import read_calibration
 from tofrecon.io.captures import CaptureFile, Recording
 from tofrecon.io.results import read_result
@@ -49,7 +49,7 @@ def describe(
         return _table(f"{paths[0]}: tofrecon calibration", _calibration_rows(paths[0]))
     if kind is None and sensor is None and frequencies is None:
         return _foreign(Path(path), paths)
-    with open_recording(paths, sensor=sensor, frequencies=frequencies) as recording:
+    with open_recording(path, sensor=sensor, frequencies=frequencies) as recording:
         first = recording.frame(0)
         if check:
             check_capture(first)
@@ -155,26 +155,13 @@ def _sensor_rows(sensor: Sensor) -> Rows:
 def _foreign(source: Path, paths: list[Path]) -> str:
     many = f"{len(paths)} files, from {paths[0].name} to {paths[-1].name}; the first is a " * (len(paths) > 1)
     if is_dump(paths[0]):
-        return f"{source}: {many}{_dump(source, paths[0].stat().st_size)}"
+        what = f"file of {paths[0].stat().st_size:,} bytes in no known format. If it is a headerless dump"
+        return f"{printable(source)}: {many}{what}, try:\n{dump_advice(paths, source)}"
     with closing(open_container(paths[0], SensorProfile())) as file:
-        is_espros = recognised_sensor(file.entries, file.attributes)
-        title = f"{source}: {many}{'Espros DCS recording' if is_espros else file.kind}, no tofrecon capture"
-        attributes = ((f"attribute {name}", _value(value)) for name, value in file.attributes.items())
-        return f"{_table(title, attributes)}\n{advice(source, file.entries, file.attributes)}"
-
-
-def _dump(source: Path, size: int) -> str:
-    lines = [f"file of {size:,} bytes in no known format. If it is a headerless dump, try:"]
-    options = [
-        f"--sensor {name}" + " --frequencies F" * (profile.frequencies_hz is None)
-        for name, profile in built_in_profiles().items()
-        if profile.shape
-        and size
-        and size % (math.prod(profile.shape) * np.dtype(profile.dtype).itemsize) == 0
-    ]
-    for option in [*options, "--shape STEPS ROWS COLUMNS --dtype uint16 --frequencies F"]:
-        lines.append(f"  tofrecon import {printable(source)} -o capture.h5 {option}")
-    return "\n".join(lines)
+        kind = "Espros DCS recording" if recognised_sensor(file) else file.kind
+        rows = ((f"attribute {name}", _value(value)) for name, value in file.attributes.items())
+        table = _table(f"{source}: {many}{kind}, no tofrecon capture", rows)
+    return f"{table}\n{advice(paths, source)}"
 
 
 def _unambiguous_range(sensor: Sensor) -> str:

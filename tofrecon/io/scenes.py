@@ -1,11 +1,12 @@
 """Scenes to simulate: Middlebury folders and plain depth files."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from tofrecon.errors import InputError
+from tofrecon.errors import DataWarning, InputError
 from tofrecon.io import _middlebury
 from tofrecon.io._files import PathLike
 from tofrecon.io._scene_images import SUFFIXES, read_map
@@ -16,6 +17,10 @@ __all__ = ["read_scene"]
 
 # A median distance outside these limits means a wrong unit far more often than such a scene.
 _PLAUSIBLE_M = (0.05, 100.0)
+# The largest values of 16-bit integers, of half floats, and of wider integers.
+_CODES = (2**15 - 1, 2**16 - 1, 65504, 2**24 - 1, 2**31 - 1, 2**32 - 1)
+# No ToF camera sees this far, and renderers put their far clipping plane here or beyond.
+_OUT_OF_REACH_M = 50.0
 
 
 def read_scene(
@@ -69,7 +74,8 @@ def _read_depth_file(
         raise InputError(f"the unit must be a positive number of metres, not {unit_m}")
     stored = read_map(path)
     unit = unit_m or (1.0 if stored.dtype.kind == "f" else 1e-3)
-    scene = Scene(stored.astype(float) * unit, camera=camera)
+    scene = Scene(np.where(_is_code(stored), np.nan, stored.astype(float) * unit), camera=camera)
+    scene = _without_backdrop(scene, path)
     if unit_m is None and needs_scale:
         median = np.nanmedian(scene.distance_m)
         if stored.dtype.itemsize == 1 or not _PLAUSIBLE_M[0] <= median <= _PLAUSIBLE_M[1]:
@@ -78,3 +84,31 @@ def _read_depth_file(
                 f"{'metres' if unit == 1 else 'millimetres'}; give --unit in metres, or --stretch NEAR FAR"
             )
     return replace(scene, distance_m=camera.z_to_radial(scene.distance_m)) if z and camera else scene
+
+
+def _is_code(stored: np.ndarray) -> np.ndarray:
+    """Where the largest value stands for "no surface", as it does if it is the end of a number type."""
+    values = stored.astype(float)
+    top = values[np.isfinite(values)].max(initial=0)
+    return (values == top) & (top in _CODES)
+
+
+def _without_backdrop(scene: Scene, path: Path) -> Scene:
+    """A renderer's far plane: out of reach, and either far behind all else or at one and the same value."""
+    distance = scene.distance_m
+    is_far, is_near = distance >= _OUT_OF_REACH_M, distance < _OUT_OF_REACH_M
+    if not is_far.any() or not is_near.any():
+        return scene
+    nearest, farthest = distance[is_far].min(), distance[is_far].max()
+    if nearest < 4 * distance[is_near].max():
+        is_far = distance == farthest
+        rest = distance[distance < farthest]
+        if is_far.mean() < 0.01 or np.median(rest) > min(farthest / 10, _OUT_OF_REACH_M / 2):
+            return scene
+    warnings.warn(
+        f"{path}: {is_far.mean():.1%} of the pixels lie at {distance[is_far].min():g} m or more, far behind "
+        "the rest, and are taken to show no surface",
+        DataWarning,
+        stacklevel=4,
+    )
+    return replace(scene, distance_m=np.where(is_far, np.nan, distance))

@@ -8,10 +8,14 @@ from tofrecon.errors import InputError
 from tofrecon.model._checks import depth_interval, finite_array, real_array, require_shape
 from tofrecon.model.camera import Camera
 
+# Beyond any scene, even one that is measured in micrometres.
+_NO_SURFACE = 1e8
+
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """An image of radial distances. Values that are not positive and finite are holes, and become NaN.
+    """An image of radial distances. Values that are not positive, or are renderers' codes for "no surface"
+    such as 1e10 and infinity, are holes, and become NaN.
 
     Attributes:
         albedo: relative reflectance, an image of the same shape; uniform when absent.
@@ -28,7 +32,7 @@ class Scene:
         distance = real_array("the scene", self.distance_m).astype(float)
         if distance.ndim != 2:
             raise InputError(f"the scene has shape {distance.shape}, but must be one image, (row, column)")
-        distance[~(np.isfinite(distance) & (distance > 0))] = np.nan
+        distance[~((distance > 0) & (distance < _NO_SURFACE))] = np.nan
         if np.isnan(distance).all():
             raise InputError("the scene has only holes; it needs at least one positive, finite distance")
         object.__setattr__(self, "distance_m", distance)

@@ -1,6 +1,7 @@
 """Frames on a Dask cluster. Each task carries its samples, so a worker needs no file and can be lost."""
 
 import logging
+import threading
 import time
 import warnings
 from collections.abc import Iterator, Mapping
@@ -10,7 +11,7 @@ from typing import Any
 
 from tofrecon._compute.threads import thread_count
 from tofrecon._version import __version__
-from tofrecon.errors import InputError
+from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture
 from tofrecon.recording._pool import Pool
 from tofrecon.recording._task import Outcome, attempt
@@ -71,8 +72,9 @@ class _Remote:
         self._client, self._settings = client, dict(settings)
         self._executor = client.get_executor(pure=False)
         self._threads, self._recount_at = -1, 0.0
+        self._told: set[str] = set()
 
-    def submit(self, frame: Capture) -> Future[Outcome]:
+    def submit(self, frame: Capture) -> Future[Any]:
         with self._explained():
             return self._executor.submit(reconstruct_frame, frame, self._settings, __version__)
 
@@ -86,9 +88,14 @@ class _Remote:
             self._threads, self._recount_at = threads, time.monotonic() + _RECOUNT_S
         return 2 * max(self._threads, 1)
 
-    def collect(self, future: Future[Outcome]) -> Outcome:
+    def collect(self, future: Future[Any]) -> Outcome:
         with self._explained():
-            return future.result()
+            outcome, problems = future.result()
+        for problem in problems:
+            if problem not in self._told:
+                self._told.add(problem)
+                warnings.warn(problem, DataWarning, stacklevel=1)
+        return outcome
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -110,10 +117,50 @@ class _Remote:
             ) from error
 
 
-def reconstruct_frame(frame: Capture, settings: Mapping[str, Any], version: str) -> Outcome:
-    """What a worker runs. Dask shows the task under this name."""
+def reconstruct_frame(frame: Capture, settings: Mapping[str, Any], version: str) -> tuple[Outcome, list[str]]:
+    """What a worker runs, with the texts of its data warnings. Dask shows the task under this name."""
     if version != __version__:
         raise InputError(
             f"a worker has tofrecon {__version__}, but this is {version}; install the same on all"
         )
-    return attempt(frame, settings)
+    with _WARNINGS.collected() as problems:
+        return attempt(frame, settings), problems
+
+
+class _DataWarnings:
+    """Collects each thread's own. Python's handling of warnings is one for all of a worker's threads."""
+
+    def __init__(self) -> None:
+        self._lock, self._diversion = threading.Lock(), ExitStack()
+        self._lists: dict[int, list[str]] = {}
+
+    @contextmanager
+    def collected(self) -> Iterator[list[str]]:
+        problems: list[str] = []
+        with self._lock:
+            if not self._lists:
+                self._divert()
+            self._lists[threading.get_ident()] = problems
+        try:
+            yield problems
+        finally:
+            with self._lock:
+                del self._lists[threading.get_ident()]
+                if not self._lists:
+                    self._diversion.close()
+
+    def _divert(self) -> None:
+        self._diversion.enter_context(warnings.catch_warnings(action="always", category=DataWarning))
+        show = warnings.showwarning
+
+        def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            problems = self._lists.get(threading.get_ident())
+            if problems is not None and issubclass(category, DataWarning):
+                problems.append(str(message))
+            else:
+                show(message, category, *place, **more)
+
+        warnings.showwarning = keep
+
+
+_WARNINGS = _DataWarnings()

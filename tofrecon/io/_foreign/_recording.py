@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.io._foreign import _stored_settings
-from tofrecon.io._foreign._advice import recognised_sensor
 from tofrecon.io._foreign.decoding.decoder import Decoder
-from tofrecon.io._foreign.layout.stacks import choose, stack_up
-from tofrecon.io._foreign.readers.sources import Files, refusal
+from tofrecon.io._foreign.layout.stacks import Chosen, Joined, Misfit, Stack, Wanted, choose, gather, stack_up
+from tofrecon.io._foreign.layout.window import Window
+from tofrecon.io._foreign.metadata.frequencies import frequencies_hz
+from tofrecon.io._foreign.metadata.header import stored_number, stored_truth, with_stored_settings
+from tofrecon.io._foreign.metadata.lookup import Stored
+from tofrecon.io._foreign.metadata.per_frame import per_frame_values
+from tofrecon.io._foreign.metadata.steps import are_taps, phase_steps, split_steps
+from tofrecon.io._foreign.plausibility.stored_values import contradictions
+from tofrecon.io._foreign.readers.sources import Files, UnknownContents, recognised_sensor
+from tofrecon.io._foreign.settings.options import COMPONENTS
 from tofrecon.io._foreign.settings.profile import SensorProfile, overridden, stated_camera
 from tofrecon.io._foreign.settings.profile_files import read_profile
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
-from tofrecon.io.captures import Recording
+from tofrecon.io._recording import Recording
 from tofrecon.model import Capture, Sensor
 
 _ESPROS_RESULTS = ("Distance", "Amplitude", "Grayscale", "Point Cloud")
@@ -68,68 +74,110 @@ class ForeignRecording(Recording):
     def _samples(self, index: int) -> np.ndarray:
         which = int(np.searchsorted(self._ends, index, side="right"))
         stack = self._stacks[which]
-        stored = stack.frame(index - int(self._ends[which]) + stack.layout.frame_count)
+        stored = self._window.cut(stack.frame(index - int(self._ends[which]) + stack.layout.frame_count))
         if not self._is_checked:
             self._is_checked = True
-            for problem in self._decoder.contradictions(stored):
+            for problem in contradictions(self._decoder, stored):
                 warnings.warn(f"{self.path}: {problem}", DataWarning, stacklevel=3)
         return self._decoder.decode(stored)
 
     def _completed(self, profile: SensorProfile | None) -> SensorProfile:
         """The profile on top of the built-in one of the sensor that the file names, if it does."""
         file = self._files[self.path]
-        if sensor := recognised_sensor(file.entries, file.attributes):
+        if sensor := recognised_sensor(file):
             return overridden(read_profile(sensor), profile or SensorProfile())
         if (recorded := str(file.attributes.get("image_type"))) in _ESPROS_RESULTS:
             raise InputError(
                 f"{self.path}: the camera recorded {recorded} images, not raw samples; record DCS"
             )
         if profile is None:
-            raise refusal(file, "this is no tofrecon capture")
+            raise UnknownContents(f"{self.path}: this is no tofrecon capture")
         return profile
 
     def _open(self, profile: SensorProfile) -> None:
-        files = self._files
-        chosen = choose(files, profile)
-        stored_type = np.result_type(*{member.dtype for member in chosen})
+        arrays = choose(self._files, profile)
+        stored = Stored(self._files, {own[0].path: [array.names[0] for array in own] for own in arrays})
+        stored_type = np.result_type(*{array.dtype for own in arrays for array in own})
         if stored_type.kind == "c":
             if profile.components not in (None, "iq"):
                 raise InputError(
                     f"{self.path} holds complex numbers, which are I + iQ; leave --components out"
                 )
             profile, stored_type = replace(profile, components="iq"), np.zeros((), stored_type).real.dtype
-        self._decoder = decoder = Decoder(profile, stored_type)
-        frequencies, steps = _stored_settings.frequencies_hz(files, profile), self._steps_rad(profile)
-        size = 2 if not decoder.has_steps else None if steps is None else steps.size
-        self._stacks = stack_up(files, chosen, profile, len(frequencies), size)
-        counts = [stack.layout.frame_count for stack in self._stacks]
-        self._ends = np.cumsum(counts)
-        # The frames in each file; where files make up frames together, only their total.
-        self.frame_counts = counts
-        self._is_sequence = self.frame_count > 1 or "t" in (profile.axes or "")
-        _, size, height, width = self._stacks[0].layout.frame_shape
-        sensor = Sensor(frequencies, (size if decoder.has_steps else 4) if steps is None else steps)
-        self.sensor = (
-            replace(sensor, phase_steps_rad=-sensor.phase_steps_rad) if profile.negate_steps else sensor
+        frequencies = frequencies_hz(stored, profile)
+        members = gather(arrays, len(frequencies))
+        steps = self._lay_out(
+            members, profile, len(frequencies), phase_steps(stored, profile, len(frequencies))
         )
-        shape = (len(frequencies), len(sensor.phase_steps_rad), height, width)
-        self._header = Capture(
-            np.broadcast_to(np.zeros((), decoder.dtype), shape),
-            self.sensor,
-            camera=stated_camera(profile, _stored_settings.stored_camera(files)),
-            depth_range_m=profile.depth_range_m,
-            saturation_level=decoder.saturation_level,
-        )
-        self._per_frame = _stored_settings.per_frame_values(files, profile, counts)
+        layout = self._stacks[0].layout
+        self._window = Window.stated(profile, layout.frame_shape[2:])
+        level = stored_number(stored, "saturation_level")
+        self._decoder = decoder = Decoder(profile, stored_type, steps if len(steps) > 1 else (), level)
 
-    def _steps_rad(self, profile: SensorProfile) -> np.ndarray | None:
-        if not self._decoder.has_steps:
-            if profile.steps_deg:
-                raise InputError(
-                    f"{profile.components} data have no phase steps; leave the steps out, and give "
-                    "--negate-steps if the sign is the other one"
+        sensor = Sensor(
+            frequencies, 4 if not decoder.keeps_steps else steps[0] if steps else layout.frame_shape[1]
+        )
+        if profile.negate_steps:
+            sensor = replace(sensor, phase_steps_rad=-sensor.phase_steps_rad)
+        shape = (len(frequencies), len(sensor.phase_steps_rad), *self._window.shape)
+        zeros = np.broadcast_to(np.zeros((), decoder.dtype), shape)
+        header = with_stored_settings(
+            Capture(zeros, sensor, saturation_level=decoder.saturation_level),
+            stored,
+            self._window,
+            is_transposed=layout.is_transposed,
+            keeps_steps=decoder.keeps_steps,
+        )
+        self._header = replace(
+            header,
+            camera=stated_camera(profile, header.camera),
+            depth_range_m=profile.depth_range_m or header.depth_range_m,
+        )
+        self.sensor = header.sensor
+        per_frame = per_frame_values(stored, profile, self.frame_counts)
+        self._per_frame = {field: self._window.cut(values) for field, values in per_frame.items()}
+        if (truth := stored_truth(stored, header, self._window, self.frame_count)) is not None:
+            self._per_frame["ground_truth_m"] = truth
+
+    def _lay_out(
+        self, members: list[Chosen], profile: SensorProfile, frequencies: int, steps: list[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Find the frames. Returns the steps, for each frequency if the arrays show that they differ."""
+        first, letters = members[0], COMPONENTS[profile.components or "steps"]
+        if isinstance(first, Joined) and not steps and not letters:
+            steps = [2 * np.pi * np.arange(count) / count for count in first.step_counts]
+
+        def stacks(steps: list[np.ndarray]) -> list[Stack]:
+            counts = (len(letters),) if letters else tuple(map(len, steps))
+            wanted = Wanted(frequencies, counts, has_steps=not letters)
+            if any(isinstance(member, Joined) and member.step_counts != counts for member in members):
+                raise Misfit(
+                    f"{self.path}: the arrays differ in their numbers of steps, so they do not fit {wanted}"
                 )
-            return None
-        if profile.steps_deg:
-            return np.radians(profile.steps_deg)
-        return _stored_settings.stored_array(self._files, "phase_steps_rad")
+            return stack_up(self._files, members, profile, wanted)
+
+        try:
+            self._stacks = stacks(steps)
+        except Misfit as misfit:
+            if not (steps := split_steps(steps, frequencies)):
+                raise
+            try:
+                self._stacks = stacks(steps)
+            except Misfit:
+                raise misfit from None
+        # The frames in each file; where files make up frames together, only their total.
+        self.frame_counts = [stack.layout.frame_count for stack in self._stacks]
+        self._ends = np.cumsum(self.frame_counts)
+        self._is_sequence = self.frame_count > 1 or "t" in (profile.axes or "")
+        if (
+            are_taps(first.names)
+            and "t" in self._stacks[0].layout.groups[1]
+            and "t" not in (profile.axes or "")
+        ):
+            warnings.warn(
+                f"{self.path}: {' and '.join(first.names)} are read as frames. If they are taps, state "
+                "the steps of both, as in --steps 0 90 180 270 180 270 0 90",
+                DataWarning,
+                stacklevel=2,
+            )
+        return steps

@@ -1,5 +1,6 @@
 """Opening raw data of any kind, and converting them to a capture file."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -11,22 +12,29 @@ import numpy as np
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._files import PathLike, check_hdf5_output
 from tofrecon.io._foreign._recording import ForeignRecording
-from tofrecon.io._foreign._stored_settings import one_a_frame
+from tofrecon.io._foreign.advice.commands import advice
+from tofrecon.io._foreign.advice.hints import hint
+from tofrecon.io._foreign.layout.stacks import Misfit
+from tofrecon.io._foreign.metadata.per_frame import one_a_frame
 from tofrecon.io._foreign.plausibility.check import check_capture
-from tofrecon.io._foreign.readers.sources import find_files
+from tofrecon.io._foreign.readers.sources import UnknownContents, find_files
 from tofrecon.io._foreign.settings.frequencies import Frequencies, parse_frequencies
 from tofrecon.io._foreign.settings.options import KEYS
-from tofrecon.io._foreign.settings.profile import SensorProfile, stated, stated_camera
+from tofrecon.io._foreign.settings.profile import SensorProfile, stated, stated_camera, stated_steps
 from tofrecon.io._foreign.settings.profile_files import read_profile
 from tofrecon.io._hdf5 import stored_kind
 from tofrecon.io.captures import CaptureFile, Recording, write_capture, write_frames
+from tofrecon.io.lenses import read_lens
 from tofrecon.model import Capture
 from tofrecon.model.capture import PER_FRAME_FIELDS
 
 Source = PathLike | Sequence[PathLike]
 
 # The settings that say how values are stored. With one of them, even a capture is read as a foreign file.
-_STORAGE = {"datasets", "axes", "components", "encoding", "saturation_codes", "invalid_codes"}
+_STORAGE = {
+    *("datasets", "axes", "images", "rows", "columns", "flip_rows", "flip_columns", "components"),
+    *("swap_bytes", "shift", "error_bit", "encoding", "saturation_codes", "invalid_codes"),
+}
 
 
 def open_recording(
@@ -49,14 +57,9 @@ def open_recording(
         profile = None
     if frequencies is not None:
         profile = replace(profile or SensorProfile(), frequencies_hz=frequencies)
-    if kind is None:
-        return ForeignRecording(paths, profile)
-    if kind == "capture" and (len(paths) > 1 or (profile and stated(profile).keys() & _STORAGE)):
-        _warn(
-            f"{paths[0]} is read as raw data, without any waveform, offsets, amplitude, depth range, "
-            "saturation level or ground truth that it stores"
-        )
-        return ForeignRecording(paths, profile or SensorProfile())
+    is_stored_otherwise = profile and (stated(profile).keys() & _STORAGE or len(stated_steps(profile)) > 1)
+    if kind is None or (kind == "capture" and (len(paths) > 1 or is_stored_otherwise)):
+        return _open_foreign(source, paths, (profile or SensorProfile()) if kind else profile)
     return _CorrectedCapture(paths[0], profile) if profile else CaptureFile(paths[0])
 
 
@@ -66,16 +69,20 @@ def import_capture(
     *,
     sensor: PathLike | SensorProfile | None = None,
     frequencies: Frequencies | None = None,
+    lens: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> None:
     """Convert raw data to a capture file, one frame at a time. See `open_recording` for the arguments.
 
-    The first frame goes through `check_capture`.
+    The first frame goes through `check_capture`. `lens` is a file for `read_lens`, whose camera replaces any
+    other.
     """
     paths = find_files(source)
-    check_hdf5_output(output, [*paths, None if isinstance(sensor, SensorProfile) else sensor])
-    with open_recording(paths, sensor=sensor or SensorProfile(), frequencies=frequencies) as recording:
+    check_hdf5_output(output, [*paths, None if isinstance(sensor, SensorProfile) else sensor, lens])
+    with open_recording(source, sensor=sensor or SensorProfile(), frequencies=frequencies) as recording:
         first = recording.frame(0)
+        if lens is not None:
+            first = replace(first, camera=read_lens(lens, first.shape))
         check_capture(first)
 
         def frames() -> Iterator[Capture]:
@@ -88,6 +95,16 @@ def import_capture(
             write_frames(frames(), output)
         else:
             write_capture(first, output)
+
+
+def _open_foreign(source: Source, paths: list[Path], profile: SensorProfile | None) -> ForeignRecording:
+    try:
+        return ForeignRecording(paths, profile)
+    except UnknownContents as error:
+        given = [source] if isinstance(source, str | os.PathLike) else source
+        raise InputError(f"{error}. {advice(paths, Path(given[0]) if len(given) == 1 else None)}") from None
+    except Misfit as error:
+        raise InputError(f"{error}{hint(error, paths, profile or SensorProfile())}") from None
 
 
 class _CorrectedCapture(CaptureFile):
@@ -111,7 +128,7 @@ class _CorrectedCapture(CaptureFile):
         return replace(super().read(), **values)
 
     def _correct(self, profile: SensorProfile) -> None:
-        steps = np.radians(profile.steps_deg) if profile.steps_deg else self.sensor.phase_steps_rad
+        (steps,) = stated_steps(profile) or [self.sensor.phase_steps_rad]
         self.sensor = replace(self.sensor, phase_steps_rad=-steps if profile.negate_steps else steps)
         values = stated(profile)
         self._header = replace(

@@ -2,23 +2,28 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from tofrecon.io._foreign.settings.options import MAX_STEPS
 
-_USUAL_STEPS = 4
+USUAL_STEPS = 4
 # More images than this in a row are taken for several frames, unless the steps are stated.
 _MOST_UNSTATED_STEPS = 9
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`groups` holds the letters of each stored axis, slowest first, and `sizes` the size of each letter."""
+    """`groups` holds the letters of each stored axis, slowest first, and `sizes` the size of each letter.
+
+    The letter m counts taps, whose steps follow each other. `picks`, (F, N), numbers the images of a stored
+    frame that are kept.
+    """
 
     groups: tuple[str, ...]
     sizes: dict[str, int]
+    picks: np.ndarray | None = field(default=None, compare=False)
 
     @property
     def frame_count(self) -> int:
@@ -26,7 +31,12 @@ class Layout:
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
-        return tuple(self.sizes.get(letter, 1) for letter in "fnhw")
+        frequencies, taps, steps, *image = (self.sizes.get(letter, 1) for letter in "fmnhw")
+        return (*((frequencies, taps * steps) if self.picks is None else self.picks.shape), *image)
+
+    @property
+    def is_transposed(self) -> bool:
+        return self.groups.index("w") < self.groups.index("h")
 
     def selections(self, frame: int) -> list[tuple[slice, ...]]:
         """The parts of the stored array that make up a frame. They join along their last sliced axis."""
@@ -43,8 +53,11 @@ class Layout:
         values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
         letters = "".join(self.groups).replace("t", "")
         values = values.reshape([self.sizes[letter] for letter in letters])
-        order = [letters.index(letter) for letter in "fnhw" if letter in letters]
-        return values.transpose(order).reshape(self.frame_shape)
+        order = [letters.index(letter) for letter in "fmnhw" if letter in letters]
+        values = values.transpose(order)
+        if self.picks is None:
+            return values.reshape(self.frame_shape)
+        return values.reshape(-1, *self.frame_shape[2:])[self.picks]
 
 
 def fit_layout(
@@ -68,6 +81,24 @@ def fit_layout(
     return None
 
 
+def fit_taps(
+    shape: tuple[int, ...], axes: str, frequencies: int, steps: int, counting_axes: int
+) -> Layout | None:
+    """As `fit_layout`, with the steps shared between two datasets, two files, or an axis of length 2."""
+    for axis in [1, 0, *range(2, len(shape))] if steps >= USUAL_STEPS and steps % 2 == 0 else []:
+        if shape[axis] == 2:
+            rest = (*shape[:axis], 1, *shape[axis + 1 :])
+            layout = fit_layout(rest, axes, frequencies, steps // 2, counting_axes)
+            if (
+                layout
+                and all(layout.sizes[letter] == 1 for letter in layout.groups[axis])
+                and "t" not in layout.groups[axis]
+            ):
+                groups = (*layout.groups[:axis], layout.groups[axis] + "m", *layout.groups[axis + 1 :])
+                return Layout(groups, layout.sizes | {"m": 2})
+    return None
+
+
 def _is_far_fetched(groups: tuple[str, ...], own: tuple[str, ...], axes: str, frequencies: int) -> bool:
     """Whether a wrong shape or a forgotten frequency would explain the array better than this sharing."""
     with_frames = next((group for group in groups if "t" in group), "")
@@ -82,7 +113,7 @@ def _is_far_fetched(groups: tuple[str, ...], own: tuple[str, ...], axes: str, fr
 
 def _is_likely_step_count(sizes: dict[str, int], *, has_own_axis: bool) -> bool:
     most = min(MAX_STEPS if has_own_axis else _MOST_UNSTATED_STEPS, sizes["h"], sizes["w"])
-    return 3 <= sizes["n"] <= max(most, _USUAL_STEPS)
+    return 3 <= sizes["n"] <= max(most, USUAL_STEPS)
 
 
 def _groupings(letters: str, shape: tuple[int, ...]) -> Iterator[tuple[str, ...]]:
@@ -104,7 +135,7 @@ def _sizes(
 ) -> dict[str, int] | None:
     sizes: dict[str, int] = {}
     for group, size in zip(groups, shape, strict=True):
-        known = {"f": frequencies, "n": steps or (_USUAL_STEPS if "t" in group else 0)}
+        known = {"f": frequencies, "n": steps or (USUAL_STEPS if "t" in group else 0)}
         known = {letter: known[letter] for letter in group if known.get(letter)}
         rest, left_over = divmod(size, math.prod(known.values()))
         if left_over or (len(known) == len(group) and rest != 1):

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io._foreign._advice import Entry, likely_axes
-from tofrecon.io._foreign.layout.axes import Layout, fit_layout
+from tofrecon.io._foreign.layout.axes import Layout, fit_layout, fit_taps
+from tofrecon.io._foreign.layout.picking import fit_picked
 from tofrecon.io._foreign.readers.container import Index
 from tofrecon.io._foreign.readers.sources import Files, choose_arrays
 from tofrecon.io._foreign.settings.profile import SensorProfile
@@ -15,6 +15,35 @@ from tofrecon.io._limits import check_frame_count, check_size
 
 # Up to this many things along the first of four axes may as well be frequencies as frames.
 _MOST_FREQUENCIES = 4
+_STEP_COUNTS = range(3, 17)
+
+
+class Misfit(InputError):
+    """The arrays, of this `shape`, do not fit what is stated. Other options might."""
+
+    shape: tuple[int, ...] = ()
+    frequencies = 1
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a frame must hold: for each frequency, this many steps or components, if that is known.
+
+    `counts` has one number for all frequencies, or one for each.
+    """
+
+    frequencies: int
+    counts: tuple[int, ...]
+    has_steps: bool
+
+    @property
+    def is_ragged(self) -> bool:
+        return len(set(self.counts)) > 1
+
+    def __str__(self) -> str:
+        counts = " and ".join(map(str, self.counts if self.is_ragged else self.counts[:1])) or "3 or more"
+        things = "phase steps" if self.has_steps else "component" + "s" * (self.counts != (1,))
+        return f"{self.frequencies} frequenc{'y' if self.frequencies == 1 else 'ies'} with {counts} {things}"
 
 
 @dataclass(frozen=True)
@@ -25,6 +54,15 @@ class Chosen:
     names: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
+
+
+@dataclass(frozen=True)
+class Joined(Chosen):
+    """One array for each frequency, with unequal numbers of steps, end to end along that `axis`."""
+
+    parts: tuple[tuple[Path, str], ...]
+    axis: int
+    step_counts: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -43,73 +81,126 @@ class Stack:
         of_files, of_names = (*index, slice(None), slice(None))[:2]
         values = np.array(
             [
-                [self.files.read(member.path, name, index[2:]) for name in member.names[of_names]]
+                [self._array(member, name, index[2:]) for name in member.names[of_names]]
                 for member in self.members[of_files]
             ]
         )
         return np.stack([values.real, values.imag], -1) if self.members[0].dtype.kind == "c" else values
 
+    def _array(self, member: Chosen, name: str, index: Index) -> np.ndarray:
+        if isinstance(member, Joined):
+            return np.concatenate([self.files.read(*part, index) for part in member.parts], member.axis)
+        return self.files.read(member.path, name, index)
 
-def choose(files: Files, profile: SensorProfile) -> list[Chosen]:
+
+def choose(files: Files, profile: SensorProfile) -> list[list[Chosen]]:
+    """Each file's arrays, one by one."""
     chosen = []
     for path in files.paths:
         names = choose_arrays(files[path], profile.datasets)
-        entries: list[Entry] = [files[path].entries[name] for name in names]
-        for name, entry in zip(names, entries, strict=True):
-            if entry.shape != entries[0].shape:
-                raise InputError(
-                    f"{path}: {names[0]} has shape {entries[0].shape}, but {name} has {entry.shape}; "
-                    "choose datasets of one shape"
-                )
-        dtype = np.result_type(*{entry.dtype for entry in entries})
-        chosen.append(Chosen(path, tuple(names), entries[0].shape, dtype))
-    if len({member.dtype.kind == "c" for member in chosen}) > 1:
-        raise InputError("some of the files hold complex numbers and some do not; import one kind at a time")
+        chosen.append([Chosen(path, (name,), *files[path].entries[name]) for name in names])
+    if len({array.dtype.kind == "c" for arrays in chosen for array in arrays}) > 1:
+        raise InputError("some of the arrays hold complex numbers and some do not; import one kind at a time")
     return chosen
 
 
-def stack_up(
-    files: Files, chosen: list[Chosen], profile: SensorProfile, frequencies: int, steps: int | None
-) -> list[Stack]:
+def gather(chosen: list[list[Chosen]], frequencies: int) -> list[Chosen]:
+    """The arrays of each file as one member of a stack."""
+    firsts = [arrays[0] for arrays in chosen]
+    if all(len(arrays) == 1 and len(arrays[0].shape) == 3 for arrays in chosen):
+        joined = _joined(firsts, frequencies)
+        # Files that could each hold whole frames follow each other.
+        if joined and any(count % frequencies or count < 3 * frequencies for count in joined.step_counts):
+            return [joined]
+    members: list[Chosen] = []
+    for first, arrays in zip(firsts, chosen, strict=True):
+        odd = next((array for array in arrays if array.shape != first.shape), None)
+        if odd is None:
+            names = tuple(array.names[0] for array in arrays)
+            members.append(Chosen(first.path, names, first.shape, np.result_type(*{a.dtype for a in arrays})))
+        elif joined := _joined(arrays, frequencies):
+            members.append(joined)
+        else:
+            raise InputError(
+                f"{first.path}: {first.names[0]} has shape {first.shape}, but {odd.names[0]} has "
+                f"{odd.shape}; choose datasets of one shape, or one for each frequency"
+            )
+    return members
+
+
+def _joined(arrays: list[Chosen], frequencies: int) -> Joined | None:
+    first = arrays[0]
+    if len(arrays) != frequencies or any(len(array.shape) != len(first.shape) for array in arrays):
+        return None
+    sizes = list(zip(*(array.shape for array in arrays), strict=True))
+    differing = [axis for axis, along in enumerate(sizes) if len(set(along)) > 1]
+    if len(differing) != 1 or not set(counts := sizes[axis := differing[0]]) <= set(_STEP_COUNTS):
+        return None
+    shape = (*first.shape[:axis], sum(counts), *first.shape[axis + 1 :])
+    dtype = np.result_type(*{array.dtype for array in arrays})
+    return Joined(
+        first.path, first.names, shape, dtype, tuple((a.path, a.names[0]) for a in arrays), axis, counts
+    )
+
+
+def stack_up(files: Files, chosen: list[Chosen], profile: SensorProfile, wanted: Wanted) -> list[Stack]:
     """One stack of all files if they make frames together, and else one for each, to follow each other."""
     first = chosen[0]
     odd = next(
         (one for one in chosen if (one.shape, len(one.names)) != (first.shape, len(first.names))), None
     )
-    if not odd and (layout := _layout(files, chosen, profile, frequencies, steps)):
+    if not odd and (layout := _layout(files, chosen, profile, wanted)):
         return [Stack(files, chosen, layout)]
     stacks: list[Stack] = []
     for member in chosen:
-        layout = _layout(files, [member], profile, frequencies, steps)
+        layout = _layout(files, [member], profile, wanted)
         if layout is None or (stacks and layout.frame_shape != stacks[0].layout.frame_shape):
             if layout is None and odd and odd.shape[1:] == first.shape[1:]:
-                raise _misfit([member], profile, frequencies, steps)
+                raise _misfit([member], profile, wanted)
             if odd:
                 other = member if stacks else odd
                 raise InputError(
                     f"{first.path} holds {_contents([first])}, but {other.path} holds {_contents([other])}; "
                     "give files with frames of one size"
                 )
-            raise _misfit(chosen, profile, frequencies, steps)
+            raise _misfit(chosen, profile, wanted)
         stacks.append(Stack(files, [member], layout))
     return stacks
 
 
-def _layout(
-    files: Files, members: list[Chosen], profile: SensorProfile, frequencies: int, steps: int | None
-) -> Layout | None:
+def _layout(files: Files, members: list[Chosen], profile: SensorProfile, wanted: Wanted) -> Layout | None:
     first, file = members[0], files[members[0].path]
     is_complex, rank = first.dtype.kind == "c", len(first.shape)
     shape = (len(members), len(first.names), *_untiled(first.shape, profile), *[2] * is_complex)
     axes = (profile.axes or "hw").replace("n", "" if is_complex else "n")
+    counting_axes = 2 + file.counting_axes
     # Users may also name the axes of a MATLAB 7.3 file as HDF5 tools show them.
     for letters in [axes, axes[:-rank] + axes[-rank:][::-1]] if file.is_reversed and profile.axes else [axes]:
-        layout = fit_layout(shape, letters + "n" * is_complex, frequencies, steps, 2 + file.counting_axes)
-        if layout and (profile.axes or _is_evident(layout, shape, 2 + file.counting_axes)):
-            check_size(f"{first.path}: a frame", layout.frame_shape)
+        layout = _fit(shape, letters + "n" * is_complex, counting_axes, profile, wanted)
+        if layout is None or (isinstance(first, Joined) and layout.groups[2 + first.axis] != "n"):
+            continue
+        if profile.axes or wanted.frequencies > 1 or _is_evident(layout, shape, counting_axes):
+            check_size(
+                f"{first.path}: a frame",
+                tuple(size for letter, size in layout.sizes.items() if letter != "t"),
+            )
             check_frame_count(str(first.path), layout.frame_count)
             return layout
     return None
+
+
+def _fit(
+    shape: tuple[int, ...], axes: str, counting_axes: int, profile: SensorProfile, wanted: Wanted
+) -> Layout | None:
+    frequencies, steps = wanted.frequencies, wanted.counts[0] if wanted.counts else None
+    if wanted.is_ragged:
+        axes, frequencies, steps = axes.replace("f", ""), 1, sum(wanted.counts)
+    if profile.images:
+        return fit_picked(shape, axes, frequencies, steps, counting_axes, profile)
+    layout = fit_layout(shape, axes, frequencies, steps, counting_axes)
+    if layout is None and steps and wanted.has_steps and not wanted.is_ragged:
+        return fit_taps(shape, axes, frequencies, steps, counting_axes)
+    return layout
 
 
 def _untiled(shape: tuple[int, ...], profile: SensorProfile) -> tuple[int, ...]:
@@ -133,17 +224,12 @@ def _contents(members: list[Chosen]) -> str:
     return f"{f'{len(members)} files with ' if len(members) > 1 else ''}{datasets}shape {first.shape}"
 
 
-def _misfit(members: list[Chosen], profile: SensorProfile, frequencies: int, steps: int | None) -> InputError:
-    first = members[0]
-    wanted = f"{frequencies} frequenc{'y' if frequencies == 1 else 'ies'} with "
-    wanted += "2 components" if steps == 2 else f"{steps or '3 or more'} phase steps"
-    guess = likely_axes(first.shape) if len(first.shape) > 2 else None
-    hint = f"; the shape suggests --axes {guess}" if guess and guess != profile.axes else ""
-    if guess and "f" in guess and (count := first.shape[guess.index("f")]) != frequencies:
-        hint += f"{' with' if hint else '; the shape suggests'} {count} frequencies"
-        hint += f", or --axes {guess.replace('f', 't')} for frames" if "t" not in guess else ""
-    return InputError(
-        f"{first.path}: cannot read {_contents(members)} as {wanted}"
-        f"{f' along the axes {profile.axes}' if profile.axes else ''}. "
-        f"Check --axes, --frequencies, --steps and --components of `tofrecon import`{hint}"
+def _misfit(members: list[Chosen], profile: SensorProfile, wanted: Wanted) -> Misfit:
+    along = f" along the axes {profile.axes}" if profile.axes else ""
+    options = "--images, " * bool(profile.images) + "--axes, --frequencies, --steps and --components"
+    error = Misfit(
+        f"{members[0].path}: cannot read {_contents(members)} as {wanted}{along}. "
+        f"Check {options} of `tofrecon import`"
     )
+    error.shape, error.frequencies = members[0].shape, wanted.frequencies
+    return error

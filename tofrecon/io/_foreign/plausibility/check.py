@@ -9,8 +9,10 @@ from tofrecon.io._foreign.plausibility.phases import phase_problem
 from tofrecon.io._foreign.plausibility.samples import (
     emptiness,
     encoding_problem,
+    low_clipping,
     pattern_problem,
     unmarked_code,
+    without_offsets,
 )
 from tofrecon.model import Capture
 
@@ -24,7 +26,14 @@ def check_capture(capture: Capture) -> list[str]:
     It looks at a few thousand pixels of the first frame, and returns the warnings' texts. Silence proves
     nothing: a flat wall, for one, fits any frequency and either sign. Apply a calibration first.
     """
-    frame = capture.frame(0)
+    problem = first_problem(capture.frame(0))
+    if problem:
+        warnings.warn(problem, DataWarning, stacklevel=2)
+    return [problem] if problem else []
+
+
+def first_problem(frame: Capture, *, with_phases: bool = True) -> str | None:
+    """Without the checks of the phases, the frequencies do not matter."""
     rows, columns = _patch_grid(frame.shape)
     stored = frame.samples[:, :, rows, columns]
     level = np.inf if frame.saturation_level is None else frame.saturation_level
@@ -38,12 +47,12 @@ def check_capture(capture: Capture) -> list[str]:
             problem = (
                 encoding_problem(patches, stored.dtype)
                 or unmarked_code(patches)
-                or pattern_problem(patches, frame.sensor)
-                or phase_problem(patches, offsets, frame)
+                or low_clipping(patches, frame.saturation_level)
             )
-    if problem:
-        warnings.warn(problem, DataWarning, stacklevel=2)
-    return [problem] if problem else []
+            waves = without_offsets(patches, offsets, frame.sensor)
+            problem = problem or pattern_problem(waves, frame.sensor)
+            problem = problem or (phase_problem(waves, frame) if with_phases else None)
+    return problem
 
 
 def _patch_grid(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

@@ -15,19 +15,27 @@ _SIMPLE_RATIOS = sorted(((a, b) for a in range(1, 9) for b in range(1, 9) if gcd
 _DOUBTFUL_SCATTER, _WRONG_SCATTER = 0.15, 0.4
 _FARTHEST_M = 40.0
 _ROOM_M = 10.0
+_NEAREST_M = np.array([0.2, 0.4, 0.7, 1.1, 1.7, 2.5, 4, 7, 15, 1e3], np.float32)
 # With more, the arctangent is too far from the true phase to be judged.
 _MOST_HARMONICS = 0.05
+# The spread of log brightness under which it tells nothing, and the correlation with distance that counts.
+_EVEN_LIGHT, _BRIGHTENING = 0.1, 0.3
+_MIRRORED = (
+    "most of the scene lies outside the depth range, and its mirror image inside; check the range, the sign "
+    "of the steps, and the sensor's phase offset, which `tofrecon calibrate` finds"
+)
 _NEGATE = "the phase steps seem to have the opposite sign; if so, import them with --negate-steps switched"
 
 
-def phase_problem(patches: np.ndarray, offsets_rad: np.ndarray, frame: Capture) -> str | None:
+def phase_problem(patches: np.ndarray, frame: Capture) -> str | None:
+    """Of patches without their known offsets."""
     sensor = frame.sensor
     # A sweep is recorded precisely because its offsets and sign are not known yet.
     is_sweep = frame.reference_distance_m is not None or frame.wall_distance_m is not None
     if is_sweep or harmonic_share(sensor) > _MOST_HARMONICS:
         return None
     turn = np.exp(-1j * np.angle(fundamentals(sensor)))[:, None, None, None]
-    phasors = sensor.phasors(patches) * np.exp(-1j * offsets_rad) * turn
+    phasors = sensor.phasors(patches) * turn
     # The left and the right half of a patch see the same surface through independent noise.
     halves = np.stack([phasors[:, :, :2].mean(axis=(1, 2)), phasors[:, :, 2:].mean(axis=(1, 2))], axis=1)
     halves = halves[..., (np.abs(halves) > 0).all(axis=(0, 1))]
@@ -38,7 +46,9 @@ def phase_problem(patches: np.ndarray, offsets_rad: np.ndarray, frame: Capture) 
     for pair in map(list, combinations(range(len(phases)), 2)):
         if problem := _pair_problem(phases[pair], sensor.frequencies_hz[pair]):
             return problem
-    return _sign_problem(halves, frame)
+    # Offsets for each pixel come from a sweep, which also settles the sign.
+    offsets = sensor.phase_offset_rad.reshape(len(phases), -1)
+    return None if np.ptp(offsets, axis=1).any() else _sign_problem(halves, frame)
 
 
 def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
@@ -59,11 +69,12 @@ def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
             finding = "they seem to be swapped" if (a, b) == (q, p) else f"they fit {a} to {b}"
             return f"{mismatch}: {finding}; check --frequencies and --axes"
     if scatter > _WRONG_SCATTER:
-        return f"{mismatch}; check --frequencies, --steps and --axes"
+        return f"{mismatch}; check --frequencies, --steps and --axes, or apply a calibration"
     if scatter < _WRONG_SCATTER / 2 and abs(offset) > np.pi / 2:
         return (
-            f"{pair} disagree about the distance throughout the image, so wraps may be wrong; check the "
-            "frequencies and steps, or remove the sensor's phase offsets with `tofrecon calibrate`"
+            f"{pair} disagree about the distance throughout the image, as a sensor's own phase offsets make "
+            "them. The default method estimates those, except for a common shift in distance; the other "
+            "methods need `tofrecon calibrate`"
         )
     return None
 
@@ -80,7 +91,8 @@ def _disagreement(phases: np.ndarray, p: int, q: int) -> tuple[float, float]:
 def _sign_problem(halves: np.ndarray, frame: Capture) -> str | None:
     """The other sign mirrors each distance within the unambiguous range, and fits the samples as well.
 
-    So only the stated depth range can tell, and the light's falling off with the square of the distance.
+    Only the light's falling off with the square of the distance can tell. An unstated offset moves the scene
+    too, and may wrap its far part to the front, so the stated sign gets the benefit of any offset.
     """
     period = frame.sensor.unambiguous_range_m
     if period > _FARTHEST_M * (1 if len(halves) > 1 else 10):
@@ -90,16 +102,20 @@ def _sign_problem(halves: np.ndarray, frame: Capture) -> str | None:
     if sure.sum() < max(4 * FEWEST_PATCHES, sure.size / 3):
         return None
     distance = (left + right)[sure] / 2
+    brightness = np.log(np.abs(halves[..., sure]).mean(axis=(0, 1)))
     if frame.depth_range_m:
         near, far = frame.depth_range_m
         inside, mirrored = (np.mean((sign * distance - near) % period <= far - near) for sign in (1, -1))
-        if inside < 0.5 and mirrored > 0.95:
-            return f"most of the scene lies outside the depth range, and its mirror image inside: {_NEGATE}"
-    brightness = np.log(np.abs(halves[..., sure]).mean(axis=(0, 1)))
-    stated, mirrored = (_albedo_spread(brightness, sign * distance, period) for sign in (1, -1))
-    # Where the range is longer than a room, a scene that lies wholly at its far end is suspect in itself.
-    is_far = not frame.depth_range_m and period > _ROOM_M and np.mean(distance > 0.6 * period) > 0.9
-    if mirrored < (0.97 if is_far else 0.7) * stated and stated > 0.02:
+        is_suspect = inside < 0.5 and mirrored > 0.95
+    else:
+        # Where the range is longer than a room, a scene wholly at its far end is suspect in itself.
+        is_suspect = period > _ROOM_M and np.mean(distance > 0.6 * period) > 0.9
+    if brightness.std() < _EVEN_LIGHT:
+        return _MIRRORED if is_suspect and frame.depth_range_m and len(halves) > 1 else None
+    if np.corrcoef(brightness, distance)[0, 1] > _BRIGHTENING and (
+        is_suspect
+        or _albedo_spread(brightness, -distance, period) < 0.8 * _least_spread(brightness, distance, period)
+    ):
         return f"the scene gets brighter with distance, not darker: {_NEGATE}"
     return None
 
@@ -121,3 +137,13 @@ def _albedo_spread(log_brightness: np.ndarray, distance_m: np.ndarray, period_m:
     starts = period_m * np.r_[np.arange(0.01, 4, 1 / 12), 6, 1e3][:, None]
     unwrapped = starts + (distance_m - starts) % period_m
     return float(np.var(log_brightness + 2 * np.log(unwrapped), axis=1).min())
+
+
+def _least_spread(log_brightness: np.ndarray, distance_m: np.ndarray, period_m: float) -> float:
+    """As `_albedo_spread`, if the distances may also be off by any constant."""
+    order = np.sort(distance_m)
+    gaps = np.diff(order, prepend=order[-1] - period_m)
+    nearest = np.r_[order[np.argsort(gaps)[-4:]], order[:: len(order) // 16]]
+    behind = ((distance_m - nearest[:, None]) % period_m).astype(np.float32)
+    squares = 2 * np.log(behind + _NEAREST_M[:, None, None])
+    return float(np.var(log_brightness.astype(np.float32) + squares, axis=-1).min())

@@ -10,9 +10,10 @@ import numpy as np
 from tofrecon.model import Capture, Sensor
 
 FEWEST_PATCHES = 16
+REORDERED = "they fit --steps"
 _MOST_PERMUTED_STEPS = 8
 # Real waveforms put a few percent of their energy outside the first harmonic; swapped steps put half there.
-_DOUBTFUL_SHARE, _WRONG_SHARE = 0.06, 0.25
+_NOTABLE_SHARE, _DOUBTFUL_SHARE, _WRONG_SHARE = 0.03, 0.06, 0.25
 
 
 def emptiness(frame: Capture, patches: np.ndarray) -> str | None:
@@ -45,7 +46,7 @@ def encoding_problem(patches: np.ndarray, dtype: np.dtype) -> str | None:
         ):
             return (
                 "the samples form a much smoother image with their bytes swapped; import them with "
-                "the other byte order, such as --dtype uint16be"
+                "--swap-bytes switched"
             )
     is_signed = patches.min() < 0
     bits = int(max(patches.max(), -patches.min() - 1)).bit_length() + is_signed
@@ -91,9 +92,36 @@ def unmarked_code(patches: np.ndarray) -> str | None:
     return None
 
 
+def low_clipping(patches: np.ndarray, level: float | None) -> str | None:
+    """Many samples at the lower end of a converter's range: 0, or the mirror image of its upper end."""
+    # A masked pixel is 0 at every step.
+    values = patches[np.isfinite(patches) & (np.ptp(patches, axis=1, keepdims=True) > 0)]
+    if not values.size or np.ptp(values) < 255 or not _are_counts(values):
+        return None
+    bottom = int(values.min())
+    ends = {0, *(sign - 2**bits for bits in range(7, 32) for sign in (0, 1))}
+    ends |= set() if level is None else {-level, -level - 1}
+    count = np.count_nonzero(values == bottom)
+    near = np.count_nonzero(values <= bottom + 16) - count
+    if bottom not in ends or count < 4 * (near + 1) or count > values.size / 2 or len(np.unique(values)) < 64:
+        return None
+    return (
+        f"{count / values.size:.1%} of the samples are clipped at {bottom}, but count as good; import them "
+        f"with --saturation-codes {bottom}"
+    )
+
+
+def without_offsets(patches: np.ndarray, offsets_rad: np.ndarray, sensor: Sensor) -> np.ndarray:
+    """The patches with each pixel's known offset taken out of its wave, so that neighbours agree."""
+    change = sensor.phasors(patches) * (np.exp(-1j * offsets_rad) - 1)
+    return patches + (change[:, None] * np.exp(1j * sensor.phase_steps_rad)[:, None, None, None]).real
+
+
 def pattern_problem(patches: np.ndarray, sensor: Sensor) -> str | None:
     """Samples that form no image, or whose course over the steps is not that of a wave."""
-    varying = patches - patches.mean(axis=1, keepdims=True)
+    # Each tap has a background of its own.
+    taps = _taps(sensor.phase_steps_rad)
+    varying = patches - np.einsum("mn,fn...->fm...", taps @ np.linalg.pinv(taps), patches)
     energy = np.square(varying).sum(axis=1).mean(axis=(1, 2))
     usable = energy > 0
     if usable.sum() < FEWEST_PATCHES:
@@ -110,26 +138,72 @@ def pattern_problem(patches: np.ndarray, sensor: Sensor) -> str | None:
         )
     if across < 0.3:
         return None
-    return _step_problem(along_rows / across, 2 * (1 / across - 1) / np.sqrt(bright.sum()), sensor)
+    uncertainty = 2 * (1 / across - 1) / np.sqrt(bright.sum())
+    images = patches.mean(axis=(2, 3)).swapaxes(0, 1)[:, bright]
+    return _step_problem(along_rows / across, uncertainty, sensor, images)
 
 
-def _step_problem(signal: np.ndarray, uncertainty: float, sensor: Sensor) -> str | None:
-    """`signal` is the covariance between the steps, with trace 1; noise leaves only `uncertainty` in it."""
+def _taps(steps_rad: np.ndarray) -> np.ndarray:
+    """(N, taps): which samples belong together. Two whole rounds of the same steps are two taps."""
+    count = len(steps_rad)
+    is_twice = (np.cos(steps_rad[:, None] - steps_rad) > 0.9999).sum(axis=1) == 2
+    halves = np.repeat(np.eye(2), count // 2, axis=0)
+    if is_twice.all() and np.abs(np.exp(1j * steps_rad) @ halves).max() < 1e-3:
+        return halves
+    return np.ones((count, 1))
+
+
+def _step_problem(signal: np.ndarray, uncertainty: float, sensor: Sensor, images: np.ndarray) -> str | None:
+    """`signal` is the covariance between the steps, with trace 1; noise leaves only `uncertainty` in it.
+
+    `images` are the patches' means, (N, patch).
+    """
     steps = sensor.phase_steps_rad
-    design = np.stack([np.cos(steps), np.sin(steps), np.ones_like(steps)], axis=1)
-    residual = np.eye(len(steps)) - design @ np.linalg.pinv(design)
-    unexplained = np.sum(residual * signal)
+    unexplained = np.sum(_residual(steps) * signal)
     excess = unexplained - uncertainty
-    if excess > _DOUBTFUL_SHARE:
-        excess -= 2 * harmonic_share(sensor)
+    if excess <= _NOTABLE_SHARE or (excess := excess - 2 * harmonic_share(sensor)) <= _NOTABLE_SHARE:
+        return None
     problem = f"the samples do not follow the stated order of phase steps, {_degrees(steps)}"
     if excess > _DOUBTFUL_SHARE and len(steps) <= _MOST_PERMUTED_STEPS:
         orders = np.array([(0, *rest) for rest in permutations(range(1, len(steps)))])
-        misfits = np.sum(residual[orders[:, :, None], orders[:, None, :]] * signal, axis=(1, 2))
+        misfits = np.sum(_residual(steps)[orders[:, :, None], orders[:, None, :]] * signal, axis=(1, 2))
         if misfits.min() < unexplained / (5 if excess > _WRONG_SHARE else 20):
             best = orders[np.argmax(misfits < misfits.min() + 1e-9)]
-            return f"{problem}; they fit --steps {_degrees(steps[best])}, with or without --negate-steps"
-    return f"{problem}; check the --steps and --axes of the import" if excess > _WRONG_SHARE else None
+            return f"{problem}; {REORDERED} {_degrees(steps[best])}, with or without --negate-steps"
+    if (extra := _extra_image(signal, unexplained, images)) is not None:
+        return (
+            f"the {'last' if extra else 'first'} of the {len(steps)} images seems to be a grey or dark "
+            f"one, and no phase step; if so, import them with --images {':-1' if extra else '1:'}"
+        )
+    return (
+        f"{problem}; check the --steps, --axes and --images of the import" if excess > _WRONG_SHARE else None
+    )
+
+
+def _extra_image(signal: np.ndarray, unexplained: float, images: np.ndarray) -> int | None:
+    """The first or last image, if the others alone are a wave, or if it does not vary as they do."""
+    count = len(signal)
+    scores = {}
+    for extra in (0, count - 1) if count > 3 else ():
+        rest = np.delete(np.arange(count), extra)
+        even = 2 * np.pi * np.arange(count - 1) / (count - 1)
+        orders = [even, even[[0, 2, 1, 3]]] if count == 5 else [even]
+        misfit = min(np.sum(_residual(steps) * signal[np.ix_(rest, rest)]) for steps in orders) / unexplained
+        background = images[rest].mean(axis=0)
+        variation = (
+            min(images[extra].var(), (images[extra] - background).var())
+            / (images[rest] - background).var(axis=1).mean()
+        )
+        # Any three images are a wave.
+        if (count > 4 and misfit < 0.1) or (misfit < 0.5 and variation < 0.02):
+            scores[extra] = misfit + 0.1 * min(variation, 1)
+    return min(scores, key=scores.__getitem__, default=None)
+
+
+def _residual(steps_rad: np.ndarray) -> np.ndarray:
+    """The projection onto what a wave and a background cannot explain."""
+    design = np.stack([np.cos(steps_rad), np.sin(steps_rad), np.ones_like(steps_rad)], axis=1)
+    return np.eye(len(steps_rad)) - design @ np.linalg.pinv(design)
 
 
 def harmonic_share(sensor: Sensor) -> float:

@@ -9,10 +9,19 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io._foreign._advice import Entry
+from tofrecon.io._listing import Entry
 
 # Slices for the leading axes.
 Index = tuple[slice, ...]
+
+_COMPLEX_PARTS = (
+    ("real", "imag"),
+    ("real", "imaginary"),
+    ("re", "im"),
+    ("r", "i"),
+    ("i", "q"),
+    ("inphase", "quadrature"),
+)
 
 
 class Container(ABC):
@@ -28,13 +37,50 @@ class Container(ABC):
         self.path = path
         self.entries: dict[str, Entry] = {}
         self.attributes: dict[str, Any] = {}
+        self._members: dict[str, tuple[str, tuple[str, ...]]] = {}
 
-    @abstractmethod
     def read(self, name: str, index: Index = ()) -> np.ndarray:
         """Part of an array. The caller has checked its size."""
+        stored_name, members = self._members.get(name, (name, ()))
+        values = self._read_stored(stored_name, index)
+        if len(members) == 2:
+            return values[members[0]] + 1j * values[members[1]]
+        return values[members[0]] if members else values
+
+    @abstractmethod
+    def _read_stored(self, name: str, index: Index) -> np.ndarray:
+        """Part of an array, with its records whole."""
+
+    def _split_records(self) -> None:
+        """Show records of a real and an imaginary part as complex numbers, and others as name/member."""
+        for name, (shape, dtype) in list(self.entries.items()):
+            members = dtype.names or ()
+            if not members or any(dtype[member].kind not in "iuf" for member in members):
+                continue
+            del self.entries[name]
+            if pair := complex_pair(members):
+                self.entries[name] = Entry(shape, np.result_type(dtype[0], dtype[1], np.complex64))
+                self._members[name] = name, pair
+            for member in () if pair else members:
+                shown = f"{name}/{member}".lstrip("/")
+                self.entries[shown], self._members[shown] = Entry(shape, dtype[member]), (name, (member,))
+
+    def attributes_near(self, name: str) -> dict[str, Any]:
+        """The attributes of the file, and of this array and its groups. The nearest win."""
+        return self.attributes
+
+    def all_names(self) -> list[str]:
+        """Those of the arrays, and of the attributes of any group or array, as path/name."""
+        return list(self.entries)
 
     def close(self) -> None:  # noqa: B027
         """Release the file, if it is held open."""
+
+
+def complex_pair(names: tuple[str, ...]) -> tuple[str, str] | None:
+    """The names of the real and the imaginary part, if that is what these are."""
+    plain = {name.lower().replace("_", ""): name for name in names}
+    return next(((plain[a], plain[b]) for a, b in _COMPLEX_PARTS if plain.keys() == {a, b}), None)
 
 
 @contextmanager

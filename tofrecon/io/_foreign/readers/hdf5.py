@@ -1,13 +1,14 @@
 """HDF5 files in any layout, MATLAB's version 7.3 among them."""
 
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from tofrecon.io import _hdf5
-from tofrecon.io._foreign._advice import Entry
-from tofrecon.io._foreign.readers.container import Container, Index
+from tofrecon.io._foreign.readers.container import Container, Index, reporting_damage
+from tofrecon.io._listing import Entry
 
 _MAX_CELLS = 2**16
 
@@ -23,23 +24,36 @@ class Hdf5File(Container):
         self._last: tuple[str, h5py.Dataset] | None = None
         try:
             self.entries = _hdf5.list_datasets(self._file)
-            self.attributes = _hdf5.small_attributes(self._file)
+            self.attributes = _hdf5.attributes(self._file)
             with path.open("rb") as file:
                 has_matlab_header = file.read(6) == b"MATLAB"
             if has_matlab_header or any("MATLAB_class" in self._file[name].attrs for name in self.entries):
                 self._show_as_matlab_does()
+            self._split_records()
         except BaseException:
             self.close()
             raise
 
-    def read(self, name: str, index: Index = ()) -> np.ndarray:
+    def _read_stored(self, name: str, index: Index) -> np.ndarray:
         if self._last is None or self._last[0] != name:
             self._last = name, _hdf5.find_dataset(self._file, self._stored_names.get(name, name))
         dataset = self._last[1]
         values = np.asarray(dataset[(..., *index[::-1]) if self.is_reversed else index])
-        if values.dtype.names:
-            values = values["real"] + 1j * values["imag"]
         return values.T if self.is_reversed else values
+
+    def attributes_near(self, name: str) -> dict[str, Any]:
+        found = dict(self.attributes)
+        parts = self._members.get(name, (name,))[0].split("/")
+        for depth in range(len(parts)):
+            if (node := self._file.get("/".join(parts[: depth + 1]))) is not None:
+                found |= _hdf5.attributes(node)
+        return found
+
+    def all_names(self) -> list[str]:
+        names = list(self.entries)
+        with reporting_damage(self.path):
+            self._file.visititems(lambda path, node: names.extend(f"{path}/{name}" for name in node.attrs))
+        return names
 
     def close(self) -> None:
         self._file.close()
@@ -59,6 +73,12 @@ class Hdf5File(Container):
             for shown, member in members.items():
                 if member in stored:
                     entry = stored[member]
-                    is_text = _hdf5.attribute(self._file[member], "MATLAB_class") == "char"
-                    self.entries[shown] = Entry(entry.shape[::-1], np.dtype("U") if is_text else entry.dtype)
+                    self.entries[shown] = Entry(entry.shape[::-1], _matlab_type(self._file[member]))
                     self._stored_names[shown] = member
+
+
+def _matlab_type(dataset: h5py.Dataset) -> np.dtype:
+    """Text, and the handles of strings, tables and other objects, are stored as integers."""
+    if "MATLAB_object_decode" in dataset.attrs:
+        return np.dtype(object)
+    return np.dtype("U") if _hdf5.attribute(dataset, "MATLAB_class") == "char" else dataset.dtype

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from PIL import Image, PngImagePlugin
+from PIL import PngImagePlugin
 
 from tofrecon.errors import InputError
-from tofrecon.io._foreign._advice import Entry
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
+from tofrecon.io._listing import Entry
+from tofrecon.io._tiff import read_page
 
 _GREY_TYPES = {"L": np.uint8, "I;16": np.uint16, "I": np.uint16}
 
@@ -30,8 +31,9 @@ class PngFile(Container):
                     f"{path} is a picture of mode {image.mode}; raw samples must be 8-bit or 16-bit grey"
                 )
             self.entries[""] = Entry((image.height, image.width), np.dtype(_GREY_TYPES[image.mode]))
+            self.attributes = {str(name): text for name, text in image.info.items() if isinstance(text, str)}
 
-    def read(self, name: str, index: Index = ()) -> np.ndarray:
+    def _read_stored(self, name: str, index: Index) -> np.ndarray:
         with PngImagePlugin.PngImageFile(self.path) as image:
             return np.asarray(image)[index]
 
@@ -50,7 +52,7 @@ class TiffFile(Container):
                 self._read_structure()
             on_failure.pop_all()
 
-    def read(self, name: str, index: Index = ()) -> np.ndarray:
+    def _read_stored(self, name: str, index: Index) -> np.ndarray:
         shape = self.entries[name].shape
         if self._page_axes is None:
             if self._whole is None:
@@ -79,20 +81,12 @@ class TiffFile(Container):
         splits = [axes for axes in range(len(shape)) if is_paged and math.prod(shape[:axes]) == count]
         self._page_axes = splits[0] if splits else None
         self.counting_axes = int(self._page_axes == 1)
+        for metadata in self._file.imagej_metadata or {}, *(self._file.shaped_metadata or ())[:1]:
+            self.attributes |= {name: value for name, value in metadata.items() if name != "shape"}
 
     def _page(self, number: int) -> np.ndarray:
         with _raising_logged_errors():
-            page = self._file.pages[number]
-            if page.compression in tifffile.TIFF.DECOMPRESSORS:
-                return page.asarray()
-        # LZW, which OpenCV writes by default, is beyond tifffile without an extra package.
-        with Image.open(self.path) as image:
-            image.seek(number)
-            if len(image.getbands()) > 1:
-                raise InputError(
-                    f"{self.path} holds compressed colour pages; save grey ones, or uncompressed"
-                )
-            return np.asarray(image).astype(self.entries[""].dtype)
+            return read_page(self._file.pages[number])
 
 
 @contextmanager

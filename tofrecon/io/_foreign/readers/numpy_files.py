@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from tofrecon.io._foreign._advice import Entry
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
+from tofrecon.io._listing import Entry
 
 
 class NpyFile(Container):
@@ -18,8 +18,9 @@ class NpyFile(Container):
         super().__init__(path)
         array = npy.open_memmap(path, mode="r")
         self.entries[""] = Entry(array.shape, array.dtype)
+        self._split_records()
 
-    def read(self, name: str, index: Index = ()) -> np.ndarray:
+    def _read_stored(self, name: str, index: Index) -> np.ndarray:
         # A mapping that lasted would keep every frame that was ever read in memory.
         return np.array(npy.open_memmap(self.path, mode="r")[index])
 
@@ -38,11 +39,13 @@ class NpzFile(Container):
                         read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
                         shape, _, dtype = read(stream)
                     self.entries[member.removesuffix(".npy")] = Entry(shape, dtype)
+        self._declared = dict(self.entries)
+        self._split_records()
 
-    def read(self, name: str, index: Index = ()) -> np.ndarray:
+    def _read_stored(self, name: str, index: Index) -> np.ndarray:
         if name not in self._loaded:
             held = sum(array.size for array in self._loaded.values())
-            check_size(f"{self.path}: {name}", self.entries[name].shape, MAX_LOADED_VALUES - held)
+            check_size(f"{self.path}: {name}", self._declared[name].shape, MAX_LOADED_VALUES - held)
             with np.load(self.path, allow_pickle=False) as archive:
                 self._loaded[name] = archive[name]
         return self._loaded[name][index]

@@ -2,8 +2,9 @@
 
 import fnmatch
 import glob
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import h5py
@@ -11,20 +12,28 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, require_file
-from tofrecon.io._foreign._advice import Entry, advice, likely_samples, natural_order
 from tofrecon.io._foreign.readers.container import Container, Index, reporting_damage
 from tofrecon.io._foreign.readers.dumps import Dump
 from tofrecon.io._foreign.readers.hdf5 import Hdf5File
 from tofrecon.io._foreign.readers.numpy_files import NpyFile, NpzFile
+from tofrecon.io._foreign.readers.pgm import PgmFile
+from tofrecon.io._foreign.readers.tables import TableFile
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
+from tofrecon.io._listing import Entry, natural_order
+from tofrecon.io._text import command_line
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
-_SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".tif", ".tiff")
+_SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".pgm", ".tif", ".tiff")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _DUMP_SUFFIXES = (".raw", ".bin", ".dat")
 _SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89PNG\r\n": ".png", b"MATLAB": ".mat"}
 # More than the files of one frame, and far fewer than a process may hold open.
 _MOST_OPEN_FILES = 32
+
+
+class UnknownContents(InputError):
+    """What is stated does not say which arrays to read, or how. A list of them would help."""
 
 
 def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -62,6 +71,10 @@ def open_container(path: Path, profile: SensorProfile) -> Container:
             return PngFile(path) if kind == ".png" else TiffFile(path)
         if kind in (".npy", ".npz"):
             return NpyFile(path) if kind == ".npy" else NpzFile(path)
+        if kind == ".pgm":
+            return PgmFile(path)
+        if kind in _TABLE_SUFFIXES:
+            return TableFile(path)
         return Dump(path, profile)
 
 
@@ -102,7 +115,7 @@ def choose_arrays(file: Container, patterns: Sequence[str] | None) -> list[str]:
     else:
         names = likely_samples(file.entries)
         if len(names) != 1:
-            raise refusal(file, "choose the raw samples with --dataset")
+            raise UnknownContents(f"{file.path}: choose the raw samples with --dataset")
     for name in names:
         _require_numbers(file.path, name, file.entries[name])
     return names
@@ -118,12 +131,28 @@ def matching_names(file: Container, pattern: str) -> list[str]:
         for fold in str, str.lower:
             if names := [name for name in file.entries if fnmatch.fnmatchcase(fold(name), fold(spelling))]:
                 return sorted(names, key=natural_order)
-    raise refusal(file, f"there is no dataset {pattern!r}")
+    raise UnknownContents(f"{file.path}: there is no dataset {pattern!r}")
 
 
-def refusal(file: Container, problem: str) -> InputError:
-    """An error that goes on to list the file's arrays and to suggest a command."""
-    return InputError(f"{file.path}: {problem}. {advice(file.path, file.entries, file.attributes)}")
+def likely_samples(entries: Mapping[str, Entry]) -> list[str]:
+    """The names of the arrays that may hold the samples: the largest images or stacks of them."""
+    if named := [
+        name for name in entries if name.rpartition("/")[2] == "samples" and len(entries[name].shape) > 1
+    ]:
+        return ["samples"] if "samples" in named else sorted(named, key=natural_order)
+    sizes = {
+        name: math.prod(shape)
+        for name, (shape, dtype) in entries.items()
+        if dtype.kind in "iufc" and sum(size > 1 for size in shape) >= 2
+    }
+    largest = max(sizes.values(), default=0)
+    return sorted((name for name, size in sizes.items() if size == largest), key=natural_order)
+
+
+def recognised_sensor(file: Container) -> str | None:
+    """The built-in profile of a file that says which sensor recorded it."""
+    is_dcs = str(file.attributes.get("image_type")).upper() == "DCS"
+    return "espros" if is_dcs and file.entries.keys() & {"frames", "frames_0"} else None
 
 
 def _require_numbers(path: Path, name: str, entry: Entry) -> None:
@@ -140,17 +169,20 @@ def _kind(path: Path) -> str | None:
         return ".h5"
     with path.open("rb") as file:
         start = file.read(6)
-    return _SIGNATURES.get(start) or (path.suffix.lower() if path.suffix.lower() in _SUFFIXES else None)
+    suffix = path.suffix.lower()
+    return _SIGNATURES.get(start) or (suffix if suffix in _SUFFIXES + _TABLE_SUFFIXES else None)
 
 
 def _files_in(folder: Path) -> list[Path]:
-    paths = [
-        path
-        for path in folder.iterdir()
-        if path.is_file() and path.suffix.lower() in _SUFFIXES + _DUMP_SUFFIXES and path.name[0] != "."
-    ]
+    files = [path for path in folder.iterdir() if path.is_file() and path.name[0] != "."]
+    # Beside other raw data, text files are notes and lists.
+    for kinds in _SUFFIXES + _DUMP_SUFFIXES, _TABLE_SUFFIXES[:2], _TABLE_SUFFIXES:
+        if paths := [path for path in files if path.suffix.lower() in kinds]:
+            break
     suffixes = sorted({path.suffix.lower() for path in paths})
     if len(suffixes) != 1:
         holds = f"{' and '.join(suffixes)} files" if suffixes else "no raw data files"
-        raise InputError(f"the folder {folder} holds {holds}; name the files, as in '{folder / '*.png'}'")
+        raise InputError(
+            f"the folder {folder} holds {holds}; name the files, as in {command_line(folder / '*.png')}"
+        )
     return sorted(paths, key=natural_order)

@@ -8,15 +8,29 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._foreign.settings.frequencies import parse_frequencies
+from tofrecon.io._text import without_invisibles
 from tofrecon.model._checks import depth_interval
 
-COMPONENTS = ("steps", "iq", "qi", "phase-amplitude", "amplitude-phase")
+# By the name of each kind of components: their letters in stored order, with p for phase and a for amplitude.
+COMPONENTS = {
+    "steps": "",
+    "iq": "iq",
+    "qi": "qi",
+    "phase-amplitude": "pa",
+    "amplitude-phase": "ap",
+    "iq-amplitude": "iqa",
+    "qi-amplitude": "qia",
+    "amplitude-iq": "aiq",
+    "amplitude-qi": "aqi",
+    "phase": "p",
+}
+PACKED_TYPES = {"raw10": 10, "raw12": 12}
 MAX_STEPS = 64
 
 
 def _items(value: Any) -> list[Any]:
     if isinstance(value, str):
-        return re.split(r"[\s,;]+", value.strip())
+        return re.split(r"[\s,;]+", without_invisibles(value).strip())
     return [item for part in value for item in _flat(part)] if np.iterable(value) else [value]
 
 
@@ -82,15 +96,29 @@ def _shape(value: Any) -> tuple[int, ...]:
 
 def _dtype(value: Any) -> str:
     text = _text(value).lower()
+    if packed := re.fullmatch(r"(?:mipi|raw|mipi[ _-]?raw)[ _-]?(10|12)", text):
+        return f"raw{packed[1]}"
     match = re.fullmatch(r"([<>]?)(u|i|f)([1248])|([<>]?)(uint|int|float)(8|16|32|64)[ _-]?(le|be|)", text)
     if not match or (match[2], match[3]) == ("f", "1") or (match[5], match[6]) == ("float", "8"):
-        raise InputError(f"{value!r} is no number type; give one such as uint16, int16be or float32")
+        raise InputError(f"{value!r} is no number type; give one such as uint16, int16be, float32 or raw12")
     big_endian = text.startswith(">") or text.endswith("be")
     return np.dtype(match[2] + match[3] if match[2] else match[5] + match[6]).name + "be" * big_endian
 
 
-def _steps(value: Any) -> tuple[float, ...]:
-    steps = _numbers(value)
+def _steps(value: Any) -> tuple[float, ...] | tuple[tuple[float, ...], ...]:
+    """The angles, or a tuple of them for each frequency if they differ."""
+    parts = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    if not parts or not all(np.iterable(part) and not isinstance(part, str) for part in parts):
+        parts = " ".join(map(str, parts)).split("/")
+    groups = [_numbers(part) for part in parts]
+    # No sensor's angles are all this small, and indices would start at 0 or 1.
+    if len(groups) == 1 and groups[0] and all(number in range(3, 20) for number in groups[0]):
+        groups = [(count,) for count in groups[0]]
+    angles = tuple(map(_angles, groups))
+    return angles if len(set(angles)) > 1 else angles[0]
+
+
+def _angles(steps: tuple[float, ...]) -> tuple[float, ...]:
     if len(steps) == 1 and steps[0] in range(3, MAX_STEPS + 1):
         return tuple(360 * step / steps[0] for step in range(int(steps[0])))
     if len(steps) < 3 or max(map(abs, steps)) > 720:
@@ -102,6 +130,7 @@ def _steps(value: Any) -> tuple[float, ...]:
 
 def _components(value: Any) -> str:
     choices = {name.replace("-", ""): name for name in COMPONENTS}
+    choices |= {letters: name for name, letters in COMPONENTS.items() if len(letters) > 1}
     word = re.sub("[^a-z]", "", _text(value).lower())
     if word not in choices:
         raise InputError(f"{value!r} is unknown; choose from {', '.join(COMPONENTS)}")
@@ -117,6 +146,37 @@ def _encoding(value: Any) -> str:
             "8 to 24, such as signed12, or offset12 for a zero at 2048"
         )
     return word
+
+
+def _bit(value: Any) -> int:
+    if _whole(value) > 31:
+        raise InputError(f"{value!r} is more than 31 bits")
+    return _whole(value)
+
+
+def _slice(value: Any) -> str:
+    """A Python slice or index as text, which unlike a slice can be hashed and saved."""
+    if isinstance(value, slice):
+        value = ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
+    text = re.sub(r"[\s\[\]]", "", without_invisibles(str(value))).removesuffix(
+        ":" * (str(value).count(":") == 2)
+    )
+    if not re.fullmatch(r"-?\d{1,9}|(-?\d{1,9})?:(-?\d{1,9})?(:-?[1-9]\d{0,8})?", text):
+        raise InputError(f"{value!r} is no Python slice; write it as 1:, :-2 or 2:-2")
+    return text
+
+
+def _slices(value: Any) -> tuple[str, ...] | None:
+    return tuple(map(_slice, _items(value))) or None
+
+
+def positions(text: str | None, size: int) -> range:
+    """What a slice or an index, as a profile holds it, picks from this many things."""
+    if text is None:
+        return range(size)
+    if ":" not in text:
+        return range(size)[int(text) : int(text) + 1 or None]
+    return range(size)[slice(*(int(part) if part else None for part in text.split(":")))]
 
 
 def _positive(value: Any) -> float:
@@ -147,16 +207,27 @@ def _depth_range(value: Any) -> tuple[float, float]:
 SETTINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "description": ("description", _text),
     "met_real_file": ("met_real_file", _switch),
+    "caution": ("caution", _text),
     "datasets": ("dataset", _names),
     "axes": ("axes", _axes),
     "shape": ("shape", _shape),
     "dtype": ("dtype", _dtype),
     "header_bytes": ("header_bytes", _whole),
+    "frame_header_bytes": ("frame_header_bytes", _whole),
+    "row_bytes": ("row_bytes", _whole),
+    "images": ("images", _slices),
+    "rows": ("rows", _slice),
+    "columns": ("columns", _slice),
+    "flip_rows": ("flip_rows", _switch),
+    "flip_columns": ("flip_columns", _switch),
     "frequencies_hz": ("frequencies", parse_frequencies),
     "steps_deg": ("steps", _steps),
     "negate_steps": ("negate_steps", _switch),
     "components": ("components", _components),
     "phase_turn": ("phase_turn", _positive),
+    "swap_bytes": ("swap_bytes", _switch),
+    "shift": ("shift", _bit),
+    "error_bit": ("error_bit", _bit),
     "encoding": ("encoding", _encoding),
     "saturation_codes": ("saturation_codes", _numbers),
     "invalid_codes": ("invalid_codes", _numbers),

@@ -12,6 +12,7 @@ from tofrecon.io._foreign.settings.options import SETTINGS
 from tofrecon.model import Camera
 
 Numbers = Sequence[float]
+Slice = str | slice | int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,17 +21,29 @@ class SensorProfile:
 
     Attributes:
         description, met_real_file: for people: what it is, and whether it was ever tried on a real file.
+        caution: what the commands tell everyone who uses the profile.
         datasets: the arrays to read from each file, stacked in this order; * and ? are wildcards.
         axes: the stored order of t (frame), f (frequency), n (step or component), h (row) and w (column).
         shape, dtype, header_bytes: of a binary dump: one frame's shape, its number type, the bytes to skip.
+            The types "raw10" and "raw12" are packed as MIPI CSI-2 packs them.
+        frame_header_bytes, row_bytes: of a dump: the bytes before every frame, and of a row with its padding.
+        images: slices or indices, such as "1:", of a frame's images, before they are split up.
+        rows, columns: a slice of each stored image.
+        flip_rows, flip_columns: turn what is left upside down, or mirror it.
         frequencies_hz: anything that `parse_frequencies` takes.
-        steps_deg: the θ_j of g(phase + θ_j), in stored order; evenly spaced by default.
+        steps_deg: the θ_j of g(phase + θ_j), in stored order; evenly spaced by default. A list of
+            lists gives each frequency its own.
         negate_steps: for a sensor of the opposite sign; it also mirrors a stored Q or phase.
-        components: what lies along n: "steps", "iq", "qi", "phase-amplitude" or "amplitude-phase".
+        components: what lies along n: "steps", "iq", "qi", "phase-amplitude", "amplitude-phase", "phase",
+            or I and Q with an amplitude before or after them, as in "iq-amplitude".
         phase_turn: the stored phase of one whole turn; 2π by default.
+        swap_bytes: for values that were saved in the wrong byte order.
+        shift: how many low bits of left-aligned values to drop, before the encoding applies.
+        error_bit: the bit, from 0 and after the shift, that marks a sample as missing.
         encoding: "plain", or "signed", "unsigned" or "offset" with a number of bits, as in "signed12".
         saturation_codes, invalid_codes: stored values that mean saturated, or missing.
         saturation_level: decoded values at or above it are saturated; the encoding's largest by default.
+            The lowest value of a signed or offset encoding is saturated too.
         intrinsics, distortion: fx, fy, cx, cy in pixels, and OpenCV's coefficients.
         depth_range_m: the interval in which depth is searched.
         timestamps_s, temperature_c, reference_distance_m, wall_distance_m: the name of a stored array, or
@@ -45,7 +58,7 @@ class SensorProfile:
     dtype: str | None = None
     header_bytes: int | None = None
     frequencies_hz: Frequencies | None = None
-    steps_deg: Numbers | None = None
+    steps_deg: Numbers | Sequence[Numbers] | None = None
     negate_steps: bool | None = None
     components: str | None = None
     phase_turn: float | None = None
@@ -60,6 +73,17 @@ class SensorProfile:
     temperature_c: str | Numbers | None = None
     reference_distance_m: str | Numbers | None = None
     wall_distance_m: str | Numbers | None = None
+    caution: str | None = None
+    frame_header_bytes: int | None = None
+    row_bytes: int | None = None
+    images: Slice | Sequence[Slice] | None = None
+    rows: Slice | None = None
+    columns: Slice | None = None
+    flip_rows: bool | None = None
+    flip_columns: bool | None = None
+    swap_bytes: bool | None = None
+    shift: int | None = None
+    error_bit: int | None = None
 
     def __post_init__(self) -> None:
         for field, value in stated(self).items():
@@ -77,6 +101,12 @@ def stated(profile: SensorProfile) -> dict[str, Any]:
 
 def overridden(base: SensorProfile, changes: SensorProfile) -> SensorProfile:
     return replace(base, **stated(changes))
+
+
+def stated_steps(profile: SensorProfile) -> list[np.ndarray]:
+    """In radians: none, one array for all frequencies, or one for each."""
+    steps: Any = profile.steps_deg or ()
+    return [np.radians(group) for group in (steps if not steps or np.iterable(steps[0]) else [steps])]
 
 
 def stated_camera(profile: SensorProfile, stored: Camera | None) -> Camera | None:

@@ -55,8 +55,8 @@ def _toml(value: Any) -> str:
 def _built_in(name: str) -> Path | None:
     wanted = re.sub(r"[\s_-]", "", name.lower())
     for path in _BUILT_IN.glob("*.toml"):
-        maker, model = path.stem.split("-")
-        if wanted in (maker, model, maker + model, maker + model.removeprefix("v")):
+        maker, _, model = path.stem.partition("-")
+        if wanted and wanted in (maker, model, maker + model, maker + model.removeprefix("v")):
             return path
     return None
 

@@ -1,0 +1,42 @@
+"""What to change when the stated options do not fit the arrays."""
+
+from pathlib import Path
+
+from tofrecon.io._foreign.advice.guesses import MOST_FREQUENCIES, Options, likely_axes
+from tofrecon.io._foreign.advice.trials import Verdict, as_arguments, verdict
+from tofrecon.io._foreign.layout.stacks import Misfit
+from tofrecon.io._foreign.settings.profile import SensorProfile
+from tofrecon.io._text import command_line
+
+
+def hint(misfit: Misfit, paths: list[Path], profile: SensorProfile) -> str:
+    """The end of the message; empty if no simple change makes the files open."""
+    axes = likely_axes(misfit.shape) if len(misfit.shape) > 2 else None
+    if axes and "f" in axes and (count := misfit.shape[axes.index("f")]) != misfit.frequencies:
+        readings = [f"--axes {axes} with {count} frequencies"] * bool(
+            verdict(paths, profile, {"axes": axes}, count)
+        )
+        frames = axes.replace("f", "t")
+        if "t" not in axes and verdict(paths, profile, {"axes": frames}):
+            readings.append(f"--axes {frames} for frames")
+        if readings:
+            return f"; the shape suggests {', or '.join(readings)}"
+    layouts: list[Options] = [{"axes": axes}] if axes and axes != profile.axes else []
+    for options in layouts:
+        if verdict(paths, profile, options):
+            return f"; the shape suggests {_text(options)}"
+    for layout in [{}, *layouts] if not profile.images else []:
+        ends = [layout | {"images": images} for images in ("1:", ":-1")]
+        first, last = (verdict(paths, profile, options) for options in ends)
+        if max(first, last) > Verdict.DOUBTFUL and first != last:
+            return f"; an extra image suggests {_text(ends[last > first])}"
+        if first and last:
+            return f"; {_text(ends[0])} would drop an extra first image, and --images :-1 a last one"
+    for count in range(1, MOST_FREQUENCIES + 1):
+        if count != misfit.frequencies and verdict(paths, profile, {}, count) == Verdict.PLAUSIBLE:
+            return f"; the samples would fit {count} frequenc{'y' if count == 1 else 'ies'}"
+    return ""
+
+
+def _text(options: Options) -> str:
+    return command_line(*as_arguments(options))

@@ -1,0 +1,54 @@
+"""Trying options on a file."""
+
+import warnings
+from enum import IntEnum
+from pathlib import Path
+
+from tofrecon.errors import InputError
+from tofrecon.io._foreign._recording import ForeignRecording
+from tofrecon.io._foreign.advice.guesses import Options
+from tofrecon.io._foreign.plausibility.check import first_problem
+from tofrecon.io._foreign.plausibility.samples import REORDERED
+from tofrecon.io._foreign.settings.options import KEYS
+from tofrecon.io._foreign.settings.profile import SensorProfile, overridden
+
+
+class Verdict(IntEnum):
+    REFUSED = 0
+    DOUBTFUL = 1
+    # Three steps fit a wave whatever they hold.
+    UNTESTABLE = 2
+    PLAUSIBLE = 3
+
+
+def verdict(
+    paths: list[Path], base: SensorProfile, options: Options, unknown_frequencies: int = 0
+) -> Verdict:
+    """What becomes of the first frame. Any frequencies stand in for those that the user has yet to give."""
+    if options.get("components") == "KIND":
+        options = options | {"components": "iq"}
+    if unknown_frequencies:
+        options = options | {"frequencies_hz": [1e7] * unknown_frequencies}
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            ForeignRecording(paths, overridden(base, SensorProfile(**options))) as recording,
+        ):
+            frame = recording.frame(0)
+    except InputError:
+        return Verdict.REFUSED
+    problem = first_problem(frame, with_phases=not unknown_frequencies)
+    # The import itself will name the right order of the steps.
+    if problem and REORDERED not in problem:
+        return Verdict.DOUBTFUL
+    return Verdict.PLAUSIBLE if len(frame.sensor.phase_steps_rad) > 3 else Verdict.UNTESTABLE
+
+
+def as_arguments(options: Options) -> list[object]:
+    words: list[object] = []
+    for field, value in options.items():
+        words += [
+            f"--{KEYS[field].replace('_', '-')}",
+            *(value if isinstance(value, list | tuple) else [value]),
+        ]
+    return words

@@ -1,0 +1,1 @@
+"""What a foreign file stores beside its samples, and how that combines with what is stated."""

@@ -1,0 +1,105 @@
+"""What speaks against the stated encoding or components, and would be lost in decoding."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tofrecon.io._foreign.decoding.decoder import Decoder
+from tofrecon.io._foreign.decoding.words import Words
+
+# A stray line of metadata in a frame is no evidence against the encoding.
+_TOLERATED_MISFITS = 0.01
+_ROWS = 64
+
+
+def contradictions(decoder: Decoder, stored: np.ndarray) -> Iterator[str]:
+    """Of a stored frame, (F, N, H, W)."""
+    words = decoder.words
+    if not words.bits and not decoder.letters:
+        return
+    native = words.native(stored[:, :, :: max(stored.shape[2] // _ROWS, 1)])
+    plain = np.isfinite(native) & ~np.logical_or(*words.marks(native))
+    if problem := _misfit(words, words.payload(native)[plain]):
+        yield problem
+    elif words.encoding == "signed" and decoder.keeps_steps:
+        values = np.where(plain, words.numbers(native), np.nan)
+        yield from filter(None, [_error_flag(words, values), _wrapped_codes(decoder, values)])
+    if decoder.letters:
+        values = np.where(plain, words.numbers(native), 0).astype(float)
+        yield from _component_problems(
+            dict(zip(decoder.letters, values.swapaxes(0, 1), strict=True)), decoder
+        )
+
+
+def _misfit(words: Words, stored: np.ndarray) -> str | None:
+    if not words.bits or not stored.size or (share := _misfit_share(words, stored)) <= _TOLERATED_MISFITS:
+        return None
+    remedy = "check --encoding, and the byte order in --dtype"
+    for shift in range(1, 17):
+        if np.mean(stored.astype(float) % 2**shift != 0) > 2 * _TOLERATED_MISFITS:
+            break
+        if _misfit_share(words, stored.astype(float) // 2**shift) <= _TOLERATED_MISFITS:
+            remedy = f"they seem left-aligned, so import them with --shift {shift}"
+    return (
+        f"{share:.0%} of the stored values, which run from {stored.min():g} to {stored.max():g}, do not fit "
+        f"the encoding {words.encoding}{words.bits}; {remedy}"
+    )
+
+
+def _misfit_share(words: Words, stored: np.ndarray) -> float:
+    values, span = stored.astype(float), 2**words.bits
+    if words.encoding != "signed":
+        fits = (values >= 0) & (values < span)
+    else:
+        fits = (values >= -span / 2) & (values < span)
+        if stored.dtype.kind == "u":
+            fits |= values >= 2.0 ** (8 * stored.itemsize) - span / 2
+    return 1 - float(fits.mean())
+
+
+def _error_flag(words: Words, values: np.ndarray) -> str | None:
+    """Differences that balance, and form an image, only if the top bit is no sign and the next one is."""
+    half = 2.0 ** (words.bits - 2)
+    kept = np.where((values >= 0).all(axis=1, keepdims=True), values, np.nan)
+    whole = np.isfinite(kept[:, 0])
+    if words.bits < 9 or whole.sum() < max(whole.size / 4, 16):
+        return None
+    other = np.where(kept >= half, kept - 2 * half, kept)
+    imbalance, other_imbalance = (np.median(np.abs(v.mean(axis=1))[whole]) for v in (kept, other))
+    jumps, other_jumps = (np.count_nonzero(np.abs(np.diff(v)) > 1.5 * half) for v in (kept, other))
+    if other_imbalance < imbalance / 8 and other_jumps <= jumps:
+        bit = words.bits - 1
+        return (
+            f"bit {bit} of the stored values seems to be an error flag and not their sign, as in a Melexis "
+            f"sensor after a reset; import them with --encoding signed{bit} --error-bit {bit}"
+        )
+    return None
+
+
+def _wrapped_codes(decoder: Decoder, values: np.ndarray) -> str | None:
+    """Codes that a signed type has turned into negative samples show as far too many of those."""
+    for kind in "saturation", "invalid":
+        stated = getattr(decoder.profile, f"{kind}_codes") or ()
+        if twins := [twin for code in stated if (twin := decoder.words.wrapped(code)) is not None]:
+            is_twin = np.isin(values, twins)
+            is_unbalanced = 4 * np.abs(values.sum(axis=1, keepdims=True)) >= np.abs(values)
+            near = np.count_nonzero((np.abs(values - np.mean(twins)) < 16) & ~is_twin)
+            if np.count_nonzero(is_twin & is_unbalanced) > 16 + near:
+                codes = " ".join(map(str, twins))
+                return (
+                    f"many samples are {codes}, which may be {kind} codes that wrapped around in a signed "
+                    f"type; if so, import them with --{kind}-codes {codes}"
+                )
+    return None
+
+
+def _component_problems(part: dict[str, np.ndarray], decoder: Decoder) -> Iterator[str]:
+    if "p" in part:
+        turn, largest = decoder.profile.phase_turn or 2 * np.pi, np.abs(part["p"]).max()
+        if largest > 4 * turn or 0 < largest < turn / 50:
+            yield (
+                f"the stored phases reach {largest:g}, but a turn is taken to be {turn:g}; check "
+                "--phase-turn (360 for degrees, 4096 for 12 bits) and the order in --components"
+            )
+    if "a" in part and np.mean(part["a"] < 0) > _TOLERATED_MISFITS:
+        yield "many stored amplitudes are negative; check --components and --encoding"

@@ -1,0 +1,113 @@
+"""Images as tables of text: CSV, or numbers between tabs or spaces."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from tofrecon.errors import InputError
+from tofrecon.io._foreign.readers.container import Container, Index
+from tofrecon.io._limits import check_size
+from tofrecon.io._listing import Entry
+from tofrecon.io._text import printable, read_text, without_invisibles
+
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
+_MISSING = ("", "na", "n/a", "#n/a", "null")
+_MAY_BE_THOUSANDS = re.compile(r"[-+]?(?:[1-9]\d{0,2},\d{3}|\d{1,3})|")
+# The cells of each line, by its number.
+Rows = dict[int, list[str]]
+
+
+class TableFile(Container):
+    """A row of pixels in each line. Titles, and numbering along the top and the left, are passed over."""
+
+    kind = "table of text"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        check_size(str(path), (path.stat().st_size,))
+        text = without_invisibles(read_text(path))
+        try:
+            self._values = _numbers(_pixels(_with_decimal_points(_cells(text), ";" in text)))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        self.entries[""] = Entry(self._values.shape, self._values.dtype)
+
+    def _read_stored(self, name: str, index: Index) -> np.ndarray:
+        return self._values[index]
+
+
+def _cells(text: str) -> Rows:
+    lines = {
+        number: line
+        for number, line in enumerate(text.splitlines(), 1)
+        if line.strip(' \t,;|"') and not re.match(r"\s*(?:#(?!N/A)|%)", line)
+    }
+    middle = list(lines.values())[len(lines) // 2] if lines else ""
+    delimiter = next((mark for mark in ";|" if mark in middle), None)
+    if delimiter is None and "," in middle and not re.search(r"\d\s+[-+]?\d", re.sub('"[^"]*"', "", middle)):
+        delimiter = ","
+    if delimiter is None and "\t" not in middle.strip():
+        return {number: line.split() for number, line in lines.items()}
+    return {
+        number: [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=delimiter or "\t", skipinitialspace=True))
+        ]
+        for number, line in lines.items()
+    }
+
+
+def _with_decimal_points(rows: Rows, has_semicolons: bool) -> Rows:
+    """A comma inside a cell is a decimal one, unless it could as well mark thousands."""
+    cells = [cell for row in rows.values() for cell in row if re.fullmatch(r"[-+\d.,eE]*\d", cell)]
+    first = next((cell for cell in cells if "," in cell), None)
+    if first is None:
+        # Where semicolons separate, a point is not the decimal mark.
+        dotted = next((cell for cell in cells if "." in cell), None) if has_semicolons else None
+        if dotted and all(_MAY_BE_THOUSANDS.fullmatch(cell.replace(".", ",")) for cell in cells):
+            raise InputError(f"the point in {dotted!r} may mark thousands; save numbers without such marks")
+        return rows
+    if all(map(_MAY_BE_THOUSANDS.fullmatch, cells)) or any("." in cell for cell in cells):
+        raise InputError(f"the comma in {first!r} may mark thousands; save numbers with only a decimal point")
+    return {number: [cell.replace(",", ".") for cell in row] for number, row in rows.items()}
+
+
+def _pixels(rows: Rows) -> Rows:
+    rows = dict(rows)
+    for number, row in list(rows.items()):
+        filled = [cell for cell in row if cell.lower() not in _MISSING]
+        is_numbering = len(filled) > 3 and _counts_up(filled)
+        if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > len(filled) and not is_numbering:
+            break
+        del rows[number]
+    if not rows:
+        raise InputError("it holds no rows of numbers; save one row of pixels in each line")
+    width = max(max((i + 1 for i, cell in enumerate(row) if cell), default=0) for row in rows.values())
+    for number, row in rows.items():
+        if len(row) < width:
+            raise InputError(
+                f"line {number} has {len(row)} values, and others have {width}; save one whole row of pixels "
+                "in each line, and nothing below them"
+            )
+    start = min(next(i for i, cell in enumerate(row) if cell) for row in rows.values())
+    start += len(rows) > 3 and _counts_up([row[start] for row in rows.values()])
+    return {number: row[start:width] for number, row in rows.items()}
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(number) for number in range(first, first + len(cells))] for first in (0, 1))
+
+
+def _numbers(rows: Rows) -> np.ndarray:
+    values = np.empty((len(rows), len(next(iter(rows.values())))))
+    for index, (number, row) in enumerate(rows.items()):
+        try:
+            values[index] = [np.nan if cell.lower() in _MISSING else float(cell) for cell in row]
+        except ValueError:
+            cell = next(cell for cell in row if cell.lower() not in _MISSING and not _NUMBER.fullmatch(cell))
+            raise InputError(
+                f"line {number} holds '{printable(cell[:40])}', which is no number; save plain numbers"
+            ) from None
+    return values
