@@ -85,7 +85,9 @@ class Signal(Frame):
     @cached_property
     def stray_factor(self) -> np.ndarray:
         """(H, W): by how much the stray light that is usual raises a pixel's variance."""
-        return 1 + self.stray_variance / (16 * self.variance) if self.mismatch else np.ones_like(self.variance)
+        return (
+            1 + self.stray_variance / (16 * self.variance) if self.mismatch else np.ones_like(self.variance)
+        )
 
     @cached_property
     def ideal_spread(self) -> float:

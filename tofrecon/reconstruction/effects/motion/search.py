@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from tofrecon.model.motion import displacements
-from tofrecon.reconstruction.effects.motion.resampling import centred, spline_weights
+from tofrecon.reconstruction.effects.motion.resampling import DIRECTIONS, centred, spline_weights
 
 FEWEST_PIXELS = 40
 _SEARCH_POINTS, _FIT_POINTS = 64, 400
@@ -21,6 +21,8 @@ _SIGMAS, _LEAST_GAIN = 6.0, 0.2
 _UNEXPLAINED = 0.25
 # How far an exposure may stray from a steady movement, through shaking or uneven timing.
 _UNSTEADY_PX = 0.2
+# Below this log χ², a pixel's misfit is partly noise. That reaches less far than the second.
+_WEAK_COST, _APART_PX = 3.0, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +56,14 @@ class Search:
                 warps, found, steady = warped, costs, True
         # These pixels were picked for their misfit, which any shift leaves behind if it is noise or a flaw
         # of the sensor. Only motion tells a shift from its reverse.
-        if found.sum() >= still.sum() or not _beats(found, np.minimum(self._costs(points, -warps), still + 1)):
+        if found.sum() >= still.sum() or not _beats(
+            found, np.minimum(self._costs(points, -warps), still + 1)
+        ):
             return None
+        if np.median(still) < _WEAK_COST:
+            # Noise had a say in which pixels were picked, and among those the movement looks larger.
+            points = self._beside(points)
+            warps = self._refined(points, warps, affine if warps[..., 1:].any() else sliding)
         if steady:
             return warps
         # A shift of all images together would show in no check.
@@ -90,6 +98,16 @@ class Search:
         """(3, P): what a warp multiplies."""
         rows, columns = np.divmod(points, self.images.shape[2])
         return np.array([np.ones(len(points)), *centred(columns, rows, self.variance.shape)], np.float32)
+
+    def _beside(self, points: np.ndarray) -> np.ndarray:
+        """The pixels with the steepest images among those that are just too far off to share their noise."""
+        height, width = self.variance.shape
+        rows, columns = np.divmod(points[:, None], width)
+        down, right = _APART_PX * DIRECTIONS.T
+        around = np.unique((rows + down).clip(1, height - 2) * width + (columns + right).clip(1, width - 2))
+        mean = self.images.mean(axis=0).ravel()
+        steepness = sum((mean[around + gap] - mean[around - gap]) ** 2 for gap in (1, width))
+        return around[np.argsort(steepness / self.variance.take(around), kind="stable")[-_FIT_POINTS:]]
 
     def _best_on_grid(self, points: np.ndarray) -> np.ndarray:
         side = np.arange(-self.reach_px, self.reach_px + 1, self.step_px)
@@ -147,7 +165,9 @@ class Search:
     def _linearized(self, points: np.ndarray, warps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The checks (C, P) and the images' slopes (E, 2, P), in units of the noise."""
         varies, limit = warps[..., 1:].any(), self._margin - 3
-        shifts = np.einsum("eai,ip->aep", warps, self._coordinates(points)) if varies else warps.T[0, ..., None]
+        shifts = (
+            np.einsum("eai,ip->aep", warps, self._coordinates(points)) if varies else warps.T[0, ..., None]
+        )
         shifts = shifts.clip(-limit, limit).astype(np.float32)
         (rows, columns), whole = self._places(points), np.floor(shifts)
         right, down = whole.astype(np.intp) - 1

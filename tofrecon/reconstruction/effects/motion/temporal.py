@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from tofrecon.model import NoiseModel
+from tofrecon.model import Capture, NoiseModel
 from tofrecon.reconstruction._filters import sample_median
 from tofrecon.reconstruction._job import Effect
 from tofrecon.reconstruction.effects.motion.change import contradiction, drift
@@ -19,18 +19,20 @@ from tofrecon.reconstruction.effects.motion.resampling import Box, warped
 from tofrecon.reconstruction.effects.motion.search import Search
 from tofrecon.reconstruction.effects.motion.still import Still
 from tofrecon.reconstruction.effects.motion.stillness import (
-    Stillness,
     median_of_misfit,
-    motion_checks,
     wave_fit,
 )
 from tofrecon.reconstruction.signal.samples import read_frame
 
 _MOST_FRAMES = 24
 _MOST_LAYERS = 3
+# Moving the mean costs about this share of a frame's variance.
+_RESAMPLING_SHARE = 0.12
 _REACH_PX, _STEP_PX = 32, 2
 # A mean that is worth less than this share of the new frame is dropped, so that a cut leaves no trace.
 _LEAST_SHARE = 0.15
+# A frame's estimate of its noise may be this far off, and a moved image by this share of the amplitude.
+_SURELY_QUIET, _PRECISION = 0.8, 0.01
 
 
 class History:
@@ -52,7 +54,7 @@ class History:
             self._state = np.concatenate([images, [own * usable]])
             self._scale = exposures.level, exposures.unit
             return still
-        variance = _variance(exposures)
+        noise, variance = _noise(still.capture, exposures)
         found = _followed(self._state, exposures, own, variance)
         state = found.images.copy() if found.images is self._state else found.images
         mean, worth = state[:-1], np.clip(state[-1], 1e-3, _MOST_FRAMES - 1)
@@ -70,21 +72,24 @@ class History:
         mean *= worth / total
         mean += images
         state[-1], self._state = total * usable, state
-        frames = sample_median(total[::3, ::3])
-        capture = replace(exposures, images=mean).turned(1).capture()
-        noise = capture.noise and NoiseModel(capture.noise.floor / frames, capture.noise.gain / frames)
-        effects = *still.effects, Effect({"temporal_frames": frames})
-        return Still(replace(capture, noise=noise), frames / total, effects)
+        # What repeats from frame to frame does not average out.
+        fixed = max(1 - quiet / _SURELY_QUIET, 0)
+        shares = (1 - fixed) / total + fixed / own + _RESAMPLING_SHARE * found.moved * worth / total
+        share = sample_median(shares[::3, ::3])
+        noise = noise and NoiseModel(share * noise.floor, share * noise.gain)
+        capture = replace(replace(exposures, images=mean).turned(1).capture(), noise=noise)
+        effect = Effect({"temporal_frames": sample_median(total[::3, ::3])})
+        return Still(capture, shares / share, (*still.effects, effect))
 
 
-def _variance(exposures: Exposures) -> np.ndarray:
-    """(H, W): of one sample, from this frame alone. A comparison with others would take a cut for noise."""
-    images = exposures.images
-    checks = motion_checks(exposures.frame.sensor, np.arange(len(images)))
-    if len(checks):
-        return Stillness.fitted(images, checks, exposures.usable).variance(images)
-    frame = read_frame(exposures.frame, False)
-    return frame.variance * np.float32(frame.unit / exposures.unit) ** 2
+def _noise(frame: Capture, exposures: Exposures) -> tuple[NoiseModel | None, np.ndarray]:
+    """The frame's model, and the variance (H, W) of its exposures, from this frame alone.
+
+    A comparison with other frames would take a cut for noise, and moving the mean blurs the noise out of sight.
+    """
+    alone = read_frame(frame, False)
+    variance = alone.variance + _PRECISION**2 * np.nan_to_num(np.abs(alone.phasors[0])) ** 2
+    return alone.noise, variance * np.float32(alone.unit / exposures.unit) ** 2
 
 
 def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance: np.ndarray) -> Layered:
