@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
 from moving_scenes import SHAPE, error_m, film
+
 from tofrecon import InputError, Status, read_capture, reconstruct
 from tofrecon.reconstruction.effects.motion.alignment import align
 from tofrecon.reconstruction.effects.motion.resampling import warped

@@ -3,9 +3,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
 from moving_scenes import SHAPE, error_m, film
 from recordings import contents, stop_after
+
 from tofrecon import InputError, Sensor, Stream, read_result, reconstruct, write_capture
 from tofrecon.model import Calibration
 from tofrecon.reconstruction import _video
@@ -30,7 +30,8 @@ def test_nine_still_frames_have_a_third_of_the_noise(sensor):
 
 @pytest.mark.parametrize("movement", [{"pan": (0.2, -0.1)}, {"roll": 0.004}])
 def test_the_mean_follows_the_camera(movement):
-    capture = film(mhz=(30,), frames=5, noise=15.0, hand=None, **movement)
+    """The exposures are taken at once, so that only the noise limits a pixel's own depth."""
+    capture = film(mhz=(30,), frames=5, noise=15.0, order=(1.5,) * 4, hand=None, **movement)
     merged, alone = last_errors(capture, method="closed-form")
     assert merged < 0.7 * alone
 

@@ -1,6 +1,7 @@
 """Reconstructing frames as a camera delivers them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -75,7 +76,7 @@ class Stream:
             raise InputError(
                 f"the samples have shape {np.shape(samples)}; give one frame, (frequency, step, row, column)"
             )
-        fields = dict.fromkeys(("ground_truth_m", *PER_FRAME_FIELDS))
+        fields: dict[str, Any] = dict.fromkeys(("ground_truth_m", *PER_FRAME_FIELDS))
         fields |= {"timestamps_s": timestamp_s, "temperature_c": temperature_c}
         source = self._source
         frame = (

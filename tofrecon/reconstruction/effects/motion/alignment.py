@@ -50,7 +50,7 @@ def align(frame: Capture, exposure_times: tuple[float, ...] | None = None) -> St
         usable & (misfit > _GROSS_MISFIT) & (misfit * variance > _GROSS_SHARE * exposures.images.var(axis=0))
     )
     gross &= box_mean(gross.astype(np.float32), 1) > 0.6
-    is_gross = np.count_nonzero(gross) >= FEWEST_PIXELS
+    is_gross = int(np.count_nonzero(gross)) >= FEWEST_PIXELS
     exposures = exposures.turned(-1)
     found = _layered(exposures, stillness, times, variance, misfit, far=is_gross)
     if found.warps:
@@ -121,7 +121,8 @@ def _mended(
 
 def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:
     """The mean over these pixels, in pixels per exposure."""
-    x, y = centred(*np.nonzero(where)[::-1], where.shape)
+    rows, columns = np.nonzero(where)
+    x, y = centred(columns, rows, where.shape)
     right, down = np.einsum("e,eai->ai", times, warps) / (times @ times)
     return float(np.hypot(*(v[0] + v[1] * x + v[2] * y for v in (right, down))).mean())
 

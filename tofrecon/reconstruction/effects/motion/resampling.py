@@ -94,7 +94,7 @@ def _bent(images: np.ndarray, axis: int, amounts: np.ndarray, wanted: range) -> 
 
 
 def _shortfall(steps: list[np.ndarray], f: float | np.ndarray) -> np.ndarray:
-    """How much less than an even share lies in a pixel's first part, of length f, from the steps around it."""
+    """How much less than an even share lies in a pixel's first part, of length f, by the steps nearby."""
     outer_left, left, right, outer_right = steps
     short = outer_left + outer_right
     short *= -_STEEPENING

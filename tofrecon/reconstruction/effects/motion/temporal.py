@@ -85,7 +85,7 @@ class History:
 def _noise(frame: Capture, exposures: Exposures) -> tuple[NoiseModel | None, np.ndarray]:
     """The frame's model, and the variance (H, W) of its exposures, from this frame alone.
 
-    A comparison with other frames would take a cut for noise, and moving the mean blurs the noise out of sight.
+    A comparison with other frames would take a cut for noise, and moving the mean blurs its noise.
     """
     alone = read_frame(frame, False)
     variance = alone.variance + _PRECISION**2 * np.nan_to_num(np.abs(alone.phasors[0])) ** 2
