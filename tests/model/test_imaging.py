@@ -41,3 +41,17 @@ def test_impossible_operators_are_refused(arguments):
 def test_partial_blocks_are_refused():
     with pytest.raises(InputError, match="crop"):
         Downsampling(2)(np.zeros((4, 5)))
+
+
+@given(operators, st.integers(1, 5))
+def test_the_band_is_k_along_one_axis(operator, size):
+    line = np.random.default_rng(size).random(size * operator.factor)
+    seen, weights = operator.band(size)
+    assert_allclose((line[seen] * weights).sum(axis=1), operator(np.tile(line, (operator.factor, 1)))[0])
+
+
+@pytest.mark.parametrize("blur_px", [0.2, 0.3, 0.45, 0.7, 1.5])
+def test_the_true_width_is_the_standard_deviation_of_a_point_s_image(blur_px):
+    places = np.arange(-10, 11)
+    image = Downsampling(1, blur_px).with_true_width()(1.0 * (places == 0)[None])[0]
+    assert np.sqrt(image @ places**2) == pytest.approx(blur_px, rel=0.02)

@@ -201,6 +201,13 @@ def measure(
 
 
 @kernel
+def _resampled(planes: Pointer, start: int, block: tuple[int, int, Lanes]) -> Lanes:
+    """Values at the other resolution for the pixels from column x, given x, the factor and their columns."""
+    x, factor, columns = block
+    return load(planes, start + x) if factor == 1 else gather(planes, start, columns)
+
+
+@kernel
 def fit_blocks(
     y: int,
     height: int,
@@ -218,14 +225,14 @@ def fit_blocks(
     for x in range(0, width, LANES):
         pixel = row_start(y, observed_fields(channels), pitch) + x
         out = row_start(y, FIT_MODELS + channels, pitch) + x
-        columns = minimum(lane_numbers() + x, width - 1) * factor
+        block = x, factor, minimum(lane_numbers() + x, width - 1) * factor
         for channel in range(channels):
             store(fit, out + (FIT_MODELS + channel) * pitch, 0)
         for row in range(factor * y, factor * (y + 1)):
             for column in range(factor):
                 at = row_start(row, SURFACE_FIELDS, fine_pitch) + column
-                depth = gather(surface, at + DEPTH * fine_pitch, columns)
-                brightness = exp(gather(surface, at + BRIGHTNESS * fine_pitch, columns)) * share
+                depth = _resampled(surface, at + DEPTH * fine_pitch, block)
+                brightness = exp(_resampled(surface, at + BRIGHTNESS * fine_pitch, block)) * share
                 for channel in range(channels):
                     offset = load(observed, channel_at(pixel, channel, OFFSET, pitch))
                     total = out + (FIT_MODELS + channel) * pitch
@@ -256,13 +263,6 @@ def fit_blocks(
 
 
 @kernel
-def _of_block(planes: Pointer, start: int, block: tuple[int, int, Lanes]) -> Lanes:
-    """The sensor pixels' values for the fine pixels from column x, given x, the factor and their columns."""
-    x, factor, columns = block
-    return load(planes, start + x) if factor == 1 else gather(planes, start, columns)
-
-
-@kernel
 def linearize(
     y: int,
     height: int,
@@ -284,25 +284,25 @@ def linearize(
         at = row_start(y, SURFACE_FIELDS, pitch) + x
         depth, gain = (
             load(surface, at + DEPTH * pitch),
-            _of_block(fit, fits + FIT_AMPLITUDE * sensor_pitch, block),
+            _resampled(fit, fits + FIT_AMPLITUDE * sensor_pitch, block),
         )
         depth_pull, steepness, pull, norm, overlap = splat(0), splat(0), splat(0), splat(0), splat(0)
         for channel in range(channels):
-            offset = _of_block(observed, channel_at(pixels, channel, OFFSET, sensor_pitch), block)
-            weight = _of_block(observed, channel_at(pixels, channel, WEIGHT, sensor_pitch), block)
-            mean = _of_block(fit, fits + (FIT_MODELS + channel) * sensor_pitch, block)
+            offset = _resampled(observed, channel_at(pixels, channel, OFFSET, sensor_pitch), block)
+            weight = _resampled(observed, channel_at(pixels, channel, WEIGHT, sensor_pitch), block)
+            mean = _resampled(fit, fits + (FIT_MODELS + channel) * sensor_pitch, block)
             residual = (
-                _of_block(observed, channel_at(pixels, channel, VALUE, sensor_pitch), block) - gain * mean
+                _resampled(observed, channel_at(pixels, channel, VALUE, sensor_pitch), block) - gain * mean
             )
             value, slope = lookup(table, channel, depth, offset)
             value, slope = weight * value, weight * slope
             depth_pull, steepness = depth_pull + slope * residual, steepness + slope * slope
             pull, norm, overlap = pull + value * residual, norm + value * value, overlap + value * mean
         amplitude = gain * exp(load(surface, at + BRIGHTNESS * pitch))
-        share = amplitude * _of_block(fit, fits + FIT_WEIGHT * sensor_pitch, block)
+        share = amplitude * _resampled(fit, fits + FIT_WEIGHT * sensor_pitch, block)
         # The block's gain absorbs part of any change of brightness.
         unabsorbed = maximum(
-            norm - overlap * overlap / _of_block(fit, fits + FIT_STIFFNESS * sensor_pitch, block), 0
+            norm - overlap * overlap / _resampled(fit, fits + FIT_STIFFNESS * sensor_pitch, block), 0
         )
         out = row_start(y, MODEL_FIELDS, pitch) + x
         store(model, out + DEPTH_CURVATURE * pitch, share * amplitude * steepness)

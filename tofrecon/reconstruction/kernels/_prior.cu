@@ -85,7 +85,7 @@ struct Flux {
 INLINE Point load_facet(Reader planes) { return {planes[DEPTH], planes[SLOPE_X], planes[SLOPE_Y], 0}; }
 
 KERNEL smooth_primal(int height, int width, Output work, float near, float far, float stiffness,
-                     float inverse_tau, float tau_slope, float sigma_step, float sigma_bend) {
+                     float inverse_tau, float tau_slope, float sigma_step, float sigma_bend, float relaxation) {
     GRID_POINT(y, x);
     const Writer own = pixel(work, WORK_FIELDS, width, y, x);
     const Flux right(own, STEP_DUAL, 0), down(own, STEP_DUAL + 1, 1);
@@ -97,7 +97,8 @@ KERNEL smooth_primal(int height, int width, Output work, float near, float far, 
                           Flux(own, BEND_DUAL + 3, 1).net;
     const Point old = load_facet(own.from(PRIMAL));
     const auto advance = [&](int field, float from, float to) {
-        own[PRIMAL + field] = to;
+        const float relaxed = from + relaxation * (to - from);
+        own[PRIMAL + field] = field == DEPTH ? clip(relaxed, near, far) : relaxed;
         own[PRIMAL_BAR + field] = 2 * to - from;
     };
     advance(DEPTH, old.depth, clip((inverse_tau * old.depth + force) * own[GAIN], near, far));
@@ -106,7 +107,7 @@ KERNEL smooth_primal(int height, int width, Output work, float near, float far, 
 }
 
 KERNEL smooth_dual(int height, int width, Output work, float near, float far, float stiffness,
-                   float inverse_tau, float tau_slope, float sigma_step, float sigma_bend) {
+                   float inverse_tau, float tau_slope, float sigma_step, float sigma_bend, float relaxation) {
     GRID_POINT(y, x);
     const Writer own = pixel(work, WORK_FIELDS, width, y, x);
     const Point here = load_facet(own.from(PRIMAL_BAR));
@@ -127,7 +128,7 @@ KERNEL smooth_dual(int height, int width, Output work, float near, float far, fl
     }
 #pragma unroll
     for (int i = 0; i < EDGES; ++i) {
-        own[STEP_DUAL + i] = steps[i];
-        own[BEND_DUAL + i] = bends[i];
+        own[STEP_DUAL + i] += relaxation * (steps[i] - own[STEP_DUAL + i]);
+        own[BEND_DUAL + i] += relaxation * (bends[i] - own[BEND_DUAL + i]);
     }
 }

@@ -215,6 +215,7 @@ def smooth_primal(
     tau_slope: float,
     sigma_step: float,
     sigma_bend: float,
+    relaxation: float,
 ) -> None:
     pitch = pitch_of(width)
     row = WORK_FIELDS * pitch
@@ -238,8 +239,15 @@ def smooth_primal(
         depth = clip((inverse_tau * old[0] + force) * load(work, at + GAIN * pitch), near, far)
         new = depth, old[1] + tau_slope * force_x, old[2] + tau_slope * force_y
         for field in range(3):
-            store(work, at + (PRIMAL + field) * pitch, new[field])
+            relaxed = old[field] + relaxation * (new[field] - old[field])
+            store(work, at + (PRIMAL + field) * pitch, relaxed if field else clip(relaxed, near, far))
             store(work, at + (PRIMAL_BAR + field) * pitch, 2 * new[field] - old[field])
+
+
+@kernel
+def _relax(work: Pointer, at: int, target: Lanes, relaxation: float) -> None:
+    old = load(work, at)
+    store(work, at, old + relaxation * (target - old))
 
 
 @kernel
@@ -255,6 +263,7 @@ def smooth_dual(
     tau_slope: float,
     sigma_step: float,
     sigma_bend: float,
+    relaxation: float,
 ) -> None:
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
@@ -264,15 +273,12 @@ def smooth_dual(
             dy, dx = edge_offset(edge)
             there = load_facet(work, at + (PRIMAL_BAR + dy * WORK_FIELDS) * pitch + dx, pitch)
             limit, dual = load(work, at + (LIMIT + edge) * pitch), at + (STEP_DUAL + edge) * pitch
-            store(
-                work,
-                dual,
-                clip(load(work, dual) + sigma_step * step_between(here, there, dy, dx), -limit, limit),
-            )
+            step = load(work, dual) + sigma_step * step_between(here, there, dy, dx)
+            _relax(work, dual, clip(step, -limit, limit), relaxation)
             if edge < 2:
                 dual, limit = at + (BEND_DUAL + 2 * edge) * pitch, stiffness * limit
                 bend_x = load(work, dual) + sigma_bend * (there[1] - here[1])
                 bend_y = load(work, dual + pitch) + sigma_bend * (there[2] - here[2])
                 shrink = limit / maximum(sqrt(bend_x * bend_x + bend_y * bend_y), limit + TINY)
-                store(work, dual, shrink * bend_x)
-                store(work, dual + pitch, shrink * bend_y)
+                _relax(work, dual, shrink * bend_x, relaxation)
+                _relax(work, dual + pitch, shrink * bend_y, relaxation)

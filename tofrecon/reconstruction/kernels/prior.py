@@ -8,7 +8,9 @@ from tofrecon.reconstruction.kernels import _layout as layout
 
 _KERNELS = Kernels("tofrecon.reconstruction.kernels._prior")
 # The balance of the step sizes, which affects only speed: dual to primal, depth to slope, and bend to step.
-_STEP_RATIO, _LEVER, _BEND_SHARE = 6.0, 8.0, 2.0
+_STEP_RATIO, _LEVER, _BEND_SHARE = 3.5, 8.0, 1.8
+# Each iteration goes this many times as far. Anything below 2 converges (Condat, 2013).
+_RELAXATION = 1.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,7 @@ class Smoother:
             1 / (dual * _LEVER * (3 + 4 * _BEND_SHARE)),
             dual / (2 + 2 / _LEVER),
             dual * _BEND_SHARE * _LEVER / 2,
+            _RELAXATION,
         )
 
     def __call__(self, surface: Any, model: Any, iterations: int, leniency: float, shade: bool) -> Any:

@@ -14,7 +14,7 @@ from tofrecon.reconstruction.kernels.blurred_term import BlurredFit, BlurredTerm
 from tofrecon.reconstruction.kernels.moves import BlurredMoves
 from tofrecon.reconstruction.kernels.prior import Prior, Smoother
 
-_GRADUATED_STEPS, _EXACT_STEPS, _INNER_ITERATIONS = 8, 4, 20
+_GRADUATED_STEPS, _EXACT_STEPS, _INNER_ITERATIONS = 8, 4, 12
 STEPS = _GRADUATED_STEPS + _EXACT_STEPS
 # The first step takes the noise's variance as this much larger, and η as this share of itself.
 _FIRST_DOUBT, _FIRST_SHADING = 16.0, 0.2

@@ -4,8 +4,9 @@ An outer iteration is one majorization-minimization step, and every few add a sw
 weights follow from the capture's noise. docs/methods.md explains the terms and how the constants were set.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,14 +26,34 @@ from tofrecon.reconstruction.methods.auto.weights import make_robust, surface_pr
 from tofrecon.reconstruction.methods.auto.wraps import choose_wraps
 from tofrecon.reconstruction.signal.frequencies import local_mismatch
 
-_OUTER_ITERATIONS, _INNER_ITERATIONS = 12, 40
-# The start is noisy, so the first step takes roughness of this many ε for noise; each later one half as much.
-_FIRST_LENIENCY = 3.0
+
+class _Schedule(NamedTuple):
+    """How long a descent runs.
+
+    Attributes:
+        iterations: of the primal-dual method, in each of the `steps`.
+        moves: the steps that end with a sweep of block moves.
+        leniency: the start is noisy, so the first step takes roughness of this many ε for noise, and each
+            later one half as much.
+    """
+
+    steps: int
+    iterations: int
+    moves: Container[int]
+    leniency: float
+
+
+# At each factor. Without upsampling, there are only outliers to mend and no blocks to split.
+_SCHEDULES = {
+    1: _Schedule(7, 30, (1, 5), 1.0),
+    2: _Schedule(10, 20, range(0, 10, 2), 3.0),
+    3: _Schedule(10, 30, range(0, 10, 2), 3.0),
+    4: _Schedule(10, 30, range(0, 10, 2), 3.0),
+}
+_SHARPENED_SCHEDULE = _Schedule(3, 15, (0, 2), 3.0)
 
 # In sensor pixels.
 _NEGLIGIBLE_BLUR_PX = 0.22
-# Outer and inner iterations on the sharpened frame.
-_SHARPENED_EFFORT = 3, 20
 # Texture lies before the lens, so under a blur the brightness carries it, and a pixel's gain stays nearer 1.
 _BLURRED_GAIN_SPREAD = 0.02
 # Blurred data hold less against roughness, which the prior would otherwise gather into facets. So ε grows.
@@ -56,22 +77,23 @@ def auto(job: Job) -> Estimate:
         )
     if job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
         return _under_blur(job)
-    run, prior, moves, _ = _under_block_mean(job, _OUTER_ITERATIONS, _INNER_ITERATIONS, _OUTER_ITERATIONS + 1)
+    schedule = _SCHEDULES[job.factor]
+    run, prior, moves, _ = _under_block_mean(job, schedule, 1 + schedule.steps)
     return _estimate(job, run, prior, moves)
 
 
 def _under_blur(job: Job) -> Estimate:
     """The sharpened frame gives the wraps and finds thin things. The frame itself then places the edges."""
     job = _with_model_error(job)
-    steps, iterations = _SHARPENED_EFFORT
-    total = 1 + steps + blurred.STEPS
-    start, _, _, rough = _under_block_mean(sharpened(job), steps, iterations, total)
+    done = 1 + _SHARPENED_SCHEDULE.steps
+    total = done + blurred.STEPS
+    start, _, _, rough = _under_block_mean(sharpened(job), _SHARPENED_SCHEDULE, total)
     data = DataTerm.weighted(job.backend, job.signal)
     _prepare(job, data, rough)
     if job.signal.known_amplitude is None:
         data.plane(layout.PRIOR_WEIGHT)[...] = _BLURRED_GAIN_SPREAD**-2
     prior = surface_prior(job, Planes(job.backend, job.shape)).widened(_BLURRED_SCALE)
-    descent = blurred.BlurredDescent(job, BlurredTerm(data, job.imaging, rough), prior, 1 + steps, total)
+    descent = blurred.BlurredDescent(job, BlurredTerm(data, job.imaging, rough), prior, done, total)
     run = descent.run(start.x.surface)
     misfit = job.backend.to_host(data.planes.view(run.x.fit.planes)[layout.FIT_MISFIT])
     return replace(_estimate(job, run, prior, descent.moves), misfit=misfit)
@@ -89,9 +111,9 @@ def _with_model_error(job: Job) -> Job:
 
 
 def _under_block_mean(
-    job: Job, steps: int, iterations: int, total: int
+    job: Job, schedule: _Schedule, total: int
 ) -> tuple[OptimizeResult[_Iterate], Prior, BlockMoves, np.ndarray]:
-    """`steps` of `iterations` each, reported as part of `total`. The last item is the wraps' rough depth."""
+    """The steps are reported as the first of `total`. The last item is the wraps' rough depth."""
     backend, factor = job.backend, job.factor
     job.progress(0, total)
     data, planes = DataTerm.weighted(backend, job.signal), Planes(backend, job.shape)
@@ -114,14 +136,15 @@ def _under_block_mean(
         retry, anchor = x is anchor, x
         job.progress(k + 1, total)
         data.linearize(x.surface, factor, x.fit, model)
-        surface = smoother(x.surface, model, iterations, _FIRST_LENIENCY / 2**k, shade=not retry)
-        # Without upsampling, there are only outliers to mend and no blocks to split.
-        if k % (2 if factor > 1 else 3) == 0:
+        surface = smoother(x.surface, model, schedule.iterations, schedule.leniency / 2**k, shade=not retry)
+        if k in schedule.moves:
             surface = moves(surface, data.fit(surface, factor))
         return evaluate(surface)
 
     # A discarded step is not wasted: the next one continues from its dual variables.
-    run = descend(step, evaluate(surface), lambda x: x.energy, max_iterations=steps, patience=steps)
+    run = descend(
+        step, evaluate(surface), lambda x: x.energy, max_iterations=schedule.steps, patience=schedule.steps
+    )
     return run, prior, moves, rough
 
 
