@@ -22,7 +22,7 @@ CPU = backend_for("cpu")
 
 
 def photograph(depth, factor, lens, mhz=(80, 60), steps=4, noise=0.02, albedo=1.0, offsets=None):
-    """`lens` acts on the fine light (F, N, H, W). `offsets` (F, H, W) belong to the pixels that receive it."""
+    """`lens` acts on the fine light (F, N, H, W). `offsets` (F, H, W) belong to the receiving pixels."""
     shift = 0.0 if offsets is None else offsets[:, None]
     cosine, sine = (
         blocks(lens(3 * albedo / depth**2 * light(depth, mhz, steps, wave)), factor)
@@ -147,6 +147,13 @@ def test_outlines_are_sharp_and_surfaces_flat(factor, stated):
     assert (np.diff(result.energy) <= 0).all()
     if not stated:
         assert result.parameters["blur_px"] == pytest.approx(0.7, abs=0.08)
+
+
+@pytest.mark.parametrize("factor", [1, 3])
+def test_a_steep_plane_stays_a_plane(factor):
+    truth = np.tile(np.linspace(1, 3, 30 * factor), (12 * factor, 1))
+    capture = replace(photograph(truth, factor, gaussian(0.7 * factor), noise=0.01), blur_px=0.7)
+    assert np.abs(reconstruct(capture, upsample=factor).depth - truth).mean() < 3e-3
 
 
 def test_each_pixel_s_own_offset_costs_nothing_under_a_blur():

@@ -20,7 +20,8 @@ from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.moves import BlockMoves
 from tofrecon.reconstruction.kernels.prior import Prior, Smoother
 from tofrecon.reconstruction.methods.auto import blurred
-from tofrecon.reconstruction.methods.auto.sharpening import sharpened
+from tofrecon.reconstruction.methods.auto.model_error import with_mixing_error, with_pattern_error
+from tofrecon.reconstruction.methods.auto.sharpening import sharpened, without_ringing
 from tofrecon.reconstruction.methods.auto.start import first_surface
 from tofrecon.reconstruction.methods.auto.weights import make_robust, surface_prior
 from tofrecon.reconstruction.methods.auto.wraps import choose_wraps
@@ -58,8 +59,6 @@ _NEGLIGIBLE_BLUR_PX = 0.22
 _BLURRED_GAIN_SPREAD = 0.02
 # Blurred data hold less against roughness, which the prior would otherwise gather into facets. So ε grows.
 _BLURRED_SCALE = 1.5
-# The least noise under a blur, as a share of a pixel's amplitude, and what the mismatch adds to that.
-_MODEL_ERROR, _MISMATCH_SHARE = 0.03, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,30 +83,20 @@ def auto(job: Job) -> Estimate:
 
 def _under_blur(job: Job) -> Estimate:
     """The sharpened frame gives the wraps and finds thin things. The frame itself then places the edges."""
-    job = _with_model_error(job)
+    job = with_pattern_error(job)
     done = 1 + _SHARPENED_SCHEDULE.steps
     total = done + blurred.STEPS
     start, _, _, rough = _under_block_mean(sharpened(job), _SHARPENED_SCHEDULE, total)
+    job = with_mixing_error(job)
     data = DataTerm.weighted(job.backend, job.signal)
     _prepare(job, data, rough)
     if job.signal.known_amplitude is None:
         data.plane(layout.PRIOR_WEIGHT)[...] = _BLURRED_GAIN_SPREAD**-2
     prior = surface_prior(job, Planes(job.backend, job.shape)).widened(_BLURRED_SCALE)
     descent = blurred.BlurredDescent(job, BlurredTerm(data, job.imaging, rough), prior, done, total)
-    run = descent.run(start.x.surface)
+    run = descent.run(without_ringing(job, start.x.surface))
     misfit = job.backend.to_host(data.planes.view(run.x.fit.planes)[layout.FIT_MISFIT])
     return replace(_estimate(job, run, prior, descent.moves), misfit=misfit)
-
-
-def _with_model_error(job: Job) -> Job:
-    """Undoing a blur amplifies whatever the model lacks, such as fixed patterns. So that counts as noise."""
-    signal = job.signal
-    error = (_MODEL_ERROR**2 + (_MISMATCH_SHARE * signal.mismatch) ** 2) * signal.amplitude**2
-    growth = np.maximum(error / signal.variance, 1)
-    signal = replace(
-        signal, variance=growth * signal.variance, phasor_variance=growth * signal.phasor_variance
-    )
-    return replace(job, signal=signal)
 
 
 def _under_block_mean(

@@ -1,11 +1,14 @@
 """A frame with its blur undone as far as a linear filter can, from which the descent under a blur starts."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from tofrecon._compute import Planes
 from tofrecon.reconstruction._filters import box_mean
 from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import first_harmonic
 from tofrecon.reconstruction.signal.frequencies import offset_images
 
@@ -37,6 +40,29 @@ def sharpened(job: Job) -> Job:
         amplitude=signal.amplitude * (growth if signal.known_amplitude is None else 1),
     )
     return replace(job, signal=signal, imaging=job.blocks)
+
+
+def without_ringing(job: Job, surface: Any) -> Any:
+    """A surface from the sharpened frame, with only the slopes that its depth holds over several pixels.
+
+    The others have followed the filter's ringing and noise, and blurred data would not undo that.
+    """
+    planes = Planes(job.backend, job.shape)
+    depth = job.blocks(job.backend.to_host(planes.view(surface)[layout.DEPTH]))
+    slopes = job.blocks.enlarge(np.stack([_common_slope(depth), _common_slope(depth.T).T]) / job.factor)
+    steady = surface.copy()
+    planes.view(steady)[layout.SLOPE_X : layout.SLOPE_Y + 1] = job.backend.to_device(slopes)
+    return steady
+
+
+def _common_slope(depth: np.ndarray) -> np.ndarray:
+    """Along the rows: the least of the six nearest differences if all have one sign, else 0."""
+    width = depth.shape[1]
+    if width < 2:
+        return np.zeros_like(depth)
+    steps = np.pad(np.diff(depth), [(0, 0), (3, 3)], mode="edge")
+    nearest = [steps[:, i : i + width] for i in range(6)]
+    return np.maximum(np.minimum.reduce(nearest), 0) + np.minimum(np.maximum.reduce(nearest), 0)
 
 
 def _wiener(images: np.ndarray, blur_px: float) -> tuple[np.ndarray, float]:
