@@ -8,7 +8,8 @@ from tofrecon.model import Capture
 from tofrecon.reconstruction._filters import masked_mean
 
 # No sensor spans this many typical amplitudes. Such a sample is a code or damage.
-_ABSURD = 1e6
+_ABSURD = 1e7
+_SAME_SCALE = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +29,11 @@ class Exposures:
 
     @classmethod
     def of(cls, frame: Capture, scale: tuple[float, float] | None = None) -> "Exposures":
-        """`scale` is the level and unit; by default those of a typical pixel."""
+        """The level and unit are those of a typical pixel, or `scale` if that is not far from them."""
         samples = frame.samples.reshape(-1, *frame.shape)
-        level, unit = scale or _typical(samples)
+        level, unit = _typical(samples)
+        if scale and max(unit / scale[1], scale[1] / unit, abs(level - scale[0]) / unit) < _SAME_SCALE:
+            level, unit = scale
         with np.errstate(over="ignore", invalid="ignore"):
             images = np.subtract(samples, level, dtype=np.result_type(samples.dtype, np.float32))
             images *= 1 / unit

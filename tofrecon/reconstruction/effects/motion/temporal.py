@@ -50,7 +50,7 @@ class History:
         if not usable.any():
             return still
         own = np.ones(usable.shape, np.float32) if still.noise_scale is None else 1 / still.noise_scale
-        if self._state is None:
+        if self._state is None or self._scale != (exposures.level, exposures.unit):
             self._state = np.concatenate([images, [own * usable]])
             self._scale = exposures.level, exposures.unit
             return still
@@ -62,8 +62,9 @@ class History:
         # What a frame takes for noise may be a fixed pattern, which would hide a change.
         typical = sample_median(np.where(usable, found.misfit, np.nan)[::3, ::3], 1.0)
         quiet = float(np.clip(typical / median_of_misfit(len(images)), 0.01, 1))
-        error = contradiction(found.misfit / quiet, len(images))
-        error += drift(images, mean, quiet * variance * spread, usable & (error < 1), still.capture.sensor)
+        misfit, variance = found.misfit / quiet, quiet * variance * spread
+        error = contradiction(misfit, len(images))
+        error += drift(images, mean, variance, usable & (error < 1), still.capture.sensor)
         worth = usable / (1 / worth + error * spread)
         worth *= worth > _LEAST_SHARE * own
 
@@ -74,7 +75,7 @@ class History:
         state[-1], self._state = total * usable, state
         # What repeats from frame to frame does not average out.
         fixed = max(1 - quiet / _SURELY_QUIET, 0)
-        shares = (1 - fixed) / total + fixed / own + _RESAMPLING_SHARE * found.moved * worth / total
+        shares = (1 - fixed) / total + fixed / own + found.moved * (_RESAMPLING_SHARE * worth / total)
         share = sample_median(shares[::3, ::3])
         noise = noise and NoiseModel(share * noise.floor, share * noise.gain)
         capture = replace(replace(exposures, images=mean).turned(1).capture(), noise=noise)
@@ -89,7 +90,7 @@ def _noise(frame: Capture, exposures: Exposures) -> tuple[NoiseModel | None, np.
     """
     alone = read_frame(frame, False)
     variance = alone.variance + _PRECISION**2 * np.nan_to_num(np.abs(alone.phasors[0])) ** 2
-    return alone.noise, variance * np.float32(alone.unit / exposures.unit) ** 2
+    return alone.noise, np.maximum(variance * np.float32(alone.unit / exposures.unit) ** 2, 1e-12)
 
 
 def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance: np.ndarray) -> Layered:
