@@ -12,8 +12,9 @@ from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import first_harmonic
 from tofrecon.reconstruction.signal.frequencies import offset_images
 
-# The Wiener filter's ratio of noise to signal. Less would resolve more, but ring beside bright edges.
-_DAMPING = 0.02
+# The Wiener filter's damping is this × the noise's share of the amplitude / the blur², within the limits.
+# Less would resolve more, but ring beside bright edges.
+_DAMPING, _DAMPING_LIMITS = 0.2, (0.004, 0.03)
 _MARGIN = 8
 
 
@@ -22,7 +23,10 @@ def sharpened(job: Job) -> Job:
     signal, turn = job.signal, np.exp(1j * offset_images(job.signal.sensor)).astype(np.complex64)
     missing = np.isnan(signal.phasors)
     phasors = np.where(missing, 0, signal.phasors)
-    sharp, noise_gain = _wiener(phasors * turn.conj(), job.imaging.blur_px / job.factor)
+    blur_px = job.imaging.blur_px / job.factor
+    noise_share = signal.typical(np.sqrt(signal.variance) / np.maximum(signal.amplitude, 1e-6), 1.0)
+    damping = float(np.clip(_DAMPING * noise_share / blur_px**2, *_DAMPING_LIMITS))
+    sharp, noise_gain = _wiener(phasors * turn.conj(), blur_px, damping)
     change = sharp * turn - phasors
     if missing.any():
         change *= box_mean(missing.astype(np.float32), 2) == 0
@@ -65,7 +69,7 @@ def _common_slope(depth: np.ndarray) -> np.ndarray:
     return np.maximum(np.minimum.reduce(nearest), 0) + np.minimum(np.maximum.reduce(nearest), 0)
 
 
-def _wiener(images: np.ndarray, blur_px: float) -> tuple[np.ndarray, float]:
+def _wiener(images: np.ndarray, blur_px: float, damping: float) -> tuple[np.ndarray, float]:
     """Complex images (F, H, W) with a Gaussian undone, and the factor on their noise's variance."""
     height, width = images.shape[1:]
     # Multiples of 16 keep the transform fast.
@@ -73,6 +77,6 @@ def _wiener(images: np.ndarray, blur_px: float) -> tuple[np.ndarray, float]:
     padded = np.pad(images, [(0, 0), *margins], mode="symmetric")
     down, across = (np.exp(-2 * (np.pi * blur_px * np.fft.fftfreq(side)) ** 2) for side in padded.shape[1:])
     passed = np.outer(down, across).astype(np.float32)
-    gain = (1 + _DAMPING) * passed / (passed**2 + _DAMPING)
+    gain = (1 + damping) * passed / (passed**2 + damping)
     sharp = np.fft.ifft2(gain * np.fft.fft2(padded))[:, _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width]
     return sharp.astype(np.complex64), max(float(np.mean(gain**2)), 1.0)
