@@ -115,5 +115,5 @@ def test_a_warp_moves_a_ramp_exactly():
         warp = rng.uniform(-1, 1, (2, 3)) * [3, *rng.integers(0, 2, 1).repeat(2)]
         right, down = np.tensordot(warp, [np.ones_like(x), (2 * x - 50) / 50, (2 * y - 40) / 50], 1)
         box = np.s_[9:30, 10:40]
-        moved = warped(np.stack([x, y]), warp, box)
+        moved = [warped(ramp[None], warp, box)[0] for ramp in (x, y)]
         np.testing.assert_allclose(moved, [(x + right)[box], (y + down)[box]], atol=0.04)

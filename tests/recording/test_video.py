@@ -33,7 +33,7 @@ def test_the_mean_follows_the_camera(movement):
     """The exposures are taken at once, so that only the noise limits a pixel's own depth."""
     capture = film(mhz=(30,), frames=5, noise=15.0, order=(1.5,) * 4, hand=None, **movement)
     merged, alone = last_errors(capture, method="closed-form")
-    assert merged < 0.8 * alone
+    assert merged < 0.7 * alone
 
 
 def test_a_hand_leaves_no_ghost():

@@ -18,12 +18,11 @@ _LEFT_OVER = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Layered:
-    """Images (K, H, W) with each pixel from its own layer, their χ², the warps, and which pixels move."""
+    """Images (K, H, W) with each pixel from its own layer, their χ², and each moving layer's warps."""
 
     images: np.ndarray
     misfit: np.ndarray
     warps: list[np.ndarray]
-    moved: np.ndarray
 
 
 def suspects(misfit: np.ndarray, freedom: int) -> np.ndarray:
@@ -50,7 +49,7 @@ def in_layers(
         view: the images and their misfit under these warps, within a box.
     """
     layers: list[np.ndarray] = []
-    enough, in_motion = FEWEST_PIXELS, np.zeros(misfit.shape, bool)
+    enough = FEWEST_PIXELS
     while len(layers) < most:
         open_pixels = suspects(misfit * usable, freedom) & usable
         if np.count_nonzero(open_pixels) < enough:
@@ -69,8 +68,7 @@ def in_layers(
         better = gain > (-_LOYALTY if len(layers) == 1 and np.mean(gain > 0) > 0.6 else _LOYALTY)
         np.copyto(images[:, *box], moved, where=better)
         np.copyto(misfit[box], moved_misfit, where=better)
-        in_motion[box] |= better
-    return Layered(images, misfit, layers, in_motion)
+    return Layered(images, misfit, layers)
 
 
 def _around(pixels: np.ndarray) -> Box:

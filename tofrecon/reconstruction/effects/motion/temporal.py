@@ -26,8 +26,6 @@ from tofrecon.reconstruction.signal.samples import read_frame
 
 _MOST_FRAMES = 24
 _MOST_LAYERS = 3
-# Moving the mean costs about this share of a frame's variance.
-_RESAMPLING_SHARE = 0.12
 _REACH_PX, _STEP_PX = 32, 2
 # A mean that is worth less than this share of the new frame is dropped, so that a cut leaves no trace.
 _LEAST_SHARE = 0.15
@@ -75,7 +73,7 @@ class History:
         state[-1], self._state = total * usable, state
         # What repeats from frame to frame does not average out.
         fixed = max(1 - quiet / _SURELY_QUIET, 0)
-        shares = (1 - fixed) / total + fixed / own + found.moved * (_RESAMPLING_SHARE * worth / total)
+        shares = (1 - fixed) / total + fixed / own
         share = sample_median(shares[::3, ::3])
         noise = noise and NoiseModel(share * noise.floor, share * noise.gain)
         capture = replace(replace(exposures, images=mean).turned(1).capture(), noise=noise)
@@ -103,7 +101,7 @@ def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance
         return np.einsum("ehw,ehw->hw", change, change) / (len(images) * variance[box] * spread)
 
     def view(warps: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        earlier = warped(state, warps[-1], box)
+        earlier = warped(state, warps[-1], box, guides=len(images))
         return earlier, misfit(earlier, box)
 
     @cache
