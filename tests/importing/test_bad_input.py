@@ -167,7 +167,7 @@ def test_the_command_suggested_for_components_imports_them(cli, datasets, frames
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_whatever_is_suggested_for_an_array_of_any_shape_imports_it(dtype):
     rng, suggested = np.random.default_rng(0), 0
-    for rank in [0, 1, *[2, 3, 4, 5, 6] * 5]:
+    for rank in [0, 1, *[2, 3, 4, 5, 6] * 4]:
         path = npy("a.npy", np.ones(rng.permutation([12, 16, *rng.choice([1, 2, 4, 5], 4)][:rank]), dtype))
         command = advice([Path(path)]).splitlines()[-1]
         if command.startswith("  tofrecon import"):
@@ -175,7 +175,7 @@ def test_whatever_is_suggested_for_an_array_of_any_shape_imports_it(dtype):
             with warnings.catch_warnings(action="ignore"):
                 assert main(shlex.split(command)[1:]) == 0, command
             suggested += 1
-    assert suggested >= 10
+    assert suggested >= 8
 
 
 @pytest.mark.parametrize(

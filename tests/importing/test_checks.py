@@ -111,6 +111,20 @@ def test_an_unstated_offset_is_not_taken_for_the_opposite_sign(mhz, depth_range_
         assert all("own phase offsets" in text for text in found)
 
 
+@pytest.mark.parametrize("length", [1, 1200 / ROOM**2], ids=["unit", "scaled"])
+def test_i_q_and_amplitude_are_not_taken_for_three_steps(length):
+    z, amplitude = length * np.exp(1j * phases(ROOM)), np.broadcast_to(600 / ROOM**2, (2, 60, 80))
+    sensor = Sensor(SENSOR.frequencies_hz, 3)
+    assert "iq-amplitude" in problem(Capture(np.stack([z.real, z.imag, amplitude], 1), sensor))
+    assert "amplitude-iq" in problem(Capture(np.stack([amplitude, z.real, z.imag], 1), sensor))
+
+
+def test_two_taps_may_have_unequal_backgrounds():
+    steps = 0, 90, 180, 270, 180, 270, 0, 90
+    samples = lit(steps_deg=steps) + np.repeat([1000, 1700], 4)[:, None, None]
+    assert check_capture(Capture(samples, Sensor(SENSOR.frequencies_hz, np.radians(steps)))) == []
+
+
 def test_known_offsets_may_differ_wildly_from_pixel_to_pixel():
     offsets = np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 60, 80))
     samples = noisy(

@@ -10,8 +10,8 @@ import tifffile
 from hypothesis import given, strategies as st
 from raw_data import FREQUENCIES, counts, distance_of, npy, phases, room, save_espros, save_hdf5, waves
 
-from tofrecon import DataWarning, Status, read_capture, read_result
-from tofrecon.io import SensorProfile, open_recording
+from tofrecon import Capture, DataWarning, Sensor, Status, read_capture, read_result, write_capture
+from tofrecon.io import SensorProfile, import_capture, open_recording
 from tofrecon.io._text import command_line
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -46,6 +46,13 @@ def test_extra_images_are_dropped(imported, write, options, frames):
     capture = imported(write(), *FREQUENCIES, *options.split())
     assert capture.frame_count == frames
     np.testing.assert_array_equal(capture.frame(-1).samples, SAMPLES)
+
+
+def test_an_extra_image_can_be_dropped_from_a_capture_that_took_it_for_a_step():
+    write_capture(Capture(NINE[None, :5], Sensor([2e7], 5)), "a.h5")
+    with pytest.warns(DataWarning, match="even steps are assumed"):
+        import_capture("a.h5", "b.h5", sensor=SensorProfile(images="1:"))
+    np.testing.assert_allclose(distance_of(read_capture("b.h5")), ROOM, atol=1e-3)
 
 
 def test_a_run_of_pages_that_does_not_show_its_frames_is_reported():
@@ -103,8 +110,8 @@ def test_slices_that_cannot_be_meant_are_refused(refused, options, message):
 
 
 TAP_STEPS = 0, 90, 180, 270, 180, 270, 0, 90
-TAPS = counts(ROOM, steps_deg=TAP_STEPS) + np.repeat([1000, 1700], 4)[:, None, None]
-A, B = TAPS[:, :4], TAPS[:, 4:]
+# The taps differ in gain and offset, and their mean is SAMPLES.
+A, B = 1.25 * counts(ROOM) + 700, 0.75 * counts(ROOM, steps_deg=TAP_STEPS[4:]) + 1300
 
 
 @pytest.mark.parametrize(
@@ -117,15 +124,26 @@ A, B = TAPS[:, :4], TAPS[:, 4:]
         (lambda: [npy("a.npy", [A, B])], ""),
     ],
 )
-def test_two_taps_are_one_list_of_steps(imported, write, options):
+def test_two_taps_are_averaged_step_by_step(imported, write, options):
     capture = imported(*write(), *FREQUENCIES, "--steps", *TAP_STEPS, *options.split())
-    np.testing.assert_array_equal(capture.frame(-1).samples, TAPS)
+    np.testing.assert_array_equal(capture.frame(-1).samples, SAMPLES)
+    np.testing.assert_allclose(distance_of(capture.frame(0)), ROOM, atol=1e-3)
+
+
+def test_a_saturated_tap_spoils_its_step_and_taps_of_other_steps_are_kept_apart(imported):
+    second = B.copy()
+    second[1, 0, 2, 3] = 4095
+    options = *FREQUENCIES, "--saturation-level", 4095, "--steps"
+    capture = imported(npy("a.npy", [A, second]), *options, *TAP_STEPS)
+    assert np.argwhere(capture.saturated()).tolist() == [[1, 2, 2, 3]]
+    halves = npy("a.npy", SAMPLES[:, :2]), npy("b.npy", SAMPLES[:, 2:])
+    np.testing.assert_array_equal(imported(*halves, *options, 4).samples, SAMPLES)
 
 
 def test_taps_are_suggested_and_not_silently_taken_for_frames(cli):
     path = save_hdf5("a.h5", {"tapA": A[0], "tapB": B[0]})
     cli(*shlex.split(cli("info", path).out.splitlines()[-1].replace(" F", " 20MHz"))[1:])
-    np.testing.assert_array_equal(read_capture("capture.h5").samples, TAPS[:1])
+    np.testing.assert_array_equal(read_capture("capture.h5").samples, SAMPLES[:1])
     with pytest.warns(DataWarning, match="If they are taps"):
         open_recording(path, sensor=SensorProfile(datasets="tap*"), frequencies=2e7).close()
 
@@ -151,6 +169,12 @@ THREE, FIVE = (waves(ROOM, [f], np.arange(n) * 360 / n)[0] + 1000 for f, n in [(
 def test_steps_that_differ_between_frequencies_become_four(imported, write, options):
     capture = imported(*write(), *FREQUENCIES, *options.split())
     np.testing.assert_allclose(capture.frame(-1).samples, waves(ROOM) + 1000, atol=1e-6)
+
+
+def test_the_suggestion_for_unequal_steps_takes_all_frequencies(cli):
+    command = cli("info", save_hdf5("a.h5", {"f1": THREE, "f2": FIVE})).out.splitlines()[-1]
+    cli(*shlex.split(command.replace("F1 F2", "20MHz 50MHz"))[1:])
+    np.testing.assert_allclose(read_capture("capture.h5").samples, waves(ROOM) + 1000, atol=1e-6)
 
 
 def test_a_saturated_step_spoils_only_its_own_frequency(imported):

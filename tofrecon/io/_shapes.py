@@ -24,9 +24,9 @@ def for_each(values: np.ndarray, count: int, image: tuple[int, ...] | None = Non
     return values.ravel() if values.squeeze().ndim == 1 else values
 
 
-def as_waveforms(table: np.ndarray, frequencies: int) -> list[Waveform]:
+def as_waveforms(table: np.ndarray, frequencies: int) -> tuple[Waveform, ...]:
     """From a row or a column for each frequency, or one for all."""
     table = np.atleast_2d(table.squeeze())
     if len(table) != frequencies and table.shape[-1] == frequencies:
         table = table.T
-    return [Sampled(row) for row in table] * (frequencies if len(table) == 1 else 1)
+    return tuple(Sampled(row) for row in table) * (frequencies if len(table) == 1 else 1)

@@ -16,6 +16,7 @@ from tofrecon.io._optics import read_optics, write_optics
 from tofrecon.io._recording import Recording
 from tofrecon.io._shapes import as_waveforms, for_each
 from tofrecon.model import Capture, Cosine, Sampled, Sensor, Waveform
+from tofrecon.model._checks import depth_interval
 from tofrecon.model.capture import PER_FRAME_FIELDS, check_sample_shape
 
 __all__ = ["CaptureFile", "Recording", "read_capture", "write_capture", "write_frames"]
@@ -105,13 +106,14 @@ class CaptureFile(Recording):
 
     def _read_header(self) -> Capture:
         file = self._file
+        span = _hdf5.read_optional(file, "depth_range_m")
         upsample = _hdf5.number_attribute(file, "upsample", 1)
         return Capture(
             np.broadcast_to(np.zeros((), self._samples.dtype), self._frame_shape),
             self.sensor,
             amplitude=_per_frequency(file, "amplitude", self._frame_shape),
             camera=_hdf5.read_camera(file),
-            depth_range_m=_hdf5.read_optional(file, "depth_range_m"),
+            depth_range_m=None if span is None else depth_interval(span),
             saturation_level=_hdf5.number_attribute(file, "saturation_level"),
             noise=_hdf5.read_noise(file),
             upsample=int(upsample) if float(upsample).is_integer() else upsample,

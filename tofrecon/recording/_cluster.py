@@ -12,7 +12,7 @@ from typing import Any
 from tofrecon._compute.threads import thread_count
 from tofrecon._version import __version__
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.model import Capture
+from tofrecon.reconstruction._video import Task
 from tofrecon.recording._pool import Pool
 from tofrecon.recording._task import Outcome, attempt
 
@@ -74,9 +74,9 @@ class _Remote:
         self._threads, self._recount_at = -1, 0.0
         self._told: set[str] = set()
 
-    def submit(self, frame: Capture) -> Future[Any]:
+    def submit(self, task: Task) -> Future[Any]:
         with self._explained():
-            return self._executor.submit(reconstruct_frame, frame, self._settings, __version__)
+            return self._executor.submit(reconstruct_frame, task, self._settings, __version__)
 
     def capacity(self) -> int:
         """A frame at work and one in waiting for each thread. Workers may come and go."""
@@ -117,14 +117,14 @@ class _Remote:
             ) from error
 
 
-def reconstruct_frame(frame: Capture, settings: Mapping[str, Any], version: str) -> tuple[Outcome, list[str]]:
+def reconstruct_frame(task: Task, settings: Mapping[str, Any], version: str) -> tuple[Outcome, list[str]]:
     """What a worker runs, with the texts of its data warnings. Dask shows the task under this name."""
     if version != __version__:
         raise InputError(
             f"a worker has tofrecon {__version__}, but this is {version}; install the same on all"
         )
     with _WARNINGS.collected() as problems:
-        return attempt(frame, settings), problems
+        return attempt(task, settings), problems
 
 
 class _DataWarnings:

@@ -9,13 +9,13 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.decoding.decoder import Decoder
-from tofrecon.io._foreign.layout.stacks import Chosen, Joined, Misfit, Stack, Wanted, choose, gather, stack_up
+from tofrecon.io._foreign.layout.stacks import Chosen, Joined, Misfit, Wanted, choose, gather, stack_up
 from tofrecon.io._foreign.layout.window import Window
 from tofrecon.io._foreign.metadata.frequencies import frequencies_hz
 from tofrecon.io._foreign.metadata.header import stored_number, stored_truth, with_stored_settings
 from tofrecon.io._foreign.metadata.lookup import Stored
 from tofrecon.io._foreign.metadata.per_frame import per_frame_values
-from tofrecon.io._foreign.metadata.steps import are_taps, phase_steps, split_steps
+from tofrecon.io._foreign.metadata.steps import are_taps, phase_steps, split_steps, twin_steps
 from tofrecon.io._foreign.plausibility.stored_values import contradictions
 from tofrecon.io._foreign.readers.sources import Files, UnknownContents, recognised_sensor
 from tofrecon.io._foreign.settings.options import COMPONENTS
@@ -106,17 +106,19 @@ class ForeignRecording(Recording):
             profile, stored_type = replace(profile, components="iq"), np.zeros((), stored_type).real.dtype
         frequencies = frequencies_hz(stored, profile)
         members = gather(arrays, len(frequencies))
-        steps = self._lay_out(
-            members, profile, len(frequencies), phase_steps(stored, profile, len(frequencies))
-        )
+        steps = self._lay_out(members, stored, profile, len(frequencies))
         layout = self._stacks[0].layout
         self._window = Window.stated(profile, layout.frame_shape[2:])
+        twins = twin_steps(steps) if "m" in layout.sizes else None
+        own_steps = steps if len(steps) > 1 else ()
         level = stored_number(stored, "saturation_level")
-        self._decoder = decoder = Decoder(profile, stored_type, steps if len(steps) > 1 else (), level)
-
-        sensor = Sensor(
-            frequencies, 4 if not decoder.keeps_steps else steps[0] if steps else layout.frame_shape[1]
-        )
+        self._decoder = decoder = Decoder(profile, stored_type, own_steps, twins, level)
+        if decoder.letters or own_steps:
+            sensor = Sensor(frequencies, 4)
+        elif twins is not None:
+            sensor = Sensor(frequencies, steps[0][: len(twins)])
+        else:
+            sensor = Sensor(frequencies, steps[0] if steps else layout.frame_shape[1])
         if profile.negate_steps:
             sensor = replace(sensor, phase_steps_rad=-sensor.phase_steps_rad)
         shape = (len(frequencies), len(sensor.phase_steps_rad), *self._window.shape)
@@ -140,31 +142,32 @@ class ForeignRecording(Recording):
             self._per_frame["ground_truth_m"] = truth
 
     def _lay_out(
-        self, members: list[Chosen], profile: SensorProfile, frequencies: int, steps: list[np.ndarray]
+        self, members: list[Chosen], stored: Stored, profile: SensorProfile, frequencies: int
     ) -> list[np.ndarray]:
-        """Find the frames. Returns the steps, for each frequency if the arrays show that they differ."""
+        """Find the frames, and return the steps with which they fit."""
         first, letters = members[0], COMPONENTS[profile.components or "steps"]
-        if isinstance(first, Joined) and not steps and not letters:
-            steps = [2 * np.pi * np.arange(count) / count for count in first.step_counts]
-
-        def stacks(steps: list[np.ndarray]) -> list[Stack]:
+        given = phase_steps(stored, profile, frequencies)
+        if isinstance(first, Joined) and not given and not letters:
+            given = [2 * np.pi * np.arange(count) / count for count in first.step_counts]
+        readings = [given, *filter(None, [split_steps(given, frequencies)])]
+        # Stored steps may count an image that is now dropped.
+        readings += [[]] * bool(given and profile.images and not profile.steps_deg)
+        misfits = []
+        for steps in readings:
             counts = (len(letters),) if letters else tuple(map(len, steps))
-            wanted = Wanted(frequencies, counts, has_steps=not letters)
-            if any(isinstance(member, Joined) and member.step_counts != counts for member in members):
-                raise Misfit(
-                    f"{self.path}: the arrays differ in their numbers of steps, so they do not fit {wanted}"
-                )
-            return stack_up(self._files, members, profile, wanted)
-
-        try:
-            self._stacks = stacks(steps)
-        except Misfit as misfit:
-            if not (steps := split_steps(steps, frequencies)):
-                raise
             try:
-                self._stacks = stacks(steps)
-            except Misfit:
-                raise misfit from None
+                self._stacks = stack_up(
+                    self._files, members, profile, Wanted(frequencies, counts, not letters)
+                )
+                break
+            except Misfit as misfit:
+                misfits.append(misfit)
+        else:
+            raise misfits[0]
+        if given and not steps:
+            stored.not_used(
+                "phase_steps_rad", "it does not fit the images that are kept; even steps are assumed"
+            )
         # The frames in each file; where files make up frames together, only their total.
         self.frame_counts = [stack.layout.frame_count for stack in self._stacks]
         self._ends = np.cumsum(self.frame_counts)

@@ -21,7 +21,7 @@ def advice(paths: list[Path], source: Path | None = None) -> str:
     if not names:
         return f"It holds no images that `tofrecon import` could convert:\n{listing(entries)}"
     holds = f"It holds:\n{listing(entries)}\n"
-    found = _best(paths, [({}, 1)] if sensor else guesses(names, entries[names[0]]))
+    found = _best(paths, [({}, 1)] if sensor else guesses(names, entries))
     if found is None:
         return f"{holds}No usual layout fits that; see `tofrecon import --help` for others."
     options, count = found

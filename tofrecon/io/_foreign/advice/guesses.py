@@ -1,11 +1,11 @@
 """Guesses at the options for some arrays, from their names and shapes. The likeliest come first."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tofrecon.io._foreign.metadata.steps import are_taps
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import Entry, natural_order
 
 # Fields of a `SensorProfile`.
 Options = dict[str, Any]
@@ -19,8 +19,11 @@ _COMPONENT_WORDS = {"iq": (_I, _Q), "phase-amplitude": (_PHASE, _AMPLITUDE), "ph
 _TAP_STEPS = (0, 90, 180, 270, 180, 270, 0, 90)
 
 
-def guesses(names: list[str], entry: Entry) -> Iterator[tuple[Options, int]]:
-    """Options for these arrays, all like `entry`, and a number of frequencies."""
+def guesses(names: list[str], entries: Mapping[str, Entry]) -> Iterator[tuple[Options, int]]:
+    """Options for these of a file's arrays, which are of one size, and a number of frequencies."""
+    entry = entries[names[0]]
+    if siblings := _of_other_step_counts(entry, entries):
+        yield _likeliest(siblings, entry)
     options, count = _likeliest(names, entry)
     counts = list(dict.fromkeys([min(count, _MOST_STEPS), *range(1, MOST_FREQUENCIES + 1)]))
     axes = options.get("axes", "")
@@ -76,6 +79,17 @@ def _likeliest(names: list[str], entry: Entry) -> tuple[Options, int]:
     if len(shape) > 2 and axes:
         options["axes"] = "n" * is_named + axes
     return options | ({"components": components} if components else {}), count
+
+
+def _of_other_step_counts(entry: Entry, entries: Mapping[str, Entry]) -> list[str]:
+    """The arrays that are like this one but for their number of steps, if that differs."""
+    axis = (likely_axes(entry.shape) or "").find("n")
+
+    def but_steps(one: Entry) -> tuple[object, ...]:
+        return one.dtype, one.shape[:axis], one.shape[axis + 1 :], len(one.shape)
+
+    names = [name for name, one in entries.items() if axis >= 0 and but_steps(one) == but_steps(entry)]
+    return sorted(names, key=natural_order) if len({entries[name].shape for name in names}) > 1 else []
 
 
 def _named_components(names: list[str], shape: tuple[int, ...]) -> tuple[str | None, list[str]]:

@@ -16,6 +16,8 @@ class Decoder:
     Components, and `own_steps` that differ between the frequencies, become four steps of a cosine.
 
     Args:
+        twins: for each step of the first tap, where the second has the same. Their mean is free of the
+            taps' unequal offsets and gains.
         stored_level: a saturation level that the file states.
     """
 
@@ -24,18 +26,19 @@ class Decoder:
         profile: SensorProfile,
         stored_type: np.dtype,
         own_steps: Sequence[np.ndarray] = (),
+        twins: np.ndarray | None = None,
         stored_level: float | None = None,
     ) -> None:
         self.profile, self.words = profile, Words(profile, stored_type)
         self.letters = COMPONENTS[profile.components or "steps"]
-        self._own_steps = own_steps
-        self.keeps_steps = not self.letters and not own_steps
+        self._own_steps, self._twins = own_steps, twins
+        self.keeps_steps = not self.letters and not own_steps and twins is None
         levels = [level for level in (self.words.largest, stored_level) if level is not None]
         self._level = (
             min(levels, default=None) if profile.saturation_level is None else profile.saturation_level
         )
         self.saturation_level = self._level if self.keeps_steps else None
-        count = len(self.letters) or sum(map(len, own_steps)) or 1
+        count = len(self.letters) or sum(map(len, own_steps)) or (1 if twins is None else 2 * len(twins))
         self.dtype = self.decode(np.zeros((1, count, 1, 1), stored_type)).dtype
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
@@ -51,7 +54,8 @@ class Decoder:
         else:
             bad = np.array([saturated | self._clipped(values), invalid])
             with np.errstate(invalid="ignore"):
-                convert = self._from_components if self.letters else self._from_own_steps
+                convert = self._from_own_steps if self._twins is None else self._from_taps
+                convert = self._from_components if self.letters else convert
                 values, (saturated, invalid) = convert(values, bad)
         np.copyto(values, np.inf, where=saturated)
         np.copyto(values, np.nan, where=invalid & ~saturated)
@@ -76,7 +80,11 @@ class Decoder:
             if "a" in part:
                 stored_length = np.hypot(i, q)
                 length = part["a"] / np.where(stored_length == 0, np.inf, stored_length)
-        return _four_steps(length * i, length * q), bad.any(axis=2, keepdims=True)
+        return _four_steps(length * i, length * q), np.any(bad, axis=2, keepdims=True)
+
+    def _from_taps(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = slice(values.shape[1] // 2)
+        return (values[:, first] + values[:, self._twins]) / 2, bad[:, :, first] | bad[:, :, self._twins]
 
     def _from_own_steps(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         images, ends = (

@@ -30,9 +30,10 @@ def fit_picked(
     in_a_row = axes.replace("f", ""), 1
     readings = [(axes, frequencies), in_a_row] if "f" in axes else [in_a_row, (axes, frequencies)]
     is_step_first = "f" in axes and "n" in axes[: axes.index("f")]
+    counts = [count for count in range(1, _MOST_IMAGES + 1) if any(size % count == 0 for size in shape)]
     for letters, groups in readings:
         found = []
-        for count in range(1, _MOST_IMAGES + 1):
+        for count in counts:
             picks = next(
                 _picks(images, groups, count, frequencies, steps, is_step_first and groups == 1), None
             )

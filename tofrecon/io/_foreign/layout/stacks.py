@@ -146,6 +146,8 @@ def _joined(arrays: list[Chosen], frequencies: int) -> Joined | None:
 def stack_up(files: Files, chosen: list[Chosen], profile: SensorProfile, wanted: Wanted) -> list[Stack]:
     """One stack of all files if they make frames together, and else one for each, to follow each other."""
     first = chosen[0]
+    if any(isinstance(member, Joined) and member.step_counts != wanted.counts for member in chosen):
+        raise Misfit(f"{first.path}: the arrays' numbers of steps do not fit {wanted}; check --steps")
     odd = next(
         (one for one in chosen if (one.shape, len(one.names)) != (first.shape, len(first.names))), None
     )

@@ -45,7 +45,7 @@ def with_stored_settings(
 
     def changes(name: str, value: np.ndarray) -> dict[str, Any]:
         if name in _OF_STEPS and not keeps_steps:
-            raise InputError("the samples are converted to four steps of a cosine")
+            raise InputError("the samples are computed from the stored values")
         match name:
             case "phase_offset_rad":
                 return {"sensor": replace(header.sensor, phase_offset_rad=per_frequency(value))}

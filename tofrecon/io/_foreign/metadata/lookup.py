@@ -50,8 +50,10 @@ class Stored:
     def shared(self, name: str) -> np.ndarray | None:
         """A value that all files agree on, of those that have it."""
         value = self.in_first_file(name)
+        if value is None:
+            return None
         with self.trying(name):
-            for path in self.files.paths[1:] if value is not None else ():
+            for path in self.files.paths[1:]:
                 other = self.in_file(path, name)
                 if other is not None and not np.array_equal(
                     np.squeeze(other), np.squeeze(value), equal_nan=True

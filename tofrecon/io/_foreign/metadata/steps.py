@@ -64,3 +64,13 @@ def are_taps(names: Sequence[str]) -> bool:
         {"a"},
         {"b"},
     )
+
+
+def twin_steps(steps: list[np.ndarray]) -> np.ndarray | None:
+    """For each step of the first half, its one place in the second, if both halves have the same steps."""
+    if len(steps) != 1:
+        return None
+    first, second = np.split(steps[0], 2)
+    is_same = np.cos(first[:, None] - second) > 1 - 1e-6
+    is_paired = (is_same.sum(axis=0) == 1).all() and (is_same.sum(axis=1) == 1).all()
+    return len(first) + is_same.argmax(axis=1) if is_paired else None

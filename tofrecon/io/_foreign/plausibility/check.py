@@ -11,6 +11,7 @@ from tofrecon.io._foreign.plausibility.samples import (
     encoding_problem,
     low_clipping,
     pattern_problem,
+    three_components,
     unmarked_code,
     without_offsets,
 )
@@ -48,6 +49,7 @@ def first_problem(frame: Capture, *, with_phases: bool = True) -> str | None:
                 encoding_problem(patches, stored.dtype)
                 or unmarked_code(patches)
                 or low_clipping(patches, frame.saturation_level)
+                or three_components(patches)
             )
             waves = without_offsets(patches, offsets, frame.sensor)
             problem = problem or pattern_problem(waves, frame.sensor)

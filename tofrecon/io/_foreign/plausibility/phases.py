@@ -72,9 +72,9 @@ def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
         return f"{mismatch}; check --frequencies, --steps and --axes, or apply a calibration"
     if scatter < _WRONG_SCATTER / 2 and abs(offset) > np.pi / 2:
         return (
-            f"{pair} disagree about the distance throughout the image, as a sensor's own phase offsets make "
-            "them. The default method estimates those, except for a common shift in distance; the other "
-            "methods need `tofrecon calibrate`"
+            f"{pair} disagree about the distance throughout the image, as a sensor's own phase offsets or "
+            "strong multipath make them. The default method estimates both, except for a common shift in "
+            "distance; `tofrecon calibrate` finds the offsets for every method"
         )
     return None
 

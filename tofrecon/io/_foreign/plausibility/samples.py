@@ -111,6 +111,26 @@ def low_clipping(patches: np.ndarray, level: float | None) -> str | None:
     )
 
 
+def three_components(patches: np.ndarray) -> str | None:
+    """Three "steps" of which two turn around a circle, whose radius is 1 or the third."""
+    if patches.shape[1] != 3:
+        return None
+    values = patches.swapaxes(0, 1).reshape(3, -1)
+    values = values[:, np.isfinite(values).all(axis=0) & (values != 0).all(axis=0)]
+    for name, (i, q, amplitude) in ("iq-amplitude", values), ("amplitude-iq", values[[1, 2, 0]]):
+        if amplitude.size < FEWEST_PATCHES or amplitude.min() < 0:
+            continue
+        length = np.hypot(i, q)
+        low, high = np.percentile(length / amplitude, [10, 90])
+        is_circle = high < 1.02 * low or np.percentile(np.abs(length - 1), 90) < 1e-3
+        if is_circle and abs(np.mean((i + 1j * q) / length)) < 0.98:
+            return (
+                "the three phase steps seem to be I, Q and an amplitude; if so, import them with "
+                f"--components {name}"
+            )
+    return None
+
+
 def without_offsets(patches: np.ndarray, offsets_rad: np.ndarray, sensor: Sensor) -> np.ndarray:
     """The patches with each pixel's known offset taken out of its wave, so that neighbours agree."""
     change = sensor.phasors(patches) * (np.exp(-1j * offsets_rad) - 1)

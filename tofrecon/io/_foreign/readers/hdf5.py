@@ -44,9 +44,10 @@ class Hdf5File(Container):
     def attributes_near(self, name: str) -> dict[str, Any]:
         found = dict(self.attributes)
         parts = self._members.get(name, (name,))[0].split("/")
-        for depth in range(len(parts)):
-            if (node := self._file.get("/".join(parts[: depth + 1]))) is not None:
-                found |= _hdf5.attributes(node)
+        with reporting_damage(self.path):
+            for depth in range(len(parts)):
+                if (node := self._file.get("/".join(parts[: depth + 1]))) is not None:
+                    found |= _hdf5.attributes(node)
         return found
 
     def all_names(self) -> list[str]:
