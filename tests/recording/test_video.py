@@ -105,6 +105,14 @@ def test_a_stream_a_sequence_and_a_resumed_recording_agree(waving, tmp_path):
     np.testing.assert_array_equal(streamed, reconstruct(waving, temporal=True).depth)
 
 
+def test_a_task_gives_the_same_bits_after_pickling(waving):
+    settings = Settings(temporal=True)
+    video = _video.Video(settings)
+    task = [video.task(waving.frame(index)) for index in range(2)][-1]
+    sent = pickle.loads(pickle.dumps(task))
+    np.testing.assert_array_equal(sent.result(settings, "cpu").depth, task.result(settings, "cpu").depth)
+
+
 def test_the_camera_is_learnt_once_from_the_first_lit_frame(monkeypatch):
     learnt, learn = [], _video.camera_effects
 

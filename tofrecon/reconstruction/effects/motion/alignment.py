@@ -24,8 +24,8 @@ _MOST_LAYERS = 4
 # How far from the middle one the first and last exposure are looked for: at first, and then more coarsely.
 _REACH_PX, _FAR_REACH_PX, _FAR_STEP_PX = 10, 30, 3
 _SMALLEST_SIDE = 8
-# No flaw of a still camera leaves this χ² and this share of the signal's power in the checks.
-_GROSS_MISFIT, _GROSS_SHARE = 20.0, 0.2
+# Short of clipping, no flaw of a still camera leaves this χ² and this share of the signal's power in the checks.
+_GROSS_MISFIT, _GROSS_SHARE = 20.0, 0.3
 # Borrowed samples count for this much less than a pixel's own, and no pixel for less than the second.
 _BORROWED, _MOST_DISTRUST = 4.0, 100.0
 
@@ -46,9 +46,9 @@ def align(frame: Capture, exposure_times: tuple[float, ...] | None = None) -> St
     if np.count_nonzero(restless) < FEWEST_PIXELS:
         return Still(frame)
 
-    gross = (
-        usable & (misfit > _GROSS_MISFIT) & (misfit * variance > _GROSS_SHARE * exposures.images.var(axis=0))
-    )
+    # In a pixel that mixes two surfaces their waves may cancel, but not their harmonics.
+    power = box_mean(exposures.images.var(axis=0), 1)
+    gross = usable & (misfit > _GROSS_MISFIT) & (misfit * variance > _GROSS_SHARE * power)
     gross &= box_mean(gross.astype(np.float32), 1) > 0.6
     is_gross = int(np.count_nonzero(gross)) >= FEWEST_PIXELS
     exposures = exposures.turned(-1)
@@ -57,7 +57,7 @@ def align(frame: Capture, exposure_times: tuple[float, ...] | None = None) -> St
         return _mended(exposures, found, times, checks, restless)
     if not is_gross:
         return Still(frame)
-    note = f"motion: the exposures disagree in {gross.mean():.1%} of the pixels, which are flagged"
+    note = f"flagged {np.count_nonzero(gross)} pixels whose exposures disagree through motion or clipping"
     return Still(frame, None, (_effect(exposures, gross, misfit * variance, {"notes": [note]}),))
 
 

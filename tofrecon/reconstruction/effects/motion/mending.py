@@ -6,8 +6,7 @@ surface is the one to report. It takes the samples of the sound pixel nearby tha
 
 import numpy as np
 
-from tofrecon.reconstruction.effects.motion.resampling import DIRECTIONS
-
+_DIRECTIONS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
 # A donor's cost grows by this share for each pixel of distance.
 _COST_PER_PX = 0.15
 
@@ -23,7 +22,7 @@ def donors(
     """For these flat indices, the best `sound` pixel and its χ² per exposure; infinite if there is none."""
     height, width = sound.shape
     radii = np.unique(np.rint(np.geomspace(1, reach_px + 2, 4)).astype(np.intp))
-    offsets = (radii[:, None, None] * DIRECTIONS).reshape(-1, 2)
+    offsets = (radii[:, None, None] * _DIRECTIONS).reshape(-1, 2)
     rows, columns = np.divmod(pixels, width)
     around = (rows + offsets[:, :1]).clip(0, height - 1) * width + (columns + offsets[:, 1:]).clip(
         0, width - 1

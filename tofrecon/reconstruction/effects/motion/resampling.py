@@ -9,7 +9,6 @@ import numpy as np
 
 Box = tuple[slice, slice]
 
-DIRECTIONS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
 # Less than this many pixels is no shift.
 _NEGLIGIBLE = 0.03
 # With this much, a pixel that lies halfway between two flat sides is taken for a sharp step.

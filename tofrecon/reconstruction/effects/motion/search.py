@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from tofrecon.model.motion import displacements
-from tofrecon.reconstruction.effects.motion.resampling import DIRECTIONS, centred, spline_weights
+from tofrecon.reconstruction.effects.motion.resampling import centred, spline_weights
 
 FEWEST_PIXELS = 40
 _SEARCH_POINTS, _FIT_POINTS = 64, 400
@@ -21,8 +21,12 @@ _SIGMAS, _LEAST_GAIN = 6.0, 0.2
 _UNEXPLAINED = 0.25
 # How far an exposure may stray from a steady movement, through shaking or uneven timing.
 _UNSTEADY_PX = 0.2
-# Below this log χ², a pixel's misfit is partly noise. That reaches less far than the second.
-_WEAK_COST, _APART_PX = 3.0, 4
+# Below this log χ², a pixel's misfit is partly noise.
+_WEAK_COST = 3.0
+# Pixels this far apart share none of it, nor the pattern of a row or a column.
+_APART = np.array([(y, x) for y in (-4, -2, 2, 4) for x in (-4, -2, 2, 4) if abs(x) != abs(y)])
+# Such a weak movement must show there too, and be large enough to matter.
+_CONFIRMING_SIGMAS, _LEAST_PX = 4.0, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,9 @@ class Search:
             # Noise had a say in which pixels were picked, and among those the movement looks larger.
             points = self._beside(points)
             warps = self._refined(points, warps, affine if warps[..., 1:].any() else sliding)
+            confirmed = _beats(self._costs(points, warps), self._costs(points, -warps), _CONFIRMING_SIGMAS)
+            if not confirmed or np.abs(warps).max() < _LEAST_PX:
+                return None
         if steady:
             return warps
         # A shift of all images together would show in no check.
@@ -103,7 +110,7 @@ class Search:
         """The pixels with the steepest images among those that are just too far off to share their noise."""
         height, width = self.variance.shape
         rows, columns = np.divmod(points[:, None], width)
-        down, right = _APART_PX * DIRECTIONS.T
+        down, right = _APART.T
         around = np.unique((rows + down).clip(1, height - 2) * width + (columns + right).clip(1, width - 2))
         mean = self.images.mean(axis=0).ravel()
         steepness = sum((mean[around + gap] - mean[around - gap]) ** 2 for gap in (1, width))
@@ -185,9 +192,9 @@ class Search:
         return scale * residuals, scale * np.stack(slopes, axis=1)
 
 
-def _beats(costs: np.ndarray, rival: np.ndarray) -> bool:
+def _beats(costs: np.ndarray, rival: np.ndarray, sigmas: float = _SIGMAS) -> bool:
     gain = rival - costs
-    return bool(gain.sum() > _SIGMAS * np.sqrt((gain**2).sum()) and gain.mean() > _LEAST_GAIN)
+    return bool(gain.sum() > sigmas * np.sqrt((gain**2).sum()) and gain.mean() > _LEAST_GAIN)
 
 
 def _some(indices: np.ndarray, count: int) -> np.ndarray:
