@@ -18,36 +18,45 @@ def box_max(image: np.ndarray, radius: int) -> np.ndarray:
     return _sweep(np.maximum, _padded(image, radius, True), radius)
 
 
-def cell_sums(image: np.ndarray, side: int) -> np.ndarray:
-    """The sums over square cells, on the last two axes. The last row and column of cells may be smaller."""
-    rows = image[..., ::side, :].copy()
-    for i in range(1, side):
-        rows[..., : len(range(i, image.shape[-2], side)), :] += image[..., i::side, :]
-    cells = rows[..., ::side].copy()
-    for i in range(1, side):
-        cells[..., : len(range(i, image.shape[-1], side))] += rows[..., i::side]
+def cell_sums(image: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
+    """The sums over cells, on the last two axes. The last row and column of cells may be smaller."""
+    height, width = (side, side) if isinstance(side, int) else side
+    rows = image[..., ::height, :].copy()
+    for i in range(1, height):
+        rows[..., : len(range(i, image.shape[-2], height)), :] += image[..., i::height, :]
+    cells = rows[..., ::width].copy()
+    for i in range(1, width):
+        cells[..., : len(range(i, image.shape[-1], width))] += rows[..., i::width]
     return cells
 
 
-def region_mean(image: np.ndarray, side: int, radius: int) -> np.ndarray:
+def region_mean(image: np.ndarray, cell: tuple[int, int], radius: int) -> np.ndarray:
     """For each cell, the mean over the image's pixels in a square window of cells."""
-    rows, columns = (np.minimum(np.arange(size, 0, -side, dtype="f4"), side) for size in image.shape[-2:])
-    return box_sum(cell_sums(image, side), radius) / box_sum(np.outer(rows, columns), radius)
+    rows, columns = (
+        np.minimum(np.arange(size, 0, -side, dtype=np.float32), side)
+        for size, side in zip(image.shape[-2:], cell, strict=True)
+    )
+    return box_sum(cell_sums(image, cell), radius) / box_sum(np.outer(rows, columns), radius)
 
 
 def bumps(image: np.ndarray) -> np.ndarray:
     """Each value less the mean of its four neighbours; 0 on a plane, at the border too."""
-    out = np.zeros_like(image)
-    steps = image[1:] - image[:-1]
-    np.subtract(steps[:-1], steps[1:], out=out[1:-1])
-    steps = image[:, 1:] - image[:, :-1]
-    out[:, 1:-1] += steps[:, :-1] - steps[:, 1:]
+    out = np.zeros(image.shape, image.dtype)
+    # As one long row, whose pixels at the sides then lose their horizontal part again.
+    steps = np.diff(image.ravel())
+    np.subtract(steps[:-1], steps[1:], out=out.ravel()[1:-1])
+    out[:, 0] = out[:, -1] = 0
+    steps = np.diff(image, axis=0)
+    out[1:-1] += steps[:-1]
+    out[1:-1] -= steps[1:]
     out *= 0.25
     return out
 
 
 def from_cells(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Each cell's value in all its pixels."""
+    """Each cell's value in all its pixels. Cells of one pixel are not copied."""
+    if side == 1:
+        return cells
     return cells.repeat(side, axis=-1)[..., : shape[-1]].repeat(side, axis=-2)[..., : shape[-2], :]
 
 

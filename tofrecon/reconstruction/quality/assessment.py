@@ -2,18 +2,19 @@
 
 import math
 import warnings
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from tofrecon.errors import DataWarning
 from tofrecon.model import Status
-from tofrecon.reconstruction._filters import bumps, extremes
+from tofrecon.reconstruction._filters import from_cells
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.quality.ambiguity import doubt_wraps
 from tofrecon.reconstruction.quality.fit import fit_estimate
 from tofrecon.reconstruction.quality.outside import find_outside
 from tofrecon.reconstruction.quality.presence import find_voids
+from tofrecon.reconstruction.quality.relief import Relief
 from tofrecon.reconstruction.quality.safeguard import restore_detail
 from tofrecon.reconstruction.quality.uncertainty import (
     GROSS_ERROR_M,
@@ -30,32 +31,28 @@ _MUCH_OUTSIDE = 0.05
 
 def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     """The images of a result."""
-    signal, enlarge = job.signal, job.imaging.enlarge
+    signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
     fit = fit_estimate(job, estimate)
     flags, void = _without_surface(job)
-    outside = find_outside(job, fit, np.sqrt(effects_variance(job))) & ~void
+    doubt = effects_variance(job)
+    outside = find_outside(job, fit, void, doubt)
     if np.count_nonzero(outside) > _MUCH_OUTSIDE * np.count_nonzero(~void):
         _warn_of_range(job)
     # Only the default method has a margin, and only it promises to be no worse than each pixel alone.
     if estimate.margin is not None:
-        fit = restore_detail(job, fit)
+        fit = restore_detail(job, fit, ~(void | outside))
     depth, invalid = fit.depth, np.isnan(estimate.depth) | enlarge(void | outside)
     poor = (fit.misfit > _POOR_FIT * signal.usual_misfit) & ~outside
     wraps = doubt_wraps(job, fit, estimate.pooled)
 
-    low, high = extremes(depth)
-    span, between = high - low, np.minimum(depth - low, high - depth)
     jump = GROSS_ERROR_M
     if not estimate.pooled:
         jump = max(jump, _JUMP_SIGMAS * signal.typical(signal.depth_noise_m))
-    floating = between > jump / 2
-    mixed = floating | (enlarge(poor) & (span > jump))
+    relief = Relief.of(depth, jump)
+    mixed = relief.floating | (enlarge(poor) & (relief.span > jump))
     if job.factor > 1:
         mixed |= enlarge(_block_range(depth, job.factor) > jump)
-    bump = np.abs(bumps(depth))
-    # On a steep slope too, a pixel lies between its neighbours, but it makes no bump.
-    mixing = np.minimum(between, bump) * floating
-    deviation, confidence = deviation_and_confidence(job, estimate, fit, wraps, span, bump, mixing)
+    deviation, confidence = deviation_and_confidence(job, estimate, fit, wraps, relief, doubt)
 
     status = enlarge(flags | _flag(outside, Status.OUT_OF_RANGE) | _flag(poor, Status.POOR_FIT))
     doubts = enlarge(_flag(wraps.ambiguous, Status.AMBIGUOUS_WRAP)) | _flag(mixed, Status.MIXED_EDGE)

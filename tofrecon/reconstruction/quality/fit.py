@@ -36,7 +36,7 @@ def fit_estimate(job: Job, estimate: Estimate) -> Fit:
     signal, to_host = job.signal, job.backend.to_host
     depth = np.fmax(estimate.depth, np.float32(job.bounds[0]))
     amplitude, shares = signal.amplitude, None
-    if estimate.brightness is not None:
+    if estimate.brightness is not None and (job.factor > 1 or estimate.misfit is not None):
         amplitude = cell_sums(estimate.brightness, job.factor) / job.factor**2
         shares = estimate.brightness / job.imaging.enlarge(amplitude) if job.factor > 1 else None
     if estimate.misfit is not None:

@@ -1,5 +1,7 @@
 """Finding surfaces outside the search range, which a method can only put at its end or in a wrong wrap."""
 
+import math
+
 import numpy as np
 
 from tofrecon.reconstruction._filters import box_sum, cell_sums, from_cells, squared
@@ -14,36 +16,45 @@ _LIKELY, _PLAIN, _CERTAIN = 4.0, 25.0, 200.0
 _MOST_LEFT = 0.15
 # A surface this close to the range counts as inside.
 _TOLERANCE_M = 0.01
-_CELL = 4
+_WEAK_POWER = 1.5
+_CELL, _SUSPECT_SIGMAS = 4, 4.0
 
 
-def find_outside(job: Job, fit: Fit, doubt_m: np.ndarray | float) -> np.ndarray:
-    """(H, W): the sensor pixels that a depth outside the range explains, and none inside."""
+def find_outside(job: Job, fit: Fit, void: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """(H, W): the sensor pixels with a surface that a depth outside the range explains, and none inside.
+
+    `doubt` is the mean squared error that effects leave, by which a surface may seem to be outside.
+    """
     signal, (near, far) = job.signal, job.bounds
     outside = np.zeros(signal.shape, bool)
     if wider_range(signal.sensor, job.bounds) == job.bounds:
         return outside
     depth = fit.depth[:: job.factor, :: job.factor]
     at_end = (depth < near + _TOLERANCE_M) | (depth > far - _TOLERANCE_M)
-    tolerance = np.broadcast_to(_TOLERANCE_M + 2 * doubt_m, signal.shape)
     # Mixed pixels fit some depth outside by chance, so all but the clearest need company.
-    pixels = np.flatnonzero(at_end | (fit.misfit > signal.usual_misfit))
+    pixels = np.flatnonzero((at_end | (fit.misfit > _PLAIN * signal.stray_factor)) & ~void)
     lead = np.zeros(signal.shape, np.float32)
-    lead.flat[pixels] = _lead(job, Evidence.of(signal, pixels), tolerance.flat[pixels])[0]
+    if pixels.size:
+        lead.flat[pixels] = _lead(job, Evidence.of(signal, pixels), doubt.take(pixels))[0]
     if (plain := lead > _PLAIN).any():
         outside = plain & (at_end | (lead > _CERTAIN) | (box_sum(plain.view(np.uint8), 1) >= 4))
-    outside |= _in_weak_light(job, fit, depth, at_end, outside, tolerance)
-    return outside | (box_sum(outside, 2) & (lead > _LIKELY)) if outside.any() else outside
+    outside |= _in_weak_light(job, fit, depth, at_end, outside | void, doubt)
+    if outside.any():
+        rim = np.flatnonzero(box_sum(outside, 2) & ~outside)
+        outside.flat[rim] = _lead(job, Evidence.of(signal, rim), doubt.take(rim))[0] > _LIKELY
+    return outside & ~void
 
 
-def _lead(job: Job, evidence: Evidence, tolerance_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lead(job: Job, evidence: Evidence, doubt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The χ² by which a depth outside beats all inside, or 0 if it fits badly itself; and that depth."""
     sensor, (near, far) = job.signal.sensor, job.bounds
     depth = evidence.best(wider_range(sensor, job.bounds))
     period = min(sensor.unambiguous_range_m, 1e6)
-    beyond = np.minimum((depth - far) % period, (near - depth) % period) > tolerance_m
+    beyond = np.minimum((depth - far) % period, (near - depth) % period) > _TOLERANCE_M + 2 * np.sqrt(doubt)
     beyond &= (depth < near) | (depth > far)
     lead = np.zeros_like(depth)
+    if not beyond.any():
+        return lead, depth
     evidence = Evidence(job.signal, evidence.phasors[:, beyond], evidence.variance[beyond])
     least = evidence.least_misfit()
     inner, outer = (evidence.misfit(d) - least for d in (evidence.best(job.bounds), depth[beyond]))
@@ -52,14 +63,17 @@ def _lead(job: Job, evidence: Evidence, tolerance_m: np.ndarray) -> tuple[np.nda
 
 
 def _in_weak_light(
-    job: Job, fit: Fit, depth: np.ndarray, at_end: np.ndarray, known: np.ndarray, tolerance_m: np.ndarray
+    job: Job, fit: Fit, depth: np.ndarray, at_end: np.ndarray, known: np.ndarray, doubt: np.ndarray
 ) -> np.ndarray:
     """The pixels that lie outside by the evidence of a cell or of 3×3 cells, and do not contradict it."""
     signal, found = job.signal, np.zeros_like(known)
-    # In standard deviations, and so that a mixed pixel counts little.
-    excess = np.minimum(3 * (fit.misfit - signal.channels + 1) / (signal.usual_misfit - signal.channels), 3)
-    excess = box_sum(cell_sums(excess + at_end, _CELL), 1) / (3 * _CELL)
-    suspect = (excess > 4) & cell_sums(~known, _CELL)
+    # The reasons to look are a poor fit and light too weak to show one, unless much of it is stray.
+    spread, freedom = math.sqrt(2 * signal.channels), signal.channels - (signal.known_amplitude is None)
+    excess = np.minimum(fit.misfit - freedom * signal.stray_factor, 2 * spread)
+    excess += np.float32(spread) * at_end + np.float32(0.7 * spread) * (signal.power < _WEAK_POWER)
+    excess *= (fit.misfit < 2 * _PLAIN) & (signal.stray_factor < 2)
+    suspect = box_sum(cell_sums(excess, _CELL), 1) > _SUSPECT_SIGMAS * spread * 3 * _CELL
+    suspect &= cell_sums(~known, _CELL)
     if not suspect.any():
         return found
     pixels = np.flatnonzero(from_cells(box_sum(suspect, 1), _CELL, signal.shape))
@@ -79,7 +93,7 @@ def _in_weak_light(
         # Stray light does not average out.
         evidence = Evidence(signal, pooled[:count] + 1j * pooled[count:-2], pooled[-2] + pooled[-1] ** 2)
         lead, rival = np.zeros((2, *suspect.shape), np.float32)
-        lead[suspect], rival[suspect] = _lead(job, evidence, tolerance_m[::_CELL, ::_CELL][suspect])
+        lead[suspect], rival[suspect] = _lead(job, evidence, doubt[::_CELL, ::_CELL][suspect])
         if (plain := lead.take(cells) > _PLAIN).any():
             found.flat[pixels] |= plain & (each.misfit(rival.take(cells)) < misfit + _LIKELY)
     return found

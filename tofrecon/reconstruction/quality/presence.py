@@ -9,9 +9,13 @@ from tofrecon.reconstruction.signal.analysis import Signal
 
 # In standard deviations of a normal distribution: what one pixel, 3×3 pixels and a wide window must show.
 _ALONE, _NEARBY, _WIDE = 3.7, 2.7, 3.0
+# The same for one pixel in a void.
+_LONE = 5.5
 # A window with a smaller share of its pixels to judge has no say about its neighbours.
 _QUORUM = 0.3
-_FEWEST_DARK = 3
+# Dark pixels that make a void, in 3×3 pixels; and that make wider windows worth trying, in the image.
+_FEWEST_DARK, _FEWEST_LEFT = 3, 16
+_MARGIN = 8
 # A pixel without samples is bridged from this far away.
 _BRIDGE = 2
 
@@ -21,18 +25,23 @@ def find_voids(signal: Signal) -> np.ndarray:
 
     Every window that covers a faint pixel must show light, so light does not spread beyond its surface.
     """
-    present = ~np.isnan(signal.power)
     faint = signal.power < _rarely_exceeded(signal.channels, _ALONE)
     void = _dark(signal, faint) if faint.any() else faint
     if void.any():
-        # Light that adds up in phase shows far below each pixel's noise. The wider windows leave out all
-        # that is plainly lit, which would spill over.
-        whitened = signal.filled_measurements.reshape(-1, *signal.shape) * (2 * signal.variance) ** -0.5
-        lit = _coherent(whitened, faint, sides=(2,))
-        if (void & ~lit).any():
-            lit |= _coherent(whitened, void, sides=(4, 8))
-        void &= ~lit
-    return void if present.all() else void | ~(present | box_sum(present & ~void, _BRIDGE))
+        # Only the part of the image around the dark pixels needs a closer look.
+        part = tuple(_around(np.flatnonzero(void.any(axis=axis))) for axis in (1, 0))
+        channels = signal.filled_measurements.reshape(-1, *signal.shape)[(slice(None), *part)]
+        void[part] = _incoherent(channels / np.sqrt(2 * signal.variance[part]), faint[part], void[part])
+    if np.count_nonzero(void) >= 8:
+        # Among thousands of dark pixels, one passes for lit by chance.
+        lone = box_sum((~void).view(np.uint8), 1) == 1
+        void |= lone & (signal.power < _rarely_exceeded(signal.channels, _LONE))
+    missing = np.isnan(signal.power)
+    return void | (missing & ~box_sum(~(missing | void), _BRIDGE)) if missing.any() else void
+
+
+def _around(indices: np.ndarray) -> slice:
+    return slice(max(indices[0] - _MARGIN, 0), indices[-1] + _MARGIN)
 
 
 def _rarely_exceeded(freedom: Any, sigmas: float) -> Any:
@@ -47,18 +56,35 @@ def _dark(signal: Signal, faint: np.ndarray) -> np.ndarray:
     counts = np.arange(10)
     limits = counts * _rarely_exceeded(signal.channels * counts.clip(1), _NEARBY)
     limits[: min(_FEWEST_DARK, faint.size)] = 0
+    counts = box_sum(faint.view(np.uint8), 1)
+    if not limits[counts.max()]:
+        return np.zeros_like(faint)
     power = box_sum(np.fmax(signal.power, 0) * faint, 1)
-    return faint & box_sum(power < limits.astype(np.float32).take(box_sum(faint.view(np.uint8), 1)), 1)
+    return faint & box_sum(power < limits.astype(np.float32).take(counts), 1)
 
 
-def _coherent(whitened: np.ndarray, members: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
-    """Where the members show light in all nearby windows of 3×3 cells, for cells of any of these sides."""
-    sums, counts, side = whitened * members, members.astype(np.float32), 1
-    lit = np.zeros_like(members)
-    for wider in sides:
-        sums, counts, side = cell_sums(sums, wider // side), cell_sums(counts, wider // side), wider
-        totals, count = box_sum(sums, 1), box_sum(counts, 1)
-        power = np.einsum("chw,chw->hw", totals, totals) / len(totals)
-        shows = power > count * _rarely_exceeded(len(totals), _WIDE)
-        lit |= from_cells(shows & ~box_sum(~shows & (count > _QUORUM * 9 * side**2), 1), side, lit.shape)
-    return lit
+def _incoherent(whitened: np.ndarray, faint: np.ndarray, dark: np.ndarray) -> np.ndarray:
+    """The dark pixels whose light does not add up in phase either, as it does far below a pixel's noise."""
+    sums, counts = cell_sums(whitened * faint, 2), cell_sums(faint.view(np.uint8), 2).astype(np.float32)
+    totals, shows, lit = _windows(sums, counts, 2)
+    # A cell at the rim of a surface stays if it has the window's phases.
+    agreement = np.einsum("chw,chw->hw", sums, totals)
+    lit |= shows & (agreement > _NEARBY * np.sqrt(counts * np.einsum("chw,chw->hw", totals, totals)))
+    left = dark & ~from_cells(lit, 2, dark.shape)
+    if np.count_nonzero(left) < _FEWEST_LEFT:
+        return left
+    # The wider windows leave out all that is plainly lit, which would spill over.
+    sums, counts = cell_sums(whitened * dark, 2), cell_sums(dark.view(np.uint8), 2).astype(np.float32)
+    for side in (4, 8):
+        sums, counts = cell_sums(sums, 2), cell_sums(counts, 2)
+        left &= ~from_cells(_windows(sums, counts, side)[2], side, dark.shape)
+    return left
+
+
+def _windows(sums: np.ndarray, counts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sums over windows of 3×3 cells, which of them show light, and where those around do so too."""
+    totals, count = box_sum(sums, 1), box_sum(counts, 1)
+    shows = np.einsum("chw,chw->hw", totals, totals) > count * (
+        len(sums) * _rarely_exceeded(len(sums), _WIDE)
+    )
+    return totals, shows, shows & ~box_sum(~shows & (count > _QUORUM * 9 * side**2), 1)

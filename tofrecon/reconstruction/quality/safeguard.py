@@ -27,27 +27,20 @@ _BROKEN_JUMPS, _BROKEN_MISFIT = 0.55, (0.42, 0.47)
 _SMALL_MISMATCH = 0.01
 
 
-def restore_detail(job: Job, fit: Fit) -> Fit:
+def restore_detail(job: Job, fit: Fit, valid: np.ndarray) -> Fit:
     """The fit without the two losses that smoothing can cause: relief within a surface, and thin surfaces."""
     if fit.step_m is None or fit.gain is None:
         return fit
     signal = job.signal
-    bump = bumps(fit.depth) / signal.depth_noise_m
-    jump = np.abs(bump) > _JUMP
-    images = np.empty((4, *signal.shape), np.float32)
-    np.minimum(
-        (np.copysign(np.sqrt(np.abs(fit.gain)), fit.step_m) + bump * ~jump) ** 2, _MOST**2, out=images[0]
-    )
-    # What no depth explains tells whether the noise here is larger than was thought.
-    np.minimum((fit.misfit - fit.gain) / max(signal.channels - 1, 1), _MOST**2, out=images[1])
-    images[2], images[3] = jump, np.minimum(fit.misfit / signal.usual_misfit, 2)
-    relief, noise, jumps, surprise = region_mean(images, _CELL, _RADIUS)
-
+    relief, noise, jumps, surprise = _survey(job, fit, fit.step_m, fit.gain, valid)
     # Between dense jumps, too few pixels share a surface for smoothing to gain much.
     relief *= (1 + 4 * jumps**2) / np.maximum(noise, 1)
-    share = from_cells(np.minimum(2 - 2 * _RELIEF / np.maximum(relief, _RELIEF), 1), _CELL, signal.shape)
-    depth = (fit.depth + share * fit.step_m).clip(*job.bounds)
-    misfit = fit.misfit - share * (2 - share) * fit.gain
+    shares = np.minimum(2 - 2 * _RELIEF / np.maximum(relief, _RELIEF), 1)
+    share = from_cells(shares, _CELL, signal.shape).copy()
+    depth, misfit = fit.depth.copy(), fit.misfit.copy()
+    if shares.any():
+        depth = (depth + share * fit.step_m).clip(*job.bounds)
+        misfit -= share * (2 - share) * fit.gain
     fit = replace(fit, depth=depth, amplitude=fit.amplitude.copy(), misfit=misfit, own_share=share)
 
     broken = (jumps / _BROKEN_JUMPS) ** 2
@@ -55,19 +48,48 @@ def restore_detail(job: Job, fit: Fit) -> Fit:
         broken += np.interp(surprise, _BROKEN_MISFIT, (0, 1))
     needed = np.maximum(_MOST_ADVANTAGE * (1 - broken), _LEAST_ADVANTAGE)
     if phasors_tell_phase(signal.sensor):
-        _move_to_own_surfaces(job, fit, share, from_cells(needed, _CELL, signal.shape))
+        _move_to_own_surfaces(
+            job, fit, share, np.where(valid, from_cells(needed, _CELL, signal.shape), np.inf)
+        )
     return fit
+
+
+def _survey(job: Job, fit: Fit, step_m: np.ndarray, gain: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """For each cell, its region's relief, noise, share of jumps, and share of the usual misfit."""
+    signal = job.signal
+    # Every second row is plenty in all but the smallest images.
+    stride = 2 if signal.shape[0] >= 2 * _CELL * (2 * _RADIUS + 1) else 1
+    bump = bumps(fit.depth)[::stride] / signal.depth_noise_m[::stride]
+    gain, misfit, jump = gain[::stride], fit.misfit[::stride], np.abs(bump) > _JUMP
+    relief = (np.copysign(np.sqrt(np.abs(gain)), step_m[::stride]) + bump * ~jump) ** 2
+    # What no depth explains tells whether the noise here is larger than was thought.
+    noise = (misfit - gain) / max(signal.channels - 1, 1)
+    surprise = np.minimum(misfit / signal.usual_misfit[::stride], 2)
+    images = np.stack([np.minimum(relief, _MOST**2), np.minimum(noise, _MOST**2), jump, surprise])
+    cell = _CELL // stride, _CELL
+    if valid.all():
+        return region_mean(images, cell, _RADIUS)
+    kept = valid[::stride].astype(np.float32)
+    return region_mean(images * kept, cell, _RADIUS) / (region_mean(kept, cell, _RADIUS) + 1e-6)
 
 
 def _move_to_own_surfaces(job: Job, fit: Fit, share: np.ndarray, needed: np.ndarray) -> None:
     """Change the images where a depth in the range fits well, and better by the χ² that is `needed`."""
-    pixels = np.flatnonzero(fit.misfit > needed * job.signal.stray_factor)
-    evidence = Evidence.of(job.signal, pixels)
+    signal = job.signal
+    pixels = np.flatnonzero(fit.misfit > needed)
+    # Stray light can fake another wrap, so here it counts at its most.
+    stray = 1 + signal.stray_variance.take(pixels) / signal.variance.take(pixels)
+    needed = needed.take(pixels) * stray / signal.stray_factor.take(pixels)
+    possible = fit.misfit.take(pixels) > needed * signal.stray_factor.take(pixels)
+    if not possible.any():
+        return
+    pixels, needed = pixels[possible], needed[possible]
+    evidence = Evidence.of(signal, pixels)
     own = evidence.best(job.bounds)
     left = evidence.misfit(own)
     advantage = evidence.misfit(fit.depth.take(pixels)) - left
-    better = (advantage > needed.take(pixels)) & (left < evidence.usual_misfit + 0.03 * advantage)
+    better = (advantage > needed) & (left < evidence.usual_misfit + 0.03 * advantage)
     pixels = pixels[better]
     fit.depth.flat[pixels], fit.misfit.flat[pixels], share.flat[pixels] = own[better], left[better], 1
-    if job.signal.known_amplitude is None:
+    if signal.known_amplitude is None:
         fit.amplitude.flat[pixels] = evidence.amplitude(own)[better]

@@ -5,13 +5,15 @@ side of an edge, the wrong wrap). docs/uncertainty.md says how the constants wer
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
-from tofrecon.reconstruction._filters import box_mean
+from tofrecon.reconstruction._filters import box_mean, cell_sums, from_cells
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.quality.ambiguity import WrapDoubt
 from tofrecon.reconstruction.quality.fit import Fit
+from tofrecon.reconstruction.quality.relief import Relief
 
 # Confidence estimates the chance of an error below this.
 GROSS_ERROR_M = 0.1
@@ -25,48 +27,39 @@ _RARE_M = 0.25
 
 
 def deviation_and_confidence(
-    job: Job,
-    estimate: Estimate,
-    fit: Fit,
-    wraps: WrapDoubt,
-    span: np.ndarray,
-    bump: np.ndarray,
-    mixing: np.ndarray,
+    job: Job, estimate: Estimate, fit: Fit, wraps: WrapDoubt, relief: Relief, doubt: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At the result's resolution.
-
-    Args:
-        span: the range of the depth over 3×3 pixels.
-        bump: how far the depth is from its four neighbours' mean.
-        mixing: how far a pixel that floats between two surfaces is from the nearer one.
-    """
-    signal, enlarge = job.signal, job.imaging.enlarge
-    noise, usual = _own_noise(job, fit), effects_variance(job)
-    # What the model cannot explain could as well have moved the depth.
-    rare = (
-        noise**2 * np.maximum(fit.misfit - signal.usual_misfit, 0) + 2 * (wraps.chance * wraps.shift_m) ** 2
-    )
-    if signal.flags.any():
-        rare += np.isnan(signal.power) * np.float32(_RARE_M**2)
-    rare = enlarge(rare) + mixing**2
+    """At the result's resolution. `doubt` is the `effects_variance`."""
+    signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
+    noise = _own_variance(job, fit)
     if estimate.pooled:
+        usual = doubt + _smoothed(job, estimate, noise, relief.bump)
         if fit.own_share is not None:
-            usual = usual + fit.own_share * noise**2
-        usual = enlarge(usual) + _smoothed(job, estimate, noise, bump)
-        rare += _at_edges(job, estimate, noise, span)
+            usual += fit.own_share * noise
     else:
         # A step remains where a method ignores the waveform.
-        usual = enlarge(usual + noise**2 + (0 if fit.step_m is None else fit.step_m**2))
+        usual = doubt + noise + (0 if fit.step_m is None else fit.step_m**2)
+
+    # What the model cannot explain could as well have moved the depth.
+    coarse = noise * np.maximum(fit.misfit - 1.5 * signal.usual_misfit, 0)
+    coarse += 2 * (wraps.chance * wraps.shift_m) ** 2
+    if signal.flags.any():
+        coarse += np.isnan(signal.power) * np.float32(_RARE_M**2)
+    rare = _at_edges(job, estimate, noise, relief.span)
+    rare += enlarge(coarse)
+    if not estimate.pooled:
         # Where a wrap can fail, one that did stands out from its neighbours.
-        rare += (bump * enlarge(np.minimum(100 * wraps.chance, 1))) ** 2
-        if job.factor > 1:
-            rare += (_SPAN_SHARE * job.factor * span) ** 2
-    # The first part's tails are those of a Laplace distribution.
-    confidence = 1 - np.exp(np.maximum(-math.sqrt(2) * GROSS_ERROR_M / np.sqrt(usual), -30))
-    odds = np.sqrt(rare) * (1 / _RARE_M)
-    odds *= np.sqrt(odds)
-    confidence *= enlarge(1 - wraps.chance) * (2 + odds) / (2 + 2 * odds)
-    return np.sqrt(usual + rare), confidence
+        rare += (relief.bump * enlarge(np.minimum(100 * wraps.chance, 1))) ** 2
+    # On a steep slope too, a pixel lies between its neighbours, but it makes no bump.
+    floating = np.flatnonzero(relief.floating)
+    rare.flat[floating] += np.minimum(relief.between.take(floating), relief.bump.take(floating)) ** 2
+
+    # The usual part has the tails of a Laplace distribution.
+    close = 1 - np.exp(np.maximum(-math.sqrt(2) * GROSS_ERROR_M / np.sqrt(usual), -30))
+    confidence = _unharmed(rare)
+    confidence *= enlarge(close * (1 - wraps.chance))
+    rare += enlarge(usual)
+    return np.sqrt(rare, out=rare), confidence
 
 
 def effects_variance(job: Job) -> np.ndarray:
@@ -78,28 +71,46 @@ def effects_variance(job: Job) -> np.ndarray:
     return variance
 
 
-def _own_noise(job: Job, fit: Fit) -> np.ndarray:
-    """(H, W): the standard deviation of a depth from one pixel's own light, whatever its neighbours have."""
+def _own_variance(job: Job, fit: Fit) -> np.ndarray:
+    """(H, W): that of a depth from one pixel's own light, whatever its neighbours have."""
     signal = job.signal
-    noise = 1 / (signal.steepness * np.maximum(fit.amplitude / np.sqrt(signal.variance), 0.5))
+    variance = signal.steepness**-2 / np.maximum(fit.amplitude**2 / signal.variance, 0.25)
     if signal.flags.any():
         present = (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
-        noise /= np.sqrt(np.maximum(present, 1 / signal.channels))
-    return noise
+        variance /= np.maximum(present, 1 / signal.channels)
+    return variance
 
 
 def _smoothed(job: Job, estimate: Estimate, noise: np.ndarray, bump: np.ndarray) -> np.ndarray:
-    """The variance within a surface. The flatter that came out, the more pixels have shared their noise."""
+    """(H, W): the variance within a surface. The flatter it came out, the more pixels shared their noise."""
     share = _SHARE_WITHOUT_MARGIN if estimate.margin is None else _SHARE * job.factor**0.8
-    noise = job.imaging.enlarge(noise)
-    roughness = np.log(box_mean(bump, 2) / noise + 1e-3)
-    return (share * noise) ** 2 * np.exp(2 * _ROUGHNESS_POWER * roughness)
+    roughness = (
+        box_mean(bump, 2) if job.factor == 1 else box_mean(cell_sums(bump, job.factor), 1) / job.factor**2
+    )
+    return share**2 * noise * np.exp(_ROUGHNESS_POWER * np.log(roughness**2 / noise + 1e-6))
 
 
 def _at_edges(job: Job, estimate: Estimate, noise: np.ndarray, span: np.ndarray) -> np.ndarray:
     """The variance from putting a pixel on the wrong side of an edge, or the edge in the wrong place."""
     if estimate.margin is None:
-        return (_SPAN_SHARE * job.factor * span) ** 2
-    noise = job.imaging.enlarge(noise**2 * np.float32(_EDGE_UNIT_M**-3))
-    contest = noise * span / (1 + np.clip(estimate.margin, 0, 50)) + 1e-12
-    return np.minimum((_EDGE_SHARE * _EDGE_UNIT_M * job.factor) ** 2 * np.exp(1.2 * np.log(contest)), span**2)
+        return (_SPAN_SHARE * job.factor * (estimate.pooled or job.factor > 1) * span) ** 2
+    # In place, since these images can be large.
+    variance = np.clip(estimate.margin, 0, 50)
+    variance += 1
+    np.divide(span, variance, out=variance)
+    unit = (_EDGE_SHARE * _EDGE_UNIT_M * job.factor) ** (2 / 1.2) / _EDGE_UNIT_M**3
+    variance *= from_cells(unit * noise, job.factor, job.shape)
+    variance += 1e-20
+    np.log(variance, out=variance)
+    variance *= 1.2
+    return np.minimum(np.exp(variance, out=variance), span**2, out=variance)
+
+
+def _unharmed(rare: np.ndarray) -> np.ndarray:
+    """The chance that the rare part causes no gross error: from 1 down to a half."""
+    odds = np.sqrt(rare)
+    odds *= np.sqrt(odds)
+    odds += _RARE_M**1.5
+    np.divide(_RARE_M**1.5 / 2, odds, out=odds)
+    odds += 0.5
+    return odds

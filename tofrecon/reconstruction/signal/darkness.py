@@ -45,6 +45,9 @@ def _power(frame: Frame) -> np.ndarray:
 
 def _lit_pixels(power: np.ndarray) -> np.ndarray | None:
     """None unless much of the frame is dark and some of it plainly is not."""
+    # A window's mean is only that low where a third of its pixels are about as low.
+    if np.count_nonzero(power < 1.5 * _DARK) < _MOST_DARK / 3 * np.count_nonzero(~np.isnan(power)):
+        return None
     pooled, present = masked_mean(power, 2), ~np.isnan(power)
     if np.count_nonzero(present & (pooled < _DARK)) <= _MOST_DARK * np.count_nonzero(present):
         return None
@@ -54,6 +57,9 @@ def _lit_pixels(power: np.ndarray) -> np.ndarray | None:
 
 
 def _live_frequencies(power: np.ndarray) -> np.ndarray:
+    glance = power.reshape(len(power), -1)[:, :: power[0].size // 2000 | 1]
+    if (np.mean(glance > 4 * _LIT, axis=1) > 0.5).all():
+        return np.ones(len(power), bool)
     counts = np.array([np.count_nonzero(~np.isnan(image)) for image in power])
     means = np.fmax(np.minimum(power, 4 * _LIT), 0).sum(axis=(1, 2)) / np.maximum(counts, 1)
     noise_alone = (means < _DEAD) & (counts >= _FEWEST_TO_JUDGE) & (means.max() > _ALIVE)

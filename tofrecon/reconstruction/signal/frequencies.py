@@ -9,7 +9,7 @@ from tofrecon.model import Sensor
 from tofrecon.model.sensor import fundamentals, samples_at_phases
 from tofrecon.reconstruction._filters import sample_median, squared, wide_median
 
-_PIXELS, _PIXELS_AT_ONCE = 1500, 2048
+_PIXELS, _PIXELS_AT_ONCE = 1500, 512
 _ANGLES = 1024
 _MOST_WRAPS_OUTSIDE = 40
 _GRID_STEPS_PER_WRAP = 16

@@ -63,6 +63,12 @@ def estimate_noise(
         return _least([_read(squares.take(members, axis=1), rounding) for squares in (angles, *direct)])
 
     bright = np.ones(len(levels), bool) if lit is None else sites.at(lit)
+    # A bin that mixed lit and dark pixels would pair one's level with the other's variance.
+    bins = [part for group in (bright, ~bright) if group.any() for part in _bins(levels, group)]
+    in_bins = [(levels[part[len(part) // 2]], *variance_at(part)) for part in bins]
+    line = _fit_line(in_bins)
+    if line and direct:
+        return line
     overall = variance_at(np.flatnonzero(bright)).variance
     if not direct and overall > computed:
         bound = _bound(sites, weights, rounding) if len(sites.phasors) > 1 else math.inf
@@ -71,12 +77,7 @@ def estimate_noise(
         bound = min(bound, _read(lengths[:, bright], rounding).variance or math.inf)
         if bound < overall / 2:
             return NoiseModel(bound) if bound > 0 else None
-    if not overall > 0:
-        return None
-    # A bin that mixed lit and dark pixels would pair one's level with the other's variance.
-    bins = [part for group in (bright, ~bright) if group.any() for part in _bins(levels, group)]
-    line = _fit_line([(levels[part[len(part) // 2]], *variance_at(part)) for part in bins], overall)
-    return line or NoiseModel(overall)
+    return (line or NoiseModel(overall)) if overall > 0 else None
 
 
 def quantum_of(samples: np.ndarray) -> float:
@@ -152,13 +153,14 @@ def _bins(levels: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
     return np.array_split(order, np.clip(len(order) // _SITES_PER_BIN, 1, _MAX_BINS))
 
 
-def _fit_line(bins: list[tuple[float, float, int]], overall: float) -> NoiseModel | None:
+def _fit_line(bins: list[tuple[float, float, int]]) -> NoiseModel | None:
     """Through each bin's level, variance and support; None unless it plainly rises."""
     levels, variances, counts = np.array(bins, float).T
-    if np.count_nonzero(counts) < _FEWEST_BINS:
+    if np.count_nonzero(counts * variances) < _FEWEST_BINS:
         return None
+    overall = variances[variances > 0].mean()
     # A variance from n values has a relative variance of about 3 / n.
-    weights = counts / 3 / np.maximum(variances, 0.1 * overall) ** 2
+    weights = counts / 3 / np.maximum(variances, 0.03 * overall) ** 2
     mean_level, mean_variance = (np.average(values, weights=weights) for values in (levels, variances))
     scatter = weights @ (levels - mean_level) ** 2
     explained = weights @ ((levels - mean_level) * (variances - mean_variance))

@@ -6,7 +6,7 @@ geometry, harmonics or motion, can only make it larger.
 
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +15,9 @@ from tofrecon.model import Sensor
 from tofrecon.reconstruction._filters import box_sum
 from tofrecon.reconstruction.signal.frequencies import straightened
 
-_MOST_SITES = 4096
+_MOST_SITES = 3600
+# Multiples of the golden ratio fall into step with no periodic pattern.
+_SPOTS = np.sort(np.arange(_MOST_SITES) * ((5**0.5 - 1) / 2) % 1)
 # Next neighbours of real sensors share noise, which would hide it.
 _REACH = 2
 _FEWEST_TO_REGRESS = 40
@@ -60,9 +62,9 @@ def choose_sites(shape: tuple[int, ...], lit: np.ndarray | None) -> tuple[np.nda
     height, width = shape
     # The rim of what is lit belongs to neither group.
     groups = [np.arange(height * width)] if lit is None else map(np.flatnonzero, (lit, ~box_sum(lit, 4)))
-    # Multiples of the golden ratio fall into step with no periodic pattern.
-    spots = np.sort(np.arange(_MOST_SITES) * ((5**0.5 - 1) / 2) % 1)
-    centres = np.concatenate([g[(spots * len(g)).astype(int)] if len(g) > _MOST_SITES else g for g in groups])
+    centres = np.concatenate(
+        [g[(_SPOTS * len(g)).astype(int)] if len(g) > _MOST_SITES else g for g in groups]
+    )
     rows, columns = np.divmod(centres, width)
     in_row = (columns >= _REACH) & (columns < width - _REACH)
     in_column = (rows >= _REACH) & (rows < height - _REACH)
@@ -74,10 +76,10 @@ def spare_steps(sites: Sites) -> np.ndarray:
     """What a pixel's samples hold beside a level and a wave. Three steps have only the level to spare."""
     steps, samples, level = sites.sensor.phase_steps_rad, sites.at(sites.samples), sites.at(sites.level)
     if len(steps) > 3:
-        deviates = np.einsum("n,fnp->fp", _spare_direction(steps).astype(np.float32), samples)
+        deviates = np.einsum("n,fnp->fp", _spare_direction(tuple(steps)), samples)
     elif len(samples) > 1:
         weights = np.linalg.inv(_wave(steps, 1, constant=True))[:, 2]
-        levels = np.einsum("n,fnp->fp", weights / np.linalg.norm(weights), samples)
+        levels = np.einsum("n,fnp->fp", (weights / np.linalg.norm(weights)).astype(np.float32), samples)
         deviates = np.diff(levels, axis=0) / 2**0.5
     else:
         return _level_bends(sites)
@@ -156,12 +158,14 @@ def _wave(steps: np.ndarray, order: int, constant: bool = False) -> np.ndarray:
     return np.array([np.cos(order * steps), np.sin(order * steps), np.ones_like(steps)][: 2 + constant])
 
 
-def _spare_direction(steps: np.ndarray) -> np.ndarray:
+@lru_cache(maxsize=4)
+def _spare_direction(phase_steps_rad: tuple[float, ...]) -> np.ndarray:
     """Among the unit combinations of the steps that see no wave, the one that sees least of its harmonics."""
+    steps = np.array(phase_steps_rad)
     spare = np.linalg.svd(_wave(steps, 1, constant=True))[2][3:]
     usual_size = {2: 0.03, 3: 0.1, 4: 0.01, 5: 0.04}
     seen = np.concatenate([size * _wave(steps, order) for order, size in usual_size.items()]) @ spare.T
-    return np.linalg.svd(seen)[2][-1] @ spare
+    return (np.linalg.svd(seen)[2][-1] @ spare).astype(np.float32)
 
 
 def _unexplained(deviates: np.ndarray, causes: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def _continuity(signal: Signal, variance: np.ndarray) -> np.ndarray:
 def _weak_light_share(signal: Signal) -> np.ndarray:
     """(H, W): weak light sways χ² by its amplitude only. At the full cost, large surfaces would merge."""
     excess = np.where(np.isnan(signal.power), _WEAK, signal.channels * (signal.power - 1))
-    share = np.sqrt((box_mean(region_mean(excess, 4, 1), 1) / _WEAK).clip(_LEAST_SHARE**2, 1))
+    share = np.sqrt((box_mean(region_mean(excess, (4, 4), 1), 1) / _WEAK).clip(_LEAST_SHARE**2, 1))
     return from_cells(share, 4, signal.shape)
 
 

@@ -1,0 +1,31 @@
+"""The shape of a depth image around each pixel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon.reconstruction._filters import bumps, extremes
+
+
+@dataclass(frozen=True, eq=False)
+class Relief:
+    """Images at the depth's resolution, in metres.
+
+    Attributes:
+        span: the range of the depth over 3×3 pixels.
+        bump: how far it is from its four neighbours' mean.
+        between: how far it is from the nearer end of the span.
+        floating: where that is over half a jump.
+    """
+
+    span: np.ndarray
+    bump: np.ndarray
+    between: np.ndarray
+    floating: np.ndarray
+
+    @classmethod
+    def of(cls, depth: np.ndarray, jump_m: float) -> "Relief":
+        (low, high), bump = extremes(depth), bumps(depth)
+        span = high - low
+        between = np.minimum(np.subtract(depth, low, out=low), np.subtract(high, depth, out=high), out=low)
+        return cls(span, np.abs(bump, out=bump), between, between > jump_m / 2)
