@@ -20,7 +20,7 @@ class Fit:
         shares: each fine pixel's amplitude over its block's, if they differ.
         step_m: from the depth to the nearest that the pixel would choose alone. None under a K.
         gain: by how much that step would lower χ².
-        own_share: how much of the pixel's own noise was put back into a smoothed depth.
+        own_share: the share of a pixel's own variance that relief, lost or restored, adds to the error.
     """
 
     depth: np.ndarray

@@ -95,5 +95,8 @@ def _in_weak_light(
         lead, rival = np.zeros((2, *suspect.shape), np.float32)
         lead[suspect], rival[suspect] = _lead(job, evidence, doubt[::_CELL, ::_CELL][suspect])
         if (plain := lead.take(cells) > _PLAIN).any():
-            found.flat[pixels] |= plain & (each.misfit(rival.take(cells)) < misfit + _LIKELY)
+            # Surfaces inside can add up to a phantom outside, which their pixels one by one do not prefer.
+            votes = plain * (misfit - each.misfit(rival.take(cells))).clip(-_LIKELY, 2 * _LIKELY)
+            support = box_sum(np.bincount(cells, votes, suspect.size).reshape(suspect.shape), 1)
+            found.flat[pixels] |= plain & (votes > -_LIKELY) & (support.take(cells) > _PLAIN / 2)
     return found

@@ -16,6 +16,8 @@ _QUORUM = 0.3
 # Dark pixels that make a void, in 3×3 pixels; and that make wider windows worth trying, in the image.
 _FEWEST_DARK, _FEWEST_LEFT = 3, 16
 _MARGIN = 8
+# Where voids are under this share of the image, false light is cheap, and so many deviations will do.
+_FEW, _GLIMMER = 0.02, 1.5
 # A pixel without samples is bridged from this far away.
 _BRIDGE = 2
 
@@ -31,7 +33,10 @@ def find_voids(signal: Signal) -> np.ndarray:
         # Only the part of the image around the dark pixels needs a closer look.
         part = tuple(_around(np.flatnonzero(void.any(axis=axis))) for axis in (1, 0))
         channels = signal.filled_measurements.reshape(-1, *signal.shape)[(slice(None), *part)]
-        void[part] = _incoherent(channels / np.sqrt(2 * signal.variance[part]), faint[part], void[part])
+        whitened = channels / np.sqrt(2 * signal.variance[part])
+        void[part] = _incoherent(whitened, faint[part], void[part])
+        if 0 < np.count_nonzero(void) < _FEW * void.size:
+            void[part] &= ~_glimmers(whitened, void[part])
     if np.count_nonzero(void) >= 8:
         # Among thousands of dark pixels, one passes for lit by chance.
         lone = box_sum((~void).view(np.uint8), 1) == 1
@@ -79,6 +84,16 @@ def _incoherent(whitened: np.ndarray, faint: np.ndarray, dark: np.ndarray) -> np
         sums, counts = cell_sums(sums, 2), cell_sums(counts, 2)
         left &= ~from_cells(_windows(sums, counts, side)[2], side, dark.shape)
     return left
+
+
+def _glimmers(whitened: np.ndarray, void: np.ndarray) -> np.ndarray:
+    """Where what is left of the void shows a trace of light, as a small black surface does."""
+    # Small cells, since such a surface is often seen at a grazing angle.
+    sums, counts = cell_sums(whitened * void, 2), cell_sums(void.view(np.uint8), 2).astype(np.float32)
+    power = np.einsum("chw,chw->hw", sums, sums) / (len(sums) * np.maximum(counts, 1))
+    cells = box_sum(np.minimum(counts, 1), 4)
+    shows = box_sum(power, 4) > cells * _rarely_exceeded(len(sums) * np.maximum(cells, 1), _GLIMMER)
+    return from_cells(shows, 2, void.shape)
 
 
 def _windows(sums: np.ndarray, counts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,8 +17,8 @@ from tofrecon.reconstruction.signal.frequencies import phasors_tell_phase
 _CELL, _RADIUS = 8, 2
 # In standard deviations of a pixel's depth: a bump that is a jump, and the most that one pixel counts for.
 _JUMP, _MOST = 4.0, 3.0
-# Relief is 1 for noise alone. Smoothing starts to lose at the first value, and is worthless at twice that.
-_RELIEF = 1.45
+# Noise rarely gives more relief than the first. Smoothing loses from the second on, wholly at twice that.
+_QUIET_RELIEF, _RELIEF = 1.2, 1.45
 # The χ² by which a pixel must prefer another surface: among whole surfaces, and among broken ones.
 _MOST_ADVANTAGE, _LEAST_ADVANTAGE = 30.0, 1.0
 # A region is wholly broken with this share of jumps, or with this mean share of the usual misfit.
@@ -36,12 +36,14 @@ def restore_detail(job: Job, fit: Fit, valid: np.ndarray) -> Fit:
     # Between dense jumps, too few pixels share a surface for smoothing to gain much.
     relief *= (1 + 4 * jumps**2) / np.maximum(noise, 1)
     shares = np.minimum(2 - 2 * _RELIEF / np.maximum(relief, _RELIEF), 1)
-    share = from_cells(shares, _CELL, signal.shape).copy()
     depth, misfit = fit.depth.copy(), fit.misfit.copy()
     if shares.any():
+        share = from_cells(shares, _CELL, signal.shape)
         depth = (depth + share * fit.step_m).clip(*job.bounds)
         misfit -= share * (2 - share) * fit.gain
-    fit = replace(fit, depth=depth, amplitude=fit.amplitude.copy(), misfit=misfit, own_share=share)
+    # Relief that is too faint to restore is an error all the same.
+    rough = from_cells((relief - _QUIET_RELIEF).clip(0, 1), _CELL, signal.shape).copy()
+    fit = replace(fit, depth=depth, amplitude=fit.amplitude.copy(), misfit=misfit, own_share=rough)
 
     broken = (jumps / _BROKEN_JUMPS) ** 2
     if signal.mismatch < _SMALL_MISMATCH:
@@ -49,7 +51,7 @@ def restore_detail(job: Job, fit: Fit, valid: np.ndarray) -> Fit:
     needed = np.maximum(_MOST_ADVANTAGE * (1 - broken), _LEAST_ADVANTAGE)
     if phasors_tell_phase(signal.sensor):
         _move_to_own_surfaces(
-            job, fit, share, np.where(valid, from_cells(needed, _CELL, signal.shape), np.inf)
+            job, fit, rough, np.where(valid, from_cells(needed, _CELL, signal.shape), np.inf)
         )
     return fit
 

@@ -12,9 +12,10 @@ from tofrecon.reconstruction.signal import witnesses
 from tofrecon.reconstruction.signal.witnesses import Sites
 
 _SITES_PER_BIN = 250
-_FEWEST_BINS, _MAX_BINS = 4, 6
-# Normal deviates within 2.5 standard deviations have this mean square.
+_FEWEST_BINS, _MAX_BINS = 4, 8
+# Normal deviates within so many standard deviations have this mean square.
 _CUT, _KEPT_VARIANCE = 2.5, 0.911
+_WIDE_CUT, _WIDE_KEPT_VARIANCE = 3.3, 0.989
 # At least this share of a witness's values, and this many, must be noise alone.
 _LEAST_SHARE, _FEWEST = 0.1, 8
 # Witnesses whose variances are within this factor, beside chance, see the same noise.
@@ -101,12 +102,15 @@ def _read(squares: np.ndarray, rounding: float) -> _Reading:
     if not squares.size:
         return _Reading(0.0, 0)
     counts = np.arange(1, squares.size + 1, dtype=np.float32)
-    means = np.maximum(np.cumsum(squares) / (_KEPT_VARIANCE * counts), rounding)
+    sums = np.cumsum(squares)
+    means = np.maximum(sums / (_KEPT_VARIANCE * counts), rounding)
     # The mean of a few is uncertain, so the next may be larger.
     ends = np.append(squares[1:] > _CUT**2 * means[:-1] * (1 + 16 / counts[:-1]), True)
     first = min(max(_FEWEST, int(_LEAST_SHARE * squares.size)), squares.size) - 1
     last = first + int(ends[first:].argmax())
-    return _Reading(float(means[last]), last + 1)
+    # Now that the scale is known, a wider cut gives it more precisely.
+    count = max(int(np.searchsorted(squares, _WIDE_CUT**2 * means[last])), last + 1)
+    return _Reading(max(float(sums[count - 1]) / (_WIDE_KEPT_VARIANCE * count), rounding), count)
 
 
 def _least(readings: list[_Reading]) -> _Reading:
@@ -148,9 +152,10 @@ def _bound_if_ideal(angles: np.ndarray, lengths: np.ndarray, rounding: float, sp
 
 
 def _bins(levels: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
-    """The members' indices, in bins of similar level."""
+    """The members' indices, in bins of similar level. Dark ones, whose noise matters most, are narrower."""
     order = np.flatnonzero(members)[np.argsort(levels[members])]
-    return np.array_split(order, np.clip(len(order) // _SITES_PER_BIN, 1, _MAX_BINS))
+    count = min(max(len(order) // _SITES_PER_BIN, 1), _MAX_BINS)
+    return np.split(order, (len(order) * (np.arange(1, count) / count) ** 1.5).astype(int))
 
 
 def _fit_line(bins: list[tuple[float, float, int]]) -> NoiseModel | None:
@@ -159,8 +164,8 @@ def _fit_line(bins: list[tuple[float, float, int]]) -> NoiseModel | None:
     if np.count_nonzero(counts * variances) < _FEWEST_BINS:
         return None
     overall = variances[variances > 0].mean()
-    # A variance from n values has a relative variance of about 3 / n.
-    weights = counts / 3 / np.maximum(variances, 0.03 * overall) ** 2
+    # A variance from n values has a relative variance of about 2.5 / n.
+    weights = counts / 2.5 / np.maximum(variances, 0.03 * overall) ** 2
     mean_level, mean_variance = (np.average(values, weights=weights) for values in (levels, variances))
     scatter = weights @ (levels - mean_level) ** 2
     explained = weights @ ((levels - mean_level) * (variances - mean_variance))

@@ -75,7 +75,7 @@ def read_frame(
     noise = capture.noise
     if noise is None:
         scaled = (level / unit).astype(np.float32, copy=False)
-        sites = Sites(sensor, samples, scaled, phasors, spread, *choose_sites(capture.shape, lit))
+        sites = Sites(sensor, samples, scaled, phasors, spread, *choose_sites(phasors.shape, lit))
         second = None if other is None else (other.usable_samples() - level) / unit
         found = estimate_noise(sites, inflation, quantum_of(capture.samples) / unit, lit, second)
         noise = found and NoiseModel(found.floor * unit**2, found.gain * unit)

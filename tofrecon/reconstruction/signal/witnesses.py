@@ -15,9 +15,8 @@ from tofrecon.model import Sensor
 from tofrecon.reconstruction._filters import box_sum
 from tofrecon.reconstruction.signal.frequencies import straightened
 
-_MOST_SITES = 3600
-# Multiples of the golden ratio fall into step with no periodic pattern.
-_SPOTS = np.sort(np.arange(_MOST_SITES) * ((5**0.5 - 1) / 2) % 1)
+# Sites times frequencies.
+_MOST_PHASORS = 8400
 # Next neighbours of real sensors share noise, which would hide it.
 _REACH = 2
 _FEWEST_TO_REGRESS = 40
@@ -58,18 +57,23 @@ class Sites:
 
 
 def choose_sites(shape: tuple[int, ...], lit: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The centres and strides of `Sites`. The `lit` pixels get as many as the others."""
-    height, width = shape
+    """The centres and strides for phasors of this shape. The `lit` pixels get as many as the others."""
+    count, height, width = shape
+    spots = _spots(_MOST_PHASORS // min(count, 3))
     # The rim of what is lit belongs to neither group.
     groups = [np.arange(height * width)] if lit is None else map(np.flatnonzero, (lit, ~box_sum(lit, 4)))
-    centres = np.concatenate(
-        [g[(_SPOTS * len(g)).astype(int)] if len(g) > _MOST_SITES else g for g in groups]
-    )
+    centres = np.concatenate([g[(spots * len(g)).astype(int)] if len(g) > len(spots) else g for g in groups])
     rows, columns = np.divmod(centres, width)
     in_row = (columns >= _REACH) & (columns < width - _REACH)
     in_column = (rows >= _REACH) & (rows < height - _REACH)
     in_row &= ~in_column | ((rows + columns) & 1 == 0)
     return centres, _REACH * np.where(in_row, 1, width * in_column)
+
+
+@lru_cache(maxsize=3)
+def _spots(count: int) -> np.ndarray:
+    """From 0 to 1. Multiples of the golden ratio fall into step with no periodic pattern."""
+    return np.sort(np.arange(count) * ((5**0.5 - 1) / 2) % 1)
 
 
 def spare_steps(sites: Sites) -> np.ndarray:

@@ -18,7 +18,7 @@ _TILT = 0.3
 # A pixel may straddle an edge, so however bright it is, its measurements count as this far off.
 _MIXING_ERROR = 0.2
 # The χ² that a jump of one wrap costs between two pixels, and its share where the measurements jump too.
-_JUMP_COST, _EDGE_DISCOUNT = 3.5, 0.15
+_JUMP_COST, _EDGE_DISCOUNT = 3.3, 0.15
 # Measurements jump where their squared difference is this many times its variance.
 _EDGE_CONTRAST = 3.0
 # Standard deviations by which 5×5 pixels must lie before the range to be moved to its far end.
