@@ -13,11 +13,6 @@ def box_sum(image: np.ndarray, radius: int) -> np.ndarray:
     return _sweep(np.add, _padded(image, radius, False), radius)
 
 
-def box_max(image: np.ndarray, radius: int) -> np.ndarray:
-    """The greatest value in a square window."""
-    return _sweep(np.maximum, _padded(image, radius, True), radius)
-
-
 def cell_sums(image: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
     """The sums over cells, on the last two axes. The last row and column of cells may be smaller."""
     height, width = (side, side) if isinstance(side, int) else side

@@ -104,7 +104,9 @@ def compare_frequencies(
     k, z = sensor.wavenumbers, gains[:, None] * z
     explained = overlap(k, z, best_depth(k, z, bounds)) ** 2 / (gains @ gains)
     # Depth and amplitude take up two of the 2F noisy numbers.
-    return gains, math.sqrt(max(sample_median((total - explained - (2 * count - 2) * noise) / total), 0))
+    unexplained = np.sort((total - explained - (2 * count - 2) * noise) / total)
+    # The lower end of the median's confidence interval: a few noisy pixels show a mismatch by chance.
+    return gains, math.sqrt(max(unexplained[max(int(len(total) / 2 - math.sqrt(len(total))), 0)], 0))
 
 
 def local_mismatch(

@@ -126,7 +126,7 @@ def _least(readings: list[_Reading]) -> _Reading:
 
 def _bound(sites: Sites, weights: np.ndarray, rounding: float) -> float:
     """The variance that the frequencies' agreement allows in the brightest pixels; inf if they are weak."""
-    power = np.nan_to_num(np.abs(sites.triples[:2]).min(axis=(0, 1)))
+    power = np.nan_to_num((np.abs(sites.triples[:2]) ** 2).sum(axis=1).min(axis=0))
     chosen = np.argsort(-power)[: max(len(power) // 4, 4 * _FEWEST)]
     chosen = chosen[:: len(chosen) // 400 + 1]
     sites, bound = replace(sites, centres=sites.centres[chosen], strides=sites.strides[chosen]), math.inf

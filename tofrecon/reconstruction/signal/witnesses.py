@@ -90,7 +90,8 @@ def spare_steps(sites: Sites) -> np.ndarray:
     # A harmonic follows the pixel's own phase, and a mismatch between the steps its level.
     z = sites.at(sites.phasors)
     turn = z * (1 / (np.abs(z) + 1e-12))
-    harmonic = z * turn * turn if len(steps) % 2 else z * turn
+    orders = {3: (3,), 4: (2,)}.get(len(steps), (2, 3))
+    harmonic = np.concatenate([z * turn * turn if order == 3 else z * turn for order in orders])
     causes = np.concatenate([[np.ones_like(level), level - level.mean()], harmonic.real, harmonic.imag])
     return _unexplained(deviates, causes)
 
@@ -140,7 +141,11 @@ def agreeing_lengths(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
 def other_frame(sites: Sites, samples: np.ndarray) -> np.ndarray:
     """How the phasors differ from those of another frame's `samples`, in the same unit."""
     change = (sites.at(sites.phasors) - sites.sensor.phasors(sites.at(samples))) / (2 * sites.spread) ** 0.5
-    return np.concatenate([change.real, change.imag])
+    parts = np.concatenate([change.real, change.imag])
+    # What moved changes both parts, so each tells where to trust the other.
+    partners = np.abs(np.concatenate([change.imag, change.real]))
+    known = np.sort(partners[np.isfinite(partners)])
+    return np.where(partners <= (known[int(0.4 * known.size)] if known.size else 0), parts, np.nan)
 
 
 def _level_bends(sites: Sites) -> np.ndarray:
