@@ -24,7 +24,7 @@ _MOST_LAYERS = 4
 # How far from the middle one the first and last exposure are looked for: at first, and then more coarsely.
 _REACH_PX, _FAR_REACH_PX, _FAR_STEP_PX = 10, 30, 3
 _SMALLEST_SIDE = 8
-# Short of clipping, no flaw of a still camera leaves this χ² and this share of the signal's power in the checks.
+# Short of clipping, a still camera does not leave this χ² and this share of the power in the checks.
 _GROSS_MISFIT, _GROSS_SHARE = 20.0, 0.3
 # Borrowed samples count for this much less than a pixel's own, and no pixel for less than the second.
 _BORROWED, _MOST_DISTRUST = 4.0, 100.0
