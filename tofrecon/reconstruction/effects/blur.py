@@ -60,7 +60,7 @@ def estimate_blur(job: Job) -> float:
 
 def _surely_wide(widths: np.ndarray) -> bool:
     """Whether a sign test puts the median above what sharp captures give, by two standard deviations."""
-    wide = np.count_nonzero(widths > _LEAST_BLUR_PX)
+    wide = int(np.count_nonzero(widths > _LEAST_BLUR_PX))
     return len(widths) >= _LEAST_EDGES and wide >= len(widths) / 2 + math.sqrt(len(widths))
 
 

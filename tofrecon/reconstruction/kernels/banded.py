@@ -57,7 +57,7 @@ class SeparableMap:
         self._outputs = [Planes(backend, shape).zeros(count) for shape in self._shapes]
 
     def __call__(self, planes: Any) -> Any:
-        passes = [
+        passes: list[tuple[Any, ...]] = [
             ("filter_down", self._down, len(self._down) - 1),
             ("filter_across", self._across, len(self._across) - 1, self._source_width),
         ][:: 1 if self._down_first else -1]

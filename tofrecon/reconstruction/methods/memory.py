@@ -3,6 +3,7 @@
 from tofrecon._compute import Backend, backend_for, pitch_of
 from tofrecon.model import Capture
 from tofrecon.optim.lifting import lifting_bytes
+from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels.intervals import label_grid
 from tofrecon.reconstruction.methods import paper
 from tofrecon.reconstruction.methods.auto import wraps
@@ -22,6 +23,16 @@ def require_memory(backend: Backend, capture: Capture, method: str, factor: int)
     else:
         backend_for("cpu").require_memory(host, remedy)
         backend.require_memory(device, remedy)
+
+
+def require_blur_memory(job: Job) -> None:
+    """The default method needs more under a blur, which may come to light only after the first check."""
+    job.backend.require_memory(blur_bytes(job), _REMEDY)
+
+
+def blur_bytes(job: Job) -> int:
+    coarse, fine = (4 * (height + 4) * pitch_of(width) for height, width in (job.signal.shape, job.shape))
+    return (54 + 3 * job.signal.channels) * fine + (24 + 13 * job.signal.channels) * coarse
 
 
 def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]:

@@ -7,18 +7,22 @@ first steps trust the data less in all but the depth: the brightness stays smoot
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from tofrecon.optim import OptimizeResult, descend
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import BlurredFit, BlurredTerm
 from tofrecon.reconstruction.kernels.moves import BlurredMoves
 from tofrecon.reconstruction.kernels.prior import Prior, Smoother
+from tofrecon.reconstruction.methods.auto.model_error import noise_share
 
-_GRADUATED_STEPS, _EXACT_STEPS, _INNER_ITERATIONS = 8, 4, 12
+_GRADUATED_STEPS, _EXACT_STEPS, _INNER_ITERATIONS = 10, 4, 12
 STEPS = _GRADUATED_STEPS + _EXACT_STEPS
-# The first step takes the noise's variance as this much larger, and η as this share of itself.
-_FIRST_DOUBT, _FIRST_SHADING = 16.0, 0.2
-_FIRST_LENIENCY = 4.0
+# The first step raises the noise to this share of the amplitude, with limits on the variance's growth.
+_FIRST_NOISE, _DOUBT_LIMITS = 0.2, (4.0, 16.0)
+# It takes η as this share of itself, and roughness of this many ε for noise.
+_FIRST_SHADING, _FIRST_LENIENCY = 0.2, 4.0
 # The brightness takes gradient steps on an ill-conditioned problem, and carries on this share of the last.
 _MOMENTUM = 0.7
 # After a move, the pixels around it adapt. The moves anticipate that by taking this share of the curvature.
@@ -39,6 +43,7 @@ class BlurredDescent:
     def __init__(self, job: Job, data: BlurredTerm, prior: Prior, done: int, total: int) -> None:
         self._data, self._prior = data, prior
         self._report = lambda k: job.progress(done + k, total)
+        self._first_doubt = float(np.clip((_FIRST_NOISE / noise_share(job)) ** 2, *_DOUBT_LIMITS))
         self._smoother = Smoother(prior, job.bounds)
         self.moves = BlurredMoves(data, prior, job.bounds, _MOVE_CURVATURE)
         self._model = prior.planes.zeros(layout.MODEL_FIELDS)
@@ -72,7 +77,7 @@ class BlurredDescent:
     def _step(self, surface: Any, fit: BlurredFit, k: int, move: bool = True) -> Any:
         self._report(k)
         remaining = max(0.0, 1 - k / _GRADUATED_STEPS)
-        doubt = _FIRST_DOUBT**remaining
+        doubt = self._first_doubt**remaining
         prior = replace(self._prior, shading=self._prior.shading * _FIRST_SHADING**remaining)
         self._data.linearize(surface, fit, self._model)
         self._model[:, layout.BRIGHTNESS_CURVATURE :] /= doubt

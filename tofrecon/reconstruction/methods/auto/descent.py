@@ -25,6 +25,7 @@ from tofrecon.reconstruction.methods.auto.sharpening import sharpened, without_r
 from tofrecon.reconstruction.methods.auto.start import first_surface
 from tofrecon.reconstruction.methods.auto.weights import make_robust, surface_prior
 from tofrecon.reconstruction.methods.auto.wraps import choose_wraps
+from tofrecon.reconstruction.methods.memory import require_blur_memory
 from tofrecon.reconstruction.signal.frequencies import local_mismatch
 
 
@@ -83,6 +84,7 @@ def auto(job: Job) -> Estimate:
 
 def _under_blur(job: Job) -> Estimate:
     """The sharpened frame gives the wraps and finds thin things. The frame itself then places the edges."""
+    require_blur_memory(job)
     job = with_pattern_error(job)
     done = 1 + _SHARPENED_SCHEDULE.steps
     total = done + blurred.STEPS

@@ -14,6 +14,12 @@ _PATTERN, _MISMATCH_SHARE = 0.03, 0.5
 _MIXING = 0.3
 
 
+def noise_share(job: Job) -> float:
+    """A typical pixel's noise over its amplitude."""
+    signal = job.signal
+    return signal.typical(np.sqrt(signal.variance) / np.maximum(signal.amplitude, 1e-6), 1.0)
+
+
 def with_pattern_error(job: Job) -> Job:
     """For fixed patterns, and a lens that is no Gaussian."""
     signal = job.signal

@@ -10,11 +10,12 @@ from tofrecon.reconstruction._filters import box_mean
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import first_harmonic
+from tofrecon.reconstruction.methods.auto.model_error import noise_share
 from tofrecon.reconstruction.signal.frequencies import offset_images
 
 # The Wiener filter's damping is this × the noise's share of the amplitude / the blur², within the limits.
 # Less would resolve more, but ring beside bright edges.
-_DAMPING, _DAMPING_LIMITS = 0.2, (0.004, 0.03)
+_DAMPING, _DAMPING_LIMITS = 0.2, (0.004, 0.1)
 _MARGIN = 8
 
 
@@ -24,8 +25,7 @@ def sharpened(job: Job) -> Job:
     missing = np.isnan(signal.phasors)
     phasors = np.where(missing, 0, signal.phasors)
     blur_px = job.imaging.blur_px / job.factor
-    noise_share = signal.typical(np.sqrt(signal.variance) / np.maximum(signal.amplitude, 1e-6), 1.0)
-    damping = float(np.clip(_DAMPING * noise_share / blur_px**2, *_DAMPING_LIMITS))
+    damping = float(np.clip(_DAMPING * noise_share(job) / blur_px**2, *_DAMPING_LIMITS))
     sharp, noise_gain = _wiener(phasors * turn.conj(), blur_px, damping)
     change = sharp * turn - phasors
     if missing.any():
@@ -35,6 +35,8 @@ def sharpened(job: Job) -> Job:
     # Noise that the filter adds is no amplitude.
     noise = 2 * len(phasors) * signal.phasor_variance
     growth = np.sqrt((after + noise) / (before + noise_gain * noise))
+    # The added noise is fine-grained and cancels between neighbours. In full, it would cost thin things.
+    noise_gain **= 0.5
     signal = replace(
         signal,
         measurements=signal.measurements + (change[:, None] * harmonic).real,
