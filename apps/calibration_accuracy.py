@@ -1,17 +1,27 @@
 """Measure the systematic error that a calibration leaves on a simulated sensor, and the time that it takes.
 
-python apps/calibration_accuracy.py [--size ROWS COLUMNS] [--seeds N]
+python apps/calibration_accuracy.py [--size ROWS COLUMNS] [--seeds N] [--checkerboard]
 """
 
 import argparse
 import time
+import warnings
+from dataclasses import replace
 
 import numpy as np
 
 import tofrecon
-from tofrecon.calibration import calibrate
+from tofrecon.calibration import Calibration, Checkerboard, calibrate, calibrate_from_board
 from tofrecon.io import read_scene
-from tofrecon.simulation import PAPER_SENSOR, Exposure, imperfect_sensor, simulate, simulate_sweep
+from tofrecon.model import Camera, FourierSeries
+from tofrecon.simulation import (
+    PAPER_SENSOR,
+    Exposure,
+    imperfect_sensor,
+    simulate,
+    simulate_board_views,
+    simulate_sweep,
+)
 
 # The name, whether the target is a wall, and the noise.
 SWEEPS = [
@@ -22,6 +32,16 @@ SWEEPS = [
     ("wall, σ = 0.25", True, 0.25),
 ]
 
+# The name, the frequencies, the pixels' own offsets in radians, the panel's margin, and white's electrons.
+BOARDS = [
+    ("wall", (80e6, 60e6), 0.0, None, 1000),
+    ("wall, 150 electrons", (80e6, 60e6), 0.0, None, 150),
+    ("wall, 20 MHz alone", (20e6,), 0.0, None, 1000),
+    ("panel with a margin of 5 cm", (80e6, 60e6), 0.0, 0.05, 1000),
+    ("wall, own offsets of 0.03 rad", (80e6, 60e6), 0.03, None, 1000),
+    ("panel, own offsets of 0.03 rad", (80e6, 60e6), 0.03, 0.05, 1000),
+]
+
 
 def systematic_error_mm(capture: tofrecon.Capture, working: np.ndarray, method: str) -> float:
     """The RMS error on noise-free samples. "matched" decodes each pixel alone, so smoothing hides nothing."""
@@ -29,11 +49,45 @@ def systematic_error_mm(capture: tofrecon.Capture, working: np.ndarray, method: 
     return 1e3 * np.sqrt(np.nanmean((depth - capture.ground_truth_m)[working] ** 2))
 
 
+def board_errors_mm(size: tuple[int, int], case: tuple, seed: int) -> list[float]:
+    """The RMS error in the Z of a noise-free wall at 2 m, by two methods, and the fit's CPU seconds."""
+    _, frequencies, own_rad, panel_m, electrons = case
+    rng, focal = np.random.default_rng(seed), 0.8 * size[1]
+    centre = np.array(size[::-1]) * rng.uniform(0.48, 0.52, 2)
+    lens = replace(Camera.pinhole(focal, focal, *centre), distortion=(-0.25, 0.09, 0.001, -0.001))
+    offsets = rng.normal(rng.uniform(-3, 3, (len(frequencies), 1, 1)), own_rad, (len(frequencies), *size))
+    sensor = Calibration(tofrecon.Sensor(frequencies, 4, FourierSeries((1, 0, 0.07)), offsets))
+    board, exposure = Checkerboard(9, 6, 0.06), Exposure(amplitude_e=electrons, bits=14)
+    views = simulate_board_views(sensor, board, lens, panel_m=panel_m, noise=exposure, seed=seed)
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=tofrecon.DataWarning):
+        calibration = calibrate_from_board(views, board).calibration
+    seconds = time.process_time() - start
+    wall = simulate_sweep(sensor, [2.0], camera=lens, noise=0).frame(0)
+    wall = replace(calibration.apply(replace(wall, camera=None)), noise=None, source=None)
+    errors = [
+        wall.camera.radial_to_z(tofrecon.reconstruct(wall, method=method, multipath="off").depth) - 2
+        for method in ("matched", "auto")
+    ]
+    return [*(1e3 * np.sqrt(np.nanmean(error**2)) for error in errors), seconds]
+
+
+def board_table(size: tuple[int, int], seeds: int) -> None:
+    print("| 24 views of a board on a | `matched` | `auto` | CPU time |\n|---|---|---|---|")
+    for case in BOARDS:
+        matched, auto, seconds = np.max([board_errors_mm(size, case, seed) for seed in range(seeds)], axis=0)
+        print(f"| {case[0]} | {matched:.1f} mm | {auto:.1f} mm | {seconds:.0f} s |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, nargs=2, default=(240, 320), metavar=("ROWS", "COLUMNS"))
     parser.add_argument("--seeds", type=int, default=2, help="sensors to try; the worst is reported")
+    parser.add_argument("--checkerboard", action="store_true", help="from views of a board, not from sweeps")
     args = parser.parse_args()
+    if args.checkerboard:
+        board_table(tuple(args.size), args.seeds)
+        return
     scene = read_scene("motorcycle").resized(args.size)
 
     print("| Sweep of 30 positions | Before | After, `matched` | After, `auto` |\n|---|---|---|---|")

@@ -12,6 +12,7 @@ from tofrecon.calibration._equations import Quadratic
 # The fall in χ² for which a lens gets three more coefficients.
 RATIONAL_GAIN = 25.0
 _MOST_STEPS, _JOINT_STEPS = 60, 4
+_RESTRAINTS = np.geomspace(1e-6, 1e4, 11)
 _USUAL_SCALE_ERROR, _USUAL_STANDOFF_M = 0.05, 0.003
 
 
@@ -48,12 +49,9 @@ class Adjustment:
         for _ in range(_JOINT_STEPS * (1 + 2 * self.fits_rational)):
             equations = self._joint(geometry, corners, phases, weight)
             covariance = self._inverse(equations)
-            step = covariance @ equations.vector
-            settled = step @ equations.vector < len(step) / 10
-            while not self._has_rays(trial := geometry.moved(step)) and np.abs(step).max() > 1e-9:
-                step /= 2
-            geometry = trial
-            if settled:
+            step = self._unfolded(geometry, equations, covariance @ equations.vector)
+            geometry = geometry.moved(step)
+            if step @ equations.vector < len(step) / 10:
                 break
         return geometry, covariance
 
@@ -92,8 +90,15 @@ class Adjustment:
         equations.vector[terms] -= geometry.phase_terms.ravel() / sizes**2
         return equations
 
-    def _has_rays(self, geometry: Geometry) -> bool:
-        return not self.fits_lens or lenses.is_one_to_one(geometry.lens, self.shape)
+    def _unfolded(self, geometry: Geometry, equations: Quadratic, step: np.ndarray) -> np.ndarray:
+        """The step, with the lens held back as far as keeps a ray for each pixel. The rest still moves."""
+        for restraint in _RESTRAINTS if self.fits_lens else ():
+            if lenses.is_one_to_one(geometry.lens + step[LENS], self.shape):
+                break
+            matrix = equations.matrix.copy()
+            matrix[LENS, LENS] += restraint * np.diag(np.diag(matrix)[LENS])
+            step = self._inverse(Quadratic(matrix, equations.vector)) @ equations.vector
+        return step
 
     def _prior(self, geometry: Geometry) -> Quadratic:
         matrix, vector = np.zeros((geometry.count,) * 2), np.zeros(geometry.count)

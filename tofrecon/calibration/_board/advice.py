@@ -4,6 +4,7 @@ import numpy as np
 
 from tofrecon.calibration._board.geometry import Geometry
 from tofrecon.calibration._coverage import relative_gaps
+from tofrecon.errors import InputError
 from tofrecon.model import Sensor
 
 _PLACES = [
@@ -15,6 +16,19 @@ _LEAST_COVERED = 0.8
 _LEAST_TILT_RAD = np.radians(15)
 _LEAST_DISTANCE_RATIO = 1.5
 _ENOUGH_VIEWS = 15
+# Planes are the same if their nearest points are this close, relative to their distance.
+_SAME_PLANE, _FEWEST_PLANES = 0.03, 4
+
+
+def check_variety(geometry: Geometry) -> None:
+    """Refuse views that show each pixel the same few distances, as of a board slid over a fixed wall."""
+    feet = geometry.normals * np.sum(geometry.normals * geometry.centres_m, axis=1, keepdims=True)
+    alike = np.linalg.norm(feet[:, None] - feet, axis=-1) < _SAME_PLANE * np.linalg.norm(feet, axis=1)
+    if (count := int(np.sum(~np.tril(alike, -1).any(axis=1)))) < _FEWEST_PLANES:
+        raise InputError(
+            f"the board must lie in at least {_FEWEST_PLANES} different planes, and lies in {count}; "
+            "record about 24 views, nearer and farther, and tilted by about 30° each way"
+        )
 
 
 def poses_to_add(

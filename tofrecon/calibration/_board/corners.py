@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates, spline_filter
 
 # OpenCV's detectors want squares of well over ten pixels, so small images are enlarged to about this width.
-_SEARCH_WIDTH_PX = 640
+_SEARCH_WIDTH_PX, _MOST_ZOOM = 640, 4
 # A corner is compared with itself, turned by half a circle, out to this many squares.
 _REACH, _SAMPLES_A_SIDE = 0.62, 12
 _SMOOTHING_PX = 0.7
@@ -64,7 +64,7 @@ def refine_corners(image: np.ndarray, corners: np.ndarray, offsets_px: np.ndarra
 def _pictures(image: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """Evenly lit 8-bit versions, and their zoom: a plain one, then for noise, then for tiny squares."""
     width = max(image.shape)
-    zoom = max(round(_SEARCH_WIDTH_PX / width), 1)
+    zoom = min(max(round(_SEARCH_WIDTH_PX / width), 1), _MOST_ZOOM)
     for smoothing, enlarged in ((0.5, zoom), (1.2, max(zoom // 2, 1)), (0.3, zoom + (zoom + 1) // 2)):
         smooth = cv2.GaussianBlur(image, (0, 0), smoothing)
         window = np.ones((width // 8 | 1,) * 2, np.uint8)

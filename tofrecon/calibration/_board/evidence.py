@@ -97,6 +97,17 @@ class Phases:
             )
         return total
 
+    def view_misses(self, geometry: Geometry) -> np.ndarray:
+        """(V,): how far each view's phases typically miss, in radians beyond their noise."""
+        distances = _distances(geometry, lenses.followed_rays(geometry.lens, self.pixels, self.rays))[0]
+        worst = np.zeros(len(distances))
+        for index, wavenumber in enumerate(self.model.sensor.wavenumbers):
+            misses = self._misses(index, wavenumber * distances, geometry.phase_terms[index])[2]
+            for view, (miss, precision) in enumerate(zip(misses, self.precisions[index], strict=True)):
+                if (used := precision > 0).any():
+                    worst[view] = max(worst[view], np.median(np.abs(miss[used]) - precision[used] ** -0.5))
+        return worst
+
     def _misses(self, index: int, travel: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, ...]:
         """(V, P) each: ψ, the measured phase's slope, the miss in ψ, and its robust weight."""
         phase = travel + terms[0] * self.model.warmth[:, None] + self.offsets[index]

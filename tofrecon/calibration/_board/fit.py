@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon.calibration import _fit as sweeps
 from tofrecon.calibration._board import lens as lenses
-from tofrecon.calibration._board.advice import poses_to_add
+from tofrecon.calibration._board.advice import check_variety, poses_to_add
 from tofrecon.calibration._board.from_corners import fit_corners
 from tofrecon.calibration._board.from_phases import GROWTH_ROUNDS, fit_phases, step_sign
 from tofrecon.calibration._board.geometry import LENS, Geometry
@@ -27,6 +27,7 @@ from tofrecon.model.checkerboard import Checkerboard
 
 _FRAMES_FOR_DEAD_PIXELS = 24
 _OBSERVATIONS = 120_000
+_SNR_FOR_LONG_SERIES = 8.0
 _WALL_M, _POOR_LENS_M = 2.0, 0.005
 
 
@@ -50,6 +51,7 @@ def fit_board(
     selection, found = find_views(capture, board, dead, lambda frames: progress(frames * later_steps, total))
     pictures = [picture(capture, frame, dead) for frame in selection.frames]
     geometry, corners, adjustment = fit_corners(pictures, found, board, camera, selection)
+    check_variety(geometry)
 
     views = selection.of(capture)
     sign = step_sign(phasors_of(views), stated, geometry)
@@ -66,9 +68,10 @@ def fit_board(
     pixels = _pixel_pairs(planes.seen)
     distances = sweep.distances_m(pixels)
     distances = distances[np.isfinite(distances)]
-    # Across a gap, cross-validation cannot see what a long series does.
+    # Cross-validation sees neither what a long series does across a gap, nor that it fits deep noise.
     has_gap = relative_gaps(sensor, distances) > 1
-    most = np.where(has_gap, min(max_harmonics, len(sensor.phase_steps_rad) + 1), max_harmonics)
+    is_dim = np.median(planes.snr().swapaxes(0, 1)[:, planes.seen], axis=1) < _SNR_FOR_LONG_SERIES
+    most = np.where(has_gap | is_dim, min(max_harmonics, len(sensor.phase_steps_rad) + 1), max_harmonics)
     fits = sweeps.fit_waveforms(sweep, pixels, sensor, most, advance)
     noise, offsets, variances = sweeps.fit_pixels(sweep, fits, sensor, advance)
     scatter = _phasor_variances(sweep.capture, noise, planes)
@@ -133,7 +136,9 @@ def _z_error(lens: np.ndarray, covariance: np.ndarray, rays: np.ndarray) -> np.n
 
 def _warn_if_poor(fit: BoardFit, has_gap: bool, distances_m: np.ndarray) -> None:
     problems = []
-    if (error := np.sqrt(np.mean(fit.z_error_m**2))) > _POOR_LENS_M:
+    if np.isnan(fit.z_error_m).any():
+        problems.append("the lens has no rays for the image's corners")
+    elif (error := np.sqrt(np.mean(fit.z_error_m**2))) > _POOR_LENS_M:
         problems.append(f"the lens leaves Z uncertain by {1e3 * error:.0f} mm at {_WALL_M:g} m")
     if has_gap:
         near, far = np.percentile(distances_m, (0.5, 99.5))

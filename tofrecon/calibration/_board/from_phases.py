@@ -12,7 +12,7 @@ import numpy as np
 
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.adjustment import Adjustment
-from tofrecon.calibration._board.evidence import Corners
+from tofrecon.calibration._board.evidence import Corners, Phases
 from tofrecon.calibration._board.geometry import SCALE, Geometry
 from tofrecon.calibration._board.plane import Planes
 from tofrecon.calibration._board.selection import Selection
@@ -22,14 +22,14 @@ from tofrecon.model import Sensor
 
 GROWTH_ROUNDS = 3
 _SCALES = np.geomspace(1 / 3, 3, 221)
-_PIXELS_A_VIEW = 200
+_PIXELS_A_VIEW, _FEWEST_PIXELS = 200, 100
 # Of the phase errors, whose directions agree this well at least; the waveform and the offsets cost a little.
 _LEAST_COHERENCE, _CLEARLY_BETTER = 0.6, 0.05
-_MOST_SCALE_ERROR, _LEAST_SCALE_ERROR, _SCALE_SIGMAS = 0.12, 0.003, 4.0
+_MOST_SCALE_ERROR, _LEAST_SCALE_ERROR, _SCALE_SIGMAS = 0.12, 0.003, 3.0
 # What the corners' χ² may rise by, for each unknown, before the phases are taken to be biased.
 _MOST_STRAIN = 3.0
 _WEIGHTS = 1.0, 0.1, 0.01, 0.001
-_VIEW_STRAIN_TIMES, _VIEW_STRAIN_PX = 4.0, 0.25
+_VIEW_STRAIN_TIMES, _VIEW_STRAIN_PX, _VIEW_STRAIN_RAD = 4.0, 0.25, 0.05
 
 
 def step_sign(phasors: np.ndarray, sensor: Sensor, geometry: Geometry) -> int:
@@ -70,9 +70,9 @@ def fit_phases(
     alone = geometry = replace(
         geometry, phase_terms=np.zeros((len(planes.offsets), len(planes.model.usual_sizes)))
     )
-    geometry = adjustment.to_both(geometry, corners, planes.sample(geometry))[0]
-    before, after = (np.median(corners.misses_px(g), axis=1) for g in (alone, geometry))
-    strained = (after > _VIEW_STRAIN_TIMES * np.maximum(before, np.median(after))) & (after > _VIEW_STRAIN_PX)
+    phases = planes.sample(geometry)
+    geometry = adjustment.to_both(geometry, corners, phases)[0]
+    strained = _strained(alone, geometry, corners, phases)
     kept = selection.drop(strained, "the measured distances disagree with the pose; it may have moved")
     selection.require_enough()
     planes, corners = planes.views(kept), corners.views(kept)
@@ -84,7 +84,11 @@ def fit_phases(
         geometry = adjustment.to_both(geometry, corners, phases)[0]
         adjustment = adjustment.widened(geometry, corners, phases)
         advance()
-    planes = planes.renewed(geometry, growing=False)
+    planes = planes.renewed(geometry, growing=False).without_dark()
+    kept = selection.drop(planes.seen.sum(axis=(1, 2)) < _FEWEST_PIXELS, "the board is too dark to measure")
+    selection.require_enough("lengthen the exposure, or come nearer")
+    planes, corners = planes.views(kept), corners.views(kept)
+    geometry, alone = geometry.views(kept), alone.views(kept)
     phases = planes.sample(geometry)
     geometry, covariance = adjustment.to_both(geometry, corners, phases)
     if abs(np.log(geometry.scale)) > _MOST_SCALE_ERROR:
@@ -106,6 +110,15 @@ def fit_phases(
     return planes, geometry, corners, covariance
 
 
+def _strained(alone: Geometry, joint: Geometry, corners: Corners, phases: Phases) -> np.ndarray:
+    """(V,): where corners and phases contradict each other, so that one of them gave way in the joint fit."""
+    before, after = (np.median(corners.misses_px(geometry), axis=1) for geometry in (alone, joint))
+    misses = phases.view_misses(joint)
+    return (
+        after > np.maximum(_VIEW_STRAIN_TIMES * np.maximum(before, np.median(after)), _VIEW_STRAIN_PX)
+    ) | (misses > max(_VIEW_STRAIN_TIMES * np.median(misses), _VIEW_STRAIN_RAD))
+
+
 def _measured_size(geometry: Geometry, scale: float) -> str:
     side_mm = 1e3 * geometry.board.square_m
     return f"by the measured distances a square has {scale * side_mm:.1f} mm, not {side_mm:g} mm"
@@ -113,6 +126,6 @@ def _measured_size(geometry: Geometry, scale: float) -> str:
 
 def _wrong_scale(geometry: Geometry, scale: float) -> InputError:
     return InputError(
-        f"{_measured_size(geometry, scale)}; check its size and the frequencies, "
-        "and that some views are tilted by about 30°"
+        f"{_measured_size(geometry, scale)}; check its size, the frequencies, the order of the "
+        "phase steps, and that some views are tilted by about 30°"
     )

@@ -122,10 +122,11 @@ def _in_view(slope: np.ndarray, corner_radius: float) -> np.ndarray:
 
 
 def _radial_slope(lens: np.ndarray) -> np.ndarray:
-    k1, k2, _, _, k3, k4, k5, k6 = lens[4 : RATIONAL.stop]
+    """In the direction in which the tangential terms flatten it most."""
+    k1, k2, p1, p2, k3, k4, k5, k6 = lens[4 : RATIONAL.stop]
     squared = _RADII**2
     radius = _RADII * np.polyval([k3, k2, k1, 1], squared) / np.polyval([k6, k5, k4, 1], squared)
-    return np.gradient(radius, _RADII)
+    return np.gradient(radius, _RADII) - 6 * np.hypot(p1, p2) * _RADII
 
 
 def _matrix(lens: np.ndarray) -> np.ndarray:

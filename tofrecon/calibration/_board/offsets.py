@@ -13,6 +13,7 @@ from tofrecon.calibration._curve import directions, ratio, trust
 from tofrecon.calibration._shrinkage import shrink_offsets
 
 _WINDOW_PX, _EDGE_SHARPNESS = 7, 10.0
+_SMOOTH_TIMES, _SCENE_DOUBT = 5.0, 30.0
 _LEAST_ERROR_RAD = 1e-3
 # Beyond this error, a phase is mostly noise.
 _MOST_ERROR_RAD = 0.5
@@ -42,7 +43,17 @@ def fine_pattern(phasors: np.ndarray, noise: np.ndarray, rounds: int = 3) -> tup
                 weight *= trust(_EDGE_SHARPNESS * rough / np.median(rough[weight > 0][::7]))
             pull, precision = pull + weight * miss, precision + weight
         pattern = pattern + ratio(pull, precision + _MOST_ERROR_RAD**-2)
-    return pattern, precision
+    # A bend or an edge that stays in place through all views passes for offsets, but for smooth ones.
+    smooth = box(box(pattern, _WINDOW_PX - 2) ** 2, _WINDOW_PX)
+    doubt = _SCENE_DOUBT * np.maximum(smooth - _SMOOTH_TIMES * np.percentile(smooth, 25), 0)
+    return pattern, precision / (1 + doubt * precision)
+
+
+def believed(pattern: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """As much of the pattern as stands out from its errors."""
+    sure = precision >= np.median(precision)
+    size = max(np.mean(pattern[sure] ** 2 - ratio(1, precision[sure])), 0)
+    return pattern * size * precision / (1 + size * precision)
 
 
 def against_neighbours(image: np.ndarray) -> np.ndarray:
@@ -88,7 +99,7 @@ def completed_offsets(
         on_plane = 1 / np.maximum(variance, _LEAST_ERROR_RAD**2 / len(phasors))
         centre = np.angle(np.sum(on_plane * np.exp(1j * measured)))
         measured = wrapped(measured - centre)
-        smooth = coarse_part(measured - pattern, on_plane * (precision > 0))
+        smooth = coarse_part(measured - believed(pattern, precision), on_plane)
         direct = _PLANE_PREFERENCE * on_plane > precision
         coarse[index], rests[index] = centre + smooth, np.where(direct, measured - smooth, pattern)
         errors[index] = 1 / np.maximum(np.where(direct, on_plane, precision), _MOST_ERROR_RAD**-2)

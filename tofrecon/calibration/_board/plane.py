@@ -8,7 +8,7 @@ import numpy as np
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.evidence import Phases
 from tofrecon.calibration._board.geometry import Geometry
-from tofrecon.calibration._board.offsets import against_neighbours, coarse_part, fine_pattern
+from tofrecon.calibration._board.offsets import against_neighbours, believed, coarse_part, fine_pattern
 from tofrecon.calibration._board.phase import PhaseModel
 from tofrecon.calibration._board.views import box
 from tofrecon.calibration._curve import directions, ratio
@@ -18,12 +18,15 @@ _LEAST_SNR, _LEAST_WINDOW_SNR = 3.0, 8.0
 # Relative to the board's white, the least noise that is believed.
 _LEAST_NOISE = 1e-3
 _MEDIAN_OF_HALF_NORMAL = 0.6745
-# A small window finds objects, and a large one shallow steps.
-_WINDOWS_PX = 5, 15
+# Sides in pixels, and the most that one pixel counts. A small window finds objects, even dark ones beside
+# the bright paper, and a large one finds shallow steps.
+_WINDOWS = (5, 10.0), (15, np.inf)
 _SIGMAS, _LEAST_TOLERANCE_M = 4.0, 0.002
+# The pattern is known to be flat, so only something in front of it counts; and a single pixel must be far off.
+_PATTERN_TOLERANCE_M, _PIXEL_TOLERANCE_RAD = 0.006, 0.4
 # Where the plane was not yet seen, the lens and the offsets are less sure: by this much per radian of view.
 _TOLERANCE_M_PER_RAD = 0.1
-_GRAZING = 0.2
+_GRAZING, _DARKER = 0.2, 0.6
 _RIM = np.ones((7, 7), np.uint8)
 
 
@@ -54,7 +57,7 @@ class Planes:
         for index, wavenumber in enumerate(model.sensor.wavenumbers):
             images = phasors[:, index]
             at_most = np.array([_noise(*view) for view in zip(images, seen, strict=True)])
-            pattern = fine_pattern(images, at_most[:, None, None] ** 2, rounds=2)[0]
+            pattern = believed(*fine_pattern(images, at_most[:, None, None] ** 2, rounds=2))
             errors = directions(images[seen]) * np.exp(-1j * wavenumber * distances[seen])
             offsets[index] = pattern + np.angle(errors.sum())
             noise[:, index] = [
@@ -65,6 +68,15 @@ class Planes:
     def views(self, kept: np.ndarray) -> "Planes":
         model = replace(self.model, warmth=self.model.warmth[kept])
         return Planes(model, self.phasors[kept], self.noise[kept], self.offsets, self.seen[kept])
+
+    def snr(self) -> np.ndarray:
+        """(V, F, H, W), from each pixel's neighbours, so that its own noise has no say."""
+        squared = np.array([[9 * box(p, 3) - p for p in view] for view in np.abs(self.phasors) ** 2]) / 8
+        return np.sqrt(np.maximum(squared / self.noise[..., None, None] ** 2 - 2, 0), dtype=np.float32)
+
+    def without_dark(self) -> "Planes":
+        """The fit of a sweep takes a pixel's amplitude from its samples, which fails in deep noise."""
+        return replace(self, seen=self.seen & (self.snr().max(axis=1) > _LEAST_SNR))
 
     def sample(self, geometry: Geometry) -> Phases:
         """A repeatable choice among the pixels that saw the plane twice, since once only gives an offset."""
@@ -120,11 +132,12 @@ class Planes:
         slack_m = (
             growth * cv2.distanceTransform((~before).astype(np.uint8), cv2.DIST_L2, 3) if before.any() else 0
         )
+        slack_m = slack_m + _PATTERN_TOLERANCE_M * pattern
         lit, wrong = np.zeros((2, *pattern.shape), bool)
-        for side in _WINDOWS_PX:
+        for side, most_snr in _WINDOWS:
             usable = ~wrong
             for image, wavenumber in zip(errors, self.model.sensor.wavenumbers, strict=True):
-                mean = box(image * usable, side)
+                mean = box(image * usable / np.maximum(np.abs(image) / most_snr, 1), side)
                 snr = side * ratio(np.abs(mean), np.sqrt(np.maximum(box(usable, side), 0)))
                 miss, clear = np.abs(np.angle(mean)), snr > _LEAST_WINDOW_SNR
                 # What the pattern itself misses beyond its noise is no sign of another surface.
@@ -137,11 +150,19 @@ class Planes:
                 # Noise strays at single pixels, and another surface at many.
                 strays = (clear & (miss > allowed)).astype(np.uint8)
                 wrong = wrong | cv2.morphologyEx(strays, cv2.MORPH_OPEN, _RIM[:3, :3]).astype(bool)
-                lit |= clear & (side == _WINDOWS_PX[0])
+                lit |= clear & (side == _WINDOWS[0][0])
         # Pixels beside another surface, even a dark one, are mixed with it.
         agreeing = cv2.erode(((lit | pattern) & ~wrong).astype(np.uint8), _RIM).astype(bool)
         labels = cv2.connectedComponents(agreeing.astype(np.uint8), connectivity=4)[1]
-        return np.isin(labels, np.unique(labels[agreeing & pattern])) & errors.any(axis=0)
+        return np.isin(labels, np.unique(labels[agreeing & pattern])) & _plausible(errors, pattern)
+
+
+def _plausible(errors: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    """Each pixel by itself, since a window overlooks a thin strip of something dark."""
+    amplitudes = np.abs(errors)
+    total = amplitudes.sum(axis=0)
+    in_phase = ((np.abs(np.angle(errors)) - _PIXEL_TOLERANCE_RAD) * amplitudes < _SIGMAS).all(axis=0)
+    return in_phase & (total > 0) & (pattern | (total + _SIGMAS > _DARKER * box(total, _WINDOWS[0][0])))
 
 
 def _noise(image: np.ndarray, pattern: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """Which frames serve as views, and why the others do not."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import cv2
 import numpy as np
@@ -15,7 +15,7 @@ from tofrecon.model.checkerboard import Checkerboard
 
 _FEWEST_VIEWS, _MOST_VIEWS = 4, 60
 _MOST_SATURATED = 0.1
-_NOT_FOUND = "no whole board was found"
+_NOT_FOUND, _SATURATED = "no whole board was found", "too many pixels are saturated"
 _FRAMES_TRIED = 3
 
 
@@ -35,9 +35,10 @@ class Selection:
     def require_enough(self, remedy: str = "record about 24, holding still for each") -> None:
         if len(self.frames) < _FEWEST_VIEWS:
             reasons = "".join(f" In {frames_text(f)}, {why}." for why, f in by_reason(self.dropped).items())
+            count = len(self.frames) + len(self.dropped)
             raise InputError(
-                f"{len(self.frames)} views of the board are usable, and at least {_FEWEST_VIEWS} are needed; "
-                f"{remedy}.{reasons}"
+                f"the board is usable in {len(self.frames)} of {count} frames, "
+                f"and at least {_FEWEST_VIEWS} are needed; {remedy}.{reasons}"
             )
 
     def of(self, capture: Capture) -> Capture:
@@ -62,30 +63,43 @@ def find_views(
     capture: Capture, board: Checkerboard, dead: np.ndarray, advance: Callable[[int], None]
 ) -> tuple[Selection, np.ndarray]:
     """The frames that show the board, and its corners in them."""
-    selection, found = Selection(np.arange(capture.frame_count)), []
+    selection, found, reasons = Selection(np.arange(capture.frame_count)), {}, []
     for frame in range(capture.frame_count):
-        found.append(find_corners(picture(capture, frame, dead), board.columns, board.rows))
+        image = picture(capture, frame, dead)
+        found[frame] = find_corners(image, board.columns, board.rows)
+        reasons.append(_flaw(image, _saturated(capture.frame(frame)), found[frame]))
         advance(frame + 1)
-    selection.drop(np.array([corners is None for corners in found]), _NOT_FOUND)
-    if len(selection.frames) < min(_FEWEST_VIEWS, capture.frame_count):
-        selection.require_enough(_remedy(capture, board, dead))
+    for reason in filter(None, dict.fromkeys(reasons)):
+        selection.drop(np.array(reasons)[selection.frames] == reason, reason)
+    if len(selection.frames) < _FEWEST_VIEWS and selection.dropped:
+        overexposed = reasons.count(_SATURATED) > reasons.count(_NOT_FOUND)
+        selection.require_enough("shorten the exposure" if overexposed else _remedy(capture, board, dead))
     selection.require_enough()
     corners = np.array([found[frame] for frame in selection.frames])
-    saturated = [
-        _saturated_share(capture.frame(f), c) for f, c in zip(selection.frames, corners, strict=True)
-    ]
-    corners = corners[selection.drop(np.greater(saturated, _MOST_SATURATED), "the board is saturated")]
-    selection.require_enough("shorten the exposure, or keep the board farther away")
     return selection, corners[selection.drop(_redundant(corners), f"{_MOST_VIEWS} more varied views suffice")]
 
 
+def _flaw(image: np.ndarray, saturated: np.ndarray, corners: np.ndarray | None) -> str:
+    """Why a frame is of no use; empty if it is."""
+    looked_at = np.full(image.shape, corners is None, np.uint8)
+    if corners is not None:
+        cv2.fillConvexPoly(looked_at, cv2.convexHull(np.rint(corners).astype(np.int32)), 1)
+    if saturated[looked_at > 0].mean() > _MOST_SATURATED:
+        return _SATURATED
+    if corners is None:
+        return _NOT_FOUND if image.any() else "the samples are constant or missing"
+    return ""
+
+
 def _remedy(capture: Capture, board: Checkerboard, dead: np.ndarray) -> str:
-    """Counting squares for corners is the usual slip."""
-    if min(board.columns, board.rows) > 3:
-        smaller = replace(board, columns=board.columns - 1, rows=board.rows - 1)
-        for frame in np.unique(np.linspace(0, capture.frame_count - 1, _FRAMES_TRIED).astype(int)):
-            if find_corners(picture(capture, frame, dead), smaller.columns, smaller.rows) is not None:
-                return f"it seems to be {smaller.columns}x{smaller.rows}: count inner corners, not squares"
+    """A count that is off by one is the usual slip."""
+    images = [
+        picture(capture, f, dead) for f in np.linspace(0, capture.frame_count - 1, _FRAMES_TRIED, dtype=int)
+    ]
+    for change in (1, -1) if min(board.columns, board.rows) > 3 else (1,):
+        columns, rows = board.columns + change, board.rows + change
+        if sum(find_corners(image, columns, rows) is not None for image in images) > _FRAMES_TRIED / 2:
+            return f"it seems to be {columns}x{rows}: count the inner corners, where four squares meet"
     return (
         f"check that it has {board.columns}x{board.rows} inner corners, lies wholly in view with squares of "
         "5 pixels or more, and shows in the amplitude: toner is black in the infrared, but some inks are not"
@@ -94,13 +108,6 @@ def _remedy(capture: Capture, board: Checkerboard, dead: np.ndarray) -> str:
 
 def _saturated(view: Capture) -> np.ndarray:
     return np.asarray(view.saturated().any(axis=(0, 1)))
-
-
-def _saturated_share(view: Capture, corners: np.ndarray) -> float:
-    """Of the pixels inside the corners' outline."""
-    inside = np.zeros(view.shape, np.uint8)
-    cv2.fillConvexPoly(inside, cv2.convexHull(np.rint(corners).astype(np.int32)), 1)
-    return float(_saturated(view)[inside > 0].mean())
 
 
 def _redundant(corners: np.ndarray) -> np.ndarray:

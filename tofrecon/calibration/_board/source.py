@@ -36,8 +36,9 @@ def fit_source(sweep: Sweep, sensor: Sensor, geometry: Geometry, rays: np.ndarra
             shading = rays[pixels] @ geometry.normals[view] / distances[pixels] ** 2
             parts.append(np.column_stack([amplitude, shading, 1 - rays[pixels, 2] ** 2])[amplitude > 0])
         # A board may have been found either way round, so white is whichever is brighter.
-        if min(map(len, parts[:2])) >= _FEWEST_PIXELS:
-            whites.append(max(parts[:2], key=lambda rows: np.median(rows[:, 0])))
+        white = max(parts[:2], key=lambda rows: np.median(rows[:, 0]) if len(rows) else 0)
+        if len(white) >= _FEWEST_PIXELS:
+            whites.append(white)
         if len(parts[2]) >= _FEWEST_PIXELS:
             walls.append(parts[2])
     if not whites or abs(_regression(whites + walls, free_exponent=True)[0][2]) > _EXPONENT_TOLERANCE:
@@ -45,8 +46,8 @@ def fit_source(sweep: Sweep, sensor: Sensor, geometry: Geometry, rays: np.ndarra
     falloff, levels = _regression(whites + walls)
     levels = levels[: len(whites)]
     steady = np.percentile(np.abs(levels - np.median(levels)), 75) < _EXPOSURE_TOLERANCE
-    white = float(np.exp(np.median(levels))) / geometry.board.white_albedo
-    return Source(white if steady else None, (falloff[0], falloff[1]))
+    strength = float(np.exp(np.median(levels))) / geometry.board.white_albedo
+    return Source(strength if steady else None, (falloff[0], falloff[1]))
 
 
 def _amplitudes(view: Sweep, sensor: Sensor, curves: list[Curve], pixels: np.ndarray) -> np.ndarray:
