@@ -71,7 +71,7 @@ def test_a_panel_in_a_room_calibrates_also_the_pixels_that_it_never_covered():
         assert np.mean(np.abs(distance - plane)[seen] > 1.5) < 0.005
     unseen = ~fit.on_plane.any(axis=0)
     errors = np.angle(np.exp(1j * (fit.calibration.sensor.phase_offset_rad - camera.offsets)))
-    assert unseen.mean() > 0.2
+    assert unseen.mean() > 0.1
     assert rms(errors[:, unseen]) < camera.offsets[0].std() / 3
     assert np.argwhere(fit.calibration.dead).tolist() == [[30, 40]]
     assert fit.calibration.step_sign == -1

@@ -28,6 +28,8 @@ class Adjustment:
 
     def to_corners(self, geometry: Geometry, corners: Corners) -> Geometry:
         """With Levenberg and Marquardt's damping, since the start may be far off."""
+        if self.fits_lens and not self.may_fold:
+            geometry = replace(geometry, lens=lenses.unfolded(geometry.lens, self.shape))
         cost, damping = self.cost(geometry, corners), 1e-4
         equations = corners.equations(geometry) + self._prior(geometry)
         for _ in range(_MOST_STEPS):

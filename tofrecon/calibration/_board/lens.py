@@ -17,7 +17,7 @@ _USUAL_ASPECT, _USUAL_DECENTRING = 0.05, 0.1
 _LEAST_SLOPE, _SLOPE_TOLERANCE, _BEYOND_CORNER = 0.08, 0.005, 1.02
 _RADII = np.linspace(0, 5, 500)
 _NEWTON_STEPS = 20
-_FIRST_K4 = 0.6
+_K3, _FIRST_K4 = 8, 0.6
 
 
 def lens_of(camera: Camera) -> np.ndarray:
@@ -37,7 +37,7 @@ def camera_of(lens: np.ndarray) -> Camera:
 def as_rational(lens: np.ndarray) -> np.ndarray:
     """Nearly the same lens, as a fraction. From k4 = 0 a fit hardly moves, since k1 acts alike there."""
     widened = lens.copy()
-    widened[[4, 5, 8]] += _FIRST_K4 * np.append(1, lens[[4, 5]])
+    widened[[4, 5, _K3]] += _FIRST_K4 * np.append(1, lens[[4, 5]])
     widened[RATIONAL.start] = _FIRST_K4
     return widened
 
@@ -109,6 +109,17 @@ def is_one_to_one(lens: np.ndarray, shape: tuple[int, int]) -> bool:
     # The four pixels of this camera are the image's corners.
     corners = camera_of(np.append(lens[:4] / np.tile(last, 2), lens[4:])).rays((2, 2))
     return bool(slope[_in_view(slope, _corner_radius(lens, shape))].min() > 0 and np.isfinite(corners).all())
+
+
+def unfolded(lens: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """With k3 raised just enough, which changes the image's middle least. A fit cannot leave a deep fold."""
+    radius = _corner_radius(lens, shape)
+    for share in (0, *np.geomspace(1e-4, 1, 40)):
+        raised = lens + share / radius**6 * np.eye(SIZE)[_K3]
+        slope = _radial_slope(raised)
+        if slope[_in_view(slope, radius)].min() > _LEAST_SLOPE - 3 * _SLOPE_TOLERANCE:
+            return raised
+    return lens
 
 
 def _corner_radius(lens: np.ndarray, shape: tuple[int, int]) -> float:

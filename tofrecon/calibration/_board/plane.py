@@ -22,7 +22,7 @@ _MEDIAN_OF_HALF_NORMAL = 0.6745
 # the bright paper, and a large one finds shallow steps.
 _WINDOWS = (5, 10.0), (15, np.inf)
 _SIGMAS, _LEAST_TOLERANCE_M = 4.0, 0.002
-# The pattern is known to be flat, so only something in front of it counts; and a single pixel must be far off.
+# The pattern is known to be flat, so only an object before it counts. A single pixel must be far off.
 _PATTERN_TOLERANCE_M, _PIXEL_TOLERANCE_RAD = 0.006, 0.4
 # Where the plane was not yet seen, the lens and the offsets are less sure: by this much per radian of view.
 _TOLERANCE_M_PER_RAD = 0.1
@@ -162,7 +162,7 @@ def _plausible(errors: np.ndarray, pattern: np.ndarray) -> np.ndarray:
     amplitudes = np.abs(errors)
     total = amplitudes.sum(axis=0)
     in_phase = ((np.abs(np.angle(errors)) - _PIXEL_TOLERANCE_RAD) * amplitudes < _SIGMAS).all(axis=0)
-    return in_phase & (total > 0) & (pattern | (total + _SIGMAS > _DARKER * box(total, _WINDOWS[0][0])))
+    return in_phase & (total > 0) & (pattern | (total + _SIGMAS > _DARKER * cv2.dilate(total, _RIM[:5, :5])))
 
 
 def _noise(image: np.ndarray, pattern: np.ndarray) -> float:
