@@ -38,9 +38,7 @@ def main() -> None:
         counts += np.sum(
             [np.isfinite(error), error < 2 * result.uncertainty_m, sure, sure & (error > 0.1)], (1, 2)
         )
-    print(
-        f"{losses} of {args.draws} draws exceed 1.1 × matched + 1 mm; the median ratio is {np.median(ratios):.2f}"
-    )
+    print(f"{losses} of {args.draws} draws exceed 1.1 × matched + 1 mm; median ratio {np.median(ratios):.2f}")
     print(f"{counts[1] / counts[0]:.1%} of the errors lie within two uncertainty_m")
     print(f"{counts[3] / counts[2]:.2%} of the pixels with a confidence over 0.9 are off by 10 cm")
 
