@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofrecon.model.sensor import fundamentals
-from tofrecon.reconstruction._filters import box_mean, box_sum
+from tofrecon.reconstruction._filters import box_mean, box_sum, from_cells, region_mean
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.quality.fit import Fit
 from tofrecon.reconstruction.signal.analysis import Signal
 
 # A method that pools its neighbours is credited with the evidence of a window of this radius.
 _POOL_RADIUS = 2
+# Where that evidence is weak throughout 3×3 cells, it pools so many times as many pixels.
+_CELL, _WEAK, _WEAK_CREDIT = 8, 20.0, 3.0
 _WRAP_SIGMAS = 5.0
 # The stray variance is a generous bound; the doubt about a wrap takes this small a part of it.
 _STRAY_DISCOUNT = 500
@@ -49,6 +51,10 @@ def _strength(signal: Signal, amplitude: np.ndarray, radius: int) -> np.ndarray:
     if signal.flags.any():
         strength *= (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
     strength = (2 * radius + 1) ** 2 * box_mean(strength, radius)
+    if radius and min(signal.shape) >= 3 * _CELL:
+        weak = region_mean(strength[::2, ::2], (_CELL // 2, _CELL // 2), 1) < _WEAK
+        if weak.any():
+            strength *= from_cells(np.where(weak, np.float32(_WEAK_CREDIT), 1), _CELL, signal.shape)
     if not signal.mismatch:
         return strength
     return strength / (1 + strength * signal.stray_variance / (_STRAY_DISCOUNT * power + 1e-12))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tofrecon.reconstruction._filters import bumps, from_cells, region_mean
+from tofrecon.reconstruction._filters import box_mean, box_sum, bumps, cell_sums, from_cells, region_mean
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.quality.fit import Fit
 from tofrecon.reconstruction.quality.rivals import Evidence
@@ -25,6 +25,10 @@ _MOST_ADVANTAGE, _LEAST_ADVANTAGE = 30.0, 1.0
 _BROKEN_JUMPS, _BROKEN_MISFIT = 0.55, (0.42, 0.47)
 # With a larger mismatch, a poor fit is the model's fault.
 _SMALL_MISMATCH = 0.01
+# A dim pixel has less than this share of its neighbours' amplitude. A frame needs this share of them.
+_DIM, _MANY_DIM = 0.6, 0.08
+# The neighbours' amplitude, over a sample's noise.
+_BRIGHT = 1.5
 
 
 def restore_detail(job: Job, fit: Fit, valid: np.ndarray) -> Fit:
@@ -50,9 +54,9 @@ def restore_detail(job: Job, fit: Fit, valid: np.ndarray) -> Fit:
         broken += np.interp(surprise, _BROKEN_MISFIT, (0, 1))
     needed = np.maximum(_MOST_ADVANTAGE * (1 - broken), _LEAST_ADVANTAGE)
     if phasors_tell_phase(signal.sensor):
-        _move_to_own_surfaces(
-            job, fit, rough, np.where(valid, from_cells(needed, _CELL, signal.shape), np.inf)
-        )
+        needed = np.where(valid, from_cells(needed, _CELL, signal.shape), np.inf)
+        needed.flat[_gaps(job, fit, valid)] = 0
+        _move_to_own_surfaces(job, fit, rough, needed)
     return fit
 
 
@@ -73,6 +77,25 @@ def _survey(job: Job, fit: Fit, step_m: np.ndarray, gain: np.ndarray, valid: np.
         return region_mean(images, cell, _RADIUS)
     kept = valid[::stride].astype(np.float32)
     return region_mean(images * kept, cell, _RADIUS) / (region_mean(kept, cell, _RADIUS) + 1e-6)
+
+
+def _gaps(job: Job, fit: Fit, valid: np.ndarray) -> np.ndarray:
+    """The flat indices of dim pixels among bright ones, in regions where together they reject their depths.
+
+    They are the gaps in a mesh or in foliage, and no dark pattern on it, but each is too weak to say so.
+    """
+    signal = job.signal
+    dim = (fit.amplitude < _DIM * signal.amplitude) & valid
+    if signal.mismatch >= _SMALL_MISMATCH or np.count_nonzero(dim) < _MANY_DIM * dim.size:
+        return np.empty(0, int)
+    # In weak light, noise alone makes some pixels dim.
+    dim &= box_mean(signal.amplitude**2 / signal.variance, 2) > _BRIGHT**2
+    pixels, freedom = np.flatnonzero(dim), 2 * len(signal.phasors) - 0.5
+    excess = np.zeros(signal.shape, np.float32)
+    excess.flat[pixels] = np.minimum(Evidence.of(signal, pixels).misfit(fit.depth.take(pixels)) - freedom, 9)
+    total, count = box_sum(cell_sums(np.stack([excess, dim]), _CELL), _RADIUS)
+    rejected = total > np.maximum(3 * np.sqrt(2 * freedom * count), 0.5 * count)
+    return pixels[from_cells(rejected, _CELL, signal.shape).take(pixels)]
 
 
 def _move_to_own_surfaces(job: Job, fit: Fit, share: np.ndarray, needed: np.ndarray) -> None:

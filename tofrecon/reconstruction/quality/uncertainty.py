@@ -31,7 +31,7 @@ def deviation_and_confidence(
 ) -> tuple[np.ndarray, np.ndarray]:
     """At the result's resolution. `doubt` is the `effects_variance`."""
     signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
-    noise = _own_variance(job, fit)
+    noise = _own_variance(job, fit, estimate.pooled)
     if estimate.pooled:
         usual = doubt + _smoothed(job, estimate, noise, relief.bump)
         if fit.own_share is not None:
@@ -71,10 +71,12 @@ def effects_variance(job: Job) -> np.ndarray:
     return variance
 
 
-def _own_variance(job: Job, fit: Fit) -> np.ndarray:
-    """(H, W): that of a depth from one pixel's own light, whatever its neighbours have."""
+def _own_variance(job: Job, fit: Fit, pooled: bool) -> np.ndarray:
+    """(H, W): that of a depth from one pixel's own light."""
     signal = job.signal
-    variance = signal.steepness**-2 / np.maximum(fit.amplitude**2 / signal.variance, 0.25)
+    # In weak light, noise makes some pixels seem far brighter than those around them.
+    power = np.minimum(fit.amplitude, 1.3 * signal.amplitude) ** 2 if pooled else fit.amplitude**2
+    variance = signal.steepness**-2 / np.maximum(power / signal.variance, 0.25)
     if signal.flags.any():
         present = (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
         variance /= np.maximum(present, 1 / signal.channels)

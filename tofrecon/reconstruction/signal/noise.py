@@ -143,12 +143,12 @@ def _bound(sites: Sites, weights: np.ndarray, rounding: float) -> float:
 def _bound_if_ideal(angles: np.ndarray, lengths: np.ndarray, rounding: float, spread: float) -> float:
     """Exact samples over a background were simulated without noise, or computed from a noisy phasor.
 
-    Noise would be the same in angle and length, or at least faint and the same everywhere.
+    Noise would be the same in angle and length, or faint, the same everywhere and not far below the texture.
     """
     angle, length = _read(angles, rounding), _read(lengths, rounding)
     ratio = length.variance / (angle.variance + 1e-30)
     faint = angle.support > 0.8 * np.count_nonzero(np.isfinite(angles)) and spread * angle.variance < 0.15**2
-    return math.inf if angle.support >= 100 and ratio > 1 / 1.3 and (ratio < 1.3 or faint) else 0.0
+    return math.inf if angle.support >= 100 and 1 / 1.3 < ratio < (10 if faint else 1.3) else 0.0
 
 
 def _bins(levels: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
