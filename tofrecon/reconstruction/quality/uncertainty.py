@@ -95,7 +95,12 @@ def _smoothed(job: Job, estimate: Estimate, noise: np.ndarray, bump: np.ndarray)
 def _at_edges(job: Job, estimate: Estimate, noise: np.ndarray, span: np.ndarray) -> np.ndarray:
     """The variance from putting a pixel on the wrong side of an edge, or the edge in the wrong place."""
     if estimate.margin is None:
-        return (_SPAN_SHARE * job.factor * (estimate.pooled or job.factor > 1) * span) ** 2
+        if not estimate.pooled:
+            # Only a block's own extent counts here, and noise alone spans four standard deviations.
+            span = np.maximum(span - from_cells(4 * np.sqrt(noise), job.factor, job.shape), 0) * (
+                job.factor > 1
+            )
+        return (_SPAN_SHARE * job.factor * span) ** 2
     # In place, since these images can be large.
     variance = np.clip(estimate.margin, 0, 200)
     variance += 1
