@@ -18,10 +18,7 @@ from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers
 from tofrecon.reconstruction.effects.motion.resampling import Box, warped
 from tofrecon.reconstruction.effects.motion.search import Search
 from tofrecon.reconstruction.effects.motion.still import Still
-from tofrecon.reconstruction.effects.motion.stillness import (
-    median_of_misfit,
-    wave_fit,
-)
+from tofrecon.reconstruction.effects.motion.stillness import median_of_misfit, wave_fit
 from tofrecon.reconstruction.signal.samples import read_frame
 
 _MOST_FRAMES = 24
