@@ -102,7 +102,7 @@ def test_a_model_that_is_somewhat_wrong_breeds_no_phantoms(factor):
 @pytest.mark.parametrize("factor", [1, 2])
 def test_real_captures(shared, name, factor):
     capture = read_capture(shared / "real" / f"{name}.h5")
-    depth = reconstruct(capture, upsample=factor).depth
+    depth = reconstruct(capture, upsample=factor, multipath="off").depth
     amplitude = np.abs(capture.sensor.phasors(capture.samples)[0])
     close = np.abs(blocks(depth, factor) - np.load(shared / "real" / f"{name}_authors_depth.npy")) < 0.03
     assert close[amplitude > np.median(amplitude)].mean() >= 0.97

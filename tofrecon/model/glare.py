@@ -1,6 +1,7 @@
 """Glare: the wide tails of a lens's point-spread function."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -35,3 +36,39 @@ class Glare:
     def share(self) -> float:
         """The part of the light that is spread."""
         return float(np.sum(self.shares))
+
+    def added(self, light: np.ndarray) -> np.ndarray:
+        """What the lens shows of images (..., H, W)."""
+        return (1 - self.share) * light + self.spread(light)
+
+    def removed(self, seen: np.ndarray) -> np.ndarray:
+        """The inverse of `added`. The light that is spread twice, of the order of `share`², is neglected."""
+        return (seen - self.spread(seen)) / (1 - self.share)
+
+    def spread(self, images: np.ndarray) -> np.ndarray:
+        """Σ_j share_j Gaussian_j ∗ images, mirrored at the border."""
+        tails = [(width, share) for width, share in zip(self.widths_px, self.shares, strict=True) if share]
+        if not tails:
+            return np.zeros_like(images)
+        if np.iscomplexobj(images):
+            return self.spread(images.real) + 1j * self.spread(images.imag)
+        # In a basis of cosines, a blur with a mirrored border is a product.
+        (down, along_y), (across, along_x) = (cosine_basis(side, min(tails)[0]) for side in images.shape[-2:])
+        response = sum(
+            share * np.outer(gaussian_response(along_y, width), gaussian_response(along_x, width))
+            for width, share in tails
+        )
+        return down.T @ (response * (down @ np.ascontiguousarray(images) @ across.T)) @ across
+
+
+@lru_cache(16)
+def cosine_basis(size: int, width_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the orthonormal DCT that a Gaussian of this width lets pass, and their rad per pixel."""
+    rates = np.pi * np.arange(size) / size
+    rates = rates[rates * width_px < 3.7]
+    rows = np.cos(rates[:, None] * (np.arange(size) + 0.5))
+    return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32), rates.astype(np.float32)
+
+
+def gaussian_response(rates: np.ndarray, width_px: float) -> np.ndarray:
+    return np.exp(-0.5 * np.minimum((width_px * rates) ** 2, 60))

@@ -1,34 +1,104 @@
 """The order in which effects are found and taken out of a frame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from tofrecon.model import Capture, Downsampling
+import numpy as np
+
+from tofrecon._compute.blas import serial_blas
+from tofrecon.model import Capture, Cosine
 from tofrecon.reconstruction._job import Effect, Job
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.blur import estimate_blur
+from tofrecon.reconstruction.effects.camera import CameraEffects, without_glare
+from tofrecon.reconstruction.effects.cells import cells_of
+from tofrecon.reconstruction.effects.fitting.indirect import Indirect
+from tofrecon.reconstruction.effects.fitting.joint import JointFit
+from tofrecon.reconstruction.effects.fitting.schedule import Search, fit_effects
+from tofrecon.reconstruction.effects.multipath import assumed_lens, with_multipath, without_multipath
+from tofrecon.reconstruction.signal.frequencies import compare_frequencies
 
+__all__ = ["CameraEffects", "learn_camera", "remove_effects"]
 
-@dataclass(frozen=True)
-class CameraEffects:
-    """What a frame shows of its camera, beyond what the capture states.
-
-    Attributes:
-        blur_px: the lens's Gaussian blur, in sensor pixels.
-    """
-
-    blur_px: float = 0.0
+_ROUNDS = 2
 
 
 def learn_camera(job: Job, frame: Capture, settings: Settings) -> CameraEffects:
-    if settings.method != "auto" or settings.self_calibrate == "off" or frame.blur_px:
+    """What this frame shows of its camera."""
+    if settings.method != "auto" or settings.self_calibrate == "off":
         return CameraEffects()
-    return CameraEffects(estimate_blur(job))
+    with serial_blas():
+        job = without_glare(job, frame.glare)
+        return _learnt(job, frame, _fit(job, frame, settings, learning=True))
 
 
 def remove_effects(job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None) -> Job:
-    """The job as an ideal camera would have given it. Only the method "auto" asks for any change."""
-    camera = camera or learn_camera(job, frame, settings)
-    if camera.blur_px:
-        imaging = Downsampling(job.factor, camera.blur_px * job.factor)
-        job = replace(job, imaging=imaging).with_effect(Effect({"blur_px": camera.blur_px}))
-    return job
+    """The job as an ideal camera would have given it. A method other than "auto" only learns its doubts.
+
+    Args:
+        camera: what another frame has shown of the camera; None to fit that together with the multipath.
+    """
+    given, default = job.signal, settings.method == "auto"
+    learning = default and camera is None and settings.self_calibrate == "auto"
+    with serial_blas():
+        if default:
+            job = without_glare(job, frame.glare)
+        if camera is not None:
+            job = camera.removed_from(job)
+        fitted = _fit(job, frame, settings, learning)
+        if learning:
+            job = _learnt(job, frame, fitted).removed_from(job)
+        fit, indirect = fitted or (None, None)
+        removing = indirect is not None and _removes(job, settings)
+        if fit and (removing or job.signal is not given):
+            gains = np.exp(fit.gains.values)
+            job = replace(job, signal=replace(job.signal, gains=gains / gains.mean()))
+        if fit and indirect and removing:
+            job = without_multipath(job, fit, indirect, frame.camera is not None)
+        elif fit and indirect:
+            job = with_multipath(job, fit, indirect, advise=default and settings.multipath == "auto")
+    if (signal := job.signal) is not given:
+        _, left = compare_frequencies(
+            signal.sensor, signal.phasors, signal.phasor_variance, job.bounds, signal.lit
+        )
+        job = replace(job, signal=replace(signal, mismatch=left))
+    chosen = {"multipath": settings.multipath, "self_calibrate": settings.self_calibrate}
+    return job.with_effect(Effect(chosen)) if default else job
+
+
+def _removes(job: Job, settings: Settings) -> bool:
+    several = len(job.signal.gains) > 1
+    return settings.method == "auto" and (
+        settings.multipath == "on" or (settings.multipath == "auto" and several)
+    )
+
+
+def _fit(
+    job: Job, frame: Capture, settings: Settings, learning: bool
+) -> tuple[JointFit, Indirect | None] | None:
+    signal, sensor = job.signal, job.signal.sensor
+    # One frequency may hold multipath without showing it, unless the direct amplitude is stated.
+    assumed = settings.multipath == "on" or (len(signal.gains) == 1 and signal.known_amplitude is None)
+    if len(signal.gains) == 1 and not assumed:
+        return None
+    search = Search(
+        offsets=learning and sensor.phase_offset_rad.ndim == 1 and not sensor.phase_offset_rad.any(),
+        waveform=learning and all(isinstance(g, Cosine) for g in sensor.waveforms),
+        glare=learning and frame.glare is None,
+        assume_multipath=assumed,
+        rounds=_ROUNDS if _removes(job, settings) else 1,
+    )
+    return fit_effects(job, cells_of(signal), search, frame.camera or assumed_lens(frame.shape), frame.source)
+
+
+def _learnt(job: Job, frame: Capture, fitted: tuple[JointFit, Indirect | None] | None) -> CameraEffects:
+    camera = CameraEffects(tuple(job.signal.sensor.frequencies_hz.tolist()))
+    if fitted is not None:
+        fit, indirect = fitted
+        camera = replace(
+            camera,
+            offsets_rad=tuple(map(tuple, fit.offsets.polynomial().tolist())) if fit.offsets else None,
+            waveforms=fit.harmonics.waveforms() if fit.harmonics else None,
+            glare=fit.tails.glare() if fit.tails else None,
+            source=indirect.source if indirect and len(fit.k) > 1 else None,
+        )
+    return camera if frame.blur_px else replace(camera, blur_px=estimate_blur(camera.removed_from(job)))

@@ -1,0 +1,132 @@
+"""One step of gathering: from the light that leaves every visible patch to the light that arrives."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon._compute import Backend, Kernels, Planes
+from tofrecon.model._phasors import turns
+from tofrecon.model.multipath import _layout as layout
+from tofrecon.model.multipath._patches import Patches
+
+_KERNEL = Kernels("tofrecon.model.multipath._gather")["gather_light"]
+# So many blocks of patches send, and only the nearest are split up. The cost grows with the receivers.
+_SENDERS = 550
+# The source lights a cone up to this much wider than the view's diagonal, fading towards its rim.
+_OUTER_CONE = 1.25
+_MARGIN = 0.25
+# Light that has crossed the room again is delayed by this share of the scene's distance, and spread as much.
+_ROOM_DELAY, _ROOM_SPREAD = 0.3, 1.4
+
+
+@dataclass(frozen=True, eq=False)
+class IndirectLight:
+    """Phasors (F, ...) that indirect light adds to a patch x, with the phase of its own distance taken out.
+
+        matte = Σ_y F_xy z(y) exp(i k (r_xy − d_x − d_y) / 2),   F_xy = A_y cos α_x cos α_y / (π r_xy² + A_y)
+
+    z(y) is what the camera sees of patch y, all earlier bounces included. r is the distance between two
+    patches, α their angles to the line between them, and A a patch's area.
+
+    Attributes:
+        matte: for a white patch, from the visible ones.
+        beyond: the same from just outside the view, if the planes at its border go on.
+        room: the same from all other directions, if they are as bright as the view, and later.
+        glossy: from the first two, by way of a dielectric coat, which is as strong on any albedo.
+        unseen: (...), the share of a patch's surroundings that lies in those other directions.
+    """
+
+    matte: np.ndarray
+    beyond: np.ndarray
+    room: np.ndarray
+    glossy: np.ndarray
+    unseen: np.ndarray
+
+
+def indirect_light(
+    backend: Backend,
+    patches: Patches,
+    seen: np.ndarray,
+    wavenumbers: np.ndarray,
+    receivers: Patches | None = None,
+) -> IndirectLight:
+    """The light that arrives at `receivers`, by default the `patches` themselves.
+
+    Args:
+        seen: (F, H, W), the patches' phasors, with the phase of their own distance taken out.
+        receivers: another image of the same view, with places in the grid of `patches`.
+    """
+    receivers = patches if receivers is None else receivers
+    height, width = patches.distance_m.shape
+    k, stride = wavenumbers.astype(np.float32), max(1, round(math.sqrt(height * width / _SENDERS)))
+    planes = Planes(backend, (receivers.distance_m.shape[0], receivers.distance_m.shape[1]))
+    packed = planes.pack(receivers.points, receivers.normals, receivers.place)
+    nearness, rates = backend.to_device(1 / patches.points[2]), backend.to_device(k / (4 * np.pi))
+    way_back = turns(-0.5 * k[:, None, None] * receivers.distance_m)
+
+    def gathered(records: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
+        out = planes.zeros(layout.SUMS + layout.SUM_FIELDS * len(k))
+        arguments = backend.to_device(records), len(records), side, nearness, height, width, rates, len(k)
+        backend.launch(_KERNEL, planes.shape, packed, *arguments, out)
+        images = backend.to_host(planes.view(out))
+        sums = images[layout.SUMS :].reshape(len(k), layout.SUM_FIELDS, *planes.shape)
+        matte, glossy = (
+            way_back * (sums[:, at] + 1j * sums[:, at + 1]) for at in (layout.MATTE, layout.GLOSSY)
+        )
+        return matte, glossy, images[layout.COVERED]
+
+    leaving = seen * turns(0.5 * k[:, None, None] * patches.distance_m)
+    matte, glossy, covered = gathered(_blocks(_records(patches, leaving, 1), stride), stride)
+
+    rows, columns = _grid(height, width, stride + 1, math.ceil(_MARGIN * max(height, width) / (stride + 1)))
+    outside = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
+    outer, border = patches.continued(rows[outside], columns[outside])
+    widest = math.acos(min(float(patches.rays[2].min()), 0.9999))
+    lit = np.clip((_OUTER_CONE - np.arccos(outer.rays[2].clip(-1, 1)) / widest) / (2 * _OUTER_CONE - 2), 0, 1)
+    light = seen[:, border[0], border[1]] * (lit * outer.shading / patches.shading[border])
+    light *= turns(0.5 * k[:, None] * outer.distance_m)
+    beyond, outer_glossy, outer_covered = gathered(_records(outer, light, (stride + 1) ** 2), 1)
+
+    unseen, area = np.maximum(1 - covered - outer_covered, 0), patches.area
+    path = 0.5 * k * np.average(patches.distance_m, weights=area)
+    delay = np.exp(1j * _ROOM_DELAY * path) / (1 - 1j * _ROOM_SPREAD * path)
+    room = ((leaving * area).sum(axis=(1, 2)) / area.sum() * delay).astype(np.complex64)
+    return IndirectLight(
+        matte, beyond, room[:, None, None] * unseen * way_back, glossy + outer_glossy, unseen
+    )
+
+
+def _records(senders: Patches, leaving: np.ndarray, pixels: int) -> np.ndarray:
+    """(..., fields), for senders that each stand for so many pixels."""
+    light = np.stack([leaving.real, leaving.imag], axis=1).reshape(2 * len(leaving), *leaving.shape[1:])
+    fields = senders.points, senders.normals, senders.place, pixels * senders.area[None], light
+    return np.moveaxis(np.concatenate(fields), 0, -1)
+
+
+def _blocks(records: np.ndarray, side: int) -> np.ndarray:
+    """(blocks, 1 + side², fields): the middle pixel for all of a square block, then each one for itself."""
+    height, width, fields = records.shape
+    if side == 1:
+        return records.reshape(-1, fields)
+    padded = np.pad(records, [(0, -height % side), (0, -width % side), (0, 0)], mode="edge")
+    inside = np.zeros(padded.shape[:2], np.float32)
+    inside[:height, :width] = 1
+    parts, inside = (
+        image.reshape(-1, side, padded.shape[1] // side, side, *image.shape[2:])
+        .swapaxes(1, 2)
+        .reshape(-1, side**2, *image.shape[2:])
+        for image in (padded, inside)
+    )
+    blocks = np.concatenate([parts[:, [side // 2 * (side + 1)]], parts], axis=1)
+    blocks[..., layout.AREA] *= np.column_stack([inside.sum(axis=1), inside])
+    return blocks
+
+
+def _grid(height: int, width: int, stride: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
+    """Flat rows and columns, `stride` apart and centred on the image, with `margin` more on each side."""
+    rows, columns = (
+        np.arange((side - 1) % stride // 2 - margin * stride, side + margin * stride, stride)
+        for side in (height, width)
+    )
+    return rows.repeat(len(columns)), np.tile(columns, len(rows))

@@ -1,0 +1,106 @@
+"""What a frame has shown of its camera, and taking that out of a frame."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tofrecon.model import Downsampling, Glare, Source, Waveform
+from tofrecon.model._phasors import power
+from tofrecon.reconstruction._filters import box_mean
+from tofrecon.reconstruction._job import Effect, Job
+from tofrecon.reconstruction.effects.correction import corrected
+from tofrecon.reconstruction.effects.fitting.camera_terms import offset_basis
+
+# Glare is known to a few percent. With less than this share of it left, a pixel has no light of its own.
+_LEAST_OWN_LIGHT = 0.12
+
+
+@dataclass(frozen=True)
+class CameraEffects:
+    """What a capture does not state about its camera, and its data demand.
+
+    Attributes:
+        frequencies_hz: those to which the offsets and waveforms belong.
+        offsets_rad: each frequency's, for each term of a polynomial over the image. The first is their mean.
+        blur_px: the lens's Gaussian blur, in sensor pixels.
+        source: what indirect light has shown of it.
+    """
+
+    frequencies_hz: tuple[float, ...] = ()
+    offsets_rad: tuple[tuple[float, ...], ...] | None = None
+    waveforms: tuple[Waveform, ...] | None = None
+    glare: Glare | None = None
+    blur_px: float = 0.0
+    source: Source | None = None
+
+    def removed_from(self, job: Job) -> Job:
+        """The job with a sensor and a K that have these effects, and without the glare."""
+        sensor = job.signal.sensor
+        if (self.offsets_rad or self.waveforms) and (order := self._order(sensor.frequencies_hz)):
+            if self.offsets_rad:
+                sensor = replace(sensor, phase_offset_rad=self.offsets(job.signal.shape)[order])
+            if self.waveforms:
+                sensor = replace(sensor, waveforms=tuple(self.waveforms[index] for index in order))
+            job = replace(job, signal=replace(job.signal, sensor=sensor))
+        if self.blur_px:
+            job = replace(job, imaging=Downsampling(job.factor, self.blur_px * job.factor))
+        job = without_glare(job, self.glare)
+        return job.with_effect(Effect(found)) if (found := self._parameters()) else job
+
+    def offsets(self, shape: tuple[int, int]) -> np.ndarray:
+        """(F,), or (F, H, W) if they vary over the image."""
+        polynomial = np.array(self.offsets_rad or np.zeros((1, len(self.frequencies_hz))))
+        return (
+            np.tensordot(polynomial, offset_basis(shape, shape, 1), (0, 0))
+            if len(polynomial) > 1
+            else polynomial[0]
+        )
+
+    def _order(self, frequencies_hz: np.ndarray) -> list[int]:
+        """A later frame may lack a frequency. With one that was dead before, the offsets do not hold."""
+        known, wanted = list(self.frequencies_hz), frequencies_hz.tolist()
+        if wanted == known:
+            return list(range(len(known)))
+        return [known.index(f) for f in wanted] if set(wanted) <= set(known) else []
+
+    def _parameters(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        named = []
+        if self.offsets_rad:
+            found["phase_offset_rad"] = list(self.offsets_rad[0])
+            named.append(f"offsets of {', '.join(f'{offset:.2f}' for offset in self.offsets_rad[0])} rad")
+            if len(self.offsets_rad) > 1:
+                found["phase_offset_polynomial"] = [list(term) for term in self.offsets_rad]
+                named[-1] += " that vary over the image"
+        if self.waveforms:
+            series = np.array([np.fft.rfft(g.table(32))[1:14] / 16 for g in self.waveforms])
+            found["harmonics"] = np.stack([series.real, series.imag], axis=-1).round(6).tolist()
+            named.append(f"harmonics of {np.linalg.norm(series[:, 1:], axis=1).mean():.1%}")
+        if self.glare:
+            found["glare"] = {"widths_px": list(self.glare.widths_px), "shares": list(self.glare.shares)}
+            named.append(f"glare of {self.glare.share:.1%}")
+        if self.blur_px:
+            found["blur_px"] = self.blur_px
+            named.append(f"a blur of {self.blur_px:.2f} pixels")
+        notes = [f"self-calibration found {'; '.join(named)}"]
+        if self.offsets_rad:
+            notes.append(
+                "a shift common to all depths stays unknown; `tofrecon calibrate CAPTURE.h5 -o CAL.h5 "
+                "--known-distance ROW COLUMN METRES` fixes it"
+            )
+        return {**found, "self_calibrated": list(found), "notes": notes} if found else {}
+
+
+def without_glare(job: Job, glare: Glare | None) -> Job:
+    if glare is None or not glare.share:
+        return job
+    seen = np.nan_to_num(job.signal.phasors)
+    own = glare.removed(seen)
+    stray, kept = power(seen - (1 - glare.share) * own).sum(axis=0), box_mean(own, 1)
+    # A pixel on the rim of a shadow has the lit side in its window, so its own light is asked too.
+    noise = 2 * len(seen) * job.signal.phasor_variance
+    least = _LEAST_OWN_LIGHT**2 * stray
+    no_depth = (stray > noise) & (np.minimum(power(kept).sum(axis=0), power(own).sum(axis=0)) < least)
+    signal = corrected(job.signal, own - seen, 1 / (1 - glare.share) ** 2)
+    return replace(job, signal=signal).with_effect(Effect({}, no_depth=no_depth))

@@ -1,0 +1,1 @@
+"""Fitting the effects to the disagreement between a frame's frequencies."""

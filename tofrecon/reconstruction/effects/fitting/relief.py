@@ -1,0 +1,59 @@
+"""The cells' depths as surfaces whose normals can be trusted."""
+
+import numpy as np
+
+from tofrecon._compute import Backend, Planes
+from tofrecon.model.multipath import Patches
+from tofrecon.model.multipath._patches import one_sided_slope
+from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.prior import Prior, Smoother
+
+# λ, ℓ in cells, and ε over the typical noise.
+_STRENGTH, _STIFFNESS, _SCALE = 1.8, 5.0, 2.5
+_LENIENCIES, _ITERATIONS = (8.0, 2.0), 50
+_NEAREST_M = 0.05
+# Neighbours count half where the squares of the angles between them and their planes add up to `_CREASE`.
+_NEIGHBOUR_WEIGHT, _CREASE = 0.7, 0.15
+
+
+def smooth_patches(backend: Backend, depth: np.ndarray, deviation_m: np.ndarray, rays: np.ndarray) -> Patches:
+    """The default method's prior, on 1 / Z: there, planes cost nothing."""
+    depth = np.maximum(depth, _NEAREST_M)
+    nearness = 1 / (depth * rays[..., 2])
+    deviation = np.minimum(deviation_m / depth, 1) * nearness
+    typical, planes = float(np.median(deviation)), Planes(backend, (depth.shape[0], depth.shape[1]))
+    scale = _SCALE * typical * np.clip(deviation / typical, 0.2, 5) ** 0.6
+    bounds = float(nearness.min()), float(nearness.max())
+    smoother = Smoother(
+        Prior(planes, planes.pack(1 / scale), _SCALE * typical, _STRENGTH, _STIFFNESS, 0.0), bounds
+    )
+    surface = planes.pack(nearness, one_sided_slope(nearness.T).T, one_sided_slope(nearness), 0 * nearness)
+    model, measured = planes.zeros(layout.MODEL_FIELDS), backend.to_device(nearness)
+    fields = planes.view(model)
+    fields[layout.DEPTH_CURVATURE] = backend.to_device(2 / deviation**2)
+    for leniency in _LENIENCIES:
+        fields[layout.DEPTH_PULL] = fields[layout.DEPTH_CURVATURE] * (
+            measured - planes.view(surface)[layout.DEPTH]
+        )
+        surface = smoother(surface, model, _ITERATIONS, leniency, shade=False)
+    return Patches.of(1 / (backend.to_host(planes.view(surface)[layout.DEPTH]) * rays[..., 2]), rays)
+
+
+def along_surfaces(
+    patches: Patches, images: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted means of images (m, h, w) that cross no jump or crease, and the sums of their weights."""
+    sums = np.concatenate([images * weights, weights[None]])
+    points, normals = patches.points, patches.normals
+    links = []
+    for ahead, behind in (np.s_[..., 1:, :], np.s_[..., :-1, :]), (np.s_[..., 1:], np.s_[..., :-1]):
+        line = points[ahead] - points[behind]
+        off_plane = (line * normals[ahead]).sum(axis=0) ** 2 + (line * normals[behind]).sum(axis=0) ** 2
+        turn = 2 * (1 - (normals[ahead] * normals[behind]).sum(axis=0))
+        unlike = off_plane / ((line**2).sum(axis=0) + 1e-12) + turn
+        links.append((ahead, behind, _NEIGHBOUR_WEIGHT / (1 + (unlike / _CREASE) ** 2)))
+    for ahead, behind, share in links * 2:
+        before, sums = sums, sums.copy()
+        sums[ahead] += share * before[behind]
+        sums[behind] += share * before[ahead]
+    return sums[:-1] / sums[-1], sums[-1]

@@ -1,0 +1,97 @@
+"""Which effects a frame is searched for, and in what order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon.model import Camera, Source
+from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.effects.cells import Cells
+from tofrecon.reconstruction.effects.fitting.bounces import Bounces
+from tofrecon.reconstruction.effects.fitting.camera_terms import Harmonics, Offsets, Tails
+from tofrecon.reconstruction.effects.fitting.indirect import Indirect, fit_indirect
+from tofrecon.reconstruction.effects.fitting.joint import JointFit
+from tofrecon.reconstruction.effects.fitting.wraps import first_offsets, own_depths
+from tofrecon.reconstruction.signal.frequencies import wider_range
+
+_FEWEST_CELLS = 40
+# A disagreement counts from this share of a cell's noise variance, and from this many standard errors.
+_SYSTEMATIC, _SYSTEMATIC_SIGMAS = 0.1, 4.0
+_CAMERA_STEPS = 6
+_MUCH_OUTSIDE = 0.1
+
+
+@dataclass(frozen=True)
+class Search:
+    """What is neither stated nor switched off.
+
+    Attributes:
+        assume_multipath: whether to keep indirect light that the frequencies do not show.
+        rounds: of gathering it.
+    """
+
+    offsets: bool
+    waveform: bool
+    glare: bool
+    assume_multipath: bool
+    rounds: int
+
+
+def fit_effects(
+    job: Job, cells: Cells, search: Search, lens: Camera, source: Source | None
+) -> tuple[JointFit, Indirect | None] | None:
+    """The fit with only the effects that it kept, and the indirect light; None if the frame is too poor."""
+    fit = JointFit(cells, job.signal.gains)
+    if min(fit.shape) < 3 or fit.usable.sum() < _FEWEST_CELLS:
+        return None
+    # A surface outside the range must not pass for a fault of the camera.
+    bounds, wider, disagrees, indirect = job.bounds, wider_range(job.signal.sensor, job.bounds), False, None
+    if len(fit.k) > 1:
+        fit.depth = own_depths(fit.seen, fit.k, wider)
+        fit.step()
+        disagrees = _disagrees(fit)
+        if disagrees and (search.offsets or search.waveform or search.glare):
+            _fit_camera(job, fit, search, wider)
+            # Offsets that vary over the image can imitate all of a simple scene's indirect light.
+            disagrees = _disagrees(fit) or bool(fit.offsets and len(fit.offsets.polynomial()) > 1)
+        if np.mean((fit.depth != fit.depth.clip(*bounds))[fit.usable]) > _MUCH_OUTSIDE:
+            bounds = wider
+    if disagrees or search.assume_multipath:
+        for effect in fit.harmonics, fit.tails:
+            if effect:
+                effect.simplify()
+        bounces = Bounces(job.backend, fit.k, source, job.signal.amplitude_unit, search.assume_multipath)
+        indirect = fit_indirect(job.backend, fit, bounces, _rays(lens, cells), bounds, search.rounds)
+        if indirect is None:
+            fit.bounces = None
+            _fit_camera(job, fit, search, wider)
+    fit.forget_dropped()
+    return fit, indirect
+
+
+def _disagrees(fit: JointFit) -> bool:
+    return fit.systematic_share() > max(_SYSTEMATIC, _SYSTEMATIC_SIGMAS / np.sqrt(2 * fit.usable.sum()))
+
+
+def _fit_camera(job: Job, fit: JointFit, search: Search, bounds: tuple[float, float]) -> None:
+    sensor = job.signal.sensor
+    fit.harmonics, fit.tails, fit.remainder = None, None, np.zeros_like(fit.remainder)
+    if search.offsets:
+        witnesses = fit.measured[:, fit.plain if fit.plain.sum() >= _FEWEST_CELLS else fit.usable]
+        fit.offsets = Offsets(
+            first_offsets(witnesses, fit.k, job.bounds, sensor.unambiguous_range_m), fit.cells
+        )
+    fit.update()
+    fit.depth = own_depths(fit.seen, fit.k, bounds)
+    fit.harmonics = Harmonics(sensor) if search.waveform else None
+    fit.tails = Tails(fit.cells) if search.glare else None
+    for step in range(_CAMERA_STEPS):
+        # Only large harmonics are so far from linear as to need more than two steps.
+        if fit.step() or (step and not (fit.harmonics and fit.harmonics.large)):
+            break
+
+
+def _rays(lens: Camera, cells: Cells) -> np.ndarray:
+    """(h, w, 3). Where the lens model folds, those of the same lens without its distortion."""
+    rays = lens.scaled(1 / cells.size).rays(cells.noise.shape).astype(np.float32)
+    return np.where(np.isnan(rays), _rays(Camera(lens.matrix), cells), rays) if np.isnan(rays).any() else rays
