@@ -60,10 +60,11 @@ def test_24_views_give_a_walls_z_within_3_mm_and_the_source():
 
 def test_a_panel_in_a_room_calibrates_also_the_pixels_that_it_never_covered():
     options = SMALL | {"frequencies": (100e6, 80e6), "step_sign": -1, "steps": 5, "white": 1e5}
-    camera = BoardCamera(**options, seed=1, panel_m=0.08, pixel_offset_rad=0.04)
+    camera = BoardCamera(**options | {"spans": (0.3, 0.4)}, seed=1, panel_m=0.08, pixel_offset_rad=0.04)
     views = camera.views(10)
     views.samples[..., 30, 40] = camera.rng.normal(500, 20, views.samples.shape[:3])
-    fit = calibrate_from_board(views, BOARD, max_harmonics=5)
+    with pytest.warns(DataWarning, match="the lens leaves Z uncertain"):
+        fit = calibrate_from_board(views, BOARD, max_harmonics=5)
     for seen, pose in zip(fit.on_plane, camera.poses, strict=True):
         distance = cv2.resize(camera.scene(*pose)[0], camera.shape[::-1], interpolation=cv2.INTER_AREA)
         plane = pose[1] @ pose[0][:, 2] / (camera.rays() @ pose[0][:, 2])
@@ -71,7 +72,7 @@ def test_a_panel_in_a_room_calibrates_also_the_pixels_that_it_never_covered():
         assert np.mean(np.abs(distance - plane)[seen] > 1.5) < 0.005
     unseen = ~fit.on_plane.any(axis=0)
     errors = np.angle(np.exp(1j * (fit.calibration.sensor.phase_offset_rad - camera.offsets)))
-    assert unseen.mean() > 0.1
+    assert unseen.mean() > 0.3
     # The far wall is smooth, and shows the offsets. The grazing floor below cannot, but must do no harm.
     assert rms(errors[:, :48][:, unseen[:48]]) < camera.offsets[0].std() / 2
     assert rms(errors[:, 48:][:, unseen[48:]]) < camera.offsets[0].std()
