@@ -73,7 +73,7 @@ def board_errors_mm(size: tuple[int, int], case: tuple, seed: int) -> list[float
 
 
 def board_table(size: tuple[int, int], seeds: int) -> None:
-    print("| 24 views of a board on a | `matched` | `auto` | CPU time |\n|---|---|---|---|")
+    print("| The board is on a | `matched` | `auto` | CPU time |\n|---|---|---|---|")
     for case in BOARDS:
         matched, auto, seconds = np.max([board_errors_mm(size, case, seed) for seed in range(seeds)], axis=0)
         print(f"| {case[0]} | {matched:.1f} mm | {auto:.1f} mm | {seconds:.0f} s |", flush=True)
