@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("captures", nargs="+", type=Path, metavar="CAPTURE.h5", help="captures or a vendor's files, in order")
     add("-o", "--output", type=Path, required=True, metavar="RESULT.h5", help="the file to write")
     add("--method", default="auto", help="auto (the default), paper, closed-form, matched or filtered")
+    add("--fast", action="store_true", help="the default method at a live rate, for a somewhat larger error")
     add_settings_arguments(parser)
 
     add = parser.add_argument_group("motion").add_argument
@@ -77,6 +78,7 @@ def run(args: argparse.Namespace) -> None:
                 motion=args.motion,
                 exposure_times=args.exposure_times,
                 temporal=args.temporal,
+                fast=args.fast,
                 **settings_from(args),
             )
     except BaseException as error:

@@ -44,8 +44,8 @@ def reconstruct_frame(
     """`camera` is what an earlier frame has shown of the camera; without it, this frame has to."""
     still = stilled(frame, settings)
     frame = still.capture
-    job = still.weigh(
-        remove_effects(_job(backend, frame, settings, progress, start), frame, settings, camera)
+    job = remove_effects(
+        still.weigh(_job(backend, frame, settings, progress, start)), frame, settings, camera
     )
     estimate = _METHODS[settings.method](job)
     signal = job.signal
@@ -59,6 +59,7 @@ def reconstruct_frame(
         "mismatch": signal.mismatch,
         "motion": settings.motion,
         "temporal": bool(settings.temporal),
+        "fast": bool(settings.fast),
         **{name: value for effect in job.effects for name, value in effect.parameters.items()},
         **estimate.parameters,
     }

@@ -37,6 +37,7 @@ def reconstruct(
     motion: str = "auto",
     exposure_times: ArrayLike | None = None,
     temporal: bool = False,
+    fast: bool = False,
 ) -> Result:
     """Radial depth from a capture. A sequence gives what a `Stream` would, frame by frame.
 
@@ -59,10 +60,11 @@ def reconstruct(
         exposure_times: when each of a frame's F × N stored images was taken, in any unit. By default they
             follow each other evenly, in the stored order.
         temporal: draw on the earlier frames of a sequence, wherever they still show the same.
+        fast: run the method "auto" at a live rate, for a somewhat larger error.
     """
     settings = Settings(
         method, upsample, depth_range_m, alpha, smoothness, multipath, self_calibrate, motion,
-        stated_times(exposure_times), temporal,
+        stated_times(exposure_times), temporal, fast,
     )  # fmt: skip
     if method != "paper" and start is not None:
         raise InputError(f"only the method 'paper' takes a start; {method!r} needs none")

@@ -25,6 +25,7 @@ class Settings:
     motion: str = "auto"
     exposure_times: tuple[float, ...] | None = None
     temporal: bool = False
+    fast: bool = False
 
     def __post_init__(self) -> None:
         method, alpha = self.method, self.alpha
@@ -50,6 +51,10 @@ class Settings:
             raise InputError(f"motion is {self.motion!r}; choose 'auto' or 'off'")
         if self.temporal not in (False, True):
             raise InputError(f"temporal is {self.temporal!r}; give True or False")
+        if self.fast not in (False, True):
+            raise InputError(f"fast is {self.fast!r}; give True or False")
+        if self.fast and method != "auto":
+            raise InputError(f"fast belongs to the method 'auto'; choose that, or run {method!r} without it")
 
 
 def stated_times(exposure_times: ArrayLike | None) -> tuple[float, ...] | None:

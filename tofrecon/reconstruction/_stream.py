@@ -26,7 +26,7 @@ class Stream:
             holds for all frames. Its samples are not used.
         calibration: applied to each frame, at that frame's temperature.
         method, upsample, depth_range_m, alpha, smoothness, device, multipath, self_calibrate, motion,
-            exposure_times, temporal: as for `reconstruct`.
+            exposure_times, temporal, fast: as for `reconstruct`.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class Stream:
         motion: str = "auto",
         exposure_times: ArrayLike | None = None,
         temporal: bool = False,
+        fast: bool = False,
     ) -> None:
         if not isinstance(source, Sensor | Capture):
             raise InputError(
@@ -57,7 +58,7 @@ class Stream:
             )
         self._settings = Settings(
             method, upsample, depth_range_m, alpha, smoothness, multipath, self_calibrate, motion,
-            stated_times(exposure_times), temporal,
+            stated_times(exposure_times), temporal, fast,
         )  # fmt: skip
         self._source = source.frame(0) if isinstance(source, Capture) else source
         self._calibration, self._device = calibration, device

@@ -59,6 +59,7 @@ def reconstruct_recording(
     motion: str = "auto",
     exposure_times: ArrayLike | None = None,
     temporal: bool = False,
+    fast: bool = False,
 ) -> RecordingSummary:
     """Reconstruct capture files into one result file, in memory that does not grow with their length.
 
@@ -73,7 +74,7 @@ def reconstruct_recording(
         average: merge the samples of this many consecutive chosen frames, for a static scene.
         calibration: a calibration file, applied to each frame.
         method, upsample, depth_range_m, alpha, smoothness, device, multipath, self_calibrate, motion,
-            exposure_times, temporal: as for `reconstruct`.
+            exposure_times, temporal, fast: as for `reconstruct`.
         resume: keep the frames that an earlier run of the same job finished.
         restart: discard them. With neither option, finished frames make this an error.
         scheduler: the address of a Dask scheduler whose workers reconstruct the frames.
@@ -100,6 +101,7 @@ def reconstruct_recording(
         "motion": motion,
         "exposure_times": stated_times(exposure_times),
         "temporal": temporal,
+        "fast": fast,
     }
     checked(settings)
     opener = partial(open_recording, sensor=sensor, frequencies=frequencies)
