@@ -43,7 +43,7 @@ def phase_problem(patches: np.ndarray, frame: Capture) -> str | None:
         return None
     amplitude = np.abs(halves).mean(axis=(0, 1))
     phases = np.angle(halves[..., amplitude >= np.median(amplitude)])
-    for pair in map(list, combinations(range(len(phases)), 2)):
+    for pair in _simplest_pairs(sensor.frequencies_hz):
         if problem := _pair_problem(phases[pair], sensor.frequencies_hz[pair]):
             return problem
     # Offsets for each pixel come from a sweep, which also settles the sign.
@@ -51,12 +51,30 @@ def phase_problem(patches: np.ndarray, frame: Capture) -> str | None:
     return None if np.ptp(offsets, axis=1).any() else _sign_problem(halves, frame)
 
 
-def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
-    """For frequencies as p to q, q φ₁ − p φ₂ is the same at any distance, and 0 once calibrated."""
+def _simplest_pairs(frequencies_hz: np.ndarray) -> list[list[int]]:
+    """Each frequency with the partner of the simplest ratio. Large terms magnify multipath and harmonics."""
+
+    def size(pair: tuple[int, int]) -> float:
+        terms = _terms(frequencies_hz[list(pair)])
+        return sum(terms) if terms else np.inf
+
+    pairs = list(combinations(range(len(frequencies_hz)), 2))
+    chosen = {min((pair for pair in pairs if i in pair), key=size) for i in set(sum(pairs, ()))}
+    return list(map(list, sorted(chosen)))
+
+
+def _terms(frequencies_hz: np.ndarray) -> tuple[int, int] | None:
+    """Small p and q, if two frequencies are as p to q."""
     ratio = Fraction(frequencies_hz[0] / frequencies_hz[1]).limit_denominator(_LARGEST_TERM)
     p, q = ratio.numerator, ratio.denominator
-    if abs(p / q * frequencies_hz[1] / frequencies_hz[0] - 1) > 1e-4:
+    return (p, q) if abs(p / q * frequencies_hz[1] / frequencies_hz[0] - 1) <= 1e-4 else None
+
+
+def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
+    """For frequencies as p to q, q φ₁ − p φ₂ is the same at any distance, and 0 once calibrated."""
+    if (terms := _terms(frequencies_hz)) is None:
         return None
+    p, q = terms
     pair = f"the phases at {frequencies_hz[0] / 1e6:g} and {frequencies_hz[1] / 1e6:g} MHz"
     offset, scatter = _disagreement(phases, p, q)
     mismatch = f"{pair} do not change as {p} to {q} across the image"
