@@ -16,7 +16,8 @@ _LIKELY, _PLAIN, _CERTAIN = 4.0, 25.0, 200.0
 _MOST_LEFT = 0.15
 # A surface this close to the range counts as inside.
 _TOLERANCE_M = 0.01
-_WEAK_POWER = 1.5
+# A pixel with less power is too weak to fit badly. Under this share of the cells is no surface.
+_WEAK_POWER, _FEW_SUSPECTS = 1.5, 0.005
 _CELL, _SUSPECT_SIGMAS = 4, 4.0
 
 
@@ -74,7 +75,7 @@ def _in_weak_light(
     excess *= (fit.misfit < 2 * _PLAIN) & (signal.stray_factor < 2)
     suspect = box_sum(cell_sums(excess, _CELL), 1) > _SUSPECT_SIGMAS * spread * 3 * _CELL
     suspect &= cell_sums(~known, _CELL)
-    if not suspect.any():
+    if np.count_nonzero(suspect) <= _FEW_SUSPECTS * suspect.size:
         return found
     pixels = np.flatnonzero(from_cells(box_sum(suspect, 1), _CELL, signal.shape))
     each, (rows, columns) = Evidence.of(signal, pixels), np.divmod(pixels, signal.shape[1])

@@ -18,7 +18,7 @@ from tofrecon.reconstruction.quality.relief import Relief
 # Confidence estimates the chance of an error below this.
 GROSS_ERROR_M = 0.1
 # A smoothed depth's error is share · noise^(1 − power) · roughness^power. Methods with a margin find edges.
-_SHARE, _SHARE_WITHOUT_MARGIN, _ROUGHNESS_POWER = 0.315, 0.55, 0.2
+_SHARE, _SHARE_WITHOUT_MARGIN, _ROUGHNESS_POWER = 0.3, 0.55, 0.2
 # At an edge, it is share · (span / (1 + margin))^0.6 · noise^1.2 in this unit, or else a share of the span.
 _EDGE_SHARE, _EDGE_UNIT_M, _SPAN_SHARE = 0.43, 0.01, 0.12
 # Where the rare part is this large, a quarter of the errors are gross. It is also all that is known of a
