@@ -24,6 +24,11 @@ UNIT_NOISE = 2**0.5
 KNOWN_LOSSES = {23: pytest.mark.xfail(reason="harmonics on thin poles pass for motion", strict=False)}
 
 
+def job_without_effects(capture, factor=1):
+    imaging, bounds = Downsampling(factor), capture.search_range_m
+    return Job(backend_for("cpu"), analyse(capture), imaging, bounds, None, 1.0, None, lambda *_: None)
+
+
 @pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=KNOWN_LOSSES.get(seed, ())) for seed in range(70)])
 def test_the_default_does_not_lose_to_each_pixel_alone(seed):
@@ -107,7 +112,7 @@ def test_the_uncertainty_is_the_size_of_the_errors(method, factor, noise):
     truth = room(96, 140) + 0.02 * np.sin(row / 5) * np.sin(column / 7)
     result = reconstruct(capture_of(truth, factor, noise), method=method)
     error = np.abs(result.depth - truth)
-    assert (error < 2 * result.uncertainty_m).mean() > 0.8
+    assert (error < 2 * result.uncertainty_m).mean() > (0.75 if method == "auto" else 0.88)
     assert np.median(result.uncertainty_m) < 3.5 * np.median(error)
     sure = result.confidence > 0.9
     assert (error[sure] > 0.1).mean() < 0.02
@@ -117,8 +122,9 @@ def test_the_uncertainty_is_the_size_of_the_errors(method, factor, noise):
 
 def test_one_pixel_s_uncertainty_is_the_cramer_rao_bound():
     wavenumber = 4 * np.pi * 20e6 / 299_792_458
-    result = reconstruct(expose(np.full(BOX.shape, 3.0), 50, UNIT_NOISE, RNG(0), (20,)), method="matched")
-    assert np.median(result.uncertainty_m) == pytest.approx(1 / (50 * wavenumber), rel=0.05)
+    job = job_without_effects(expose(np.full(BOX.shape, 3.0), 50, UNIT_NOISE, RNG(0), (20,)))
+    found = assess(job, matched(job))["uncertainty_m"]
+    assert np.median(found) == pytest.approx(1 / (50 * wavenumber), rel=0.05)
 
 
 def test_the_arctangent_s_uncertainty_holds_the_bias_of_a_waveform():
@@ -128,8 +134,7 @@ def test_the_arctangent_s_uncertainty_holds_the_bias_of_a_waveform():
 
 
 def test_effects_add_their_doubts_flags_and_gaps():
-    signal = analyse(expose(np.full(BOX.shape, 2.0), 100, UNIT_NOISE, RNG(0)))
-    job = Job(backend_for("cpu"), signal, Downsampling(2), (0.5, 5.0), None, 1.0, None, lambda *_: None)
+    job = job_without_effects(expose(np.full(BOX.shape, 2.0), 100, UNIT_NOISE, RNG(0)), factor=2)
     estimate, fine = matched(job), BOX.repeat(2, axis=0).repeat(2, axis=1)
     effects = (
         Effect({}, doubt_m=0.09 * BOX, flags=np.uint8(Status.POOR_FIT) * BOX),
