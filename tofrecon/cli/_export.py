@@ -8,11 +8,13 @@ DESCRIPTION = """Convert a result for other tools. The output's suffix names the
 
   .png              16-bit millimetres, 0 where invalid; with --preview, a coloured picture
   .tiff .pfm .npy   float32 metres, NaN where invalid
-  .ply              a point cloud in metres, with amplitude and confidence
+  .ply              a point cloud in metres, with amplitude, confidence and uncertainty
+  .gif              an animated preview of a recording, at the pace of its timestamps
 
 Images hold Z where the intrinsics are known, and otherwise radial distance.
-A recording becomes one .tiff or .npy, or else one numbered file a frame."""
-EXAMPLE = "tofrecon export result.h5 -o depth.png --z --min-confidence 0.5"
+A recording becomes one .tiff, .npy or .gif, or else one numbered file a frame."""
+EXAMPLE = """tofrecon export result.h5 -o depth.png --z --min-confidence 0.5
+  tofrecon export result.h5 -o cloud.ply --max-uncertainty 0.02 --drop mixed-edge poor-fit"""
 
 _CONTENTS = {"z": "Z depth", "radial": "radial distance", "points": "3-D points"}
 
@@ -43,10 +45,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--min-confidence", type=float, default=0.0, metavar="C", help="drop pixels below C, from 0 to 1"
     )
+    parser.add_argument(
+        "--max-uncertainty", type=float, metavar="M", help="drop pixels with an uncertainty above M metres"
+    )
+    parser.add_argument(
+        "--drop",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FLAG",
+        help="drop pixels with any of these flags: saturated, low-signal, ambiguous-wrap, mixed-edge, "
+        "missing, poor-fit",
+    )
     parser.add_argument("--frame", type=int, metavar="N", help="only this frame of a recording, from 0")
     parser.add_argument("--preview", action="store_true", help="write a coloured .png with a scale")
     parser.add_argument(
         "--preview-range", nargs=2, type=float, metavar=("NEAR", "FAR"), help="the scale's ends, in metres"
+    )
+    parser.add_argument(
+        "--fps", type=float, help="a .gif's frames a second (default: as the timestamps say, or else 30)"
     )
 
 
@@ -63,9 +80,12 @@ def run(args: argparse.Namespace) -> None:
             distortion=args.distortion,
             lens=args.lens,
             min_confidence=args.min_confidence,
+            max_uncertainty_m=args.max_uncertainty,
+            drop=args.drop,
             frame=args.frame,
             preview=args.preview,
             preview_range_m=args.preview_range,
+            fps=args.fps,
             progress=progress,
         )
     first, *others = written.paths
@@ -74,6 +94,6 @@ def run(args: argparse.Namespace) -> None:
     if written.camera is None:
         if args.kind is None:
             print("the result has no intrinsics; for Z depth, give --lens FILE or --intrinsics FX FY CX CY")
-    elif written.kind != "points" and not args.preview:
+    elif written.kind != "points" and not args.preview and first.suffix.lower() != ".gif":
         (fx, _, cx), (_, fy, cy), _ = written.camera.matrix
         print(f"intrinsics of this image: fx {fx:g}, fy {fy:g}, cx {cx:g}, cy {cy:g}")

@@ -13,6 +13,7 @@ _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 _VERTEX = np.dtype(
     [(name, "<f4") for name in ("x", "y", "z", "amplitude", "confidence")]
     + [(name, "u1") for name in ("red", "green", "blue")]
+    + [("uncertainty_m", "<f4")]
 )
 
 
@@ -52,12 +53,15 @@ def write_npy(path: Path, frames: Iterator[np.ndarray], shape: tuple[int, ...]) 
             file.write(frame.astype("<f4").tobytes())
 
 
-def write_ply(path: Path, points_m: np.ndarray, amplitude: np.ndarray, confidence: np.ndarray) -> None:
+def write_ply(
+    path: Path, points_m: np.ndarray, amplitude: np.ndarray, confidence: np.ndarray, uncertainty_m: np.ndarray
+) -> None:
     """Points (count, 3), with the amplitude also as a grey colour: most viewers show nothing else."""
     vertices = np.empty(len(points_m), _VERTEX)
     vertices["x"], vertices["y"], vertices["z"] = points_m.T
     vertices["amplitude"], vertices["confidence"] = amplitude, confidence
     vertices["red"] = vertices["green"] = vertices["blue"] = _grey(amplitude)
+    vertices["uncertainty_m"] = uncertainty_m
     header = [
         "ply",
         "format binary_little_endian 1.0",

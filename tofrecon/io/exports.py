@@ -1,5 +1,6 @@
 """Results as depth images, previews and point clouds for other tools."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io import _export_formats as formats, _hdf5
+from tofrecon.io._export_filter import Flags, PixelFilter, status_flags
 from tofrecon.io._files import PathLike, atomic_output, check_output
 from tofrecon.io._pfm import write_pfm
 from tofrecon.io.lenses import read_lens
@@ -21,7 +23,7 @@ from tofrecon.model._checks import depth_interval, finite_array
 __all__ = ["Export", "export"]
 
 _STACKED = (".tiff", ".tif", ".npy")
-_SUFFIXES = (".png", *_STACKED, ".pfm", ".ply")
+_SUFFIXES = (".png", *_STACKED, ".pfm", ".ply", ".gif")
 _DESCRIPTIONS = {"z": "Z depth", "radial": "radial distance"}
 
 
@@ -51,15 +53,19 @@ def export(
     distortion: ArrayLike | None = None,
     lens: PathLike | None = None,
     min_confidence: float = 0.0,
+    max_uncertainty_m: float | None = None,
+    drop: Flags = (),
     frame: int | None = None,
     preview: bool = False,
     preview_range_m: tuple[float, float] | None = None,
+    fps: float | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Export:
     """Write a result, or a result file, in the format that the suffix of `path` names.
 
     `.png` is 16-bit millimetres with 0 for invalid; `.tiff`, `.pfm` and `.npy` are float32 metres with NaN;
-    `.ply` is a point cloud. A recording becomes one `.tiff` or `.npy`, or else one numbered file a frame.
+    `.ply` is a point cloud, and `.gif` an animated preview. A recording becomes one `.tiff`, `.npy` or
+    `.gif`, or else one numbered file a frame.
 
     Args:
         kind: what an image holds. By default Z where the intrinsics are known, and otherwise radial.
@@ -67,28 +73,34 @@ def export(
         distortion: OpenCV's coefficients, in place of the stored lens distortion.
         lens: a file for `read_lens`, in place of both.
         min_confidence: pixels below it become invalid.
+        max_uncertainty_m: so do those whose `uncertainty_m` is above it,
+        drop: and those with any of these flags: a `Status`, or names such as ["mixed-edge", "poor-fit"].
         frame: only this frame of a recording.
         preview: write the `.png` as a coloured picture with a scale.
         preview_range_m: the ends of that scale; by default they follow the depths.
+        fps: the frames a second of a `.gif`. By default it follows the timestamps, or else takes 30.
     """
     path = Path(path)
     suffix = path.suffix.lower()
-    _check_options(suffix, kind, min_confidence, preview, preview_range_m)
+    preview = preview or suffix == ".gif"
+    _check_options(suffix, kind, preview, preview_range_m, fps)
+    pixels = PixelFilter(min_confidence, max_uncertainty_m, status_flags(drop))
     shape, read = _frames(result, frame)
     count = shape[0] if len(shape) == 3 else 1
-    numbered = len(shape) == 3 and suffix not in _STACKED
+    numbered = len(shape) == 3 and suffix not in (*_STACKED, ".gif")
     paths = [path.with_stem(f"{path.stem}_{index:06}") for index in range(count)] if numbered else [path]
     for output in paths:
         check_output(output, [None if isinstance(result, Result) else result, lens])
     if lens is not None and (camera is not None or distortion is not None):
         raise InputError("a lens file states the intrinsics and the distortion; give either it or them")
+    pixels.check(map(read, range(count)))
     camera = _camera(read(0), camera, distortion) if lens is None else _lens(read(0), lens)
     chosen = "points" if suffix == ".ply" else kind or ("radial" if camera is None else "z")
     rays = None if chosen == "radial" else _rays(_required(camera), shape)
     valid_counts: list[int] = []
 
     def depth_of(image: Result) -> np.ndarray:
-        kept = np.isfinite(image.depth) & (np.nan_to_num(image.confidence) >= np.float32(min_confidence))
+        kept = pixels.kept(image)
         if rays is not None:
             kept &= np.isfinite(rays[..., 2])
         depth = np.where(kept, image.depth, np.nan)
@@ -105,33 +117,41 @@ def export(
             if progress:
                 progress(index + 1, count)
 
+    if preview and preview_range_m is None:
+        from tofrecon.io._pictures import depth_limits
+
+        preview_range_m = depth_limits(depth_of(read(index)) for index in range(count))
     if suffix in _STACKED:
         _write_stack(path, (depth for _, depth in stream()), shape, chosen)
-    else:
-        if preview and preview_range_m is None:
-            from tofrecon.io._pictures import depth_limits
+    elif suffix == ".gif" and preview_range_m is not None:
+        from tofrecon.io._animation import frame_times, write_gif
 
-            preview_range_m = depth_limits(depth_of(read(index)) for index in range(count))
+        times = frame_times(_timestamps(result) if count > 1 else None, count, fps)
+        with atomic_output(path) as temporary:
+            depths = (depth for _, depth in stream())
+            write_gif(temporary, depths, times, f"{_DESCRIPTIONS[chosen]} (m)", preview_range_m)
+    else:
         for output, (image, depth) in zip(paths, stream(), strict=True):
             _write_frame(output, image, depth, chosen, rays, preview_range_m)
     if not any(valid_counts):
-        message = "no exported pixel is valid; lower the minimum confidence, or check the result"
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warnings.warn(f"no exported pixel is valid; {pixels.remedy}", DataWarning, stacklevel=2)
     return Export(tuple(paths), chosen, camera, float(sum(valid_counts) / np.prod(shape)))
 
 
 def _check_options(
-    suffix: str, kind: str | None, min_confidence: float, preview: bool, range_m: Sequence[float] | None
+    suffix: str, kind: str | None, preview: bool, range_m: Sequence[float] | None, fps: float | None
 ) -> None:
     if suffix not in _SUFFIXES:
         found = f"the format {suffix!r} is unknown" if suffix else "the output has no suffix"
         raise InputError(f"{found}; end its name in one of {', '.join(_SUFFIXES)}")
     if kind is not None and kind not in _DESCRIPTIONS:
         raise InputError(f"the kind of depth {kind!r} is unknown; choose 'z' or 'radial'")
-    if not 0 <= min_confidence <= 1:
-        raise InputError(f"the minimum confidence is {min_confidence:g}; give a number from 0 to 1")
-    if preview and suffix != ".png":
-        raise InputError(f"a preview cannot be a {suffix} file; end its name in .png")
+    if preview and suffix not in (".png", ".gif"):
+        raise InputError(f"a preview cannot be a {suffix} file; end its name in .png or .gif")
+    if fps is not None and suffix != ".gif":
+        raise InputError("a frame rate applies to an animation only; end its name in .gif or leave --fps out")
+    if fps is not None and not 1e-3 <= fps < math.inf:
+        raise InputError(f"the frame rate is {fps:g}; give frames a second, such as 10")
     if range_m is not None:
         if not preview:
             raise InputError("a preview range applies to a preview only; add --preview or leave it out")
@@ -154,6 +174,13 @@ def _frames(source: Result | PathLike, only: int | None) -> tuple[tuple[int, ...
     if not -count <= only < count:
         raise InputError(f"there is no frame {only}; choose from 0 to {count - 1}")
     return shape[-2:], lambda _: read(only)
+
+
+def _timestamps(source: Result | PathLike) -> np.ndarray | None:
+    if isinstance(source, Result):
+        return source.timestamps_s
+    with _hdf5.open_hdf5(source) as file, _hdf5.naming_errors(source):
+        return _hdf5.read_optional(file, "timestamps_s")
 
 
 def _camera(result: Result, intrinsics: Camera | None, distortion: ArrayLike | None) -> Camera | None:
@@ -235,7 +262,8 @@ def _write_frame(
         if rays is not None and kind == "points":
             valid = np.isfinite(depth)
             points = depth[valid, None] * rays[valid]
-            formats.write_ply(temporary, points, image.amplitude[valid], image.confidence[valid])
+            values = image.amplitude[valid], image.confidence[valid], image.uncertainty_m[valid]
+            formats.write_ply(temporary, points, *values)
         elif preview_range_m is not None:
             from tofrecon.io._pictures import write_preview
 
