@@ -59,10 +59,13 @@ def _misfit_share(words: Words, stored: np.ndarray) -> float:
 
 def _error_flag(words: Words, values: np.ndarray) -> str | None:
     """Differences that balance, and form an image, only if the top bit is no sign and the next one is."""
+    # The only sensors known to have this mode store four 12-bit images.
+    if (words.bits, values.shape[1]) != (12, 4):
+        return None
     half = 2.0 ** (words.bits - 2)
     kept = np.where((values >= 0).all(axis=1, keepdims=True), values, np.nan)
     whole = np.isfinite(kept[:, 0])
-    if words.bits < 9 or whole.sum() < max(whole.size / 4, 16):
+    if whole.sum() < max(whole.size / 4, 16):
         return None
     other = np.where(kept >= half, kept - 2 * half, kept)
     imbalance, other_imbalance = (np.median(np.abs(v.mean(axis=1))[whole]) for v in (kept, other))
