@@ -82,3 +82,9 @@ def test_coarse_digits_are_not_taken_for_silence(step):
     capture = expose(room(48, 64), 20, 0.6, RNG(1), level=100.0)
     found = variance(replace(capture, samples=step * np.rint(capture.samples)))
     assert found == pytest.approx(step**2 * (0.6**2 + 1 / 12), rel=0.2)
+
+
+def test_the_share_of_broken_neighbours_is_that_of_the_jumps():
+    railing = np.where(COLUMN % 8 < 2, 1.2, 2.6)
+    for truth, expected in (railing, 15 / 63), (railing.T, 15 / 63), (2 + COLUMN / 100, 0):
+        assert analyse(expose(truth, 300, 30, RNG(1))).broken_share == pytest.approx(expected, abs=0.01)

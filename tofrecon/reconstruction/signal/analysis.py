@@ -72,6 +72,20 @@ class Signal(Frame):
         return (mean_of_present(channels**2) if np.isnan(mean).any() else mean) / (2 * self.variance)
 
     @cached_property
+    def broken_share(self) -> float:
+        """The share of neighbours, along the worse axis, whose phasors are plainly of different surfaces.
+
+        Above about 0.1, as in foliage, most blocks of pixels mix surfaces, and their means fit no depth.
+        """
+        share, images = 0.0, (self.phasors, self.phasor_variance[None])
+        for z, variance in images, [image.swapaxes(1, 2) for image in images]:
+            first, second = z[:, 1:, ::2], z[:, :-1, ::2]
+            limit = 0.3 * (squared(first) + squared(second)).sum(axis=0) + 8 * len(z) * variance[0, 1:, ::2]
+            if limit.size:
+                share = max(share, float(np.mean(squared(first - second).sum(axis=0) > limit)))
+        return share
+
+    @cached_property
     def stray_variance(self) -> np.ndarray:
         """(H, W): a generous bound on what multipath and scattering add to a sample, as a variance.
 
