@@ -59,7 +59,7 @@ def indirect_light(
     """
     receivers = patches if receivers is None else receivers
     height, width = patches.distance_m.shape
-    k, stride = wavenumbers.astype(np.float32), max(1, round(math.sqrt(height * width / _SENDERS)))
+    k, stride = wavenumbers.astype(np.float32), max(2, round(math.sqrt(height * width / _SENDERS)))
     planes = Planes(backend, (receivers.distance_m.shape[0], receivers.distance_m.shape[1]))
     packed = planes.pack(receivers.points, receivers.normals, receivers.place)
     nearness, rates = backend.to_device(1 / patches.points[2]), backend.to_device(k / (4 * np.pi))

@@ -14,6 +14,7 @@ from tofrecon.reconstruction.effects.cells import cells_of
 from tofrecon.reconstruction.effects.fitting.indirect import Indirect
 from tofrecon.reconstruction.effects.fitting.joint import JointFit
 from tofrecon.reconstruction.effects.fitting.schedule import Search, fit_effects
+from tofrecon.reconstruction.effects.harmonics import with_measured_harmonics
 from tofrecon.reconstruction.effects.multipath import assumed_lens, with_multipath, without_multipath
 from tofrecon.reconstruction.signal.frequencies import compare_frequencies
 
@@ -101,4 +102,7 @@ def _learnt(job: Job, frame: Capture, fitted: tuple[JointFit, Indirect | None] |
             glare=fit.tails.glare() if fit.tails else None,
             source=indirect.source if indirect and len(fit.k) > 1 else None,
         )
-    return camera if frame.blur_px else replace(camera, blur_px=estimate_blur(camera.removed_from(job)))
+    if all(isinstance(g, Cosine) for g in job.signal.sensor.waveforms):
+        measured = with_measured_harmonics(replace(camera, glare=None).removed_from(job).signal)
+        camera = replace(camera, waveforms=measured or camera.waveforms)
+    return camera if frame.blur_px else replace(camera, blur_px=estimate_blur(replace(camera, glare=None).removed_from(job)))

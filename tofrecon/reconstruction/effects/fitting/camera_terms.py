@@ -162,7 +162,7 @@ class Tails(Nested):
         count = len(_GLARE_WIDTHS)
         # First an even share for each octave, as a lens with a power-law tail has, then any shares.
         even = Term(np.zeros(1), np.full(1, 0.03), True, _DEMAND, _GLARE_RIVALRY, _GLARE_LIMIT)
-        free = Term(np.zeros(count), np.full(count, 0.02), True, _DEMAND, _GLARE_RIVALRY, _GLARE_LIMIT)
+        free = Term(np.zeros(count), np.full(count, 0.01), True, _DEMAND, _GLARE_RIVALRY, _GLARE_LIMIT)
         super().__init__((np.full((count, 1), 1 / count), even), (np.eye(count), free))
         self._size, quarters = cells.size, cells.quarters
         (down, along_y), (across, along_x) = (

@@ -20,7 +20,7 @@ _LEAST_SNR = 3.0
 _MODEL_ERROR, _MIXING_ERROR = 1e-3, 0.7
 # A cell sees one surface while its phases vary by less than this, in rad².
 _PLAIN = 0.01
-_FITTED_CELLS, _TILE = 2400, 8
+_FITTED_CELLS, _TILE = 1600, 8
 # As a multiple of the usual squared residual.
 _OUTLIER = 2.0
 # A step that moves the residuals by less than this share of their variance is the last.

@@ -16,7 +16,8 @@ class Term:
         demand: the χ² that the effect must explain to be kept; 0 if it is always there.
         rivalry: the share of the unexplained and the uncertain that it must explain on top. That error
             is alike all over a frame, so no number of cells averages it out.
-        limit: a value of more spreads than this is no physical effect, but stands in for something else.
+        limit: the most spreads that a value may reach. Values that are longer than that as a whole are no
+            physical effect, but stand in for something else.
         support: what it explained in the last step, over what it must.
     """
 
@@ -70,14 +71,14 @@ def step(terms: Sequence[Term], normal: np.ndarray, gradient: np.ndarray, vague:
         for index in optional:
             term = terms[index]
             term.support = (solved(free & (owner != index))[1] - cost) / (term.demand + term.rivalry * vague)
-            if np.abs(best[owner == index]).max(initial=0) > term.limit:
+            if np.linalg.norm(best[owner == index] * term.spread) > term.limit * np.linalg.norm(term.spread):
                 term.support = 0
         weakest = min(optional, key=lambda index: terms[index].support, default=None)
         if weakest is None or terms[weakest].kept:
             break
         free &= owner != weakest
     for index, term in enumerate(terms):
-        term.values = (best * spread)[owner == index]
+        term.values = best[owner == index].clip(-term.limit, term.limit) * term.spread
 
 
 class Nested:

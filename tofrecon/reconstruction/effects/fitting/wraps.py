@@ -13,6 +13,7 @@ _ANCHORS, _WITNESSES = 10, 300
 # Indirect light turns a phasor by about this much, and a jump of one wrap costs this χ² between two cells.
 _TURN_RAD, _JUMP_COST = 0.25, 1.5
 _ITERATIONS = 30
+_SEAM_M = 0.5
 
 
 def own_depths(phasors: np.ndarray, k: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
@@ -71,13 +72,12 @@ def first_offsets(
 
     shifts = _grid(k, bounds, 8 * _STEPS_PER_WRAP)
     candidates = np.angle(offsets[:, None] * turns(-k * shifts))
-    beyond = (
-        (depths + shifts[:, None] - bounds[0]) % period_m
-        if math.isfinite(period_m)
-        else depths + shifts[:, None] - bounds[0]
-    )
+    beyond = depths + shifts[:, None] - bounds[0]
+    beyond = beyond % period_m if math.isfinite(period_m) else beyond
     outside = ((beyond < 0) | (beyond > bounds[1] - bounds[0])).mean(axis=1)
-    smallest = candidates[:, ((candidates**2).sum(axis=0) + 100 * np.maximum(outside - 0.05, 0)).argmin()]
+    # A scene that runs over the ends of a whole period would be torn in two.
+    torn = (beyond < _SEAM_M).any(axis=1) & (beyond > period_m - _SEAM_M).any(axis=1)
+    smallest = candidates[:, ((candidates**2).sum(axis=0) + torn + 100 * np.maximum(outside - 0.05, 0)).argmin()]
     return smallest - k[:, 0] * (k[:, 0] @ smallest) / (k**2).sum()
 
 

@@ -1,0 +1,49 @@
+"""The harmonics that five or more phase steps measure directly, at any number of frequencies."""
+
+import numpy as np
+
+from tofrecon.model import FourierSeries, Waveform
+from tofrecon.model._phasors import power
+from tofrecon.reconstruction.signal.analysis import Signal
+from tofrecon.reconstruction.signal.frequencies import straightened
+
+_ORDERS = np.arange(2, 14)
+_PIXELS, _FEWEST_PIXELS, _LEAST_SNR = 3000, 50, 5.0
+# The χ² that they must explain, and the size from which they matter.
+_DEMAND, _SMALLEST = 100.0, 3e-3
+
+
+def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
+    """The sensor's waveforms plus what the measurements hold beyond them; None if that is nothing."""
+    sensor, count = signal.sensor, len(signal.gains)
+    if len(sensor.difference_matrix) <= 2:
+        return None
+    stride = signal.variance.size // _PIXELS | 1
+    phasors, measured = (a.reshape(*a.shape[:-2], -1)[..., ::stride] for a in (signal.phasors, signal.measurements))
+    variance = signal.variance.ravel()[::stride]
+    clear = (power(phasors) > _LEAST_SNR**2 * variance).all(axis=0) & np.isfinite(measured).all(axis=(0, 1))
+    if clear.sum() < _FEWEST_PIXELS:
+        return None
+    # Harmonics that fold onto the first have no measurement of their own.
+    steps = np.exp(1j * _ORDERS * sensor.phase_steps_rad[:, None])
+    folded = np.abs(sensor.phasors(steps.real[None])[0]) + np.abs(sensor.phasors(steps.imag[None])[0]) > 0.1
+    responses = sensor.difference_matrix @ steps
+    own = ~folded & (np.abs(responses).max(axis=0) > 0.1)
+    orders, series, explained = _ORDERS[own], np.zeros((count, _ORDERS[-1]), complex), 0.0
+    for index, (g, z) in enumerate(zip(sensor.waveforms, straightened(sensor, phasors[:, clear]), strict=True)):
+        phase, scale = np.angle(z), np.abs(z) / np.sqrt(2 * variance[clear])
+        known = sensor.difference_matrix @ g(phase + sensor.phase_steps_rad[:, None])
+        left = (scale * (measured[index][:, clear] / np.abs(z) - known)).ravel()
+        waves = (responses[:, None, own] * (scale[:, None] * np.exp(1j * orders * phase[:, None]))).reshape(left.size, -1)
+        design, weights = np.hstack([waves.real, -waves.imag]), np.ones(left.size)
+        for _ in range(3):
+            weighted = design.T * weights
+            parts = np.linalg.solve(weighted @ design + np.diag(np.tile(orders, 2) ** 4.0), weighted @ left)
+            squares = (left - design @ parts) ** 2
+            weights = 1 / (1 + squares / (9 * np.median(squares) + 1e-12))
+        explained += float(weights @ (design @ parts) ** 2)
+        series[index] = np.fft.rfft(g.table(32))[1 : _ORDERS[-1] + 1] / 16
+        series[index, orders - 1] += [1, 1j] @ parts.reshape(2, -1)
+    if explained < _DEMAND or np.abs(series[:, orders - 1]).max(initial=0) < _SMALLEST:
+        return None
+    return tuple(FourierSeries(tuple(row)) for row in series)
