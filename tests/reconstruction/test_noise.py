@@ -85,6 +85,6 @@ def test_coarse_digits_are_not_taken_for_silence(step):
 
 
 def test_the_share_of_broken_neighbours_is_that_of_the_jumps():
-    railing = np.where(COLUMN % 8 < 2, 1.2, 2.6)
+    railing = np.where(COLUMN % 8 < 2, 1.9, 2.6)
     for truth, expected in (railing, 15 / 63), (railing.T, 15 / 63), (2 + COLUMN / 100, 0):
         assert analyse(expose(truth, 300, 30, RNG(1))).broken_share == pytest.approx(expected, abs=0.01)
