@@ -10,7 +10,6 @@ from tofrecon.model._phasors import power, turns
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.frequencies import offset_images, straightened
 
-_CELLS = 4800
 # Amplitudes that agree this closely are one stored number.
 _SAME_AMPLITUDE = 2e-3
 # How far a quarter's phasors may be from a cell's, relative to their length, and still be of its surface.
@@ -71,9 +70,10 @@ def plain_phasors(signal: Signal) -> np.ndarray:
     return phasors * turns(-offset_images(sensor)) if sensor.phase_offset_rad.any() else phasors
 
 
-def cells_of(signal: Signal) -> Cells:
+def cells_of(signal: Signal, count: int) -> Cells:
+    """About `count` cells, or fewer if the frame has not four pixels for each."""
     phasors = plain_phasors(signal)
-    half = max(1, round(math.sqrt(math.prod(signal.shape) / _CELLS) / 2))
+    half = max(1, round(math.sqrt(math.prod(signal.shape) / count) / 2))
     variance = np.where((phasors == 0).any(axis=0), np.float32(1e8), signal.phasor_variance)
     quarters, pairs = Downsampling(half)(_whole(phasors, 2 * half)), Downsampling(2)
     means, noise = pairs(quarters), Downsampling(2 * half)(_whole(variance, 2 * half)) / (2 * half) ** 2

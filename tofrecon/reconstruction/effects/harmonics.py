@@ -19,7 +19,9 @@ def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
     if len(sensor.difference_matrix) <= 2:
         return None
     stride = signal.variance.size // _PIXELS | 1
-    phasors, measured = (a.reshape(*a.shape[:-2], -1)[..., ::stride] for a in (signal.phasors, signal.measurements))
+    phasors, measured = (
+        a.reshape(*a.shape[:-2], -1)[..., ::stride] for a in (signal.phasors, signal.measurements)
+    )
     variance = signal.variance.ravel()[::stride]
     clear = (power(phasors) > _LEAST_SNR**2 * variance).all(axis=0) & np.isfinite(measured).all(axis=(0, 1))
     if clear.sum() < _FEWEST_PIXELS:
@@ -30,11 +32,15 @@ def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
     responses = sensor.difference_matrix @ steps
     own = ~folded & (np.abs(responses).max(axis=0) > 0.1)
     orders, series, explained = _ORDERS[own], np.zeros((count, _ORDERS[-1]), complex), 0.0
-    for index, (g, z) in enumerate(zip(sensor.waveforms, straightened(sensor, phasors[:, clear]), strict=True)):
+    for index, (g, z) in enumerate(
+        zip(sensor.waveforms, straightened(sensor, phasors[:, clear]), strict=True)
+    ):
         phase, scale = np.angle(z), np.abs(z) / np.sqrt(2 * variance[clear])
         known = sensor.difference_matrix @ g(phase + sensor.phase_steps_rad[:, None])
         left = (scale * (measured[index][:, clear] / np.abs(z) - known)).ravel()
-        waves = (responses[:, None, own] * (scale[:, None] * np.exp(1j * orders * phase[:, None]))).reshape(left.size, -1)
+        waves = (responses[:, None, own] * (scale[:, None] * np.exp(1j * orders * phase[:, None]))).reshape(
+            left.size, -1
+        )
         design, weights = np.hstack([waves.real, -waves.imag]), np.ones(left.size)
         for _ in range(3):
             weighted = design.T * weights

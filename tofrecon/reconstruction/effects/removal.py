@@ -20,7 +20,7 @@ from tofrecon.reconstruction.signal.frequencies import compare_frequencies
 
 __all__ = ["CameraEffects", "learn_camera", "remove_effects"]
 
-_ROUNDS = 2
+_CELLS, _FAST_CELLS = 4800, 1200
 
 
 def learn_camera(job: Job, frame: Capture, settings: Settings) -> CameraEffects:
@@ -86,9 +86,10 @@ def _fit(
         waveform=learning and all(isinstance(g, Cosine) for g in sensor.waveforms),
         glare=learning and frame.glare is None,
         assume_multipath=assumed,
-        rounds=_ROUNDS if _removes(job, settings) else 1,
+        rough=settings.fast or not _removes(job, settings),
     )
-    return fit_effects(job, cells_of(signal), search, frame.camera or assumed_lens(frame.shape), frame.source)
+    cells = cells_of(signal, _FAST_CELLS if settings.fast else _CELLS)
+    return fit_effects(job, cells, search, frame.camera or assumed_lens(frame.shape), frame.source)
 
 
 def _learnt(job: Job, frame: Capture, fitted: tuple[JointFit, Indirect | None] | None) -> CameraEffects:
@@ -105,4 +106,8 @@ def _learnt(job: Job, frame: Capture, fitted: tuple[JointFit, Indirect | None] |
     if all(isinstance(g, Cosine) for g in job.signal.sensor.waveforms):
         measured = with_measured_harmonics(replace(camera, glare=None).removed_from(job).signal)
         camera = replace(camera, waveforms=measured or camera.waveforms)
-    return camera if frame.blur_px else replace(camera, blur_px=estimate_blur(replace(camera, glare=None).removed_from(job)))
+    return (
+        camera
+        if frame.blur_px
+        else replace(camera, blur_px=estimate_blur(replace(camera, glare=None).removed_from(job)))
+    )

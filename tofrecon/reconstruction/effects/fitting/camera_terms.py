@@ -39,7 +39,7 @@ class Gains(Term):
 
 
 class Offsets(Nested):
-    """Each frequency's offset. The prior keeps the shift common to all depths as small as it can be."""
+    """Each frequency's offset. No data tell the shift common to all depths, so it stays that of `start`."""
 
     def __init__(self, start: np.ndarray, cells: Cells) -> None:
         count, shape = len(start), cells.noise.shape
@@ -47,7 +47,8 @@ class Offsets(Nested):
             cells.wavenumbers.ravel(),
             offset_basis(shape, cells.shape, cells.size).reshape(-1, math.prod(shape)),
         )
-        constant = Term(np.zeros(count), np.ones(count), demand=_DEMAND, rivalry=_OFFSET_RIVALRY)
+        shift = self._k * (self._k @ start) / (self._k @ self._k)
+        constant = Term(shift, np.ones(count), demand=_DEMAND, rivalry=_OFFSET_RIVALRY)
         constant.values = start
         # As a sensor's clock and its source's delay do, they may vary over the image. That moves no depth.
         terms = np.eye(len(self._basis))
@@ -87,7 +88,7 @@ def offset_basis(grid: tuple[int, ...], shape: tuple[int, ...], size: int) -> np
 class Harmonics(Nested):
     """Each frequency's harmonics that the phase steps fold onto the first. They make the phasor wiggle."""
 
-    def __init__(self, sensor: Sensor) -> None:
+    def __init__(self, sensor: Sensor, one_amplitude: bool) -> None:
         orders = np.array(list(_HARMONICS))
         waves = np.exp(1j * orders * sensor.phase_steps_rad[:, None])[None]
         real, imaginary = sensor.phasors(waves.real)[0], sensor.phasors(waves.imag)[0]
@@ -104,8 +105,12 @@ class Harmonics(Nested):
             (np.kron(each, real), 0.3),
             (np.kron(each, imaginary), 0.3),
         )
+        # Phases alone cannot tell one frequency's wiggle from another's, nor from the scene's shape.
         super().__init__(
-            *((basis, _harmonic_term(share * np.resize(spread, basis.shape[1]))) for basis, share in forms)
+            *(
+                (basis, _harmonic_term(share * np.resize(spread, basis.shape[1])))
+                for basis, share in forms[: 1 if one_amplitude else 3]
+            )
         )
 
     @property

@@ -17,7 +17,7 @@ from tofrecon.reconstruction.signal.frequencies import wider_range
 _FEWEST_CELLS = 40
 # A disagreement counts from this share of a cell's noise variance, and from this many standard errors.
 _SYSTEMATIC, _SYSTEMATIC_SIGMAS = 0.1, 4.0
-_CAMERA_STEPS = 6
+_CAMERA_STEPS, _ROUNDS = 6, 2
 _MUCH_OUTSIDE = 0.1
 
 
@@ -27,14 +27,14 @@ class Search:
 
     Attributes:
         assume_multipath: whether to keep indirect light that the frequencies do not show.
-        rounds: of gathering it.
+        rough: whether one round of gathering will do.
     """
 
     offsets: bool
     waveform: bool
     glare: bool
     assume_multipath: bool
-    rounds: int
+    rough: bool
 
 
 def fit_effects(
@@ -61,7 +61,9 @@ def fit_effects(
             if effect:
                 effect.simplify()
         bounces = Bounces(job.backend, fit.k, source, job.signal.amplitude_unit, search.assume_multipath)
-        indirect = fit_indirect(job.backend, fit, bounces, _rays(lens, cells), bounds, search.rounds)
+        indirect = fit_indirect(
+            job.backend, fit, bounces, _rays(lens, cells), bounds, 1 if search.rough else _ROUNDS
+        )
         if indirect is None:
             fit.bounces = None
             _fit_camera(job, fit, search, wider)
@@ -83,7 +85,7 @@ def _fit_camera(job: Job, fit: JointFit, search: Search, bounds: tuple[float, fl
         )
     fit.update()
     fit.depth = own_depths(fit.seen, fit.k, bounds)
-    fit.harmonics = Harmonics(sensor) if search.waveform else None
+    fit.harmonics = Harmonics(sensor, fit.cells.one_amplitude) if search.waveform else None
     fit.tails = Tails(fit.cells) if search.glare else None
     for step in range(_CAMERA_STEPS):
         # Only large harmonics are so far from linear as to need more than two steps.

@@ -77,8 +77,12 @@ def first_offsets(
     outside = ((beyond < 0) | (beyond > bounds[1] - bounds[0])).mean(axis=1)
     # A scene that runs over the ends of a whole period would be torn in two.
     torn = (beyond < _SEAM_M).any(axis=1) & (beyond > period_m - _SEAM_M).any(axis=1)
-    smallest = candidates[:, ((candidates**2).sum(axis=0) + torn + 100 * np.maximum(outside - 0.05, 0)).argmin()]
-    return smallest - k[:, 0] * (k[:, 0] @ smallest) / (k**2).sum()
+    smallest = candidates[
+        :, ((candidates**2).sum(axis=0) + torn + 100 * np.maximum(outside - 0.05, 0)).argmin()
+    ]
+    # Unless the range has moved it, that is a grid step from the least shift.
+    shift = float(k[:, 0] @ smallest / (k**2).sum())
+    return smallest - k[:, 0] * shift * (abs(shift) < shifts[1] - shifts[0])
 
 
 def _grid(k: np.ndarray, bounds: tuple[float, float], per_wrap: int) -> np.ndarray:
