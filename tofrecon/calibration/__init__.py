@@ -1,10 +1,11 @@
-"""Fitting a sensor to frames at known distances, or to views of a checkerboard."""
+"""Fitting a sensor to frames at known distances, to views of a checkerboard, or to ordinary scenes."""
 
 from tofrecon.calibration._checkerboard import calibrate_from_board
 from tofrecon.calibration._coverage import distances_to_add
 from tofrecon.calibration._fit import calibrate
 from tofrecon.calibration._refit import OffsetFit, refit_offsets
 from tofrecon.calibration._report import BoardFit, CalibrationFit, FrequencyFit
+from tofrecon.calibration._scenes import calibrate_from_scenes
 from tofrecon.calibration._sweep import with_conditions
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.checkerboard import Checkerboard
@@ -18,6 +19,7 @@ __all__ = [
     "OffsetFit",
     "calibrate",
     "calibrate_from_board",
+    "calibrate_from_scenes",
     "distances_to_add",
     "refit_offsets",
     "with_conditions",

@@ -18,9 +18,11 @@ if TYPE_CHECKING:
 DESCRIPTION = """Fit a sensor's waveforms, offsets, step sign, dead pixels, noise and temperature drift to
 hand-held views of a checkerboard, which also give the lens and the light source; or to a sweep:
 frames of a wall at known distances, or with known electrical delays. It writes the calibration
-for `tofrecon reconstruct --calibration`, and a figure of the errors before and after."""
+for `tofrecon reconstruct --calibration`, and a figure of the errors before and after. From ordinary
+captures with several frequencies, it stores what self-calibration finds, glare and blur included."""
 EXAMPLE = """tofrecon calibrate views.h5 --checkerboard 9x6 --square-mm 60 -o cal.h5
   tofrecon calibrate sweep.h5 -o cal.h5
+  tofrecon calibrate room.h5 -o cal.h5 --known-distance 120 160 1.85
   tofrecon calibrate dumps/ --sensor sony --frequencies 100MHz -o cal.h5 \\
       --wall-distances 0.6..2.0 --intrinsics 520 520 319.5 239.5
   tofrecon calibrate wall.h5 --refit cal.h5 --wall-distances 1.25 -o today.h5"""
@@ -51,6 +53,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--square-mm", type=float, metavar="MM", help="the side of a square, as printed")
     add("--white-albedo", type=float, metavar="A", help="of its white squares (default: 0.8, office paper)")
 
+    parser.add_argument_group("ordinary captures").add_argument(
+        "--known-distance",
+        type=float,
+        nargs=3,
+        metavar=("ROW", "COLUMN", "METRES"),
+        help="one pixel's radial distance in the first frame, which fixes the shift common to all depths",
+    )
+
     add = parser.add_argument_group(
         "what the sweep does not store",
         "A value for each frame, for each file, for each run of equally many frames, or for all.\n"
@@ -68,7 +78,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lens", type=Path, metavar="FILE", help="OpenCV's or ROS's YAML file, or a calibration")
     add("--intrinsics", type=float, nargs=4, metavar=("FX", "FY", "CX", "CY"), help="in pixels")
     lens.add_argument(
-        "--distortion", type=float, nargs="+", metavar="K", help="OpenCV's k1 k2 p1 p2 [k3 [k4 k5 k6]]"
+        "--distortion", type=float, nargs="+", metavar="K", help="OpenCV's 4, 5, 8, 12 or 14 coefficients"
     )
     add_source_arguments(parser)
 
@@ -81,16 +91,42 @@ def run(args: argparse.Namespace) -> None:
     inputs = [*find_files(args.frames), args.sensor, args.refit, args.lens]
     figure = None if args.refit or args.offset_only else check_output(_figure_path(args), inputs)
     check_hdf5_output(args.output, inputs)
+    if args.known_distance and (board or figure is None):
+        raise InputError(
+            "--known-distance is for ordinary captures; leave out --checkerboard, --refit and --offset-only"
+        )
     if figure is None:
-        _refit(args)
-    else:
-        _write(_fit(args, board), args.output, figure)
+        return _refit(args)
+    frames = _read_frames(args)
+    if board is None and frames.reference_distance_m is None and frames.wall_distance_m is None:
+        return _from_scenes(args, frames)
+    if args.known_distance:
+        raise InputError("this sweep has its own distances; leave out --known-distance")
+    _write(_fit(args, frames, board), args.output, figure)
 
 
-def _fit(args: argparse.Namespace, board: "Checkerboard | None") -> "CalibrationFit":
+def _from_scenes(args: argparse.Namespace, frames: "Capture") -> None:
+    from tofrecon.calibration import calibrate_from_scenes
+    from tofrecon.calibration._scenes import describe
+    from tofrecon.io.calibrations import write_calibration
+
+    if args.figure or args.max_harmonics is not None:
+        raise InputError("--figure and --max-harmonics need known distances; give those, or leave them out")
+    with progress_bar("calibrate") as progress:
+        known = args.known_distance and tuple(args.known_distance)
+        calibration = calibrate_from_scenes(frames, known_distance=known, progress=progress)
+    write_calibration(calibration, args.output)
+    print(
+        f"The frames state no distances, so the frequencies calibrated each other.\n{describe(calibration)}"
+    )
+    if not known:
+        print("A shift common to all depths stays unknown; --known-distance ROW COLUMN METRES fixes it.")
+    print(f"wrote {args.output}")
+
+
+def _fit(args: argparse.Namespace, frames: "Capture", board: "Checkerboard | None") -> "CalibrationFit":
     from tofrecon.calibration import calibrate, calibrate_from_board
 
-    frames = _read_frames(args)
     limit = {} if args.max_harmonics is None else {"max_harmonics": args.max_harmonics}
     with progress_bar("calibrate") as progress:
         if board is None:

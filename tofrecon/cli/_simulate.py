@@ -80,6 +80,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--blur", type=float, default=0.0, metavar="PX", help="the optics' σ in scene pixels (default: 0)")
 
+    add = parser.add_argument_group("real rooms and lenses").add_argument
+    add("--multipath", action="store_true", help="let light bounce between the surfaces; needs a camera")
+    add(
+        "--glare", type=float, metavar="SHARE", help="of the light that the lens spreads widely, such as 0.04"
+    )
+    add("--offsets", type=float, nargs="+", metavar="RAD", help="a phase offset for each frequency")
+    add("--unstated", action="store_true", help="leave the waveform, offsets and blur out of the capture")
+
     add = parser.add_argument_group("noise").add_argument
     add("--noise", type=float, metavar="SIGMA", help="on differences that span ±1 (default: 0.25)")
     add(
@@ -128,6 +136,7 @@ def run(args: argparse.Namespace) -> None:
     from tofrecon.io._files import check_hdf5_output
     from tofrecon.io.captures import write_capture
     from tofrecon.io.scenes import scene_files
+    from tofrecon.model import Sensor
 
     check_hdf5_output(args.output, [args.calibration, *scene_files(args.scene)])
     scene, sensor = _scene_and_sensor(args)
@@ -135,6 +144,9 @@ def run(args: argparse.Namespace) -> None:
         common = {"noise": _noise(args), "seed": args.seed, "progress": progress}
         capture = (_capture if args.sweep is None else _sweep)(args, scene, sensor, common)
     capture = replace(capture, depth_range_m=args.depth_range or capture.depth_range_m)
+    if args.unstated:
+        plain = Sensor(capture.sensor.frequencies_hz, capture.sensor.phase_steps_rad)
+        capture = replace(capture, sensor=plain, blur_px=0.0, amplitude=None)
     write_capture(capture, args.output)
     _describe(capture, args.output)
 
@@ -156,8 +168,10 @@ def _scene_and_sensor(args: argparse.Namespace) -> "tuple[Scene, Sensor | Calibr
         camera=args.intrinsics and Camera.pinhole(*args.intrinsics),
         z=args.z,
     )
-    if args.calibration and (args.frequencies or args.steps or args.waveform or args.size):
-        raise InputError("--calibration sets the frequencies, steps, waveform and size; leave those out")
+    if args.calibration and (args.frequencies or args.steps or args.waveform or args.size or args.offsets):
+        raise InputError(
+            "--calibration sets the frequencies, steps, waveform, offsets and size; leave those out"
+        )
     sensor = read_calibration(args.calibration) if args.calibration else _ideal_sensor(args)
     if size := getattr(sensor, "shape", args.size):
         check_size("the scene at that size", (factor * size[0], factor * size[1]))
@@ -181,6 +195,7 @@ def _ideal_sensor(args: argparse.Namespace) -> "Sensor":
         parse_frequencies(args.frequencies) if args.frequencies else PAPER_SENSOR.frequencies_hz,
         np.radians(steps) if (steps := SensorProfile(steps_deg=args.steps).steps_deg) else 4,
         {"square": Square(), "cosine": Cosine()}.get(args.waveform, Trapezoid()),
+        args.offsets,
     )
 
 
@@ -229,6 +244,8 @@ def _capture(
         frames=args.frames,
         temperature_c=args.temperature and args.temperature[0],
         motion=_motion(args),
+        multipath=args.multipath,
+        glare=args.glare,
         **common,
     )
 
@@ -242,6 +259,8 @@ def _sweep(
 
     if _motion(args):
         raise InputError("a sweep stands still at each position; leave out --move")
+    if args.multipath or args.glare is not None:
+        raise InputError("a sweep shows one flat wall; leave out --multipath and --glare")
     temperatures = None
     if args.temperature:
         if len(args.temperature) > 2:

@@ -60,6 +60,13 @@ class Camera:
             x, y = undistorted(x, y, self.distortion)
         return np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x**2 + y**2)[..., None]
 
+    def unfolded_rays(self, shape: tuple[int, ...]) -> np.ndarray:
+        """`rays`, with those of the lens without its distortion where its model folds."""
+        rays = self.rays(shape)
+        return (
+            np.where(np.isnan(rays), Camera(self.matrix).rays(shape), rays) if np.isnan(rays).any() else rays
+        )
+
     def radial_to_z(self, distance: np.ndarray) -> np.ndarray:
         """Depth along the optical axis, from distance along each pixel's ray."""
         return distance * self.rays(distance.shape)[..., 2]

@@ -32,6 +32,12 @@ class Glare:
         object.__setattr__(self, "widths_px", tuple(widths.tolist()))
         object.__setattr__(self, "shares", tuple(shares.tolist()))
 
+    @classmethod
+    def typical(cls, share: float, shape: tuple[int, ...]) -> "Glare":
+        """A lens with an equal part of `share` in each octave, up to a quarter of the image's side."""
+        widths = max(shape) / 4 / 2.0 ** np.arange(6)
+        return cls(tuple(widths), (share / len(widths),) * len(widths))
+
     @property
     def share(self) -> float:
         """The part of the light that is spread."""

@@ -8,12 +8,13 @@ from itertools import repeat
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.model import Capture, Downsampling, Motion, Sensor, Trapezoid
+from tofrecon.model import Capture, Downsampling, Glare, Motion, Sensor, Trapezoid
 from tofrecon.model._checks import finite_array
 from tofrecon.model._holes import filled
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import _readout
+from tofrecon.simulation._bounces import bounce
 from tofrecon.simulation._imperfect import dead_pixels, stated_sensor, true_sensor
 from tofrecon.simulation._moving import MovingScene
 from tofrecon.simulation._readout import PAPER_AMPLITUDE, PAPER_NOISE, Exposure
@@ -38,6 +39,8 @@ def simulate(
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
     motion: Motion | None = None,
+    multipath: bool = False,
+    glare: Glare | float | None = None,
 ) -> Capture:
     """The raw capture of a scene, with its ground truth. The defaults are the paper's experiment.
 
@@ -52,6 +55,10 @@ def simulate(
         frames: make a sequence at 30 frames a second, each with its own noise.
         temperature_c: recorded in the capture; it moves the offsets of a sensor that drifts.
         motion: moves the scene from exposure to exposure. A sequence then has a ground truth for each frame.
+        multipath: let the light bounce between the surfaces, which needs the scene's camera. The amplitude
+            then follows albedo, distance and incidence with either kind of noise, and is not stated.
+        glare: the lens's, or the share of light in that of a typical lens; by default a `Calibration`'s own.
+            The capture does not state it.
     """
     imaging = Downsampling(upsample, blur_px)
     _readout.check_noise(noise)
@@ -66,10 +73,19 @@ def simulate(
     actual, stated = true_sensor(sensor, shape, temperature_c), stated_sensor(sensor)
     _readout.check_sample_count(stated, frames or 1, shape)
     whole, truth = filled(scene.distance_m), scene.distance_m.astype(np.float32)
-    typical = _readout.typical_return(whole, albedo) if isinstance(noise, Exposure) else None
+    typical = _readout.typical_return(whole, albedo) if isinstance(noise, Exposure) or multipath else None
+    if glare is None and isinstance(sensor, Calibration):
+        glare = sensor.glare
+    lens = glare if glare is None or isinstance(glare, Glare) else Glare.typical(glare, shape)
 
     def illuminate(distance_m: np.ndarray, albedo: np.ndarray) -> _readout.Light:
-        return _readout.illuminate(distance_m, albedo, actual, imaging, noise, typical)
+        bounced = bounce(distance_m, albedo, scene.camera, actual.wavenumbers) if multipath else None
+        light = _readout.illuminate(distance_m, albedo, actual, imaging, noise, typical, bounced)
+        if lens is None:
+            return light
+        return _readout.Light(
+            lens.added(light.modulated), lens.added(light.steady) if light.steady.ndim else light.steady
+        )
 
     if motion is None:
         lights: Iterator[_readout.Light] = repeat(illuminate(whole, albedo), frames or 1)
@@ -83,7 +99,7 @@ def simulate(
         samples.append(_readout.read_out(light, dead_pixels(sensor), noise, rng))
         if progress:
             progress(done + 1, frames or 1)
-    amplitude_known = isinstance(sensor, Sensor) and not isinstance(noise, Exposure)
+    amplitude_known = isinstance(sensor, Sensor) and not isinstance(noise, Exposure) and not multipath
     return Capture(
         samples[0] if frames is None else np.stack(samples),
         stated,

@@ -1,13 +1,15 @@
 """From light to noisy samples: the paper's Gaussian noise, or a camera that counts electrons."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._limits import MAX_LOADED_VALUES
-from tofrecon.model import Downsampling, Sensor
+from tofrecon.model import Downsampling, FourierSeries, Sensor
+from tofrecon.model.sensor import fundamentals
+from tofrecon.simulation._bounces import Bounced
 
 # The paper's difference measurements span ±1.
 PAPER_AMPLITUDE = 0.5
@@ -92,17 +94,31 @@ def illuminate(
     imaging: Downsampling,
     noise: float | Exposure,
     typical: float | None = None,
+    bounced: Bounced | None = None,
 ) -> Light:
     """What reaches the pixels from a scene without holes. `typical` is by default its `typical_return`."""
     response = sensor.response(distance_m)
+    brighter: np.ndarray | float = 1.0
+    if bounced is not None:
+        # Indirect light comes with many delays, in which the harmonics cancel.
+        plain, late = (
+            replace(sensor, waveforms=(FourierSeries((first,)),) * len(response)).response(distance_m)
+            for first in (1, 1j)
+        )
+        added = (fundamentals(sensor)[:, None, None] * bounced.phasors)[:, None]
+        response = bounced.cosine * (response + added.real * plain + added.imag * late)
+        brighter = bounced.cosine * (1 + bounced.steady)
     if not isinstance(noise, Exposure):
+        if bounced is not None:
+            response *= albedo / distance_m**2 / (typical or typical_return(distance_m, albedo))
         return Light(imaging(PAPER_AMPLITUDE * response), np.array(_PAPER_BACKGROUND))
     amplitude = albedo / distance_m**2
     amplitude *= noise.amplitude_e / (typical or typical_return(distance_m, albedo))
     # Light is never negative, so the source's own mean lifts the waveform's lowest point to 0.
     pedestal = np.array([-g.table().min() for g in sensor.waveforms]).reshape(-1, 1, 1, 1)
     return Light(
-        imaging(amplitude * response), pedestal * imaging(amplitude) + noise.ambient_e * imaging(albedo)
+        imaging(amplitude * response),
+        pedestal * imaging(amplitude * brighter) + noise.ambient_e * imaging(albedo),
     )
 
 

@@ -60,10 +60,9 @@ def fit_effects(
         for effect in fit.harmonics, fit.tails:
             if effect:
                 effect.simplify()
+        rays = lens.scaled(1 / cells.size).unfolded_rays(fit.shape).astype(np.float32)
         bounces = Bounces(job.backend, fit.k, source, job.signal.amplitude_unit, search.assume_multipath)
-        indirect = fit_indirect(
-            job.backend, fit, bounces, _rays(lens, cells), bounds, 1 if search.rough else _ROUNDS
-        )
+        indirect = fit_indirect(job.backend, fit, bounces, rays, bounds, 1 if search.rough else _ROUNDS)
         if indirect is None:
             fit.bounces = None
             _fit_camera(job, fit, search, wider)
@@ -91,9 +90,3 @@ def _fit_camera(job: Job, fit: JointFit, search: Search, bounds: tuple[float, fl
         # Only large harmonics are so far from linear as to need more than two steps.
         if fit.step() or (step and not (fit.harmonics and fit.harmonics.large)):
             break
-
-
-def _rays(lens: Camera, cells: Cells) -> np.ndarray:
-    """(h, w, 3). Where the lens model folds, those of the same lens without its distortion."""
-    rays = lens.scaled(1 / cells.size).rays(cells.noise.shape).astype(np.float32)
-    return np.where(np.isnan(rays), _rays(Camera(lens.matrix), cells), rays) if np.isnan(rays).any() else rays
