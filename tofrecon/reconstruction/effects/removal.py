@@ -20,6 +20,7 @@ from tofrecon.reconstruction.signal.frequencies import compare_frequencies
 
 __all__ = ["CameraEffects", "learn_camera", "remove_effects"]
 
+_FAINT_MISMATCH, _MUCH_BROKEN = 0.01, 0.1
 _CELLS, _FAST_CELLS = 4800, 1200
 
 
@@ -79,7 +80,9 @@ def _fit(
     signal, sensor = job.signal, job.signal.sensor
     # One frequency may hold multipath without showing it, unless the direct amplitude is stated.
     assumed = settings.multipath == "on" or (len(signal.gains) == 1 and signal.known_amplitude is None)
-    if len(signal.gains) == 1 and not assumed:
+    # In a mesh or foliage every cell mixes surfaces, and disagrees where no pixel does.
+    broken = signal.mismatch < _FAINT_MISMATCH and signal.broken_share > _MUCH_BROKEN
+    if not assumed and (len(signal.gains) == 1 or broken):
         return None
     search = Search(
         offsets=learning and sensor.phase_offset_rad.ndim == 1 and not sensor.phase_offset_rad.any(),

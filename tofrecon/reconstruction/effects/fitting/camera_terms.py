@@ -21,7 +21,7 @@ _LARGE_HARMONIC = 0.03
 # In cells.
 _GLARE_WIDTHS = 0.6, 1.2, 2.4, 4.8, 9.6, 19.2
 _HARMONIC_LIMIT, _GLARE_LIMIT = 2.5, 4.0
-_SKEW_DEGREE, _SKEW_RAD, _SKEW_RIVALRY = 4, 0.1, 0.7
+_SKEW_DEGREE, _SKEW_RAD, _SKEW_RIVALRY = 4, 0.1, 1.2
 # The χ² that an effect must explain. The model is not exact, so that is far more than noise would.
 _DEMAND = 100.0
 _OFFSET_RIVALRY, _HARMONIC_RIVALRY, _GLARE_RIVALRY = 0.1, 0.15, 0.1

@@ -8,6 +8,7 @@ from tofrecon._compute import Backend
 from tofrecon.model import Source
 from tofrecon.model._phasors import power, turns
 from tofrecon.model.multipath import Patches
+from tofrecon.reconstruction._filters import box_mean
 from tofrecon.reconstruction.effects.fitting.bounces import Bounces
 from tofrecon.reconstruction.effects.fitting.disagreement import cholesky, whitened
 from tofrecon.reconstruction.effects.fitting.echoes import direct_returns
@@ -19,8 +20,10 @@ from tofrecon.reconstruction.effects.fitting.wraps import joint_depths, refined
 # normal grow from round to round.
 _RELIEF_ERROR, _RELIEF_SHARE = 2e-3, 0.3
 # The depth error that is left, as shares of the prediction and of the disagreement that it does not explain.
-_PREDICTION_DOUBT, _DISAGREEMENT_DOUBT = 0.12, 0.45
+_PREDICTION_DOUBT, _DISAGREEMENT_DOUBT = 0.17, 0.55
+_GUESS_DOUBT, _BLIND = 0.3, 1.0
 # A cell is swamped by an echo from this disagreement, beyond this many standard deviations of the noise.
+_SWAMPED_AREA = 0.4
 _ECHO, _ECHO_SIGMAS = 0.2, 2.5
 
 
@@ -66,9 +69,11 @@ def fit_indirect(
     shares = fit.k**2 / (fit.k**2).sum()
     predicted = (shares * power(fit.excess - 1 - fit.remainder)).sum(axis=0)
     unexplained += (shares * power(fit.remainder)).sum(axis=0)
-    # Without a second frequency, nothing checks the source's strength.
-    of_prediction = _PREDICTION_DOUBT if several or bounces.measured else 3 * _PREDICTION_DOUBT
-    squares = of_prediction**2 * (predicted + np.median(predicted)) + _DISAGREEMENT_DOUBT**2 * unexplained
+    squares = _PREDICTION_DOUBT**2 * (predicted + np.median(predicted)) + _DISAGREEMENT_DOUBT**2 * unexplained
+    if not several:
+        # Nothing has checked the source's strength, nor taken up any of the remainder.
+        squares += (0 if bounces.measured else _GUESS_DOUBT**2) * predicted
+        squares += _BLIND**2 * power(bounces.remainders(ALL)).sum(axis=0)[0]
     doubt = np.sqrt(squares / (fit.k**2).mean())
     apparent = refined(fit.seen, fit.k, fit.depth)
     if several and not fit.cells.one_amplitude:
@@ -123,7 +128,9 @@ def _resolve_echoes(fit: JointFit, apparent: np.ndarray, doubt: np.ndarray) -> N
     direct *= turns(-fit.k * refined(direct, fit.k, fit.depth))
     variance = (fit.variance * power(fit.excess)).sum(axis=0) / power(fit.excess).sum(axis=0)
     limit = _ECHO**2 + _ECHO_SIGMAS**2 * (variance + fit.mixing.mean(axis=0))
-    at = np.flatnonzero(fit.usable & (miss(seen) > limit) & (miss(direct) > limit))
+    swamped = (fit.usable & (miss(seen) > limit) & (miss(direct) > limit)).reshape(fit.shape)
+    # A line of such cells is an outline, with two surfaces in its pixels.
+    at = np.flatnonzero(swamped & (box_mean(swamped.astype(np.float32), 1) > _SWAMPED_AREA))
     if at.size:
         places, scene_m = np.array(np.unravel_index(at, fit.shape)), float(np.median(fit.depth[fit.usable]))
         found = direct_returns(seen[:, at], variance[at], apparent[at], places, fit.k, max(scene_m, 0.1))
