@@ -15,7 +15,7 @@ def main() -> None:
 
     with CaptureFile(args.capture) as file:
         comparison = compare(file.frame(0))
-    print(comparison.table())
+    print(comparison.table(), *comparison.notes, sep="\n")
     print("report:", write_comparison(comparison, args.folder, title=args.capture.name))
 
 

@@ -18,6 +18,7 @@ from tofrecon.simulation import simulate
 
 METHODS = ["closed-form", "matched", "filtered", "paper", "auto"]
 FIGURES = {"measurements", "waveform", "closed_form", "reconstructions", "errors", "residuals", "energy"}
+FIGURES |= {"uncertainty", "reliability"}
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +51,7 @@ def test_the_demo_writes_scores_that_its_files_reproduce(cli, monkeypatch, tmp_p
     monkeypatch.setattr(demo, "read_scene", lambda name: Scene(read_scene(name).distance_m[::5, ::5]))
     printed = cli("demo", "-o", tmp_path).out
     truth, scores = read_capture(tmp_path / "motorcycle.h5").ground_truth_m, scores_in(tmp_path)
-    assert list(scores) == METHODS
+    assert list(scores) == [*METHODS[:2], "highest-frequency", *METHODS[2:]]
     for name, score in scores.items():
         error = np.abs(read_result(tmp_path / f"{name}.h5").depth - truth)[np.isfinite(truth)]
         assert score["mean_m"] == pytest.approx(error.mean(), rel=1e-4)
@@ -119,7 +120,7 @@ def test_one_frame_of_a_three_step_recording_without_truth(cli, scene, stored, t
     printed = cli("compare", stored(recording), "-o", out, "--frame", 1, "--methods", "matched").out
     assert "frame 1" in printed and "no ground truth" in printed
     assert set(scores_in(out)["matched"]) == {"valid_share", "rms_residual", "seconds", "parameters"}
-    assert {path.stem for path in out.glob("*.png")} == FIGURES - {"errors", "energy"}
+    assert {path.stem for path in out.glob("*.png")} == FIGURES - {"errors", "energy", "reliability"}
     assert read_result(out / "matched.h5").parameters["source_frames"] == [1]
     expected = tofrecon.reconstruct(recording.frame(1), method="matched").depth
     np.testing.assert_allclose(read_result(out / "matched.h5").depth, expected, atol=1e-4)

@@ -12,7 +12,14 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 from tofrecon import Capture, Result, Sensor, Status
-from tofrecon.evaluation import Comparison, MethodRun, data_residual, depth_errors, write_comparison
+from tofrecon.evaluation import (
+    Comparison,
+    MethodRun,
+    data_residual,
+    depth_errors,
+    uncertainty_coverage,
+    write_comparison,
+)
 
 FLAGS = (
     "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -33,8 +40,10 @@ def known_comparison(truth):
         depth, status = TRUTH + offset, np.zeros(TRUTH.shape)
         depth[6, 2], status[6, 2] = np.nan, Status.SATURATED | Status.LOW_SIGNAL
         result = Result(depth, np.ones_like(depth), np.full_like(depth, 0.2 + 0.3 * index), status, name)
+        result = replace(result, uncertainty_m=np.full_like(depth, 0.04 * (index + 1)))
         errors = None if truth is None else depth_errors(depth, truth)
-        runs[name] = MethodRun(result, 1.0, errors, data_residual(capture, depth))
+        coverage = None if truth is None else uncertainty_coverage(depth, result.uncertainty_m, truth)
+        runs[name] = MethodRun(result, 1.0, errors, data_residual(capture, depth), coverage)
     return Comparison(capture, runs)
 
 
@@ -109,7 +118,7 @@ def test_the_title_stays_text_and_the_metrics_are_shown(page):
     expect(page.locator("h1")).to_have_text(TITLE)
     table = cells(page, "#metrics")
     assert dict(zip(table["Method"], table["far"], strict=True))["Median (mm)"] == "500.0"
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
 
 
 def test_any_two_methods_share_one_colour_scale(page):
@@ -147,11 +156,38 @@ def test_error_and_confidence_maps(page):
     assert colour_on_screen(page, 2, 9, "confidence") == colour("viridis", 0.8)
 
 
+def test_the_uncertainty_is_shown_and_scored(page):
+    high = float(page.locator("#uncertainty .scale input").last.input_value())
+    assert colour_on_screen(page, 3, 1, "uncertainty") == colour("inferno", 40 / high)
+    assert colour_on_screen(page, 3, 9, "uncertainty") == colour("inferno", 120 / high)
+    table = cells(page, "#coverage")
+    assert [table[name] for name in OFFSETS] == [
+        ["40.0", "0.0%", "100.0%"],
+        ["80.0", "0.0%", "0.0%"],
+        ["120.0", "100.0%", "100.0%"],
+    ]
+    expect(page.locator("#bias, #findings")).to_have_count(0)
+
+
+def test_the_removed_bias_is_shown_and_notes_stay_text(visit, tmp_path):
+    known = known_comparison(TRUTH)
+    close = known.runs["close"]
+    auto = replace(close, result=replace(close.result, parameters={"notes": [TITLE, "second"]}))
+    page = visit(write_comparison(Comparison(known.capture, {"auto": auto}, known.runs["far"]), tmp_path))
+    expect(page.locator("#findings li")).to_have_text([TITLE, "second"])
+    expect(page.locator("#right")).to_have_value("auto")
+    high = float(page.locator("#bias .scale input").last.input_value())
+    assert colour_on_screen(page, 2, 9, "bias") == colour("RdBu_r", 0.5 + 240 / high)
+    page.mouse.move(*screen_position(page, 1, 9, "bias"))
+    expect(page.locator("#position")).to_have_text("Column 9, row 1: 480 mm of multipath removed")
+    assert cells(page, "#readout")["auto, multipath off"][1] == "500"
+
+
 def test_the_values_under_the_pointer(page):
     page.mouse.move(*screen_position(page, 1, 9))
     expect(page.locator("#position")).to_have_text("Column 9, row 1")
     table = cells(page, "#readout")
-    assert table["near"] == ["2.040", "-60", "0.20"]
+    assert table["near"] == ["2.040", "-60", "40", "0.20"]
     assert table["ground truth"][0] == "2.100"
     page.mouse.move(*screen_position(page, 6, 2, "confidence"))
     expect(page.locator("#readout .flags").first).to_have_text("saturated, low signal")

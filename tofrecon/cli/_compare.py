@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from tofrecon.cli._motion import add_motion_arguments
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._settings import add_settings_arguments, settings_from
 from tofrecon.cli._source import add_source_arguments, open_source
@@ -22,10 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         metavar="NAME",
-        help="of closed-form, matched, filtered, paper, auto (default: these five) and paper-from-truth",
+        help="of closed-form, matched, highest-frequency, filtered, paper, auto (default: all these, the "
+        "third only with several frequencies) and paper-from-truth",
     )
     add("--frame", type=int, default=0, metavar="N", help="the frame of a recording (default: 0)")
     add_settings_arguments(parser)
+    add("--fast", action="store_true", help="run the method 'auto' as at a live rate")
+    add_motion_arguments(parser)
     add_source_arguments(parser)
 
 
@@ -51,10 +55,16 @@ def run(args: argparse.Namespace) -> None:
         origin |= calibration_identity(args.calibration)
     check_capture(capture)
     with progress_bar("compare") as progress:
-        comparison = compare(capture, methods=methods, progress=progress, **settings_from(args))
+        settings = settings_from(args) | {"motion": args.motion, "exposure_times": args.exposure_times}
+        comparison = compare(capture, methods=args.methods, progress=progress, fast=args.fast, **settings)
     comparison = with_parameters(comparison, origin)
     report = write_comparison(comparison, args.output, title=title)
     print(f"{title}\n\n{comparison.table()}\n")
+    for note in comparison.notes:
+        print(f"auto: {note}")
+    if (auto := comparison.runs.get("auto")) and auto.coverage:
+        one, two = auto.coverage.within_one_sigma, auto.coverage.within_two_sigma
+        print(f"auto: {one:.0%} of the errors are within the uncertainty, and {two:.0%} within twice that")
     if comparison.capture.ground_truth_m is None:
         print("there is no ground truth; a low residual means a close fit to the samples, noise included")
     print(f"report: {report} (open it in a browser), beside the figures, metrics and results")

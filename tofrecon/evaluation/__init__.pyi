@@ -1,5 +1,11 @@
 from ._calibration_figure import calibration_figure as calibration_figure
 from .comparison import Comparison as Comparison, MethodRun as MethodRun, compare as compare
 from .demo import run_demo as run_demo
-from .metrics import DepthErrors as DepthErrors, data_residual as data_residual, depth_errors as depth_errors
+from .metrics import (
+    Coverage as Coverage,
+    DepthErrors as DepthErrors,
+    data_residual as data_residual,
+    depth_errors as depth_errors,
+    uncertainty_coverage as uncertainty_coverage,
+)
 from .output import write_comparison as write_comparison

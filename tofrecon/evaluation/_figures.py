@@ -17,6 +17,7 @@ from tofrecon.reconstruction import wrapped_depths
 TRUTH = "ground truth"
 ERROR_COLORS = "RdBu_r"
 RESIDUAL_COLORS = "magma"
+MULTIPATH_OFF = "auto, multipath off"
 _DEPTH_LABEL = "radial distance (m)"
 
 
@@ -30,6 +31,16 @@ def depth_scale(comparison: Comparison) -> tuple[float, float]:
 
 def residual_scale(comparison: Comparison) -> tuple[float, float]:
     return 0.0, _high_value(run.residual for run in comparison.runs.values())
+
+
+def amplitude_scale(amplitude: np.ndarray) -> tuple[float, float]:
+    return 0.0, _high_value([amplitude])
+
+
+def bias_scale(bias_m: np.ndarray) -> tuple[float, float]:
+    """In millimetres. The few pixels whose wrap changed do not stretch it."""
+    limit = float(f"{1200 * _high_value([bias_m], 95):.2g}")
+    return -limit, limit
 
 
 def measurements_figure(comparison: Comparison) -> Figure:
@@ -73,7 +84,8 @@ def reconstructions_figure(comparison: Comparison) -> Figure:
     panels = [(name, run.result.depth) for name, run in comparison.runs.items()]
     if comparison.capture.ground_truth_m is not None:
         panels.append((TRUTH, comparison.capture.ground_truth_m))
-    return image_grid(panels, label=_DEPTH_LABEL, limits=depth_scale(comparison))
+    columns = 4 if len(panels) > 6 else 3
+    return image_grid(panels, label=_DEPTH_LABEL, limits=depth_scale(comparison), columns=columns)
 
 
 def errors_figure(comparison: Comparison) -> Figure | None:
@@ -94,6 +106,21 @@ def residuals_figure(comparison: Comparison) -> Figure:
     return image_grid(
         panels, label="data residual", limits=residual_scale(comparison), colors=RESIDUAL_COLORS
     )
+
+
+def multipath_figure(comparison: Comparison) -> Figure | None:
+    """The removed bias; with a truth, between the errors before and after."""
+    bias, off, capture = comparison.removed_bias_m, comparison.multipath_off, comparison.capture
+    if bias is None or off is None:
+        return None
+    panels, label = [("multipath removed by auto", 1000 * bias)], "depth with it − without it (mm)"
+    if capture.ground_truth_m is not None:
+        before, after = (
+            (_titled(name, run), 1000 * _scored_error(run.result.depth, capture))
+            for name, run in (("before", off), ("after", comparison.runs["auto"]))
+        )
+        panels, label = [before, *panels, after], "too far by (mm)"
+    return image_grid(panels, label=label, limits=bias_scale(bias), colors=ERROR_COLORS)
 
 
 def energy_figure(comparison: Comparison) -> Figure | None:
@@ -137,10 +164,10 @@ def _titled(name: str, run: MethodRun) -> str:
     return name if run.errors is None else f"{name}: mean error {1000 * run.errors.mean_m:.1f} mm"
 
 
-def _high_value(images: Iterable[np.ndarray]) -> float:
+def _high_value(images: Iterable[np.ndarray], percentile: float = 99) -> float:
     """A scale's upper end: above nearly all the magnitudes, and never 0."""
     values = np.concatenate([np.abs(image[np.isfinite(image)]) for image in images])
-    return float(np.percentile(values, 99) or values.max()) if values.any() else 1.0
+    return float(np.percentile(values, percentile) or values.max()) if values.any() else 1.0
 
 
 def _frequency_names(sensor: Sensor) -> list[str]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.evaluation.metrics import DepthErrors
+from tofrecon.evaluation.metrics import Coverage, DepthErrors
 from tofrecon.model import Result
 
 
@@ -15,13 +15,16 @@ class MethodRun:
     Attributes:
         seconds: wall-clock time, without loading or compiling the method's kernels.
         errors: against the ground truth, if there is one.
-        residual: the image of `data_residual`.
+        residual: the image of `data_residual`. For "auto" it is taken with the camera that was found, and
+            before any multipath is removed, since the samples hold that light.
+        coverage: of the errors by the uncertainty, if there are both.
     """
 
     result: Result
     seconds: float
     errors: DepthErrors | None
     residual: np.ndarray
+    coverage: Coverage | None = None
 
     @property
     def valid_share(self) -> float:

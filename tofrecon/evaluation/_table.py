@@ -21,6 +21,9 @@ _COLUMNS = {
     "valid_share": ("Valid", 1, ".1%"),
     "rms_residual": ("Residual", 1, ".4g"),
     "seconds": ("Time (s)", 1, ".2f"),
+    "median_uncertainty_m": ("Median σ (mm)", 1000, ".1f"),
+    "within_one_sigma": ("Within 1 σ", 1, ".1%"),
+    "within_two_sigma": ("Within 2 σ", 1, ".1%"),
 }
 
 
@@ -33,9 +36,13 @@ class Scored(Protocol):
 
 def table_cells(comparison: Scored) -> list[list[str]]:
     """The headings, then one row a method."""
-    scores = {name: _scores(run) for name, run in comparison.runs.items()}
-    headings = [_COLUMNS[key][0] for key in next(iter(scores.values()))]
-    return [["Method", *headings], *([name, *map(_cell, row, row.values())] for name, row in scores.items())]
+    return _cells({name: _scores(run) for name, run in comparison.runs.items()})
+
+
+def coverage_cells(comparison: Scored) -> list[list[str]]:
+    """The same for the uncertainties; no rows if none could be scored."""
+    scores = {name: asdict(run.coverage) for name, run in comparison.runs.items() if run.coverage}
+    return _cells(scores) if scores else []
 
 
 def markdown_table(comparison: Scored) -> str:
@@ -51,6 +58,7 @@ def metrics_json(comparison: Scored) -> str:
         name: {
             # JSON has no NaN.
             **{key: value if math.isfinite(value) else None for key, value in _scores(run).items()},
+            **(asdict(run.coverage) if run.coverage else {}),
             "parameters": dict(run.result.parameters),
         }
         for name, run in comparison.runs.items()
@@ -66,6 +74,11 @@ def metrics_json(comparison: Scored) -> str:
 def _scores(run: MethodRun) -> dict[str, float]:
     errors = {} if run.errors is None else asdict(run.errors)
     return errors | {"valid_share": run.valid_share, "rms_residual": run.rms_residual, "seconds": run.seconds}
+
+
+def _cells(scores: Mapping[str, Mapping[str, float]]) -> list[list[str]]:
+    headings = [_COLUMNS[key][0] for key in next(iter(scores.values()))]
+    return [["Method", *headings], *([name, *map(_cell, row, row.values())] for name, row in scores.items())]
 
 
 def _cell(key: str, value: float) -> str:

@@ -8,31 +8,53 @@ from functools import partial
 from time import perf_counter
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.ndimage import uniform_filter
 
 from tofrecon.errors import DataWarning, InputError
+from tofrecon.evaluation._found_camera import with_found_camera
+from tofrecon.evaluation._highest_frequency import HIGHEST_FREQUENCY, highest_frequency
 from tofrecon.evaluation._images import resampled
 from tofrecon.evaluation._method_run import MethodRun
 from tofrecon.evaluation._table import markdown_table
-from tofrecon.evaluation.metrics import data_residual, depth_errors
+from tofrecon.evaluation.metrics import data_residual, depth_errors, uncertainty_coverage
 from tofrecon.model import Capture, Result, Sensor
 from tofrecon.model._holes import filled
 from tofrecon.reconstruction import METHODS, reconstruct
 
 __all__ = ["Comparison", "MethodRun", "compare"]
 
-DEFAULT_METHODS = ("closed-form", "matched", "filtered", "paper", "auto")
+DEFAULT_METHODS = ("closed-form", "matched", HIGHEST_FREQUENCY, "filtered", "paper", "auto")
 _FROM_TRUTH = "paper-from-truth"
+_BASED_ON = {_FROM_TRUTH: "paper", HIGHEST_FREQUENCY: "closed-form"}
 _WARM_UP_PX = 24
 _STEPS_PER_METHOD = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """One frame, and the `runs` on it by method name."""
+    """One frame, and the `runs` on it by method name.
+
+    Attributes:
+        multipath_off: the run of "auto" with `multipath="off"`, if "auto" has removed any.
+    """
 
     capture: Capture
     runs: Mapping[str, MethodRun]
+    multipath_off: MethodRun | None = None
+
+    @property
+    def removed_bias_m(self) -> np.ndarray | None:
+        """By how much each pixel of "auto" would lie farther with its multipath left in."""
+        if self.multipath_off is None or "auto" not in self.runs:
+            return None
+        return self.multipath_off.result.depth - self.runs["auto"].result.depth
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What "auto" has found in the frame and taken out of it, a line each."""
+        run = self.runs.get("auto")
+        return tuple(map(str, run.result.parameters.get("notes", ()))) if run else ()
 
     def table(self) -> str:
         """The scores as a Markdown table, aligned for a terminal."""
@@ -42,7 +64,7 @@ class Comparison:
 def compare(
     capture: Capture,
     *,
-    methods: Sequence[str] = DEFAULT_METHODS,
+    methods: Sequence[str] | None = None,
     upsample: int | None = None,
     depth_range_m: tuple[float, float] | None = None,
     alpha: float | None = None,
@@ -51,11 +73,15 @@ def compare(
     progress: Callable[[int, int], None] | None = None,
     multipath: str = "auto",
     self_calibrate: str = "auto",
+    motion: str = "auto",
+    exposure_times: ArrayLike | None = None,
+    fast: bool = False,
 ) -> Comparison:
     """Reconstruct one frame with each method, and score the results.
 
-    `methods` are those of `reconstruct`, and "paper-from-truth": the paper's method started from the ground
-    truth, as a reference. `alpha` goes to the paper's method, and the other settings to all.
+    `methods` are by default those of `reconstruct` and, with several frequencies, "highest-frequency": its
+    arctangent after a Gaussian blur. "paper-from-truth" is the paper's method started from the ground truth,
+    as a reference. `alpha` goes to the paper's method, `multipath` and `fast` to "auto", and the rest to all.
     """
     if capture.is_sequence:
         raise InputError("methods are compared on one frame; pass `capture.frame(index)`")
@@ -63,10 +89,14 @@ def compare(
     names = _checked_methods(methods, capture)
     if alpha is not None and not {"paper", _FROM_TRUTH} & set(names):
         raise InputError("alpha belongs to the method 'paper'; add that method, or leave alpha out")
+    if multipath not in ("auto", "on", "off"):
+        raise InputError(f"multipath is {multipath!r}; choose 'auto', 'on' or 'off'")
 
-    def run(name: str, data: Capture, report: Callable[[int, int], None] | None = None) -> Result:
-        method = "paper" if name == _FROM_TRUTH else name
-        return reconstruct(
+    def run(
+        name: str, data: Capture, report: Callable[[int, int], None] | None = None, multipath: str = multipath
+    ) -> Result:
+        method = _BASED_ON.get(name, name)
+        result = reconstruct(
             data,
             method=method,
             upsample=upsample,
@@ -76,16 +106,20 @@ def compare(
             device=device,
             multipath=multipath if method == "auto" else "auto",
             self_calibrate=self_calibrate,
+            motion=motion,
+            exposure_times=exposure_times,
+            fast=fast and method == "auto",
             start=_true_start(data, upsample) if name == _FROM_TRUTH else None,
             progress=report,
         )
+        return highest_frequency(data, result, smoothness) if name == HIGHEST_FREQUENCY else result
 
     def advance(index: int, done: int, total: int) -> None:
         if progress:
             steps = _STEPS_PER_METHOD
             progress(index * steps + steps * done // max(total, 1), len(names) * steps)
 
-    runs = {}
+    runs, off = {}, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         for index, name in enumerate(names):
@@ -96,11 +130,15 @@ def compare(
             start = perf_counter()
             result = run(name, capture, partial(advance, index))
             runs[name] = _scored(capture, result, perf_counter() - start)
+        if "auto" in runs and runs["auto"].result.parameters.get("multipath_removed_mm"):
+            start = perf_counter()
+            off = _scored(capture, run("auto", capture, multipath="off"), perf_counter() - start)
+            runs["auto"] = replace(runs["auto"], residual=off.residual)
     advance(len(names), 0, 1)
     # Every method finds the same faults in the data; say each once.
     for warning in {str(warning.message): warning.message for warning in caught}.values():
         warnings.warn(warning, stacklevel=2)
-    return Comparison(capture, runs)
+    return Comparison(capture, runs, off)
 
 
 def with_parameters(comparison: Comparison, added: Mapping[str, object]) -> Comparison:
@@ -119,8 +157,11 @@ def _without_empty_truth(capture: Capture) -> Capture:
     return replace(capture, ground_truth_m=None)
 
 
-def _checked_methods(methods: Sequence[str], capture: Capture) -> list[str]:
-    known = (*METHODS, _FROM_TRUTH)
+def _checked_methods(methods: Sequence[str] | None, capture: Capture) -> list[str]:
+    if methods is None:
+        several = np.ptp(capture.sensor.frequencies_hz) > 0
+        return [name for name in DEFAULT_METHODS if several or name != HIGHEST_FREQUENCY]
+    known = (*METHODS, *_BASED_ON)
     names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     unknown = [name for name in names if name not in known]
     if unknown or not names:
@@ -161,7 +202,7 @@ def _brightest_patch(capture: Capture) -> Capture:
 
 
 def _scored(capture: Capture, result: Result, seconds: float) -> MethodRun:
-    errors = None
+    errors = coverage = None
     if capture.ground_truth_m is not None:
         errors = depth_errors(
             result.depth,
@@ -169,4 +210,6 @@ def _scored(capture: Capture, result: Result, seconds: float) -> MethodRun:
             wrap_length_m=capture.sensor.wrap_lengths_m.min(),
             edge_px=max(len(result.depth), len(capture.ground_truth_m)) // capture.shape[0],
         )
-    return MethodRun(result, seconds, errors, data_residual(capture, result.depth))
+        coverage = uncertainty_coverage(result.depth, result.uncertainty_m, capture.ground_truth_m)
+    understood = with_found_camera(capture, result) if result.method == "auto" else capture
+    return MethodRun(result, seconds, errors, data_residual(understood, result.depth), coverage)

@@ -1,4 +1,4 @@
-"""How far a depth image is from the truth, and from the samples."""
+"""How far a depth image is from the truth and from the samples, and whether its uncertainty says so."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from tofrecon.evaluation._images import on_finest_grid
 from tofrecon.model import Capture, Downsampling
 from tofrecon.model._holes import filled
 
-__all__ = ["DepthErrors", "data_residual", "depth_errors"]
+__all__ = ["Coverage", "DepthErrors", "data_residual", "depth_errors", "uncertainty_coverage"]
 
 OUTLIER_M = 0.1
 
@@ -32,6 +32,19 @@ class DepthErrors:
     rms_m: float
     outlier_share: float
     wrong_wrap_share: float
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """How an uncertainty matches the errors, over the pixels that have a depth, an uncertainty and a truth.
+
+    Attributes:
+        within_one_sigma, within_two_sigma: the shares of the errors; 0.68 and 0.95 if they were Gaussian.
+    """
+
+    median_uncertainty_m: float
+    within_one_sigma: float
+    within_two_sigma: float
 
 
 def depth_errors(
@@ -62,6 +75,27 @@ def depth_errors(
         outlier_share=float(np.mean((error > OUTLIER_M) | ~valid[known])),
         wrong_wrap_share=float(np.mean(outside > wrap_length_m / 2)),
     )
+
+
+def uncertainty_coverage(
+    depth_m: np.ndarray, uncertainty_m: np.ndarray, truth_m: np.ndarray
+) -> Coverage | None:
+    """Score an uncertainty image; None if no pixel has all three values."""
+    error, sigma = errors_and_uncertainties(depth_m, uncertainty_m, truth_m)
+    if not error.size:
+        return None
+    return Coverage(
+        float(np.median(sigma)), float(np.mean(error <= sigma)), float(np.mean(error <= 2 * sigma))
+    )
+
+
+def errors_and_uncertainties(
+    depth_m: np.ndarray, uncertainty_m: np.ndarray, truth_m: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The absolute error and the uncertainty of each pixel that has both."""
+    depth, sigma, truth = on_finest_grid(*(np.asarray(x, float) for x in (depth_m, uncertainty_m, truth_m)))
+    known = np.isfinite(depth) & np.isfinite(sigma) & np.isfinite(truth)
+    return np.abs(depth[known] - truth[known]), sigma[known]
 
 
 def data_residual(capture: Capture, depth_m: np.ndarray) -> np.ndarray:

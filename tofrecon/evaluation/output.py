@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from tofrecon.evaluation import _figures
+from tofrecon.evaluation import _figures, _uncertainty_figures
 from tofrecon.evaluation._report import report_page
 from tofrecon.evaluation._table import metrics_json
 from tofrecon.evaluation.comparison import Comparison
@@ -23,6 +23,9 @@ _FIGURES = {
     "reconstructions": _figures.reconstructions_figure,
     "errors": _figures.errors_figure,
     "residuals": _figures.residuals_figure,
+    "multipath": _figures.multipath_figure,
+    "uncertainty": _uncertainty_figures.uncertainty_figure,
+    "reliability": _uncertainty_figures.reliability_figure,
     "energy": _figures.energy_figure,
 }
 REPORT, _JSON, _TABLE = "report.html", "metrics.json", "metrics.md"

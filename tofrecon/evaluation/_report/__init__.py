@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from tofrecon._version import __version__
-from tofrecon.evaluation import _figures
+from tofrecon.evaluation import _figures, _uncertainty_figures
 from tofrecon.evaluation._images import resampled
-from tofrecon.evaluation._table import table_cells
+from tofrecon.evaluation._table import coverage_cells, table_cells
 from tofrecon.evaluation.comparison import Comparison
 from tofrecon.evaluation.metrics import OUTLIER_M
 from tofrecon.io._pictures import DEPTH_COLORS, INVALID_COLOR, colormap
@@ -35,6 +35,15 @@ _RESIDUAL_NOTE = (
     "The residual is the RMS misfit to the measurements, in the samples' unit. "
     "It is no measure of accuracy: a method that follows the noise gets a low one."
 )
+_COVERAGE_NOTE = (
+    "Over the valid pixels with a ground truth. Of Gaussian errors, 68% lie within the uncertainty σ "
+    "and 95% within twice that: with less a method is too sure of itself, and with more too cautious. "
+    "The second plot groups the pixels into tenths by their uncertainty."
+)
+_FOUND_NOTE = (
+    "That of auto is taken with the offsets, waveform, glare and blur that it found, and before it removed "
+    "any multipath. Motion stays in every residual."
+)
 _INVALID_CODE = 2**16 - 1
 
 
@@ -42,19 +51,18 @@ def report_page(comparison: Comparison, title: str, pictures: Mapping[str, bytes
     """The page's text. `pictures` are PNG files by figure name."""
     assets = {name: (files(__name__) / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")}
     has_truth = comparison.capture.ground_truth_m is not None
+    notes = [_ERROR_NOTE if has_truth else "The capture has no ground truth.", _RESIDUAL_NOTE]
     return Template(assets["html"]).substitute(
         style=assets["css"],
         script=assets["js"],
         title=escape(title),
         summary=_summary(comparison),
-        table=_table(comparison),
-        note=f"{_ERROR_NOTE if has_truth else 'The capture has no ground truth.'} {_RESIDUAL_NOTE}",
-        figures="\n".join(
-            f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" '
-            f'src="data:image/png;base64,{base64.b64encode(pictures[name]).decode()}"></figure>'
-            for name, caption in _CAPTIONS.items()
-            if name in pictures
-        ),
+        table=_table(table_cells(comparison)),
+        note=" ".join(notes + [_FOUND_NOTE] * bool(comparison.notes)),
+        findings=_findings(comparison),
+        calibration=_calibration(comparison, pictures),
+        multipath=_figure(pictures, "multipath", "The multipath that auto removed") if has_truth else "",
+        figures="\n".join(_figure(pictures, name, caption) for name, caption in _CAPTIONS.items()),
         data=json.dumps(_data(comparison)).replace("<", "\\u003c"),
         version=__version__,
     )
@@ -70,8 +78,34 @@ def _summary(comparison: Comparison) -> str:
     )
 
 
-def _table(comparison: Comparison) -> str:
-    headings, *rows = table_cells(comparison)
+def _findings(comparison: Comparison) -> str:
+    items = "".join(f"<li>{escape(note)}</li>" for note in comparison.notes)
+    return items and f'<section id="findings"><h2>Notes of auto</h2><ul>{items}</ul></section>'
+
+
+def _calibration(comparison: Comparison, pictures: Mapping[str, bytes]) -> str:
+    if "reliability" not in pictures:
+        return ""
+    return (
+        '<section id="calibration"><div><h2>Does the uncertainty match the errors?</h2>'
+        f'<div class="scroll"><table id="coverage">{_table(coverage_cells(comparison))}</table></div>'
+        f'<p class="note">{_COVERAGE_NOTE}</p></div>'
+        f"{_image(pictures['reliability'], 'Reliability')}</section>"
+    )
+
+
+def _figure(pictures: Mapping[str, bytes], name: str, caption: str) -> str:
+    if name not in pictures:
+        return ""
+    return f"<figure><figcaption>{caption}</figcaption>{_image(pictures[name], caption)}</figure>"
+
+
+def _image(png: bytes, description: str) -> str:
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def _table(cells: list[list[str]]) -> str:
+    headings, *rows = cells
     return "\n".join(
         "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
         for tag, row in [("th", headings), *(("td", row) for row in rows)]
@@ -81,8 +115,12 @@ def _table(comparison: Comparison) -> str:
 def _data(comparison: Comparison) -> dict[str, Any]:
     layers: dict[str, dict[str, np.ndarray]] = {}
     truth = comparison.capture.ground_truth_m
-    for name, run in comparison.runs.items():
+    runs = dict(comparison.runs)
+    if comparison.multipath_off is not None:
+        runs[_figures.MULTIPATH_OFF] = comparison.multipath_off
+    for name, run in runs.items():
         layers[name] = {key: getattr(run.result, key) for key in ("depth", "confidence", "status")}
+        layers[name]["uncertainty"] = 1000 * run.result.uncertainty_m
         if truth is None:
             layers[name]["residual"] = run.residual
     if truth is not None:
@@ -92,7 +130,16 @@ def _data(comparison: Comparison) -> dict[str, Any]:
         misfit = {"residual": _scale(_figures.RESIDUAL_COLORS, _figures.residual_scale(comparison))}
     else:
         misfit = {"error": _scale(_figures.ERROR_COLORS, (-1000 * OUTLIER_M, 1000 * OUTLIER_M))}
+    last = list(comparison.runs)[-1]
+    if (bias := comparison.removed_bias_m) is not None:
+        key, image, scale = "bias", 1000 * bias, _scale(_figures.ERROR_COLORS, _figures.bias_scale(bias))
+    else:
+        key, image = "amplitude", runs[last].result.amplitude
+        scale = _scale("cividis", _figures.amplitude_scale(image))
     return {
+        "right": "auto" if "auto" in runs else last,
+        # One more map, which is the same for any choice of methods.
+        "common": {"key": key, "image": _pack(key, resampled(image, shape))},
         "height": shape[0],
         "width": shape[1],
         "truth": None if truth is None else _figures.TRUTH,
@@ -101,6 +148,10 @@ def _data(comparison: Comparison) -> dict[str, Any]:
         "scales": {
             "depth": _scale(DEPTH_COLORS, _figures.depth_scale(comparison)),
             "confidence": _scale("viridis", (0, 1)),
+            "uncertainty": _scale(
+                _uncertainty_figures.UNCERTAINTY_COLORS, _uncertainty_figures.uncertainty_scale(comparison)
+            ),
+            key: scale,
             **misfit,
         },
         "layers": [
@@ -119,14 +170,18 @@ def _scale(colors: str, limits: tuple[float, float]) -> dict[str, Any]:
 
 def _pack(key: str, image: np.ndarray) -> dict[str, Any]:
     """Pixels as offset + step × a 16-bit code. All the low bytes come first, which deflates best."""
+    if key == "uncertainty":
+        # It spans from micrometres to metres.
+        return {**_pack("logarithm", np.log(np.maximum(image, 1e-3))), "logarithmic": True}
     valid = np.isfinite(image)
     values = image[valid].astype(float)
     if key == "status" or not values.size:
         offset, step = 0.0, 1.0
-    elif key == "confidence":
-        offset, step = 0.0, 0.01
+    elif key in ("confidence", "logarithm"):
+        offset, step = float(np.floor(min(values.min(), 0))), 0.01
     else:
-        offset, step = values.min(), np.ptp(values) / (_INVALID_CODE - 1) or 1.0
+        levels = 2**10 if key == "amplitude" else _INVALID_CODE - 1
+        offset, step = values.min(), np.ptp(values) / levels or 1.0
     codes = np.full(image.shape, _INVALID_CODE, "<u2")
     codes[valid] = np.rint((values - offset) / step)
     planes = codes.view(np.uint8).reshape(-1, 2).T.tobytes()

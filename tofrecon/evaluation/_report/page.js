@@ -6,6 +6,9 @@ const TITLES = {
   error: "Depth − truth (mm)",
   residual: "Data residual",
   confidence: "Confidence",
+  uncertainty: "Uncertainty (mm)",
+  bias: "Multipath removed by auto (mm)",
+  amplitude: "Amplitude",
 };
 const PROFILE = { width: 800, height: 200 };
 
@@ -15,14 +18,15 @@ const data = JSON.parse(byId("data").textContent);
 const { width, height, scales } = data;
 const misfit = data.truth ? "error" : "residual";
 
-async function unpack({ offset, step, codes }) {
+async function unpack({ offset, step, codes, logarithmic }) {
   const packed = new Blob([Uint8Array.from(atob(codes), (letter) => letter.charCodeAt(0))]);
   const stream = packed.stream().pipeThrough(new DecompressionStream("deflate"));
   const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
   const count = bytes.length / 2;
   return new Float32Array(count).map((_, i) => {
     const code = bytes[i] + 256 * bytes[count + i];
-    return code === INVALID_CODE ? NaN : offset + step * code;
+    const value = code === INVALID_CODE ? NaN : offset + step * code;
+    return logarithmic ? Math.exp(value) : value;
   });
 }
 
@@ -33,7 +37,7 @@ for (const { name, images } of data.layers) {
   layers.push(layer);
 }
 const truth = layers.find((layer) => layer.name === data.truth);
-const methods = layers.filter((layer) => layer !== truth);
+const common = await unpack(data.common.image);
 if (truth) {
   for (const layer of layers) layer.error = layer.depth.map((depth, i) => 1000 * (depth - truth.depth[i]));
 }
@@ -94,10 +98,14 @@ function addMap(key, parent) {
     moveDivider();
   });
 
+  if (key === data.common.key) {
+    for (const part of [canvases[1], divider, ...tags]) part.hidden = true;
+    return () => paint(canvases[0], common, scale);
+  }
   return () =>
     chosen().forEach((layer, side) => {
       paint(canvases[side], layer[key], scale);
-      tags[side].textContent = layer[key] ? layer.name : `${layer.name}: none`;
+      tags[side].textContent = layer[key]?.some(Number.isFinite) ? layer.name : `${layer.name}: none`;
     });
 }
 
@@ -109,7 +117,7 @@ function showPixel(column, row) {
   const index = row * width + column;
   const shown = (values, format) => (values && !Number.isNaN(values[index]) ? format(values[index]) : "–");
   const table = byId("readout");
-  const headings = ["", "Depth (m)", truth ? "Error (mm)" : "Residual", "Conf."];
+  const headings = ["", "Depth (m)", truth ? "Error (mm)" : "Residual", "Uncert. (mm)", "Conf."];
   table.innerHTML = `<tr>${headings.map((heading) => `<th>${heading}</th>`).join("")}</tr>`;
   for (const layer of layers) {
     const line = table.insertRow();
@@ -117,6 +125,7 @@ function showPixel(column, row) {
       layer.name,
       shown(layer.depth, (value) => value.toFixed(3)),
       shown(layer[misfit], (value) => (truth ? Math.round(value) : Number(value.toPrecision(3)))),
+      shown(layer.uncertainty, (value) => Number(value.toPrecision(2))),
       shown(layer.confidence, (value) => value.toFixed(2)),
     ];
     for (const text of cells) line.insertCell().textContent = text;
@@ -125,7 +134,8 @@ function showPixel(column, row) {
     const cell = table.insertRow().insertCell();
     Object.assign(cell, { colSpan: cells.length, className: "flags", textContent: flags.join(", ") });
   }
-  byId("position").textContent = `Column ${column}, row ${row}`;
+  const bias = data.common.key === "bias" && `: ${shown(common, Math.round)} mm of multipath removed`;
+  byId("position").textContent = `Column ${column}, row ${row}${bias || ""}`;
   for (const end of ["x1", "x2"]) byId("cursor").setAttribute(end, profileX(column));
 }
 
@@ -172,8 +182,7 @@ function drawProfile() {
 
 const maps = [
   addMap("depth", byId("depth-map")),
-  addMap(misfit, byId("side-maps")),
-  addMap("confidence", byId("side-maps")),
+  ...[misfit, "uncertainty", "confidence", data.common.key].map((key) => addMap(key, byId("side-maps"))),
 ];
 
 function redraw() {
@@ -181,8 +190,8 @@ function redraw() {
   drawProfile();
 }
 
-for (const [side, first] of [["left", methods[0]], ["right", methods.at(-1)]]) {
-  byId(side).append(...layers.map((layer) => new Option(layer.name, layer.name, false, layer === first)));
+for (const [side, first] of [["left", layers[0].name], ["right", data.right]]) {
+  byId(side).append(...layers.map(({ name }) => new Option(name, name, false, name === first)));
   byId(side).addEventListener("change", redraw);
 }
 Object.assign(byId("row"), { max: height - 1, value: height >> 1 }).addEventListener("input", drawProfile);
