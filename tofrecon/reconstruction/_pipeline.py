@@ -17,6 +17,7 @@ from tofrecon.reconstruction.effects.motion.still import Still
 from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, remove_effects
 from tofrecon.reconstruction.methods import per_pixel
 from tofrecon.reconstruction.methods.auto.descent import auto
+from tofrecon.reconstruction.methods.auto.live import live
 from tofrecon.reconstruction.methods.paper import paper
 from tofrecon.reconstruction.quality.assessment import assess
 from tofrecon.reconstruction.signal.analysis import analyse
@@ -47,7 +48,7 @@ def reconstruct_frame(
     job = remove_effects(
         still.weigh(_job(backend, frame, settings, progress, start)), frame, settings, camera
     )
-    estimate = _METHODS[settings.method](job)
+    estimate = (live if settings.fast else _METHODS[settings.method])(job)
     signal = job.signal
     parameters: dict[str, Any] = {
         "upsample": int(job.factor),

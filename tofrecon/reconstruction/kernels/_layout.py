@@ -30,3 +30,10 @@ PRIMAL, PRIMAL_BAR, LIMIT, STEP_DUAL, BEND_DUAL, GAIN, PULL, WORK_FIELDS = 0, 3,
 
 # Bounds of the block moves' scratch space.
 MAX_FACTOR, MAX_CANDIDATES, MAX_CHANNELS = 4, 7, 64
+
+# `waves`, at sensor resolution: the variance of a phasor's two parts, then those parts for each frequency.
+WAVE_VARIANCE, WAVE_PARTS = range(2)
+# `tones` has a row for each frequency: periods per metre, and its gain.
+TONE_RATE, TONE_GAIN, TONE_FIELDS = range(3)
+# The measured angles, from −π on, at which a waveform's wiggle is tabulated; a table has two more.
+WIGGLE_ANGLES = 1024

@@ -102,13 +102,13 @@ def _under_blur(job: Job) -> Estimate:
 
 
 def _under_block_mean(
-    job: Job, schedule: _Schedule, total: int
+    job: Job, schedule: _Schedule, total: int, rough: np.ndarray | None = None
 ) -> tuple[OptimizeResult[_Iterate], Prior, BlockMoves, np.ndarray]:
     """The steps are reported as the first of `total`. The last item is the wraps' rough depth."""
     backend, factor = job.backend, job.factor
     job.progress(0, total)
     data, planes = DataTerm.weighted(backend, job.signal), Planes(backend, job.shape)
-    rough = choose_wraps(job, data)
+    rough = choose_wraps(job, data) if rough is None else rough
     surface = first_surface(job, planes, rough)
     _prepare(job, data, rough)
     prior = surface_prior(job, planes)

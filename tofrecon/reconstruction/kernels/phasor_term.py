@@ -1,0 +1,97 @@
+"""The misfit between a frame's phasors and a depth, on a device. It is cheaper than that of its samples."""
+
+from typing import Any
+
+import numpy as np
+
+from tofrecon._compute import Backend, Kernels, Planes
+from tofrecon.model._phasors import turns
+from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.signal.analysis import Signal
+from tofrecon.reconstruction.signal.frequencies import _straightening, offset_images
+
+_KERNELS = Kernels("tofrecon.reconstruction.kernels._phasors")
+# The variance of a pixel that lacks a phasor, in squared typical amplitudes.
+_UNKNOWN = 1e8
+
+
+class PhasorTerm:
+    """Per pixel, χ² = Σ_f |z_f − a gain_f exp(i k_f depth)|² / variance, for an amplitude a ≥ 0.
+
+    Attributes:
+        waves: the planes of the phasors z, without the waveform's wiggle and the offsets.
+    """
+
+    def __init__(self, backend: Backend, signal: Signal) -> None:
+        sensor, phasors, variance = signal.sensor, signal.phasors, signal.variance * signal.ideal_spread
+        self.backend, self.planes, self._count = backend, Planes(backend, signal.shape), len(phasors)
+        if signal.flags.any() and (missing := np.isnan(phasors).any(axis=0)).any():
+            phasors, variance = np.where(missing, 0, phasors), np.where(missing, _UNKNOWN, variance)
+        self.waves = self.planes.zeros(layout.WAVE_PARTS + 2 * self._count)
+        view = self.planes.view(self.waves)
+        view[layout.WAVE_VARIANCE] = backend.to_device(variance)
+        real, imag = view[layout.WAVE_PARTS :: 2], view[layout.WAVE_PARTS + 1 :: 2]
+        real[...], imag[...] = backend.to_device(phasors.real), backend.to_device(phasors.imag)
+        wiggles = np.array([np.resize(table, layout.WIGGLE_ANGLES + 2) for table in _straightening(sensor)])
+        offsets = offset_images(sensor)
+        if uniform := offsets[0].size == 1:
+            wiggles = wiggles * turns(-offsets[:, 0])
+        if np.abs(wiggles - 1).max() > 1e-6:
+            table = backend.to_device(np.stack([wiggles.real, wiggles.imag], axis=1))
+            self._launch("straighten", self._count, table, self.waves)
+        if not uniform:
+            angles = backend.to_device(offsets)
+            cos, sin = backend.xp.cos(angles), backend.xp.sin(angles)
+            real[...], imag[...] = real * cos + imag * sin, imag * cos - real * sin
+        gains, k = signal.gains, sensor.wavenumbers
+        tones = backend.to_device(np.column_stack([1 / sensor.wrap_lengths_m, gains]))
+        self._tones = tones, self._count, float(gains @ gains), float(gains**2 @ k**2)
+        self._finest = int(np.argmax(gains * k))
+
+    def pooled(self, waves: Any, stride: int, noise_slack: float, signal_slack: float) -> Any:
+        """Each pixel's mean with those of its eight neighbours at `stride` that are like it.
+
+        A neighbour stops counting at a squared distance of these multiples of the noise's and the power.
+        """
+        pooled = self.planes.zeros(waves.shape[1])
+        self._launch("pool", self._count, stride, 2.0 * self._count * noise_slack, signal_slack, waves, pooled)
+        return pooled
+
+    def chosen(
+        self,
+        waves: Any,
+        doubt: Any,
+        guide: Any,
+        bounds: tuple[float, float],
+        stride: int,
+        jumps: tuple[float, float, float],
+    ) -> Any:
+        """A plane of each pixel's depth in the wrap that best suits its `waves` and the `guide`.
+
+        Args:
+            doubt: a plane of the variance in χ².
+            guide: a plane of depths, which counts at 3×3 pixels `stride` apart.
+            jumps: the χ² of being a wrap or more from one of them; its share where their phasors are unlike;
+                and from what squared distance over the power they are.
+        """
+        depth, (near, far) = self.planes.zeros(), map(float, bounds)
+        self._launch("choose", *self._tones, self._finest, near, far, stride, *jumps, waves, doubt, guide, depth)
+        return depth
+
+    def surface(self, depth: Any, pooled: Any, bounds: tuple[float, float], sigmas: float, stride: int) -> Any:
+        """The planes `surface` of a rough depth, which moves to within `sigmas` of each pixel's own.
+
+        The slopes are those on which the differences over `stride` pixels on either side agree.
+        """
+        surface, (near, far) = self.planes.zeros(layout.SURFACE_FIELDS), map(float, bounds)
+        self._launch("begin", *self._tones, near, far, sigmas, stride, self.waves, pooled, depth, surface)
+        return surface
+
+    def fit(self, surface: Any, robust_scales: Any, gain_spread: float, model: Any) -> Any:
+        """The first three planes of `fit`. It also fills the depth's planes of `model`."""
+        fit = self.planes.zeros(layout.FIT_WEIGHT)
+        self._launch("fit_phasors", *self._tones, gain_spread, self.waves, robust_scales, surface, fit, model)
+        return fit
+
+    def _launch(self, name: str, *args: Any) -> None:
+        self.backend.launch(_KERNELS[name], self.planes.shape, *args)
