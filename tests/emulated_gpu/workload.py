@@ -52,6 +52,9 @@ RECONSTRUCTIONS = {
     "auto-column": (lambda: capture_of((15, 1), 2), "auto"),
     "auto-blur": (lambda: capture_of((7, 17), 2, blur_px=1.2), "auto"),
     "auto-blur-1x-flawed": (lambda: replace(flawed_capture((9, 15), 1), blur_px=0.6), "auto"),
+    "fast": (lambda: capture_of((21, 35), 1, sensor=PAPER_SENSOR, noise=Exposure()), "fast"),
+    "fast-flawed": (lambda: flawed_capture((9, 15), 1), "fast"),
+    "fast-2x-row": (lambda: capture_of((1, 31), 2), "fast"),
     "paper": (lambda: capture_of((7, 17), 2), "paper"),
     "paper-blur": (lambda: capture_of((6, 9), 2, blur_px=0.7), "paper"),
     "paper-1x-flawed": (lambda: flawed_capture((9, 15), 1), "paper"),
@@ -59,9 +62,13 @@ RECONSTRUCTIONS = {
 }
 
 
+def options_for(method):
+    return {"fast": True} if method == "fast" else {"method": method}
+
+
 def run(name, device):
     make, method = RECONSTRUCTIONS[name]
-    return reconstruct(make(), method=method, device=device)
+    return reconstruct(make(), device=device, **options_for(method))
 
 
 def wavy_volume(shape, samples=17):

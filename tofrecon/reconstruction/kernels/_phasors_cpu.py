@@ -27,12 +27,11 @@ from tofrecon.reconstruction.kernels._layout import (
     DEPTH,
     DEPTH_CURVATURE,
     DEPTH_PULL,
-    FIT_AMPLITUDE,
-    FIT_ENERGY,
-    FIT_MISFIT,
-    FIT_WEIGHT,
     MAX_BRIGHTNESS,
     MODEL_FIELDS,
+    OWN_AMPLITUDE,
+    OWN_FIELDS,
+    OWN_MISFIT,
     SLOPE_X,
     SURFACE_FIELDS,
     TONE_FIELDS,
@@ -279,7 +278,7 @@ def fit_phasors(
     for x in range(0, width, LANES):
         here, at = _wave_at(y, x, count, pitch), row_start(y, SURFACE_FIELDS, pitch) + x
         depth, prior = load(surface, at + DEPTH * pitch), exp(load(surface, at + BRIGHTNESS * pitch))
-        variance, scale = load(waves, here) + TINY, load(scales, row_start(y, 1, pitch) + x) + TINY
+        variance, scale = load(waves, here) + TINY, maximum(load(scales, row_start(y, 1, pitch) + x), 1)
         overlap, slope = _overlap(waves, here, pitch, tones, count, depth)
         own, misfit = maximum(overlap, 0) / norm, splat(0)
         # The power less the explained part would cancel to rounding in a bright pixel.
@@ -291,11 +290,10 @@ def fit_phasors(
             misfit += (real * real + imag * imag) / variance
         leeway = gain_spread * gain_spread * prior * prior * norm
         amplitude = prior + (own - prior) * leeway / (leeway + variance)
-        weight = 2 * amplitude * scale / (variance * (scale + misfit) + TINY)
-        out = row_start(y, FIT_WEIGHT, pitch) + x
-        store(fit, out + FIT_ENERGY * pitch, scale * log(1 + misfit / scale))
-        store(fit, out + FIT_MISFIT * pitch, misfit)
-        store(fit, out + FIT_AMPLITUDE * pitch, own)
+        weight = 2 * amplitude * scale / (variance * (scale + misfit))
+        out = row_start(y, OWN_FIELDS, pitch) + x
+        store(fit, out + OWN_MISFIT * pitch, misfit)
+        store(fit, out + OWN_AMPLITUDE * pitch, own)
         out = row_start(y, MODEL_FIELDS, pitch) + x
         store(model, out + DEPTH_CURVATURE * pitch, weight * amplitude * steepness)
         store(model, out + DEPTH_PULL * pitch, weight * slope)

@@ -64,7 +64,7 @@ class PhasorTerm:
         guide: Any,
         bounds: tuple[float, float],
         stride: int,
-        jumps: tuple[float, float, float],
+        *jumps: float,
     ) -> Any:
         """A plane of each pixel's depth in the wrap that best suits its `waves` and the `guide`.
 
@@ -87,11 +87,9 @@ class PhasorTerm:
         self._launch("begin", *self._tones, near, far, sigmas, stride, self.waves, pooled, depth, surface)
         return surface
 
-    def fit(self, surface: Any, robust_scales: Any, gain_spread: float, model: Any) -> Any:
-        """The first three planes of `fit`. It also fills the depth's planes of `model`."""
-        fit = self.planes.zeros(layout.FIT_WEIGHT)
+    def fit(self, surface: Any, robust_scales: Any, gain_spread: float, fit: Any, model: Any) -> None:
+        """Fill `fit` and the depth's planes of `model`. An amplitude may stray from its brightness by a share."""
         self._launch("fit_phasors", *self._tones, gain_spread, self.waves, robust_scales, surface, fit, model)
-        return fit
 
     def _launch(self, name: str, *args: Any) -> None:
         self.backend.launch(_KERNELS[name], self.planes.shape, *args)

@@ -29,7 +29,7 @@ from tofrecon.reconstruction.methods.memory import require_blur_memory
 from tofrecon.reconstruction.signal.frequencies import local_mismatch
 
 
-class _Schedule(NamedTuple):
+class Schedule(NamedTuple):
     """How long a descent runs.
 
     Attributes:
@@ -47,12 +47,12 @@ class _Schedule(NamedTuple):
 
 # At each factor. Without upsampling, there are only outliers to mend and no blocks to split.
 _SCHEDULES = {
-    1: _Schedule(7, 30, (1, 5), 1.0),
-    2: _Schedule(10, 20, range(0, 10, 2), 3.0),
-    3: _Schedule(10, 30, range(0, 10, 2), 3.0),
-    4: _Schedule(10, 30, range(0, 10, 2), 3.0),
+    1: Schedule(7, 30, (1, 5), 1.0),
+    2: Schedule(10, 20, range(0, 10, 2), 3.0),
+    3: Schedule(10, 30, range(0, 10, 2), 3.0),
+    4: Schedule(10, 30, range(0, 10, 2), 3.0),
 }
-_SHARPENED_SCHEDULE = _Schedule(3, 15, (0, 2), 3.0)
+_SHARPENED_SCHEDULE = Schedule(3, 15, (0, 2), 3.0)
 
 # In sensor pixels.
 _NEGLIGIBLE_BLUR_PX = 0.22
@@ -70,15 +70,23 @@ class _Iterate:
 
 
 def auto(job: Job) -> Estimate:
+    check_size(job)
+    if job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
+        return _under_blur(job)
+    return unblurred(job, _SCHEDULES[job.factor])
+
+
+def check_size(job: Job) -> None:
     if job.factor > layout.MAX_FACTOR or job.signal.channels > layout.MAX_CHANNELS:
         raise InputError(
             f"the method 'auto' takes factors up to {layout.MAX_FACTOR} and up to {layout.MAX_CHANNELS} "
             f"measurements a pixel, not {job.factor} and {job.signal.channels}; use fewer, or another method"
         )
-    if job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
-        return _under_blur(job)
-    schedule = _SCHEDULES[job.factor]
-    run, prior, moves, _ = _under_block_mean(job, schedule, 1 + schedule.steps)
+
+
+def unblurred(job: Job, schedule: Schedule, rough: np.ndarray | None = None) -> Estimate:
+    """`rough` is a depth at the sensor's resolution, if the wraps are chosen already."""
+    run, prior, moves, _ = _under_block_mean(job, schedule, 1 + schedule.steps, rough)
     return _estimate(job, run, prior, moves)
 
 
@@ -102,7 +110,7 @@ def _under_blur(job: Job) -> Estimate:
 
 
 def _under_block_mean(
-    job: Job, schedule: _Schedule, total: int, rough: np.ndarray | None = None
+    job: Job, schedule: Schedule, total: int, rough: np.ndarray | None = None
 ) -> tuple[OptimizeResult[_Iterate], Prior, BlockMoves, np.ndarray]:
     """The steps are reported as the first of `total`. The last item is the wraps' rough depth."""
     backend, factor = job.backend, job.factor
@@ -147,17 +155,20 @@ def _prepare(job: Job, data: DataTerm, rough: np.ndarray) -> None:
     make_robust(job, data)
 
 
-def _estimate(job: Job, run: OptimizeResult, prior: Prior, moves: BlockMoves) -> Estimate:
-    to_host, view = job.backend.to_host, prior.planes.view
-    depth, _, _, brightness = (to_host(image) for image in view(run.x.surface))
-    parameters = {
+def prior_parameters(job: Job, prior: Prior) -> dict[str, Any]:
+    return {
         "smoothness": job.smoothness,
         "strength": prior.strength,
         "scale_m": prior.typical_scale_m,
         "stiffness_px": prior.stiffness,
         "shading": prior.shading,
     }
-    margin = to_host(view(moves.margin)[0])
+
+
+def _estimate(job: Job, run: OptimizeResult, prior: Prior, moves: BlockMoves) -> Estimate:
+    to_host, view = job.backend.to_host, prior.planes.view
+    depth, _, _, brightness = (to_host(image) for image in view(run.x.surface))
+    parameters, margin = prior_parameters(job, prior), to_host(view(moves.margin)[0])
     return Estimate(
         depth, True, parameters, run.energies, np.exp(brightness) if prior.shading else None, margin
     )

@@ -1,6 +1,7 @@
-"""The default method at a live rate: local wraps, and a few steps on the same energy."""
+"""The default method at a live rate: local wraps, a few steps on the same energy, and a K without blur."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,30 +9,54 @@ from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
 from tofrecon.reconstruction.kernels.prior import Smoother
-from tofrecon.reconstruction.methods.auto import descent
-from tofrecon.reconstruction.methods.auto.local_wraps import P, local_wraps, suits_local_wraps
-from tofrecon.reconstruction.methods.auto.weights import surface_prior
+from tofrecon.reconstruction.methods.auto.descent import Schedule, check_size, prior_parameters, unblurred
+from tofrecon.reconstruction.methods.auto.local_wraps import local_wraps, suits_local_wraps
+from tofrecon.reconstruction.methods.auto.weights import GAIN_SPREAD, robust_scale, surface_prior
 
-P.update(sig=2.5, ss=2, its=(12, 12, 12), len=1.0, gs=0.15, s2=(4, 12, (0, 2), 3.0))
+# At each factor. Sharing out a block's pixels takes moves, however short the descent.
+_SCHEDULES = {
+    1: Schedule(3, 10, (), 1.0),
+    2: Schedule(3, 10, (0, 2), 3.0),
+    3: Schedule(4, 15, (0, 1, 3), 3.0),
+    4: Schedule(4, 15, (0, 1, 3), 3.0),
+}
+# The start lies within so many standard deviations of each pixel's own depth. Its slopes span so many pixels.
+_START_SIGMAS, _SLOPE_STRIDE = 2.5, 4
 
 
 def live(job: Job) -> Estimate:
-    job = replace(job, imaging=job.blocks)
+    check_size(job)
+    job, schedule = replace(job, imaging=job.blocks), _SCHEDULES[job.factor]
+    if not suits_local_wraps(job):
+        return unblurred(job, schedule._replace(moves=schedule.moves or (1,)))
     data = PhasorTerm(job.backend, job.signal)
-    planes, to_host = data.planes, job.backend.to_host
-    rough, pooled = local_wraps(job, data)
-    surface = data.surface(rough, pooled, job.bounds, P["sig"], P["ss"])
+    surface = data.surface(*local_wraps(job, data), job.bounds, _START_SIGMAS, _SLOPE_STRIDE)
     if job.factor > 1:
-        schedule = descent._Schedule(*P["s2"])
-        run, prior, moves, _ = descent._under_block_mean(job, schedule, 1 + schedule.steps, np.ascontiguousarray(to_host(planes.view(surface)[0])))
-        return descent._estimate(job, run, prior, moves)
-    prior = surface_prior(job, planes)
+        return unblurred(job, schedule, _image(data, surface, layout.DEPTH))
+    return _on_phasors(job, data, surface, schedule)
+
+
+def _on_phasors(job: Job, data: PhasorTerm, surface: Any, schedule: Schedule) -> Estimate:
+    """The brightness stays that of the pooled phasors, and no energy is evaluated."""
+    signal, planes = job.signal, data.planes
+    prior, scales = surface_prior(job, planes), planes.pack(robust_scale(job))
     smoother, model = Smoother(prior, job.bounds), planes.zeros(layout.MODEL_FIELDS)
-    scales = planes.pack(15 * job.signal.usual_misfit)
-    fit = data.fit(surface, scales, P["gs"], model)
-    for k, iterations in enumerate(P["its"]):
-        surface = smoother(surface, model, iterations, P["len"] / 2**k, shade=False)
-        fit = data.fit(surface, scales, P["gs"], model)
-    depth = np.ascontiguousarray(to_host(planes.view(surface)[layout.DEPTH]))
-    _, misfit, amplitude = np.ascontiguousarray(to_host(planes.view(fit)))
-    return Estimate(depth, True, {}, None, amplitude, None, misfit)
+    fit = planes.zeros(layout.OWN_FIELDS)
+    for k in range(schedule.steps):
+        job.progress(k, schedule.steps)
+        data.fit(surface, scales, GAIN_SPREAD, fit, model)
+        surface = smoother(surface, model, schedule.iterations, schedule.leniency / 2**k, shade=False)
+    job.progress(schedule.steps, schedule.steps)
+    data.fit(surface, scales, GAIN_SPREAD, fit, model)
+    known = signal.known_amplitude is not None
+    return Estimate(
+        _image(data, surface, layout.DEPTH),
+        pooled=True,
+        parameters=prior_parameters(job, prior),
+        brightness=signal.amplitude if known else _image(data, fit, layout.OWN_AMPLITUDE),
+        misfit=_image(data, fit, layout.OWN_MISFIT),
+    )
+
+
+def _image(data: PhasorTerm, planes: Any, index: int) -> np.ndarray:
+    return np.ascontiguousarray(data.backend.to_host(data.planes.view(planes)[index]))

@@ -11,10 +11,20 @@ from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.intervals import intervals_for
 from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
+from tofrecon.reconstruction.methods.auto.wraps import INTERVALS_PER_WRAP
 from tofrecon.reconstruction.signal.frequencies import phasors_tell_phase
 
-P = dict(pools=((1, 4.0, 0.1), (2, 3.0, 0.1)), mix=0.1, infl=2.0, stray=0.25, cell=4, it=20, cit=15, cj=3.0, cd=0.15, cc=0.5,
-         passes=((4, 0.5), (2, 1.0), (1, 1.0)), disc=0.15, contrast=0.5)
+# The stride of each pooling, and how unlike a neighbour may be: in units of the noise, and of the power.
+_POOLINGS = (1, 6.0, 0.1), (2, 4.0, 0.1)
+# It follows where a typical pixel's phase is uncertain by more than this.
+_WEAK_POOLING, _WEAK_RAD = (4, 4.0, 0.0), 0.2
+# Overlapping windows share their noise. A pixel may straddle an edge, and little of the stray light is usual.
+_SHARED_NOISE, _MIXING_ERROR, _STRAY_SHARE = 4.0, 0.15, 0.25
+_CELL, _ITERATIONS, _COARSE_ITERATIONS = 4, 10, 15
+# The χ² of a jump by one wrap, its share where the phasors jump too, and the contrast at which they do.
+_CELL_JUMPS, _PIXEL_JUMPS = (1.0, 0.15, 0.5), (2.0, 0.3, 0.5)
+# A pixel first asks the cells around it, and then the pixels.
+_STRIDES = _CELL, 2
 
 
 def suits_local_wraps(job: Job) -> bool:
@@ -24,37 +34,48 @@ def suits_local_wraps(job: Job) -> bool:
 
 
 def local_wraps(job: Job, data: PhasorTerm) -> tuple[Any, Any]:
-    """The planes of a rough depth, and of the pooled phasors that it belongs to."""
+    """The planes of a rough depth, and of the pooled phasors that it fits."""
     signal, planes, backend = job.signal, data.planes, job.backend
+    weak = signal.typical(signal.depth_noise_m) * float(signal.sensor.wavenumbers.max()) > _WEAK_RAD
     pooled = data.waves
-    for stride, a, b in P["pools"]:
-        pooled = data.pooled(pooled, stride, a, b)
-    view = planes.view(pooled)
-    parts = view[layout.WAVE_PARTS :]
-    doubt = P["infl"] * view[layout.WAVE_VARIANCE] + P["mix"] ** 2 / len(parts) * (parts * parts).sum(axis=0)
+    for pooling in (*_POOLINGS, *[_WEAK_POOLING] * weak):
+        pooled = data.pooled(pooled, *pooling)
+    parts = planes.view(pooled)[layout.WAVE_PARTS :]
+    doubt = _SHARED_NOISE * planes.view(pooled)[layout.WAVE_VARIANCE]
+    doubt += _MIXING_ERROR**2 * (parts * parts).mean(axis=0)
     if signal.mismatch:
-        doubt += backend.to_device(P["stray"] * signal.ideal_spread * signal.stray_variance)
-    cell = P["cell"]
-    centres = np.s_[..., min(cell // 2, (signal.shape[0] - 1) % cell) :: cell, min(cell // 2, (signal.shape[1] - 1) % cell) :: cell]
-    coarse = _lifted(job, *(np.ascontiguousarray(backend.to_host(each[centres])) for each in (parts, doubt)))
-    depth, doubt = planes.pack(from_cells(coarse, cell, signal.shape)), planes.pack(doubt)
-    for stride, cost in P["passes"]:
-        depth = data.chosen(pooled, doubt, depth, job.bounds, stride, (cost, P["disc"], P["contrast"]))
+        doubt += backend.to_device(_STRAY_SHARE * signal.ideal_spread * signal.stray_variance)
+    centres = ..., *(slice(min(_CELL // 2, (side - 1) % _CELL), None, _CELL) for side in signal.shape)
+    cells = _lifted(job, *(np.ascontiguousarray(backend.to_host(each[centres])) for each in (parts, doubt)))
+    depth, doubt = planes.pack(from_cells(cells, _CELL, signal.shape)), planes.pack(doubt)
+    cost, *edges = _PIXEL_JUMPS
+    for stride in _STRIDES:
+        depth = data.chosen(pooled, doubt, depth, job.bounds, stride, cost * job.smoothness**0.5, *edges)
     return depth, pooled
 
 
 def _lifted(job: Job, parts: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """The depths that minimize χ² plus weighted TV, for the phasors' parts (2 F, h, w) and their variance."""
     sensor, gains = job.signal.sensor, job.signal.gains
-    grid = np.linspace(*job.bounds, 2 * intervals_for(sensor, job.bounds, 4) + 1)
+    grid = np.linspace(*job.bounds, 2 * intervals_for(sensor, job.bounds, INTERVALS_PER_WRAP) + 1)
     phases = grid[:, None] * sensor.wavenumbers
-    waves = np.stack([gains * np.cos(phases), gains * np.sin(phases)], axis=-1).reshape(len(grid), -1)
-    power = (parts * parts).sum(axis=0)
-    volume = np.einsum("dp,phw->dhw", (waves * (-2 / math.hypot(*gains))).astype(np.float32), parts * (np.sqrt(power) / doubt))
-    steps = [np.diff(parts, axis=2, append=parts[..., -1:]), np.diff(parts, axis=1, append=parts[:, -1:])]
-    units = parts / np.sqrt(power + 1e-20)
-    steps = [np.diff(units, axis=2, append=units[..., -1:]), np.diff(units, axis=1, append=units[:, -1:])]
-    unlike = np.array([(step * step).sum(axis=0) for step in steps]) / (P["cc"] * (1 + len(parts) * doubt / (power + 1e-20)))
-    weight = P["cj"] / float(sensor.wrap_lengths_m.min()) * (P["cd"] + (1 - P["cd"]) / (1 + unlike**2))
-    cost = IntervalQuadratics.from_samples(job.backend.to_device(volume), job.bounds)
-    solution = solve_lifted(cost, weight, isotropic=False, max_iterations=P["it"], coarse_iterations=P["cit"], polish=False)
+    models = np.stack([gains * np.cos(phases), gains * np.sin(phases)], axis=-1).reshape(len(grid), -1)
+    models = (models / math.hypot(*gains)).astype(np.float32)
+    power = (parts * parts).sum(axis=0) + 1e-20
+    volume = np.einsum("dp,phw->dhw", models, parts * (-2 * np.sqrt(power) / doubt))
+
+    cost, discount, contrast = _CELL_JUMPS
+    units = parts / np.sqrt(power)
+    steps = np.diff(units, axis=2, append=units[..., -1:]), np.diff(units, axis=1, append=units[:, -1:])
+    unlike = np.array([(step * step).sum(axis=0) for step in steps])
+    unlike *= power / (contrast * (power + len(parts) * doubt))
+    weight = (discount + (1 - discount) / (1 + unlike**2)) * (cost / float(sensor.wrap_lengths_m.min()))
+    solution = solve_lifted(
+        IntervalQuadratics.from_samples(job.backend.to_device(volume), job.bounds),
+        weight * job.smoothness**0.5,
+        isotropic=False,
+        max_iterations=_ITERATIONS,
+        coarse_iterations=_COARSE_ITERATIONS,
+        polish=False,
+    )
     return job.backend.to_host(solution.x)

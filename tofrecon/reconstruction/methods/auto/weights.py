@@ -21,7 +21,7 @@ _STIFFNESS_POWER = 0.15
 # c, as a multiple of a pixel's usual misfit.
 _ROBUST_SCALE = 15.0
 # How far texture takes a sensor pixel's amplitude from its fine pixels' brightness.
-_GAIN_SPREAD = 0.15
+GAIN_SPREAD = 0.15
 
 
 def surface_prior(job: Job, planes: Planes) -> Prior:
@@ -40,9 +40,13 @@ def surface_prior(job: Job, planes: Planes) -> Prior:
     )
 
 
+def robust_scale(job: Job) -> np.ndarray:
+    return _ROBUST_SCALE * job.signal.usual_misfit
+
+
 def make_robust(job: Job, data: DataTerm) -> None:
-    data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(_ROBUST_SCALE * job.signal.usual_misfit)
+    data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(robust_scale(job))
     if job.signal.known_amplitude is None:
         # The brightness carries the amplitude from here on, and each sensor pixel keeps a gain near 1.
         data.plane(layout.AMPLITUDE)[...] = 1
-        data.plane(layout.PRIOR_WEIGHT)[...] = _GAIN_SPREAD**-2
+        data.plane(layout.PRIOR_WEIGHT)[...] = GAIN_SPREAD**-2
