@@ -40,7 +40,7 @@ def mismatched_capture(shape, factor):
     return replace(capture_of(shape, factor, sensor=actual, noise=0.01), sensor=PAPER_SENSOR)
 
 
-# A capture's recipe and the method.
+# A capture's recipe and the method, or what `options_for` turns into an option.
 RECONSTRUCTIONS = {
     "auto": (lambda: capture_of((13, 37), 2), "auto"),
     "auto-1x": (lambda: capture_of((21, 35), 1, sensor=PAPER_SENSOR, noise=Exposure()), "auto"),
@@ -55,6 +55,7 @@ RECONSTRUCTIONS = {
     "fast": (lambda: capture_of((21, 35), 1, sensor=PAPER_SENSOR, noise=Exposure()), "fast"),
     "fast-flawed": (lambda: flawed_capture((9, 15), 1), "fast"),
     "fast-2x-row": (lambda: capture_of((1, 31), 2), "fast"),
+    "auto-multipath": (lambda: capture_of((18, 26), 1, noise=0.02), "multipath"),
     "paper": (lambda: capture_of((7, 17), 2), "paper"),
     "paper-blur": (lambda: capture_of((6, 9), 2, blur_px=0.7), "paper"),
     "paper-1x-flawed": (lambda: flawed_capture((9, 15), 1), "paper"),
@@ -63,7 +64,7 @@ RECONSTRUCTIONS = {
 
 
 def options_for(method):
-    return {"fast": True} if method == "fast" else {"method": method}
+    return {"fast": {"fast": True}, "multipath": {"multipath": "on"}}.get(method, {"method": method})
 
 
 def run(name, device):

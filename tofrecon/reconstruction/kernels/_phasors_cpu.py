@@ -202,14 +202,16 @@ def choose(
             store(votes, (9 + tap) * LANES, load(guide, row_start(row, 1, pitch) + column))
         parts = here + (WAVE_PARTS + 2 * finest) * pitch
         turns = _turns_of(load(waves, parts), load(waves, parts + pitch))
-        reach = 1 / (steepness * sqrt(power / norm) + TINY)
+        curvature = steepness * sqrt(power / norm) + TINY
+        reach = 1 / curvature
         least, best = splat(1e30), splat(near)
         for wrap in range(first, last + 1):
-            start = (turns + wrap) / rate
-            step = _overlap(waves, here, pitch, tones, count, start)[1] * reach
-            candidate = clip(start + clip(step, -0.25 / rate, 0.25 / rate), near, far)
-            overlap = maximum(_overlap(waves, here, pitch, tones, count, candidate)[0], 0)
-            cost = (power - overlap * overlap / norm) * precision
+            start = (turns + wrap) * (1 / rate)
+            overlap, slope = _overlap(waves, here, pitch, tones, count, start)
+            candidate = clip(start + slope * reach, near, far)
+            step = candidate - start
+            overlap = maximum(overlap + step * (slope - 0.5 * curvature * step), 0)
+            cost = (power - overlap * overlap * (1 / norm)) * precision
             for tap in range(9):
                 wraps = abs(candidate - load(votes, (9 + tap) * LANES)) * rate
                 cost += load(votes, tap * LANES) * minimum(wraps, 1)
@@ -251,11 +253,16 @@ def begin(
             after = inside * (load(depth, row_start(row, 1, pitch) + column) - rough)
             store(surface, out + (SLOPE_X + axis) * pitch, _agreed(before, after) / stride)
         amplitude = sqrt(_power(waves, here, count, pitch) / norm)
-        pull, slack = _overlap(waves, here, pitch, tones, count, rough)[1], sigmas * sqrt(steepness * variance)
+        pull, slack = (
+            _overlap(waves, here, pitch, tones, count, rough)[1],
+            sigmas * sqrt(steepness * variance),
+        )
         step = (pull - clip(pull, -slack, slack)) / (steepness * amplitude + TINY)
         store(surface, out + DEPTH * pitch, clip(rough + step, near, far))
         light = (_power(pooled, here, count, pitch) + 0.1 * minimum(variance, 1)) / norm
-        store(surface, out + BRIGHTNESS * pitch, clip(0.5 * log(light + TINY), -MAX_BRIGHTNESS, MAX_BRIGHTNESS))
+        store(
+            surface, out + BRIGHTNESS * pitch, clip(0.5 * log(light + TINY), -MAX_BRIGHTNESS, MAX_BRIGHTNESS)
+        )
 
 
 @kernel

@@ -54,7 +54,9 @@ class PhasorTerm:
         A neighbour stops counting at a squared distance of these multiples of the noise's and the power.
         """
         pooled = self.planes.zeros(waves.shape[1])
-        self._launch("pool", self._count, stride, 2.0 * self._count * noise_slack, signal_slack, waves, pooled)
+        self._launch(
+            "pool", self._count, stride, 2.0 * self._count * noise_slack, signal_slack, waves, pooled
+        )
         return pooled
 
     def chosen(
@@ -75,10 +77,14 @@ class PhasorTerm:
                 and from what squared distance over the power they are.
         """
         depth, (near, far) = self.planes.zeros(), map(float, bounds)
-        self._launch("choose", *self._tones, self._finest, near, far, stride, *jumps, waves, doubt, guide, depth)
+        self._launch(
+            "choose", *self._tones, self._finest, near, far, stride, *jumps, waves, doubt, guide, depth
+        )
         return depth
 
-    def surface(self, depth: Any, pooled: Any, bounds: tuple[float, float], sigmas: float, stride: int) -> Any:
+    def surface(
+        self, depth: Any, pooled: Any, bounds: tuple[float, float], sigmas: float, stride: int
+    ) -> Any:
         """The planes `surface` of a rough depth, which moves to within `sigmas` of each pixel's own.
 
         The slopes are those on which the differences over `stride` pixels on either side agree.
@@ -88,7 +94,7 @@ class PhasorTerm:
         return surface
 
     def fit(self, surface: Any, robust_scales: Any, gain_spread: float, fit: Any, model: Any) -> None:
-        """Fill `fit` and the depth's planes of `model`. An amplitude may stray from its brightness by a share."""
+        """Fill `fit` and the depth's planes of `model`. `gain_spread` ties amplitude to brightness."""
         self._launch("fit_phasors", *self._tones, gain_spread, self.waves, robust_scales, surface, fit, model)
 
     def _launch(self, name: str, *args: Any) -> None:
