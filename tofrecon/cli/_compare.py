@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tofrecon.cli._motion import add_motion_arguments
 from tofrecon.cli._progress import progress_bar
+from tofrecon.cli._scores import scores_text
 from tofrecon.cli._settings import add_settings_arguments, settings_from
 from tofrecon.cli._source import add_source_arguments, open_source
 from tofrecon.errors import InputError
@@ -59,12 +60,7 @@ def run(args: argparse.Namespace) -> None:
         comparison = compare(capture, methods=args.methods, progress=progress, fast=args.fast, **settings)
     comparison = with_parameters(comparison, origin)
     report = write_comparison(comparison, args.output, title=title)
-    print(f"{title}\n\n{comparison.table()}\n")
-    for note in comparison.notes:
-        print(f"auto: {note}")
-    if (auto := comparison.runs.get("auto")) and auto.coverage:
-        one, two = auto.coverage.within_one_sigma, auto.coverage.within_two_sigma
-        print(f"auto: {one:.0%} of the errors are within the uncertainty, and {two:.0%} within twice that")
+    print(f"{title}\n\n{scores_text(comparison)}")
     if comparison.capture.ground_truth_m is None:
         print("there is no ground truth; a low residual means a close fit to the samples, noise included")
     print(f"report: {report} (open it in a browser), beside the figures, metrics and results")

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from tofrecon.cli._progress import progress_bar
+from tofrecon.cli._scores import scores_text
 
 DESCRIPTION = """Simulate a noisy capture of the built-in Motorcycle scene, reconstruct it with every method
 and compare them. It needs no input and no download."""
@@ -24,7 +25,7 @@ def run(args: argparse.Namespace) -> None:
     print("simulating Motorcycle and running every method; a first run also compiles the kernels", flush=True)
     with progress_bar("demo") as progress:
         comparison = run_demo(args.output, device=args.device, progress=progress)
-    print(f"\n{comparison.table()}\n")
+    print(f"\n{scores_text(comparison)}\n")
     print(f"picture:  {args.output / PICTURE}")
     print(f"report:   {args.output / REPORT} (open it in a browser)")
     print(f"capture:  {args.output / CAPTURE}, beside the figures and each method's result")

@@ -130,15 +130,10 @@ def _data(comparison: Comparison) -> dict[str, Any]:
         misfit = {"residual": _scale(_figures.RESIDUAL_COLORS, _figures.residual_scale(comparison))}
     else:
         misfit = {"error": _scale(_figures.ERROR_COLORS, (-1000 * OUTLIER_M, 1000 * OUTLIER_M))}
-    last = list(comparison.runs)[-1]
-    if (bias := comparison.removed_bias_m) is not None:
-        key, image, scale = "bias", 1000 * bias, _scale(_figures.ERROR_COLORS, _figures.bias_scale(bias))
-    else:
-        key, image = "amplitude", runs[last].result.amplitude
-        scale = _scale("cividis", _figures.amplitude_scale(image))
+    right = "auto" if "auto" in runs else list(comparison.runs)[-1]
+    key, image, scale = _common_map(comparison, runs[right].result.amplitude)
     return {
-        "right": "auto" if "auto" in runs else last,
-        # One more map, which is the same for any choice of methods.
+        "right": right,
         "common": {"key": key, "image": _pack(key, resampled(image, shape))},
         "height": shape[0],
         "width": shape[1],
@@ -164,6 +159,15 @@ def _data(comparison: Comparison) -> dict[str, Any]:
     }
 
 
+def _common_map(comparison: Comparison, amplitude: np.ndarray) -> tuple[str, np.ndarray, dict[str, Any]]:
+    """The name, image and scale of the last map, which is the same for any choice of methods."""
+    if (bias := comparison.removed_bias_m) is not None:
+        return "bias", 1000 * bias, _scale(_figures.ERROR_COLORS, _figures.bias_scale(bias))
+    if (truth := comparison.capture.ground_truth_m) is not None:
+        return "truth", truth, _scale(DEPTH_COLORS, _figures.depth_scale(comparison))
+    return "amplitude", amplitude, _scale("cividis", _figures.amplitude_scale(amplitude))
+
+
 def _scale(colors: str, limits: tuple[float, float]) -> dict[str, Any]:
     return {"colors": colormap(colors)(np.arange(256), bytes=True)[:, :3].tolist(), "limits": limits}
 
@@ -180,7 +184,7 @@ def _pack(key: str, image: np.ndarray) -> dict[str, Any]:
     elif key in ("confidence", "logarithm"):
         offset, step = float(np.floor(min(values.min(), 0))), 0.01
     else:
-        levels = 2**10 if key == "amplitude" else _INVALID_CODE - 1
+        levels = 2**10 if key in ("amplitude", "truth") else _INVALID_CODE - 1
         offset, step = values.min(), np.ptp(values) / levels or 1.0
     codes = np.full(image.shape, _INVALID_CODE, "<u2")
     codes[valid] = np.rint((values - offset) / step)

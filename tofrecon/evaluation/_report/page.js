@@ -8,9 +8,10 @@ const TITLES = {
   confidence: "Confidence",
   uncertainty: "Uncertainty (mm)",
   bias: "Multipath removed by auto (mm)",
+  truth: "Ground truth (m)",
   amplitude: "Amplitude",
 };
-const PROFILE = { width: 800, height: 200 };
+const PROFILE = { width: 600, height: 200 };
 
 const byId = (id) => document.getElementById(id);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
