@@ -15,10 +15,10 @@ from tofrecon.model.multipath import Patches, indirect_light
 from tofrecon.reconstruction.effects.fitting.selection import Term
 
 # The prior: the brightest tenth of a scene has this albedo, and the image's corners get half of the light.
-BRIGHT_ALBEDO = 0.62
+BRIGHT_ALBEDO = 0.6
 _FALLOFF, _FALLOFF_SPREAD = np.array([0.0, 0.7]), np.array([0.3, 0.4])
 # s₀ to s₃, in units of the first guess at s₀.
-_SHARES, _SHARE_SPREAD = np.array([1.0, 1.2, 0.15, 0.03]), np.array([0.3, 0.4, 0.07, 0.01])
+_SHARES, _SHARE_SPREAD = np.array([1.0, 1.15, 0.13, 0.027]), np.array([0.3, 0.4, 0.07, 0.01])
 _MEASURED_SPREAD = 0.1
 # The share of its surroundings that a patch sees in a room, at least.
 _ENCLOSED = 0.05
@@ -57,7 +57,8 @@ class Bounces(Term):
         self._off_axis = (np.stack([off_axis, off_axis**2]) / self._corner[:, None]).astype(np.float32)
         self._falloff = _FALLOFF if self._source is None else self._source.falloff * self._corner
         self._shading = patches.shading.ravel()
-        if not self._guess:
+        # With one frequency the guess is all there is, so it is renewed as the direct light gets clearer.
+        if not self._guess or (count == 1 and not self.measured):
             white = direct * self._dimming() / self._shading
             facing = usable & (patches.cosine.ravel() > 0.4)
             self._guess = BRIGHT_ALBEDO / float(np.quantile(white[facing if facing.any() else usable], 0.9))

@@ -24,7 +24,7 @@ _HARMONIC_LIMIT, _GLARE_LIMIT = 2.5, 4.0
 _SKEW_DEGREE, _SKEW_RAD, _SKEW_RIVALRY = 4, 0.1, 1.2
 # The χ² that an effect must explain. The model is not exact, so that is far more than noise would.
 _DEMAND = 100.0
-_OFFSET_RIVALRY, _HARMONIC_RIVALRY, _GLARE_RIVALRY = 0.1, 0.15, 0.1
+_OFFSET_RIVALRY, _HARMONIC_RIVALRY, _GLARE_RIVALRY = 1.0, 0.15, 0.1
 
 
 class Gains(Term):

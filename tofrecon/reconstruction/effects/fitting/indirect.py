@@ -12,6 +12,7 @@ from tofrecon.reconstruction._filters import box_mean
 from tofrecon.reconstruction.effects.fitting.bounces import Bounces
 from tofrecon.reconstruction.effects.fitting.disagreement import cholesky, whitened
 from tofrecon.reconstruction.effects.fitting.echoes import direct_returns
+from tofrecon.reconstruction.effects.fitting.flatness import flattest_factor
 from tofrecon.reconstruction.effects.fitting.joint import ALL, JointFit
 from tofrecon.reconstruction.effects.fitting.relief import along_surfaces, smooth_patches
 from tofrecon.reconstruction.effects.fitting.wraps import joint_depths, refined
@@ -21,7 +22,7 @@ from tofrecon.reconstruction.effects.fitting.wraps import joint_depths, refined
 _RELIEF_ERROR, _RELIEF_SHARE = 2e-3, 0.3
 # The depth error that is left, as shares of the prediction and of the disagreement that it does not explain.
 _PREDICTION_DOUBT, _DISAGREEMENT_DOUBT = 0.17, 0.55
-_GUESS_DOUBT, _BLIND = 0.3, 1.0
+_GUESS_DOUBT = 0.3
 # A cell is swamped by an echo from this disagreement, beyond this many standard deviations of the noise.
 _SWAMPED_AREA = 0.4
 _ECHO, _ECHO_SIGMAS = 0.2, 2.5
@@ -66,6 +67,12 @@ def fit_indirect(
                 return None
             unexplained = _take_up_remainder(fit, bounces, patches)
 
+    if not several and not bounces.measured:
+        apparent, predicted = refined(fit.seen, fit.k, fit.depth), fit.excess - 1
+        images = apparent.reshape(fit.shape), predicted.reshape(fit.shape)
+        bounces.values[:4] *= flattest_factor(patches, *images, float(fit.k[0, 0]))
+        fit.update()
+
     shares = fit.k**2 / (fit.k**2).sum()
     predicted = (shares * power(fit.excess - 1 - fit.remainder)).sum(axis=0)
     unexplained += (shares * power(fit.remainder)).sum(axis=0)
@@ -73,7 +80,7 @@ def fit_indirect(
     if not several:
         # Nothing has checked the source's strength, nor taken up any of the remainder.
         squares += (0 if bounces.measured else _GUESS_DOUBT**2) * predicted
-        squares += _BLIND**2 * power(bounces.remainders(ALL)).sum(axis=0)[0]
+        squares += power(bounces.remainders(ALL)).sum(axis=0)[0]
     doubt = np.sqrt(squares / (fit.k**2).mean())
     apparent = refined(fit.seen, fit.k, fit.depth)
     if several and not fit.cells.one_amplitude:
