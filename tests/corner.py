@@ -35,7 +35,10 @@ def arriving(points, normals, wavenumbers, wider=1.0, corner_m=2.5):
     back = (here @ facing.T - (there * facing).sum(axis=1)).clip(0)
     light = solid_angle * ahead * back / (square * (np.pi * square + area))
     late = (np.sqrt(square) + distance.T - np.linalg.norm(here, axis=1)[:, None]).astype(np.float32) / 2
-    sums = [(light * np.cos(k * late)).sum(1) + 1j * (light * np.sin(k * late)).sum(1) for k in map(float, wavenumbers)]
+    sums = [
+        (light * np.cos(k * late)).sum(1) + 1j * (light * np.sin(k * late)).sum(1)
+        for k in map(float, wavenumbers)
+    ]
     return np.reshape(sums, (-1, *points.shape[:-1]))
 
 

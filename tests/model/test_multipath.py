@@ -48,7 +48,9 @@ def test_a_partition_blocks_the_light_between_the_walls():
     dark = np.ones(SHAPE)
     dark[:, 30:50] = 0
     open_, blocked = (
-        indirect_light(CPU, p := Patches.of(d, RAYS), (p.shading * dark)[None] + 0j, K[:1]).matte[0, 30, 14].real
+        indirect_light(CPU, p := Patches.of(d, RAYS), (p.shading * dark)[None] + 0j, K[:1])
+        .matte[0, 30, 14]
+        .real
         for d in (distance, parted)
     )
     assert blocked < 0.5 * open_

@@ -48,7 +48,11 @@ def test_one_frequency_needs_on_and_gains_from_a_measured_source():
     assert "--multipath on" in left.parameters["notes"][0]
     assert np.median(left.uncertainty_m) == pytest.approx(bias, rel=0.7)
     assert error(capture, truth, multipath="on") < 0.55 * bias
-    assert error(replace(capture, source=Source(7000 / 0.7)), truth, multipath="on") < 0.4 * bias
+
+    scene = Scene(truth, camera=capture.camera)
+    indoors = simulate(scene, sensor=capture.sensor, upsample=1, noise=Exposure(1000), multipath=True)
+    source = Source(1000 * np.median(truth**2) / 0.7)
+    assert error(replace(indoors, source=source), truth, multipath="on") < 0.2 * error(indoors, truth)
 
 
 def test_a_lone_wall_is_left_where_it_is_even_if_multipath_is_assumed():
@@ -68,7 +72,10 @@ def one_amplitude(capture):
     ("options", "change"),
     [
         ({"distortion": (-0.25, 0.05, 0, 0)}, lambda capture: capture),
-        ({"waveform": Trapezoid(0.1)}, lambda c: replace(c, sensor=replace(c.sensor, waveforms=Trapezoid(0.1)))),
+        (
+            {"waveform": Trapezoid(0.1)},
+            lambda c: replace(c, sensor=replace(c.sensor, waveforms=Trapezoid(0.1))),
+        ),
         ({"offsets": (1, 2)}, lambda c: replace(c, sensor=replace(c.sensor, phase_offset_rad=[1, 2]))),
         ({}, one_amplitude),
         ({}, lambda capture: replace(capture, camera=None)),
@@ -91,7 +98,9 @@ def test_the_command_says_what_it_removed_and_asks_for_the_lens(cli, tmp_path):
     write_capture(replace(photograph()[0], camera=None), tmp_path / "in.h5")
     printed = cli("reconstruct", tmp_path / "in.h5", "-o", tmp_path / "out.h5").out
     with h5py.File(tmp_path / "out.h5") as file:
-        assert f"multipath of {json.loads(file.attrs['parameters'])['multipath_removed_mm']:.0f} mm" in printed
+        assert (
+            f"multipath of {json.loads(file.attrs['parameters'])['multipath_removed_mm']:.0f} mm" in printed
+        )
     assert "intrinsics would do better" in printed
 
 
@@ -109,8 +118,8 @@ def test_the_simulator_adds_the_bias_that_the_true_walls_give():
     scene = Scene(truth, camera=capture.camera)
     simulated = simulate(scene, sensor=capture.sensor, upsample=1, noise=0, multipath=True)
     once, always = (np.mean(reconstruct(c, method="matched").depth - truth) for c in (capture, simulated))
-    # Later bounces add to the first.
-    assert once < always < 1.7 * once
+    # Later bounces and the room around add to the first.
+    assert once < always < 3 * once
     with pytest.raises(InputError, match="camera"):
         simulate(Scene(truth), multipath=True)
 
@@ -130,12 +139,16 @@ def test_a_rendered_room_has_under_half_the_error_of_its_highest_frequency(share
 
 def test_a_real_corner_gets_flatter_and_squarer(shared):
     # The sensor's data sheet gives a view of 74°.
-    capture = replace(read_capture(shared / "real" / "corner.h5"), camera=Camera.pinhole(212, 212, 159.5, 119.5))
+    capture = replace(
+        read_capture(shared / "real" / "corner.h5"), camera=Camera.pinhole(212, 212, 159.5, 119.5)
+    )
 
     def measure(choice):
         points = capture.camera.points(reconstruct(capture, multipath=choice).depth)[30:210]
         walls = [points[:, columns].reshape(-1, 3) for columns in (slice(30, 157), slice(164, 290))]
-        (thin, normal), (other_thin, other) = ((v[0], n[:, 0]) for v, n in map(np.linalg.eigh, map(np.cov, (w.T for w in walls))))
+        (thin, normal), (other_thin, other) = (
+            (v[0], n[:, 0]) for v, n in map(np.linalg.eigh, map(np.cov, (w.T for w in walls)))
+        )
         return thin, other_thin, abs(normal @ other)
 
     assert (np.array(measure("auto")) < 0.9 * np.array(measure("off"))).all()

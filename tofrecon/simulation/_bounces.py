@@ -8,7 +8,7 @@ import numpy as np
 from tofrecon._compute import backend_for
 from tofrecon.errors import InputError
 from tofrecon.model import Camera
-from tofrecon.model.multipath import Patches, indirect_light
+from tofrecon.model.multipath import ROOM_SHARE, Patches, indirect_light
 
 _PATCHES, _BOUNCES = 4800, 5
 # A scene's albedo is relative. Its brightest tenth gets this reflectance, and nothing more than the second.
@@ -32,7 +32,7 @@ class Bounced:
 def bounce(
     distance_m: np.ndarray, albedo: np.ndarray, camera: Camera | None, wavenumbers: np.ndarray
 ) -> Bounced:
-    """For matte surfaces without holes. The planes at the border go on a little; nothing else is hidden."""
+    """For matte surfaces without holes. The border's planes go on a little, and a dim room lies around."""
     if camera is None:
         raise InputError("multipath needs the scene's camera; give its intrinsics")
     if min(distance_m.shape) < 2:
@@ -48,6 +48,6 @@ def bounce(
     arriving = np.zeros((len(k), *reflectance.shape), np.complex64)
     for receivers in [patches] * (_BOUNCES - 1) + [fine]:
         light = indirect_light(backend, patches, reflectance * (patches.shading + arriving), k, receivers)
-        arriving = light.matte + light.beyond
+        arriving = light.matte + light.beyond + ROOM_SHARE * light.room
     relative = arriving / fine.shading
     return Bounced(fine.cosine, relative[0].real, relative[1:])

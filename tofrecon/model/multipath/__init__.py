@@ -1,6 +1,6 @@
 """Light that reaches a surface by way of other surfaces."""
 
-from tofrecon.model.multipath._light import IndirectLight, indirect_light
+from tofrecon.model.multipath._light import ROOM_SHARE, IndirectLight, indirect_light
 from tofrecon.model.multipath._patches import Patches
 
-__all__ = ["IndirectLight", "Patches", "indirect_light"]
+__all__ = ["ROOM_SHARE", "IndirectLight", "Patches", "indirect_light"]

@@ -18,6 +18,10 @@ _OUTER_CONE = 1.25
 _MARGIN = 0.25
 # Light that has crossed the room again is delayed by this share of the scene's distance, and spread as much.
 _ROOM_DELAY, _ROOM_SPREAD = 0.3, 1.4
+# The source lights little of a room, so the rest is usually this much darker than the view.
+ROOM_SHARE = 0.1
+# The share of its surroundings that a patch of a room sees in the image, at least.
+_ENCLOSED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,7 @@ class IndirectLight:
         room: the same from all other directions, if they are as bright as the view, and later.
         glossy: from the first two, by way of a dielectric coat, which is as strong on any albedo.
         unseen: (...), the share of a patch's surroundings that lies in those other directions.
+        enclosed: from 0, where no surface faces another, to 1 in a room. `room` is scaled by it.
     """
 
     matte: np.ndarray
@@ -42,6 +47,7 @@ class IndirectLight:
     room: np.ndarray
     glossy: np.ndarray
     unseen: np.ndarray
+    enclosed: float
 
 
 def indirect_light(
@@ -89,11 +95,12 @@ def indirect_light(
     beyond, outer_glossy, outer_covered = gathered(_records(outer, light, (stride + 1) ** 2), 1)
 
     unseen, area = np.maximum(1 - covered - outer_covered, 0), patches.area
+    enclosed = min(float(1 - unseen.mean()) / _ENCLOSED, 1)
     path = 0.5 * k * np.average(patches.distance_m, weights=area)
     delay = np.exp(1j * _ROOM_DELAY * path) / (1 - 1j * _ROOM_SPREAD * path)
-    room = ((leaving * area).sum(axis=(1, 2)) / area.sum() * delay).astype(np.complex64)
+    room = ((leaving * area).sum(axis=(1, 2)) / area.sum() * delay * enclosed).astype(np.complex64)
     return IndirectLight(
-        matte, beyond, room[:, None, None] * unseen * way_back, glossy + outer_glossy, unseen
+        matte, beyond, room[:, None, None] * unseen * way_back, glossy + outer_glossy, unseen, enclosed
     )
 
 

@@ -11,17 +11,15 @@ import numpy as np
 from tofrecon._compute import Backend
 from tofrecon.model import Source
 from tofrecon.model._phasors import power
-from tofrecon.model.multipath import Patches, indirect_light
+from tofrecon.model.multipath import ROOM_SHARE, Patches, indirect_light
 from tofrecon.reconstruction.effects.fitting.selection import Term
 
 # The prior: the brightest tenth of a scene has this albedo, and the image's corners get half of the light.
 BRIGHT_ALBEDO = 0.6
 _FALLOFF, _FALLOFF_SPREAD = np.array([0.0, 0.7]), np.array([0.3, 0.4])
 # s₀ to s₃, in units of the first guess at s₀.
-_SHARES, _SHARE_SPREAD = np.array([1.0, 1.15, 0.13, 0.027]), np.array([0.3, 0.4, 0.07, 0.01])
+_SHARES, _SHARE_SPREAD = np.array([1.0, 1.15, ROOM_SHARE, 0.027]), np.array([0.3, 0.4, 0.07, 0.01])
 _MEASURED_SPREAD = 0.1
-# The share of its surroundings that a patch sees in a room, at least.
-_ENCLOSED = 0.05
 # The χ² that the prediction must explain, unless it is assumed.
 _DEMAND = 10.0
 # Standard deviations of the remainder: as a share of the prediction, of the glossy light, and of hidden light
@@ -70,12 +68,10 @@ class Bounces(Term):
             float(image @ area / area.sum())
             for image in (np.sqrt(power(seen)).mean(axis=0), patches.distance_m.ravel())
         )
-        # A view in which no surface faces another gives no reason to expect a room around it.
-        enclosed = min(float(1 - light.unseen.ravel()[usable].mean()) / _ENCLOSED, 1)
         self._hidden = brightness * (0.3 + light.unseen.ravel())
-        early = enclosed * self._hidden / (1 - 1j * self._k * _EARLY * distance)
+        early = light.enclosed * self._hidden / (1 - 1j * self._k * _EARLY * distance)
         self._matte = np.stack(
-            [part.reshape(count, -1) for part in (light.matte, light.beyond, enclosed * light.room, early)]
+            [part.reshape(count, -1) for part in (light.matte, light.beyond, light.room, early)]
         )
         self._glossy = light.glossy.reshape(count, -1) * (1 / direct)
         phases = self._k.T * _DELAYS[:, None] * distance

@@ -16,13 +16,16 @@ _DILUTION, _WEIGHT, _ENOUGH = 1.3, 0.6, 500
 
 
 def flattest_factor(patches: Patches, apparent_m: np.ndarray, predicted: np.ndarray, k: float) -> float:
-    """The factor on the `predicted` light (h, w) whose removal from the apparent depths leaves planes flat."""
+    """The factor on the `predicted` light (h, w) whose removal from the apparent depths flattens planes."""
     reach = max(2, round(_REACH * max(apparent_m.shape)))
     depths = np.maximum(apparent_m - np.angle(1 + _FACTORS[:, None, None] * predicted) / np.float32(k), 0.05)
     nearness = box_mean(1 / (depths * patches.rays[2]), 1)
     pinhole = box_mean(patches.rays / patches.rays[2], 1)
     costs, count = np.zeros(len(_FACTORS)), 0
-    for images in (nearness, pinhole, patches.normals), [a.swapaxes(1, 2) for a in (nearness, pinhole, patches.normals)]:
+    for images in (
+        (nearness, pinhole, patches.normals),
+        [a.swapaxes(1, 2) for a in (nearness, pinhole, patches.normals)],
+    ):
         if images[0].shape[1] <= 2 * reach:
             continue
         near, rays, normals = ((a[:, : -2 * reach], a[:, reach:-reach], a[:, 2 * reach :]) for a in images)
