@@ -138,7 +138,7 @@ def test_a_rendered_room_has_under_half_the_error_of_its_highest_frequency(share
 
 
 def test_a_real_corner_gets_flatter_and_squarer(shared):
-    # The sensor's data sheet gives a view of 74°.
+    # Its lens is not recorded. This one has a view of 74°.
     capture = replace(
         read_capture(shared / "real" / "corner.h5"), camera=Camera.pinhole(212, 212, 159.5, 119.5)
     )
