@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 import tofrecon
 from tofrecon import Capture, InputError, Sensor, read_result, write_capture
-from tofrecon.evaluation import compare, comparison, uncertainty_coverage
+from tofrecon.evaluation import compare, comparison, data_residual, uncertainty_coverage
 from tofrecon.model import Camera, FourierSeries, Glare
 
 RIVAL = "highest-frequency"
@@ -111,6 +111,32 @@ def test_the_removed_bias_of_a_rendered_room_is_its_error_without_the_removal(cl
     share = np.mean((np.abs(result.depth - truth) <= 2 * result.uncertainty_m)[np.isfinite(result.depth)])
     scores = json.loads((tmp_path / "metrics.json").read_text())["methods"]["auto"]
     assert scores["within_two_sigma"] == pytest.approx(share, abs=1e-3)
+
+
+def test_motion_that_auto_aligns_leaves_its_residual():
+    sensor, (row, column) = Sensor([20e6, 60e6]), np.indices((48, 64))
+
+    def exposure(index):
+        x = column - 0.5 * (index - 3.5)
+        albedo = 2 + np.sin(x / 3) * np.cos(row / 4) + 0.5 * np.sin(x / 7 + row / 3)
+        return albedo * (1 + sensor.response(2 + 0.01 * x).reshape(8, 48, 64)[index])
+
+    capture = Capture(
+        noisy(np.array([exposure(index) for index in range(8)]), 0.01).reshape(2, 4, 48, 64), sensor
+    )
+    run = compare(capture, methods=["auto"], multipath="off").runs["auto"]
+    assert np.nanmedian(run.residual) < 0.025
+    assert np.nanmedian(data_residual(capture, run.result.depth)) > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::tofrecon.DataWarning", "error::RuntimeWarning")
+def test_the_rival_has_no_depth_without_light():
+    sensor = Sensor([20e6, 50e6])
+    samples = noisy(sensor.response(SLOPE), 0.01)
+    samples[..., :8, :] = np.nan
+    depth = rival(Capture(samples, sensor)).depth
+    assert np.isnan(depth[:4]).all() and np.abs(depth - SLOPE)[12:-4, 4:-4].max() < 0.02
+    assert np.isnan(rival(Capture(np.ones_like(samples), sensor)).depth).all()
 
 
 def test_the_motion_options_reach_the_methods(cli, refused, tmp_path):

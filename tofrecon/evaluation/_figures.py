@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tofrecon.evaluation._found_camera import with_found_camera
 from tofrecon.evaluation._images import on_finest_grid
+from tofrecon.evaluation._understood import found_sensor
 from tofrecon.evaluation.comparison import Comparison, MethodRun
 from tofrecon.evaluation.metrics import OUTLIER_M
 from tofrecon.io._pictures import depth_limits, image_grid
@@ -67,7 +67,7 @@ def waveform_figure(comparison: Comparison) -> Figure:
         # Each line is thinner than the last, so that equal waveforms all stay visible.
         axes.plot(degrees, waveform(np.radians(degrees)), label=name, linewidth=4 / (1 + 1.5 * index))
     if (auto := comparison.runs.get("auto")) and "harmonics" in auto.result.parameters:
-        found = with_found_camera(comparison.capture, auto.result).sensor
+        found = found_sensor(comparison.capture, auto.result)
         for index, (name, g) in enumerate(zip(_frequency_names(found), found.waveforms, strict=True)):
             axes.plot(degrees, g(np.radians(degrees)), f"C{index}--", label=f"{name}, found by auto")
     axes.plot(degrees, np.cos(np.radians(degrees)), "k:", label="cosine")

@@ -15,8 +15,8 @@ class MethodRun:
     Attributes:
         seconds: wall-clock time, without loading or compiling the method's kernels.
         errors: against the ground truth, if there is one.
-        residual: the image of `data_residual`. For "auto" it is taken with the camera that was found, and
-            before any multipath is removed, since the samples hold that light.
+        residual: the image of `data_residual`. For "auto" it is taken with the motion and camera that were
+            found, and before any multipath is removed, since the samples hold that light.
         coverage: of the errors by the uncertainty, if there are both.
     """
 

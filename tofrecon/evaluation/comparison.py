@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import uniform_filter
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.evaluation._found_camera import with_found_camera
 from tofrecon.evaluation._highest_frequency import HIGHEST_FREQUENCY, highest_frequency
 from tofrecon.evaluation._images import resampled
 from tofrecon.evaluation._method_run import MethodRun
 from tofrecon.evaluation._table import markdown_table
+from tofrecon.evaluation._understood import as_understood
 from tofrecon.evaluation.metrics import data_residual, depth_errors, uncertainty_coverage
 from tofrecon.model import Capture, Result, Sensor
 from tofrecon.model._holes import filled
@@ -211,5 +211,5 @@ def _scored(capture: Capture, result: Result, seconds: float) -> MethodRun:
             edge_px=max(len(result.depth), len(capture.ground_truth_m)) // capture.shape[0],
         )
         coverage = uncertainty_coverage(result.depth, result.uncertainty_m, capture.ground_truth_m)
-    understood = with_found_camera(capture, result) if result.method == "auto" else capture
+    understood = as_understood(capture, result) if result.method == "auto" else capture
     return MethodRun(result, seconds, errors, data_residual(understood, result.depth), coverage)

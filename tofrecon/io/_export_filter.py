@@ -37,7 +37,7 @@ class PixelFilter:
         first = next((frame for frame in frames if np.isfinite(frame.depth).any()), None)
         if first is not None and np.isnan(first.uncertainty_m).all():
             raise InputError(
-                "the result holds no uncertainty, as is so for those of earlier releases; "
+                "the result holds no uncertainty, which earlier releases did not compute; "
                 "run `tofrecon reconstruct` again, or leave out --max-uncertainty"
             )
 

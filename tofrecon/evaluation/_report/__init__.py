@@ -41,8 +41,8 @@ _COVERAGE_NOTE = (
     "The second plot groups the pixels into tenths by their uncertainty."
 )
 _FOUND_NOTE = (
-    "That of auto is taken with the offsets, waveform, glare and blur that it found, and before it removed "
-    "any multipath. Motion stays in every residual."
+    "That of auto is taken with the motion, offsets, waveform, glare and blur that it found, and before it "
+    "removed any multipath, since the samples hold that light."
 )
 _INVALID_CODE = 2**16 - 1
 
