@@ -14,7 +14,7 @@ def main() -> None:
     args = parser.parse_args()
 
     with CaptureFile(args.capture) as file:
-        comparison = compare(file.frame(0))
+        comparison = compare(file.frame(0), methods=None)
     print(comparison.table(), *comparison.notes, sep="\n")
     print("report:", write_comparison(comparison, args.folder, title=args.capture.name))
 

@@ -35,13 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tofrecon.evaluation.comparison import DEFAULT_METHODS, compare, with_parameters
+    from tofrecon.evaluation.comparison import ALL_RIVALS, compare, with_parameters
     from tofrecon.evaluation.output import check_comparison_folder, write_comparison
     from tofrecon.io import check_capture
     from tofrecon.io._foreign.readers.sources import find_files
     from tofrecon.io.calibrations import calibration_identity, read_calibration
 
-    methods = args.methods or DEFAULT_METHODS
+    methods = args.methods or ALL_RIVALS
     check_comparison_folder(args.output, methods, [*find_files(args.capture), args.calibration])
     with open_source(args.capture, args) as source:
         if not -source.frame_count <= args.frame < source.frame_count:

@@ -24,7 +24,8 @@ from tofrecon.reconstruction import METHODS, reconstruct
 
 __all__ = ["Comparison", "MethodRun", "compare"]
 
-DEFAULT_METHODS = ("closed-form", "matched", HIGHEST_FREQUENCY, "filtered", "paper", "auto")
+DEFAULT_METHODS = ("closed-form", "matched", "filtered", "paper", "auto")
+ALL_RIVALS = (*DEFAULT_METHODS[:2], HIGHEST_FREQUENCY, *DEFAULT_METHODS[2:])
 _FROM_TRUTH = "paper-from-truth"
 _BASED_ON = {_FROM_TRUTH: "paper", HIGHEST_FREQUENCY: "closed-form"}
 _WARM_UP_PX = 24
@@ -64,7 +65,7 @@ class Comparison:
 def compare(
     capture: Capture,
     *,
-    methods: Sequence[str] | None = None,
+    methods: Sequence[str] | None = DEFAULT_METHODS,
     upsample: int | None = None,
     depth_range_m: tuple[float, float] | None = None,
     alpha: float | None = None,
@@ -79,9 +80,10 @@ def compare(
 ) -> Comparison:
     """Reconstruct one frame with each method, and score the results.
 
-    `methods` are by default those of `reconstruct` and, with several frequencies, "highest-frequency": its
-    arctangent after a Gaussian blur. "paper-from-truth" is the paper's method started from the ground truth,
-    as a reference. `alpha` goes to the paper's method, `multipath` and `fast` to "auto", and the rest to all.
+    `methods` are those of `reconstruct`; "highest-frequency", its arctangent after a Gaussian blur; and
+    "paper-from-truth", the paper's method started from the ground truth, as a reference. None runs what the
+    command does: the first five, and "highest-frequency" if there are several frequencies.
+    `alpha` goes to the paper's method, `multipath` and `fast` to "auto", and the other settings to all.
     """
     if capture.is_sequence:
         raise InputError("methods are compared on one frame; pass `capture.frame(index)`")
@@ -160,7 +162,7 @@ def _without_empty_truth(capture: Capture) -> Capture:
 def _checked_methods(methods: Sequence[str] | None, capture: Capture) -> list[str]:
     if methods is None:
         several = np.ptp(capture.sensor.frequencies_hz) > 0
-        return [name for name in DEFAULT_METHODS if several or name != HIGHEST_FREQUENCY]
+        return [name for name in ALL_RIVALS if several or name != HIGHEST_FREQUENCY]
     known = (*METHODS, *_BASED_ON)
     names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     unknown = [name for name in names if name not in known]
