@@ -15,12 +15,13 @@ from tofrecon.io._text import printable
 from tofrecon.io.calibrations import read_calibration
 from tofrecon.io.captures import CaptureFile, Recording
 from tofrecon.io.results import read_result
-from tofrecon.model import Camera, Capture, Cosine, NoiseModel, Sensor, Status
+from tofrecon.model import Camera, Capture, Cosine, Glare, NoiseModel, Sensor, Source, Status
 
 __all__ = ["describe"]
 
 Rows = Iterator[tuple[str, str]]
 
+_OFF_AXIS_DEGREES = 30
 _PER_FRAME = {
     "timestamps_s": ("time", "s"),
     "temperature_c": ("temperature", "°C"),
@@ -83,8 +84,9 @@ def _capture_rows(recording: Recording, first: Capture) -> Rows:
     if first.noise:
         yield "noise variance", _noise(first.noise)
     yield "intrinsics", _camera(first.camera)
-    if first.upsample > 1 or first.blur_px:
-        yield "upsampling", f"×{first.upsample}" + (f", blur {first.blur_px:g} px" if first.blur_px else "")
+    yield from _optics_rows(first.blur_px / first.upsample, first.glare, first.source)
+    if first.upsample > 1:
+        yield "upsampling", f"×{first.upsample}"
     if first.ground_truth_m is not None:
         yield "ground truth", f"{_size(first.ground_truth_m.shape)}, {_extent(first.ground_truth_m)} m"
     present = [field for field in _PER_FRAME if getattr(first, field) is not None]
@@ -109,6 +111,7 @@ def _result_rows(path: Path) -> Rows:
     yield f"depth{which}", f"{extent}; {_share(valid)} valid"
     if valid.any():
         yield "confidence", f"median {_median(result.confidence[valid]):.2f}"
+        yield "uncertainty", _uncertainty(result.uncertainty_m[valid])
     flags = {str(flag.name).lower().replace("_", " "): result.status & flag.value > 0 for flag in Status}
     yield "flags", ", ".join(f"{_share(on)} {name}" for name, on in flags.items() if on.any()) or "none"
     if result.energy is not None and np.size(result.energy):
@@ -117,7 +120,11 @@ def _result_rows(path: Path) -> Rows:
     yield "intrinsics", _camera(result.camera)
     if result.parameters.get("frequencies_hz"):
         yield "unambiguous range", _unambiguous_range(Sensor(result.parameters["frequencies_hz"]))
-    for name, value in result.parameters.items():
+    parameters = dict(result.parameters)
+    notes = parameters.pop("notes", None) or []
+    for note in notes if isinstance(notes, list) else [notes]:
+        yield f"note{which.replace('of', 'on')}", str(note)
+    for name, value in parameters.items():
         yield name, _value(value)
 
 
@@ -132,6 +139,22 @@ def _calibration_rows(path: Path) -> Rows:
     if calibration.drift_rad_per_c is not None:
         drift = 1e3 * calibration.drift_rad_per_c / calibration.sensor.wavenumbers
         yield "drift", f"{_list(drift, '.3g')} mm/°C from {calibration.temperature_c:.1f} °C"
+    yield "intrinsics", _camera(calibration.camera) if calibration.camera else "none; a capture keeps its own"
+    yield from _optics_rows(calibration.blur_px, calibration.glare, calibration.source)
+
+
+def _optics_rows(blur_px: float, glare: Glare | None, source: Source | None) -> Rows:
+    if blur_px:
+        yield "blur", f"σ of {blur_px:.3g} sensor pixels"
+    if glare is not None:
+        tails = zip(glare.shares, glare.widths_px, strict=True)
+        yield "glare", ", ".join(f"{s:.2%} over {width:.3g} pixels" for s, width in tails if s) or "none"
+    if source is not None:
+        white = source.white_amplitude
+        strength = "strength not known" if white is None else f"amplitude {white:.4g} from white at 1 m"
+        angle = np.radians(_OFF_AXIS_DEGREES)
+        share = source.intensity(np.array([np.sin(angle), 0, np.cos(angle)]))
+        yield "light source", f"{strength}; {share:.0%} as bright {_OFF_AXIS_DEGREES}° off the axis"
 
 
 def _sensor_rows(sensor: Sensor) -> Rows:
@@ -181,6 +204,14 @@ def _camera(camera: Camera | None) -> str:
     (fx, _, cx), (_, fy, cy), _ = camera.matrix
     distortion = "" if camera.distortion is None else f"; distortion {_list(camera.distortion, 'g')}"
     return f"fx {fx:g}, fy {fy:g}, cx {cx:g}, cy {cy:g}{distortion}"
+
+
+def _uncertainty(values_m: np.ndarray) -> str:
+    known = values_m[np.isfinite(values_m)]
+    if not known.size:
+        return "not stored"
+    median, most = 1e3 * np.percentile(known, (50, 95))
+    return f"median {median:.1f} mm; 95% of the depths have under {most:.1f} mm"
 
 
 def _noise(noise: NoiseModel) -> str:
