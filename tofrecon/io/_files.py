@@ -10,7 +10,7 @@ from tofrecon.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_OTHER_FORMATS = (".png", ".tif", ".tiff", ".pfm", ".npy", ".npz", ".mat", ".ply")
+_OTHER_FORMATS = (".gif", ".png", ".tif", ".tiff", ".pfm", ".npy", ".npz", ".mat", ".ply")
 
 
 def require_file(path: PathLike) -> Path:

@@ -84,8 +84,11 @@ def _fit(
     broken = signal.mismatch < _FAINT_MISMATCH and signal.broken_share > _MUCH_BROKEN
     if not assumed and (len(signal.gains) == 1 or broken):
         return None
+    # A method that corrects nothing still needs the offsets out of the way to tell its multipath.
     search = Search(
-        offsets=learning and sensor.phase_offset_rad.ndim == 1 and not sensor.phase_offset_rad.any(),
+        offsets=(learning or settings.method != "auto")
+        and sensor.phase_offset_rad.ndim == 1
+        and not sensor.phase_offset_rad.any(),
         waveform=learning and all(isinstance(g, Cosine) for g in sensor.waveforms),
         glare=learning and frame.glare is None,
         assume_multipath=assumed,
