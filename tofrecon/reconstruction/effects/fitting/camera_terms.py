@@ -89,7 +89,7 @@ class Harmonics(Nested):
     """Each frequency's harmonics that the phase steps fold onto the first. They make the phasor wiggle."""
 
     def __init__(self, sensor: Sensor, one_amplitude: bool) -> None:
-        orders = np.array(list(_HARMONICS))
+        orders, self._one_amplitude = np.array(list(_HARMONICS)), one_amplitude
         waves = np.exp(1j * orders * sensor.phase_steps_rad[:, None])[None]
         real, imaginary = sensor.phasors(waves.real)[0], sensor.phasors(waves.imag)[0]
         # Re(h exp(in(φ + θ))) gives the phasor forwards × h exp(inφ) + backwards × conj(h exp(inφ)).
@@ -119,15 +119,24 @@ class Harmonics(Nested):
 
     def simplify(self) -> None:
         """Drop the free forms unless they are in use and large. Small ones imitate indirect light."""
+        # Fitted to phases alone, or beyond a square wave's, they may stand for indirect light altogether.
+        if self._one_amplitude or np.abs(self.coefficients()).max(initial=0) > 1.5 * _HARMONICS[3]:
+            for _, term in self._forms:
+                term.values = np.zeros_like(term.values)
         large = self.large
         self._forms = self._forms[:1] + tuple(form for form in self._forms[1:] if large and form[1].kept)
 
-    def wiggle(self, phase: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The phasors (F, n) over exp(iφ), for phases of this mean and variance."""
-        return self._wiggle(self._shapes(phase, variance))
+    def wiggle(self, phase: np.ndarray, variance: np.ndarray, direct: np.ndarray) -> np.ndarray:
+        """The phasors (F, n) over exp(iφ), for phases of this mean and variance.
 
-    def columns(self, phase: np.ndarray, variance: np.ndarray) -> list[tuple[Term, np.ndarray]]:
-        shapes = self._shapes(phase, variance)
+        Only the `direct` part of the light, a complex share, keeps its harmonics.
+        """
+        return self._wiggle(self._shapes(phase, variance, direct))
+
+    def columns(
+        self, phase: np.ndarray, variance: np.ndarray, direct: np.ndarray
+    ) -> list[tuple[Term, np.ndarray]]:
+        shapes = self._shapes(phase, variance, direct)
         shapes *= 1 / self._wiggle(shapes)[:, None]
         columns = np.zeros((*shapes.shape[:2], *phase.shape), np.complex64)
         for index in range(self._count):
@@ -143,13 +152,13 @@ class Harmonics(Nested):
     def _wiggle(self, shapes: np.ndarray) -> np.ndarray:
         return 1 + (self.coefficients().reshape(self._count, 1, -1).astype(np.complex64) @ shapes)[:, 0]
 
-    def _shapes(self, phase: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    def _shapes(self, phase: np.ndarray, variance: np.ndarray, direct: np.ndarray) -> np.ndarray:
         """(F, 2 × orders, n): the wiggle of each harmonic's real part, then of each imaginary part."""
         orders = self._orders.astype(np.float32)[:, None]
         waves = turns(orders * phase[:, None]) * np.exp(
             -np.minimum(0.5 * (orders**2 - 1) * variance[:, None], 20)
         )
-        back = turns(-phase)[:, None]
+        back = (direct * turns(-phase))[:, None]
         ahead, behind = self._forwards * waves * back, self._backwards * waves.conj() * back
         return np.concatenate([ahead + behind, 1j * (ahead - behind)], axis=1)
 

@@ -15,7 +15,7 @@ _DELAYS = np.linspace(0.02, 0.8, 32)
 # An echo is spread over this share of its delay.
 _WIDTHS = 0.1, 0.3
 # The prior falls by this power of the strength, and by e over this delay. Delays count in scene distances.
-_STRENGTH_POWER, _TYPICAL_DELAY = 0.5, 0.6
+_STRENGTH_POWER, _TYPICAL_DELAY = 0.25, 0.6
 _MODEL_ERROR = 0.035
 _BIN = 0.015
 _NEIGHBOUR_WEIGHT = 0.8

@@ -24,7 +24,7 @@ _RELIEF_ERROR, _RELIEF_SHARE = 2e-3, 0.3
 _PREDICTION_DOUBT, _DISAGREEMENT_DOUBT = 0.17, 0.55
 _GUESS_DOUBT = 0.3
 # A cell is swamped by an echo from this disagreement, beyond this many standard deviations of the noise.
-_SWAMPED_AREA = 0.4
+_SWAMPED_AREA, _SWAMPED_RADIUS = 0.25, 3
 _ECHO, _ECHO_SIGMAS = 0.2, 2.5
 
 
@@ -86,10 +86,8 @@ def fit_indirect(
     if several and not fit.cells.one_amplitude:
         _resolve_echoes(fit, apparent, doubt)
     _lean_on_planes(backend, fit, rays, doubt)
-    images = (
-        image.reshape(*image.shape[:-1], *fit.shape) for image in (fit.excess, apparent - fit.depth, doubt)
-    )
-    return Indirect(next(images), next(images), next(images), bounces.source())
+    bias, doubt = (apparent - fit.depth).reshape(fit.shape), doubt.reshape(fit.shape)
+    return Indirect(fit.excess.reshape(-1, *fit.shape), bias, doubt, bounces.source())
 
 
 def _unwrap(backend: Backend, fit: JointFit, bounds: tuple[float, float]) -> None:
@@ -136,8 +134,8 @@ def _resolve_echoes(fit: JointFit, apparent: np.ndarray, doubt: np.ndarray) -> N
     variance = (fit.variance * power(fit.excess)).sum(axis=0) / power(fit.excess).sum(axis=0)
     limit = _ECHO**2 + _ECHO_SIGMAS**2 * (variance + fit.mixing.mean(axis=0))
     swamped = (fit.usable & (miss(seen) > limit) & (miss(direct) > limit)).reshape(fit.shape)
-    # A line of such cells is an outline, with two surfaces in its pixels.
-    at = np.flatnonzero(swamped & (box_mean(swamped.astype(np.float32), 1) > _SWAMPED_AREA))
+    # A line of such cells is an outline, with two surfaces in its pixels, and a speck is chance.
+    at = np.flatnonzero(swamped & (box_mean(swamped.astype(np.float32), _SWAMPED_RADIUS) > _SWAMPED_AREA))
     if at.size:
         places, scene_m = np.array(np.unravel_index(at, fit.shape)), float(np.median(fit.depth[fit.usable]))
         found = direct_returns(seen[:, at], variance[at], apparent[at], places, fit.k, max(scene_m, 0.1))

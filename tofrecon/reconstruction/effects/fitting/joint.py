@@ -75,7 +75,7 @@ class JointFit:
         for _ in range(2 if wiggles else 1):
             self._factor = fixed
             if self.harmonics and wiggles:
-                self._factor = fixed * self.harmonics.wiggle(self._phase(ALL), self._spread)
+                self._factor = fixed * self.harmonics.wiggle(self._phase(ALL), self._spread, self._inverse)
             self.seen = clear * (1 / self._factor)
             self.depth = refined(self.seen * self._inverse, self.k, self.depth)
         excess = power(self.excess)
@@ -143,7 +143,7 @@ class JointFit:
 
     def _phase(self, at: Index) -> np.ndarray:
         offsets = np.broadcast_to(self._offsets, self.measured.shape)[:, at]
-        return self.k * self.depth[at] + offsets + np.angle(self.excess[:, at])
+        return self.k * self.depth[at] + offsets
 
     def _columns(self, at: np.ndarray) -> list[tuple[Term, np.ndarray]]:
         """Each term with the derivatives (parameters, F, n) of the log phasors."""
@@ -151,7 +151,7 @@ class JointFit:
         if self.offsets:
             columns += self.offsets.columns(at)
         if self.harmonics:
-            columns += self.harmonics.columns(self._phase(at), self._spread[:, at])
+            columns += self.harmonics.columns(self._phase(at), self._spread[:, at], self._inverse[:, at])
         if self.tails:
             # The measured phasor would bring its own noise into the derivative, and bias the fit.
             model = (self._factor * self.excess)[:, at] * turns(self.k * self.depth[at]) * self.amplitude[at]

@@ -60,6 +60,7 @@ def fit_effects(
         for effect in fit.harmonics, fit.tails:
             if effect:
                 effect.simplify()
+        fit.update()
         rays = lens.scaled(1 / cells.size).unfolded_rays(fit.shape).astype(np.float32)
         bounces = Bounces(job.backend, fit.k, source, job.signal.amplitude_unit, search.assume_multipath)
         indirect = fit_indirect(job.backend, fit, bounces, rays, bounds, 1 if search.rough else _ROUNDS)
