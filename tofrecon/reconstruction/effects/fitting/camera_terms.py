@@ -19,7 +19,7 @@ from tofrecon.reconstruction.effects.fitting.selection import Nested, Term
 _HARMONICS = {n: (1 if n % 2 else 0.3) / n**2 for n in (2, 3, 4, 5, 7, 9, 11, 13)}
 _LARGE_HARMONIC = 0.03
 # In cells.
-_GLARE_WIDTHS = 0.6, 1.2, 2.4, 4.8, 9.6, 19.2
+_GLARE_WIDTHS, _NARROW = (0.6, 1.2, 2.4, 4.8, 9.6, 19.2), 3
 _HARMONIC_LIMIT, _GLARE_LIMIT = 2.5, 4.0
 _SKEW_DEGREE, _SKEW_RAD, _SKEW_RIVALRY = 4, 0.1, 1.2
 # The χ² that an effect must explain. The model is not exact, so that is far more than noise would.
@@ -197,8 +197,12 @@ class Tails(Nested):
 
     def simplify(self) -> None:
         """Wide tails alone look like indirect light. Tied to narrow ones, they must show at edges too."""
-        self._forms = self._forms[:1]
-        self._forms[0][1].values = np.zeros(1)
+        (even_basis, even), (basis, free) = self._forms
+        narrow = Term(
+            free.prior[:_NARROW], free.spread[:_NARROW], True, _DEMAND, _GLARE_RIVALRY, _GLARE_LIMIT
+        )
+        even.values, narrow.values = np.zeros(1), free.values[:_NARROW]
+        self._forms = (even_basis, even), (basis[:, :_NARROW], narrow)
 
     def light(self) -> np.ndarray:
         """(F, cells): what the glare brings from other cells."""

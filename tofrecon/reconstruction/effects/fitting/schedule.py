@@ -15,8 +15,9 @@ from tofrecon.reconstruction.effects.fitting.wraps import first_offsets, own_dep
 from tofrecon.reconstruction.signal.frequencies import wider_range
 
 _FEWEST_CELLS = 40
-# A disagreement counts from this share of a cell's noise variance, and from this many standard errors.
-_SYSTEMATIC, _SYSTEMATIC_SIGMAS = 0.1, 4.0
+# A disagreement counts from this many standard errors. Gathering takes longer, and waits for this share of a
+# cell's noise variance, which dense outlines alone do not reach.
+_SYSTEMATIC_SIGMAS, _WORTH_GATHERING = 4.0, 0.15
 _CAMERA_STEPS, _ROUNDS = 6, 2
 _MUCH_OUTSIDE = 0.1
 
@@ -49,11 +50,13 @@ def fit_effects(
     if len(fit.k) > 1:
         fit.depth = own_depths(fit.seen, fit.k, wider)
         fit.step()
-        disagrees = _disagrees(fit)
-        if disagrees and (search.offsets or search.waveform or search.glare):
+        share, chance = fit.systematic_share(), _SYSTEMATIC_SIGMAS / np.sqrt(2 * fit.usable.sum())
+        if share > chance and (search.offsets or search.waveform or search.glare):
             _fit_camera(job, fit, search, wider)
-            # Offsets that vary over the image can imitate all of a simple scene's indirect light.
-            disagrees = _disagrees(fit) or bool(fit.offsets and len(fit.offsets.polynomial()) > 1)
+            share = fit.systematic_share()
+        # Offsets that vary over the image can imitate all of a simple scene's indirect light.
+        skewed = fit.offsets is not None and len(fit.offsets.polynomial()) > 1
+        disagrees = skewed or share > max(chance, _WORTH_GATHERING)
         if np.mean((fit.depth != fit.depth.clip(*bounds))[fit.usable]) > _MUCH_OUTSIDE:
             bounds = wider
     if disagrees or search.assume_multipath:
@@ -69,10 +72,6 @@ def fit_effects(
             _fit_camera(job, fit, search, wider)
     fit.forget_dropped()
     return fit, indirect
-
-
-def _disagrees(fit: JointFit) -> bool:
-    return fit.systematic_share() > max(_SYSTEMATIC, _SYSTEMATIC_SIGMAS / np.sqrt(2 * fit.usable.sum()))
 
 
 def _fit_camera(job: Job, fit: JointFit, search: Search, bounds: tuple[float, float]) -> None:
