@@ -25,8 +25,8 @@ BYTES_PER_CELL = 4 * (FIELDS + 3) + FIELDS + 1
 class Run:
     """Labels count intervals from the lower bound."""
 
-    def __init__(self, cost: IntervalQuadratics, limits: Any, isotropic: bool) -> None:
-        self.cost, self.limits, self.isotropic = cost, limits, isotropic
+    def __init__(self, cost: IntervalQuadratics, limits: Any, isotropic: bool, is_coarse: bool = False) -> None:
+        self.cost, self.limits, self.isotropic, self.is_coarse = cost, limits, isotropic, is_coarse
         self.planes = cost._planes
         self.scale = float(self.planes.view(limits).mean(dtype="float64"))
         self.sums, self.carry = self.planes.zeros(2), self.planes.zeros()
@@ -37,7 +37,7 @@ class Run:
         """Prepare the variables, and return the sum of the pixels' own minima."""
         cost, planes = self.cost, self.planes
         fields = FIELDS * cost.intervals
-        if state is None:
+        if state is None and not self.is_coarse:
             needed = 4 * fields * self.carry.size
             planes.backend.require_memory(needed, "use fewer intervals or a smaller image")
         coarse = (
@@ -83,7 +83,7 @@ class Run:
             return coarse
 
         cost = IntervalQuadratics(self.cost.bounds, planes, pooled(self.cost._coefficients))
-        return Run(cost, without_border(planes, 0.5 * pooled(self.limits)), self.isotropic)
+        return Run(cost, without_border(planes, 0.5 * pooled(self.limits)), self.isotropic, True)
 
     @property
     def most_variation(self) -> float:

@@ -88,6 +88,40 @@ KERNEL fit_blocks(int height, int width, int factor, Input observed, Input table
     out[FIT_STIFFNESS] = data.stiffness(sums);
 }
 
+// `fit_blocks` and `linearize` without upsampling, which then share their lookups.
+KERNEL fit_pixels(int height, int width, Input observed, Input table, int channels, Input surface, Output fit,
+                  Output model) {
+    GRID_POINT(y, x);
+    const Observation data(observed, table, channels, width, y, x);
+    const Reader own = pixel(surface, SURFACE_FIELDS, width, y, x);
+    const Writer out = pixel(fit, FIT_MODELS + channels, width, y, x);
+    const float depth = own[DEPTH], brightness = expf(own[BRIGHTNESS]);
+    Moments sums;
+    float pull = 0, lean = 0, steepness = 0;
+    for (int c = 0; c < channels; ++c) {
+        const Response rho = data.response(c, depth);
+        const float value = brightness * rho.value, slope = brightness * rho.slope;
+        sums.add(data.channel(c)[VALUE], data.prior, value);
+        pull += slope * (data.channel(c)[VALUE] - data.prior * value);
+        lean += slope * value;
+        steepness += slope * slope;
+        out[FIT_MODELS + c] = value;
+    }
+    const Fit best = data.best_amplitude(sums);
+    const float gain = data.prior + best.change, weight = 2 / (1 + best.misfit / data.fields[ROBUST_SCALE]);
+    out[FIT_ENERGY] = data.robust(best.misfit);
+    out[FIT_MISFIT] = best.misfit;
+    out[FIT_AMPLITUDE] = gain;
+    out[FIT_WEIGHT] = weight;
+    out[FIT_STIFFNESS] = data.stiffness(sums);
+    const Writer quadratic = pixel(model, MODEL_FIELDS, width, y, x);
+    const float share = gain * weight;
+    quadratic[DEPTH_CURVATURE] = share * gain * steepness;
+    quadratic[DEPTH_PULL] = share * (pull - best.change * lean);
+    quadratic[BRIGHTNESS_CURVATURE] = share * gain * sums.norm * (data.prior_weight / data.stiffness(sums));
+    quadratic[BRIGHTNESS_PULL] = share * (sums.overlap - best.change * sums.norm);
+}
+
 // Per fine pixel: the separable majorizer of the data term, with rho linearized.
 KERNEL linearize(int height, int width, int factor, Input observed, Input table, int channels, Input surface,
                  Input fit, Output model) {

@@ -263,6 +263,52 @@ def fit_blocks(
 
 
 @kernel
+def fit_pixels(
+    y: int,
+    height: int,
+    width: int,
+    observed: Pointer,
+    table: Pointer,
+    channels: int,
+    surface: Pointer,
+    fit: Pointer,
+    model: Pointer,
+) -> None:
+    """`fit_blocks` and `linearize` without upsampling, which then share their lookups."""
+    pitch = pitch_of(width)
+    for x in range(0, width, LANES):
+        pixel = row_start(y, observed_fields(channels), pitch) + x
+        at, out = row_start(y, SURFACE_FIELDS, pitch) + x, row_start(y, FIT_MODELS + channels, pitch) + x
+        depth, brightness = load(surface, at + DEPTH * pitch), exp(load(surface, at + BRIGHTNESS * pitch))
+        prior = load(observed, pixel + AMPLITUDE * pitch)
+        squares, overlap, norm = splat(0), splat(0), splat(0)
+        pull, lean, steepness = splat(0), splat(0), splat(0)
+        for channel in range(channels):
+            value, slope = lookup(table, channel, depth, load(observed, channel_at(pixel, channel, OFFSET, pitch)))
+            weight = brightness * load(observed, channel_at(pixel, channel, WEIGHT, pitch))
+            value, slope = weight * value, weight * slope
+            residual = load(observed, channel_at(pixel, channel, VALUE, pitch)) - prior * value
+            squares, overlap = squares + residual * residual, overlap + residual * value
+            norm, steepness = norm + value * value, steepness + slope * slope
+            pull, lean = pull + slope * residual, lean + slope * value
+            store(fit, out + (FIT_MODELS + channel) * pitch, value)
+        prior_weight = load(observed, pixel + PRIOR_WEIGHT * pitch)
+        change, misfit = best_amplitude(squares, overlap, norm, prior, prior_weight)
+        gain, scale = prior + change, load(observed, pixel + ROBUST_SCALE * pitch)
+        weight, stiffness = 2 / (1 + misfit / scale), norm + prior_weight + TINY
+        store(fit, out + FIT_ENERGY * pitch, robust(misfit, scale))
+        store(fit, out + FIT_MISFIT * pitch, misfit)
+        store(fit, out + FIT_AMPLITUDE * pitch, gain)
+        store(fit, out + FIT_WEIGHT * pitch, weight)
+        store(fit, out + FIT_STIFFNESS * pitch, stiffness)
+        share, out = gain * weight, row_start(y, MODEL_FIELDS, pitch) + x
+        store(model, out + DEPTH_CURVATURE * pitch, share * gain * steepness)
+        store(model, out + DEPTH_PULL * pitch, share * (pull - change * lean))
+        store(model, out + BRIGHTNESS_CURVATURE * pitch, share * gain * norm * (prior_weight / stiffness))
+        store(model, out + BRIGHTNESS_PULL * pitch, share * (overlap - change * norm))
+
+
+@kernel
 def linearize(
     y: int,
     height: int,

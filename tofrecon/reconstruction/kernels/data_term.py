@@ -125,11 +125,15 @@ class DataTerm:
         shape = factor * self.planes.shape[0], factor * self.planes.shape[1]
         self.backend.launch(_KERNELS["linearize"], shape, factor, *self.arguments, surface, fit, model)
 
+    def fit_pixels(self, surface: Any) -> tuple[Any, Any]:
+        """The planes `fit` and `model` of a surface at this resolution."""
+        fit, model = (self.planes.zeros(n) for n in (layout.FIT_MODELS + self.channels, layout.MODEL_FIELDS))
+        self.backend.launch(_KERNELS["fit_pixels"], self.planes.shape, *self.arguments, surface, fit, model)
+        return fit, model
+
     def local_model(self, depth: Any) -> Any:
         """The planes `model` for a depth image at this resolution."""
-        surface, model = self.flat_surface(depth), self.planes.zeros(layout.MODEL_FIELDS)
-        self.linearize(surface, 1, self.fit(surface, 1), model)
-        return model
+        return self.fit_pixels(self.flat_surface(depth))[1]
 
     @property
     def arguments(self) -> tuple[Any, Any, int]:

@@ -66,6 +66,7 @@ _BLURRED_SCALE = 1.5
 class _Iterate:
     surface: Any
     fit: Any
+    model: Any
     energy: float
 
 
@@ -121,11 +122,12 @@ def _under_block_mean(
     _prepare(job, data, rough)
     prior = surface_prior(job, planes)
     smoother, moves = Smoother(prior, job.bounds), BlockMoves(data, prior, job.bounds)
-    model = planes.zeros(layout.MODEL_FIELDS)
+    shared = planes.zeros(layout.MODEL_FIELDS) if factor > 1 else None
 
     def evaluate(surface: Any) -> _Iterate:
-        fit = data.fit(surface, factor)
-        return _Iterate(surface, fit, data.planes.total(fit, layout.FIT_ENERGY) + prior.energy(surface))
+        fit, model = data.fit_pixels(surface) if factor == 1 else (data.fit(surface, factor), shared)
+        energy = data.planes.total(fit, layout.FIT_ENERGY) + prior.energy(surface)
+        return _Iterate(surface, fit, model, energy)
 
     anchor = None
 
@@ -134,8 +136,9 @@ def _under_block_mean(
         # The brightness step would repeat itself after a discarded step, so the retry goes without.
         retry, anchor = x is anchor, x
         job.progress(k + 1, total)
-        data.linearize(x.surface, factor, x.fit, model)
-        surface = smoother(x.surface, model, schedule.iterations, schedule.leniency / 2**k, shade=not retry)
+        if factor > 1:
+            data.linearize(x.surface, factor, x.fit, x.model)
+        surface = smoother(x.surface, x.model, schedule.iterations, schedule.leniency / 2**k, shade=not retry)
         if k in schedule.moves:
             surface = moves(surface, data.fit(surface, factor))
         return evaluate(surface)
