@@ -12,6 +12,7 @@ from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.intervals import intervals_for
 from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
 from tofrecon.reconstruction.methods.auto.wraps import INTERVALS_PER_WRAP
+from tofrecon.reconstruction.quality.uncertainty import effects_variance
 from tofrecon.reconstruction.signal.frequencies import phasors_tell_phase
 
 # The stride of each pooling, and how unlike a neighbour may be: in units of the noise, and of the power.
@@ -20,9 +21,11 @@ _POOLINGS = (1, 6.0, 0.1), (2, 4.0, 0.1)
 _WEAK_POOLING, _WEAK_RAD = (4, 4.0, 0.0), 0.2
 # Overlapping windows share their noise. A pixel may straddle an edge, and little of the stray light is usual.
 _SHARED_NOISE, _MIXING_ERROR, _STRAY_SHARE = 4.0, 0.15, 0.25
+# Removing an effect turns the phases by errors that whole regions share, so their square counts many times.
+_DOUBT_SHARE = 30.0
 _CELL, _ITERATIONS, _COARSE_ITERATIONS = 4, 10, 15
 # The χ² of a jump by one wrap, its share where the phasors jump too, and the contrast at which they do.
-_CELL_JUMPS, _PIXEL_JUMPS = (1.0, 0.15, 0.5), (2.0, 0.3, 0.5)
+_CELL_JUMPS, _PIXEL_JUMPS = (1.0, 0.15, 0.5), (3.0, 0.1, 0.5)
 # A pixel first asks the cells around it, and then the pixels.
 _STRIDES = _CELL, 2
 
@@ -42,7 +45,8 @@ def local_wraps(job: Job, data: PhasorTerm) -> tuple[Any, Any]:
         pooled = data.pooled(pooled, *pooling)
     parts = planes.view(pooled)[layout.WAVE_PARTS :]
     doubt = _SHARED_NOISE * planes.view(pooled)[layout.WAVE_VARIANCE]
-    doubt += _MIXING_ERROR**2 * (parts * parts).mean(axis=0)
+    turn = _DOUBT_SHARE * float(np.mean(signal.sensor.wavenumbers**2)) * effects_variance(job)
+    doubt += backend.to_device(_MIXING_ERROR**2 + turn) * (parts * parts).mean(axis=0)
     if signal.mismatch:
         doubt += backend.to_device(_STRAY_SHARE * signal.ideal_spread * signal.stray_variance)
     centres = ..., *(slice(min(_CELL // 2, (side - 1) % _CELL), None, _CELL) for side in signal.shape)
