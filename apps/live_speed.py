@@ -33,7 +33,11 @@ def write_recordings(folder: Path, frames: int, width: int, height: int) -> dict
     from tofrecon.simulation import Exposure, simulate
 
     scene, sensor = tofrecon.read_scene("motorcycle").resized((height, width)), tofrecon.Sensor([80e6, 60e6])
-    kinds: dict[str, dict] = {"still": {}, "panning": {"motion": Motion((0.2, 0))}, "multipath": {"multipath": True}}
+    kinds: dict[str, dict] = {
+        "still": {},
+        "panning": {"motion": Motion((0.2, 0))},
+        "multipath": {"multipath": True},
+    }
     for name, options in kinds.items():
         capture = simulate(scene, sensor=sensor, upsample=1, noise=Exposure(), frames=frames, **options)
         tofrecon.write_capture(capture, folder / f"{name}.h5")
@@ -69,7 +73,9 @@ def error_mm(capture: tofrecon.Capture, index: int, depth: np.ndarray) -> float:
 def started(capture: tofrecon.Capture, contender: str) -> Callable[[int], np.ndarray]:
     """What turns the index of the next frame into a depth."""
     if contender == VENDOR:
-        widths = min(FILTERS, key=lambda w: error_mm(capture, 0, vendor_depth(capture, capture.samples[0], w)))
+        widths = min(
+            FILTERS, key=lambda w: error_mm(capture, 0, vendor_depth(capture, capture.samples[0], w))
+        )
         return lambda index: vendor_depth(capture, capture.samples[index], widths)
     if not hasattr(tofrecon, "Stream"):
         return lambda index: tofrecon.reconstruct(capture.frame(index)).depth
@@ -94,7 +100,10 @@ def measure(path: Path, contender: str, environment: dict[str, str]) -> list[flo
         return [*figures, np.nan]
     Path("result.h5").unlink(missing_ok=True)
     options = ["--fast"] * (contender == "--fast")
-    return [*figures, measure_command("reconstruct", path, "-o", "result.h5", *options, repeats=1, **environment)[0]]
+    return [
+        *figures,
+        measure_command("reconstruct", path, "-o", "result.h5", *options, repeats=1, **environment)[0],
+    ]
 
 
 def main() -> None:
@@ -114,7 +123,9 @@ def main() -> None:
             parser.error(f"{args.release} holds no package tofrecon")
         contenders["release"] = {"PYTHONPATH": str(args.release.resolve())}
 
-    print("| Recording | Contender | Frames a second | As a command | Mean error, mm |\n|---|---|---:|---:|---:|")
+    print(
+        "| Recording | Contender | Frames a second | As a command | Mean error, mm |\n|---|---|---:|---:|---:|"
+    )
     recordings = {path.stem: path.resolve() for path in args.recordings}
     # Python looks for a package in the current folder first.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -122,7 +133,9 @@ def main() -> None:
             count = tofrecon.read_capture(path).frame_count
             runs = [[measure(path, *each) for each in contenders.items()] for _ in range(args.repeats)]
             for contender, (rate, error, seconds) in zip(contenders, np.median(runs, axis=0), strict=True):
-                cells = ("" if np.isnan(value) else f"{value:.1f}" for value in (rate, count / seconds, error))
+                cells = (
+                    "" if np.isnan(value) else f"{value:.1f}" for value in (rate, count / seconds, error)
+                )
                 print(f"| {name} | {contender} | {' | '.join(cells)} |", flush=True)
     return None
 

@@ -25,7 +25,9 @@ BYTES_PER_CELL = 4 * (FIELDS + 3) + FIELDS + 1
 class Run:
     """Labels count intervals from the lower bound."""
 
-    def __init__(self, cost: IntervalQuadratics, limits: Any, isotropic: bool, is_coarse: bool = False) -> None:
+    def __init__(
+        self, cost: IntervalQuadratics, limits: Any, isotropic: bool, is_coarse: bool = False
+    ) -> None:
         self.cost, self.limits, self.isotropic, self.is_coarse = cost, limits, isotropic, is_coarse
         self.planes = cost._planes
         self.scale = float(self.planes.view(limits).mean(dtype="float64"))

@@ -284,7 +284,9 @@ def fit_pixels(
         squares, overlap, norm = splat(0), splat(0), splat(0)
         pull, lean, steepness = splat(0), splat(0), splat(0)
         for channel in range(channels):
-            value, slope = lookup(table, channel, depth, load(observed, channel_at(pixel, channel, OFFSET, pitch)))
+            value, slope = lookup(
+                table, channel, depth, load(observed, channel_at(pixel, channel, OFFSET, pitch))
+            )
             weight = brightness * load(observed, channel_at(pixel, channel, WEIGHT, pitch))
             value, slope = weight * value, weight * slope
             residual = load(observed, channel_at(pixel, channel, VALUE, pitch)) - prior * value

@@ -35,7 +35,7 @@ MAX_FACTOR, MAX_CANDIDATES, MAX_CHANNELS = 4, 7, 64
 WAVE_VARIANCE, WAVE_PARTS = range(2)
 # `tones` has a row for each frequency: periods per metre, and its gain.
 TONE_RATE, TONE_GAIN, TONE_FIELDS = range(3)
+# By so many standard deviations, pooled phasors must lie before the range to be moved to its far end.
+OUTSIDE_SIGMAS = 8.0
 # The fit to the phasors, with the amplitude that suits each pixel alone.
 OWN_MISFIT, OWN_AMPLITUDE, OWN_FIELDS = range(3)
-# The measured angles, from −π on, at which a waveform's wiggle is tabulated; a table has two more.
-WIGGLE_ANGLES = 1024

@@ -84,14 +84,14 @@ struct Tap {
     INLINE Reader of(Reader own) const { return own.moved(dy, dx); }
 };
 
-KERNEL straighten(int height, int width, int count, Input wiggles, Output waves) {
+KERNEL straighten(int height, int width, int count, int angles, Input wiggles, Output waves) {
     GRID_POINT(y, x);
     for (int f = 0; f < count; ++f) {
         const Writer parts = pixel(waves, WAVE_PARTS + 2 * count, width, y, x).from(WAVE_PARTS + 2 * f);
         const Phasor z{parts[0], parts[1]};
-        const int nearest = clip((turns_of(z) + 0.5f) * WIGGLE_ANGLES + 0.5f, 0, WIGGLE_ANGLES);
-        const float* table = wiggles + 2 * f * (WIGGLE_ANGLES + 2) + nearest;
-        const float cos = table[0], sin = table[WIGGLE_ANGLES + 2];
+        const int nearest = clip((turns_of(z) + 0.5f) * angles + 0.5f, 0, angles);
+        const float* table = wiggles + 2 * f * (angles + 2) + nearest;
+        const float cos = table[0], sin = table[angles + 2];
         parts[0] = z.real * cos - z.imag * sin;
         parts[1] = z.real * sin + z.imag * cos;
     }
@@ -125,7 +125,7 @@ KERNEL pool(int height, int width, int count, int stride, float noise_slack, flo
 }
 
 KERNEL choose(int height, int width, Input tones, int count, float norm, float steepness, int finest, float near,
-              float far, int stride, float jump_cost, float edge_discount, float edge_contrast, Input waves,
+              float far, float period, int stride, float jump_cost, float edge_discount, float edge_contrast, Input waves,
               Input doubt, Input guide, Output depth) {
     GRID_POINT(y, x);
     const Wave here(waves, count, width, y, x);
@@ -145,17 +145,20 @@ KERNEL choose(int height, int width, Input tones, int count, float norm, float s
     for (int wrap = int(near * rate + 0.25f); wrap <= int(far * rate + 0.75f); ++wrap) {
         const float start = (turns + wrap) / rate;
         const Overlap there = here.overlap(tones, start);
-        const float candidate = clip(start + there.slope / curvature, near, far), step = candidate - start;
+        const float free = start + there.slope / curvature, candidate = clip(free, near, far);
+        const float step = candidate - start;
         const float overlap = fmaxf(there.value + step * (there.slope - 0.5f * curvature * step), 0.0f);
         float cost = (power - overlap * overlap / norm) * precision;
 #pragma unroll
         for (int i = 0; i < 9; ++i) cost += votes[i] * fminf(fabsf(candidate - depths[i]) * rate, 1.0f);
         if (cost < least) {
             least = cost;
-            best = candidate;
+            best = free;
         }
     }
-    pixel(depth, 1, width, y, x)[0] = best;
+    // The two ends of a whole period are one phase, which only the pixel's own noise can blur.
+    const bool before = (near - best) * sqrtf(steepness * power / norm) > OUTSIDE_SIGMAS * sqrtf(here.variance());
+    pixel(depth, 1, width, y, x)[0] = clip(before && best + period <= far ? best + period : best, near, far);
 }
 
 KERNEL begin(int height, int width, Input tones, int count, float norm, float steepness, float near, float far,

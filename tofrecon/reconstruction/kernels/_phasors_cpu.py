@@ -29,6 +29,7 @@ from tofrecon.reconstruction.kernels._layout import (
     DEPTH_PULL,
     MAX_BRIGHTNESS,
     MODEL_FIELDS,
+    OUTSIDE_SIGMAS,
     OWN_AMPLITUDE,
     OWN_FIELDS,
     OWN_MISFIT,
@@ -38,7 +39,6 @@ from tofrecon.reconstruction.kernels._layout import (
     TONE_GAIN,
     TONE_RATE,
     WAVE_PARTS,
-    WIGGLE_ANGLES,
 )
 
 TINY = 1e-20
@@ -116,15 +116,18 @@ def _overlap(
 
 
 @kernel
-def straighten(y: int, height: int, width: int, count: int, wiggles: Pointer, waves: Pointer) -> None:
+def straighten(
+    y: int, height: int, width: int, count: int, angles: int, wiggles: Pointer, waves: Pointer
+) -> None:
+    """`wiggles` has the real, then the imaginary parts of each frequency's `straightening`."""
     pitch = pitch_of(width)
     for f in range(count):
-        table = 2 * f * (WIGGLE_ANGLES + 2)
+        table = 2 * f * (angles + 2)
         for x in range(0, width, LANES):
             at = _wave_at(y, x, count, pitch) + (WAVE_PARTS + 2 * f) * pitch
             real, imag = load(waves, at), load(waves, at + pitch)
-            nearest = clip((_turns_of(real, imag) + 0.5) * WIGGLE_ANGLES + 0.5, 0, WIGGLE_ANGLES)
-            cos, sin = gather(wiggles, table, nearest), gather(wiggles, table + WIGGLE_ANGLES + 2, nearest)
+            nearest = clip((_turns_of(real, imag) + 0.5) * angles + 0.5, 0, angles)
+            cos, sin = gather(wiggles, table, nearest), gather(wiggles, table + angles + 2, nearest)
             store(waves, at, real * cos - imag * sin)
             store(waves, at + pitch, real * sin + imag * cos)
 
@@ -178,6 +181,7 @@ def choose(
     finest: int,
     near: float,
     far: float,
+    period: float,
     stride: int,
     jump_cost: float,
     edge_discount: float,
@@ -208,15 +212,18 @@ def choose(
         for wrap in range(first, last + 1):
             start = (turns + wrap) * (1 / rate)
             overlap, slope = _overlap(waves, here, pitch, tones, count, start)
-            candidate = clip(start + slope * reach, near, far)
+            free = start + slope * reach
+            candidate = clip(free, near, far)
             step = candidate - start
             overlap = maximum(overlap + step * (slope - 0.5 * curvature * step), 0)
             cost = (power - overlap * overlap * (1 / norm)) * precision
             for tap in range(9):
                 wraps = abs(candidate - load(votes, (9 + tap) * LANES)) * rate
                 cost += load(votes, tap * LANES) * minimum(wraps, 1)
-            least, best = minimum(cost, least), where(cost < least, candidate, best)
-        store(depth, own, best)
+            least, best = minimum(cost, least), where(cost < least, free, best)
+        # The two ends of a whole period are one phase, which only the pixel's own noise can blur.
+        before = (near - best) * sqrt(steepness * power / norm) > OUTSIDE_SIGMAS * sqrt(load(waves, here))
+        store(depth, own, clip(where(before & (best + period <= far), best + period, best), near, far))
 
 
 @kernel

@@ -8,7 +8,7 @@ from tofrecon._compute import Backend, Kernels, Planes
 from tofrecon.model._phasors import turns
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.signal.analysis import Signal
-from tofrecon.reconstruction.signal.frequencies import _straightening, offset_images
+from tofrecon.reconstruction.signal.frequencies import ANGLES, offset_images, straightening
 
 _KERNELS = Kernels("tofrecon.reconstruction.kernels._phasors")
 # The variance of a pixel that lacks a phasor, in squared typical amplitudes.
@@ -32,13 +32,13 @@ class PhasorTerm:
         view[layout.WAVE_VARIANCE] = backend.to_device(variance)
         real, imag = view[layout.WAVE_PARTS :: 2], view[layout.WAVE_PARTS + 1 :: 2]
         real[...], imag[...] = backend.to_device(phasors.real), backend.to_device(phasors.imag)
-        wiggles = np.array([np.resize(table, layout.WIGGLE_ANGLES + 2) for table in _straightening(sensor)])
+        wiggles = np.array([np.resize(table, ANGLES + 2) for table in straightening(sensor)])
         offsets = offset_images(sensor)
         if uniform := offsets[0].size == 1:
             wiggles = wiggles * turns(-offsets[:, 0])
         if np.abs(wiggles - 1).max() > 1e-6:
             table = backend.to_device(np.stack([wiggles.real, wiggles.imag], axis=1))
-            self._launch("straighten", self._count, table, self.waves)
+            self._launch("straighten", self._count, ANGLES, table, self.waves)
         if not uniform:
             angles = backend.to_device(offsets)
             cos, sin = backend.xp.cos(angles), backend.xp.sin(angles)
@@ -46,7 +46,7 @@ class PhasorTerm:
         gains, k = signal.gains, sensor.wavenumbers
         tones = backend.to_device(np.column_stack([1 / sensor.wrap_lengths_m, gains]))
         self._tones = tones, self._count, float(gains @ gains), float(gains**2 @ k**2)
-        self._finest = int(np.argmax(gains * k))
+        self._finest, self._period = int(np.argmax(gains * k)), min(sensor.unambiguous_range_m, 1e6)
 
     def pooled(self, waves: Any, stride: int, noise_slack: float, signal_slack: float) -> Any:
         """Each pixel's mean with those of its eight neighbours at `stride` that are like it.
@@ -78,7 +78,7 @@ class PhasorTerm:
         """
         depth, (near, far) = self.planes.zeros(), map(float, bounds)
         self._launch(
-            "choose", *self._tones, self._finest, near, far, stride, *jumps, waves, doubt, guide, depth
+            "choose", *self._tones, self._finest, near, far, self._period, stride, *jumps, waves, doubt, guide, depth
         )
         return depth
 
@@ -96,6 +96,10 @@ class PhasorTerm:
     def fit(self, surface: Any, robust_scales: Any, gain_spread: float, fit: Any, model: Any) -> None:
         """Fill `fit` and the depth's planes of `model`. `gain_spread` ties amplitude to brightness."""
         self._launch("fit_phasors", *self._tones, gain_spread, self.waves, robust_scales, surface, fit, model)
+
+    def image(self, planes: Any, index: int) -> np.ndarray:
+        """One of these planes, on the host."""
+        return np.ascontiguousarray(self.backend.to_host(self.planes.view(planes)[index]))
 
     def _launch(self, name: str, *args: Any) -> None:
         self.backend.launch(_KERNELS[name], self.planes.shape, *args)

@@ -10,7 +10,7 @@ from tofrecon.model.sensor import fundamentals, samples_at_phases
 from tofrecon.reconstruction._filters import sample_median, squared, wide_median
 
 _PIXELS, _PIXELS_AT_ONCE = 1500, 512
-_ANGLES = 1024
+ANGLES = 1024
 _MOST_WRAPS_OUTSIDE = 40
 _GRID_STEPS_PER_WRAP = 16
 
@@ -24,22 +24,22 @@ def offset_images(sensor: Sensor) -> np.ndarray:
 def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """Measured phasors (F, ...) as a exp(iφ), without the wiggle that a waveform's harmonics cause."""
     corrected = np.array(phasors, np.complex64)
-    for index, factors in enumerate(_straightening(sensor)):
+    for index, factors in enumerate(straightening(sensor)):
         z = corrected[index : index + 1]
         if len(factors) == 1:
             z *= factors[0]
             continue
-        position = np.nan_to_num(np.angle(z)) * np.float32(_ANGLES / (2 * np.pi)) + np.float32(_ANGLES / 2)
+        position = np.nan_to_num(np.angle(z)) * np.float32(ANGLES / (2 * np.pi)) + np.float32(ANGLES / 2)
         left = position.astype(np.intp)
         z *= factors.take(left) + np.diff(factors).take(left) * (position - np.floor(position))
     return corrected
 
 
 @lru_cache(maxsize=4)
-def _straightening(sensor: Sensor) -> list[np.ndarray]:
+def straightening(sensor: Sensor) -> list[np.ndarray]:
     """For each frequency, the factor at each measured angle from −π on; only one if it never changes."""
     phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
-    angles = 2 * np.pi * np.arange(_ANGLES + 2) / _ANGLES - np.pi
+    angles = 2 * np.pi * np.arange(ANGLES + 2) / ANGLES - np.pi
     tables = []
     for seen in sensor.phasors(samples_at_phases(sensor, phases)):
         # A narrow pulse can fall between all steps.

@@ -20,6 +20,7 @@ from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.moves import BlockMoves
 from tofrecon.reconstruction.kernels.prior import Prior, Smoother
 from tofrecon.reconstruction.methods.auto import blurred
+from tofrecon.reconstruction.methods.auto.local_wraps import local_depth, suits_local_wraps
 from tofrecon.reconstruction.methods.auto.model_error import with_mixing_error, with_pattern_error
 from tofrecon.reconstruction.methods.auto.sharpening import sharpened, without_ringing
 from tofrecon.reconstruction.methods.auto.start import first_surface
@@ -85,8 +86,8 @@ def check_size(job: Job) -> None:
         )
 
 
-def unblurred(job: Job, schedule: Schedule, rough: np.ndarray | None = None) -> Estimate:
-    """`rough` is a depth at the sensor's resolution, if the wraps are chosen already."""
+def unblurred(job: Job, schedule: Schedule) -> Estimate:
+    rough = local_depth(job) if suits_local_wraps(job) else None
     run, prior, moves, _ = _under_block_mean(job, schedule, 1 + schedule.steps, rough)
     return _estimate(job, run, prior, moves)
 
@@ -113,7 +114,10 @@ def _under_blur(job: Job) -> Estimate:
 def _under_block_mean(
     job: Job, schedule: Schedule, total: int, rough: np.ndarray | None = None
 ) -> tuple[OptimizeResult[_Iterate], Prior, BlockMoves, np.ndarray]:
-    """The steps are reported as the first of `total`. The last item is the wraps' rough depth."""
+    """The steps are reported as the first of `total`. The last item is the wraps' `rough` depth.
+
+    Unless that is given, it comes from lifting all pixels.
+    """
     backend, factor = job.backend, job.factor
     job.progress(0, total)
     data, planes = DataTerm.weighted(backend, job.signal), Planes(backend, job.shape)

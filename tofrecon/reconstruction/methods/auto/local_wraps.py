@@ -1,4 +1,4 @@
-"""Wraps at a live rate: lifting on cells, and then each pixel's choice among the wraps around it."""
+"""The default method's first stage: lifting on cells, and then each pixel's choice among its own wraps."""
 
 import math
 from typing import Any
@@ -28,6 +28,7 @@ _CELL, _ITERATIONS, _COARSE_ITERATIONS = 4, 10, 15
 _CELL_JUMPS, _PIXEL_JUMPS = (1.0, 0.15, 0.5), (3.0, 0.1, 0.5)
 # A pixel first asks the cells around it, and then the pixels.
 _STRIDES = _CELL, 2
+_DEPTH_SIGMAS, _SLOPE_STRIDE = 1.0, 4
 
 
 def suits_local_wraps(job: Job) -> bool:
@@ -36,7 +37,18 @@ def suits_local_wraps(job: Job) -> bool:
     return far - near <= sensor.unambiguous_range_m * (1 + 1e-6) and phasors_tell_phase(sensor)
 
 
-def local_wraps(job: Job, data: PhasorTerm) -> tuple[Any, Any]:
+def local_depth(job: Job) -> np.ndarray:
+    """A rough depth (H, W) in the right valley of each pixel's misfit."""
+    data = PhasorTerm(job.backend, job.signal)
+    return data.image(local_surface(job, data, _DEPTH_SIGMAS), layout.DEPTH)
+
+
+def local_surface(job: Job, data: PhasorTerm, sigmas: float) -> Any:
+    """The planes of a rough surface, within so many standard deviations of each pixel's own depth."""
+    return data.surface(*_choose(job, data), job.bounds, sigmas, _SLOPE_STRIDE)
+
+
+def _choose(job: Job, data: PhasorTerm) -> tuple[Any, Any]:
     """The planes of a rough depth, and of the pooled phasors that it fits."""
     signal, planes, backend = job.signal, data.planes, job.backend
     weak = signal.typical(signal.depth_noise_m) * float(signal.sensor.wavenumbers.max()) > _WEAK_RAD

@@ -1,4 +1,4 @@
-"""The default method's first stage: choose every pixel's wrap at once, by lifting at sensor resolution."""
+"""Choosing every pixel's wrap at once, by lifting at sensor resolution, where local choices do not suit."""
 
 import numpy as np
 
