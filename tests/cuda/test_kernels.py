@@ -19,7 +19,16 @@ from tofrecon._compute.cuda_source import cuda_source
 KERNELS = {name for source in SOURCES for name in kernel_names(cuda_source(source))}
 PROBE = Kernels("tofrecon._compute._probe")["number_points"]
 # Rounding may tip these into another candidate, or into the next step of ρ's table, which has another slope.
-CHOOSING = {"move_blocks", "decode", "restart", "linearize", "fit_pixels", "choose", "straighten", "linearize_light"}
+CHOOSING = {
+    "move_blocks",
+    "decode",
+    "restart",
+    "linearize",
+    "fit_pixels",
+    "choose",
+    "straighten",
+    "linearize_light",
+}
 
 
 def same(a, b):

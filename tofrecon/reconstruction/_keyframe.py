@@ -6,6 +6,7 @@ import numpy as np
 
 from tofrecon.model import Capture, NoiseModel
 from tofrecon.reconstruction._filters import cell_sums
+from tofrecon.reconstruction.effects.motion.still import Still
 from tofrecon.reconstruction.effects.removal import SceneEffects
 from tofrecon.reconstruction.signal.analysis import Agreement, Signal
 
@@ -20,6 +21,7 @@ class Keyframe:
     """A frame's noise, the agreement of its frequencies, and its multipath. It holds no pixel's wrap.
 
     Attributes:
+        moves: whether its exposures disagree.
         summary: of its samples, from `summarized`.
         tolerance: (h, w), the mean squared change of a cell's sums that noise and drift explain.
     """
@@ -27,14 +29,15 @@ class Keyframe:
     noise: NoiseModel | None
     agreement: Agreement
     scene: SceneEffects
+    moves: bool
     summary: np.ndarray
     tolerance: np.ndarray
 
     @classmethod
-    def of(cls, summary: np.ndarray, signal: Signal, scene: SceneEffects) -> "Keyframe":
+    def of(cls, summary: np.ndarray, signal: Signal, scene: SceneEffects, moves: bool) -> "Keyframe":
         noise = 2 * cell_sums(signal.variance.astype(float), _CELL) * signal.unit**2
         tolerance = _SIGMAS**2 * noise + _DRIFT**2 * summary.var(axis=1).mean(axis=0)
-        return cls(signal.noise, Agreement(signal.gains, signal.mismatch), scene, summary, tolerance)
+        return cls(signal.noise, Agreement(signal.gains, signal.mismatch), scene, moves, summary, tolerance)
 
     def changed_share(self, summary: np.ndarray, other: np.ndarray | None = None) -> float:
         """The share of the cells in which a frame differs from this one, or from `other`."""
@@ -43,8 +46,9 @@ class Keyframe:
             return 1.0
         return float(np.mean(np.square(summary - other).mean(axis=(0, 1)) > self.tolerance))
 
-    def with_noise(self, frame: Capture) -> Capture:
-        return replace(frame, noise=self.noise) if frame.noise is None else frame
+    def with_noise(self, still: Still) -> Still:
+        frame = still.capture
+        return replace(still, capture=replace(frame, noise=self.noise)) if frame.noise is None else still
 
 
 def summarized(frame: Capture) -> np.ndarray:

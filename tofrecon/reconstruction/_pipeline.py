@@ -11,10 +11,11 @@ from tofrecon.model import Capture, Downsampling, Result
 from tofrecon.model.motion import centred_times
 from tofrecon.reconstruction._filters import box_mean
 from tofrecon.reconstruction._job import Job, Progress
+from tofrecon.reconstruction._keyframe import Keyframe
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.motion.alignment import align
 from tofrecon.reconstruction.effects.motion.still import Still
-from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, remove_effects
+from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, learn_scene, remove_effects
 from tofrecon.reconstruction.methods import per_pixel
 from tofrecon.reconstruction.methods.auto.descent import auto
 from tofrecon.reconstruction.methods.auto.live import live
@@ -41,13 +42,13 @@ def reconstruct_frame(
     progress: Progress,
     camera: CameraEffects | None = None,
     start: np.ndarray | None = None,
+    key: Keyframe | None = None,
 ) -> Result:
-    """`camera` is what an earlier frame has shown of the camera; without it, this frame has to."""
+    """Earlier frames have shown the `camera`, and in `key` the scene; without them, this frame has to."""
     still = stilled(frame, settings)
     frame = still.capture
-    job = remove_effects(
-        still.weigh(_job(backend, frame, settings, progress, start)), frame, settings, camera
-    )
+    job = still.weigh(_job(backend, frame, settings, progress, start, key))
+    job = remove_effects(job, frame, settings, camera, key and key.scene)
     estimate = (live if settings.fast else _METHODS[settings.method])(job)
     signal = job.signal
     parameters: dict[str, Any] = {
@@ -97,7 +98,24 @@ def is_lit(frame: Capture) -> bool:
 def camera_effects(backend: Backend, frame: Capture | Still, settings: Settings) -> CameraEffects:
     """What this frame shows of the camera, for all frames of a recording."""
     frame = stilled(frame, settings).capture
-    return learn_camera(_job(backend, frame, settings, lambda done, total: None, None), frame, settings)
+    return learn_camera(
+        _job(
+            backend,
+            frame,
+            settings,
+        ),
+        frame,
+        settings,
+    )
+
+
+def keyframe(
+    backend: Backend, still: Still, summary: np.ndarray, settings: Settings, camera: CameraEffects
+) -> Keyframe:
+    """What this frame shows of its scene, for the frames that follow. `summary` is of its own samples."""
+    job = _job(backend, still.capture, settings)
+    scene = learn_scene(still.weigh(job), still.capture, settings, camera)
+    return Keyframe.of(summary, job.signal, scene, moves=bool(still.effects))
 
 
 def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsampling]:
@@ -113,8 +131,13 @@ def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsa
 
 
 def _job(
-    backend: Backend, frame: Capture, settings: Settings, progress: Progress, start: np.ndarray | None
+    backend: Backend,
+    frame: Capture,
+    settings: Settings,
+    progress: Progress = lambda done, total: None,
+    start: np.ndarray | None = None,
+    key: Keyframe | None = None,
 ) -> Job:
     frame, imaging = with_settings(frame, settings)
-    signal, smoothness = analyse(frame, imaging.factor > 1), float(settings.smoothness)
+    signal, smoothness = analyse(frame, imaging.factor > 1, key and key.agreement), float(settings.smoothness)
     return Job(backend, signal, imaging, frame.search_range_m, settings.alpha, smoothness, start, progress)

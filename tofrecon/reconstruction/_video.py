@@ -9,9 +9,11 @@ from tofrecon._compute.devices import use_device
 from tofrecon.model import Capture, Result
 from tofrecon.model.capture import source_gpu
 from tofrecon.reconstruction._job import Progress
+from tofrecon.reconstruction._keyframe import Keyframe, summarized
 from tofrecon.reconstruction._pipeline import (
     camera_effects,
     is_lit,
+    keyframe,
     reconstruct_frame,
     stilled,
     with_settings,
@@ -22,6 +24,10 @@ from tofrecon.reconstruction.effects.motion.temporal import History
 from tofrecon.reconstruction.effects.removal import CameraEffects
 from tofrecon.reconstruction.methods.memory import require_memory
 
+# A keyframe serves so many frames at most, and only those in which at most this share of the cells differ.
+_KEYFRAME_LIFE, _MOST_CHANGED = 30, 0.01
+_GLANCE = np.s_[..., ::16, ::16]
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -29,6 +35,7 @@ class Task:
 
     frame: Capture | Still
     camera: CameraEffects | None = None
+    key: Keyframe | None = None
 
     @property
     def capture(self) -> Capture:
@@ -45,24 +52,28 @@ class Task:
         report = progress or (lambda done, total: None)
         with use_device(device, source_gpu(self.capture)) as backend:
             require_memory(backend, self.capture, settings.method, factor)
-            return reconstruct_frame(backend, self.frame, settings, report, self.camera, start)
+            return reconstruct_frame(backend, self.frame, settings, report, self.camera, start, self.key)
 
 
 class Video:
-    """The camera's effects, as the first lit frame shows them, and for `temporal` the samples' history.
+    """The camera's effects, as the first lit frame shows them, the samples' history for `temporal`, and a
+    keyframe for `fast`.
 
-    Neither depends on a reconstructed depth or on the device, so the same frames always give the same tasks.
+    None of them depends on a result or on the device, so the same frames always give the same tasks.
     """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._history = History() if settings.temporal else None
         self._camera: CameraEffects | None = None
+        self._key: Keyframe | None = None
+        self._key_age = 0
+        self._last: np.ndarray | None = None
 
     @property
     def is_learning(self) -> bool:
         """Whether the next frame may change the tasks of those after it."""
-        return self._history is not None or self._lacks_camera
+        return self._history is not None or self._settings.fast or self._lacks_camera
 
     @property
     def _lacks_camera(self) -> bool:
@@ -71,15 +82,45 @@ class Video:
     def task(self, frame: Capture) -> Task:
         if not self.is_learning or is_blank(frame):
             return Task(frame, self._camera)
+        prepared: Capture | Still = frame
+        if self._lacks_camera:
+            prepared = stilled(frame, self._settings)
+            if is_lit(prepared.capture):
+                backend = backend_for("cpu")
+                require_memory(backend, frame, "auto", 1)
+                self._camera = camera_effects(backend, prepared, self._settings)
+        key = None
+        if self._settings.fast and self._camera is not None:
+            prepared, key = self._keyed(prepared, summarized(frame), self._camera)
+        if self._history:
+            prepared = self._history.merged(stilled(prepared, self._settings))
+        return Task(prepared, self._camera, key)
+
+    def _keyed(
+        self, frame: Capture | Still, summary: np.ndarray, camera: CameraEffects
+    ) -> tuple[Capture | Still, Keyframe | None]:
+        """The frame with its keyframe's noise. While the scene changes, it has none and is on its own."""
+        key, last, self._last = self._key, self._last, summary
+        self._key_age += 1
+        if key is not None and self._key_age < _KEYFRAME_LIFE:
+            changed = key.changed_share(summary)
+            if changed <= _MOST_CHANGED:
+                # What has not moved since the keyframe has not moved within a frame either.
+                if isinstance(frame, Capture) and not (changed or key.moves):
+                    frame = Still(frame)
+                return key.with_noise(stilled(frame, self._settings)), key
+            if key.changed_share(summary, last) > _MOST_CHANGED:
+                return frame, None
         still = stilled(frame, self._settings)
-        if self._lacks_camera and is_lit(still.capture):
-            backend = backend_for("cpu")
-            require_memory(backend, frame, "auto", 1)
-            self._camera = camera_effects(backend, still, self._settings)
-        return Task(self._history.merged(still) if self._history else still, self._camera)
+        self._key, self._key_age = keyframe(backend_for("cpu"), still, summary, self._settings, camera), 0
+        return self._key.with_noise(still), self._key
 
 
 def is_blank(frame: Capture) -> bool:
     """Whether no pixel changes from step to step, as in a frame that the recorder dropped."""
+    glance, ceiling = frame.samples[_GLANCE], frame.saturation_level
+    low, high = glance.min(axis=1), glance.max(axis=1)
+    if ((-np.inf < low) & (low < high) & (high < (np.inf if ceiling is None else ceiling))).any():
+        return False
     samples = frame.usable_samples()
     return not (np.fmax.reduce(samples, axis=1) > np.fmin.reduce(samples, axis=1)).any()

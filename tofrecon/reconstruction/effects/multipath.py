@@ -1,11 +1,11 @@
 """Taking the fitted indirect light out of a frame, or saying how much of it is left in."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tofrecon.model import Camera, Status
+from tofrecon.model import Camera, Cosine, Status
 from tofrecon.model._phasors import power, turns
 from tofrecon.model.sensor import fundamentals
 from tofrecon.reconstruction._job import Effect, Job
@@ -27,17 +27,39 @@ def assumed_lens(shape: tuple[int, int]) -> Camera:
     return Camera.pinhole(focal, focal, (shape[1] - 1) / 2, (shape[0] - 1) / 2)
 
 
-def without_multipath(job: Job, fit: JointFit, indirect: Indirect, has_lens: bool) -> Job:
-    signal, cells, sensor = job.signal, fit.cells, job.signal.sensor
-    inverse = 1 / indirect.excess
+@dataclass(frozen=True, eq=False)
+class Multipath:
+    """A frame's indirect light, at its pixels.
+
+    Attributes:
+        change: (F, H, W), the direct light's phasors over the measured ones, less 1; None to leave it in.
+        variance_factor: what that change does to the noise.
+    """
+
+    effect: Effect
+    change: np.ndarray | None = None
+    variance_factor: np.ndarray | float = 1.0
+
+    def removed_from(self, job: Job) -> Job:
+        signal, sensor = job.signal, job.signal.sensor
+        if self.change is None:
+            return job.with_effect(self.effect)
+        if all(isinstance(g, Cosine) for g in sensor.waveforms):
+            change = self.change * (np.nan_to_num(signal.phasors) if signal.flags.any() else signal.phasors)
+        else:
+            change = self.change * plain_phasors(signal)
+            change *= fundamentals(sensor).astype(np.complex64)[:, None, None]
+            if sensor.phase_offset_rad.any():
+                change *= turns(offset_images(sensor))
+        return replace(job, signal=corrected(signal, change, self.variance_factor)).with_effect(self.effect)
+
+
+def to_remove(fit: JointFit, indirect: Indirect, has_lens: bool) -> Multipath:
+    cells, inverse = fit.cells, 1 / indirect.excess
     if cells.one_amplitude:
         inverse /= np.abs(inverse)
     fields = cells.to_pixels(np.concatenate([inverse - 1, indirect.doubt_m[None]]))
-    change, doubt = fields[:-1], fields[-1].real
-    variance_factor = power(1 + change).mean(axis=0)
-    change *= plain_phasors(signal) * fundamentals(sensor).astype(np.complex64)[:, None, None]
-    if sensor.phase_offset_rad.any():
-        change *= turns(offset_images(sensor))
+    change, doubt = fields[:-1], np.ascontiguousarray(fields[-1].real)
 
     mean, most = _millimetres(fit, indirect)
     notes = [f"removed multipath of {mean:.0f} mm on average, and up to {most:.0f} mm"]
@@ -54,17 +76,17 @@ def without_multipath(job: Job, fit: JointFit, indirect: Indirect, has_lens: boo
     }
     lost = doubt > _LOST_M
     effect = Effect(parameters, doubt, lost * np.uint8(Status.POOR_FIT), lost)
-    return replace(job, signal=corrected(signal, change, variance_factor)).with_effect(effect)
+    return Multipath(effect, change, power(1 + change).mean(axis=0))
 
 
-def with_multipath(job: Job, fit: JointFit, indirect: Indirect, advise: bool) -> Job:
-    """The job as it is, with the bias among its doubts."""
+def to_leave(fit: JointFit, indirect: Indirect, advise: bool) -> Multipath:
+    """The bias then counts among the doubts."""
     mean = _millimetres(fit, indirect)[0]
     notes = [
         f"one frequency cannot show multipath; indoors it would add about {mean:.0f} mm: see --multipath on"
     ]
     doubt = fit.cells.to_pixels(np.hypot(indirect.bias_m, indirect.doubt_m))
-    return job.with_effect(Effect({"multipath_left_mm": mean, "notes": notes if advise else []}, doubt))
+    return Multipath(Effect({"multipath_left_mm": mean, "notes": notes if advise else []}, doubt))
 
 
 def _millimetres(fit: JointFit, indirect: Indirect) -> tuple[float, float]:

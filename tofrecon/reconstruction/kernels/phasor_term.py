@@ -78,7 +78,18 @@ class PhasorTerm:
         """
         depth, (near, far) = self.planes.zeros(), map(float, bounds)
         self._launch(
-            "choose", *self._tones, self._finest, near, far, self._period, stride, *jumps, waves, doubt, guide, depth
+            "choose",
+            *self._tones,
+            self._finest,
+            near,
+            far,
+            self._period,
+            stride,
+            *jumps,
+            waves,
+            doubt,
+            guide,
+            depth,
         )
         return depth
 

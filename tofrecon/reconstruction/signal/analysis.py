@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -127,16 +128,21 @@ class Signal(Frame):
         return np.sqrt(self.variance) / (self.steepness * np.maximum(self.amplitude, 1e-6))
 
 
-def analyse(capture: Capture, upsampling: bool = False) -> Signal:
+class Agreement(NamedTuple):
+    """How a frame's frequencies relate, as in a `Signal`."""
+
+    gains: np.ndarray
+    mismatch: float
+
+
+def analyse(capture: Capture, upsampling: bool = False, agreement: Agreement | None = None) -> Signal:
+    """`agreement` is that of another frame of the same scene."""
     capture, frame = lit_frame(capture, upsampling)
     sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
     strength = mean_of_present(squared(phasors))
-    bounds = capture.search_range_m
-    gains, mismatch = compare_frequencies(sensor, phasors, variance, bounds, frame.lit)
-    if mismatch > _LARGE_MISMATCH and (wider := wider_range(sensor, bounds)) != bounds:
-        # A scene outside the range is no fault of the model, and no reason to distrust what is inside.
-        rest = compare_frequencies(sensor, phasors, variance, wider, frame.lit)[1]
-        mismatch = rest if rest < mismatch / 4 else mismatch
+    if agreement is None or len(agreement.gains) != len(phasors):
+        agreement = _agreement(frame, capture.search_range_m)
+    gains, mismatch = agreement
     known = None
     if capture.amplitude is None:
         response = float(np.mean(np.abs(gains * fundamentals(sensor)) ** 2))
@@ -150,6 +156,16 @@ def analyse(capture: Capture, upsampling: bool = False) -> Signal:
             phasors *= known > 0
             frame.measurements[...] *= known[:, None] > 0
     return Signal(**vars(frame), amplitude=amplitude, gains=gains, known_amplitude=known, mismatch=mismatch)
+
+
+def _agreement(frame: Frame, bounds: tuple[float, float]) -> Agreement:
+    sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
+    gains, mismatch = compare_frequencies(sensor, phasors, variance, bounds, frame.lit)
+    if mismatch > _LARGE_MISMATCH and (wider := wider_range(sensor, bounds)) != bounds:
+        # A scene outside the range is no fault of the model, and no reason to distrust what is inside.
+        rest = compare_frequencies(sensor, phasors, variance, wider, frame.lit)[1]
+        mismatch = rest if rest < mismatch / 4 else mismatch
+    return Agreement(gains, mismatch)
 
 
 def _checked_amplitude(frame: Frame, stored: np.ndarray, strength: np.ndarray) -> np.ndarray:
