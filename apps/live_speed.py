@@ -123,9 +123,8 @@ def main() -> None:
             parser.error(f"{args.release} holds no package tofrecon")
         contenders["release"] = {"PYTHONPATH": str(args.release.resolve())}
 
-    print(
-        "| Recording | Contender | Frames a second | As a command | Mean error, mm |\n|---|---|---:|---:|---:|"
-    )
+    print("| Recording | Contender | Frames a second | As a command | Mean error, mm |")
+    print("|---|---|---:|---:|---:|")
     recordings = {path.stem: path.resolve() for path in args.recordings}
     # Python looks for a package in the current folder first.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -55,7 +55,7 @@ RECONSTRUCTIONS = {
     "fast": (lambda: capture_of((21, 35), 1, sensor=PAPER_SENSOR, noise=Exposure()), "fast"),
     "fast-flawed": (lambda: flawed_capture((9, 15), 1), "fast"),
     "fast-2x-row": (lambda: capture_of((1, 31), 2), "fast"),
-    "auto-multipath": (lambda: capture_of((18, 26), 1), "multipath"),
+    "auto-multipath": (lambda: capture_of((18, 26), 1, noise=Exposure()), "multipath"),
     "paper": (lambda: capture_of((7, 17), 2), "paper"),
     "paper-blur": (lambda: capture_of((6, 9), 2, blur_px=0.7), "paper"),
     "paper-1x-flawed": (lambda: flawed_capture((9, 15), 1), "paper"),
