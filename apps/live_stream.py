@@ -15,12 +15,13 @@ def main() -> None:
     parser.add_argument("recording", type=Path)
     parser.add_argument("--calibration", type=Path)
     parser.add_argument("--temporal", action="store_true")
+    parser.add_argument("--fast", action="store_true")
     args = parser.parse_args()
 
     calibration = args.calibration and read_calibration(args.calibration)
     with open_recording(args.recording) as recording:
         # For a camera, this is Stream(Sensor(frequencies_hz, phase_steps_rad), ...).
-        stream = Stream(recording.header(), calibration=calibration, temporal=args.temporal)
+        stream = Stream(recording.header(), calibration=calibration, temporal=args.temporal, fast=args.fast)
         for index in range(recording.frame_count):
             # And this is whatever its SDK returns, as (frequency, step, row, column).
             frame = recording.frame(index)

@@ -79,7 +79,9 @@ class Lockstep:
     def _compare(self, name, found, expected):
         ordinary = np.where(abs(expected) < 1e18, abs(expected), 0)
         # A misfit is a difference of sums of squares, so its error goes by the largest number about.
-        scale = ordinary.max(axis=(1, 2), keepdims=True) + 1e-3 * ordinary.max()
+        # A cost's curvature is 2 left + 2 right − 4 middle of such misfits, and has eight times their error.
+        share = 8e-3 if name == "fit_cost" else 1e-3
+        scale = ordinary.max(axis=(1, 2), keepdims=True) + share * ordinary.max()
         self.values[name] += expected.size
         self.misses[name] += np.sum(~np.isclose(found, expected, rtol=1e-3, atol=1e-3 * scale + 1e-6))
 
