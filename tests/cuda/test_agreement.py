@@ -8,6 +8,7 @@ import pytest
 from emulated_gpu import workload
 
 from tofrecon import InputError, read_result, reconstruct, write_capture
+from tofrecon._compute import backend_for
 from tofrecon.model import Downsampling
 from tofrecon.optim import GradientPenalty, Outer, Problem, minimize, total_variation
 from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
@@ -124,14 +125,17 @@ def test_a_capture_and_a_start_may_be_cupy_arrays(cupy, tmp_path):
         np.testing.assert_array_equal(found.depth, expected.depth)
 
 
-def test_work_follows_its_arrays_to_another_gpu(machine):
-    cupy, host = machine.cupy, workload.capture_of((5, 6), 1, frames=2)
+def test_work_follows_its_arrays_to_another_gpu(machine, monkeypatch):
+    cupy, host = machine.cupy, workload.capture_of((9, 10), 1, frames=2)
     with cupy.cuda.Device(1):
         capture = replace(host, samples=cupy.asarray(host.samples))
         volume = cupy.asarray(workload.wavy_volume((4, 5)))
-    used = set()
+    used, backend = set(), type(backend_for("cuda"))
+    launch = backend.launch
+    monkeypatch.setattr(backend, "launch", lambda *args: (used.add(machine.current), launch(*args)))
     for data in (capture, capture.frame(1)):
-        reconstruct(data, depth_range_m=(1, 4), progress=lambda done, total: used.add(machine.current))
+        for options in ({}, {"fast": True, "temporal": True}):
+            reconstruct(data, depth_range_m=(1, 4), **options)
     assert used == {1}
     assert solve_lifted(IntervalQuadratics.from_samples(volume, (0, 1)), 0.1).x.device.id == 1
     assert machine.current == 0

@@ -46,7 +46,7 @@ RECONSTRUCTIONS = {
     "auto-1x": (lambda: capture_of((21, 35), 1, sensor=PAPER_SENSOR, noise=Exposure()), "auto"),
     "auto-3x-flawed": (lambda: flawed_capture((7, 11), 3), "auto"),
     "auto-4x": (lambda: capture_of((5, 8), 4), "auto"),
-    "auto-mismatch": (lambda: mismatched_capture((16, 24), 2), "auto"),
+    "auto-mismatch": (lambda: mismatched_capture((16, 24), 2), "as stated"),
     "auto-aliases": (lambda: replace(capture_of((9, 33), 1), depth_range_m=(0.5, 9.0)), "auto"),
     "auto-row": (lambda: capture_of((1, 47), 1), "auto"),
     "auto-column": (lambda: capture_of((15, 1), 2), "auto"),
@@ -64,7 +64,11 @@ RECONSTRUCTIONS = {
 
 
 def options_for(method):
-    return {"fast": {"fast": True}, "multipath": {"multipath": "on"}}.get(method, {"method": method})
+    return {
+        "fast": {"fast": True},
+        "multipath": {"multipath": "on"},
+        "as stated": {"multipath": "off", "self_calibrate": "off"},
+    }.get(method, {"method": method})
 
 
 def run(name, device):

@@ -17,8 +17,6 @@ _SCHEDULES = {
     3: Schedule(4, 15, (0, 1, 3), 3.0),
     4: Schedule(4, 15, (0, 1, 3), 3.0),
 }
-# The start lies within so many standard deviations of each pixel's own depth.
-_START_SIGMAS = 2.5
 
 
 def live(job: Job) -> Estimate:
@@ -32,7 +30,7 @@ def live(job: Job) -> Estimate:
 def _on_phasors(job: Job, schedule: Schedule) -> Estimate:
     """The brightness stays that of the pooled phasors, and no energy is evaluated."""
     data = PhasorTerm(job.backend, job.signal)
-    signal, planes, surface = job.signal, data.planes, local_surface(job, data, _START_SIGMAS)
+    signal, planes, surface = job.signal, data.planes, local_surface(job, data)
     prior, scales = surface_prior(job, planes), planes.pack(robust_scale(job))
     smoother, model = Smoother(prior, job.bounds), planes.zeros(layout.MODEL_FIELDS)
     fit = planes.zeros(layout.OWN_FIELDS)

@@ -28,7 +28,9 @@ _CELL, _ITERATIONS, _COARSE_ITERATIONS = 4, 10, 15
 _CELL_JUMPS, _PIXEL_JUMPS = (1.0, 0.15, 0.5), (3.0, 0.1, 0.5)
 # A pixel first asks the cells around it, and then the pixels.
 _STRIDES = _CELL, 2
-_DEPTH_SIGMAS, _SLOPE_STRIDE = 1.0, 4
+# The surface lies within so many standard deviations of each pixel's own depth, which would otherwise pass
+# for an outlier. Its slopes span so many pixels.
+_SIGMAS, _SLOPE_STRIDE = 2.5, 4
 
 
 def suits_local_wraps(job: Job) -> bool:
@@ -40,12 +42,12 @@ def suits_local_wraps(job: Job) -> bool:
 def local_depth(job: Job) -> np.ndarray:
     """A rough depth (H, W) in the right valley of each pixel's misfit."""
     data = PhasorTerm(job.backend, job.signal)
-    return data.image(local_surface(job, data, _DEPTH_SIGMAS), layout.DEPTH)
+    return data.image(local_surface(job, data), layout.DEPTH)
 
 
-def local_surface(job: Job, data: PhasorTerm, sigmas: float) -> Any:
-    """The planes of a rough surface, within so many standard deviations of each pixel's own depth."""
-    return data.surface(*_choose(job, data), job.bounds, sigmas, _SLOPE_STRIDE)
+def local_surface(job: Job, data: PhasorTerm) -> Any:
+    """The planes of a rough surface."""
+    return data.surface(*_choose(job, data), job.bounds, _SIGMAS, _SLOPE_STRIDE)
 
 
 def _choose(job: Job, data: PhasorTerm) -> tuple[Any, Any]:
