@@ -17,6 +17,8 @@ _WIDTHS = 0.1, 0.3
 # The prior falls by this power of the strength, and by e over this delay. Delays count in scene distances.
 _STRENGTH_POWER, _TYPICAL_DELAY = 0.25, 0.6
 _MODEL_ERROR = 0.035
+# The wraps were chosen with the whole image, so an echo may only bring a surface nearer, or nearly so.
+_LEAST_LEAD = -0.1
 _BIN = 0.015
 _NEIGHBOUR_WEIGHT = 0.8
 
@@ -78,7 +80,7 @@ def _echoes(wavenumbers: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.
     strength, delay, width = (grid.ravel() for grid in np.meshgrid(_STRENGTHS, _DELAYS, _WIDTHS))
     sums = 1 + strength * np.exp(1j * k * delay - 0.5 * (k * delay * width) ** 2)
     sums /= np.linalg.norm(sums, axis=0)
-    leads = np.arange(-1, 1.5, 0.1 / k.max())
+    leads = np.arange(_LEAST_LEAD, 1.5, 0.1 / k.max())
     overlap = (sums.T @ np.exp(-1j * k * leads)).real
     peaks = (overlap[:, 1:-1] > overlap[:, :-2]) & (overlap[:, 1:-1] >= overlap[:, 2:])
     which, at = np.nonzero(peaks & (overlap[:, 1:-1] > 0.85 * overlap.max(axis=1, keepdims=True)))

@@ -16,8 +16,8 @@ from tofrecon.reconstruction.signal.frequencies import wider_range
 
 _FEWEST_CELLS = 40
 # A disagreement counts from this many standard errors. Gathering takes longer, and waits for this share of a
-# cell's noise variance, which dense outlines alone do not reach.
-_SYSTEMATIC_SIGMAS, _WORTH_GATHERING = 4.0, 0.15
+# cell's noise variance, which outlines alone seldom reach.
+_SYSTEMATIC_SIGMAS, _WORTH_GATHERING = 4.0, 0.08
 _CAMERA_STEPS, _ROUNDS = 6, 2
 _MUCH_OUTSIDE = 0.1
 
@@ -51,12 +51,13 @@ def fit_effects(
         fit.depth = own_depths(fit.seen, fit.k, wider)
         fit.step()
         share, chance = fit.systematic_share(), _SYSTEMATIC_SIGMAS / np.sqrt(2 * fit.usable.sum())
+        worth = share > _WORTH_GATHERING
         if share > chance and (search.offsets or search.waveform or search.glare):
             _fit_camera(job, fit, search, wider)
             share = fit.systematic_share()
         # Offsets that vary over the image can imitate all of a simple scene's indirect light.
         skewed = fit.offsets is not None and len(fit.offsets.polynomial()) > 1
-        disagrees = skewed or share > max(chance, _WORTH_GATHERING)
+        disagrees = skewed or (worth and share > chance)
         if np.mean((fit.depth != fit.depth.clip(*bounds))[fit.usable]) > _MUCH_OUTSIDE:
             bounds = wider
     if disagrees or search.assume_multipath:
