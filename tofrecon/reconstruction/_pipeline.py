@@ -48,7 +48,7 @@ def reconstruct_frame(
     still = stilled(frame, settings)
     frame = still.capture
     job = still.weigh(_job(backend, frame, settings, progress, start, key))
-    job = remove_effects(job, frame, settings, camera, key and key.scene)
+    job = remove_effects(job, frame, settings, camera, key.scene if key else None)
     estimate = (live if settings.fast else _METHODS[settings.method])(job)
     signal = job.signal
     parameters: dict[str, Any] = {
@@ -139,5 +139,8 @@ def _job(
     key: Keyframe | None = None,
 ) -> Job:
     frame, imaging = with_settings(frame, settings)
-    signal, smoothness = analyse(frame, imaging.factor > 1, key and key.agreement), float(settings.smoothness)
+    signal, smoothness = (
+        analyse(frame, imaging.factor > 1, key.agreement if key else None),
+        float(settings.smoothness),
+    )
     return Job(backend, signal, imaging, frame.search_range_m, settings.alpha, smoothness, start, progress)
