@@ -28,7 +28,7 @@ from tofrecon.recording._frames import Frames
 from tofrecon.recording._inputs import Inputs
 from tofrecon.recording._pool import thread_pool
 from tofrecon.recording._sequence import SequenceRun
-from tofrecon.recording._summary import RecordingSummary, summarize
+from tofrecon.recording._summary import RecordingSummary, Tally
 from tofrecon.recording._task import checked
 
 _LISTED_BAD_FRAMES = 5
@@ -107,12 +107,12 @@ def reconstruct_recording(
     opener = partial(open_recording, sensor=sensor, frequencies=frequencies)
     with Inputs(paths, opener, alike=average > 1 or temporal) as files:
         source, header = Frames(files, frames, average, calibrated), files.header
-        summary = partial(summarize, output, source.is_sequence, header.sensor.unambiguous_range_m)
+        described = output, source.is_sequence, header.sensor.unambiguous_range_m
         if not source.is_sequence:
             result = reconstruct(source.only(), progress=progress, **settings)
             provenance |= {"source_frames": list(source.chosen)} if files.is_sequence else {}
             write_result(replace(result, parameters={**result.parameters, **provenance}), output)
-            return summary([result], resumed=0)
+            return Tally([result]).summary(*described, resumed=0)
 
         pixels = math.prod(header.shape) * (upsample or header.upsample) ** 2
         local = scheduler is None and workers is None
@@ -121,13 +121,13 @@ def reconstruct_recording(
         with Checkpoint(output, discard=restart) as checkpoint:
             run = SequenceRun(source, settings, _describe_job(settings, provenance), checkpoint)
             if resume and run.is_published():
-                resumed = len(source)
+                tally, resumed = Tally(read_result_frames(output)), len(source)
             else:
                 run.start(resume)
                 run.warn_if_cramped(pixels)
-                run.finish(pool, provenance, progress or (lambda done, total: None))
+                tally = run.finish(pool, provenance, progress or (lambda done, total: None))
                 resumed = run.resumed
-    written = summary(read_result_frames(output), resumed=resumed)
+    written = tally.summary(*described, resumed=resumed)
     _warn_of(written.bad_frames, average)
     return written
 

@@ -20,6 +20,7 @@ from tofrecon.reconstruction._video import Task, Video
 from tofrecon.recording._fingerprint import fingerprint
 from tofrecon.recording._frames import Frame, Frames
 from tofrecon.recording._pool import Pool
+from tofrecon.recording._summary import Tally
 from tofrecon.recording._task import checked, prepare
 
 _IDENTITY = "job_sha256"
@@ -82,12 +83,12 @@ class SequenceRun:
 
     def finish(
         self, pool: AbstractContextManager[Pool], parameters: Mapping[str, Any], progress: Progress
-    ) -> None:
+    ) -> Tally:
         """Reconstruct the other frames. The result records `parameters` and all that its frames agree on."""
         try:
             with pool as opened:
                 self._fill(opened, progress)
-            self._publish(parameters)
+            return self._publish(parameters)
         except BaseException as error:
             if finished := len(self._checkpoint):
                 kept = f"{finished} of {len(self._frames)} frames are safe in {self._checkpoint.folder}"
@@ -136,7 +137,7 @@ class SequenceRun:
         source = self._checkpoint.source(position)
         return source and source.partition(":")[0]
 
-    def _publish(self, parameters: Mapping[str, Any]) -> None:
+    def _publish(self, parameters: Mapping[str, Any]) -> Tally:
         checkpoint, positions = self._checkpoint, range(len(self._frames))
         good = next((at for at in positions if at not in self._bad), None)
         if good is None:
@@ -144,13 +145,14 @@ class SequenceRun:
             raise InputError(f"no frame is usable, so check the recording; frame {index}: {why}")
         sources = (self._bad[at][0] if at in self._bad else self._own_source(at) for at in positions)
         shared = {**_common(checkpoint.parameters()), **parameters, _IDENTITY: _identity(self._job, sources)}
-        template = checkpoint.load(good)
+        template, tally = checkpoint.load(good), Tally()
         results = (
-            _flagged(template, self._bad[at][1]) if at in self._bad else checkpoint.load(at)
+            tally.counted(_flagged(template, self._bad[at][1]) if at in self._bad else checkpoint.load(at))
             for at in positions
         )
         write_result_frames(results, checkpoint.staged, count=len(positions), parameters=shared)
         checkpoint.publish()
+        return tally
 
     def _change(self) -> str | None:
         earlier = self._checkpoint.job()

@@ -33,20 +33,32 @@ class RecordingSummary:
     notes: tuple[str, ...] = ()
 
 
-def summarize(
-    path: Path, is_sequence: bool, unambiguous_range_m: float, frames: Iterable[Result], resumed: int
-) -> RecordingSummary:
-    count, valid, near, far = 0, 0.0, np.inf, 0.0
-    bad_frames: dict[int, str] = {}
-    notes = None
-    for frame in frames:
-        count, valid, shape = count + 1, valid + np.isfinite(frame.depth).mean(), frame.depth.shape
-        bad_frames |= {int(index): why for index, why in frame.parameters.get("bad_frames", {}).items()}
-        if searched := frame.parameters.get("depth_range_m"):
-            near, far = min(near, searched[0]), max(far, searched[1])
-        if notes is None and not (frame.status & Status.BAD_FRAME).any():
-            notes = tuple(frame.parameters.get("notes", ()))
-    shape = (count, *shape) if is_sequence else shape
-    return RecordingSummary(
-        path, shape, float(valid / count), (near, far), unambiguous_range_m, bad_frames, resumed, notes or ()
-    )
+class Tally:
+    """What a summary needs of a result's frames, gathered as they pass."""
+
+    def __init__(self, frames: Iterable[Result] = ()) -> None:
+        self._count, self._valid, self._near, self._far = 0, 0.0, np.inf, 0.0
+        self._shape: tuple[int, ...] = ()
+        self._bad_frames: dict[int, str] = {}
+        self._notes: tuple[str, ...] | None = None
+        for frame in frames:
+            self.counted(frame)
+
+    def counted(self, frame: Result) -> Result:
+        self._count, self._shape, parameters = self._count + 1, frame.depth.shape, frame.parameters
+        self._valid += np.count_nonzero(np.isfinite(frame.depth)) / frame.depth.size
+        self._bad_frames |= {int(index): why for index, why in parameters.get("bad_frames", {}).items()}
+        if searched := parameters.get("depth_range_m"):
+            self._near, self._far = min(self._near, searched[0]), max(self._far, searched[1])
+        if self._notes is None and not (frame.status & Status.BAD_FRAME).any():
+            self._notes = tuple(parameters.get("notes", ()))
+        return frame
+
+    def summary(
+        self, path: Path, is_sequence: bool, unambiguous_range_m: float, resumed: int
+    ) -> RecordingSummary:
+        shape = (self._count, *self._shape) if is_sequence else self._shape
+        valid, searched, notes = float(self._valid / self._count), (self._near, self._far), self._notes or ()
+        return RecordingSummary(
+            path, shape, valid, searched, unambiguous_range_m, self._bad_frames, resumed, notes
+        )
