@@ -56,9 +56,7 @@ def test_the_common_shift_is_the_least_that_the_range_allows():
 @pytest.mark.parametrize(("mhz", "steps"), [((40, 30), 4), ((60, 100), 3), ((30, 40), 6), ((30,), 8)])
 def test_harmonics_are_found_and_cost_little(mhz, steps):
     harmonics = (3, 0.08), (5, 0.025 * (len(mhz) > 1))
-    clean, flawed = (
-        reconstruct(photograph(mhz=mhz, steps=steps, harmonics=h), motion="off") for h in ((), harmonics)
-    )
+    clean, flawed = (reconstruct(photograph(mhz=mhz, steps=steps, harmonics=h)) for h in ((), harmonics))
     assert error(flawed) < 1.25 * error(clean)
     # Three steps cannot see the third harmonic.
     order, size = harmonics[steps == 3]

@@ -7,7 +7,7 @@ import pytest
 from hard_scenes import draw, expose, mean_errors
 from toy_scenes import capture_of, lopsided, room
 
-from tofrecon import DataWarning, Status, reconstruct
+from tofrecon import Capture, DataWarning, Sensor, Status, reconstruct
 from tofrecon._compute import backend_for
 from tofrecon.model import Downsampling
 from tofrecon.reconstruction import METHODS
@@ -21,7 +21,6 @@ ROW, COLUMN = np.indices((48, 64))
 BOX = (abs(ROW - 24) < 11) & (abs(COLUMN - 26) < 11)
 # With four steps, the noise of a sample that gives a phasor's parts a noise of 1.
 UNIT_NOISE = 2**0.5
-KNOWN_LOSSES = {23: pytest.mark.xfail(reason="harmonics on thin poles pass for motion", strict=False)}
 
 
 def job_without_effects(capture, factor=1):
@@ -30,7 +29,7 @@ def job_without_effects(capture, factor=1):
 
 
 @pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=KNOWN_LOSSES.get(seed, ())) for seed in range(70)])
+@pytest.mark.parametrize("seed", range(70))
 def test_the_default_does_not_lose_to_each_pixel_alone(seed):
     case = draw(seed)
     default, alone = mean_errors(
@@ -147,3 +146,12 @@ def test_effects_add_their_doubts_flags_and_gaps():
     assert (found["status"][fine] & Status.POOR_FIT).all()
     assert np.isnan(found["depth"][:6]).all()
     assert (found["status"][:6] & Status.LOW_SIGNAL).all()
+
+
+@pytest.mark.parametrize("mhz", [(20,), (80, 60)])
+def test_phases_without_an_amplitude_show_their_noise(mhz):
+    sensor, truth = Sensor(1e6 * np.array(mhz)), np.where(BOX, 1.3, 2 + 0.005 * COLUMN)
+    phases = RNG(0).normal(sensor.wavenumbers[:, None, None] * truth, 0.03)
+    result = reconstruct(Capture(np.cos(phases[:, None] + sensor.phase_steps_rad[:, None, None]), sensor))
+    # A phasor's part has half of a sample's variance.
+    assert result.parameters["noise_floor"] == pytest.approx(2 * 0.03**2, rel=0.15)

@@ -12,8 +12,8 @@ from tofrecon.reconstruction._job import Effect, Job
 from tofrecon.reconstruction.effects.correction import corrected
 from tofrecon.reconstruction.effects.fitting.camera_terms import offset_basis
 
-# Glare is known to a few percent. With less than this share of it left, a pixel has no light of its own.
-_LEAST_OWN_LIGHT = 0.12
+# Glare is known to this share in strength, and to the second in phase.
+_STRENGTH_ERROR, _PHASE_ERROR = 0.4, 0.05
 
 
 @dataclass(frozen=True)
@@ -97,10 +97,16 @@ def without_glare(job: Job, glare: Glare | None) -> Job:
         return job
     seen = np.nan_to_num(job.signal.phasors)
     own = glare.removed(seen)
-    stray, kept = power(seen - (1 - glare.share) * own).sum(axis=0), box_mean(own, 1)
-    # A pixel on the rim of a shadow has the lit side in its window, so its own light is asked too.
-    noise = 2 * len(seen) * job.signal.phasor_variance
-    least = _LEAST_OWN_LIGHT**2 * stray
-    no_depth = (stray > noise) & (np.minimum(power(kept).sum(axis=0), power(own).sum(axis=0)) < least)
+    no_depth = _only_glare(own, seen - (1 - glare.share) * own, job.signal.phasor_variance)
     signal = corrected(job.signal, own - seen, 1 / (1 - glare.share) ** 2)
     return replace(job, signal=signal).with_effect(Effect({}, no_depth=no_depth))
+
+
+def _only_glare(own: np.ndarray, stray: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Where what is left of a pixel's light could be an error in its glare."""
+    strength, noise = power(stray).sum(axis=0) + 1e-20, 2 * len(own) * variance
+    along = (own.real * stray.real + own.imag * stray.imag).sum(axis=0) / strength
+    across = (power(own).sum(axis=0) - along**2 * strength) / (noise + _PHASE_ERROR**2 * strength)
+    like_glare = (strength > 4 * noise) & (np.abs(along) < _STRENGTH_ERROR) & (across < 3)
+    # A dim surface looks like that in a pixel now and then, and a shadow in most.
+    return like_glare & (box_mean(like_glare.astype(np.float32), 1) > 0.6)

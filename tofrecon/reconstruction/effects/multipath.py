@@ -75,7 +75,7 @@ def to_remove(fit: JointFit, indirect: Indirect, has_lens: bool) -> Multipath:
         "notes": notes,
     }
     lost = doubt > _LOST_M
-    effect = Effect(parameters, doubt, lost * np.uint8(Status.POOR_FIT), lost)
+    effect = Effect(parameters, doubt, lost * np.uint8(Status.POOR_FIT))
     return Multipath(effect, change, power(1 + change).mean(axis=0))
 
 

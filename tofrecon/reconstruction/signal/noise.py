@@ -22,6 +22,7 @@ _LEAST_SHARE, _FEWEST = 0.1, 8
 _SAME = 1.2
 # Below this share of the amplitude, a witness shows only rounding: its samples were computed from each other.
 _ROUNDING = 1e-4
+_ONE_LENGTH = 1e-2
 
 
 class _Reading(NamedTuple):
@@ -75,7 +76,10 @@ def estimate_noise(
         bound = _bound(sites, weights, rounding) if len(sites.phasors) > 1 else math.inf
         if bound == math.inf and readings[0].support and np.abs(levels).max() > _ROUNDING:
             bound = _bound_if_ideal(angles, lengths, rounding, sites.spread)
-        bound = min(bound, _read(lengths[:, bright], rounding).variance or math.inf)
+        # Phases that come without an amplitude all get one length, whatever their noise.
+        length = np.abs(sites.triples[0])
+        if np.ptp(length[length > 0]) > _ONE_LENGTH:
+            bound = min(bound, _read(lengths[:, bright], rounding).variance or math.inf)
         if bound < overall / 2:
             return NoiseModel(bound) if bound > 0 else None
     return (line or NoiseModel(overall)) if overall > 0 else None

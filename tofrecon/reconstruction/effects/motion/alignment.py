@@ -15,6 +15,7 @@ from tofrecon.reconstruction._job import Effect
 from tofrecon.reconstruction.effects.motion.exposures import Exposures
 from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers, suspects
 from tofrecon.reconstruction.effects.motion.mending import donors
+from tofrecon.reconstruction.effects.motion.overtones import are_harmonics
 from tofrecon.reconstruction.effects.motion.resampling import Box, centred, noise_gain, warped
 from tofrecon.reconstruction.effects.motion.search import FEWEST_PIXELS, Search
 from tofrecon.reconstruction.effects.motion.still import Still
@@ -44,6 +45,8 @@ def align(frame: Capture, exposure_times: tuple[float, ...] | None = None) -> St
     misfit = stillness.misfit(exposures.images, variance)
     restless = suspects(misfit * usable, len(checks)) & usable
     if np.count_nonzero(restless) < FEWEST_PIXELS:
+        return Still(frame)
+    if are_harmonics(frame.sensor, exposures.images, stillness, restless):
         return Still(frame)
 
     # In a pixel that mixes two surfaces their waves may cancel, but not their harmonics.

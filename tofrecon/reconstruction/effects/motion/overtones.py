@@ -1,0 +1,38 @@
+"""Telling a waveform's harmonics from motion. Both leave something in the checks that follows the scene."""
+
+import numpy as np
+
+from tofrecon.model import Sensor
+from tofrecon.reconstruction.effects.motion.stillness import Stillness
+
+_PIXELS = 800
+_ORDERS = np.array([2, 3, 4, 6])
+# The share of the checks' power in the suspect pixels that the harmonics must explain.
+_EXPLAINED = 0.6
+# What harmonics leave in the checks, at most, as a share of the amplitude.
+_LARGEST = 0.5
+
+
+def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, suspect: np.ndarray) -> bool:
+    """Whether the checks of the `suspect` pixels follow multiples of those pixels' own phases.
+
+    Motion would follow the phase itself, and the slopes of the images.
+    """
+    # Harmonics are the same in every pixel, so the others take part in the fit.
+    own, others = (
+        pixels[:: len(pixels) // _PIXELS | 1] for pixels in map(np.flatnonzero, (suspect, ~suspect))
+    )
+    values = images.reshape(len(images), -1).take(np.r_[own, others], axis=1)
+    phasors = sensor.phasors(values.reshape(len(sensor.frequencies_hz), -1, values.shape[1]))
+    # Only a harmonic that the first does not absorb can show in a check.
+    turns = np.exp(1j * _ORDERS * sensor.phase_steps_rad[:, None])
+    seen = np.abs(stillness.checks.reshape(-1, len(turns)) @ turns).max(axis=0) > 0.1
+    lengths = np.abs(phasors)
+    weights = 1 / (lengths.mean(axis=0) + 1e-12)
+    waves = (weights * lengths)[:, None] * np.exp(1j * _ORDERS[seen, None] * np.angle(phasors)[:, None])
+    design = np.concatenate([waves.real, waves.imag]).reshape(-1, len(weights))
+    design = np.vstack([design, weights * lengths]).T
+    checks = (stillness.residuals(values[:, None])[:, 0] * weights).T
+    left = checks - design @ np.linalg.lstsq(design, checks, rcond=1e-3)[0]
+    before, after = ((each[: len(own)] ** 2).sum(axis=1).mean() for each in (checks, left))
+    return bool(after < (1 - _EXPLAINED) * before and before < _LARGEST**2)
