@@ -20,8 +20,6 @@ _FALLOFF, _FALLOFF_SPREAD = np.array([0.0, 0.7]), np.array([0.3, 0.4])
 # s₀ to s₃, in units of the first guess at s₀.
 _SHARES, _SHARE_SPREAD = np.array([1.0, 1.15, ROOM_SHARE, 0.027]), np.array([0.3, 0.4, 0.07, 0.01])
 _MEASURED_SPREAD = 0.1
-# The χ² that the prediction must explain, unless it is assumed.
-_DEMAND = 10.0
 # Standard deviations of the remainder: as a share of the prediction, of the glossy light, and of hidden light
 # as bright as the view. That arrives with any of `_DELAYS`, each spread by a share of itself.
 _MATTE_ERROR, _GLOSS_ERROR, _HIDDEN_ERROR = 0.18, 0.6, 0.02
@@ -37,10 +35,10 @@ class Bounces(Term):
     """
 
     def __init__(
-        self, backend: Backend, k: np.ndarray, source: Source | None, unit: float, assumed: bool
+        self, backend: Backend, k: np.ndarray, source: Source | None, unit: float, demand: float
     ) -> None:
         spread = np.r_[_SHARE_SPREAD, _FALLOFF_SPREAD * (_MEASURED_SPREAD if source else 1)]
-        super().__init__(np.r_[_SHARES, 0, 0], spread, np.arange(6) < 4, 0 if assumed else _DEMAND)
+        super().__init__(np.r_[_SHARES, 0, 0], spread, np.arange(6) < 4, demand)
         self._backend, self._k, self._source, self._unit = backend, k, source, unit
         self._guess = unit / source.white_amplitude if source and source.white_amplitude else 0.0
         self.measured = bool(self._guess)

@@ -113,6 +113,14 @@ class Harmonics(Nested):
             )
         )
 
+        self._forms, self._freer = self._forms[:1], self._forms[1:]
+
+    def loosen(self) -> bool:
+        """Let the freer forms in; whether there were any. Far from the answer, they would mislead the fit."""
+        freer, self._freer = self._freer, ()
+        self._forms += freer
+        return bool(freer)
+
     @property
     def large(self) -> bool:
         return bool(np.abs(self.coefficients()).max(initial=0) > _LARGE_HARMONIC)

@@ -24,7 +24,7 @@ _FITTED_CELLS, _TILE = 1600, 8
 # As a multiple of the usual squared residual.
 _OUTLIER = 2.0
 # A step that moves the residuals by less than this share of their variance is the last.
-_SETTLED = 0.02
+_SETTLED = 0.01
 # Dividing by less would turn a wrong prediction into an outlier.
 _LEAST_EXCESS = 0.3
 

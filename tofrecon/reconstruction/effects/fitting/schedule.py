@@ -18,8 +18,10 @@ _FEWEST_CELLS = 40
 # A disagreement counts from this many standard errors. Gathering takes longer, and waits for this share of a
 # cell's noise variance, which outlines alone seldom reach.
 _SYSTEMATIC_SIGMAS, _WORTH_GATHERING = 4.0, 0.08
-_CAMERA_STEPS, _ROUNDS = 6, 2
+_CAMERA_STEPS, _ROUNDS = 8, 2
 _MUCH_OUTSIDE = 0.1
+# The χ² that indirect light must explain. Offsets that vary over the image take most of its evidence away.
+_DEMAND, _SKEWED_DEMAND = 50.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,11 @@ def fit_effects(
         return None
     # A surface outside the range must not pass for a fault of the camera.
     bounds, wider, disagrees, indirect = job.bounds, wider_range(job.signal.sensor, job.bounds), False, None
+    skewed = False
     if len(fit.k) > 1:
         fit.depth = own_depths(fit.seen, fit.k, wider)
         fit.step()
-        share, chance = fit.systematic_share(), _SYSTEMATIC_SIGMAS / np.sqrt(2 * fit.usable.sum())
+        share, chance = fit.systematic_share(), _chance(fit)
         worth = share > _WORTH_GATHERING
         if share > chance and (search.offsets or search.waveform or search.glare):
             _fit_camera(job, fit, search, wider)
@@ -66,7 +69,8 @@ def fit_effects(
                 effect.simplify()
         fit.update()
         rays = lens.scaled(1 / cells.size).unfolded_rays(fit.shape).astype(np.float32)
-        bounces = Bounces(job.backend, fit.k, source, job.signal.amplitude_unit, search.assume_multipath)
+        demand = 0 if search.assume_multipath else _SKEWED_DEMAND if skewed else _DEMAND
+        bounces = Bounces(job.backend, fit.k, source, job.signal.amplitude_unit, demand)
         indirect = fit_indirect(job.backend, fit, bounces, rays, bounds, 1 if search.rough else _ROUNDS)
         if indirect is None:
             fit.bounces = None
@@ -87,7 +91,17 @@ def _fit_camera(job: Job, fit: JointFit, search: Search, bounds: tuple[float, fl
     fit.depth = own_depths(fit.seen, fit.k, bounds)
     fit.harmonics = Harmonics(sensor, fit.cells.one_amplitude) if search.waveform else None
     fit.tails = Tails(fit.cells) if search.glare else None
+    _settle(fit)
+    if fit.harmonics and fit.systematic_share() > _chance(fit) and fit.harmonics.loosen():
+        _settle(fit)
+
+
+def _settle(fit: JointFit) -> None:
     for step in range(_CAMERA_STEPS):
         # Only large harmonics are so far from linear as to need more than two steps.
         if fit.step() or (step and not (fit.harmonics and fit.harmonics.large)):
             break
+
+
+def _chance(fit: JointFit) -> float:
+    return _SYSTEMATIC_SIGMAS / float(np.sqrt(2 * fit.usable.sum()))
