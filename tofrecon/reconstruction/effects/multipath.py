@@ -85,7 +85,7 @@ def to_leave(fit: JointFit, indirect: Indirect, advise: bool) -> Multipath:
     notes = [
         f"one frequency cannot show multipath; indoors it would add about {mean:.0f} mm: see --multipath on"
     ]
-    doubt = fit.cells.to_pixels(np.hypot(indirect.bias_m, indirect.doubt_m))
+    doubt = fit.cells.to_pixels(np.abs(indirect.bias_m) + indirect.doubt_m)
     return Multipath(Effect({"multipath_left_mm": mean, "notes": notes if advise else []}, doubt))
 
 

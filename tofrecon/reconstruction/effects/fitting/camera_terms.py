@@ -106,9 +106,10 @@ class Harmonics(Nested):
             (np.kron(each, imaginary), 0.3),
         )
         # Phases alone cannot tell one frequency's wiggle from another's, nor from the scene's shape.
+        rivalry = _HARMONIC_RIVALRY * (10 if one_amplitude else 1)
         super().__init__(
             *(
-                (basis, _harmonic_term(share * np.resize(spread, basis.shape[1])))
+                (basis, _harmonic_term(share * np.resize(spread, basis.shape[1]), rivalry))
                 for basis, share in forms[: 1 if one_amplitude else 3]
             )
         )
@@ -171,10 +172,8 @@ class Harmonics(Nested):
         return np.concatenate([ahead + behind, 1j * (ahead - behind)], axis=1)
 
 
-def _harmonic_term(spread: np.ndarray) -> Term:
-    return Term(
-        np.zeros(len(spread)), spread, demand=_DEMAND, rivalry=_HARMONIC_RIVALRY, limit=_HARMONIC_LIMIT
-    )
+def _harmonic_term(spread: np.ndarray, rivalry: float) -> Term:
+    return Term(np.zeros(len(spread)), spread, demand=_DEMAND, rivalry=rivalry, limit=_HARMONIC_LIMIT)
 
 
 class Tails(Nested):

@@ -67,10 +67,12 @@ def fit_indirect(
                 return None
             unexplained = _take_up_remainder(fit, bounces, patches)
 
+    factor = 1.0
     if not several and not bounces.measured:
         apparent, predicted = refined(fit.seen, fit.k, fit.depth), fit.excess - 1
         images = apparent.reshape(fit.shape), predicted.reshape(fit.shape)
-        bounces.values[:4] *= flattest_factor(patches, *images, float(fit.k[0, 0]))
+        factor = flattest_factor(patches, *images, float(fit.k[0, 0]))
+        bounces.values[:4] *= factor
         fit.update()
 
     shares = fit.k**2 / (fit.k**2).sum()
@@ -79,7 +81,8 @@ def fit_indirect(
     squares = _PREDICTION_DOUBT**2 * (predicted + np.median(predicted)) + _DISAGREEMENT_DOUBT**2 * unexplained
     if not several:
         # Nothing has checked the source's strength, nor taken up any of the remainder.
-        squares += (0 if bounces.measured else _GUESS_DOUBT**2) * predicted
+        # Hidden light can fake flat walls, so a weaker source is no reason for less doubt.
+        squares += (0 if bounces.measured else _GUESS_DOUBT**2) * predicted / min(factor, 1) ** 4
         squares += power(bounces.remainders(ALL)).sum(axis=0)[0]
     doubt = np.sqrt(squares / (fit.k**2).mean())
     apparent = refined(fit.seen, fit.k, fit.depth)
