@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tofrecon.cli._motion import add_motion_arguments
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._settings import add_settings_arguments, settings_from
 from tofrecon.cli._source import add_source_arguments
@@ -30,20 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fast", action="store_true", help="the default method at a live rate, for a somewhat larger error")
     add_settings_arguments(parser)
 
-    add = parser.add_argument_group("motion").add_argument
-    add(
-        "--motion",
-        choices=("auto", "off"),
-        default="auto",
-        help="align the exposures of what moved during a frame (default: auto)",
-    )
-    add(
-        "--exposure-times",
-        type=float,
-        nargs="+",
-        metavar="T",
-        help="when each stored image of a frame was taken (default: evenly, in the stored order)",
-    )
+    add = add_motion_arguments(parser).add_argument
     add("--temporal", action="store_true", help="less noise from earlier frames, following what moves")
 
     add = parser.add_argument_group("recordings").add_argument
