@@ -155,3 +155,10 @@ def test_phases_without_an_amplitude_show_their_noise(mhz):
     result = reconstruct(Capture(np.cos(phases[:, None] + sensor.phase_steps_rad[:, None, None]), sensor))
     # A phasor's part has half of a sample's variance.
     assert result.parameters["noise_floor"] == pytest.approx(2 * 0.03**2, rel=0.15)
+
+
+def test_a_scene_wholly_outside_the_range_is_not_called_dark():
+    capture = expose(np.full(BOX.shape, 3.0), 50, UNIT_NOISE, RNG(0), (20,))
+    with pytest.warns(DataWarning, match="outside the depth range") as caught:
+        assert np.isnan(reconstruct(capture, depth_range_m=(0.5, 2)).depth).all()
+    assert len(caught) == 1

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.model import Capture, Result
+from tofrecon.model import Capture, Result, Status
 from tofrecon.model._checks import real_array
 from tofrecon.model._holes import filled
 from tofrecon.model.result import IMAGE_TYPES
@@ -17,8 +17,6 @@ from tofrecon.reconstruction._pipeline import with_settings
 from tofrecon.reconstruction._settings import Settings, stated_times
 from tofrecon.reconstruction._video import Task, Video
 from tofrecon.reconstruction.methods import per_pixel
-
-NO_SIGNAL = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
 
 
 def reconstruct(
@@ -73,8 +71,7 @@ def reconstruct(
     start = None if start is None else _filled(real_array("the start", start), capture, factor)
     if not capture.is_sequence:
         result = Task(capture).result(settings, device, progress, start)
-        if np.isnan(result.depth).all():
-            warnings.warn(NO_SIGNAL, DataWarning, stacklevel=2)
+        warn_if_dark(result)
         return result
     frames, video = [], Video(settings)
     for index in range(capture.frame_count):
@@ -85,6 +82,13 @@ def reconstruct(
         name: np.stack([getattr(frame, name) for frame in frames]) for name in IMAGE_TYPES
     }
     return replace(frames[0], energy=None, timestamps_s=capture.timestamps_s, **images)
+
+
+def warn_if_dark(result: Result) -> None:
+    """A frame that lies wholly outside the range has had its own warning."""
+    if np.isnan(result.depth).all() and not (result.status & Status.OUT_OF_RANGE).any():
+        message = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def wrapped_depths(capture: Capture) -> np.ndarray:

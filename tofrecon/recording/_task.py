@@ -1,17 +1,15 @@
 """The work on one frame, wherever it runs."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, Result
 from tofrecon.reconstruction import reconstruct
 from tofrecon.reconstruction._job import Progress
-from tofrecon.reconstruction._reconstruct import NO_SIGNAL
+from tofrecon.reconstruction._reconstruct import warn_if_dark
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Task, Video
 
@@ -45,8 +43,7 @@ def attempt(task: Task, settings: Mapping[str, Any], progress: Progress | None =
     except Exception as error:
         reason = _reason(error)
     else:
-        if np.isnan(result.depth).all():
-            warnings.warn(NO_SIGNAL, DataWarning, stacklevel=1)
+        warn_if_dark(result)
         return result
     # If flawless samples fail too, so would every frame: the settings or the machine are at fault.
     reconstruct(_flawless(task.capture), progress=progress, **settings)
