@@ -46,7 +46,7 @@ def test_one_frequency_needs_on_and_gains_from_a_measured_source():
     left = reconstruct(capture)
     bias = np.abs(left.depth - truth).mean()
     assert "--multipath on" in left.parameters["notes"][0]
-    assert np.median(left.uncertainty_m) == pytest.approx(bias, rel=0.7)
+    assert bias < np.median(left.uncertainty_m) < 3 * bias
     assert error(capture, truth, multipath="on") < 0.55 * bias
 
     scene = Scene(truth, camera=capture.camera)

@@ -10,7 +10,7 @@ _ORDERS = np.array([2, 3, 4, 6])
 # The share of the checks' power in the suspect pixels that the harmonics must explain.
 _EXPLAINED = 0.6
 # What harmonics leave in the checks, at most, as a share of the amplitude.
-_LARGEST = 0.5
+_LARGEST = 0.3
 
 
 def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, suspect: np.ndarray) -> bool:
@@ -34,5 +34,11 @@ def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, susp
     design = np.vstack([design, weights * lengths]).T
     checks = (stillness.residuals(values[:, None])[:, 0] * weights).T
     left = checks - design @ np.linalg.lstsq(design, checks, rcond=1e-3)[0]
-    before, after = ((each[: len(own)] ** 2).sum(axis=1).mean() for each in (checks, left))
-    return bool(after < (1 - _EXPLAINED) * before and before < _LARGEST**2)
+    before, after = ((each**2).sum(axis=1) for each in (checks, left))
+    suspects = len(own)
+    # Over a narrow range of phases, harmonics can imitate a movement, but then they spoil the other pixels.
+    return bool(
+        after[:suspects].sum() < (1 - _EXPLAINED) * before[:suspects].sum()
+        and after[suspects:].sum() <= before[suspects:].sum()
+        and before[:suspects].mean() < _LARGEST**2
+    )
