@@ -8,6 +8,7 @@ import numpy as np
 from tofrecon._compute import backend_for
 from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Capture, FourierSeries, Glare, Source
+from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction import reconstruct
 from tofrecon.reconstruction._pipeline import camera_effects, is_lit
 from tofrecon.reconstruction._settings import Settings
@@ -97,10 +98,8 @@ def _combined(found: Sequence[CameraEffects], capture: Capture) -> Calibration:
         offsets = np.median(np.array(np.broadcast_arrays(*images))[alike[alike.sum(axis=1).argmax()]], axis=0)
     offsets = np.broadcast_to(offsets.reshape(len(offsets), -1), (len(offsets), height * width))
     waveforms = sensor.waveforms
-    if tables := [[g.table(32) for g in each.waveforms] for each in found if each.waveforms]:
-        waveforms = tuple(
-            FourierSeries(tuple(row)) for row in np.fft.rfft(np.mean(tables, axis=0))[:, 1:14] / 16
-        )
+    if series := [[first_harmonics(g) for g in each.waveforms] for each in found if each.waveforms]:
+        waveforms = tuple(FourierSeries(tuple(row)) for row in np.mean(series, axis=0))
     blurs = [each.blur_px for each in found if each.blur_px] or [capture.blur_px / capture.upsample]
     return Calibration(
         replace(sensor, waveforms=waveforms, phase_offset_rad=offsets.reshape(-1, height, width)),

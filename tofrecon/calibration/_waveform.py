@@ -13,6 +13,7 @@ from tofrecon.calibration._curve import Curve, Misfit, directions, phase_errors,
 from tofrecon.calibration._equations import Equations, Quadratic
 from tofrecon.calibration._sweep import Observations
 from tofrecon.model import FourierSeries, Sensor
+from tofrecon.model.noise import chi_squared_median
 
 _FOLDS = 10
 _MOST_STEPS = 12
@@ -84,8 +85,7 @@ class WaveformFit:
     def frame_variances(self, misfit: Misfit) -> np.ndarray:
         """(T, 1): the typical squared residual, raised for frames that fit worse than most."""
         valid, freedom = self.observed.valid, len(self._steps) - 2
-        median_of_chi_squared = (1 - 2 / (9 * freedom)) ** 3
-        own = np.nanmedian(np.where(valid, misfit.variance, np.nan), axis=1) / median_of_chi_squared
+        own = np.nanmedian(np.where(valid, misfit.variance, np.nan), axis=1) / chi_squared_median(freedom)
         least = (LEAST_NOISE * np.median(np.abs(misfit.amplitude[valid]))) ** 2
         return np.maximum(own, max(np.median(own), least))[:, None]
 

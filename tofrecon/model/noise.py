@@ -26,3 +26,8 @@ class NoiseModel:
     def variance(self, level: np.ndarray) -> np.ndarray:
         """The variance of one sample of a pixel at this level; never negative."""
         return np.maximum(self.floor + self.gain * level, 0)
+
+
+def chi_squared_median(freedom: int) -> float:
+    """Wilson and Hilferty's median of χ², over its degrees of freedom."""
+    return (1 - 2 / (9 * freedom)) ** 3

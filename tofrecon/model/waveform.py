@@ -134,6 +134,11 @@ class Sampled(Waveform):
         return position - start, self._cubics[:, start.astype(np.int64) % len(self.values)]
 
 
+def first_harmonics(waveform: Waveform) -> np.ndarray:
+    """c₁ to c₁₃ of `FourierSeries`, which are all that self-calibration fits."""
+    return np.fft.rfft(waveform.table(32))[1:14] / 16
+
+
 def _signed_lag(phase: ArrayLike) -> np.ndarray:
     """The phase in periods, within ±½."""
     periods = np.asarray(phase) / (2 * np.pi)

@@ -7,6 +7,7 @@ import numpy as np
 
 from tofrecon.model import Downsampling, Glare, Source, Waveform
 from tofrecon.model._phasors import power
+from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction._filters import box_mean
 from tofrecon.reconstruction._job import Effect, Job
 from tofrecon.reconstruction.effects.correction import corrected
@@ -74,7 +75,7 @@ class CameraEffects:
                 found["phase_offset_polynomial"] = [list(term) for term in self.offsets_rad]
                 named[-1] += " that vary over the image"
         if self.waveforms:
-            series = np.array([np.fft.rfft(g.table(32))[1:14] / 16 for g in self.waveforms])
+            series = np.array([first_harmonics(g) for g in self.waveforms])
             found["harmonics"] = np.stack([series.real, series.imag], axis=-1).round(6).tolist()
             named.append(f"harmonics of {np.linalg.norm(series[:, 1:], axis=1).mean():.1%}")
         if self.glare:

@@ -4,6 +4,7 @@ import numpy as np
 
 from tofrecon.model import FourierSeries, Waveform
 from tofrecon.model._phasors import power
+from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.frequencies import straightened
 
@@ -48,7 +49,7 @@ def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
             squares = (left - design @ parts) ** 2
             weights = 1 / (1 + squares / (9 * np.median(squares) + 1e-12))
         explained += float(weights @ (design @ parts) ** 2)
-        series[index] = np.fft.rfft(g.table(32))[1 : _ORDERS[-1] + 1] / 16
+        series[index] = first_harmonics(g)
         series[index, orders - 1] += [1, 1j] @ parts.reshape(2, -1)
     if explained < _DEMAND or np.abs(series[:, orders - 1]).max(initial=0) < _SMALLEST:
         return None

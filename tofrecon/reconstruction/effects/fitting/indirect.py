@@ -24,8 +24,9 @@ _RELIEF_ERROR, _RELIEF_SHARE = 2e-3, 0.3
 _PREDICTION_DOUBT, _DISAGREEMENT_DOUBT = 0.17, 0.55
 _GUESS_DOUBT = 0.3
 # A cell is swamped by an echo from this disagreement, beyond this many standard deviations of the noise.
-_SWAMPED_AREA, _SWAMPED_RADIUS = 0.25, 3
 _ECHO, _ECHO_SIGMAS = 0.2, 2.5
+# It counts if this share of the cells within this radius are swamped too.
+_SWAMPED_AREA, _SWAMPED_RADIUS = 0.25, 3
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tofrecon.model._phasors import logarithm, power, turns
+from tofrecon.model.noise import chi_squared_median
 from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.effects.fitting import selection
 from tofrecon.reconstruction.effects.fitting.bounces import Bounces
@@ -93,8 +94,7 @@ class JointFit:
         lower = cholesky(covariance)
         residual = whitened(lower, self.residual(at))
         squares = (residual**2).mean(axis=0)
-        # Wilson and Hilferty's median of χ².
-        usual = max(float(np.median(squares)) / (1 - 2 / (9 * len(lower))) ** 3, 0.05)
+        usual = max(float(np.median(squares)) / chi_squared_median(len(lower)), 0.05)
         roots = 1 / np.sqrt(1 + squares / (_OUTLIER * usual))
         terms, columns = zip(*self._columns(at), strict=True)
         jacobian = whitened(lower / roots, self.disagreement(np.concatenate(columns)))

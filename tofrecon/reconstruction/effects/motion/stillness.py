@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofrecon.model import Sensor
+from tofrecon.model.noise import chi_squared_median
 
 _PIXELS, _BINS = 2400, 8
 # Interpolated exposures agree no better than this share of the signal.
@@ -32,11 +33,6 @@ def motion_checks(sensor: Sensor, times: np.ndarray) -> np.ndarray:
         drifting - still @ np.linalg.pinv(still) @ drifting, full_matrices=False
     )
     return vectors.T[sizes > 1e-3]
-
-
-def median_of_misfit(freedom: int) -> float:
-    """Wilson and Hilferty's median of χ² over its degrees of freedom."""
-    return (1 - 2 / (9 * freedom)) ** 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +66,7 @@ class Stillness:
         levels = _medians(level[by_level])
         bias, trend = _line(levels, _medians(residuals[:, by_level]))
         residuals -= bias[:, None] + trend[:, None] * level
-        squares = (residuals**2).mean(axis=0) / median_of_misfit(len(checks))
+        squares = (residuals**2).mean(axis=0) / chi_squared_median(len(checks))
         variances = _medians(squares[by_level])
         floor, gain = (float(each[0]) for each in _line(levels, variances[None]))
         if gain < 0:

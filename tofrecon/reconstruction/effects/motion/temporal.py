@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from tofrecon.model import Capture, NoiseModel
+from tofrecon.model.noise import chi_squared_median
 from tofrecon.reconstruction._filters import sample_median
 from tofrecon.reconstruction._job import Effect
 from tofrecon.reconstruction.effects.motion.change import contradiction, drift
@@ -18,7 +19,7 @@ from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers
 from tofrecon.reconstruction.effects.motion.resampling import Box, warped
 from tofrecon.reconstruction.effects.motion.search import Search
 from tofrecon.reconstruction.effects.motion.still import Still
-from tofrecon.reconstruction.effects.motion.stillness import median_of_misfit, wave_fit
+from tofrecon.reconstruction.effects.motion.stillness import wave_fit
 from tofrecon.reconstruction.signal.samples import read_frame
 
 _MOST_FRAMES = 24
@@ -56,7 +57,7 @@ class History:
         spread = 1 / own + 1 / worth
         # What a frame takes for noise may be a fixed pattern, which would hide a change.
         typical = sample_median(np.where(usable, found.misfit, np.nan)[::3, ::3], 1.0)
-        quiet = float(np.clip(typical / median_of_misfit(len(images)), 0.01, 1))
+        quiet = float(np.clip(typical / chi_squared_median(len(images)), 0.01, 1))
         misfit, variance = found.misfit / quiet, quiet * variance * spread
         error = contradiction(misfit, len(images))
         error += drift(images, mean, variance, usable & (error < 1), still.capture.sensor)
