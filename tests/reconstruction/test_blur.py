@@ -11,6 +11,7 @@ from tofrecon import Capture, Sensor, read_capture, reconstruct
 from tofrecon._compute import Planes, backend_for
 from tofrecon.model import Downsampling, Sampled
 from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.blur import estimate_blur
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.banded import Band, SeparableMap
@@ -37,7 +38,7 @@ def gaussian(fine_px):
 
 
 def blur_of(capture):
-    return estimate_blur(Job(CPU, analyse(capture), Downsampling(), (0.5, 5.0), None, 1.0, None, print))
+    return estimate_blur(Job(CPU, analyse(capture), Downsampling(), (0.5, 5.0), Settings(), None, print))
 
 
 @pytest.mark.parametrize(("mhz", "steps"), [((80, 60), 4), ((20,), 4), ((16, 80, 120), 3)])

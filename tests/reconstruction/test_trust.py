@@ -12,6 +12,7 @@ from tofrecon._compute import backend_for
 from tofrecon.model import Downsampling
 from tofrecon.reconstruction import METHODS
 from tofrecon.reconstruction._job import Effect, Job
+from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.methods.per_pixel import matched
 from tofrecon.reconstruction.quality.assessment import assess
 from tofrecon.reconstruction.signal.analysis import analyse
@@ -25,7 +26,7 @@ UNIT_NOISE = 2**0.5
 
 def job_without_effects(capture, factor=1):
     imaging, bounds = Downsampling(factor), capture.search_range_m
-    return Job(backend_for("cpu"), analyse(capture), imaging, bounds, None, 1.0, None, lambda *_: None)
+    return Job(backend_for("cpu"), analyse(capture), imaging, bounds, Settings(), None, lambda *_: None)
 
 
 @pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")

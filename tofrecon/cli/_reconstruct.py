@@ -29,6 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="RESULT.h5", help="the file to write")
     add("--method", default="auto", help="auto (the default), paper, closed-form, matched or filtered")
     add("--fast", action="store_true", help="the default method at a live rate, for a somewhat larger error")
+    add(
+        "--penalty",
+        default="tv",
+        help="of the method 'paper': tv (the default), quadratic, huber or charbonnier",
+    )
     add_settings_arguments(parser)
 
     add = add_motion_arguments(parser).add_argument
@@ -67,6 +72,7 @@ def run(args: argparse.Namespace) -> None:
                 exposure_times=args.exposure_times,
                 temporal=args.temporal,
                 fast=args.fast,
+                penalty=args.penalty,
                 **settings_from(args),
             )
     except BaseException as error:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.model import Downsampling
+from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.signal.analysis import Signal
 
 Progress = Callable[[int, int], None]
@@ -38,8 +39,7 @@ class Job:
     signal: Signal
     imaging: Downsampling
     bounds: tuple[float, float]
-    alpha: float | None
-    smoothness: float
+    settings: Settings
     start: np.ndarray | None
     progress: Progress
     effects: tuple[Effect, ...] = ()

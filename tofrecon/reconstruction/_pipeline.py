@@ -139,8 +139,5 @@ def _job(
     key: Keyframe | None = None,
 ) -> Job:
     frame, imaging = with_settings(frame, settings)
-    signal, smoothness = (
-        analyse(frame, imaging.factor > 1, key.agreement if key else None),
-        float(settings.smoothness),
-    )
-    return Job(backend, signal, imaging, frame.search_range_m, settings.alpha, smoothness, start, progress)
+    signal = analyse(frame, imaging.factor > 1, key.agreement if key else None)
+    return Job(backend, signal, imaging, frame.search_range_m, settings, start, progress)

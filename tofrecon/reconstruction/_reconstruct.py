@@ -14,7 +14,7 @@ from tofrecon.model._holes import filled
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction._job import Progress
 from tofrecon.reconstruction._pipeline import with_settings
-from tofrecon.reconstruction._settings import Settings, stated_times
+from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Task, Video
 from tofrecon.reconstruction.methods import per_pixel
 
@@ -36,6 +36,7 @@ def reconstruct(
     exposure_times: ArrayLike | None = None,
     temporal: bool = False,
     fast: bool = False,
+    penalty: str = "tv",
 ) -> Result:
     """Radial depth from a capture. A sequence gives what a `Stream` would, frame by frame.
 
@@ -59,11 +60,9 @@ def reconstruct(
             follow each other evenly, in the stored order.
         temporal: draw on the earlier frames of a sequence, wherever they still show the same.
         fast: run the method "auto" at a live rate, for a somewhat larger error.
+        penalty: of the depth's gradient in "paper": "tv", "quadratic", "huber" or "charbonnier".
     """
-    settings = Settings(
-        method, upsample, depth_range_m, alpha, smoothness, multipath, self_calibrate, motion,
-        stated_times(exposure_times), temporal, fast,
-    )  # fmt: skip
+    settings = Settings.among(locals())
     if method != "paper" and start is not None:
         raise InputError(f"only the method 'paper' takes a start; {method!r} needs none")
     capture, imaging = with_settings(capture, settings)

@@ -1,14 +1,15 @@
 """What the caller chooses, checked once."""
 
 import math
-from dataclasses import dataclass
-
-from numpy.typing import ArrayLike
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import finite_array
 
 METHODS = ("auto", "paper", "closed-form", "matched", "filtered")
+PENALTIES = ("tv", "quadratic", "huber", "charbonnier")
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,17 @@ class Settings:
     exposure_times: tuple[float, ...] | None = None
     temporal: bool = False
     fast: bool = False
+    penalty: str = "tv"
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """From a function's arguments or a command's, which hold other things too."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
+        if self.exposure_times is not None:
+            times = tuple(finite_array("exposure_times", self.exposure_times).ravel().tolist())
+            object.__setattr__(self, "exposure_times", times)
         method, alpha = self.method, self.alpha
         if method not in METHODS:
             raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
@@ -55,10 +65,9 @@ class Settings:
             raise InputError(f"fast is {self.fast!r}; give True or False")
         if self.fast and method != "auto":
             raise InputError(f"fast belongs to the method 'auto'; choose that, or run {method!r} without it")
-
-
-def stated_times(exposure_times: ArrayLike | None) -> tuple[float, ...] | None:
-    """As `Settings` holds them."""
-    if exposure_times is None:
-        return None
-    return tuple(finite_array("exposure_times", exposure_times).ravel().tolist())
+        if self.penalty not in PENALTIES:
+            raise InputError(f"there is no penalty {self.penalty!r}; choose from {', '.join(PENALTIES)}")
+        if self.penalty != "tv" and method != "paper":
+            raise InputError(
+                f"the penalty belongs to the method 'paper'; choose that, or run {method!r} without it"
+            )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Capture, Result, Sensor
 from tofrecon.model.capture import PER_FRAME_FIELDS
-from tofrecon.reconstruction._settings import Settings, stated_times
+from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Video
 
 
@@ -25,8 +25,8 @@ class Stream:
         source: the sensor, or a capture whose description (sensor, lens, saturation level, range and so on)
             holds for all frames. Its samples are not used.
         calibration: applied to each frame, at that frame's temperature.
-        method, upsample, depth_range_m, alpha, smoothness, device, multipath, self_calibrate, motion,
-            exposure_times, temporal, fast: as for `reconstruct`.
+
+    The other arguments are those of `reconstruct`.
     """
 
     def __init__(
@@ -46,6 +46,7 @@ class Stream:
         exposure_times: ArrayLike | None = None,
         temporal: bool = False,
         fast: bool = False,
+        penalty: str = "tv",
     ) -> None:
         if not isinstance(source, Sensor | Capture):
             raise InputError(
@@ -56,10 +57,7 @@ class Stream:
             raise InputError(
                 f"the calibration is a {type(calibration).__name__}; load it with read_calibration"
             )
-        self._settings = Settings(
-            method, upsample, depth_range_m, alpha, smoothness, multipath, self_calibrate, motion,
-            stated_times(exposure_times), temporal, fast,
-        )  # fmt: skip
+        self._settings = Settings.among(locals())
         self._source = source.frame(0) if isinstance(source, Capture) else source
         self._calibration, self._device = calibration, device
         self.reset()

@@ -4,7 +4,7 @@ import json
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -22,14 +22,13 @@ from tofrecon.io.calibrations import calibration_identity, read_calibration
 from tofrecon.io.results import read_result_frames, write_result
 from tofrecon.reconstruction import reconstruct
 from tofrecon.reconstruction._job import Progress
-from tofrecon.reconstruction._settings import stated_times
+from tofrecon.reconstruction._settings import Settings
 from tofrecon.recording._cluster import cluster_pool
 from tofrecon.recording._frames import Frames
 from tofrecon.recording._inputs import Inputs
 from tofrecon.recording._pool import thread_pool
 from tofrecon.recording._sequence import SequenceRun
 from tofrecon.recording._summary import RecordingSummary, Tally
-from tofrecon.recording._task import checked
 
 _LISTED_BAD_FRAMES = 5
 
@@ -60,6 +59,7 @@ def reconstruct_recording(
     exposure_times: ArrayLike | None = None,
     temporal: bool = False,
     fast: bool = False,
+    penalty: str = "tv",
 ) -> RecordingSummary:
     """Reconstruct capture files into one result file, in memory that does not grow with their length.
 
@@ -73,13 +73,13 @@ def reconstruct_recording(
         frames: an index gives a single frame's result, and a slice a sequence; all frames by default.
         average: merge the samples of this many consecutive chosen frames, for a static scene.
         calibration: a calibration file, applied to each frame.
-        method, upsample, depth_range_m, alpha, smoothness, device, multipath, self_calibrate, motion,
-            exposure_times, temporal, fast: as for `reconstruct`.
         resume: keep the frames that an earlier run of the same job finished.
         restart: discard them. With neither option, finished frames make this an error.
         scheduler: the address of a Dask scheduler whose workers reconstruct the frames.
         workers: start this many Dask worker processes here. A script needs a `__main__` guard for that.
         progress: called with the frames done and their total; for a single frame, as by `reconstruct`.
+
+    The other arguments are those of `reconstruct`.
     """
     check_hdf5_output(output)
     paths = find_files(inputs)
@@ -89,21 +89,7 @@ def reconstruct_recording(
     _check_options(average, resume, restart, scheduler, workers)
     calibrated = None if calibration is None else read_calibration(calibration)
     provenance: dict[str, Any] = {} if calibration is None else calibration_identity(calibration)
-    settings: dict[str, Any] = {
-        "method": method,
-        "upsample": upsample,
-        "depth_range_m": depth_range_m,
-        "alpha": alpha,
-        "smoothness": smoothness,
-        "device": device,
-        "multipath": multipath,
-        "self_calibrate": self_calibrate,
-        "motion": motion,
-        "exposure_times": stated_times(exposure_times),
-        "temporal": temporal,
-        "fast": fast,
-    }
-    checked(settings)
+    settings: dict[str, Any] = asdict(Settings.among(locals())) | {"device": device}
     opener = partial(open_recording, sensor=sensor, frequencies=frequencies)
     with Inputs(paths, opener, alike=average > 1 or temporal) as files:
         source, header = Frames(files, frames, average, calibrated), files.header

@@ -19,7 +19,7 @@ Outcome = Result | str
 
 def checked(settings: Mapping[str, Any]) -> Settings:
     """From the keyword arguments of `reconstruct`."""
-    return Settings(**{name: value for name, value in settings.items() if name != "device"})
+    return Settings.among(settings)
 
 
 def prepare(video: Video, frame: Capture, settings: Mapping[str, Any]) -> Task | str:

@@ -27,10 +27,16 @@ def paper(job: Job) -> Estimate:
     # The energy is the paper's divided by unit², so that float32 suits any scale of samples.
     scale = signal.unit**2
     amplitude = _amplitude(job)
-    alpha = job.alpha
+    alpha = job.settings.alpha
     if alpha is None:
         noise = math.sqrt(2 * signal.typical(signal.variance))
-        alpha = _ALPHA_PER_AMPLITUDE_AND_NOISE * job.smoothness * signal.typical(amplitude) * noise * scale
+        alpha = (
+            _ALPHA_PER_AMPLITUDE_AND_NOISE
+            * job.settings.smoothness
+            * signal.typical(amplitude)
+            * noise
+            * scale
+        )
     present = ~np.isnan(signal.measurements)
     weights = imaging.enlarge(amplitude)[:, None]
     empty = np.broadcast_to(np.float32(0), (*present.shape[:2], *job.shape))

@@ -53,11 +53,11 @@ def filtered(job: Job) -> Estimate:
     from skimage.restoration import denoise_tv_chambolle
 
     signal = job.signal
-    weight = 0.6 * job.smoothness * math.sqrt(2 * signal.typical(signal.variance, default=1.0))
+    weight = 0.6 * job.settings.smoothness * math.sqrt(2 * signal.typical(signal.variance, default=1.0))
     channels = signal.filled_measurements.reshape(-1, *signal.shape)
     smooth = denoise_tv_chambolle(channels, weight, channel_axis=0).reshape(signal.measurements.shape)
     depth = job.imaging.enlarge(filled(_decode(job, replace(signal, measurements=smooth))))
-    return Estimate(median_filter(depth, 5), pooled=True, parameters={"smoothness": job.smoothness})
+    return Estimate(median_filter(depth, 5), pooled=True, parameters={"smoothness": job.settings.smoothness})
 
 
 def _decode(job: Job, signal: Signal) -> np.ndarray:

@@ -164,7 +164,7 @@ def _prepare(job: Job, data: DataTerm, rough: np.ndarray) -> None:
 
 def prior_parameters(job: Job, prior: Prior) -> dict[str, Any]:
     return {
-        "smoothness": job.smoothness,
+        "smoothness": job.settings.smoothness,
         "strength": prior.strength,
         "scale_m": prior.typical_scale_m,
         "stiffness_px": prior.stiffness,

@@ -68,7 +68,9 @@ def _choose(job: Job, data: PhasorTerm) -> tuple[Any, Any]:
     depth, doubt = planes.pack(from_cells(cells, _CELL, signal.shape)), planes.pack(doubt)
     cost, *edges = _PIXEL_JUMPS
     for stride in _STRIDES:
-        depth = data.chosen(pooled, doubt, depth, job.bounds, stride, cost * job.smoothness**0.5, *edges)
+        depth = data.chosen(
+            pooled, doubt, depth, job.bounds, stride, cost * job.settings.smoothness**0.5, *edges
+        )
     return depth, pooled
 
 
@@ -90,7 +92,7 @@ def _lifted(job: Job, parts: np.ndarray, doubt: np.ndarray) -> np.ndarray:
     weight = (discount + (1 - discount) / (1 + unlike**2)) * (cost / float(sensor.wrap_lengths_m.min()))
     solution = solve_lifted(
         IntervalQuadratics.from_samples(job.backend.to_device(volume), job.bounds),
-        weight * job.smoothness**0.5,
+        weight * job.settings.smoothness**0.5,
         isotropic=False,
         max_iterations=_ITERATIONS,
         coarse_iterations=_COARSE_ITERATIONS,

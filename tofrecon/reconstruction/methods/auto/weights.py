@@ -27,7 +27,7 @@ GAIN_SPREAD = 0.15
 def surface_prior(job: Job, planes: Planes) -> Prior:
     noise = job.signal.depth_noise_m
     typical = job.signal.typical(noise, _REFERENCE_NOISE_M)
-    level, knob = typical / _REFERENCE_NOISE_M, job.smoothness**0.5
+    level, knob = typical / _REFERENCE_NOISE_M, job.settings.smoothness**0.5
     scale = _SCALE_M * level**_CAPTURE_POWER / knob
     local = np.exp(_PIXEL_POWER * box_mean(np.log(np.clip(noise / typical, 0.05, 2)), 2))
     return Prior(

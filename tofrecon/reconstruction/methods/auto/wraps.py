@@ -34,7 +34,10 @@ def choose_wraps(job: Job, data: DataTerm) -> np.ndarray:
     grid = label_grid(sensor, job.bounds, INTERVALS_PER_WRAP)
     cost = DataTerm.weighted(job.backend, signal, variance).lifting_cost(*grid)
     weight = (
-        _JUMP_COST * job.smoothness**0.5 / float(sensor.wrap_lengths_m.min()) * _continuity(signal, variance)
+        _JUMP_COST
+        * job.settings.smoothness**0.5
+        / float(sensor.wrap_lengths_m.min())
+        * _continuity(signal, variance)
     )
     weight *= _weak_light_share(signal)
     effort = _COARSE_ITERATIONS
