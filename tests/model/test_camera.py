@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tofrecon import InputError
+from tofrecon import DataWarning, InputError
 from tofrecon.model import Camera
 
 MATRIX = np.array([[40.0, 0, 19.2], [0, 42, 15.6], [0, 0, 1]])
@@ -27,6 +27,30 @@ def test_opencv_projects_each_point_back_onto_its_pixel(distortion):
     pixels, _ = cv2.projectPoints(points.reshape(-1, 3), np.zeros(3), np.zeros(3), MATRIX, coefficients)
     assert_allclose(pixels.reshape(30, 40, 2), np.dstack(np.meshgrid(range(40), range(30))), atol=1e-6)
     assert_allclose(np.linalg.norm(points, axis=-1), DISTANCES)
+    assert_allclose(Camera(MATRIX, distortion).pixels(points), pixels.reshape(30, 40, 2), atol=1e-6)
+
+
+def test_points_behind_the_lens_or_its_fold_have_no_pixel():
+    pixels = Camera(MATRIX, [-0.4, 0, 0, 0]).pixels(np.array([[0, 0, -1], [0.95, 0, 1], [0.9, 0, 1]]))
+    assert np.isnan(pixels).all(axis=1).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(("corner_deg", "limit_rad"), [(20, 1e-8), (60, 2e-6), (75, 3e-5), (84, 5e-4)])
+def test_fisheyes_have_the_rays_that_opencv_gives_them(corner_deg, limit_rad):
+    corner = np.radians(corner_deg)
+    for k in np.random.default_rng(corner_deg).uniform(-1, 1, (4, 4)) * [0.03, 0.005, 0.001, 0.0002]:
+        focal = 25 / (corner * np.polyval([*k[::-1], 1], corner**2))
+        matrix = Camera.pinhole(focal, focal, 19.5, 14.5).matrix
+        rays = Camera.equidistant(matrix, k, (30, 40)).rays((30, 40)).reshape(-1, 1, 3)
+        pixels, _ = cv2.fisheye.projectPoints(rays, np.zeros(3), np.zeros(3), matrix, k)
+        assert (
+            np.abs(pixels.reshape(30, 40, 2) - np.dstack(np.mgrid[:30, :40][::-1])).max() < limit_rad * focal
+        )
+
+
+def test_a_fisheye_that_sees_sideways_gets_a_warning():
+    with pytest.warns(DataWarning, match="more than 85°"):
+        Camera.equidistant(Camera.pinhole(15, 15, 19.5, 14.5).matrix, [0, 0, 0, 0], (30, 40))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from .captures import (
     write_frames as write_frames,
 )
 from .exports import Export as Export, export as export
-from .lenses import read_lens as read_lens
+from .lenses import camera_from_info as camera_from_info, check_lens as check_lens, read_lens as read_lens
 from .results import (
     read_result as read_result,
     read_result_frames as read_result_frames,

@@ -15,7 +15,7 @@ from tofrecon.io import _export_formats as formats, _hdf5
 from tofrecon.io._export_filter import Flags, PixelFilter, status_flags
 from tofrecon.io._files import PathLike, atomic_output, check_output
 from tofrecon.io._pfm import write_pfm
-from tofrecon.io.lenses import read_lens
+from tofrecon.io.lenses import check_lens, read_lens
 from tofrecon.io.results import read_result
 from tofrecon.model import Camera, Result
 from tofrecon.model._checks import depth_interval, finite_array
@@ -188,10 +188,10 @@ def _camera(result: Result, intrinsics: Camera | None, distortion: ArrayLike | N
     camera = result.camera
     if intrinsics is not None:
         factor = _upsampling(result)
+        check_lens(intrinsics, tuple(round(side / factor) for side in result.depth.shape))
         stored = None if camera is None else camera.distortion
         given = intrinsics.distortion
         camera = Camera(intrinsics.matrix, stored if given is None else given).scaled(factor)
-        _check_principal_point(camera, result.depth.shape, factor)
     if distortion is not None:
         camera = Camera(_required(camera).matrix, finite_array("distortion", distortion))
     return camera
@@ -219,18 +219,6 @@ def _rays(camera: Camera, shape: tuple[int, ...]) -> np.ndarray:
             stacklevel=3,
         )
     return rays
-
-
-def _check_principal_point(camera: Camera, shape: tuple[int, ...], factor: float) -> None:
-    """Intrinsics for the upsampled image, once scaled again, put it at the far corner or beyond."""
-    position = (camera.matrix[:2, 2] + 0.5) / shape[::-1]
-    if (np.abs(position - 0.5) > 0.4).any():
-        height, width = (round(side / factor) for side in shape)
-        warnings.warn(
-            f"the principal point is far off centre; give the intrinsics of the {width}×{height} sensor",
-            DataWarning,
-            stacklevel=4,
-        )
 
 
 def _required(camera: Camera | None) -> Camera:

@@ -1,43 +1,89 @@
-"""A lens's geometry, from the files in which OpenCV, ROS and tofrecon keep it."""
+"""A lens's geometry, from the files and messages in which OpenCV, ROS, Kalibr and tofrecon keep it."""
 
 import re
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tofrecon.errors import InputError
+from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._files import PathLike, require_file
 from tofrecon.io._hdf5 import stored_kind
-from tofrecon.io._text import read_text, without_invisibles
+from tofrecon.io._lens_text import read_table
+from tofrecon.io._text import printable
 from tofrecon.io.calibrations import read_calibration
 from tofrecon.model import Camera
 
-__all__ = ["read_lens"]
+__all__ = ["camera_from_info", "check_lens", "read_lens"]
 
-_MAX_BYTES = 2**22
 # Keys are compared by their lower-case letters and digits. OpenCV leaves the names to each program.
 _MATRIX_KEYS = ("cameramatrix", "intrinsicmatrix", "intrinsics", "intrinsic", "cameramat", "mtx", "k")
 _DISTORTION_KEY = re.compile(r"d|dist(ortion)?(co?ef+(icient)?s?|matrix|params|parameters)?")
-_PINHOLE_MODELS = ("", "none", "plumbbob", "rationalpolynomial", "radtan", "brownconrady")
+_SIZE_KEYS = ("imagesize", "resolution", "cameraresolution", "imageresolution")
+_PINHOLE_MODELS = ("", "none", "plumbbob", "rationalpolynomial", "radtan", "radialtangential", "brownconrady")
+_OTHER_PROJECTIONS = ("omni", "ds", "eucm")
+_FISHEYE_MODELS = ("equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt4")
 
+Fields = dict[str, Any]
 Size = tuple[int, int]
 
 
 def read_lens(path: PathLike, shape: tuple[int, ...] | None = None) -> Camera:
-    """The camera in OpenCV's FileStorage YAML, ROS's camera_info YAML or a tofrecon calibration.
+    """The camera in OpenCV's YAML, XML or JSON, ROS's or Kalibr's YAML, or a tofrecon calibration.
+
+    A text file may have 4 MiB.
 
     Args:
-        shape: (H, W) of the images that the lens is to serve. A file that states another size is refused.
+        shape: (H, W) of the images that the lens is to serve. A file that states another size is refused, and
+            the lens goes through `check_lens`. Of a file's several cameras, it picks the one of that size.
     """
     path = require_file(path)
-    camera, size = _from_calibration(path) if stored_kind(path) else _from_yaml(path)
-    if shape is not None and size is not None and size != tuple(shape[-2:]):
-        raise InputError(
-            f"{path} is for images of {size[1]}×{size[0]} pixels, but the data have {shape[-1]}×{shape[-2]}; "
-            "give a lens that was calibrated with the same crop and binning"
-        )
+    camera, size = _from_calibration(path) if stored_kind(path) else _from_text(path, shape)
+    if shape is not None:
+        _require_size(str(path), size, shape)
+        check_lens(camera, shape)
     return camera
+
+
+def camera_from_info(
+    info: Mapping[str, Any], shape: tuple[int, ...] | None = None, *, rectified: bool = False
+) -> Camera | None:
+    """The camera of the images that come with a CameraInfo of ROS 1 or 2; None if it is uncalibrated.
+
+    Its binning and region of interest are applied.
+
+    Args:
+        info: the message's fields, such as `vars(message)`.
+        shape: (H, W) of the images. A CameraInfo for another size is refused.
+        rectified: the images are rectified, so that P describes them, and not K and D.
+    """
+    fields = _fields(info)
+    if rectified and (projection := _numbers("P", fields.get("p", []))).size == 12 and projection[0]:
+        fields["k"] = projection.reshape(3, 4)[:, :3]
+    if rectified or "d" not in fields:
+        fields |= {"d": [], "distortionmodel": ""}
+    if not _numbers("K", fields.get("k", []))[:1].any():
+        return None
+    camera, size = _camera(fields, shape)
+    if shape is not None:
+        _require_size("the CameraInfo", size, shape)
+    return camera
+
+
+def check_lens(camera: Camera | None, shape: tuple[int, ...]) -> None:
+    """Give a `DataWarning` if the lens seems to be for another resolution than (H, W), or not in pixels."""
+    if camera is not None and (problem := camera.misfit(shape)):
+        warnings.warn(problem, DataWarning, stacklevel=1)
+
+
+def _require_size(source: str, size: Size | None, shape: tuple[int, ...]) -> None:
+    if size is not None and size != tuple(shape[-2:]):
+        raise InputError(
+            f"{source} is for images of {size[1]}×{size[0]} pixels, but the data have "
+            f"{shape[-1]}×{shape[-2]}; give a lens that was calibrated with the same crop and binning"
+        )
 
 
 def _from_calibration(path: Path) -> tuple[Camera, Size]:
@@ -47,31 +93,31 @@ def _from_calibration(path: Path) -> tuple[Camera, Size]:
     return calibration.camera, calibration.shape
 
 
-def _from_yaml(path: Path) -> tuple[Camera, Size | None]:
+def _from_text(path: Path, shape: tuple[int, ...] | None) -> tuple[Camera, Size | None]:
     try:
-        fields = _fields(path)
-        _require_pinhole(fields)
-        return Camera(_matrix(fields), _distortion(fields)), _size(fields)
+        return _camera(_only_camera(read_table(path), shape), shape)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _fields(path: Path) -> dict[str, Any]:
-    """The first document's keys. All values are left as text, which also passes over OpenCV's own tags."""
-    import yaml
+def _only_camera(table: Mapping[str, Any], shape: tuple[int, ...] | None) -> Fields:
+    """The table's fields, or those of the camera within it. Kalibr calls its cameras cam0, cam1 and so on."""
+    if _matrix_key(fields := _fields(table)):
+        return fields
+    cameras = {name: part for name, value in table.items() if _matrix_key(part := _fields(value))}
+    fitting = [part for part in cameras.values() if shape and _size(part) == tuple(shape[-2:])]
+    if len(fitting) == 1:
+        return fitting[0]
+    if len(cameras) > 1:
+        raise InputError(
+            f"it has the cameras {printable(', '.join(cameras))[:200]}; copy it, and keep only the ToF camera"
+        )
+    return next(iter(cameras.values()), fields)
 
-    if path.stat().st_size > _MAX_BYTES:
-        raise InputError("it is too large for a lens; give OpenCV's or ROS's YAML file, or a calibration")
-    # OpenCV's first line, %YAML:1.0, is no valid directive.
-    text = re.sub(r"(?im)^\s*%YAML.*", "", without_invisibles(read_text(path))).expandtabs()
-    try:
-        table = next(filter(None, yaml.load_all(text, yaml.BaseLoader)), None)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f" at line {mark.line + 1}" if mark else ""
-        raise InputError(f"it is not valid YAML{where}; give the file as OpenCV or ROS wrote it") from error
-    if not isinstance(table, dict):
-        raise InputError("it holds no keys and values; give OpenCV's or ROS's YAML file, or a calibration")
+
+def _fields(table: Any) -> Fields:
+    """Of a mapping or a message; none of anything else."""
+    table = table if isinstance(table, Mapping) else getattr(table, "__dict__", {})
     return {_plain(key): value for key, value in table.items()}
 
 
@@ -79,49 +125,107 @@ def _plain(word: object) -> str:
     return re.sub("[^a-z0-9]", "", word.lower()) if isinstance(word, str) else ""
 
 
-def _require_pinhole(fields: dict[str, Any]) -> None:
-    is_fisheye = any(_plain(fields.get(key)) in ("1", "true") for key in ("fisheyemodel", "fisheye"))
-    model = "fisheye" if is_fisheye else _plain(fields.get("distortionmodel"))
-    if model not in _PINHOLE_MODELS:
-        raise InputError(
-            f"its lens model is {model}, which tofrecon lacks; calibrate with OpenCV's standard or rational "
-            "model, which ROS calls plumb_bob and rational_polynomial"
-        )
+def _camera(fields: Fields, shape: tuple[int, ...] | None) -> tuple[Camera, Size | None]:
+    is_fisheye = _is_fisheye(fields)
+    pinhole, size = _read_out(Camera(_matrix(fields)), _size(fields), fields)
+    distortion = _distortion(fields)
+    if not is_fisheye:
+        return Camera(pinhole.matrix, distortion if distortion.size else None), size
+    # Without a size, the principal point marks the middle.
+    extent = size or shape or tuple(2 * pinhole.matrix[1::-1, 2] + 1)
+    return Camera.equidistant(pinhole.matrix, distortion, extent), size
 
 
-def _matrix(fields: dict[str, Any]) -> np.ndarray:
-    key = next((key for key in _MATRIX_KEYS if key in fields), None)
+def _is_fisheye(fields: Fields) -> bool:
+    # Outside Kalibr, camera_model may be a product's name.
+    projection = _plain(fields.get("cameramodel"))
+    models = [projection] if projection in (*_OTHER_PROJECTIONS, *_FISHEYE_MODELS) else []
+    models.append(_plain(fields.get("distortionmodel")))
+    for model in models:
+        if model not in (*_PINHOLE_MODELS, *_FISHEYE_MODELS):
+            raise InputError(
+                f"its lens model is {model[:40]}, which tofrecon lacks; calibrate with OpenCV's standard, "
+                "rational or fisheye model, which ROS calls plumb_bob, rational_polynomial and equidistant"
+            )
+    is_flagged = any(_plain(fields.get(key)) in ("1", "true") for key in ("fisheyemodel", "fisheye"))
+    return is_flagged or any(model in _FISHEYE_MODELS for model in models)
+
+
+def _matrix_key(fields: Fields) -> str | None:
+    return next((key for key in _MATRIX_KEYS if key in fields), None)
+
+
+def _matrix(fields: Fields) -> np.ndarray:
+    key = _matrix_key(fields)
     if key is None:
         raise InputError("it has no camera_matrix; give one camera's 3×3 matrix that name")
     values = _numbers("the camera matrix", fields[key])
+    if values.size and not values.any():
+        raise InputError("its camera matrix is all 0, so the camera is uncalibrated; calibrate it")
+    if values.size == 4:
+        return Camera.pinhole(*values).matrix
     if values.size != 9:
-        raise InputError(f"the camera matrix has {values.size} values, but must have 3×3")
+        raise InputError(f"the camera matrix has {values.size} values, but must have 3×3, or fx fy cx cy")
     return values.reshape(3, 3)
 
 
-def _distortion(fields: dict[str, Any]) -> np.ndarray | None:
+def _distortion(fields: Fields) -> np.ndarray:
     key = next(filter(_DISTORTION_KEY.fullmatch, fields), None)
-    if key is None:
+    if key is None and _plain(fields.get("distortionmodel")) != "none":
         raise InputError(
             "it has no distortion_coefficients; give them that name, or write distortion_coefficients: []"
         )
-    values = _numbers("the distortion", fields[key])
-    return values if values.size else None
+    return _numbers("the distortion", fields[key] if key else [])
 
 
-def _size(fields: dict[str, Any]) -> Size | None:
-    for prefix in "image", "":
-        if {f"{prefix}width", f"{prefix}height"} <= fields.keys():
-            fields = {"imagesize": [fields[f"{prefix}width"], fields[f"{prefix}height"]]}
-    sides = _numbers("the image size", fields.get("imagesize", []))
+def _size(fields: Fields) -> Size | None:
+    """As calibrated, before any binning."""
+    stated: Any = next((fields[key] for key in _SIZE_KEYS if key in fields), [])
+    for table in _fields(stated), fields:
+        for prefix in "", "image":
+            if {f"{prefix}width", f"{prefix}height"} <= table.keys():
+                stated = [table[f"{prefix}width"], table[f"{prefix}height"]]
+    if isinstance(stated, str):
+        stated = re.findall(r"\d+", stated) if re.fullmatch(r"\d+ ?[x×] ?\d+", stated) else []
+    sides = _numbers("the image size", stated)
     return (int(sides[1]), int(sides[0])) if sides.size == 2 and sides.all() else None
 
 
+def _read_out(full: Camera, size: Size | None, fields: Fields) -> tuple[Camera, Size | None]:
+    """The camera and the size after a CameraInfo's region of interest, and then its binning. 0 means unset.
+
+    A binned pixel lies at the middle of its block, where ROS's image_geometry puts it at the first pixel.
+    """
+    roi = _fields(fields.get("roi"))
+    offset, sides, binning = (
+        np.array([_count(key, table.get(key, 0)) for key in keys])
+        for table, keys in (
+            (roi, ("xoffset", "yoffset")),
+            (roi, ("width", "height")),
+            (fields, ("binningx", "binningy")),
+        )
+    )
+    binning = np.maximum(binning, 1)
+    matrix = full.matrix.copy()
+    matrix[:2, 2] -= offset + (binning - 1) / 2
+    matrix[:2] /= binning[:, None]
+    width, height = np.where(sides > 0, sides, size[::-1] if size else 0) // binning
+    return Camera(matrix), (int(height), int(width)) if width and height else None
+
+
+def _count(name: str, value: Any) -> float:
+    values = _numbers(name, value)
+    if values.size != 1 or values[0] < 0 or values[0] % 1:
+        raise InputError(f"{name} must be a whole number of pixels")
+    return values[0]
+
+
 def _numbers(name: str, value: Any) -> np.ndarray:
-    """From a matrix with its `data`, a list, or a list of rows."""
-    if isinstance(value, dict):
-        value = {_plain(key): part for key, part in value.items()}.get("data")
-    rows = value if isinstance(value, list) else [value]
+    """From a matrix with its `data`, an array, a list, or a list of rows."""
+    if isinstance(value, Mapping):
+        value = _fields(value).get("data")
+    rows = np.atleast_1d(value).tolist() if isinstance(value, np.ndarray) else value
+    rows = rows if isinstance(rows, list | tuple) else [rows]
     words = [word for row in rows[:64] for word in (row[:64] if isinstance(row, list) else [row])]
     try:
         values = np.array([float(word) for word in words])

@@ -3,9 +3,21 @@
 import numpy as np
 from numpy.polynomial.polynomial import polyroots, polyval
 
+# A pinhole cannot see 90° off its axis, and a fraction follows a fisheye ever worse towards there.
+WIDEST_FISHEYE_RAD = np.radians(85)
+
 _RADII = np.tan(np.radians(np.linspace(0, 89.5, 2048)))
 _TOLERANCE = 1e-10
 _PROBE = 1e-7
+
+
+def distorted(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the lens shows the ideal points (x, y); NaN for those beyond a fold of the model."""
+    padded, ideal = _padded(coefficients), x + 1j * y
+    with np.errstate(all="ignore"):
+        is_unfolded = np.abs(ideal) <= _rising_branch(padded)[0][-1]
+        seen = _mapped(_tilt(*padded[12:]), _bent(ideal, padded))
+    return np.where(is_unfolded, seen.real, np.nan), np.where(is_unfolded, seen.imag, np.nan)
 
 
 def undistorted(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -13,18 +25,14 @@ def undistorted(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> tuple
 
     Newton's method starts from the inverse of the radial part, and so also converges for wide lenses.
     """
-    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4, *tilt = np.pad(coefficients, (0, 14 - len(coefficients)))
-    above, below = np.array([1, k1, k2, k3]), np.array([1, k4, k5, k6])
+    padded = _padded(coefficients)
 
     def distort(z: np.ndarray) -> np.ndarray:
-        r2 = z.real**2 + z.imag**2
-        radial = polyval(r2, above) / polyval(r2, below)
-        prism = complex(s1, s3) + r2 * complex(s2, s4)
-        return z * (radial + 2 * (p1 * z.imag + p2 * z.real)) + r2 * (complex(p2, p1) + prism)
+        return _bent(z, padded)
 
     with np.errstate(all="ignore"):
-        seen = _untilted(x.ravel(), y.ravel(), *tilt)
-        radii, seen_radii = _rising_branch(above, below)
+        seen = _mapped(np.linalg.inv(_tilt(*padded[12:])), (x + 1j * y).ravel())
+        radii, seen_radii = _rising_branch(padded)
         guess = np.interp(np.abs(seen), seen_radii, radii) * np.exp(1j * np.angle(seen))
         ideal, left = np.full(seen.shape, complex(np.nan, np.nan)), np.arange(seen.size)
         for _ in range(30):
@@ -43,8 +51,59 @@ def undistorted(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> tuple
     return ideal.real.reshape(x.shape), ideal.imag.reshape(x.shape)
 
 
-def _rising_branch(above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rational_of_equidistant(coefficients: np.ndarray, reach: float) -> tuple[np.ndarray, float]:
+    """OpenCV's 8 coefficients for a fisheye out to the distorted radius `reach`, and the angle there.
+
+    The fisheye shows the angle θ at the radius θ (1 + k1 θ² + k2 θ⁴ + k3 θ⁶ + k4 θ⁸) (Kannala and Brandt).
+    The fraction is fitted by Sanathanan and Koerner's iteration, with Lawson's weights to level its error.
+    Its denominator has no negative coefficient, and hence no pole.
+    """
+    from scipy.optimize import lsq_linear
+
+    def radius(angle: np.ndarray) -> np.ndarray:
+        return angle * polyval(angle**2, np.append(1, coefficients))
+
+    angles = np.linspace(0, WIDEST_FISHEYE_RAD, 1024)[1:]
+    is_last = (np.diff(radius(angles), append=-np.inf) <= 0) | (radius(angles) >= reach)
+    angles = np.linspace(0, angles[np.argmax(is_last)], 201)[1:]
+    ideal, seen = np.tan(angles), radius(angles)
+    powers = ideal[:, None] ** [2, 4, 6]
+    design = np.hstack([ideal[:, None] * powers, -seen[:, None] * powers])
+    weights, below, fits = np.ones_like(seen), (1 + ideal**2) ** 3, []
+    for _ in range(20):
+        rows = np.sqrt(weights) / below
+        units = np.linalg.norm(design * rows[:, None], axis=0)
+        bounds = np.repeat([-np.inf, 0], 3), np.inf
+        k = lsq_linear(design * rows[:, None] / units, (seen - ideal) * rows, bounds, "bvls", 1e-15).x / units
+        below = 1 + powers @ k[3:]
+        misses = np.abs(ideal * (1 + powers @ k[:3]) / below - seen)
+        fits.append((misses.max(), np.insert(k, 2, [0, 0])))
+        weights *= misses + _TOLERANCE
+        weights /= weights.max()
+    return min(fits, key=lambda fit: fit[0])[1], float(angles[-1])
+
+
+def _padded(coefficients: np.ndarray) -> np.ndarray:
+    return np.pad(coefficients, (0, 14 - len(coefficients)))
+
+
+def _fraction(padded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The radial factor's numerator and denominator, as polynomials of r²."""
+    return np.append(1, padded[[0, 1, 4]]), np.append(1, padded[5:8])
+
+
+def _bent(z: np.ndarray, padded: np.ndarray) -> np.ndarray:
+    """All of the distortion but the sensor's tilt."""
+    (above, below), (p1, p2), (s1, s2, s3, s4) = _fraction(padded), padded[2:4], padded[8:12]
+    r2 = z.real**2 + z.imag**2
+    radial = polyval(r2, above) / polyval(r2, below)
+    prism = complex(s1, s3) + r2 * complex(s2, s4)
+    return z * (radial + 2 * (p1 * z.imag + p2 * z.real)) + r2 * (complex(p2, p1) + prism)
+
+
+def _rising_branch(padded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ideal and distorted radii, from the centre up to where the distorted ones stop growing."""
+    above, below = _fraction(padded)
     zeros, poles = list(polyroots(above)), []
     for pole in polyroots(below):
         # Rational fits often have a pole right beside a zero. That spoils a thin ring, and is no fold.
@@ -59,10 +118,14 @@ def _rising_branch(above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, np
     return _RADII[:count], seen[:count]
 
 
-def _untilted(x: np.ndarray, y: np.ndarray, about_x: float, about_y: float) -> np.ndarray:
-    """Where points of a sensor that is tilted against the lens would lie on one that is not."""
+def _tilt(about_x: float, about_y: float) -> np.ndarray:
+    """The homography onto a sensor that is tilted against the lens."""
     (cx, cy), (sx, sy) = np.cos([about_x, about_y]), np.sin([about_x, about_y])
     turn = np.array([[cy, 0, -sy], [0, 1, 0], [sy, 0, cy]]) @ np.array([[1, 0, 0], [0, cx, sx], [0, -sx, cx]])
     projection = np.array([[turn[2, 2], 0, -turn[0, 2]], [0, turn[2, 2], -turn[1, 2]], [0, 0, 1]])
-    u, v, w = (a * x + b * y + c for a, b, c in np.linalg.inv(projection @ turn))
+    return projection @ turn
+
+
+def _mapped(homography: np.ndarray, z: np.ndarray) -> np.ndarray:
+    u, v, w = (a * z.real + b * z.imag + c for a, b, c in homography)
     return (u + 1j * v) / w

@@ -1,12 +1,20 @@
 """Pinhole geometry: radial distance, Z depth and 3-D points."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tofrecon.errors import InputError
+from tofrecon.errors import DataWarning, InputError
 from tofrecon.model._checks import finite_array, require_shape
-from tofrecon.model._distortion import undistorted
+from tofrecon.model._distortion import WIDEST_FISHEYE_RAD, distorted, rational_of_equidistant, undistorted
+
+# No pinhole has a focal length below this share of the image's longer side: it would see more than 157°.
+_LEAST_FOCAL_SHARE = 0.1
+# The principal point's distance from the image's middle, as a share of each side. Real lenses stay within
+# the first, and only a severe crop passes the second.
+_USUAL_DECENTRING, _MOST_DECENTRING = 0.1, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +48,42 @@ class Camera:
         """The camera with these focal lengths and this principal point, in pixels."""
         return cls(np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]))
 
+    @classmethod
+    def equidistant(cls, matrix: ArrayLike, coefficients: ArrayLike, shape: tuple[int, ...]) -> "Camera":
+        """A fisheye with k1 to k4, as in `cv2.fisheye`, ROS and Kalibr, for images of this shape.
+
+        It is converted to OpenCV's rational model, which all of tofrecon and its files use. A `DataWarning`
+        says if the image reaches more than 85° off the axis, where that model cannot follow.
+        """
+        pinhole, values = cls(np.asarray(matrix)), finite_array("distortion", coefficients).ravel()
+        if values[4:].any():
+            raise InputError(f"an equidistant lens has 4 coefficients, k1 to k4, but this has {len(values)}")
+        corners = np.meshgrid([-0.5, shape[-1] - 0.5], [-0.5, shape[-2] - 0.5])
+        reach = np.hypot(*pinhole._normalized(*corners)).max()
+        rational, widest = rational_of_equidistant(values[:4], reach)
+        if widest >= WIDEST_FISHEYE_RAD:
+            message = "the fisheye sees more than 85° off its axis, where its rays are wrong; crop the images"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return cls(pinhole.matrix, rational)
+
+    def misfit(self, shape: tuple[int, ...]) -> str | None:
+        """Why this seems not to be the lens of images of this shape, with the remedy; None if it may be."""
+        (fx, _, cx), (_, fy, cy), _ = self.matrix
+        height, width = shape[-2:]
+        remedy = f"give the intrinsics in pixels of the {width}×{height} sensor"
+        if min(fx, fy) < _LEAST_FOCAL_SHARE * max(width, height):
+            unit = "the image's size" if max(abs(cx), abs(cy)) <= 1 else "millimetres or another resolution"
+            return f"the focal length of {min(fx, fy):g} seems to be in units of {unit}; {remedy}"
+        x, y = (cx + 0.5) / width - 0.5, (cy + 0.5) / height - 0.5
+        # Another resolution moves the principal point along the diagonal, as few crops do.
+        is_scaled = min(abs(x), abs(y)) > _USUAL_DECENTRING > abs(x - y)
+        if is_scaled or max(abs(x), abs(y)) > _MOST_DECENTRING:
+            return (
+                f"the principal point is far off centre, as if the lens were for about {2 * cx + 1:.0f}×"
+                f"{2 * cy + 1:.0f} pixels; unless the images are cropped, {remedy}"
+            )
+        return None
+
     def scaled(self, factor: float) -> "Camera":
         """The same camera for an image with `factor` times the pixels along each side."""
         shift = (factor - 1) / 2
@@ -52,10 +96,8 @@ class Camera:
 
         A fitted distortion may turn back short of the image's corners. The pixels beyond have NaN.
         """
-        (fx, skew, cx), (_, fy, cy), _ = self.matrix
         row, column = np.indices(shape[-2:])
-        y = (row - cy) / fy
-        x = (column - cx - skew * y) / fx
+        x, y = self._normalized(column, row)
         if self.distortion is not None:
             x, y = undistorted(x, y, self.distortion)
         return np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x**2 + y**2)[..., None]
@@ -78,3 +120,16 @@ class Camera:
     def points(self, distance: np.ndarray) -> np.ndarray:
         """The 3-D points (..., H, W, 3) of an image of radial distances."""
         return distance[..., None] * self.rays(distance.shape)
+
+    def pixels(self, points: np.ndarray) -> np.ndarray:
+        """The column and row (..., 2) at which points (..., 3) are seen; NaN behind the lens or its fold."""
+        z = np.where(points[..., 2] > 0, points[..., 2], np.nan)
+        x, y = points[..., 0] / z, points[..., 1] / z
+        if self.distortion is not None:
+            x, y = distorted(x, y, self.distortion)
+        return np.stack([x, y], axis=-1) @ self.matrix[:2, :2].T + self.matrix[:2, 2]
+
+    def _normalized(self, column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (fx, skew, cx), (_, fy, cy), _ = self.matrix
+        y = (row - cy) / fy
+        return (column - cx - skew * y) / fx, y
