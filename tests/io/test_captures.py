@@ -7,7 +7,17 @@ from raw_data import save_hdf5
 
 from tofrecon import Capture, InputError, Sensor, read_capture, write_capture
 from tofrecon.io import CaptureFile, write_frames
-from tofrecon.model import Camera, Cosine, FourierSeries, Glare, NoiseModel, Source, Trapezoid
+from tofrecon.model import (
+    Camera,
+    Convention,
+    Cosine,
+    DepthImage,
+    FourierSeries,
+    Glare,
+    NoiseModel,
+    Source,
+    Trapezoid,
+)
 
 RNG = np.random.default_rng(0)
 FULL = Capture(
@@ -32,6 +42,9 @@ FULL = Capture(
     glare=Glare((3, 20), (0.01, 0.02)),
     source=Source(900.0, (0.5, 2.0)),
     wall_distance_m=RNG.random(3),
+    timestamps_ns=np.zeros(3, int),
+    convention=Convention("pmd", False, True, (0.5, 1.0), (1, 0)),
+    frame_id="tof",
 )
 MINIMAL = {"samples": np.ones((2, 4, 5, 6)), "frequencies_hz": [20e6, 50e6]}
 
@@ -48,6 +61,8 @@ def by_hand(path, datasets=None, **attributes):
 
 def assert_same(actual, expected):
     for field in fields(Capture):
+        if field.name == "depth_image":  # It takes the place of the samples, and has its own test.
+            continue
         assert getattr(expected, field.name) is not None, "the test must cover every field"
         if field.name not in ("sensor", "camera"):
             np.testing.assert_array_equal(getattr(actual, field.name), getattr(expected, field.name))
@@ -143,7 +158,7 @@ def test_attributes_as_c_and_matlab_write_them(path, text):
         ({"intrinsics": np.ones(4)}, {}, "intrinsics has shape"),
         ({"timestamps_s": [1, 2]}, {}, "timestamps_s has shape"),
         ({"ground_truth/depth": np.ones((7, 7))}, {}, "ground truth has shape"),
-        ({}, {"version": 2}, "upgrade tofrecon"),
+        ({}, {"version": 3}, "upgrade tofrecon"),
         ({}, {"version": "one"}, "must be one number"),
         ({}, {"format": "tofrecon-result"}, "tofrecon result file, but a capture is needed"),
         ({}, {"depth_range_m": [5, 1]}, "reversed"),
@@ -216,3 +231,35 @@ def test_a_recording_too_long_to_load_is_still_read_frame_by_frame(path):
         file.create_dataset("samples", (10**6, 2, 4, 24, 32), "u2", chunks=(1, 2, 4, 24, 32))[-1] = 7
     with CaptureFile(path) as file:
         assert (file.frame(-1).samples == 7).all()
+
+
+STAMPS_NS = np.array([1_700_000_000_123_456_789, 1_700_000_000_156_790_123])
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("frequency", [None, 60e6])
+def test_a_depth_cameras_capture_comes_back_whole(tmp_path, streamed, frequency):
+    depth, amplitude = np.random.default_rng(0).uniform(1, 5, (2, 2, 6, 8))
+    depth[1, 2, 3] = 0
+    capture = Capture.of_depth(
+        DepthImage(depth, True, amplitude, step_m=0.001),
+        frequency,
+        Camera.pinhole(9, 9, 3.5, 2.5),
+        timestamps_s=STAMPS_NS / 1e9,
+        timestamps_ns=STAMPS_NS,
+        frame_id="tof_optical",
+        convention=Convention("kinect-v2", True, False, (3.0,), (1, 0)),
+    )
+    path = tmp_path / "c.h5"
+    if streamed:
+        write_frames(map(capture.frame, range(2)), path)
+    else:
+        write_capture(capture, path)
+    with CaptureFile(path) as file:
+        for read, written in ((file.read(), capture), (file.frame(1), capture.frame(1))):
+            np.testing.assert_array_equal(read.samples, written.samples)
+            np.testing.assert_array_equal(read.timestamps_ns, written.timestamps_ns)
+            np.testing.assert_equal(vars(read.depth_image), vars(written.depth_image))
+            assert (read.frame_id, read.convention) == (written.frame_id, written.convention)
+    with h5py.File(path) as file:
+        assert (file.attrs["version"], "frequencies_hz" in file) == (2, bool(frequency))

@@ -8,6 +8,7 @@ from hypothesis import given, strategies as st
 
 from tofrecon import InputError, Result, read_result, write_result
 from tofrecon.io import read_result_frames, write_result_frames
+from tofrecon.io._checkpoint import Checkpoint
 from tofrecon.model import Camera
 
 IMAGES = ("depth", "amplitude", "confidence", "status")
@@ -105,3 +106,16 @@ def test_a_damaged_sequence_is_refused(tmp_path, name, value, cause):
             file[name] = value
     with pytest.raises(InputError, match=cause):
         read_result(tmp_path / "r.h5", 1)
+
+
+def test_stamps_frame_name_and_z_survive_the_checkpoint_and_the_file(tmp_path):
+    stamps, image = [1_700_000_000_123_456_789, 1_700_000_000_156_790_123], np.ones((3, 4))
+    first = Result(image, image, image, image, "auto", frame_id="tof", depth_is_z=True)
+    with Checkpoint(tmp_path / "r.h5") as checkpoint:
+        for index, stamp in enumerate(stamps):
+            checkpoint.save(index, "", replace(first, timestamps_s=stamp / 1e9, timestamps_ns=stamp))
+        write_result_frames(map(checkpoint.load, range(2)), tmp_path / "r.h5", count=2)
+    assert read_result(tmp_path / "r.h5").timestamps_ns.tolist() == stamps
+    last = read_result(tmp_path / "r.h5", 1)
+    assert (last.timestamps_ns, last.frame_id, last.depth_is_z) == (stamps[1], "tof", True)
+    assert replace(last, timestamps_s=2.5).timestamps_ns == 2_500_000_000

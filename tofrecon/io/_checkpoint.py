@@ -17,13 +17,14 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.model import Camera, Result
-from tofrecon.model.result import IMAGE_TYPES
+from tofrecon.model.result import IMAGE_TYPES, STAMP_FIELDS
 
 _VERSION = 1
 _DATABASE = "frames.sqlite"
 _STAGED = "result.h5"
 # The database with its journal, the staged result, and the temporary that a killed writer left of that.
 _OWN_FILES = (f"{_DATABASE}-journal", _DATABASE, _STAGED, ".*.h5")
+_SCALARS = ("frame_id", "depth_is_z")
 _SCHEMA = f"""
     CREATE TABLE IF NOT EXISTS job (description TEXT);
     CREATE TABLE IF NOT EXISTS frames (
@@ -78,7 +79,7 @@ class Checkpoint:
 
     def save(self, position: int, source: str, frame: Result) -> None:
         """Once this returns, the frame is on disk. `source` identifies the data that it was made from."""
-        arrays = {name: getattr(frame, name) for name in (*IMAGE_TYPES, "timestamps_s")}
+        arrays = {name: getattr(frame, name) for name in (*IMAGE_TYPES, *STAMP_FIELDS, *_SCALARS)}
         if frame.camera is not None:
             arrays |= {"matrix": frame.camera.matrix, "distortion": frame.camera.distortion}
         packed = BytesIO()
@@ -102,6 +103,7 @@ class Checkpoint:
         method, parameters, packed = self._one(query, position)
         with self._explained(), np.load(BytesIO(packed)) as stored:
             arrays = dict(stored)
+        arrays |= {name: arrays[name].item() for name in _SCALARS if name in arrays}
         camera = Camera(arrays.pop("matrix"), arrays.pop("distortion", None)) if "matrix" in arrays else None
         return Result(method=method, parameters=json.loads(parameters), camera=camera, **arrays)
 

@@ -13,15 +13,19 @@ from tofrecon.errors import InputError
 from tofrecon.io import _hdf5, _limits
 from tofrecon.io._files import PathLike
 from tofrecon.io._optics import read_optics, write_optics
+from tofrecon.io._origin import read_convention, read_frame_id, write_convention
 from tofrecon.io._recording import Recording
 from tofrecon.io._shapes import as_waveforms, for_each
-from tofrecon.model import Capture, Cosine, Sampled, Sensor, Waveform
+from tofrecon.model import Capture, Cosine, DepthImage, Sampled, Sensor, Waveform
 from tofrecon.model._checks import depth_interval
 from tofrecon.model.capture import PER_FRAME_FIELDS, check_sample_shape
+from tofrecon.model.depth_image import NOMINAL_FREQUENCY_HZ
 
 __all__ = ["CaptureFile", "Recording", "read_capture", "write_capture", "write_frames"]
 
-_VERSION = 1
+# Only a depth camera's capture has the later version. It stores its images in place of samples.
+_RAW_VERSION, _VERSION = 1, 2
+_DEPTH, _AMPLITUDE = "depth_image/depth", "depth_image/amplitude"
 _TRUTH = "ground_truth/depth"
 # The datasets that may differ between frames, by `Capture` field.
 _VARYING = {name: name for name in PER_FRAME_FIELDS} | {"ground_truth_m": _TRUTH}
@@ -39,12 +43,17 @@ class CaptureFile(Recording):
         self._file = _open(self.path)
         try:
             with _hdf5.naming_errors(path):
-                self._samples = _hdf5.find_dataset(self._file, "samples")
-                _limits.check_size("a frame of samples", self._samples.shape[-4:])
-                self.sensor = _read_sensor(self._file, self._samples.shape, frequencies_hz)
-                self._frame_shape = (len(self.sensor.frequencies_hz), *self._samples.shape[-3:])
+                has_depth = _DEPTH in self._file
+                self._images = _hdf5.find_dataset(self._file, _DEPTH if has_depth else "samples")
+                self._shape = _implied_shape(self._images.shape) if has_depth else self._images.shape
+                _limits.check_size("a frame of samples", self._shape[-4:])
+                blank = _blank_depth_image(self._file, frequencies_hz is not None) if has_depth else None
+                if blank is not None:
+                    frequencies_hz = _depth_frequency(self._file, frequencies_hz)
+                self.sensor = _read_sensor(self._file, self._shape, frequencies_hz, has_depth)
+                self._frame_shape = (len(self.sensor.frequencies_hz), *self._shape[-3:])
                 _limits.check_frame_count("samples", self.frame_count)
-                self._header = self._read_header()
+                self._header = self._read_header(blank)
         except BaseException:
             self.close()
             raise
@@ -54,11 +63,11 @@ class CaptureFile(Recording):
 
     @property
     def is_sequence(self) -> bool:
-        return bool(self._samples.ndim == 5)
+        return len(self._shape) == 5
 
     @property
     def frame_count(self) -> int:
-        return len(self._samples) if self.is_sequence else 1
+        return len(self._images) if self.is_sequence else 1
 
     def header(self) -> Capture:
         return self._header
@@ -69,13 +78,23 @@ class CaptureFile(Recording):
             return self.read()
         with _hdf5.naming_errors(self.path):
             values = {field: self._frame_of(name, index) for field, name in self._varying().items()}
-            return replace(self._header, samples=self._samples[index], **values)
+            if self._header.depth_image is not None:
+                return self._with_depth(self._header.depth_image, index, values)
+            return replace(self._header, samples=self._images[index], **values)
 
     def read(self) -> Capture:
         with _hdf5.naming_errors(self.path):
             values: dict[str, Any] = {field: self._whole(name) for field, name in self._varying().items()}
+            if self._header.depth_image is not None:
+                _limits.check_size("samples", self._shape, _limits.MAX_LOADED_VALUES)
+                return self._with_depth(self._header.depth_image, (), values)
             samples = _hdf5.read_array(self._file, "samples", _limits.MAX_LOADED_VALUES)
             return replace(self._header, samples=samples[None] if samples.ndim == 3 else samples, **values)
+
+    def _with_depth(self, blank: DepthImage, index: int | tuple[()], values: dict[str, Any]) -> Capture:
+        amplitude = self._file[_AMPLITUDE][index] if blank.has_amplitude else None
+        image = replace(blank, depth_m=self._images[index], amplitude=amplitude)
+        return self._header.with_depth(image, **values)
 
     def _varying(self) -> dict[str, str]:
         return {field: name for field, name in _VARYING.items() if _hdf5.has_values(self._file, name)}
@@ -104,12 +123,12 @@ class CaptureFile(Recording):
         _limits.check_size(name, values.shape[1:])
         return values[index]
 
-    def _read_header(self) -> Capture:
+    def _read_header(self, blank: DepthImage | None) -> Capture:
         file = self._file
         span = _hdf5.read_optional(file, "depth_range_m")
         upsample = _hdf5.number_attribute(file, "upsample", 1)
         return Capture(
-            np.broadcast_to(np.zeros((), self._samples.dtype), self._frame_shape),
+            np.broadcast_to(np.zeros((), np.float32 if blank else self._images.dtype), self._frame_shape),
             self.sensor,
             amplitude=_per_frequency(file, "amplitude", self._frame_shape),
             camera=_hdf5.read_camera(file),
@@ -118,6 +137,9 @@ class CaptureFile(Recording):
             noise=_hdf5.read_noise(file),
             upsample=int(upsample) if float(upsample).is_integer() else upsample,
             blur_px=_hdf5.number_attribute(file, "blur_px", 0.0),
+            convention=read_convention(file),
+            frame_id=read_frame_id(file),
+            depth_image=blank,
             **read_optics(file),
         )
 
@@ -130,12 +152,9 @@ def read_capture(path: PathLike) -> Capture:
 
 def write_capture(capture: Capture, path: PathLike) -> None:
     """Write a capture file; on failure, whatever was at `path` stays."""
-    with _hdf5.create_format(path, "capture", _VERSION) as file:
+    with _hdf5.create_format(path, "capture", _RAW_VERSION) as file:
         _write_header(file, capture)
-        names = ("samples", *PER_FRAME_FIELDS)
-        _hdf5.write_present(
-            file, {name: getattr(capture, name) for name in names} | {_TRUTH: capture.ground_truth_m}
-        )
+        _hdf5.write_present(file, _frame_values(capture))
 
 
 def write_frames(frames: Iterable[Capture], path: PathLike) -> None:
@@ -144,15 +163,12 @@ def write_frames(frames: Iterable[Capture], path: PathLike) -> None:
     The first frame supplies the sensor and all else that the frames share. On failure, whatever was at
     `path` stays.
     """
-    with _hdf5.create_format(path, "capture", _VERSION) as file:
+    with _hdf5.create_format(path, "capture", _RAW_VERSION) as file:
         datasets: dict[str, h5py.Dataset] = {}
         for index, frame in enumerate(frames):
             if frame.is_sequence:
                 raise InputError("write_frames takes single frames; write a sequence with write_capture")
-            fields = {"samples": "samples", **_VARYING}
-            values = {
-                name: value for field, name in fields.items() if (value := getattr(frame, field)) is not None
-            }
+            values = _frame_values(frame)
             if not index:
                 _write_header(file, frame)
                 sensor, datasets = frame.sensor, {name: _growing(file, name, v) for name, v in values.items()}
@@ -168,11 +184,19 @@ def write_frames(frames: Iterable[Capture], path: PathLike) -> None:
             raise InputError("there are no frames to write; a capture needs at least one")
 
 
+def _frame_values(capture: Capture) -> dict[str, np.ndarray]:
+    """The datasets that may differ between frames, by name."""
+    image = capture.depth_image
+    values = {_DEPTH: image.depth_m, _AMPLITUDE: image.amplitude} if image else {"samples": capture.samples}
+    values |= {name: getattr(capture, field) for field, name in _VARYING.items()}
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def _growing(file: h5py.File, name: str, first: np.ndarray) -> h5py.Dataset:
     shape = first.shape
     chunks = (1, *shape) if shape else (_VALUES_A_CHUNK,)
     # A first timestamp of 0 does not make the later ones whole numbers.
-    dtype = first.dtype if shape else float
+    dtype = first.dtype if shape or name == "timestamps_ns" else float
     return file.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
 
 
@@ -190,9 +214,11 @@ def _same_modulation(first: Sensor, second: Sensor) -> bool:
 
 
 def _write_header(file: h5py.File, capture: Capture) -> None:
-    sensor = capture.sensor
+    sensor, image = capture.sensor, capture.depth_image
+    if image is not None:
+        file.attrs.update(version=_VERSION, depth_is_z=image.is_z, depth_step_m=image.step_m)
     datasets = {
-        "frequencies_hz": sensor.frequencies_hz,
+        "frequencies_hz": sensor.frequencies_hz if image is None or image.has_frequency else None,
         "phase_steps_rad": sensor.phase_steps_rad,
         "waveform": _waveform_table(sensor.waveforms),
         "phase_offset_rad": sensor.phase_offset_rad if sensor.phase_offset_rad.any() else None,
@@ -203,12 +229,14 @@ def _write_header(file: h5py.File, capture: Capture) -> None:
         "saturation_level": capture.saturation_level,
         "upsample": capture.upsample,
         "blur_px": capture.blur_px or None,
+        "frame_id": capture.frame_id,
     }
     _hdf5.write_present(file, datasets)
     _hdf5.write_present(file.attrs, attributes)
     _hdf5.write_camera(file, capture.camera)
     _hdf5.write_noise(file, capture.noise)
     write_optics(file, capture)
+    write_convention(file, capture.convention)
 
 
 def _waveform_table(waveforms: tuple[Waveform, ...]) -> np.ndarray | None:
@@ -234,7 +262,39 @@ def _per_frequency(file: h5py.File, name: str, frame_shape: tuple[int, ...]) -> 
     return None if values is None else for_each(values, frame_shape[0], frame_shape[2:])
 
 
-def _read_sensor(file: h5py.File, stored_shape: tuple[int, ...], frequencies_hz: ArrayLike | None) -> Sensor:
+def _implied_shape(depth_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """That of the samples that depth images stand for."""
+    if len(depth_shape) not in (2, 3) or 0 in depth_shape:
+        raise InputError(f"{_DEPTH} has shape {depth_shape}, but must be ([frame,] row, column)")
+    return (*depth_shape[:-2], 1, 4, *depth_shape[-2:])
+
+
+def _blank_depth_image(file: h5py.File, states_frequency: bool) -> DepthImage:
+    """One frame's, with all depths missing."""
+    shape = file[_DEPTH].shape
+    if _AMPLITUDE in file and _hdf5.find_dataset(file, _AMPLITUDE).shape != shape:
+        raise InputError(f"{_AMPLITUDE} has shape {file[_AMPLITUDE].shape}, but the depth has {shape}")
+    if (is_z := _hdf5.number_attribute(file, "depth_is_z")) is None:
+        raise InputError("the attribute depth_is_z is missing; store 1 for Z, or 0 for radial distance")
+    blank = np.broadcast_to(np.float32("nan"), shape[-2:])
+    return DepthImage(
+        blank,
+        bool(is_z),
+        blank if _AMPLITUDE in file else None,
+        states_frequency or _hdf5.has_values(file, "frequencies_hz"),
+        _hdf5.number_attribute(file, "depth_step_m", 0.0),
+    )
+
+
+def _depth_frequency(file: h5py.File, stated_hz: ArrayLike | None) -> float:
+    """The highest of the camera's frequencies, which weighs most in its depth."""
+    frequencies = _hdf5.read_optional(file, "frequencies_hz") if stated_hz is None else stated_hz
+    return NOMINAL_FREQUENCY_HZ if frequencies is None else Sensor(np.ravel(frequencies)).frequencies_hz.max()
+
+
+def _read_sensor(
+    file: h5py.File, stored_shape: tuple[int, ...], frequencies_hz: ArrayLike | None, has_depth: bool
+) -> Sensor:
     if frequencies_hz is None:
         stored = _hdf5.read_optional(file, "frequencies_hz")
         frequencies_hz = (_hdf5.read_array(file, "frequencies_hz") if stored is None else stored).squeeze()
@@ -247,7 +307,7 @@ def _read_sensor(file: h5py.File, stored_shape: tuple[int, ...], frequencies_hz:
         )
     steps = _hdf5.read_optional(file, "phase_steps_rad")
     table = _hdf5.read_optional(file, "waveform")
-    if steps is None and shape[-4] == count:
+    if steps is None and shape[-4] == count and not has_depth:
         _refuse_steps_last(stored_shape)
     sensor = Sensor(
         frequencies_hz,

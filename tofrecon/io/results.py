@@ -10,14 +10,17 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.io import _hdf5, _limits
 from tofrecon.io._files import PathLike
+from tofrecon.io._origin import read_frame_id
 from tofrecon.model import Result
 from tofrecon.model._checks import require_shape
-from tofrecon.model.result import IMAGE_TYPES
+from tofrecon.model._stamps import refined_stamps
+from tofrecon.model.result import IMAGE_TYPES, STAMP_FIELDS
 
 __all__ = ["read_result", "read_result_frames", "write_result", "write_result_frames"]
 
-_VERSION = 1
-_OPTIONAL = ("uncertainty_m", "timestamps_s")
+# Only a result whose depth is Z has the later version, which programs that would misread it refuse.
+_RADIAL_VERSION, _VERSION = 1, 2
+_OPTIONAL = ("uncertainty_m", *STAMP_FIELDS)
 _FRAME_PARAMETERS = "frame_parameters"
 
 
@@ -37,10 +40,10 @@ def read_result_frames(path: PathLike) -> Iterator[Result]:
 
 def write_result(result: Result, path: PathLike) -> None:
     """Write a result file; on failure, whatever was at `path` stays."""
-    with _hdf5.create_format(path, "result", _VERSION) as file:
+    with _hdf5.create_format(path, "result", _RADIAL_VERSION) as file:
         _write_header(file, result, result.parameters)
         _hdf5.write_present(
-            file, {name: getattr(result, name) for name in (*IMAGE_TYPES, "energy", "timestamps_s")}
+            file, {name: getattr(result, name) for name in (*IMAGE_TYPES, "energy", *STAMP_FIELDS)}
         )
 
 
@@ -55,8 +58,8 @@ def write_result_frames(
     shared = dict(parameters or {})
     if count < 1:
         raise InputError(f"a sequence needs at least 1 frame, not {count}")
-    with _hdf5.create_format(path, "result", _VERSION) as file:
-        remaining, times = iter(frames), np.full(count, np.nan)
+    with _hdf5.create_format(path, "result", _RADIAL_VERSION) as file:
+        remaining, times, exact = iter(frames), np.full(count, np.nan), np.zeros(count, np.int64)
         datasets: dict[str, h5py.Dataset] = {}
         for index in range(count):
             frame = next(remaining, None)
@@ -74,15 +77,22 @@ def write_result_frames(
             datasets[_FRAME_PARAMETERS][index] = json.dumps(own)
             if frame.timestamps_s is not None:
                 times[index] = frame.timestamps_s
+            if frame.timestamps_ns is not None:
+                exact[index] = frame.timestamps_ns
         if next(remaining, None) is not None:
             raise InputError(f"count is {count}, but there are more frames")
         if not np.isnan(times).all():
             file["timestamps_s"] = times
+        if exact.any():
+            file["timestamps_ns"] = refined_stamps(times, exact)
 
 
 def _write_header(file: h5py.File, result: Result, parameters: Mapping[str, Any]) -> None:
     file.attrs.update(method=result.method, parameters=json.dumps(dict(parameters)))
     _hdf5.write_camera(file, result.camera)
+    _hdf5.write_present(file.attrs, {"frame_id": result.frame_id})
+    if result.depth_is_z:
+        file.attrs.update(depth_is_z=True, version=_VERSION)
 
 
 def _create_sequence(file: h5py.File, shape: tuple[int, ...]) -> dict[str, h5py.Dataset]:
@@ -98,7 +108,7 @@ def _read(file: h5py.File, frame: int | None) -> Result:
     if frame is not None and not -count <= frame < count:
         raise InputError(f"there is no frame {frame}; choose from 0 to {count - 1}")
     parameters = _json_object("attribute parameters", _hdf5.attribute(file, "parameters", "{}"))
-    names = [name for name in (*IMAGE_TYPES, "timestamps_s") if name in file or name not in _OPTIONAL]
+    names = [name for name in (*IMAGE_TYPES, *STAMP_FIELDS) if name in file or name not in _OPTIONAL]
     arrays: dict[str, Any]
     if frame is None or depth.ndim != 3:
         arrays = {name: _hdf5.read_array(file, name, _limits.MAX_LOADED_VALUES) for name in names}
@@ -114,6 +124,8 @@ def _read(file: h5py.File, frame: int | None) -> Result:
         parameters=parameters,
         energy=_hdf5.read_optional(file, "energy"),
         camera=_hdf5.read_camera(file),
+        frame_id=read_frame_id(file),
+        depth_is_z=bool(_hdf5.number_attribute(file, "depth_is_z", False)),
         **arrays,
     )
 

@@ -3,6 +3,8 @@
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.camera import Camera
 from tofrecon.model.capture import Capture
+from tofrecon.model.convention import Convention
+from tofrecon.model.depth_image import DepthImage
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.motion import Motion
@@ -18,7 +20,9 @@ __all__ = [
     "Calibration",
     "Camera",
     "Capture",
+    "Convention",
     "Cosine",
+    "DepthImage",
     "Downsampling",
     "FourierSeries",
     "Glare",

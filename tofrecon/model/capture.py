@@ -1,12 +1,17 @@
 """Raw samples with everything known about how they were taken."""
 
+import math
 from dataclasses import InitVar, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import depth_interval, finite_array, gpu_of, real_array, require_shape
+from tofrecon.model._stamps import refined_stamps
 from tofrecon.model.camera import Camera
+from tofrecon.model.convention import Convention
+from tofrecon.model.depth_image import NOMINAL_FREQUENCY_HZ, DepthImage
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
@@ -15,9 +20,17 @@ from tofrecon.model.source import Source
 
 # Frequencies without a common divisor repeat only after kilometres, far beyond any light source's reach.
 DEFAULT_RANGE_CAP_M = 20.0
+# The search goes this far beyond a depth camera's farthest pixel, which may itself be too near.
+_BEYOND_DEPTH_IMAGE = 1.1
 
 # The fields that have a leading frame axis in a sequence.
-PER_FRAME_FIELDS = ("timestamps_s", "temperature_c", "reference_distance_m", "wall_distance_m")
+PER_FRAME_FIELDS = (
+    "timestamps_s",
+    "temperature_c",
+    "reference_distance_m",
+    "wall_distance_m",
+    "timestamps_ns",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +52,10 @@ class Capture:
         reference_distance_m: of a calibration sweep, radial: one value or one image a frame.
         wall_distance_m: of a calibration sweep: the Z of a wall that faces the camera, one value a frame.
         glare, source: the lens's glare and the light source; estimated when absent.
+        convention: what the import did to the vendor's images.
+        frame_id: the name of the camera's coordinate frame in ROS.
+        timestamps_ns: `timestamps_s` to the nanosecond, as int64. Where the two disagree, the seconds count.
+        depth_image: the images of a depth camera, from which the samples were made; see `of_depth`.
     """
 
     samples: np.ndarray
@@ -57,10 +74,16 @@ class Capture:
     wall_distance_m: np.ndarray | None = None
     glare: Glare | None = None
     source: Source | None = None
+    convention: Convention | None = None
+    frame_id: str | None = None
+    timestamps_ns: np.ndarray | None = None
+    depth_image: DepthImage | None = None
     # Where the samples came from. It is no field, so it is not stored, but `replace` passes it on.
     _gpu: InitVar[int | None] = field(default=None, kw_only=True)
+    # The lens for which a depth image's samples were made, in a tuple. `replace` passes it on too.
+    _lens: InitVar[tuple[Camera | None] | None] = field(default=None, kw_only=True)
 
-    def __post_init__(self, _gpu: int | None) -> None:
+    def __post_init__(self, _gpu: int | None, _lens: tuple[Camera | None] | None) -> None:
         source = gpu_of(self.samples)
         object.__setattr__(self, "_gpu", _gpu if source is None else source)
         object.__setattr__(self, "samples", real_array("samples", self.samples))
@@ -79,6 +102,7 @@ class Capture:
         if self.depth_range_m is not None:
             object.__setattr__(self, "depth_range_m", depth_interval(self.depth_range_m))
         frames = self.samples.shape[:-4]
+        object.__setattr__(self, "timestamps_ns", refined_stamps(self.timestamps_s, self.timestamps_ns))
         for name in PER_FRAME_FIELDS:
             if getattr(self, name) is not None:
                 values = real_array(name, getattr(self, name))
@@ -92,6 +116,37 @@ class Capture:
             image = (factor * self.shape[0], factor * self.shape[1])
             require_shape("the ground truth", truth, *{image, (*frames, *image)})
             object.__setattr__(self, "ground_truth_m", truth)
+        if self.depth_image is not None:
+            require_shape("the depth image", self.depth_image.depth_m, (*frames, *self.shape))
+            if _lens is not None and _lens[0] is not self.camera:
+                samples = self.depth_image.through_other_lens(
+                    self.samples, self.sensor, _lens[0], self.camera
+                )
+                object.__setattr__(self, "samples", samples)
+        object.__setattr__(self, "_lens", self.depth_image and (self.camera,))
+
+    @classmethod
+    def of_depth(
+        cls, image: DepthImage, frequency_hz: float | None = None, camera: Camera | None = None, **fields: Any
+    ) -> "Capture":
+        """The capture of a depth camera's images. `fields` are any further attributes.
+
+        Its samples are four steps of a cosine at `frequency_hz`, or else at a nominal frequency at which no
+        depth wraps. They follow when a lens arrives later, through `dataclasses.replace` or a calibration.
+        """
+        image = replace(image, has_frequency=frequency_hz is not None)
+        sensor = Sensor([NOMINAL_FREQUENCY_HZ if frequency_hz is None else frequency_hz])
+        return cls(image.samples(sensor, camera), sensor, camera=camera, depth_image=image, **fields)
+
+    def with_depth(self, image: DepthImage, **fields: Any) -> "Capture":
+        """This camera's capture of other depth images. `fields` are any further changes."""
+        other = replace(self, **{name: fields.pop(name) for name in ("sensor", "camera") if name in fields})
+        return replace(other, samples=image.samples(other.sensor, other.camera), depth_image=image, **fields)
+
+    @property
+    def depth_is_z(self) -> bool:
+        """Whether the samples hold Z in place of the radial distance, for want of a lens."""
+        return self.depth_image is not None and self.depth_image.is_z and self.camera is None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -108,7 +163,13 @@ class Capture:
 
     @property
     def search_range_m(self) -> tuple[float, float]:
-        """`depth_range_m`, or else from 0 to the unambiguous range, but to 20 m at most."""
+        """`depth_range_m`, or else from 0 to the unambiguous range, but to 20 m at most.
+
+        For a depth camera, it ends at a whole metre beyond the farthest pixel.
+        """
+        if self.depth_range_m is None and (radial := radial_depth(self)) is not None:
+            farthest = float(np.fmax.reduce(radial, axis=None, initial=0))
+            return 0.0, float(max(math.ceil(_BEYOND_DEPTH_IMAGE * farthest), 1))
         return self.depth_range_m or (0.0, min(self.sensor.unambiguous_range_m, DEFAULT_RANGE_CAP_M))
 
     def frame(self, index: int) -> "Capture":
@@ -121,7 +182,8 @@ class Capture:
         }
         if self.ground_truth_m is not None and self.ground_truth_m.ndim == 3:
             changes["ground_truth_m"] = self.ground_truth_m[index]
-        return replace(self, samples=self.samples[index], **changes)
+        image = self.depth_image and self.depth_image.frame(index)
+        return replace(self, samples=self.samples[index], depth_image=image, **changes)
 
     def saturated(self) -> np.ndarray:
         """Which samples are saturated: +inf, or at or above the saturation level."""
@@ -132,6 +194,14 @@ class Capture:
         samples = self.samples.astype(np.result_type(self.samples.dtype, np.float32))
         samples[self.saturated() | np.isinf(samples)] = np.nan
         return samples
+
+
+def radial_depth(capture: Capture) -> np.ndarray | None:
+    """A depth camera's own radial distance, NaN where missing; None for a capture of raw samples.
+
+    Without a lens, Z is taken as it is, and `capture.depth_is_z` says so.
+    """
+    return None if capture.depth_image is None else capture.depth_image.radial_m(capture.camera)
 
 
 def source_gpu(capture: Capture) -> int | None:

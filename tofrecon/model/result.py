@@ -9,6 +9,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import real_array, require_shape
+from tofrecon.model._stamps import refined_stamps
 from tofrecon.model.camera import Camera
 
 # The images of a result, and their types.
@@ -19,6 +20,7 @@ IMAGE_TYPES = {
     "status": np.uint8,
     "uncertainty_m": np.float32,
 }
+STAMP_FIELDS = ("timestamps_s", "timestamps_ns")
 
 
 class Status(IntFlag):
@@ -47,7 +49,7 @@ class Result:
     """Images of shape (sH, sW), or (T, sH, sW) for a sequence.
 
     Attributes:
-        depth: radial metres, NaN where invalid.
+        depth: radial metres, unless `depth_is_z`; NaN where invalid.
         amplitude: in the samples' unit, averaged over the frequencies.
         confidence: from 0 to 1.
         status: `Status` flags.
@@ -56,6 +58,9 @@ class Result:
         camera: the geometry at this result's resolution.
         timestamps_s: one value a frame.
         uncertainty_m: one standard deviation of the depth's error, bias included; NaN where not known.
+        frame_id: the name of the camera's coordinate frame in ROS.
+        timestamps_ns: `timestamps_s` to the nanosecond, as int64. Where the two disagree, the seconds count.
+        depth_is_z: the depth is Z, because it came from a depth camera's Z images without a lens.
     """
 
     depth: np.ndarray
@@ -68,6 +73,9 @@ class Result:
     camera: Camera | None = None
     timestamps_s: np.ndarray | None = None
     uncertainty_m: np.ndarray = field(default_factory=lambda: np.empty(0))
+    frame_id: str | Any | None = None
+    timestamps_ns: np.ndarray | None = None
+    depth_is_z: bool | Any = False
 
     def __post_init__(self) -> None:
         if not np.size(self.uncertainty_m):
@@ -77,6 +85,7 @@ class Result:
             require_shape(name, getattr(self, name), self.depth.shape)
         if self.depth.ndim not in (2, 3):
             raise InputError(f"depth has shape {self.depth.shape}, but must be ([frame,] row, column)")
+        object.__setattr__(self, "timestamps_ns", refined_stamps(self.timestamps_s, self.timestamps_ns))
 
     @property
     def frame_count(self) -> int:
@@ -87,6 +96,5 @@ class Result:
         index = range(self.frame_count)[index]
         if self.depth.ndim == 2:
             return self
-        images = {name: getattr(self, name)[index] for name in IMAGE_TYPES}
-        times = None if self.timestamps_s is None else self.timestamps_s[index]
-        return replace(self, timestamps_s=times, **images)
+        arrays = {name: getattr(self, name) for name in (*IMAGE_TYPES, *STAMP_FIELDS)}
+        return replace(self, **{name: array[index] for name, array in arrays.items() if array is not None})

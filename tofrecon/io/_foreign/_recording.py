@@ -23,7 +23,7 @@ from tofrecon.io._foreign.settings.profile import SensorProfile, overridden, sta
 from tofrecon.io._foreign.settings.profile_files import read_profile
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 from tofrecon.io._recording import Recording
-from tofrecon.model import Capture, Sensor
+from tofrecon.model import Capture, Convention, Sensor
 
 _ESPROS_RESULTS = ("Distance", "Amplitude", "Grayscale", "Point Cloud")
 
@@ -134,6 +134,12 @@ class ForeignRecording(Recording):
             header,
             camera=stated_camera(profile, header.camera),
             depth_range_m=profile.depth_range_m or header.depth_range_m,
+            convention=Convention(
+                profile.name or "",
+                rows_flipped=self._window.rows.step < 0,
+                columns_mirrored=self._window.columns.step < 0,
+                origin=(min(self._window.rows), min(self._window.columns)),
+            ),
         )
         self.sensor = header.sensor
         per_frame = per_frame_values(stored, profile, self.frame_counts)

@@ -26,7 +26,7 @@ def per_frame_values(stored: Stored, profile: SensorProfile, counts: list[int]) 
         return _gathered(stored, name, total, lambda path: stored.in_file(path, name))
 
     found = {}
-    for field in PER_FRAME_FIELDS:
+    for field in filter(KEYS.__contains__, PER_FRAME_FIELDS):
         source = getattr(profile, field)
         if source is not None:
             found[field] = one_a_frame(

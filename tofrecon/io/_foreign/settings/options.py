@@ -205,6 +205,7 @@ def _depth_range(value: Any) -> tuple[float, float]:
 
 # By field: the key in a profile file, which with dashes is the option, and the parser.
 SETTINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "name": ("name", _text),
     "description": ("description", _text),
     "met_real_file": ("met_real_file", _switch),
     "caution": ("caution", _text),

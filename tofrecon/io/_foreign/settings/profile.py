@@ -21,6 +21,7 @@ class SensorProfile:
 
     Attributes:
         description, met_real_file: for people: what it is, and whether it was ever tried on a real file.
+        name: that of the built-in profile that it is or builds upon, which a capture records.
         caution: what the commands tell everyone who uses the profile.
         datasets: the arrays to read from each file, stacked in this order; * and ? are wildcards.
         axes: the stored order of t (frame), f (frequency), n (step or component), h (row) and w (column).
@@ -84,6 +85,7 @@ class SensorProfile:
     swap_bytes: bool | None = None
     shift: int | None = None
     error_bit: int | None = None
+    name: str | None = None
 
     def __post_init__(self) -> None:
         for field, value in stated(self).items():

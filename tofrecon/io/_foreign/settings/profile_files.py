@@ -4,6 +4,7 @@ import difflib
 import json
 import re
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -72,13 +73,14 @@ def _read(path: Path) -> SensorProfile:
     if require_file(path).stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is too large for a sensor profile; give a .toml file of import options")
     try:
-        return _profile(tomllib.loads(_tidied(read_text(path))))
+        profile = _profile(tomllib.loads(_tidied(read_text(path))))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f'{path} is not valid TOML: {error}; write lines such as axes = "nhw" or steps = [0, 120, 240]'
         ) from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    return replace(profile, name=path.stem) if path.parent == _BUILT_IN else profile
 
 
 def _tidied(text: str) -> str:
