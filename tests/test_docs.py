@@ -16,7 +16,7 @@ import tofrecon
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted(
-    [ROOT / "README.md", *ROOT.glob("docs/*.md"), ROOT / "calibration/README.md", ROOT / "data/README.md"]
+    [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), ROOT / "calibration/README.md", ROOT / "data/README.md"]
 )
 COMMANDS = [
     "demo",
