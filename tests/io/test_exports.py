@@ -123,6 +123,12 @@ def test_intrinsics_of_the_upsampled_image_are_questioned(tmp_path):
         export(result, tmp_path / "z.npy", camera=Camera.pinhole(*SENSOR_INTRINSICS).scaled(2))
 
 
+def test_a_stored_lens_is_questioned_too(tmp_path):
+    result = result_of(np.ones((32, 48)), camera=Camera.pinhole(0.8, 1.2, 0.5, 0.5))
+    with pytest.warns(DataWarning, match="units of the image's size"):
+        export(result, tmp_path / "z.npy")
+
+
 def test_the_files_and_the_command_say_when_depth_is_radial(cli, stored, tmp_path):
     for name in "depth.png", "depth.tiff":
         assert "radial distance" in cli("export", stored(result_of([[1, 2]])), "-o", tmp_path / name).out
@@ -199,6 +205,11 @@ def test_a_recording_streams(stored, tmp_path):
         ("out.jpg", "'.jpg' is unknown"),
         ("out", "no suffix"),
         ("out.ply", "--intrinsics"),
+        ("out.pcd", "--intrinsics"),
+        ("out.mcap", "--intrinsics"),
+        ("out.png --rectify", "--intrinsics"),
+        ("out.bag --radial", "leave --radial out"),
+        ("out.png --frame-id tof", "only a bag"),
         ("out.png --z", "--intrinsics"),
         ("out.png --distortion 0 0 0 0", "--intrinsics"),
         ("out.png --z --radial", "not allowed with"),

@@ -8,13 +8,15 @@ DESCRIPTION = """Convert a result for other tools. The output's suffix names the
 
   .png              16-bit millimetres, 0 where invalid; with --preview, a coloured picture
   .tiff .pfm .npy   float32 metres, NaN where invalid
-  .ply              a point cloud in metres, with amplitude, confidence and uncertainty
+  .ply .pcd         a point cloud in metres, with amplitude, confidence and uncertainty
+  .mcap .bag        a bag of ROS 2 or ROS 1: rectified depth, CameraInfo, uncertainty and a cloud
   .gif              an animated preview of a recording, at the pace of its timestamps
 
-Images hold Z where the intrinsics are known, and otherwise radial distance.
-A recording becomes one .tiff, .npy or .gif, or else one numbered file a frame."""
+Images hold Z where the intrinsics are known, and otherwise what the result holds.
+A recording becomes one .tiff, .npy, .gif or bag, or else one numbered file a frame."""
 EXAMPLE = """tofrecon export result.h5 -o depth.png --z --min-confidence 0.5
-  tofrecon export result.h5 -o cloud.ply --max-uncertainty 0.02 --drop mixed-edge poor-fit"""
+  tofrecon export result.h5 -o cloud.ply --max-uncertainty 0.02 --drop mixed-edge poor-fit
+  tofrecon export result.h5 -o better.mcap"""
 
 _CONTENTS = {"z": "Z depth", "radial": "radial distance", "points": "3-D points"}
 
@@ -26,7 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, meaning in ("z", "depth along the optical axis"), ("radial", "distance along each pixel's ray"):
         kind.add_argument(f"--{name}", dest="kind", action="store_const", const=name, help=meaning)
     parser.add_argument(
-        "--lens", metavar="FILE", help="OpenCV's or ROS's YAML file, or a calibration (default: as stored)"
+        "--lens",
+        metavar="FILE",
+        help="a lens file of OpenCV, ROS or Kalibr, or a calibration (default: as stored)",
     )
     parser.add_argument(
         "--intrinsics",
@@ -41,6 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="K",
         help="OpenCV's 4, 5, 8, 12 or 14 coefficients, from k1 k2 p1 p2 on (default: as stored)",
+    )
+    parser.add_argument(
+        "--rectify",
+        action="store_true",
+        help="resample onto a pinhole without distortion, as bags always are",
     )
     parser.add_argument(
         "--min-confidence", type=float, default=0.0, metavar="C", help="drop pixels below C, from 0 to 1"
@@ -63,8 +72,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--preview-range", nargs=2, type=float, metavar=("NEAR", "FAR"), help="the scale's ends, in metres"
     )
     parser.add_argument(
-        "--fps", type=float, help="a .gif's frames a second (default: as the timestamps say, or else 30)"
+        "--fps",
+        type=float,
+        help="frames a second of a .gif or a bag (default: as the timestamps say, or else 30)",
     )
+    parser.add_argument("--frame-id", metavar="NAME", help="a bag's coordinate frame (default: as stored)")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -86,13 +98,17 @@ def run(args: argparse.Namespace) -> None:
             preview=args.preview,
             preview_range_m=args.preview_range,
             fps=args.fps,
+            rectify=args.rectify,
+            frame_id=args.frame_id,
             progress=progress,
         )
     first, *others = written.paths
     files = f"{first} to {others[-1]}" if others else first
     print(f"wrote {files}: {_CONTENTS[written.kind]}, {written.valid_share:.1%} of the pixels valid")
+    if written.cropped_share >= 0.001:
+        print(f"rectifying cut off the outer {written.cropped_share:.1%} of the result's pixels")
     if written.camera is None:
-        if args.kind is None:
+        if args.kind is None and written.kind == "radial":
             print("the result has no intrinsics; for Z depth, give --lens FILE or --intrinsics FX FY CX CY")
     elif written.kind != "points" and not args.preview and first.suffix.lower() != ".gif":
         (fx, _, cx), (_, fy, cy), _ = written.camera.matrix

@@ -9,27 +9,11 @@ from PIL import GifImagePlugin, Image, ImageColor, ImageDraw, ImageFont
 
 from tofrecon.io._pictures import DEPTH_COLORS, INVALID_COLOR, colormap
 
-DEFAULT_FPS = 30.0
-
 # All frames share one palette: the depth colours, the invalid one, and greys from white to black for text.
 _LEVELS, _INVALID, _WHITE, _GREYS = 239, 239, 240, 16
 # A GIF counts in hundredths of a second, and browsers stretch a delay of one to ten.
 _TICKS_PER_S, _LEAST_TICKS, _MOST_TICKS = 100, 2, 2**16 - 1
 _LEAST_SIDE_PX, _MARGIN_PX, _LINE_PX, _BAR_PX = 320, 12, 18, 10
-
-
-def frame_times(timestamps_s: np.ndarray | None, count: int, fps: float | None) -> np.ndarray:
-    """Seconds from the first frame to the start of each, and to the end of the last.
-
-    A frame without a timestamp lies between its neighbours. Where the clock stands or jumps back, as between
-    joined recordings, the usual interval holds.
-    """
-    steps = np.full(count, 1 / (fps or DEFAULT_FPS))
-    if fps is None and timestamps_s is not None and (known := np.flatnonzero(np.isfinite(timestamps_s))).size:
-        stated = np.diff(np.interp(np.arange(count + 1), known, timestamps_s[known].astype(float)))
-        if (forward := stated > 0).any():
-            steps = np.where(forward, stated, np.median(stated[forward]))
-    return np.concatenate([[0], steps.cumsum()])
 
 
 def write_gif(

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tofrecon.errors import DataWarning
+from tofrecon.model import Result
 
 _PNG_LIMIT_MM = 2**16 - 1
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
@@ -15,6 +16,8 @@ _VERTEX = np.dtype(
     + [(name, "u1") for name in ("red", "green", "blue")]
     + [("uncertainty_m", "<f4")]
 )
+# PCL and RViz know the amplitude as `intensity`.
+_CLOUD_FIELDS = ("x", "y", "z", "intensity", "confidence", "uncertainty_m")
 
 
 def without_overflow(depth_m: np.ndarray) -> np.ndarray:
@@ -71,6 +74,33 @@ def write_ply(
         "end_header\n",
     ]
     path.write_bytes("\n".join(header).encode("ascii") + vertices.tobytes())
+
+
+def organized_cloud(frame: Result, rays: np.ndarray) -> np.ndarray:
+    """A record of float32 values for each pixel. Where it has no depth, its point and uncertainty are NaN."""
+    points = frame.depth[..., None] * rays
+    uncertainty = np.where(np.isnan(points[..., 2]), np.nan, frame.uncertainty_m)
+    values = np.dstack([points, frame.amplitude, frame.confidence, uncertainty]).astype("<f4", order="C")
+    return values.view([(name, "<f4") for name in _CLOUD_FIELDS])[..., 0]
+
+
+def write_pcd(path: Path, cloud: np.ndarray) -> None:
+    """An `organized_cloud` in the Point Cloud Library's binary format."""
+    count = len(_CLOUD_FIELDS)
+    header = [
+        "# metres in the camera frame: x right, y down, z forward",
+        "VERSION 0.7",
+        f"FIELDS {' '.join(_CLOUD_FIELDS)}",
+        f"SIZE{' 4' * count}",
+        f"TYPE{' F' * count}",
+        f"COUNT{' 1' * count}",
+        f"WIDTH {cloud.shape[1]}",
+        f"HEIGHT {cloud.shape[0]}",
+        "VIEWPOINT 0 0 0 1 0 0 0",
+        f"POINTS {cloud.size}",
+        "DATA binary\n",
+    ]
+    path.write_bytes("\n".join(header).encode("ascii") + cloud.tobytes())
 
 
 def _grey(amplitude: np.ndarray) -> np.ndarray:

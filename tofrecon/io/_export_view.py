@@ -1,0 +1,59 @@
+"""What an export makes of each frame, whatever the format."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.errors import DataWarning
+from tofrecon.io._export_filter import PixelFilter
+from tofrecon.io._export_source import required
+from tofrecon.io._rectification import Rectification
+from tofrecon.model import Camera, Result
+
+
+class View:
+    """How the frames are seen: through which camera, with which pixels, and as which kind of depth."""
+
+    def __init__(
+        self, first: Result, camera: Camera | None, kind: str | None, pixels: PixelFilter, rectify: bool
+    ) -> None:
+        shape, stored = first.depth.shape, "z" if first.depth_is_z else "radial"
+        self.kind = kind or (stored if camera is None else "z")
+        self.camera, self.cropped_share, self._pixels = camera, 0.0, pixels
+        self.rays = self._stored_rays = (
+            _rays(required(camera), shape) if rectify or self.kind != stored else None
+        )
+        self._rectification = Rectification(required(camera), shape) if rectify else None
+        if self._rectification:
+            self.camera, self.cropped_share = self._rectification.camera, self._rectification.cropped_share
+            self.rays = self.camera.rays(shape)
+
+    def frame(self, stored: Result) -> Result:
+        """With only the pixels to keep. Wherever rays are needed, its depth is radial."""
+        frame = stored
+        if self._stored_rays is not None:
+            cosine = self._stored_rays[..., 2]
+            scale = 1 / cosine if stored.depth_is_z else np.where(np.isnan(cosine), np.nan, 1)
+            depth, uncertainty = scale * stored.depth, scale * stored.uncertainty_m
+            frame = replace(stored, depth=depth, uncertainty_m=uncertainty, depth_is_z=False)
+        frame = replace(frame, depth=np.where(self._pixels.kept(frame), frame.depth, np.nan))
+        return self._rectification(frame) if self._rectification else frame
+
+    def depth(self, frame: Result) -> np.ndarray:
+        """What an image of one of these frames holds."""
+        if self.rays is not None and self.kind == "z":
+            return (frame.depth * self.rays[..., 2]).astype(np.float32)
+        return frame.depth
+
+
+def _rays(camera: Camera, shape: tuple[int, ...]) -> np.ndarray:
+    rays = camera.rays(shape)
+    if count := np.isnan(rays[..., 2]).sum():
+        warnings.warn(
+            f"the lens distortion folds back before {count:,} of the {rays[..., 2].size:,} pixels, which are "
+            "exported as invalid; to keep them, calibrate the lens with views that reach the corners",
+            DataWarning,
+            stacklevel=4,
+        )
+    return rays
