@@ -1,5 +1,6 @@
 """The page in headless Chromium, on results whose every pixel is known."""
 
+import base64
 import io
 import re
 import shutil
@@ -20,6 +21,8 @@ from tofrecon.evaluation import (
     uncertainty_coverage,
     write_comparison,
 )
+from tofrecon.evaluation._report import report_page
+from tofrecon.model import Camera
 
 FLAGS = (
     "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -216,3 +219,129 @@ def test_without_ground_truth_residuals_take_the_errors_place(visit, tmp_path):
     assert float(cells(page, "#readout")["near"][1]) == pytest.approx(
         comparison.runs["near"].residual[1, 9], 0.01
     )
+
+
+LENS = Camera(Camera.pinhole(70, 70, 49.5, 39.5).matrix, [-0.2, 0.05, 0, 0])
+BACKGROUND = 38, 58, 84
+
+
+def walls(folder, depth_is_z=False):
+    """A wall at Z = 2 m. The second method has its upper left quarter 0.5 m nearer, and is bright there."""
+    camera, nearer = None if depth_is_z else LENS, np.pad(np.ones((40, 50)), [(0, 40), (0, 50)])
+    flat, stepped = (z if depth_is_z else LENS.z_to_radial(z) for z in (2 + 0 * nearer, 2 - nearer / 2))
+    sensor, runs = Sensor([20e6]), {}
+    for name, depth in ("flat", flat), ("stepped", stepped):
+        result = Result(
+            depth, 1 + 3 * nearer, 0 * nearer, 0 * nearer, name, camera=camera, depth_is_z=depth_is_z
+        )
+        result = replace(result, uncertainty_m=0.01 + 0.03 * nearer)
+        runs[name] = MethodRun(result, 1.0, depth_errors(depth, flat), 0 * nearer, None)
+    comparison = Comparison(Capture(sensor.response(flat), sensor, camera=camera, ground_truth_m=flat), runs)
+    (folder / "walls.html").write_text(report_page(comparison, "Walls", {}), "utf-8")
+    return folder / "walls.html"
+
+
+def cloud_pictures(page):
+    page.evaluate("new Promise(requestAnimationFrame)")
+    urls = page.eval_on_selector_all(".cloud canvas", "all => all.map(canvas => canvas.toDataURL())")
+    return [
+        np.array(Image.open(io.BytesIO(base64.b64decode(url.split(",")[1]))))[..., :3].astype(int)
+        for url in urls
+    ]
+
+
+def extents_m(page):
+    """Of each cloud, the left, top, right and bottom end, from the picture's middle, by the ruler."""
+    number, unit = page.inner_text(".ruler").split()
+    share = (
+        page.locator(".ruler").bounding_box()["width"] / page.locator(".cloud").first.bounding_box()["width"]
+    )
+    metres = float(number) * {"m": 1, "cm": 0.01}[unit] / share / 800
+    spots = [np.argwhere((picture != BACKGROUND).any(axis=-1))[:, ::-1] for picture in cloud_pictures(page)]
+    return [
+        metres * np.append(each.min(axis=0) - (400, 300), each.max(axis=0) - (400, 300)) for each in spots
+    ]
+
+
+def drag(page, side, right, down):
+    """By shares of the picture's width."""
+    canvas = page.locator(".cloud canvas").nth(side)
+    canvas.hover(position={"x": 20, "y": 60})
+    box = canvas.bounding_box()
+    page.mouse.down()
+    page.mouse.move(box["x"] + 20 + right * box["width"], box["y"] + 60 + down * box["width"], steps=2)
+    page.mouse.up()
+
+
+@pytest.mark.parametrize("depth_is_z", [False, True])
+def test_from_above_a_wall_is_a_line_of_its_true_width(visit, tmp_path, depth_is_z):
+    page = visit(walls(tmp_path, depth_is_z))
+    page.click("text='Top'")
+    flat, stepped = extents_m(page)
+    rays = LENS.rays((80, 100))
+    width = 4 * np.tan(np.radians(32.5)) if depth_is_z else np.ptp(2 * rays[..., 0] / rays[..., 2])
+    # A point is drawn about 5 cm wide.
+    np.testing.assert_allclose(flat[2:] - flat[:2], [width, 0], atol=0.08)
+    np.testing.assert_allclose(stepped[[1, 3]], flat[[1, 3]] + (0, 0.5), atol=0.03)
+    assert ("assume a view" in page.inner_text("#clouds")) == depth_is_z
+    expect(page.locator("#depth h2")).to_have_text("Z depth (m)" if depth_is_z else "Radial distance (m)")
+
+
+def test_both_clouds_follow_the_mouse_and_the_keys(visit, tmp_path):
+    page = visit(walls(tmp_path))
+    start = cloud_pictures(page)
+    page.click("text='Front'")
+    drag(page, 1, 0.5, 0)
+    flat, stepped = extents_m(page)
+    # A quarter turn to the right brings what was nearer to the right.
+    np.testing.assert_allclose([flat[2] - flat[0], stepped[2] - flat[2]], [0, 0.5], atol=0.08)
+    page.keyboard.down("Shift")
+    drag(page, 0, 0.1, 0)
+    page.keyboard.up("Shift")
+    moved = extents_m(page)
+    assert (
+        moved[0][0] - flat[0]
+        == pytest.approx(moved[1][0] - stepped[0], abs=0.01)
+        != pytest.approx(0, abs=0.2)
+    )
+    for _ in range(18):
+        page.keyboard.press("ArrowLeft")
+    covered = [(picture != BACKGROUND).any(axis=-1).mean() for picture in cloud_pictures(page)]
+    assert min(covered) > 0.3
+    page.mouse.wheel(0, 400)
+    page.wait_for_function("document.querySelector('.ruler').textContent === '1 m'")
+    assert (cloud_pictures(page)[0] != BACKGROUND).any(axis=-1).mean() == pytest.approx(covered[0] / 4, 0.15)
+    page.click("text='Reset'")
+    np.testing.assert_array_equal(cloud_pictures(page), start)
+
+
+def test_the_clouds_take_the_chosen_methods_and_colours(visit, tmp_path):
+    page = visit(walls(tmp_path))
+    page.click("text='Front'")
+    expect(page.locator("#colouring")).to_have_value("amplitude")
+    for key, colours, limits, shares in [
+        ("amplitude", "gray", (0, 5), np.sqrt([0.2, 0.8])),
+        ("uncertainty", "inferno", (0, 50), (0.2, 0.8)),
+        ("error", "RdBu_r", (-400, 400), (0.5, 0.0)),
+    ]:
+        page.select_option("#colouring", key)
+        for index in 1, 0:
+            page.locator("#clouds .scale input").nth(index).fill(str(limits[index]))
+            page.keyboard.press("Enter")
+        picture = cloud_pictures(page)[1]
+        assert (tuple(picture[400, 500]), tuple(picture[220, 300])) == tuple(
+            colour(colours, s) for s in shares
+        )
+    page.select_option("#right", "ground truth")
+    page.select_option("#colouring", "uncertainty")
+    expect(page.locator(".cloud .tag")).to_have_text(["flat", "ground truth: none"])
+    assert tuple(cloud_pictures(page)[1][400, 500]) == GREY
+
+
+def test_a_double_click_moves_a_point_to_the_middle(visit, tmp_path):
+    page = visit(walls(tmp_path))
+    page.click("text='Front'")
+    page.locator(".cloud canvas").last.dblclick(position={"x": 230, "y": 170})
+    page.click("text='Side'")
+    flat, stepped = extents_m(page)
+    np.testing.assert_allclose([flat[2], stepped[2]], [-0.5, 0], atol=0.04)

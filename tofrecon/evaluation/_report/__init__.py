@@ -2,6 +2,7 @@
 
 import base64
 import json
+import math
 import zlib
 from collections.abc import Mapping
 from html import escape
@@ -18,7 +19,7 @@ from tofrecon.evaluation._table import coverage_cells, table_cells
 from tofrecon.evaluation.comparison import Comparison
 from tofrecon.evaluation.metrics import OUTLIER_M
 from tofrecon.io._pictures import DEPTH_COLORS, INVALID_COLOR, colormap
-from tofrecon.model import Status
+from tofrecon.model import Camera, Status
 
 # The figures that show what the interactive maps do not.
 _CAPTIONS = {
@@ -44,21 +45,27 @@ _FOUND_NOTE = (
     "That of auto is taken with the motion, offsets, waveform, glare and blur that it found, and before it "
     "removed any multipath, since the samples hold that light."
 )
+_ASSUMED_VIEW_DEG = 65
+_NO_LENS_NOTE = (
+    f"The capture states no lens, so the clouds assume a view of {_ASSUMED_VIEW_DEG}° and may look bent."
+)
+# Between this many rays a side, the page interpolates the others to within about 0.1 mm a metre.
+_RAYS_A_SIDE = 65
 _INVALID_CODE = 2**16 - 1
 
 
 def report_page(comparison: Comparison, title: str, pictures: Mapping[str, bytes]) -> str:
     """The page's text. `pictures` are PNG files by figure name."""
-    assets = {name: (files(__name__) / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")}
     has_truth = comparison.capture.ground_truth_m is not None
     notes = [_ERROR_NOTE if has_truth else "The capture has no ground truth.", _RESIDUAL_NOTE]
-    return Template(assets["html"]).substitute(
-        style=assets["css"],
-        script=assets["js"],
+    return Template(_asset("page.html")).substitute(
+        style=_asset("page.css"),
+        script=_asset("clouds.js") + _asset("page.js"),
         title=escape(title),
         summary=_summary(comparison),
         table=_table(table_cells(comparison)),
         note=" ".join(notes + [_FOUND_NOTE] * bool(comparison.notes)),
+        lens_note="" if _stated_camera(comparison) else _NO_LENS_NOTE,
         findings=_findings(comparison),
         calibration=_calibration(comparison, pictures),
         multipath=_figure(pictures, "multipath", "The multipath that auto removed") if has_truth else "",
@@ -68,14 +75,19 @@ def report_page(comparison: Comparison, title: str, pictures: Mapping[str, bytes
     )
 
 
+def _asset(name: str) -> str:
+    return (files(__name__) / name).read_text("utf-8")
+
+
 def _summary(comparison: Comparison) -> str:
     capture, sensor = comparison.capture, comparison.capture.sensor
     height, width = next(iter(comparison.runs.values())).result.depth.shape
     frequencies = ", ".join(f"{frequency / 1e6:g}" for frequency in sensor.frequencies_hz)
-    return (
-        f"{frequencies} MHz · {len(sensor.phase_steps_rad)} phase steps · "
-        f"sensor {capture.shape[1]}×{capture.shape[0]} · depth {width}×{height}"
-    )
+    if capture.depth_image is None:
+        signal = f"{frequencies} MHz · {len(sensor.phase_steps_rad)} phase steps"
+    else:
+        signal = "a depth camera" + f" at {frequencies} MHz" * capture.depth_image.has_frequency
+    return f"{signal} · sensor {capture.shape[1]}×{capture.shape[0]} · depth {width}×{height}"
 
 
 def _findings(comparison: Comparison) -> str:
@@ -131,10 +143,15 @@ def _data(comparison: Comparison) -> dict[str, Any]:
     else:
         misfit = {"error": _scale(_figures.ERROR_COLORS, (-1000 * OUTLIER_M, 1000 * OUTLIER_M))}
     right = "auto" if "auto" in runs else list(comparison.runs)[-1]
-    key, image, scale = _common_map(comparison, runs[right].result.amplitude)
+    amplitude = runs[right].result.amplitude
+    key, image, scale = _common_map(comparison)
     return {
         "right": right,
-        "common": {"key": key, "image": _pack(key, resampled(image, shape))},
+        "common": {"key": key, "image": None if image is None else _pack(key, resampled(image, shape))},
+        "amplitude": _pack("amplitude", resampled(amplitude, shape)),
+        # An even amplitude would show a cloud as one flat patch.
+        "firstColouring": "amplitude" if _has_contrast(amplitude) else "depth",
+        "rays": _rays(comparison, shape) | {"depthIsZ": runs[right].result.depth_is_z},
         "height": shape[0],
         "width": shape[1],
         "truth": None if truth is None else _figures.TRUTH,
@@ -146,7 +163,9 @@ def _data(comparison: Comparison) -> dict[str, Any]:
             "uncertainty": _scale(
                 _uncertainty_figures.UNCERTAINTY_COLORS, _uncertainty_figures.uncertainty_scale(comparison)
             ),
-            key: scale,
+            # The square root keeps far surfaces visible.
+            "amplitude": _scale("gray", _figures.amplitude_scale(amplitude), power=0.5),
+            **scale,
             **misfit,
         },
         "layers": [
@@ -159,17 +178,49 @@ def _data(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def _common_map(comparison: Comparison, amplitude: np.ndarray) -> tuple[str, np.ndarray, dict[str, Any]]:
-    """The name, image and scale of the last map, which is the same for any choice of methods."""
+def _has_contrast(amplitude: np.ndarray) -> bool:
+    lit = amplitude[amplitude > 0]
+    return bool(lit.size and np.percentile(lit, 10) < 0.7 * np.percentile(lit, 90))
+
+
+def _stated_camera(comparison: Comparison) -> tuple[Camera, int] | None:
+    """With the width of the images that it is for. A result's may have come from a calibration."""
+    cameras = [(run.result.camera, run.result.depth.shape[1]) for run in comparison.runs.values()]
+    cameras.append((comparison.capture.camera, comparison.capture.shape[1]))
+    return next(((camera, width) for camera, width in cameras if camera), None)
+
+
+def _rays(comparison: Comparison, shape: tuple[int, ...]) -> dict[str, Any]:
+    """The x and y of the unit rays on a grid from corner to corner. Every pixel's would double the page."""
+    height, width = shape
+    focal = max(shape) / 2 / math.tan(math.radians(_ASSUMED_VIEW_DEG / 2))
+    assumed = Camera.pinhole(focal, focal, (width - 1) / 2, (height - 1) / 2)
+    camera, stated_width = _stated_camera(comparison) or (assumed, width)
+    camera = camera.scaled(width / stated_width)
+    rows, columns = (min(max(side, 2), _RAYS_A_SIDE) for side in shape)
+    to_grid = np.diag([(columns - 1) / max(width - 1, 1), (rows - 1) / max(height - 1, 1), 1])
+    rays = Camera(to_grid @ camera.matrix, camera.distortion).unfolded_rays((rows, columns))
+    return {
+        "rows": rows,
+        "columns": columns,
+        "x": _pack("ray", rays[..., 0]),
+        "y": _pack("ray", rays[..., 1]),
+        "pixelAngle": 1 / camera.matrix.diagonal()[:2].min(),
+    }
+
+
+def _common_map(comparison: Comparison) -> tuple[str, np.ndarray | None, dict[str, Any]]:
+    """The name of the last map, which is the same for any methods, with its image and scale if new."""
     if (bias := comparison.removed_bias_m) is not None:
-        return "bias", 1000 * bias, _scale(_figures.ERROR_COLORS, _figures.bias_scale(bias))
+        return "bias", 1000 * bias, {"bias": _scale(_figures.ERROR_COLORS, _figures.bias_scale(bias))}
     if (truth := comparison.capture.ground_truth_m) is not None:
-        return "truth", truth, _scale(DEPTH_COLORS, _figures.depth_scale(comparison))
-    return "amplitude", amplitude, _scale("cividis", _figures.amplitude_scale(amplitude))
+        return "truth", truth, {"truth": _scale(DEPTH_COLORS, _figures.depth_scale(comparison))}
+    return "amplitude", None, {}
 
 
-def _scale(colors: str, limits: tuple[float, float]) -> dict[str, Any]:
-    return {"colors": colormap(colors)(np.arange(256), bytes=True)[:, :3].tolist(), "limits": limits}
+def _scale(colors: str, limits: tuple[float, float], power: float = 1.0) -> dict[str, Any]:
+    shares = np.linspace(0, 1, 256) ** power
+    return {"colors": colormap(colors)(shares, bytes=True)[:, :3].tolist(), "limits": limits}
 
 
 def _pack(key: str, image: np.ndarray) -> dict[str, Any]:

@@ -1,8 +1,8 @@
-// The report's viewer: maps split between two layers, a read-out and a row profile.
+// The report's viewer: maps split between two layers, a read-out, a row profile and point clouds.
+// It shares one module with clouds.js.
 
 const INVALID_CODE = 0xffff;
 const TITLES = {
-  depth: "Radial distance (m)",
   error: "Depth − truth (mm)",
   residual: "Data residual",
   confidence: "Confidence",
@@ -18,6 +18,7 @@ const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const data = JSON.parse(byId("data").textContent);
 const { width, height, scales } = data;
 const misfit = data.truth ? "error" : "residual";
+TITLES.depth = data.rays.depthIsZ ? "Z depth (m)" : "Radial distance (m)";
 
 async function unpack({ offset, step, codes, logarithmic }) {
   const packed = new Blob([Uint8Array.from(atob(codes), (letter) => letter.charCodeAt(0))]);
@@ -38,22 +39,44 @@ for (const { name, images } of data.layers) {
   layers.push(layer);
 }
 const truth = layers.find((layer) => layer.name === data.truth);
-const common = await unpack(data.common.image);
+const amplitude = await unpack(data.amplitude);
+const common = data.common.image ? await unpack(data.common.image) : amplitude;
 if (truth) {
   for (const layer of layers) layer.error = layer.depth.map((depth, i) => 1000 * (depth - truth.depth[i]));
 }
 const chosen = () => ["left", "right"].map((side) => layers[byId(side).selectedIndex]);
 const chosenRow = () => clamp(Math.round(byId("row").value), 0, height - 1);
 
-function paint(canvas, values, { colors, limits: [low, high] }) {
+// The index of a value's colour; NaN if there is no value.
+function levelOf(value, { colors, limits }) {
+  return clamp(Math.floor((colors.length * (value - limits[0])) / (limits[1] - limits[0])), 0, colors.length - 1);
+}
+
+const tagOf = (layer, values) => (values?.some(Number.isFinite) ? layer.name : `${layer.name}: none`);
+
+// Lets the reader edit the ends of `scale()`, and returns the function that shows it.
+function addScale(element, scale) {
+  const ends = [...element.querySelectorAll("input")];
+  element.addEventListener("change", () => {
+    const [low, high] = ends.map((end) => end.valueAsNumber);
+    if (low < high) scale().limits = [low, high];
+    redraw();
+  });
+  return () => {
+    const { colors, limits } = scale();
+    element.querySelector(".bar").style.background = `linear-gradient(to right, ${colors.map((rgb) => `rgb(${rgb})`)})`;
+    ends.forEach((end, i) => (end.value = Number(limits[i].toPrecision(4))));
+  };
+}
+
+function paint(canvas, values, scale) {
   Object.assign(canvas, { width, height });
   canvas.style.background = data.invalidColor;
   const context = canvas.getContext("2d");
   const image = context.createImageData(width, height);
   values?.forEach((value, i) => {
     if (Number.isNaN(value)) return;
-    const level = Math.floor((colors.length * (value - low)) / (high - low));
-    image.data.set(colors[clamp(level, 0, colors.length - 1)], 4 * i);
+    image.data.set(scale.colors[levelOf(value, scale)], 4 * i);
     image.data[4 * i + 3] = 255;
   });
   context.putImageData(image, 0, 0);
@@ -62,21 +85,12 @@ function paint(canvas, values, { colors, limits: [low, high] }) {
 // Adds the map of one quantity to the page, and returns the function that redraws it.
 function addMap(key, parent) {
   const section = parent.appendChild(byId("map").content.firstElementChild.cloneNode(true));
-  const [map, divider, bar] = [".map", ".divider", ".bar"].map((name) => section.querySelector(name));
-  const [canvases, tags, ends] = ["canvas", ".tag", "input"].map((name) => section.querySelectorAll(name));
+  const [map, divider] = [".map", ".divider"].map((name) => section.querySelector(name));
+  const [canvases, tags] = ["canvas", ".tag"].map((name) => section.querySelectorAll(name));
   const scale = scales[key];
   section.id = key;
   section.querySelector("h2").textContent = TITLES[key];
-  bar.style.background = `linear-gradient(to right, ${scale.colors.map((rgb) => `rgb(${rgb})`)})`;
-
-  const showEnds = () => ends.forEach((end, i) => (end.value = Number(scale.limits[i].toPrecision(4))));
-  showEnds();
-  section.addEventListener("change", () => {
-    const [low, high] = [...ends].map((end) => end.valueAsNumber);
-    if (low < high) scale.limits = [low, high];
-    showEnds();
-    redraw();
-  });
+  legends.push(addScale(section.querySelector(".scale"), () => scale));
 
   const shares = (event) => {
     const box = map.getBoundingClientRect();
@@ -106,7 +120,7 @@ function addMap(key, parent) {
   return () =>
     chosen().forEach((layer, side) => {
       paint(canvases[side], layer[key], scale);
-      tags[side].textContent = layer[key]?.some(Number.isFinite) ? layer.name : `${layer.name}: none`;
+      tags[side].textContent = tagOf(layer, layer[key]);
     });
 }
 
@@ -181,20 +195,40 @@ function drawProfile() {
   byId("viewer").style.setProperty("--row", `${(100 * (row + 0.5)) / height}%`);
 }
 
+const legends = [];
 const maps = [
   addMap("depth", byId("depth-map")),
   ...[misfit, "uncertainty", "confidence", data.common.key].map((key) => addMap(key, byId("side-maps"))),
 ];
 
 function redraw() {
-  for (const draw of maps) draw();
+  for (const draw of [...maps, ...legends]) draw();
   drawProfile();
+  drawClouds();
+  const tags = byId("clouds").querySelectorAll(".tag");
+  chosen().forEach((layer, side) => (tags[side].textContent = tagOf(layer, clouds()[side].values)));
+}
+
+function clouds() {
+  const key = byId("colouring").value;
+  return chosen().map((layer) => ({
+    depths: layer.depth,
+    values: key === "amplitude" ? amplitude : layer[key],
+    scale: scales[key],
+  }));
 }
 
 for (const [side, first] of [["left", layers[0].name], ["right", data.right]]) {
   byId(side).append(...layers.map(({ name }) => new Option(name, name, false, name === first)));
   byId(side).addEventListener("change", redraw);
 }
+byId("colouring").append(...["amplitude", "depth", misfit, "uncertainty"].map((key) => new Option(TITLES[key], key)));
+byId("colouring").value = data.firstColouring;
+byId("colouring").addEventListener("change", redraw);
+legends.push(addScale(byId("clouds").querySelector(".scale"), () => scales[byId("colouring").value]));
+const grid = { ...data.rays, x: await unpack(data.rays.x), y: await unpack(data.rays.y) };
+const geometry = { rays: pixelRays(grid, width, height), width, pixelAngle: grid.pixelAngle };
+const drawClouds = addClouds(byId("clouds"), geometry, clouds);
 Object.assign(byId("row"), { max: height - 1, value: height >> 1 }).addEventListener("input", drawProfile);
 byId("split").addEventListener("input", moveDivider);
 byId("viewer").style.setProperty("--aspect", width / height);
