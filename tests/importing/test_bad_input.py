@@ -94,7 +94,7 @@ def test_a_file_cut_anywhere_is_refused_or_still_whole(capsys, name):
         (SAMPLES, "--frequencies 20MHz 50MHz --reference-distances -1", "must be positive"),
         (SAMPLES, "--frequencies 20MHz 50MHz --distortion 0 0 0 0", "needs intrinsics"),
         (SAMPLES, "--frequencies 20MHz 50MHz --steps 0 0 180 180", "distinct"),
-        (SAMPLES, "--sensor nikon", "choose from espros-epc660"),
+        (SAMPLES, "--sensor nikon", "choose from arducam, arducam-vga, espros-epc660"),
         (SAMPLES, "--sensor missing.toml", "does not exist"),
     ],
 )

@@ -227,8 +227,8 @@ def test_a_kinect_frame_needs_nothing_but_its_profile(imported):
     stored[4, 1, 2] = 32767
     capture = imported(npy("a.npy", stored), "--sensor", "kinect2")
     assert capture.sensor.frequencies_hz.tolist() == [80e6, 16e6, 120e6]
-    assert np.argwhere(capture.saturated()).tolist() == [[1, 1, 22, 2]]
-    np.testing.assert_allclose(distance_of(capture), ROOM[::-1] % 1.8737029, atol=1e-3)
+    assert np.argwhere(capture.saturated()).tolist() == [[1, 1, 22, 29]]
+    np.testing.assert_allclose(distance_of(capture), ROOM[::-1, ::-1] % 1.8737029, atol=1e-3)
 
 
 def test_a_sweep_from_one_recording_at_each_distance(imported):

@@ -106,7 +106,10 @@ def test_a_profile_can_build_on_a_built_in_one():
 
 def test_each_built_in_and_example_profile_says_whether_it_has_met_a_real_file():
     profiles = built_in_profiles()
-    assert list(profiles) == ["espros-epc660", "kinect-v2", "melexis-mlx75027", "pmd", "sony-imx556"]
+    assert list(profiles) == [
+        *("arducam", "arducam-vga", "espros-epc660", "kinect-v2"),
+        *("melexis-mlx75027", "pmd", "sony-imx556"),
+    ]
     examples = [
         read_profile(path) for path in (Path(__file__).parents[2] / "calibration/profiles").glob("*.toml")
     ]

@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="NAME",
         help="of closed-form, matched, highest-frequency, filtered, paper, auto (default: all these, the "
-        "third only with several frequencies) and paper-from-truth",
+        "third only with several frequencies) and paper-from-truth; for a depth camera, the default is "
+        "camera (its own depth), filtered and auto",
     )
     add("--frame", type=int, default=0, metavar="N", help="the frame of a recording (default: 0)")
     add_settings_arguments(parser)

@@ -5,18 +5,22 @@ import argparse
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._source import add_source_arguments
 
-DESCRIPTION = """Convert raw data to a capture: HDF5 in any layout, MATLAB, npy, npz, TIFF, PNG, PGM or CSV
-images, and headerless dumps. `tofrecon info FILE` lists what a file holds and suggests options.
+DESCRIPTION = """Convert raw data or a depth camera's images to a capture: HDF5 in any layout, MATLAB, npy,
+npz, TIFF, PNG, PGM, PFM or CSV images, headerless dumps, ROS bags, and an Azure Kinect's .mkv.
+`tofrecon info FILE` lists what a file holds and suggests options.
 
 Several files or datasets are stacked in the order given; those of a folder or a quoted
 pattern in natural order (2 before 10). Options take precedence over the --sensor profile."""
 EXAMPLE = """tofrecon import raw.mat -o capture.h5 --dataset corr --axes hwnf --frequencies 90MHz 120MHz
-  tofrecon import dump.raw -o capture.h5 --sensor sony --frequencies 100MHz"""
+  tofrecon import dump.raw -o capture.h5 --sensor sony --frequencies 100MHz
+  tofrecon import z.png amplitude.png -o capture.h5 --components depth-amplitude --z
+  tofrecon import robot.mcap -o capture.h5"""
 
 # For each group of options: flag, number of values (0 for a switch), their names and help.
 _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str]]] = {
     "where the values are": [
         ("dataset", "+", "PATH", "datasets, variables or a group; * is a wildcard (default: the largest)"),
+        ("topics", "+", "TOPIC", "of a bag: depth, amplitude, CameraInfo (default: the only ones that fit)"),
         ("axes", None, "LETTERS", "t frame, f frequency, n step, h row, w column (default: [t][f]nhw)"),
         ("shape", "+", "SIZE", "of one frame of a headerless dump"),
         (
@@ -28,6 +32,7 @@ _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str
         ("header-bytes", None, "N", "bytes to skip at the start of a dump"),
         ("frame-header-bytes", None, "N", "bytes to skip before every frame of a dump"),
         ("row-bytes", None, "N", "the length of a dump's rows, if they are padded"),
+        ("trailer-rows", None, "N", "rows to skip after every --shape of a dump"),
     ],
     "what to keep (Python slices, from 0)": [
         ("images", "+", "SLICE", "of a frame's images, such as 1: to drop a grey first one"),
@@ -44,15 +49,17 @@ _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str
             "in stored order, or their number; / starts the next frequency's (default: even)",
         ),
         ("negate-steps", 0, "", "for a sensor of the opposite sign, whose near and far come out swapped"),
+        ("phase-offsets", "+", "DEG", "what the sensor adds to each frequency's phase, also as 37.5MHz=-90"),
         (
             "components",
             None,
             "KIND",
-            "steps (default), iq, qi, iq-amplitude, phase-amplitude, amplitude-phase or phase",
+            "steps (default), iq, iq-amplitude, phase-amplitude, phase, depth-amplitude or depth; "
+            "a pair may be in either order",
         ),
         ("phase-turn", None, "VALUE", "the stored phase of a whole turn, such as 360 (default: 2 pi)"),
         ("swap-bytes", 0, "", "for values that were saved in the wrong byte order"),
-        ("shift", None, "BITS", "drop this many low bits of left-aligned values, before the encoding"),
+        ("shift", None, "BITS", "drop this many low bits of left-aligned values, or auto"),
         ("error-bit", None, "BIT", "the bit, from 0, that marks a sample as missing"),
         ("encoding", None, "NAME", "plain (default), or signed12, offset12, unsigned12, with any bits"),
         ("saturation-codes", "+", "CODE", "stored values that mean saturated"),
@@ -60,7 +67,12 @@ _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str
         ("saturation-level", None, "VALUE", "decoded values at or above it are saturated"),
     ],
     "the camera": [
-        ("lens", None, "FILE", "OpenCV's or ROS's YAML file, or a calibration, in place of the next two"),
+        (
+            "lens",
+            None,
+            "FILE",
+            "OpenCV's, ROS's or Kalibr's file, or a calibration, in place of the next two",
+        ),
         ("intrinsics", 4, ("FX", "FY", "CX", "CY"), "in pixels"),
         ("distortion", "+", "K", "OpenCV's 4, 5, 8, 12 or 14 coefficients, from k1 k2 p1 p2 on"),
         ("depth-range", 2, ("NEAR", "FAR"), "the interval to search, in metres"),
@@ -79,6 +91,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="CAPTURE.h5", help="the capture to write")
     parser.add_argument("--save-profile", metavar="FILE.toml", help="also save the options, for --sensor")
     add_source_arguments(parser)
+    depth = parser.add_argument_group("depth images")
+    kind = depth.add_mutually_exclusive_group()
+    kind.add_argument("--z", action="store_const", const=True, help="they hold Z, along the optical axis")
+    kind.add_argument(
+        "--radial", action="store_const", const=False, dest="z", help="they hold the distance along each ray"
+    )
+    depth.add_argument(
+        "--depth-unit", metavar="M", help="metres per count (default: 0.001 for integers, 1 for floats)"
+    )
     for title, options in _OPTIONS.items():
         group = parser.add_argument_group(title)
         for flag, count, names, meaning in options:
@@ -94,7 +115,7 @@ def run(args: argparse.Namespace) -> None:
     from pathlib import Path
 
     from tofrecon.errors import InputError
-    from tofrecon.io import SensorProfile, import_capture, read_lens, read_profile, write_profile
+    from tofrecon.io import CaptureFile, SensorProfile, import_capture, read_profile, write_profile
     from tofrecon.io._files import check_output
     from tofrecon.io._foreign.readers.sources import find_files
     from tofrecon.io._foreign.settings.options import KEYS
@@ -106,14 +127,8 @@ def run(args: argparse.Namespace) -> None:
         profile = overridden(read_profile(args.sensor), profile)
     paths = find_files(args.files)
     check_output(args.output, [args.sensor])
-    if args.lens:
-        if args.intrinsics or args.distortion:
-            raise InputError("--lens states the intrinsics and the distortion; give either it or them")
-        lens = read_lens(args.lens)
-        # With them in the profile, a saved one repeats the import.
-        (fx, _, cx), (_, fy, cy), _ = lens.matrix
-        distortion = None if lens.distortion is None else lens.distortion.tolist()
-        profile = replace(profile, intrinsics=(fx, fy, cx, cy), distortion=distortion)
+    if args.lens and (args.intrinsics or args.distortion):
+        raise InputError("--lens states the intrinsics and the distortion; give either it or them")
     if args.save_profile and (
         check_output(args.save_profile, [*paths, args.sensor, args.lens]).resolve()
         == Path(args.output).resolve()
@@ -122,6 +137,13 @@ def run(args: argparse.Namespace) -> None:
     with progress_bar("import") as progress:
         import_capture(args.files, args.output, sensor=profile, lens=args.lens, progress=progress)
     if args.save_profile:
+        with CaptureFile(args.output) as written:
+            lens = written.header().camera
+        if args.lens and lens is not None:
+            # With the lens in it, the profile repeats the import.
+            (fx, _, cx), (_, fy, cy), _ = lens.matrix
+            distortion = None if lens.distortion is None else lens.distortion.tolist()
+            profile = replace(profile, intrinsics=(fx, fy, cx, cy), distortion=distortion)
         write_profile(profile, args.save_profile)
     if len(paths) > 1:
         names = [path.name for path in paths]

@@ -5,7 +5,8 @@ import argparse
 from tofrecon.cli._source import add_source_arguments
 
 DESCRIPTION = """Describe a capture, a result or a calibration, with its unambiguous range.
-Of any other raw data file, list the arrays and suggest the command that imports it."""
+Of any other raw data file, depth image or bag, list the arrays or topics, and suggest the
+command that imports it."""
 EXAMPLE = "tofrecon info capture.h5"
 
 

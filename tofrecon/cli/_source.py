@@ -16,7 +16,8 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sensor",
         metavar="NAME",
-        help="espros, kinect-v2, melexis, pmd, sony (its sign is unverified), or a .toml profile",
+        help="arducam, arducam-vga, espros, kinect-v2, melexis, pmd, sony (its sign is unverified), or a "
+        ".toml profile",
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tofrecon.evaluation._camera_depth import CAMERA
 from tofrecon.evaluation._images import on_finest_grid
 from tofrecon.evaluation._understood import found_sensor
 from tofrecon.evaluation.comparison import Comparison, MethodRun
@@ -44,8 +45,13 @@ def bias_scale(bias_m: np.ndarray) -> tuple[float, float]:
     return -limit, limit
 
 
-def measurements_figure(comparison: Comparison) -> Figure:
+def measurements_figure(comparison: Comparison) -> Figure | None:
     capture = comparison.capture
+    if (own := capture.depth_image) is not None:
+        if own.amplitude is None:
+            return None
+        panels = [("the camera's amplitude", own.amplitude)]
+        return image_grid(panels, label="amplitude", limits=amplitude_scale(own.amplitude), colors="gray")
     measured = capture.sensor.differences(capture.usable_samples())
     panels = [
         (f"{frequency}, {name}", image)
@@ -58,7 +64,9 @@ def measurements_figure(comparison: Comparison) -> Figure:
     )
 
 
-def waveform_figure(comparison: Comparison) -> Figure:
+def waveform_figure(comparison: Comparison) -> Figure | None:
+    if comparison.capture.depth_image is not None:
+        return None
     sensor = comparison.capture.sensor
     degrees = np.linspace(0, 360, 361)
     figure = Figure(figsize=(7, 3.6), dpi=110, layout="constrained")
@@ -77,7 +85,9 @@ def waveform_figure(comparison: Comparison) -> Figure:
     return figure
 
 
-def closed_form_figure(comparison: Comparison) -> Figure:
+def closed_form_figure(comparison: Comparison) -> Figure | None:
+    if comparison.capture.depth_image is not None:
+        return None
     sensor = comparison.capture.sensor
     names = zip(_frequency_names(sensor), sensor.wrap_lengths_m, strict=True)
     titles = [f"{name}, wraps at {length:.2f} m" for name, length in names]
@@ -90,7 +100,8 @@ def reconstructions_figure(comparison: Comparison) -> Figure:
     if comparison.capture.ground_truth_m is not None:
         panels.append((TRUTH, comparison.capture.ground_truth_m))
     columns = 4 if len(panels) > 6 else 3
-    return image_grid(panels, label=_DEPTH_LABEL, limits=depth_scale(comparison), columns=columns)
+    label = "Z (m)" if comparison.capture.depth_is_z else _DEPTH_LABEL
+    return image_grid(panels, label=label, limits=depth_scale(comparison), columns=columns)
 
 
 def errors_figure(comparison: Comparison) -> Figure | None:
@@ -104,6 +115,21 @@ def errors_figure(comparison: Comparison) -> Figure | None:
     limit = 1000 * OUTLIER_M
     label = "depth − truth (mm); grey: no truth"
     return image_grid(panels, label=label, limits=(-limit, limit), colors=ERROR_COLORS)
+
+
+def changes_figure(comparison: Comparison) -> Figure | None:
+    """What each method has done to a depth camera's own depth."""
+    camera = comparison.runs.get(CAMERA)
+    if camera is None or len(comparison.runs) < 2:
+        return None
+    changes = {
+        name: run.result.depth - camera.result.depth
+        for name, run in comparison.runs.items()
+        if run is not camera
+    }
+    panels = [(name, 1000 * change) for name, change in changes.items()]
+    limits = bias_scale(np.array(list(changes.values())))
+    return image_grid(panels, label="depth − the camera's (mm)", limits=limits, colors=ERROR_COLORS)
 
 
 def residuals_figure(comparison: Comparison) -> Figure:

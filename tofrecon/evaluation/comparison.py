@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import uniform_filter
 
 from tofrecon.errors import DataWarning, InputError
+from tofrecon.evaluation._camera_depth import CAMERA, camera_depth
 from tofrecon.evaluation._highest_frequency import HIGHEST_FREQUENCY, highest_frequency
 from tofrecon.evaluation._images import resampled
 from tofrecon.evaluation._method_run import MethodRun
@@ -25,9 +26,10 @@ from tofrecon.reconstruction import METHODS, reconstruct
 __all__ = ["Comparison", "MethodRun", "compare"]
 
 DEFAULT_METHODS = ("closed-form", "matched", "filtered", "paper", "auto")
-ALL_RIVALS = (*DEFAULT_METHODS[:2], HIGHEST_FREQUENCY, *DEFAULT_METHODS[2:])
+ALL_RIVALS = (CAMERA, *DEFAULT_METHODS[:2], HIGHEST_FREQUENCY, *DEFAULT_METHODS[2:])
+_DEPTH_CAMERA_METHODS = (CAMERA, "filtered", "auto")
 _FROM_TRUTH = "paper-from-truth"
-_BASED_ON = {_FROM_TRUTH: "paper", HIGHEST_FREQUENCY: "closed-form"}
+_BASED_ON = {_FROM_TRUTH: "paper", HIGHEST_FREQUENCY: "closed-form", CAMERA: "closed-form"}
 _WARM_UP_PX = 24
 _STEPS_PER_METHOD = 100
 
@@ -83,6 +85,7 @@ def compare(
     `methods` are those of `reconstruct`; "highest-frequency", its arctangent after a Gaussian blur; and
     "paper-from-truth", the paper's method started from the ground truth, as a reference. None runs what the
     command does: the first five, and "highest-frequency" if there are several frequencies.
+    For a depth camera, the default is "camera", which is its own depth, "filtered" and "auto".
     `alpha` goes to the paper's method, `multipath` and `fast` to "auto", and the other settings to all.
     """
     if capture.is_sequence:
@@ -114,6 +117,8 @@ def compare(
             start=_true_start(data, upsample) if name == _FROM_TRUTH else None,
             progress=report,
         )
+        if name == CAMERA:
+            return camera_depth(data, result)
         return highest_frequency(data, result, smoothness) if name == HIGHEST_FREQUENCY else result
 
     def advance(index: int, done: int, total: int) -> None:
@@ -160,15 +165,19 @@ def _without_empty_truth(capture: Capture) -> Capture:
 
 
 def _checked_methods(methods: Sequence[str] | None, capture: Capture) -> list[str]:
+    if capture.depth_image is not None and (methods is None or methods is DEFAULT_METHODS):
+        return list(_DEPTH_CAMERA_METHODS)
     if methods is None:
         several = np.ptp(capture.sensor.frequencies_hz) > 0
-        return [name for name in ALL_RIVALS if several or name != HIGHEST_FREQUENCY]
+        return [name for name in ALL_RIVALS if name != CAMERA and (several or name != HIGHEST_FREQUENCY)]
     known = (*METHODS, *_BASED_ON)
     names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     unknown = [name for name in names if name not in known]
     if unknown or not names:
         cause = f"there is no method {unknown[0]!r}" if unknown else "no method is given"
         raise InputError(f"{cause}; choose from {', '.join(known)}")
+    if CAMERA in names and capture.depth_image is None:
+        raise InputError(f"{CAMERA} is a depth camera's own depth, and this capture is raw; leave it out")
     if _FROM_TRUTH in names and capture.ground_truth_m is None:
         raise InputError(f"{_FROM_TRUTH} needs a capture with ground truth; leave that method out")
     return names
@@ -193,8 +202,12 @@ def _brightest_patch(capture: Capture) -> Capture:
 
     sensor, amplitude, truth = capture.sensor, capture.amplitude, capture.ground_truth_m
     offsets = cut(sensor.phase_offset_rad)
+    if (image := capture.depth_image) is not None:
+        own_amplitude = None if image.amplitude is None else cut(image.amplitude)
+        image = replace(image, depth_m=cut(image.depth_m), amplitude=own_amplitude)
     return replace(
         capture,
+        depth_image=image,
         samples=cut(capture.samples),
         sensor=Sensor(sensor.frequencies_hz, sensor.phase_steps_rad, sensor.waveforms, offsets),
         amplitude=None if amplitude is None else cut(amplitude),

@@ -22,6 +22,7 @@ _FIGURES = {
     "closed_form": _figures.closed_form_figure,
     "reconstructions": _figures.reconstructions_figure,
     "errors": _figures.errors_figure,
+    "changes": _figures.changes_figure,
     "residuals": _figures.residuals_figure,
     "multipath": _figures.multipath_figure,
     "uncertainty": _uncertainty_figures.uncertainty_figure,

@@ -10,7 +10,8 @@ from tofrecon.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_OTHER_FORMATS = (".gif", ".png", ".tif", ".tiff", ".pfm", ".npy", ".npz", ".mat", ".ply")
+_OTHER_FORMATS: tuple[str, ...] = (".gif", ".png", ".tif", ".tiff", ".pfm", ".npy", ".npz", ".mat", ".ply")
+_OTHER_FORMATS += (".pcd", ".bag", ".mcap", ".db3", ".mkv")
 
 
 def require_file(path: PathLike) -> Path:

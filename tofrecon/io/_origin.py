@@ -7,6 +7,7 @@ import h5py
 from tofrecon.io import _hdf5
 from tofrecon.model import Convention
 
+DEPTH_DATASET, AMPLITUDE_DATASET = "depth_image/depth", "depth_image/amplitude"
 _GROUP = "convention"
 
 

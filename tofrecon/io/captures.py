@@ -13,7 +13,13 @@ from tofrecon.errors import InputError
 from tofrecon.io import _hdf5, _limits
 from tofrecon.io._files import PathLike
 from tofrecon.io._optics import read_optics, write_optics
-from tofrecon.io._origin import read_convention, read_frame_id, write_convention
+from tofrecon.io._origin import (
+    AMPLITUDE_DATASET,
+    DEPTH_DATASET,
+    read_convention,
+    read_frame_id,
+    write_convention,
+)
 from tofrecon.io._recording import Recording
 from tofrecon.io._shapes import as_waveforms, for_each
 from tofrecon.model import Capture, Cosine, DepthImage, Sampled, Sensor, Waveform
@@ -25,7 +31,6 @@ __all__ = ["CaptureFile", "Recording", "read_capture", "write_capture", "write_f
 
 # Only a depth camera's capture has the later version. It stores its images in place of samples.
 _RAW_VERSION, _VERSION = 1, 2
-_DEPTH, _AMPLITUDE = "depth_image/depth", "depth_image/amplitude"
 _TRUTH = "ground_truth/depth"
 # The datasets that may differ between frames, by `Capture` field.
 _VARYING = {name: name for name in PER_FRAME_FIELDS} | {"ground_truth_m": _TRUTH}
@@ -43,8 +48,8 @@ class CaptureFile(Recording):
         self._file = _open(self.path)
         try:
             with _hdf5.naming_errors(path):
-                has_depth = _DEPTH in self._file
-                self._images = _hdf5.find_dataset(self._file, _DEPTH if has_depth else "samples")
+                has_depth = DEPTH_DATASET in self._file
+                self._images = _hdf5.find_dataset(self._file, DEPTH_DATASET if has_depth else "samples")
                 self._shape = _implied_shape(self._images.shape) if has_depth else self._images.shape
                 _limits.check_size("a frame of samples", self._shape[-4:])
                 blank = _blank_depth_image(self._file, frequencies_hz is not None) if has_depth else None
@@ -92,7 +97,7 @@ class CaptureFile(Recording):
             return replace(self._header, samples=samples[None] if samples.ndim == 3 else samples, **values)
 
     def _with_depth(self, blank: DepthImage, index: int | tuple[()], values: dict[str, Any]) -> Capture:
-        amplitude = self._file[_AMPLITUDE][index] if blank.has_amplitude else None
+        amplitude = self._file[AMPLITUDE_DATASET][index] if blank.has_amplitude else None
         image = replace(blank, depth_m=self._images[index], amplitude=amplitude)
         return self._header.with_depth(image, **values)
 
@@ -187,7 +192,11 @@ def write_frames(frames: Iterable[Capture], path: PathLike) -> None:
 def _frame_values(capture: Capture) -> dict[str, np.ndarray]:
     """The datasets that may differ between frames, by name."""
     image = capture.depth_image
-    values = {_DEPTH: image.depth_m, _AMPLITUDE: image.amplitude} if image else {"samples": capture.samples}
+    values = (
+        {DEPTH_DATASET: image.depth_m, AMPLITUDE_DATASET: image.amplitude}
+        if image
+        else {"samples": capture.samples}
+    )
     values |= {name: getattr(capture, field) for field, name in _VARYING.items()}
     return {name: value for name, value in values.items() if value is not None}
 
@@ -265,22 +274,24 @@ def _per_frequency(file: h5py.File, name: str, frame_shape: tuple[int, ...]) -> 
 def _implied_shape(depth_shape: tuple[int, ...]) -> tuple[int, ...]:
     """That of the samples that depth images stand for."""
     if len(depth_shape) not in (2, 3) or 0 in depth_shape:
-        raise InputError(f"{_DEPTH} has shape {depth_shape}, but must be ([frame,] row, column)")
+        raise InputError(f"{DEPTH_DATASET} has shape {depth_shape}, but must be ([frame,] row, column)")
     return (*depth_shape[:-2], 1, 4, *depth_shape[-2:])
 
 
 def _blank_depth_image(file: h5py.File, states_frequency: bool) -> DepthImage:
     """One frame's, with all depths missing."""
-    shape = file[_DEPTH].shape
-    if _AMPLITUDE in file and _hdf5.find_dataset(file, _AMPLITUDE).shape != shape:
-        raise InputError(f"{_AMPLITUDE} has shape {file[_AMPLITUDE].shape}, but the depth has {shape}")
+    shape = file[DEPTH_DATASET].shape
+    if AMPLITUDE_DATASET in file and _hdf5.find_dataset(file, AMPLITUDE_DATASET).shape != shape:
+        raise InputError(
+            f"{AMPLITUDE_DATASET} has shape {file[AMPLITUDE_DATASET].shape}, but the depth has {shape}"
+        )
     if (is_z := _hdf5.number_attribute(file, "depth_is_z")) is None:
         raise InputError("the attribute depth_is_z is missing; store 1 for Z, or 0 for radial distance")
     blank = np.broadcast_to(np.float32("nan"), shape[-2:])
     return DepthImage(
         blank,
         bool(is_z),
-        blank if _AMPLITUDE in file else None,
+        blank if AMPLITUDE_DATASET in file else None,
         states_frequency or _hdf5.has_values(file, "frequencies_hz"),
         _hdf5.number_attribute(file, "depth_step_m", 0.0),
     )

@@ -2,20 +2,33 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
+from tofrecon.errors import InputError
 from tofrecon.io import SensorProfile, _hdf5, check_capture, open_recording
 from tofrecon.io._files import PathLike
-from tofrecon.io._foreign.advice.commands import advice, dump_advice
-from tofrecon.io._foreign.readers.sources import find_files, is_dump, open_container, recognised_sensor
+from tofrecon.io._foreign._recording import ForeignRecording
+from tofrecon.io._foreign.advice.commands import advice, dump_advice, timed_advice
+from tofrecon.io._foreign.readers.container import reporting_damage
+from tofrecon.io._foreign.readers.sources import (
+    find_files,
+    is_bag,
+    is_dump,
+    is_timed,
+    open_container,
+    recognised_sensor,
+    require_reader,
+)
 from tofrecon.io._foreign.settings.frequencies import Frequencies
 from tofrecon.io._text import printable
 from tofrecon.io.calibrations import read_calibration
 from tofrecon.io.captures import CaptureFile, Recording
 from tofrecon.io.results import read_result
-from tofrecon.model import Camera, Capture, Cosine, Glare, NoiseModel, Sensor, Source, Status
+from tofrecon.model import Camera, Capture, Cosine, DepthImage, Glare, NoiseModel, Sensor, Source, Status
+from tofrecon.model.depth_image import NOMINAL_FREQUENCY_HZ
 
 __all__ = ["describe"]
 
@@ -49,12 +62,13 @@ def describe(
     if kind == "calibration":
         return _table(f"{paths[0]}: tofrecon calibration", _calibration_rows(paths[0]))
     if kind is None and sensor is None and frequencies is None:
-        return _foreign(Path(path), paths)
+        return _timed(Path(path), paths) if is_timed(paths[0]) else _foreign(Path(path), paths)
     with open_recording(path, sensor=sensor, frequencies=frequencies) as recording:
         first = recording.frame(0)
         if check:
             check_capture(first)
-        title = "tofrecon capture" if isinstance(recording, CaptureFile) else "raw data"
+        title = "depth images" if first.depth_image else "raw data"
+        title = "tofrecon capture" if isinstance(recording, CaptureFile) else title
         return _table(f"{path}: {title}", _capture_rows(recording, first))
 
 
@@ -66,24 +80,18 @@ def _table(title: str, rows: Rows) -> str:
 
 def _capture_rows(recording: Recording, first: Capture) -> Rows:
     yield "size", _size(first.shape, recording.frame_count if recording.is_sequence else None)
-    yield from _sensor_rows(first.sensor)
-    near, far = first.search_range_m
-    remark = "" if first.depth_range_m else " (default)"
-    if far - near > 1.001 * first.sensor.unambiguous_range_m:
-        remark = ", longer than the unambiguous range: the samples cannot tell its wraps apart"
-    yield "depth range", f"{near:.4g} to {far:.4g} m{remark}"
-    saturated, usable = first.saturated(), first.usable_samples()
-    missing = np.isnan(usable) & ~saturated
     which = " of frame 0" if recording.frame_count > 1 else ""
-    shares = f"{_share(saturated)} saturated, {_share(missing)} missing"
-    yield f"samples{which}", f"{first.samples.dtype.name}, {_extent(usable)}; {shares}"
+    image = first.depth_image
+    yield from _sample_rows(first, which) if image is None else _depth_rows(first, image, which)
     if first.saturation_level is not None:
         yield "saturation level", f"{first.saturation_level:g}"
     if first.amplitude is not None:
         yield "amplitude", _extent(first.amplitude)
     if first.noise:
         yield "noise variance", _noise(first.noise)
-    yield "intrinsics", _camera(first.camera)
+    yield "intrinsics", "none, so the depth stays Z" if first.depth_is_z else _camera(first.camera)
+    if first.frame_id:
+        yield "ROS frame", first.frame_id
     yield from _optics_rows(first.blur_px / first.upsample, first.glare, first.source)
     if first.upsample > 1:
         yield "upsampling", f"×{first.upsample}"
@@ -97,6 +105,33 @@ def _capture_rows(recording: Recording, first: Capture) -> Rows:
         yield label, f"{' to '.join(values)} {unit}" + (" (first and last frame)" if len(ends) > 1 else "")
 
 
+def _sample_rows(first: Capture, which: str) -> Rows:
+    yield from _sensor_rows(first.sensor)
+    near, far = first.search_range_m
+    remark = "" if first.depth_range_m else " (default)"
+    if far - near > 1.001 * first.sensor.unambiguous_range_m:
+        remark = ", longer than the unambiguous range: the samples cannot tell its wraps apart"
+    yield "depth range", f"{near:.4g} to {far:.4g} m{remark}"
+    saturated, usable = first.saturated(), first.usable_samples()
+    missing = np.isnan(usable) & ~saturated
+    shares = f"{_share(saturated)} saturated, {_share(missing)} missing"
+    yield f"samples{which}", f"{first.samples.dtype.name}, {_extent(usable)}; {shares}"
+
+
+def _depth_rows(first: Capture, image: DepthImage, which: str) -> Rows:
+    kind, step = (
+        "Z" if image.is_z else "radial",
+        f" in steps of {1e3 * image.step_m:g} mm" * bool(image.step_m),
+    )
+    missing = _share(np.isnan(image.depth_m))
+    yield f"depth{which}", f"{kind}, {_extent(image.depth_m)} m{step}; {missing} missing"
+    yield f"amplitude{which}", "none" if image.amplitude is None else _extent(image.amplitude)
+    frequency = f"{first.sensor.frequencies_hz[0] / 1e6:.9g} MHz"
+    yield "frequency", frequency if image.has_frequency else "not stated; only --multipath on needs it"
+    if first.depth_range_m:
+        yield "depth range", "{:.4g} to {:.4g} m".format(*first.depth_range_m)
+
+
 def _result_rows(path: Path) -> Rows:
     result = read_result(path, frame=0)
     with _hdf5.open_hdf5(path) as file, _hdf5.naming_errors(path):
@@ -107,7 +142,7 @@ def _result_rows(path: Path) -> Rows:
     yield "size", _size(shape[-2:], count)
     yield "method", result.method + (f", by tofrecon {version}" if version else "")
     valid = np.isfinite(result.depth)
-    extent = f"{_extent(result.depth)} m, radial" if valid.any() else "none"
+    extent = f"{_extent(result.depth)} m, {'Z' if result.depth_is_z else 'radial'}" if valid.any() else "none"
     yield f"depth{which}", f"{extent}; {_share(valid)} valid"
     if valid.any():
         yield "confidence", f"median {_median(result.confidence[valid]):.2f}"
@@ -117,10 +152,14 @@ def _result_rows(path: Path) -> Rows:
     if result.energy is not None and np.size(result.energy):
         energy = np.ravel(result.energy)
         yield "energy", f"{energy[0]:.6g} to {energy[-1]:.6g} in {len(energy) - 1} iterations"
-    yield "intrinsics", _camera(result.camera)
-    if result.parameters.get("frequencies_hz"):
-        yield "unambiguous range", _unambiguous_range(Sensor(result.parameters["frequencies_hz"]))
+    yield "intrinsics", "none, so no point cloud" if result.depth_is_z else _camera(result.camera)
+    if result.frame_id:
+        yield "ROS frame", result.frame_id
     parameters = dict(result.parameters)
+    if parameters.get("frequencies_hz") == [NOMINAL_FREQUENCY_HZ]:
+        del parameters["frequencies_hz"]
+    if parameters.get("frequencies_hz"):
+        yield "unambiguous range", _unambiguous_range(Sensor(parameters["frequencies_hz"]))
     notes = parameters.pop("notes", None) or []
     for note in notes if isinstance(notes, list) else [notes]:
         yield f"note{which.replace('of', 'on')}", str(note)
@@ -185,6 +224,29 @@ def _foreign(source: Path, paths: list[Path]) -> str:
         rows = ((f"attribute {name}", _value(value)) for name, value in file.attributes.items())
         table = _table(f"{source}: {many}{kind}, no tofrecon capture", rows)
     return f"{table}\n{advice(paths, source)}"
+
+
+def _timed(source: Path, paths: list[Path]) -> str:
+    """A bag's topics, and what would be read from it or from a Matroska file."""
+    require_reader(paths[0])
+    title, topics = f"{source}: Azure Kinect recording", ""
+    if is_bag(paths[0]):
+        from tofrecon.io._foreign.readers.ros.bags import Bag
+        from tofrecon.io._foreign.readers.ros.topics import listing
+
+        with reporting_damage(paths[0]), closing(Bag(paths[0])) as bag:
+            title, topics = f"{source}: {bag.kind}", listing(bag.topics())
+    try:
+        with ForeignRecording(paths, None) as recording:
+            check_capture(first := recording.frame(0))
+            read = [("read from", " and ".join(recording.stream_names))]
+            table = _table(title, chain(read, _capture_rows(recording, first)))
+    except InputError as error:
+        if not topics:
+            raise
+        problem = str(error).removeprefix(f"{paths[0]}: ")
+        return f"{printable(title)}\n" + f"{topics}\n" * (topics not in problem) + f"To import it: {problem}"
+    return f"{table}\n" + f"Its topics:\n{topics}\n" * bool(topics) + timed_advice(paths, source)
 
 
 def _unambiguous_range(sensor: Sensor) -> str:

@@ -1,6 +1,7 @@
 """Foreign files, read as if they were a capture."""
 
 import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,21 +10,25 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.decoding.decoder import Decoder
+from tofrecon.io._foreign.decoding.depth import DepthDecoder
+from tofrecon.io._foreign.decoding.words import found_shift
+from tofrecon.io._foreign.layout.components import named_axes, role_of_array, warn_if_swapped
 from tofrecon.io._foreign.layout.stacks import Chosen, Joined, Misfit, Wanted, choose, gather, stack_up
 from tofrecon.io._foreign.layout.window import Window
 from tofrecon.io._foreign.metadata.frequencies import frequencies_hz
 from tofrecon.io._foreign.metadata.header import stored_number, stored_truth, with_stored_settings
 from tofrecon.io._foreign.metadata.lookup import Stored
+from tofrecon.io._foreign.metadata.origin import exact_stamps, with_origin
 from tofrecon.io._foreign.metadata.per_frame import per_frame_values
 from tofrecon.io._foreign.metadata.steps import are_taps, phase_steps, split_steps, twin_steps
 from tofrecon.io._foreign.plausibility.stored_values import contradictions
 from tofrecon.io._foreign.readers.sources import Files, UnknownContents, recognised_sensor
 from tofrecon.io._foreign.settings.options import COMPONENTS
-from tofrecon.io._foreign.settings.profile import SensorProfile, overridden, stated_camera
+from tofrecon.io._foreign.settings.profile import SensorProfile, has_depth, overridden, stated_camera
 from tofrecon.io._foreign.settings.profile_files import read_profile
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 from tofrecon.io._recording import Recording
-from tofrecon.model import Capture, Convention, Sensor
+from tofrecon.model import Capture, Sensor
 
 _ESPROS_RESULTS = ("Distance", "Amplitude", "Grayscale", "Point Cloud")
 
@@ -52,38 +57,59 @@ class ForeignRecording(Recording):
     def frame_count(self) -> int:
         return int(self._ends[-1])
 
+    @property
+    def stream_names(self) -> Sequence[str]:
+        """The topics or tracks that are read, if the files have any."""
+        return self._files[self.path].stream_names
+
     def header(self) -> Capture:
         return self._header
 
     def frame(self, index: int) -> Capture:
         index = range(self.frame_count)[index]
         values: dict[str, Any] = {field: values[index] for field, values in self._per_frame.items()}
-        return replace(self._header, samples=self._samples(index), **values)
+        if isinstance(self._decoder, DepthDecoder):
+            return self._header.with_depth(self._decoder.decode(self._stored(index)), **values)
+        return replace(self._header, samples=self._samples(self._decoder, index), **values)
 
     def read(self) -> Capture:
         if not self.is_sequence:
             return self.frame(0)
         shape = (self.frame_count, *self._header.samples.shape)
         check_size(str(self.path), shape, MAX_LOADED_VALUES)
+        values: dict[str, Any] = self._per_frame
+        if isinstance(self._decoder, DepthDecoder):
+            images = [self._decoder.decode(self._stored(index)) for index in range(self.frame_count)]
+            amplitude = np.array([image.amplitude for image in images]) if images[0].has_amplitude else None
+            depth = np.array([image.depth_m for image in images])
+            return self._header.with_depth(replace(images[0], depth_m=depth, amplitude=amplitude), **values)
         samples = np.empty(shape, self._decoder.dtype)
         for index in range(self.frame_count):
-            samples[index] = self._samples(index)
-        values: dict[str, Any] = self._per_frame
+            samples[index] = self._samples(self._decoder, index)
         return replace(self._header, samples=samples, **values)
 
-    def _samples(self, index: int) -> np.ndarray:
+    def _stored(self, index: int) -> np.ndarray:
         which = int(np.searchsorted(self._ends, index, side="right"))
         stack = self._stacks[which]
-        stored = self._window.cut(stack.frame(index - int(self._ends[which]) + stack.layout.frame_count))
+        return self._window.cut(stack.frame(index - int(self._ends[which]) + stack.layout.frame_count))
+
+    def _probes(self) -> Iterator[np.ndarray]:
+        """A few stored frames, since a camera's first ones may be blank."""
+        return map(self._stored, dict.fromkeys((0, self.frame_count // 2, self.frame_count - 1)))
+
+    def _samples(self, decoder: Decoder, index: int) -> np.ndarray:
+        stored = self._stored(index)
         if not self._is_checked:
             self._is_checked = True
-            for problem in contradictions(self._decoder, stored):
+            for problem in contradictions(decoder, stored):
                 warnings.warn(f"{self.path}: {problem}", DataWarning, stacklevel=3)
-        return self._decoder.decode(stored)
+        return decoder.decode(stored)
 
     def _completed(self, profile: SensorProfile | None) -> SensorProfile:
-        """The profile on top of the built-in one of the sensor that the file names, if it does."""
+        """The profile on top of what the file implies, such as the built-in one of a sensor that it names."""
         file = self._files[self.path]
+        if file.implied is not None:
+            return overridden(file.implied, profile or SensorProfile())
         if sensor := recognised_sensor(file):
             return overridden(read_profile(sensor), profile or SensorProfile())
         if (recorded := str(file.attributes.get("image_type"))) in _ESPROS_RESULTS:
@@ -95,6 +121,11 @@ class ForeignRecording(Recording):
         return profile
 
     def _open(self, profile: SensorProfile) -> None:
+        if not has_depth(profile) and (profile.is_z is not None or profile.depth_unit_m):
+            raise InputError(
+                "--z, --radial and --depth-unit are for depth images; add --components depth, or "
+                "--components depth-amplitude"
+            )
         arrays = choose(self._files, profile)
         stored = Stored(self._files, {own[0].path: [array.names[0] for array in own] for own in arrays})
         stored_type = np.result_type(*{array.dtype for own in arrays for array in own})
@@ -105,44 +136,58 @@ class ForeignRecording(Recording):
                 )
             profile, stored_type = replace(profile, components="iq"), np.zeros((), stored_type).real.dtype
         frequencies = frequencies_hz(stored, profile)
-        members = gather(arrays, len(frequencies))
-        steps = self._lay_out(members, stored, profile, len(frequencies))
+        if has_depth(profile):
+            profile = _for_depth(profile, [array for own in arrays for array in own], frequencies)
+        count = 1 if has_depth(profile) else len(frequencies)
+        steps = self._lay_out(gather(arrays, count), stored, profile, count)
         layout = self._stacks[0].layout
         self._window = Window.stated(profile, layout.frame_shape[2:])
-        twins = twin_steps(steps) if "m" in layout.sizes else None
-        own_steps = steps if len(steps) > 1 else ()
-        level = stored_number(stored, "saturation_level")
-        self._decoder = decoder = Decoder(profile, stored_type, own_steps, twins, level)
-        if decoder.letters or own_steps:
+        if profile.shift == "auto":
+            profile = replace(profile, shift=found_shift(profile, self._probes()))
+        self._decoder: Decoder | DepthDecoder
+        if has_depth(profile):
+            self._decoder = DepthDecoder(profile, stored_type, self._probes())
+            header = Capture.of_depth(self._decoder.blank(self._window.shape), max(frequencies, default=None))
+        else:
+            twins = twin_steps(steps) if "m" in layout.sizes else None
+            level = stored_number(stored, "saturation_level")
+            self._decoder = Decoder(profile, stored_type, steps if len(steps) > 1 else (), twins, level)
+            header = self._raw_header(self._decoder, frequencies, steps, twins)
+        keeps_steps = isinstance(self._decoder, Decoder) and self._decoder.keeps_steps
+        header = with_stored_settings(
+            header, stored, self._window, is_transposed=layout.is_transposed, keeps_steps=keeps_steps
+        )
+        self._complete(with_origin(header, stored, profile, self._window), stored, profile)
+
+    def _raw_header(
+        self,
+        decoder: Decoder,
+        frequencies: tuple[float, ...],
+        steps: list[np.ndarray],
+        twins: np.ndarray | None,
+    ) -> Capture:
+        if decoder.letters or len(steps) > 1:
             sensor = Sensor(frequencies, 4)
         elif twins is not None:
             sensor = Sensor(frequencies, steps[0][: len(twins)])
         else:
-            sensor = Sensor(frequencies, steps[0] if steps else layout.frame_shape[1])
-        if profile.negate_steps:
+            sensor = Sensor(frequencies, steps[0] if steps else self._stacks[0].layout.frame_shape[1])
+        if decoder.profile.negate_steps:
             sensor = replace(sensor, phase_steps_rad=-sensor.phase_steps_rad)
         shape = (len(frequencies), len(sensor.phase_steps_rad), *self._window.shape)
         zeros = np.broadcast_to(np.zeros((), decoder.dtype), shape)
-        header = with_stored_settings(
-            Capture(zeros, sensor, saturation_level=decoder.saturation_level),
-            stored,
-            self._window,
-            is_transposed=layout.is_transposed,
-            keeps_steps=decoder.keeps_steps,
-        )
+        return Capture(zeros, sensor, saturation_level=decoder.saturation_level)
+
+    def _complete(self, header: Capture, stored: Stored, profile: SensorProfile) -> None:
+        """Add the stated lens and range, and find the values of each frame."""
         self._header = replace(
             header,
             camera=stated_camera(profile, header.camera),
             depth_range_m=profile.depth_range_m or header.depth_range_m,
-            convention=Convention(
-                profile.name or "",
-                rows_flipped=self._window.rows.step < 0,
-                columns_mirrored=self._window.columns.step < 0,
-                origin=(min(self._window.rows), min(self._window.columns)),
-            ),
         )
         self.sensor = header.sensor
-        per_frame = per_frame_values(stored, profile, self.frame_counts)
+        per_frame = exact_stamps(self._files, self.frame_counts)
+        per_frame |= per_frame_values(stored, profile, self.frame_counts)
         self._per_frame = {field: self._window.cut(values) for field, values in per_frame.items()}
         if (truth := stored_truth(stored, header, self._window, self.frame_count)) is not None:
             self._per_frame["ground_truth_m"] = truth
@@ -190,3 +235,11 @@ class ForeignRecording(Recording):
                 stacklevel=2,
             )
         return steps
+
+
+def _for_depth(profile: SensorProfile, arrays: list[Chosen], frequencies: tuple[float, ...]) -> SensorProfile:
+    """The profile with the stored frequencies, and with the axes that the arrays' names show."""
+    letters = COMPONENTS[profile.components or "depth"]
+    warn_if_swapped(role_of_array(arrays[0]), role_of_array(arrays[-1]), letters)
+    axes = profile.axes or (named_axes(arrays) if len(letters) == 2 else None)
+    return replace(profile, axes=axes, frequencies_hz=frequencies or None)

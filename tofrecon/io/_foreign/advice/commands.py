@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 
+from tofrecon.io._foreign.advice.depth import depth_guess
 from tofrecon.io._foreign.advice.guesses import Options, guesses
 from tofrecon.io._foreign.advice.trials import Verdict, as_arguments, verdict
 from tofrecon.io._foreign.readers.sources import likely_samples, open_container, recognised_sensor
@@ -22,13 +23,21 @@ def advice(paths: list[Path], source: Path | None = None) -> str:
         return f"It holds no images that `tofrecon import` could convert:\n{listing(entries)}"
     holds = f"It holds:\n{listing(entries)}\n"
     found = _best(paths, [({}, 1)] if sensor else guesses(names, entries))
+    depth = None if sensor else depth_guess(paths, names, entries)
+    is_raw = (
+        found
+        and verdict(paths, SensorProfile(), *found) == Verdict.PLAUSIBLE
+        and "components" not in found[0]
+    )
+    if depth and not is_raw and verdict(paths, SensorProfile(), depth):
+        return holds + _depth_advice(paths, source, depth)
     if found is None:
         return f"{holds}No usual layout fits that; see `tofrecon import --help` for others."
     options, count = found
     words = ["--sensor", sensor] if sensor else as_arguments(options)
     blanks = []
     if "KIND" in words:
-        blanks.append("iq, qi, phase-amplitude or amplitude-phase in place of KIND")
+        blanks.append("iq, phase-amplitude or depth-amplitude, in its stored order, in place of KIND")
     if not verdict(paths, SensorProfile(), options):
         blanks.insert(0, "all its modulation frequencies (such as 90MHz) in place of F")
         words += [
@@ -37,6 +46,11 @@ def advice(paths: list[Path], source: Path | None = None) -> str:
         ]
     filling = ", with " + ",\nand ".join(blanks) if blanks else ""
     return f"{holds}To convert it, try this{filling}:\n  {_command(paths, source, words)}"
+
+
+def timed_advice(paths: list[Path], source: Path | None = None) -> str:
+    """For a bag or a Matroska file that opens as it is."""
+    return f"Every command reads it directly. To convert it:\n  {_command(paths, source, [])}"
 
 
 def dump_advice(paths: list[Path], source: Path | None = None) -> str:
@@ -48,6 +62,17 @@ def dump_advice(paths: list[Path], source: Path | None = None) -> str:
             commands.append(["--sensor", name, *["--frequencies", "F"] * needs_frequency])
     commands.append(["--shape", "STEPS", "ROWS", "COLUMNS", "--dtype", "uint16", "--frequencies", "F"])
     return "\n".join(f"  {_command(paths, source, words)}" for words in commands)
+
+
+def _depth_advice(paths: list[Path], source: Path | None, options: Options) -> str:
+    other = "--radial if it is the distance along each ray" if options["is_z"] else "--z if it is Z"
+    alone = options["components"] == "depth" and "datasets" not in options
+    return (
+        f"If that is a depth camera's depth, try this, but with {other}:\n"
+        f"  {_command(paths, source, as_arguments(options))}"
+        + "\nThe amplitude improves the result: name its files too, with --components depth-amplitude."
+        * alone
+    )
 
 
 def _best(paths: list[Path], candidates: Iterable[tuple[Options, int]]) -> tuple[Options, int] | None:

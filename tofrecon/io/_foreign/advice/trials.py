@@ -47,6 +47,9 @@ def verdict(
 def as_arguments(options: Options) -> list[object]:
     words: list[object] = []
     for field, value in options.items():
+        if field == "is_z":
+            words.append("--z" if value else "--radial")
+            continue
         words += [
             f"--{KEYS[field].replace('_', '-')}",
             *(value if isinstance(value, list | tuple) else [value]),

@@ -1,12 +1,30 @@
 """From stored words to numbers: byte order, alignment, encoding, and the marks of bad samples."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._foreign.settings.profile import SensorProfile
+
+
+def found_shift(profile: SensorProfile, probes: Iterable[np.ndarray]) -> int:
+    """For the shift "auto": 0 if the first stored frame that is not blank fits the encoding as it is."""
+    for stored in probes:
+        words = Words(profile, stored.dtype)
+        if not 0 < words.bits <= 16:
+            raise InputError("--shift auto needs an --encoding of up to 16 bits, such as offset12")
+        values = words.native(stored).astype(float)
+        if (values := values[np.isfinite(values) & (values != 0)]).size:
+            return 16 - words.bits if is_left_aligned(values, words.bits) else 0
+    return 0
+
+
+def is_left_aligned(values: np.ndarray, bits: int) -> bool:
+    """Whether 16-bit words need their high bits, or leave their low ones empty. A sign may be extended."""
+    too_wide = (values % 2**16 >= 2**bits) & (values % 2**16 < 2**16 - 2 ** (bits - 1))
+    return bool(np.mean(too_wide) > 0.5 or (np.ptp(values) and np.mean(values % 2 ** (16 - bits) == 0) > 0.9))
 
 
 class Words:
@@ -27,7 +45,8 @@ class Words:
         self.has_marks = (
             bool(profile.saturation_codes or profile.invalid_codes) or profile.error_bit is not None
         )
-        self._width = 8 * self._type.itemsize - (profile.shift or 0)
+        self.shift = profile.shift if isinstance(profile.shift, int) else 0
+        self._width = 8 * self._type.itemsize - self.shift
         if self._type.kind != "f" and self._width <= (profile.error_bit or 0):
             raise InputError(
                 f"{self._type.name} values have too few bits for that --shift or --error-bit; correct it"
@@ -38,7 +57,7 @@ class Words:
         return stored.byteswap() if self._profile.swap_bytes else stored
 
     def aligned(self, native: np.ndarray) -> np.ndarray:
-        if not (shift := self._profile.shift):
+        if not (shift := self.shift):
             return native
         return np.floor(native / 2**shift) if native.dtype.kind == "f" else native >> shift
 
@@ -79,7 +98,7 @@ class Words:
 
     def wrapped(self, code: float) -> int | None:
         """The negative sample that has the same bits as this code, if the encoding has one."""
-        if self.encoding != "signed" or self._type.kind == "f" or self._profile.shift:
+        if self.encoding != "signed" or self._type.kind == "f" or self.shift:
             return None
         twin = int(code) - 2**self._width
         return twin if -(2 ** (min(self.bits, self._width) - 1)) < twin < 0 else None

@@ -10,7 +10,7 @@ from tofrecon.io._foreign.layout.axes import Layout, fit_layout, fit_taps
 from tofrecon.io._foreign.layout.picking import fit_picked
 from tofrecon.io._foreign.readers.container import Index
 from tofrecon.io._foreign.readers.sources import Files, choose_arrays
-from tofrecon.io._foreign.settings.profile import SensorProfile
+from tofrecon.io._foreign.settings.profile import SensorProfile, has_depth
 from tofrecon.io._limits import check_frame_count, check_size
 
 # Up to this many things along the first of four axes may as well be frequencies as frames.
@@ -181,7 +181,12 @@ def _layout(files: Files, members: list[Chosen], profile: SensorProfile, wanted:
         layout = _fit(shape, letters + "n" * is_complex, counting_axes, profile, wanted)
         if layout is None or (isinstance(first, Joined) and layout.groups[2 + first.axis] != "n"):
             continue
-        if profile.axes or wanted.frequencies > 1 or _is_evident(layout, shape, counting_axes):
+        if (
+            profile.axes
+            or wanted.frequencies > 1
+            or has_depth(profile)
+            or _is_evident(layout, shape, counting_axes)
+        ):
             check_size(
                 f"{first.path}: a frame",
                 tuple(size for letter, size in layout.sizes.items() if letter != "t"),

@@ -10,7 +10,7 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.metadata.lookup import Stored
 from tofrecon.io._foreign.readers.sources import UnknownContents, recognised_sensor
 from tofrecon.io._foreign.settings.frequencies import format_frequencies, parse_frequencies
-from tofrecon.io._foreign.settings.profile import SensorProfile
+from tofrecon.io._foreign.settings.profile import SensorProfile, has_depth
 
 _FREQUENCY_NAMES = [
     prefix + name
@@ -21,7 +21,10 @@ _MOST_FREQUENCIES = 64
 
 
 def frequencies_hz(beside: Stored, profile: SensorProfile) -> tuple[float, ...]:
-    """The stated frequencies, or else those that the first file stores in a certain unit."""
+    """The stated frequencies, or else those that the first file stores in a certain unit.
+
+    Depth images may have none.
+    """
     files, path = beside.files, beside.path
     name, stored, unit = _stored_frequencies(beside, path)
     if profile.frequencies_hz is not None:
@@ -38,6 +41,8 @@ def frequencies_hz(beside: Stored, profile: SensorProfile) -> tuple[float, ...]:
         return stated
     file = files[path]
     if not stored.size:
+        if has_depth(profile):
+            return ()
         if recognised_sensor(file) or "" in file.entries or profile.datasets:
             raise InputError(f"{path} does not store its frequencies; give them, as in --frequencies 12MHz")
         raise UnknownContents(f"{path}: it does not store its frequencies; give --frequencies")

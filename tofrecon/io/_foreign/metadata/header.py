@@ -44,7 +44,7 @@ def with_stored_settings(
         return window.cut(values.swapaxes(1, 2) if is_transposed and values.ndim == 3 else values)
 
     def changes(name: str, value: np.ndarray) -> dict[str, Any]:
-        if name in _OF_STEPS and not keeps_steps:
+        if (name in _OF_STEPS and not keeps_steps) or (name == "phase_offset_rad" and header.depth_image):
             raise InputError("the samples are computed from the stored values")
         match name:
             case "phase_offset_rad":

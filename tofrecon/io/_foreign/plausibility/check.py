@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from tofrecon.errors import DataWarning
+from tofrecon.io._foreign.plausibility.depth import depth_problem
 from tofrecon.io._foreign.plausibility.phases import phase_problem
 from tofrecon.io._foreign.plausibility.samples import (
     emptiness,
@@ -24,17 +25,21 @@ _PATCHES_A_SIDE = 24
 def check_capture(capture: Capture) -> list[str]:
     """Give a `DataWarning` where the samples contradict the stated steps, sign, encoding or frequencies.
 
+    It also warns of a depth image's unlikely unit or codes, and of a lens that does not fit the image.
     It looks at a few thousand pixels of the first frame, and returns the warnings' texts. Silence proves
     nothing: a flat wall, for one, fits any frequency and either sign. Apply a calibration first.
     """
-    problem = first_problem(capture.frame(0))
-    if problem:
+    lens_problem = capture.camera and capture.camera.misfit(capture.shape)
+    problems = [problem for problem in (first_problem(capture.frame(0)), lens_problem) if problem]
+    for problem in problems:
         warnings.warn(problem, DataWarning, stacklevel=2)
-    return [problem] if problem else []
+    return problems
 
 
 def first_problem(frame: Capture, *, with_phases: bool = True) -> str | None:
     """Without the checks of the phases, the frequencies do not matter."""
+    if frame.depth_image is not None:
+        return depth_problem(frame.depth_image)
     rows, columns = _patch_grid(frame.shape)
     stored = frame.samples[:, :, rows, columns]
     level = np.inf if frame.saturation_level is None else frame.saturation_level

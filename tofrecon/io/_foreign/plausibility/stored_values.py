@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from tofrecon.io._foreign.decoding.decoder import Decoder
-from tofrecon.io._foreign.decoding.words import Words
+from tofrecon.io._foreign.decoding.words import Words, is_left_aligned
+from tofrecon.io._foreign.settings.options import PACKED_TYPES
 
 # A stray line of metadata in a frame is no evidence against the encoding.
 _TOLERATED_MISFITS = 0.01
@@ -15,11 +16,14 @@ _ROWS = 64
 def contradictions(decoder: Decoder, stored: np.ndarray) -> Iterator[str]:
     """Of a stored frame, (F, N, H, W)."""
     words = decoder.words
-    if not words.bits and not decoder.letters:
+    if not words.bits and not decoder.letters and not words.shift:
         return
     native = words.native(stored[:, :, :: max(stored.shape[2] // _ROWS, 1)])
     plain = np.isfinite(native) & ~np.logical_or(*words.marks(native))
-    if problem := _misfit(words, words.payload(native)[plain]):
+    packed_bits = PACKED_TYPES.get(decoder.profile.dtype or "")
+    if problem := _lost_bits(words, native[plain]) or _misfit(
+        words, words.payload(native)[plain], packed_bits
+    ):
         yield problem
     elif words.encoding == "signed" and decoder.keeps_steps:
         values = np.where(plain, words.numbers(native), np.nan)
@@ -31,8 +35,26 @@ def contradictions(decoder: Decoder, stored: np.ndarray) -> Iterator[str]:
         )
 
 
-def _misfit(words: Words, stored: np.ndarray) -> str | None:
-    if not words.bits or not stored.size or (share := _misfit_share(words, stored)) <= _TOLERATED_MISFITS:
+def _lost_bits(words: Words, native: np.ndarray) -> str | None:
+    """A shift of values that are already right-aligned."""
+    bits, values = words.bits or 16 - words.shift, native[native != 0].astype(float)
+    if not words.shift or bits + words.shift != 16 or bits < 8 or not values.size or not np.ptp(values):
+        return None
+    if (
+        is_left_aligned(values, bits)
+        or np.mean((values % 2**16 >= 2**bits) & (values < 2**15)) > _TOLERATED_MISFITS
+    ):
+        return None
+    return (
+        f"the stored values fit {bits} bits as they are, so --shift {words.shift} drops a part of each; if "
+        "they are right-aligned, import them with --shift 0"
+    )
+
+
+def _misfit(words: Words, stored: np.ndarray, packed_bits: int | None) -> str | None:
+    if not words.bits or not stored.size:
+        return None
+    if (share := _misfit_share(words, stored, packed_bits)) <= _TOLERATED_MISFITS:
         return None
     remedy = "check --encoding, and the byte order in --dtype"
     for shift in range(1, 17):
@@ -46,14 +68,14 @@ def _misfit(words: Words, stored: np.ndarray) -> str | None:
     )
 
 
-def _misfit_share(words: Words, stored: np.ndarray) -> float:
+def _misfit_share(words: Words, stored: np.ndarray, packed_bits: int | None = None) -> float:
     values, span = stored.astype(float), 2**words.bits
     if words.encoding != "signed":
         fits = (values >= 0) & (values < span)
     else:
         fits = (values >= -span / 2) & (values < span)
         if stored.dtype.kind == "u":
-            fits |= values >= 2.0 ** (8 * stored.itemsize) - span / 2
+            fits |= values >= 2.0 ** (packed_bits or 8 * stored.itemsize) - span / 2
     return 1 - float(fits.mean())
 
 

@@ -1,7 +1,7 @@
 """What every kind of file looks like to the importer: named arrays, of which parts can be read."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import InputError
+from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._listing import Entry
+from tofrecon.model import Camera
 
 # Slices for the leading axes.
 Index = tuple[slice, ...]
@@ -32,6 +34,10 @@ class Container(ABC):
     is_reversed = False
     # How many leading axes only count things that follow each other, such as the pages of a TIFF file.
     counting_axes = 0
+    # What the file itself says of its arrays. Whatever the user states takes precedence.
+    implied: SensorProfile | None = None
+    # The topics or tracks that make up its array.
+    stream_names: Sequence[str] = ()
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -72,6 +78,14 @@ class Container(ABC):
     def all_names(self) -> list[str]:
         """Those of the arrays, and of the attributes of any group or array, as path/name."""
         return list(self.entries)
+
+    def camera(self, shape: tuple[int, ...]) -> Camera | None:
+        """The lens that the format keeps for its images of (H, W), if it does."""
+        return None
+
+    def stamps_ns(self) -> np.ndarray | None:
+        """When each of its frames was taken, if the format keeps that."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Release the file, if it is held open."""

@@ -28,7 +28,7 @@ class Dump(Container):
         super().__init__(path)
         if profile.shape is None:
             raise InputError(
-                f"{path} is no HDF5, MATLAB, NumPy, TIFF, PNG, PGM or CSV file. If it is "
+                f"{path} is no HDF5, MATLAB, NumPy, TIFF, PNG, PGM, PFM, CSV, Matroska or ROS file. If it is "
                 "a headerless dump, give --sensor NAME, or `tofrecon import` a frame's --shape and --dtype"
             )
         self._shape = shape = tuple(profile.shape)
@@ -38,6 +38,7 @@ class Dump(Container):
         dtype = np.dtype("uint16" if self._packed_bits else name.removesuffix("be"))
         dtype = dtype.newbyteorder(">" if name.endswith("be") else "<")
         self._start, self._frame_start = profile.header_bytes or 0, profile.frame_header_bytes or 0
+        self._trailer_rows = profile.trailer_rows or 0
         self._used_bytes = _packed_bytes(shape[-1], self._packed_bits) or shape[-1] * dtype.itemsize
         self._row_bytes = profile.row_bytes or self._used_bytes
         if self._row_bytes < self._used_bytes:
@@ -58,7 +59,8 @@ class Dump(Container):
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         shape, dtype = self.entries[name]
         frames = np.memmap(self.path, np.uint8, "r", self._start, (shape[0], self._frame_bytes(self._shape)))
-        rows = frames[index[:1]][:, self._frame_start :].reshape(-1, *shape[1:-1], self._row_bytes)
+        end = frames.shape[1] - self._trailer_rows * self._row_bytes
+        rows = frames[index[:1]][:, self._frame_start : end].reshape(-1, *shape[1:-1], self._row_bytes)
         rows = np.asarray(rows[..., : self._used_bytes])
         values = (
             _unpacked(rows, self._packed_bits)[..., : shape[-1]] if self._packed_bits else rows.view(dtype)
@@ -66,7 +68,7 @@ class Dump(Container):
         return np.array(values[slice(None), *index[1:]])
 
     def _frame_bytes(self, shape: tuple[int, ...]) -> int:
-        return self._frame_start + math.prod(shape[:-1]) * self._row_bytes
+        return self._frame_start + (math.prod(shape[:-1]) + self._trailer_rows) * self._row_bytes
 
     def _other_readings(self, size: int) -> Iterator[str]:
         """Options under which the data would be whole frames."""

@@ -8,9 +8,12 @@ import numpy as np
 
 from tofrecon.io import _hdf5
 from tofrecon.io._foreign.readers.container import Container, Index, reporting_damage
+from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._listing import Entry
+from tofrecon.io._origin import AMPLITUDE_DATASET, DEPTH_DATASET
 
 _MAX_CELLS = 2**16
+_CAPTURE = "tofrecon-capture"
 
 
 class Hdf5File(Container):
@@ -30,6 +33,7 @@ class Hdf5File(Container):
             if has_matlab_header or any("MATLAB_class" in self._file[name].attrs for name in self.entries):
                 self._show_as_matlab_does()
             self._split_records()
+            self.implied = self._of_depth_capture()
         except BaseException:
             self.close()
             raise
@@ -56,8 +60,26 @@ class Hdf5File(Container):
             self._file.visititems(lambda path, node: names.extend(f"{path}/{name}" for name in node.attrs))
         return names
 
+    def stamps_ns(self) -> np.ndarray | None:
+        if self.attributes.get("format") != _CAPTURE or "timestamps_ns" not in self.entries:
+            return None
+        return _hdf5.read_array(self._file, "timestamps_ns").ravel()
+
     def close(self) -> None:
         self._file.close()
+
+    def _of_depth_capture(self) -> SensorProfile | None:
+        """How tofrecon itself stores a depth camera's images."""
+        names = [name for name in (DEPTH_DATASET, AMPLITUDE_DATASET) if name in self.entries]
+        if self.attributes.get("format") != _CAPTURE or DEPTH_DATASET not in names:
+            return None
+        return SensorProfile(
+            datasets=names,
+            axes="nthw" if len(self.entries[DEPTH_DATASET].shape) == 3 else None,
+            components="depth-amplitude" if len(names) == 2 else "depth",
+            is_z=bool(self.attributes.get("depth_is_z")),
+            depth_unit_m=1,
+        )
 
     def _show_as_matlab_does(self) -> None:
         """Reverse the axes, and name the elements of a cell array name/1, name/2, ..."""

@@ -1,4 +1,4 @@
-"""PNG images and TIFF stacks."""
+"""PNG and PFM images, and TIFF stacks."""
 
 import logging
 import math
@@ -14,6 +14,7 @@ from tofrecon.errors import InputError
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 from tofrecon.io._listing import Entry
+from tofrecon.io._pfm import read_pfm
 from tofrecon.io._tiff import read_page
 
 _GREY_TYPES = {"L": np.uint8, "I;16": np.uint16, "I": np.uint16}
@@ -36,6 +37,18 @@ class PngFile(Container):
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         with PngImagePlugin.PngImageFile(self.path) as image:
             return np.asarray(image)[index]
+
+
+class PfmFile(Container):
+    kind = "PFM image"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._values = read_pfm(path)
+        self.entries[""] = Entry(self._values.shape, self._values.dtype)
+
+    def _read_stored(self, name: str, index: Index) -> np.ndarray:
+        return self._values[index]
 
 
 class TiffFile(Container):

@@ -5,6 +5,7 @@ import glob
 import math
 import os
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 import h5py
@@ -24,10 +25,14 @@ from tofrecon.io._listing import Entry, natural_order
 from tofrecon.io._text import command_line
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
-_SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".pgm", ".tif", ".tiff")
+_SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".pgm", ".pfm", ".tif", ".tiff")
+_BAG_SUFFIXES = (".bag", ".mcap", ".db3")
+_TIMED_SUFFIXES = (*_BAG_SUFFIXES, ".mkv")
+# It stands for the whole folder of a ROS 2 bag, whose files may be many, and compressed.
+_BAG_METADATA = "metadata.yaml"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _DUMP_SUFFIXES = (".raw", ".bin", ".dat")
-_SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89PNG\r\n": ".png", b"MATLAB": ".mat"}
+_SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89PNG\r\n": ".png", b"MATLAB": ".mat", b"#ROSBA": ".bag"}
 # More than the files of one frame, and far fewer than a process may hold open.
 _MOST_OPEN_FILES = 32
 
@@ -55,6 +60,22 @@ def is_dump(path: Path) -> bool:
     return _kind(path) is None
 
 
+def is_bag(path: Path) -> bool:
+    return _kind(path) in _BAG_SUFFIXES
+
+
+def is_timed(path: Path) -> bool:
+    """Whether it is a bag or a Matroska file."""
+    return _kind(path) in _TIMED_SUFFIXES
+
+
+def require_reader(path: Path) -> None:
+    """Raise if the optional library for a bag or a Matroska file is missing."""
+    library, extra = ("rosbags", "ros") if is_bag(path) else ("av", "mkv")
+    if find_spec(library) is None:
+        raise InputError(f"reading {path} needs {library}; run: pip install 'tofrecon[{extra}]'")
+
+
 def open_container(path: Path, profile: SensorProfile) -> Container:
     """The reader for this kind of file. Heavy libraries are imported only for their own kind."""
     kind = _kind(path)
@@ -65,10 +86,20 @@ def open_container(path: Path, profile: SensorProfile) -> Container:
             from tofrecon.io._foreign.readers.matlab import MatFile
 
             return MatFile(path)
-        if kind in (".png", ".tif", ".tiff"):
-            from tofrecon.io._foreign.readers.images import PngFile, TiffFile
+        if kind in (".png", ".pfm", ".tif", ".tiff"):
+            from tofrecon.io._foreign.readers.images import PfmFile, PngFile, TiffFile
 
-            return PngFile(path) if kind == ".png" else TiffFile(path)
+            return {".png": PngFile, ".pfm": PfmFile}.get(kind, TiffFile)(path)
+        if kind in _BAG_SUFFIXES:
+            require_reader(path)
+            from tofrecon.io._foreign.readers.ros.bags import BagImages
+
+            return BagImages(path, profile)
+        if kind == ".mkv":
+            require_reader(path)
+            from tofrecon.io._foreign.readers.matroska import KinectRecording
+
+            return KinectRecording(path, profile)
         if kind in (".npy", ".npz"):
             return NpyFile(path) if kind == ".npy" else NpzFile(path)
         if kind == ".pgm":
@@ -107,7 +138,7 @@ class Files:
 
 
 def choose_arrays(file: Container, patterns: Sequence[str] | None) -> list[str]:
-    """The names of the arrays that hold the samples."""
+    """The names of the arrays that hold the samples, or the depth and the amplitude."""
     if "" in file.entries:
         names = [""]
     elif patterns:
@@ -169,14 +200,23 @@ def _kind(path: Path) -> str | None:
         return ".h5"
     with path.open("rb") as file:
         start = file.read(6)
-    suffix = path.suffix.lower()
-    return _SIGNATURES.get(start) or (suffix if suffix in _SUFFIXES + _TABLE_SUFFIXES else None)
+    suffix = ".bag" if path.name == _BAG_METADATA else path.suffix.lower()
+    return _SIGNATURES.get(start) or (
+        suffix if suffix in _SUFFIXES + _TABLE_SUFFIXES + _TIMED_SUFFIXES else None
+    )
+
+
+def _describes_bag(metadata: Path) -> bool:
+    with metadata.open("rb") as file:
+        return b"rosbag2_bagfile_information" in file.read(4096)
 
 
 def _files_in(folder: Path) -> list[Path]:
+    if (metadata := folder / _BAG_METADATA).is_file() and _describes_bag(metadata):
+        return [metadata]
     files = [path for path in folder.iterdir() if path.is_file() and path.name[0] != "."]
     # Beside other raw data, text files are notes and lists.
-    for kinds in _SUFFIXES + _DUMP_SUFFIXES, _TABLE_SUFFIXES[:2], _TABLE_SUFFIXES:
+    for kinds in _SUFFIXES + _DUMP_SUFFIXES, _TIMED_SUFFIXES, _TABLE_SUFFIXES[:2], _TABLE_SUFFIXES:
         if paths := [path for path in files if path.suffix.lower() in kinds]:
             break
     suffixes = sorted({path.suffix.lower() for path in paths})

@@ -14,6 +14,8 @@ from tofrecon.io._text import printable, read_text, without_invisibles
 
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
 _MISSING = ("", "na", "n/a", "#n/a", "null")
+# A spreadsheet's errors in any language, such as #DIV/0!, #¡VALOR!, #NV and Err:502, and its ###.
+_ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z][^\sa-z]*|#{3,}|Err:\d+")
 _MAY_BE_THOUSANDS = re.compile(r"[-+]?(?:[1-9]\d{0,2},\d{3}|\d{1,3})|")
 # The cells of each line, by its number.
 Rows = dict[int, list[str]]
@@ -39,12 +41,22 @@ class TableFile(Container):
 
 
 def _cells(text: str) -> Rows:
-    lines = {
-        number: line
-        for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;|"') and not re.match(r"\s*(?:#(?!N/A)|%)", line)
+    """Without comments. A line that starts with a spreadsheet's error is none if it is as long as a row."""
+    lines = {number: line for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')}
+    marked = {number for number, line in lines.items() if line.lstrip()[0] in "#%"}
+    lines = {n: line for n, line in lines.items() if n not in marked or _ERROR.match(line.lstrip())}
+    if not lines:
+        return {}
+    plain = [number for number in lines if number not in marked] or list(lines)
+    rows = _split(lines, lines[middle := plain[len(plain) // 2]])
+    return {
+        number: ["n/a" if _ERROR.fullmatch(cell) else cell for cell in row]
+        for number, row in rows.items()
+        if number not in marked or (len(row) == len(rows[middle]) and _ERROR.fullmatch(row[0]))
     }
-    middle = list(lines.values())[len(lines) // 2] if lines else ""
+
+
+def _split(lines: dict[int, str], middle: str) -> Rows:
     delimiter = next((mark for mark in ";|" if mark in middle), None)
     if delimiter is None and "," in middle and not re.search(r"\d\s+[-+]?\d", re.sub('"[^"]*"', "", middle)):
         delimiter = ","
@@ -79,7 +91,10 @@ def _pixels(rows: Rows) -> Rows:
     for number, row in list(rows.items()):
         filled = [cell for cell in row if cell.lower() not in _MISSING]
         is_numbering = len(filled) > 3 and _counts_up(filled)
-        if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > len(filled) and not is_numbering:
+        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
+        if (2 * numbers > len(filled) and not is_numbering) or (
+            not filled and len(row) > 1 and all(row[:-1])
+        ):
             break
         del rows[number]
     if not rows:

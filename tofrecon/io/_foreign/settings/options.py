@@ -1,17 +1,18 @@
 """Each setting of a sensor profile: its name for users, and how what they write is checked and tidied."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io._foreign.settings.frequencies import parse_frequencies
+from tofrecon.io._foreign.settings.frequencies import format_frequencies, parse_frequencies
 from tofrecon.io._text import without_invisibles
 from tofrecon.model._checks import depth_interval
 
-# By the name of each kind of components: their letters in stored order, with p for phase and a for amplitude.
+# By the name of each kind of components: their letters in stored order, with p for phase, a for amplitude
+# and d for depth.
 COMPONENTS = {
     "steps": "",
     "iq": "iq",
@@ -23,6 +24,9 @@ COMPONENTS = {
     "amplitude-iq": "aiq",
     "amplitude-qi": "aqi",
     "phase": "p",
+    "depth": "d",
+    "depth-amplitude": "da",
+    "amplitude-depth": "ad",
 }
 PACKED_TYPES = {"raw10": 10, "raw12": 12}
 MAX_STEPS = 64
@@ -154,6 +158,37 @@ def _bit(value: Any) -> int:
     return _whole(value)
 
 
+def _shift(value: Any) -> int | str:
+    return "auto" if str(value).strip().lower() == "auto" else _bit(value)
+
+
+def _offsets(value: Any) -> tuple[str, ...] | None:
+    """Degrees, each perhaps after its frequency and an equals sign."""
+    parts = [str(item).rpartition("=") for item in _items(value)]
+    if len({bool(sign) for _, sign, _ in parts}) > 1:
+        raise InputError("name the frequency of every offset, as in 37.5MHz=-90, or of none")
+    return (
+        tuple(
+            f"{format_frequencies(parse_frequencies(frequency)) if sign else ''}{sign}{_number(angle):g}"
+            for frequency, sign, angle in parts
+        )
+        or None
+    )
+
+
+def offsets_by_frequency(offsets: Sequence[str | float], frequencies_hz: np.ndarray) -> np.ndarray:
+    """The degrees for each frequency, from offsets as a profile holds them. One that is not named has 0."""
+    names, _, angles = zip(*(str(offset).rpartition("=") for offset in offsets), strict=True)
+    if names[0]:
+        is_named = np.isclose(frequencies_hz[:, None], parse_frequencies(list(names)), rtol=1e-3)
+        return is_named @ np.array(angles, float)
+    if len(angles) not in (1, len(frequencies_hz)):
+        raise InputError(
+            f"there are {len(angles)} phase offsets for {len(frequencies_hz)} frequencies; give one each"
+        )
+    return np.broadcast_to(np.array(angles, float), frequencies_hz.shape)
+
+
 def _slice(value: Any) -> str:
     """A Python slice or index as text, which unlike a slice can be hashed and saved."""
     if isinstance(value, slice):
@@ -210,12 +245,14 @@ SETTINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "met_real_file": ("met_real_file", _switch),
     "caution": ("caution", _text),
     "datasets": ("dataset", _names),
+    "topics": ("topics", _names),
     "axes": ("axes", _axes),
     "shape": ("shape", _shape),
     "dtype": ("dtype", _dtype),
     "header_bytes": ("header_bytes", _whole),
     "frame_header_bytes": ("frame_header_bytes", _whole),
     "row_bytes": ("row_bytes", _whole),
+    "trailer_rows": ("trailer_rows", _whole),
     "images": ("images", _slices),
     "rows": ("rows", _slice),
     "columns": ("columns", _slice),
@@ -224,10 +261,13 @@ SETTINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "frequencies_hz": ("frequencies", parse_frequencies),
     "steps_deg": ("steps", _steps),
     "negate_steps": ("negate_steps", _switch),
+    "phase_offsets_deg": ("phase_offsets", _offsets),
     "components": ("components", _components),
     "phase_turn": ("phase_turn", _positive),
+    "is_z": ("z", _switch),
+    "depth_unit_m": ("depth_unit", _positive),
     "swap_bytes": ("swap_bytes", _switch),
-    "shift": ("shift", _bit),
+    "shift": ("shift", _shift),
     "error_bit": ("error_bit", _bit),
     "encoding": ("encoding", _encoding),
     "saturation_codes": ("saturation_codes", _numbers),

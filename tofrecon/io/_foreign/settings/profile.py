@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._foreign.settings.frequencies import Frequencies
-from tofrecon.io._foreign.settings.options import SETTINGS
+from tofrecon.io._foreign.settings.options import COMPONENTS, SETTINGS
 from tofrecon.model import Camera
 
 Numbers = Sequence[float]
@@ -24,10 +24,12 @@ class SensorProfile:
         name: that of the built-in profile that it is or builds upon, which a capture records.
         caution: what the commands tell everyone who uses the profile.
         datasets: the arrays to read from each file, stacked in this order; * and ? are wildcards.
+        topics: of a ROS bag: the images to read, in this order, and perhaps their CameraInfo.
         axes: the stored order of t (frame), f (frequency), n (step or component), h (row) and w (column).
         shape, dtype, header_bytes: of a binary dump: one frame's shape, its number type, the bytes to skip.
             The types "raw10" and "raw12" are packed as MIPI CSI-2 packs them.
         frame_header_bytes, row_bytes: of a dump: the bytes before every frame, and of a row with its padding.
+        trailer_rows: of a dump: the rows after every `shape`.
         images: slices or indices, such as "1:", of a frame's images, before they are split up.
         rows, columns: a slice of each stored image.
         flip_rows, flip_columns: turn what is left upside down, or mirror it.
@@ -35,11 +37,17 @@ class SensorProfile:
         steps_deg: the θ_j of g(phase + θ_j), in stored order; evenly spaced by default. A list of
             lists gives each frequency its own.
         negate_steps: for a sensor of the opposite sign; it also mirrors a stored Q or phase.
+        phase_offsets_deg: what the sensor adds to the phase: one for each frequency, or as "37.5MHz=-90".
         components: what lies along n: "steps", "iq", "qi", "phase-amplitude", "amplitude-phase", "phase",
-            or I and Q with an amplitude before or after them, as in "iq-amplitude".
+            or I and Q with an amplitude before or after them, as in "iq-amplitude". A depth camera has
+            "depth", "depth-amplitude" or "amplitude-depth".
+        is_z: whether a stored depth is Z, and not the radial distance.
+        depth_unit_m: metres per stored count. By default, integers are millimetres, and floats are metres
+            unless their median exceeds 50.
         phase_turn: the stored phase of one whole turn; 2π by default.
         swap_bytes: for values that were saved in the wrong byte order.
-        shift: how many low bits of left-aligned values to drop, before the encoding applies.
+        shift: how many low bits of left-aligned values to drop, before the encoding applies; "auto"
+            if the values may lie at either end of 16 bits.
         error_bit: the bit, from 0 and after the shift, that marks a sample as missing.
         encoding: "plain", or "signed", "unsigned" or "offset" with a number of bits, as in "signed12".
         saturation_codes, invalid_codes: stored values that mean saturated, or missing.
@@ -83,9 +91,14 @@ class SensorProfile:
     flip_rows: bool | None = None
     flip_columns: bool | None = None
     swap_bytes: bool | None = None
-    shift: int | None = None
+    shift: int | str | None = None
     error_bit: int | None = None
     name: str | None = None
+    topics: Sequence[str] | None = None
+    is_z: bool | None = None
+    depth_unit_m: float | None = None
+    trailer_rows: int | None = None
+    phase_offsets_deg: Sequence[str | float] | None = None
 
     def __post_init__(self) -> None:
         for field, value in stated(self).items():
@@ -99,6 +112,11 @@ class SensorProfile:
 def stated(profile: SensorProfile) -> dict[str, Any]:
     """The fields that are not None."""
     return {name: value for name in SETTINGS if (value := getattr(profile, name)) is not None}
+
+
+def has_depth(profile: SensorProfile) -> bool:
+    """Whether it states a depth camera's images."""
+    return "d" in COMPONENTS[profile.components or "steps"]
 
 
 def overridden(base: SensorProfile, changes: SensorProfile) -> SensorProfile:

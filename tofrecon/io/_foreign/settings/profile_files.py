@@ -24,7 +24,7 @@ _STRING_OR_COMMENT = r'"(?:\\.|[^"\\\n])*"' r"|'[^'\n]*'|#.*"
 
 def built_in_profiles() -> dict[str, SensorProfile]:
     """The profiles that come with tofrecon, by name."""
-    return {path.stem: _read(path) for path in sorted(_BUILT_IN.glob("*.toml"))}
+    return {path.stem: _read(path) for path in _built_in_files()}
 
 
 def read_profile(sensor: PathLike) -> SensorProfile:
@@ -53,9 +53,14 @@ def _toml(value: Any) -> str:
     return "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in text)
 
 
+def _built_in_files() -> list[Path]:
+    """In this order, a maker's name finds the profile of just that name before its other models."""
+    return sorted(_BUILT_IN.glob("*.toml"), key=lambda path: path.stem)
+
+
 def _built_in(name: str) -> Path | None:
     wanted = re.sub(r"[\s_-]", "", name.lower())
-    for path in _BUILT_IN.glob("*.toml"):
+    for path in _built_in_files():
         maker, _, model = path.stem.partition("-")
         if wanted and wanted in (maker, model, maker + model, maker + model.removeprefix("v")):
             return path

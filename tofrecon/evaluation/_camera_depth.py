@@ -1,0 +1,27 @@
+"""A depth camera's own depth, as the rival of the methods."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.model import Capture, Downsampling, Result, Status
+from tofrecon.model.capture import radial_depth
+
+CAMERA = "camera"
+
+
+def camera_depth(capture: Capture, closed_form: Result) -> Result:
+    """Each pixel as the camera gave it, at the resolution of `closed_form`. It rates none of them."""
+    own, factor = radial_depth(capture), closed_form.parameters["upsample"]
+    assert own is not None
+    depth = Downsampling(factor).enlarge(own)
+    unrated = np.full(depth.shape, np.nan)
+    return replace(
+        closed_form,
+        depth=depth,
+        confidence=unrated,
+        uncertainty_m=unrated,
+        status=np.isnan(depth) * Status.MISSING.value,
+        method=CAMERA,
+        parameters={"upsample": factor},
+    )

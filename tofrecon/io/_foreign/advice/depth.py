@@ -1,0 +1,33 @@
+"""Guesses at the options for a depth camera's images, from the names of their files and datasets."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from tofrecon.io._foreign.advice.guesses import Options, likely_axes
+from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, Role, role_of
+from tofrecon.io._listing import Entry
+
+
+def depth_guess(paths: list[Path], names: list[str], entries: Mapping[str, Entry]) -> Options | None:
+    """For the first file's largest arrays, if they are named as depth or are a single image."""
+    options: Options = {}
+    shape, named = entries[names[0]].shape, {name: role_of(name) for name in names}
+    depths = [name for name, role in named.items() if role in DEPTH_ROLES]
+    if depths:
+        amplitudes = [name for name, role in named.items() if role is Role.AMPLITUDE]
+        options["datasets"] = depths[:1] + amplitudes[:1]
+        roles = [named[name] for name in options["datasets"]]
+    elif len(names) == 1:
+        roles = [role_of(path.stem) or role_of(path.parent.name) for path in paths]
+        if roles == [None] and len(shape) == 2:
+            roles = [Role.Z]
+    else:
+        return None
+    kinds = [
+        "depth" if role in DEPTH_ROLES else "amplitude" if role is Role.AMPLITUDE else "" for role in roles
+    ]
+    if "depth" not in kinds or "" in kinds:
+        return None
+    if len(shape) == 3 and (axes := likely_axes(shape, has_steps=False)) and axes[0] not in "tf":
+        options["axes"] = "n" + axes.replace("f", "t")
+    return options | {"components": "-".join(dict.fromkeys(kinds)), "is_z": Role.RADIAL not in roles}

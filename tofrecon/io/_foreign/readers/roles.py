@@ -1,0 +1,39 @@
+"""What the name of a file, a dataset or a topic says that its images are."""
+
+import re
+from enum import Enum
+
+
+class Role(Enum):
+    """Each kind of image, with the words by which cameras and their drivers name it."""
+
+    Z = ("depth", "depths", "depthmap", "z")
+    RADIAL = ("distance", "distances", "dist", "radial", "range")
+    AMPLITUDE = (
+        "amplitude",
+        "amplitudes",
+        "amp",
+        "ampl",
+        "ir",
+        "infrared",
+        "intensity",
+        "gray",
+        "grey",
+        "ab",
+    )
+    ESPROS_STEPS = ("dcs",)
+    OTHER = ("confidence", "noise", "uncertainty", "variance", "error", "status", "mask", "color", "rgb")
+
+
+DEPTH_ROLES = (Role.Z, Role.RADIAL)
+
+
+def words_of(name: str) -> list[str]:
+    return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def role_of(name: str) -> Role | None:
+    """The last telling word decides: /depth_camera/ir is an amplitude, and distance_noise no distance."""
+    words = words_of(name)
+    role = next((role for word in reversed(words) for role in Role if word in role.value), None)
+    return Role.RADIAL if role is Role.Z and "radial" in words else role

@@ -1,0 +1,1 @@
+"""ROS bags: opening them, choosing their topics, and decoding their images."""
