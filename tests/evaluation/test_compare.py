@@ -12,6 +12,7 @@ import tofrecon
 from tofrecon import DataWarning, InputError, Sensor, read_capture, read_result, write_capture
 from tofrecon.evaluation import compare, comparison, data_residual, demo, output, write_comparison
 from tofrecon.io import read_scene, write_calibration
+from tofrecon.model import Camera, Capture, DepthImage
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.scene import Scene
 from tofrecon.simulation import simulate
@@ -216,3 +217,23 @@ def test_the_authors_depth_fits_a_real_capture_about_as_well_as_the_closed_form(
     ours = compare(capture, methods=["closed-form"]).runs["closed-form"].residual
     theirs = data_residual(capture, np.load(shared / "real/office_authors_depth.npy"))
     assert 1 <= np.median(theirs) / np.median(ours) < 1.5
+
+
+def test_a_depth_cameras_rival_is_its_own_depth(scene, stored, tmp_path, cli):
+    lens, truth = Camera.pinhole(60, 60, 31.5, 27.5), scene.distance_m
+    own = truth + np.random.default_rng(0).normal(0, 0.02, truth.shape)
+    image = DepthImage(lens.radial_to_z(own), True, np.full(truth.shape, 500.0))
+    cli("compare", stored(Capture.of_depth(image, camera=lens, ground_truth_m=truth)), "-o", tmp_path / "out")
+    scores = json.loads((tmp_path / "out/metrics.json").read_text())["methods"]
+    assert list(scores) == ["camera", "filtered", "auto"]
+    np.testing.assert_allclose(read_result(tmp_path / "out/camera.h5").depth, own, rtol=1e-6)
+    assert scores["camera"]["mean_m"] == pytest.approx(np.nanmean(abs(own - truth)), rel=1e-3)
+    assert scores["auto"]["mean_m"] < scores["camera"]["mean_m"] / 2
+    figures = {path.stem for path in (tmp_path / "out").glob("*.png")}
+    assert "changes" in figures
+    assert not figures & {"waveform", "closed_form"}
+
+
+def test_raw_samples_have_no_cameras_depth(capture):
+    with pytest.raises(InputError, match="a depth camera's own depth"):
+        compare(capture, methods=["camera"])

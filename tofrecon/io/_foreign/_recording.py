@@ -12,7 +12,7 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.decoding.decoder import Decoder
 from tofrecon.io._foreign.decoding.depth import DepthDecoder
 from tofrecon.io._foreign.decoding.words import found_shift
-from tofrecon.io._foreign.layout.components import named_axes, role_of_array, warn_if_swapped
+from tofrecon.io._foreign.layout.components import evident_axes, warn_if_swapped
 from tofrecon.io._foreign.layout.stacks import Chosen, Joined, Misfit, Wanted, choose, gather, stack_up
 from tofrecon.io._foreign.layout.window import Window
 from tofrecon.io._foreign.metadata.frequencies import frequencies_hz
@@ -126,6 +126,8 @@ class ForeignRecording(Recording):
                 "--z, --radial and --depth-unit are for depth images; add --components depth, or "
                 "--components depth-amplitude"
             )
+        if profile.topics and not self.stream_names:
+            raise InputError(f"{self.path} is no bag, and has no topics; choose its arrays with --dataset")
         arrays = choose(self._files, profile)
         stored = Stored(self._files, {own[0].path: [array.names[0] for array in own] for own in arrays})
         stored_type = np.result_type(*{array.dtype for own in arrays for array in own})
@@ -240,6 +242,6 @@ class ForeignRecording(Recording):
 def _for_depth(profile: SensorProfile, arrays: list[Chosen], frequencies: tuple[float, ...]) -> SensorProfile:
     """The profile with the stored frequencies, and with the axes that the arrays' names show."""
     letters = COMPONENTS[profile.components or "depth"]
-    warn_if_swapped(role_of_array(arrays[0]), role_of_array(arrays[-1]), letters)
-    axes = profile.axes or (named_axes(arrays) if len(letters) == 2 else None)
+    warn_if_swapped(arrays, letters)
+    axes = profile.axes or (None if profile.images or profile.shape else evident_axes(arrays, letters))
     return replace(profile, axes=axes, frequencies_hz=frequencies or None)

@@ -24,11 +24,9 @@ def advice(paths: list[Path], source: Path | None = None) -> str:
     holds = f"It holds:\n{listing(entries)}\n"
     found = _best(paths, [({}, 1)] if sensor else guesses(names, entries))
     depth = None if sensor else depth_guess(paths, names, entries)
-    is_raw = (
-        found
-        and verdict(paths, SensorProfile(), *found) == Verdict.PLAUSIBLE
-        and "components" not in found[0]
-    )
+    # Raw steps are also called depth frames, but no amplitude comes with them.
+    may_be_raw = depth and depth["components"] == "depth"
+    is_raw = may_be_raw and found and verdict(paths, SensorProfile(), *found) == Verdict.PLAUSIBLE
     if depth and not is_raw and verdict(paths, SensorProfile(), depth):
         return holds + _depth_advice(paths, source, depth)
     if found is None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from tofrecon.io._foreign.advice.guesses import Options, likely_axes
+from tofrecon.io._foreign.advice.guesses import Options
 from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, Role, role_of
 from tofrecon.io._listing import Entry
 
@@ -28,6 +28,6 @@ def depth_guess(paths: list[Path], names: list[str], entries: Mapping[str, Entry
     ]
     if "depth" not in kinds or "" in kinds:
         return None
-    if len(shape) == 3 and (axes := likely_axes(shape, has_steps=False)) and axes[0] not in "tf":
-        options["axes"] = "n" + axes.replace("f", "t")
+    if len(shape) == 3 and shape[2] < min(shape[:2]):
+        options["axes"] = "nhwt" if "amplitude" in kinds else "hwt"
     return options | {"components": "-".join(dict.fromkeys(kinds)), "is_z": Role.RADIAL not in roles}

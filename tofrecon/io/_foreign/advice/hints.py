@@ -5,12 +5,14 @@ from pathlib import Path
 from tofrecon.io._foreign.advice.guesses import MOST_FREQUENCIES, Options, likely_axes
 from tofrecon.io._foreign.advice.trials import Verdict, as_arguments, verdict
 from tofrecon.io._foreign.layout.stacks import Misfit
-from tofrecon.io._foreign.settings.profile import SensorProfile
+from tofrecon.io._foreign.settings.profile import SensorProfile, has_depth
 from tofrecon.io._text import command_line
 
 
 def hint(misfit: Misfit, paths: list[Path], profile: SensorProfile) -> str:
     """The end of the message; empty if no simple change makes the files open."""
+    if has_depth(profile):
+        return _depth_hint(misfit, paths, profile)
     axes = likely_axes(misfit.shape) if len(misfit.shape) > 2 else None
     if axes and "f" in axes and (count := misfit.shape[axes.index("f")]) != misfit.frequencies:
         readings = [f"--axes {axes} with {count} frequencies"] * bool(
@@ -36,6 +38,17 @@ def hint(misfit: Misfit, paths: list[Path], profile: SensorProfile) -> str:
         if count != misfit.frequencies and verdict(paths, profile, {}, count) == Verdict.PLAUSIBLE:
             return f"; the samples would fit {count} frequenc{'y' if count == 1 else 'ies'}"
     return ""
+
+
+def _depth_hint(misfit: Misfit, paths: list[Path], profile: SensorProfile) -> str:
+    changes: list[Options] = [{"axes": axes} for axes in ("hwn", "thwn", "hwt", "nhwt", "nthw")]
+    changes = changes[:0] if len(misfit.shape) < 3 else changes
+    found = (
+        options
+        for options in [*changes, {"components": "depth"}]
+        if verdict(paths, profile, options) > Verdict.DOUBTFUL
+    )
+    return next((f"; the shape suggests {_text(options)}" for options in found), "")
 
 
 def _text(options: Options) -> str:

@@ -1,4 +1,4 @@
-"""What the names of a depth camera's arrays say about their order."""
+"""What the names and shapes of a depth camera's arrays say about their order."""
 
 import re
 import warnings
@@ -8,26 +8,32 @@ from tofrecon.io._foreign.layout.stacks import Chosen
 from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, Role, role_of
 
 
-def named_axes(arrays: list[Chosen]) -> str | None:
-    """ "nthw" where all frames of one component come before those of the other, as from two folders."""
+def evident_axes(arrays: list[Chosen], letters: str) -> str | None:
+    """Those of stacks of one component, and of all frames of one component before those of the other."""
+    shape, half = arrays[0].shape, len(arrays) // 2
+    # Where the last axis is the shortest, it may as well be the one that counts.
+    is_stack = len(shape) == 3 and shape[0] > 1 and shape[2] > min(shape[:2])
+    if len(letters) == 1:
+        return "thw" if is_stack else None
     kinds = [re.sub(r"\d+", "", f"{array.path} {array.names[0]}") for array in arrays]
-    half, shape = len(kinds) // 2, arrays[0].shape
-    are_halves = half and kinds == [kinds[0]] * half + [kinds[-1]] * half and kinds[0] != kinds[-1]
-    has_frames = len(shape) == 2 if half > 1 else len(shape) == 3 and 1 < shape[0] < min(shape[1:])
-    return "nthw" if are_halves and has_frames else None
+    if not half or kinds != [kinds[0]] * half + [kinds[-1]] * half or kinds[0] == kinds[-1]:
+        return None
+    # Two arrays of two images each may also be two frames.
+    is_named = Role.AMPLITUDE in map(_role, arrays)
+    are_frames = len(shape) == 2 if half > 1 else is_stack and (shape[0] > 2 or is_named)
+    return "nthw" if are_frames else None
 
 
-def role_of_array(array: Chosen) -> Role | None:
-    return role_of(array.names[0] or array.path.stem) or role_of(array.path.parent.name)
-
-
-def warn_if_swapped(first: Role | None, last: Role | None, letters: str) -> None:
-    """Of the roles that the names of the first and the last array have."""
-    depth, amplitude = (first, last) if letters == "da" else (last, first)
-    if len(letters) == 2 and depth is Role.AMPLITUDE and amplitude in DEPTH_ROLES:
+def warn_if_swapped(arrays: list[Chosen], letters: str) -> None:
+    depth, amplitude = (arrays[0], arrays[-1]) if letters == "da" else (arrays[-1], arrays[0])
+    if len(letters) == 2 and _role(depth) is Role.AMPLITUDE and _role(amplitude) in DEPTH_ROLES:
         other = "amplitude-depth" if letters == "da" else "depth-amplitude"
         warnings.warn(
             f"by their names, the depth and the amplitude are swapped; if so, give --components {other}",
             DataWarning,
             stacklevel=2,
         )
+
+
+def _role(array: Chosen) -> Role | None:
+    return role_of(array.names[0] or array.path.stem) or role_of(array.path.parent.name)

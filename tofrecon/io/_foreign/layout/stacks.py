@@ -234,8 +234,11 @@ def _contents(members: list[Chosen]) -> str:
 def _misfit(members: list[Chosen], profile: SensorProfile, wanted: Wanted) -> Misfit:
     along = f" along the axes {profile.axes}" if profile.axes else ""
     options = "--images, " * bool(profile.images) + "--axes, --frequencies, --steps and --components"
+    what = str(wanted)
+    if has_depth(profile):
+        what, options = f"{str(profile.components).replace('-', ' and ')} images", "--axes and --components"
     error = Misfit(
-        f"{members[0].path}: cannot read {_contents(members)} as {wanted}{along}. "
+        f"{members[0].path}: cannot read {_contents(members)} as {what}{along}. "
         f"Check {options} of `tofrecon import`"
     )
     error.shape, error.frequencies = members[0].shape, wanted.frequencies

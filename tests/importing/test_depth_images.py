@@ -1,0 +1,168 @@
+"""A depth camera's images, in every kind of file and layout."""
+
+import shlex
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+import tifffile
+from raw_data import npy, room, save_hdf5, save_mat, save_mat73
+
+from tofrecon import read_capture
+from tofrecon.io import SensorProfile, open_recording
+from tofrecon.model.capture import radial_depth
+
+MM = np.array([np.rint(1000 * room()) + 10 * index for index in range(3)], np.uint16)
+MM[:, 2, 3] = 0
+METRES = np.where(MM > 0, MM / 1000, np.nan)
+IR = np.random.default_rng(0).integers(1, 4000, MM.shape).astype(np.uint16)
+BOTH = ("--components", "depth-amplitude", "--z")
+
+
+def picture(name, pixels):
+    Path(name).parent.mkdir(exist_ok=True)
+    assert cv2.imwrite(name, pixels)
+    return name
+
+
+def saved(name, write, *args, **kwargs):
+    write(name, *args, **kwargs)
+    return name
+
+
+def assert_images(capture, frames=0):
+    np.testing.assert_allclose(capture.depth_image.depth_m, METRES[frames], rtol=1e-6)
+    np.testing.assert_array_equal(capture.depth_image.amplitude, IR[frames])
+
+
+ONE_FRAME = {
+    **{
+        kind: lambda kind=kind: [picture(f"z.{kind}", MM[0]), picture(f"a.{kind}", IR[0])]
+        for kind in ("png", "pgm", "tif")
+    },
+    "pfm": lambda: [picture("z.pfm", METRES[0].astype("f4")), picture("a.png", IR[0])],
+    "floats in mm": lambda: [npy("z.npy", MM[0].astype("f4")), npy("a.npy", IR[0])],
+    "csv": lambda: [
+        saved(name, np.savetxt, values, "%g", ",") for name, values in (("z.csv", MM[0]), ("a.csv", IR[0]))
+    ],
+    "npz": lambda: [saved("a.npz", np.savez, z=METRES[0], a=IR[0]), "--dataset", "z", "a"],
+    "mat": lambda: [save_mat("a.mat", {"both": np.dstack([METRES[0], IR[0]])}), "--axes", "hwn"],
+    "mat 7.3": lambda: [save_mat73(Path("a.mat"), {"z": MM[0], "a": IR[0]}), "--dataset", "z", "a"],
+    "dump": lambda: [saved("a.bin", np.array([MM[0], IR[0]]).tofile), "--shape", 2, 24, 32],
+    "quarters of a mm": lambda: [npy("a.npy", [4 * MM[0], IR[0]]), "--depth-unit", "0.00025"],
+}
+THREE_FRAMES = {
+    "files in turn": lambda: [
+        picture(f"{i}_{n}.png", v[i]) for i in range(3) for n, v in (("z", MM), ("ir", IR))
+    ],
+    "two folders": lambda: sorted(
+        {Path(picture(f"{n}/{i}.png", v[i])).parent for i in range(3) for n, v in (("a", MM), ("b", IR))}
+    ),
+    "two stacks": lambda: [npy("z.npy", MM), npy("a.npy", IR)],
+    "two datasets": lambda: [save_hdf5("a.h5", {"z": METRES, "a": IR}), "--dataset", "z", "a"],
+    "one array": lambda: [npy("a.npy", np.stack([MM, IR], 1))],
+    "pages": lambda: [saved("a.tif", tifffile.imwrite, np.stack([MM, IR], 1).reshape(6, 24, 32))],
+    "stated axes": lambda: [npy("a.npy", np.stack([MM, IR], -1)), "--axes", "thwn"],
+}
+
+
+@pytest.mark.parametrize("kind", ONE_FRAME)
+def test_each_kind_of_file(imported, kind):
+    capture = imported(*ONE_FRAME[kind](), *BOTH)
+    assert_images(capture)
+    assert capture.depth_image.step_m == (0.00025 if "quarters" in kind else 0.001)
+
+
+@pytest.mark.parametrize("kind", THREE_FRAMES)
+def test_each_layout_of_a_sequence(imported, kind):
+    assert_images(imported(*THREE_FRAMES[kind](), *BOTH), slice(None))
+
+
+def test_a_stack_without_amplitude_is_read_whole_as_frame_by_frame():
+    smooth = METRES + 1e-4 * np.pi
+    with open_recording(npy("z.npy", smooth), sensor=SensorProfile(components="depth", is_z=False)) as file:
+        whole, last = file.read(), file.frame(2)
+    np.testing.assert_allclose(whole.depth_image.depth_m, smooth, rtol=1e-6)
+    np.testing.assert_array_equal(whole.samples[2], last.samples)
+    assert (last.depth_image.has_amplitude, last.depth_image.step_m) == (False, 0)
+
+
+def test_a_lens_and_a_frequency_can_follow_the_import(cli, imported):
+    cli("import", *ONE_FRAME["png"](), *BOTH, "-o", "bare.h5")
+    assert read_capture("bare.h5").depth_is_z
+    capture = imported("bare.h5", "--intrinsics", 30, 30, 15.5, 11.5, "--frequencies", "16MHz", "120MHz")
+    row, column = np.indices((24, 32))
+    radial = METRES[0] * np.hypot(1, np.hypot(column - 15.5, row - 11.5) / 30)
+    np.testing.assert_allclose(radial_depth(capture), radial, rtol=1e-6)
+    np.testing.assert_allclose(
+        capture.samples[0, 0], IR[0] * np.cos(4 * np.pi * 120e6 * radial / 299_792_458), atol=0.02
+    )
+    assert capture.depth_image.has_frequency
+
+
+def test_a_depth_capture_can_be_cut_and_flipped(cli, imported):
+    cli("import", *THREE_FRAMES["two stacks"](), *BOTH, "-o", "whole.h5", "--flip-rows")
+    capture = imported("whole.h5", "--rows", ":-2", "--flip-rows")
+    np.testing.assert_allclose(capture.depth_image.depth_m, METRES[:, 2:], rtol=1e-6)
+    assert (capture.convention.rows_flipped, capture.convention.origin) == (False, (2, 0))
+    assert (capture.depth_image.is_z, capture.depth_image.step_m) == (True, 0.001)
+
+
+def test_codes_mark_only_their_own_image(cli, imported):
+    depth, amplitude = MM[0].copy(), IR[0].copy()
+    depth[0, :3], amplitude[1, :2] = (64001, 64003, 65535), (64001, 4095)
+    path = npy("a.npy", [depth, amplitude])
+    assert "--invalid-codes 64001 64003" in cli("import", path, *BOTH, "-o", "a.h5").err
+    own = imported(
+        path, *BOTH, "--invalid-codes", 64001, "--saturation-codes", 64003, "--saturation-level", 4095
+    ).depth_image
+    assert np.argwhere(np.isnan(own.depth_m)).tolist() == [[0, 0], [0, 1], [0, 2], [2, 3]]
+    assert np.argwhere(np.isinf(own.amplitude)).tolist() == [[0, 1], [1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("files", "options", "warning"),
+    [
+        (("depth.png", "ir.png"), "--depth-unit 1", "check --depth-unit"),
+        (("ir.png", "depth.png"), "", "--components amplitude-depth"),
+        (("blank.png", "ir.png"), "", "no valid pixel"),
+        (("depth.png", "ir.png"), "--intrinsics 60 60 31.5 23.5", "principal point"),
+    ],
+)
+def test_likely_mistakes_are_warned_of(cli, files, options, warning):
+    picture("depth.png", MM[0]), picture("ir.png", IR[0]), picture("blank.png", 0 * MM[0])
+    assert warning in cli("import", *files, *BOTH, *options.split(), "-o", "a.h5").err
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--components depth", "give --z or --radial"),
+        ("--components depth --z --radial", "not allowed with"),
+        ("--z", "add --components depth"),
+        ("--components depth --z --depth-unit 0", "not positive"),
+        ("--components depth --z --steps 4", "have no phase steps"),
+        ("--components depth-amplitude --z", "depth and amplitude"),
+        ("--components depth --z --topics /depth", "is no bag"),
+    ],
+)
+def test_what_does_not_fit_is_refused(refused, options, cause):
+    assert cause in refused("import", picture("z.png", MM[0]), "-o", "a.h5", *options.split())
+
+
+def test_info_suggests_a_command_that_works(cli):
+    for index in range(3):
+        picture(f"run/{index}_amplitude.png", IR[index]), picture(f"run/{index}_depth.png", MM[index])
+    save_hdf5("a.h5", {"ir": IR, "distance": MM})
+    save_mat("a.mat", {"amp": IR.transpose(1, 2, 0), "Z": METRES.transpose(1, 2, 0)})
+    for source in "run", "a.h5", "a.mat":
+        cli(*shlex.split(cli("info", source).out.splitlines()[-1])[1:])
+        assert_images(capture := read_capture("capture.h5"), slice(None))
+        assert capture.depth_image.is_z == (source != "a.h5")
+    assert "MHz" not in cli("info", "capture.h5").out
+
+
+def test_a_saved_profile_reads_the_next_files(cli, imported):
+    cli("import", *ONE_FRAME["png"](), *BOTH[:2], "--radial", "-o", "a.h5", "--save-profile", "a.toml")
+    assert not imported("z.png", "a.png", "--sensor", "a.toml").depth_image.is_z
