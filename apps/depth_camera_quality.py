@@ -95,8 +95,12 @@ def main() -> None:
         roughness = np.concatenate(tiles)
         flatter = np.sum(roughness[:, 1] < roughness[:, 0])
         print(f"{path}: {flatter} of {len(roughness)} planar tiles got flatter")
-        for name, mm, (flyers, valid) in zip(("camera", "tofrecon"), roughness.T, np.sum(counts, 0), strict=True):
-            print(f"  {name:8}  median roughness {np.median(mm):.2f} mm; {flyers} of {valid} valid pixels fly")
+        for name, mm, (flyers, valid) in zip(
+            ("camera", "tofrecon"), roughness.T, np.sum(counts, 0), strict=True
+        ):
+            print(
+                f"  {name:8}  median roughness {np.median(mm):.2f} mm; {flyers} of {valid} valid pixels fly"
+            )
 
 
 if __name__ == "__main__":

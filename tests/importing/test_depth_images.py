@@ -88,6 +88,12 @@ def test_a_stack_without_amplitude_is_read_whole_as_frame_by_frame():
     assert (last.depth_image.has_amplitude, last.depth_image.step_m) == (False, 0)
 
 
+def test_z_can_be_picked_from_points(imported):
+    path = npy("xyz.npy", np.dstack([IR[0], IR[1], METRES[0]]))
+    capture = imported(path, "--axes", "hwn", "--images", 2, "--components", "depth", "--z")
+    np.testing.assert_allclose(capture.depth_image.depth_m, METRES[0], rtol=1e-6)
+
+
 def test_a_lens_and_a_frequency_can_follow_the_import(cli, imported):
     cli("import", *ONE_FRAME["png"](), *BOTH, "-o", "bare.h5")
     assert read_capture("bare.h5").depth_is_z

@@ -66,7 +66,8 @@ class DepthImage:
 
         Without a depth they are missing, or saturated if the amplitude is.
         """
-        turns = np.exp(1j * sensor.wavenumbers[:, None, None] * self.radial_m(camera)[..., None, :, :])
+        phases = sensor.wavenumbers.astype(np.float32)[:, None, None] * self.radial_m(camera)[..., None, :, :]
+        turns = np.cos(phases) + 1j * np.sin(phases)
         if self.amplitude is None:
             return _at_steps(turns, sensor)
         lengths = np.stack([_lengths(image) for image in self.amplitude.reshape(-1, *turns.shape[-2:])])
