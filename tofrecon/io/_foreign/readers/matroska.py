@@ -48,8 +48,10 @@ class KinectRecording(TimedImages):
 
     def camera(self, shape: tuple[int, ...]) -> Camera | None:
         files: list[Any] = [stream for stream in self._file.streams if stream.type == "attachment"]
-        text = next((f.data for f in files if f.metadata.get("filename") == "calibration.json"), None)
-        return None if text is None else _factory_lens(text, shape)
+        file = next((file for file in files if file.metadata.get("filename") == "calibration.json"), None)
+        if file is not None and not hasattr(file, "data"):
+            raise InputError("this PyAV cannot read attachments; run: pip install 'av>=16'")
+        return None if file is None else _factory_lens(file.data, shape)
 
     def _open(self, profile: SensorProfile) -> None:
         tracks = {track.metadata.get("title", "").upper(): track for track in self._file.streams.video}

@@ -63,7 +63,10 @@ class Bag:
 
     def messages(self, names: Sequence[str], start_ns: int | None = None) -> Generator[Message, None, None]:
         connections = [connection for connection in self._connections if connection.topic in names]
-        for connection, time, data in self._reader.messages(connections, start_ns):
+        # Early versions of rosbags skip an MCAP chunk that ends just at the start.
+        for connection, time, data in self._reader.messages(connections, start_ns and start_ns - 1):
+            if start_ns and time < start_ns:
+                continue
             if data[:4] == _ZSTANDARD and self.kind != "ROS 1 bag":
                 raise InputError(f"{self._path} has compressed messages; give the folder of the bag")
             yield names.index(connection.topic), time, self._deserialize(data, connection.msgtype)
