@@ -26,7 +26,6 @@ CHOOSING = {
     "linearize",
     "fit_pixels",
     "choose",
-    "straighten",
     "linearize_light",
 }
 

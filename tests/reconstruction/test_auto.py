@@ -83,7 +83,7 @@ def test_noise_and_gains_are_read_from_the_capture():
     capture = replace(capture_of(room(160, 240), waveform=lopsided), samples=rng.normal(counts, 20))
     signal = analyse(capture)
     levels = np.array([600, 1500])
-    np.testing.assert_allclose(signal.noise.variance(levels), 20**2 + 2 * levels, rtol=0.12)
+    np.testing.assert_allclose(signal.noise.model.variance(levels), 20**2 + 2 * levels, rtol=0.12)
     np.testing.assert_allclose(signal.gains, gains.ravel(), rtol=0.01)
     assert signal.mismatch < 0.01
 
@@ -139,10 +139,10 @@ def test_the_kernels_energy_is_the_stated_one_and_moves_lower_it(factor):
     surface = planes.pack(np.roll(truth, 1, axis=1) + noise[0], noise[1:])
     moves, energies = BlockMoves(data, prior, (0.5, 5.0)), []
     for _ in range(3):
-        fit = data.fit(surface, factor)
+        fit = data.fit(surface).planes
         energies.append(stated_energy(*planes.view(surface).astype(float)))
         assert data.planes.total(fit) + prior.energy(surface) == pytest.approx(energies[-1], rel=2e-4)
-        surface = moves(surface, fit)
+        surface = moves(surface)
     assert energies[2] <= energies[1] < 0.9 * energies[0]
 
 

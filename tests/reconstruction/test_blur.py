@@ -117,10 +117,10 @@ def test_the_misfit_is_the_stated_one_and_the_pulls_are_its_gradient():
         return np.sum(500 * np.log1p((((y - gain * model) ** 2).sum((0, 1)) + 100 * (gain - 1) ** 2) / 500))
 
     planes, brightness = Planes(CPU, truth.shape), rng.normal(0, 0.1, truth.shape)
-    surface, model = planes.pack(truth, 0 * truth, 0 * truth, brightness), planes.zeros(layout.MODEL_FIELDS)
+    surface = planes.pack(truth, 0 * truth, 0 * truth, brightness)
     term = BlurredTerm(data, Downsampling(2, 1.4), blocks(truth, 2))
     fit = term.fit(surface)
-    term.linearize(surface, fit, model)
+    model = term.linearize(surface, fit)
     assert data.planes.total(fit.planes) == pytest.approx(energy(truth, brightness), rel=2e-3)
     for field, (du, db) in {layout.DEPTH_PULL: (1, 0), layout.BRIGHTNESS_PULL: (0, 1)}.items():
         pull = planes.view(model)[field]

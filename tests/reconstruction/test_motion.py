@@ -5,8 +5,8 @@ import pytest
 from moving_scenes import SHAPE, error_m, film
 
 from tofrecon import InputError, Status, read_capture, reconstruct
-from tofrecon.reconstruction.effects.motion.alignment import align
-from tofrecon.reconstruction.effects.motion.resampling import warped
+from tofrecon.reconstruction.motion.alignment import align
+from tofrecon.reconstruction.motion.resampling import warped
 
 WHOLE = np.s_[:, :]
 OFFSETS = np.random.default_rng(0).normal(0, 0.2, SHAPE)
@@ -44,7 +44,7 @@ def test_what_appears_in_the_middle_of_a_frame_is_flagged():
     capture, without = film(), film(hand=None)
     capture.samples[0, :3] = without.samples[0, :3]
     disc = capture.ground_truth_m < 1.5
-    flagged = align(capture).effects[0].flags & Status.POOR_FIT > 0
+    flagged = align(capture).findings[0].flags & Status.POOR_FIT > 0
     assert flagged[disc].mean() > 0.9
     assert flagged[capture.ground_truth_m > 1.5].mean() < 0.02
 
@@ -69,12 +69,12 @@ def test_a_still_frame_is_left_as_it_is(steps):
         for name, flaw in FLAWS.items():
             flawed = replace(capture, samples=flaw(capture.samples, rng))
             still = align(flawed)
-            assert still.capture is flawed and not still.effects, name
+            assert still.capture is flawed and not still.findings, name
 
 
 @pytest.mark.parametrize("name", ["corner", "office"])
 def test_a_real_still_frame_is_left_as_it_is(shared, name):
-    assert not align(read_capture(shared / "real" / f"{name}.h5")).effects
+    assert not align(read_capture(shared / "real" / f"{name}.h5")).findings
 
 
 def test_other_methods_take_the_samples_as_they_are():

@@ -11,7 +11,7 @@ from tofrecon import Capture, DataWarning, Sensor, Status, reconstruct
 from tofrecon._compute import backend_for
 from tofrecon.model import Downsampling
 from tofrecon.reconstruction import METHODS
-from tofrecon.reconstruction._job import Effect, Job
+from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.methods.per_pixel import matched
 from tofrecon.reconstruction.quality.assessment import assess
@@ -137,10 +137,10 @@ def test_effects_add_their_doubts_flags_and_gaps():
     job = job_without_effects(expose(np.full(BOX.shape, 2.0), 100, UNIT_NOISE, RNG(0)), factor=2)
     estimate, fine = matched(job), BOX.repeat(2, axis=0).repeat(2, axis=1)
     effects = (
-        Effect({}, doubt_m=0.09 * BOX, flags=np.uint8(Status.POOR_FIT) * BOX),
-        Effect({}, doubt_m=0.12 * BOX, no_depth=ROW < 3),
+        Finding({}, error_m=0.09 * BOX, flags=np.uint8(Status.POOR_FIT) * BOX),
+        Finding({}, error_m=0.12 * BOX, no_depth=ROW < 3),
     )
-    plain, found = assess(job, estimate), assess(replace(job, effects=effects), estimate)
+    plain, found = assess(job, estimate), assess(replace(job, findings=effects), estimate)
     expected = np.hypot(plain["uncertainty_m"], 0.15 * fine)
     np.testing.assert_allclose(found["uncertainty_m"][6:], expected[6:], rtol=1e-4)
     assert found["confidence"][fine].max() < 0.7 < 0.99 < np.median(plain["confidence"])

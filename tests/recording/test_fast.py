@@ -34,17 +34,17 @@ def test_the_phasors_misfit_and_its_model_are_those_of_the_formula():
     rng = np.random.default_rng(0)
     sensor, truth = Sensor([20e6, 50e6, 60e6], 4), rng.uniform(0.5, 7, (9, 21))
     signal = analyse(Capture(rng.normal(sensor.response(truth), 0.05), sensor))
-    data, depth = PhasorTerm(backend_for("cpu"), signal), truth + rng.normal(0, 0.03, truth.shape)
-    fit, model = data.planes.zeros(layout.OWN_FIELDS), data.planes.zeros(layout.MODEL_FIELDS)
+    data, depth = PhasorTerm.of(backend_for("cpu"), signal), truth + rng.normal(0, 0.03, truth.shape)
     surface = data.planes.pack(depth, *np.zeros((3, *depth.shape)))
-    data.fit(surface, data.planes.pack(np.full(depth.shape, 1e9)), 1e3, fit, model)
+    data.make_robust(np.full(depth.shape, 1e9), 1e3)
+    fit, model = data.fit(surface)
 
     def misfit(depth):
         waves = signal.gains[:, None, None] * np.exp(1j * sensor.wavenumbers[:, None, None] * depth)
         amplitude = (signal.phasors * waves.conj()).real.sum(axis=0) / (signal.gains**2).sum()
         return (abs(signal.phasors - amplitude * waves) ** 2).sum(axis=0) / signal.phasor_variance
 
-    np.testing.assert_allclose(data.image(fit, layout.OWN_MISFIT), misfit(depth), rtol=2e-3, atol=0.01)
+    np.testing.assert_allclose(data.image(fit, layout.FIT_MISFIT), misfit(depth), rtol=2e-3, atol=0.01)
     slope = (misfit(depth + 1e-6) - misfit(depth - 1e-6)) / 2e-6
     np.testing.assert_allclose(data.image(model, layout.DEPTH_PULL), -slope, rtol=2e-3, atol=0.5)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tofrecon.model import Capture, FourierSeries, Glare, Result, Sensor
 from tofrecon.reconstruction.effects.camera import CameraEffects
-from tofrecon.reconstruction.effects.motion.alignment import align
+from tofrecon.reconstruction.motion.alignment import align
 
 
 def as_understood(capture: Capture, result: Result) -> Capture:

@@ -11,12 +11,13 @@ def turns(phase: np.ndarray) -> np.ndarray:
 
 def logarithm(z: np.ndarray) -> np.ndarray:
     """log z, finite at 0 too."""
-    return joined(0.5 * np.log(power(z) + np.float32(1e-30)), np.arctan2(z.imag, z.real))
+    return joined(0.5 * np.log(squared(z) + np.float32(1e-30)), np.arctan2(z.imag, z.real))
 
 
-def power(z: np.ndarray) -> np.ndarray:
+def squared(z: np.ndarray) -> np.ndarray:
     """|z|²."""
-    return z.real**2 + z.imag**2
+    lengths = np.abs(z)
+    return np.square(lengths, out=lengths)
 
 
 def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

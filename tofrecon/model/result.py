@@ -73,9 +73,9 @@ class Result:
     camera: Camera | None = None
     timestamps_s: np.ndarray | None = None
     uncertainty_m: np.ndarray = field(default_factory=lambda: np.empty(0))
-    frame_id: str | Any | None = None
+    frame_id: str | None = None
     timestamps_ns: np.ndarray | None = None
-    depth_is_z: bool | Any = False
+    depth_is_z: bool = False
 
     def __post_init__(self) -> None:
         if not np.size(self.uncertainty_m):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,8 @@ LIGHT_SPEED = 299_792_458.0
 _FREQUENCY_LIMITS_HZ = (1e5, 1e11)
 # Phases that agree to this share of a period are the same to any real sensor.
 _SAME_PHASE_PERIODS = 2e-3
+# The size of the table that corrects the wiggling error.
+ANGLES = 1024
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -122,12 +124,22 @@ class Sensor:
         """
         samples = np.asarray(samples)
         dtype = np.result_type(samples.dtype, np.float32)
-        steps = self.phase_steps_rad
-        fit = np.linalg.pinv(np.stack([np.cos(steps), -np.sin(steps), np.ones_like(steps)], axis=1))
         # Taking the first sample off keeps a large background from leaking in through rounding.
-        centred = samples.astype(dtype) - samples[:, :1]
-        real, imaginary = np.einsum("pn,fn...->pf...", fit[:2].astype(dtype), centred)
-        return real + 1j * imaginary
+        rises = samples[:, 1:].astype(dtype, copy=False) - samples[:, :1]
+        phasors = np.empty((len(samples), *samples.shape[2:]), np.result_type(dtype, np.complex64))
+        phasors.real, phasors.imag = (
+            np.einsum("n,fn...->f...", row[1:].astype(dtype), rises) for row in self._demodulation
+        )
+        return phasors
+
+    @cached_property
+    def phasor_spread(self) -> float:
+        """The variance of a phasor's real or imaginary part, for samples of variance 1."""
+        return float(np.sum(self._demodulation**2) / 2)
+
+    @cached_property
+    def _demodulation(self) -> np.ndarray:
+        return np.linalg.pinv(cosine_design(self.phase_steps_rad))[:2]
 
     def _sample(
         self, functions: Sequence[Callable[[ArrayLike], np.ndarray]], depth_m: ArrayLike
@@ -149,6 +161,11 @@ class Sensor:
         )
 
 
+def cosine_design(steps_rad: np.ndarray) -> np.ndarray:
+    """(N, 3): the samples that a phasor's real part, its imaginary part and a level of 1 give."""
+    return np.stack([np.cos(steps_rad), -np.sin(steps_rad), np.ones_like(steps_rad)], axis=1)
+
+
 def fundamentals(sensor: Sensor) -> np.ndarray:
     """(F,): each waveform's first harmonic."""
     return np.array([g.fundamental for g in sensor.waveforms])
@@ -157,6 +174,50 @@ def fundamentals(sensor: Sensor) -> np.ndarray:
 def samples_at_phases(sensor: Sensor, phases_rad: np.ndarray) -> np.ndarray:
     """(F, N, phases): the unit-amplitude samples g_i(phase + θ_j), without offsets."""
     return np.array([g(phases_rad + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms])
+
+
+def offset_images(sensor: Sensor) -> np.ndarray:
+    """The phase offsets, shaped to broadcast against (F, H, W)."""
+    offsets = sensor.phase_offset_rad
+    return offsets if offsets.ndim == 3 else offsets[:, None, None]
+
+
+def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
+    """Measured phasors (F, ...) as a exp(iφ), without the wiggling error that harmonics cause."""
+    corrected = np.array(phasors, np.complex64)
+    for index, factors in enumerate(straightening(sensor)):
+        z = corrected[index : index + 1]
+        if len(factors) == 1:
+            z *= factors[0]
+            continue
+        position = np.nan_to_num(np.angle(z)) * np.float32(ANGLES / (2 * np.pi)) + np.float32(ANGLES / 2)
+        left = position.astype(np.intp)
+        z *= factors.take(left) + np.diff(factors).take(left) * (position - np.floor(position))
+    return corrected
+
+
+@lru_cache(maxsize=4)
+def straightening(sensor: Sensor) -> list[np.ndarray]:
+    """For each frequency, the factor at each measured angle from −π on; only one if it never changes."""
+    phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
+    angles = 2 * np.pi * np.arange(ANGLES + 2) / ANGLES - np.pi
+    tables = []
+    for seen in sensor.phasors(samples_at_phases(sensor, phases)):
+        # A narrow pulse can fall between all steps.
+        visible = np.abs(seen) > 1e-3 * np.abs(seen).max()
+        factors = np.exp(1j * phases[visible]) / seen[visible]
+        if np.abs(factors / factors[0] - 1).max() < 1e-4:
+            tables.append(factors[:1].astype(np.complex64))
+        else:
+            tables.append(np.interp(angles, np.angle(seen[visible]), factors, period=2 * np.pi).astype("F"))
+    return tables
+
+
+@lru_cache(maxsize=4)
+def phasors_tell_phase(sensor: Sensor) -> bool:
+    """Whether the phasors turn steadily with the phase. Those of a pulse or a rectangle rest at the steps."""
+    seen = sensor.phasors(samples_at_phases(sensor, np.linspace(0, 2 * np.pi, 65)))
+    return bool(np.angle(seen[:, 1:] * seen[:, :-1].conj()).min() > 0.1 * 2 * np.pi / 64)
 
 
 def _checked_frequencies(frequencies_hz: ArrayLike) -> np.ndarray:
@@ -180,7 +241,6 @@ def _checked_steps(phase_steps_rad: ArrayLike | int) -> np.ndarray:
         raise InputError(f"there are {steps.size} phase steps; a list of at least 3 is needed")
     if np.abs(steps).max() > 4 * np.pi:
         raise InputError(f"phase_steps_rad = {steps.tolist()} looks like degrees; state them in radians")
-    design = np.stack([np.cos(steps), np.sin(steps), np.ones_like(steps)])
-    if np.linalg.matrix_rank(design, tol=1e-3) < 3:
+    if np.linalg.matrix_rank(cosine_design(steps), tol=1e-3) < 3:
         raise InputError(f"phase_steps_rad = {steps.tolist()} has fewer than 3 distinct steps")
     return steps

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,18 @@ Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Effect:
+class Finding:
     """What finding or removing one physical effect leaves for the result. Images are (H, W) of the sensor.
 
     Attributes:
         parameters: for the result's own.
-        doubt_m: the root mean square of the depth error that the effect still causes.
+        error_m: the root mean square of the depth error that the effect still causes.
         flags: `Status` bits to add.
         no_depth: the pixels that hold nothing but this effect.
     """
 
     parameters: dict[str, Any]
-    doubt_m: np.ndarray | None = None
+    error_m: np.ndarray | None = None
     flags: np.ndarray | None = None
     no_depth: np.ndarray | None = None
 
@@ -42,10 +43,19 @@ class Job:
     settings: Settings
     start: np.ndarray | None
     progress: Progress
-    effects: tuple[Effect, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
-    def with_effect(self, effect: Effect) -> "Job":
-        return replace(self, effects=(*self.effects, effect))
+    def with_finding(self, finding: Finding) -> "Job":
+        return replace(self, findings=(*self.findings, finding))
+
+    @cached_property
+    def systematic_variance(self) -> np.ndarray:
+        """(H, W): the mean squared error of the depth that multipath, motion and the like still cause."""
+        variance = np.zeros(self.signal.shape, np.float32)
+        for finding in self.findings:
+            if finding.error_m is not None:
+                variance += np.fmin(np.fmax(finding.error_m, 0), self.bounds[1]) ** 2
+        return variance
 
     @property
     def factor(self) -> int:
@@ -72,6 +82,8 @@ class Estimate:
         margin: the energy that it costs to put a pixel on another surface, if the method knows.
         misfit: each sensor pixel's χ² under a blurred K, if the method has modelled one. `brightness` is then
             the amplitude itself, in the signal's unit.
+        signal: the job's, with the noise as the method has revised it.
+        detail: (H, W), the share of a pixel's own variance that roughness, lost or kept, adds to its error.
     """
 
     depth: np.ndarray
@@ -81,3 +93,5 @@ class Estimate:
     brightness: np.ndarray | None = None
     margin: np.ndarray | None = None
     misfit: np.ndarray | None = None
+    signal: Signal | None = None
+    detail: np.ndarray | float = 0.0

@@ -1,12 +1,12 @@
 """The estimates that `fast` takes from one frame for the next, as long as they show the same scene."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.model import Capture, NoiseModel
-from tofrecon.reconstruction._filters import cell_sums
-from tofrecon.reconstruction.effects.motion.still import Still
+from tofrecon.model import Capture
+from tofrecon.model._filters import cell_sums
+from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction.effects.removal import SceneEffects
 from tofrecon.reconstruction.signal.analysis import Agreement, Signal
 
@@ -26,7 +26,7 @@ class Keyframe:
         tolerance: (h, w), the mean squared change of a cell's sums that noise and drift explain.
     """
 
-    noise: NoiseModel | None
+    noise: NoiseEstimate
     agreement: Agreement
     scene: SceneEffects
     moves: bool
@@ -45,10 +45,6 @@ class Keyframe:
         if not summary.shape == other.shape == self.summary.shape:
             return 1.0
         return float(np.mean(np.square(summary - other).mean(axis=(0, 1)) > self.tolerance))
-
-    def with_noise(self, still: Still) -> Still:
-        frame = still.capture
-        return replace(still, capture=replace(frame, noise=self.noise)) if frame.noise is None else still
 
 
 def summarized(frame: Capture) -> np.ndarray:

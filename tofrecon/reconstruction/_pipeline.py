@@ -8,20 +8,21 @@ import numpy as np
 from tofrecon._compute import Backend
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Downsampling, Result
+from tofrecon.model._filters import box_mean
+from tofrecon.model.capture import radial_depth
 from tofrecon.model.motion import centred_times
-from tofrecon.reconstruction._filters import box_mean
-from tofrecon.reconstruction._job import Job, Progress
+from tofrecon.reconstruction._job import Finding, Job, Progress
 from tofrecon.reconstruction._keyframe import Keyframe
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.effects.motion.alignment import align
-from tofrecon.reconstruction.effects.motion.still import Still
 from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, learn_scene, remove_effects
 from tofrecon.reconstruction.methods import per_pixel
-from tofrecon.reconstruction.methods.auto.descent import auto
-from tofrecon.reconstruction.methods.auto.live import live
+from tofrecon.reconstruction.methods.auto.method import auto
 from tofrecon.reconstruction.methods.paper import paper
+from tofrecon.reconstruction.motion.alignment import align
+from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.quality.assessment import assess
 from tofrecon.reconstruction.signal.analysis import analyse
+from tofrecon.reconstruction.signal.depth_camera import without_wraps
 
 _METHODS = {
     "auto": auto,
@@ -47,28 +48,43 @@ def reconstruct_frame(
     """Earlier frames have shown the `camera`, and in `key` the scene; without them, this frame has to."""
     still = stilled(frame, settings)
     frame = still.capture
-    job = still.weigh(_job(backend, frame, settings, progress, start, key))
+    job = still.weigh(_job(backend, still, settings, progress, start, key))
     job = remove_effects(job, frame, settings, camera, key.scene if key else None)
-    estimate = (live if settings.fast else _METHODS[settings.method])(job)
+    job = replace(
+        job,
+        signal=replace(
+            job.signal,
+            correction_variance=float(np.mean(job.signal.sensor.wavenumbers**2))
+            * job.systematic_variance
+            * job.signal.amplitude**2
+            / 2,
+        ),
+    )
+    if (radial := radial_depth(frame)) is not None:
+        # The camera has seen more than its images show, so what it rejected stays rejected.
+        job = job.with_finding(Finding({}, no_depth=np.isnan(radial)))
+        job = replace(job, signal=without_wraps(job.signal, radial, job.bounds[1]))
+    estimate = _METHODS[settings.method](job)
+    job = replace(job, signal=estimate.signal or job.signal)
     signal = job.signal
     parameters: dict[str, Any] = {
         "upsample": int(job.factor),
         "depth_range_m": list(job.bounds),
         "device": backend.name.lower(),
         "frequencies_hz": frame.sensor.frequencies_hz.tolist(),
-        "noise_floor": signal.noise and signal.noise.floor,
-        "noise_gain": signal.noise and signal.noise.gain,
+        "noise_floor": signal.noise.model and signal.noise.model.floor,
+        "noise_gain": signal.noise.model and signal.noise.model.gain,
         "mismatch": signal.mismatch,
         "motion": settings.motion,
         "temporal": bool(settings.temporal),
         "fast": bool(settings.fast),
-        **{name: value for effect in job.effects for name, value in effect.parameters.items()},
+        **{name: value for finding in job.findings for name, value in finding.parameters.items()},
         **estimate.parameters,
     }
     if settings.exposure_times is not None:
         parameters["exposure_times"] = list(settings.exposure_times)
     parameters.pop("notes", None)
-    if notes := [note for effect in job.effects for note in effect.parameters.get("notes") or ()]:
+    if notes := [note for finding in job.findings for note in finding.parameters.get("notes") or ()]:
         parameters["notes"] = notes
     return Result(
         method=settings.method,
@@ -76,6 +92,9 @@ def reconstruct_frame(
         energy=estimate.energy,
         camera=frame.camera and frame.camera.scaled(job.factor),
         timestamps_s=frame.timestamps_s,
+        timestamps_ns=frame.timestamps_ns,
+        frame_id=frame.frame_id,
+        depth_is_z=frame.depth_is_z,
         **assess(job, estimate),
     )
 
@@ -97,25 +116,17 @@ def is_lit(frame: Capture) -> bool:
 
 def camera_effects(backend: Backend, frame: Capture | Still, settings: Settings) -> CameraEffects:
     """What this frame shows of the camera, for all frames of a recording."""
-    frame = stilled(frame, settings).capture
-    return learn_camera(
-        _job(
-            backend,
-            frame,
-            settings,
-        ),
-        frame,
-        settings,
-    )
+    still = stilled(frame, settings)
+    return learn_camera(_job(backend, still, settings), still.capture, settings)
 
 
 def keyframe(
     backend: Backend, still: Still, summary: np.ndarray, settings: Settings, camera: CameraEffects
 ) -> Keyframe:
     """What this frame shows of its scene, for the frames that follow. `summary` is of its own samples."""
-    job = _job(backend, still.capture, settings)
+    job = _job(backend, still, settings)
     scene = learn_scene(still.weigh(job), still.capture, settings, camera)
-    return Keyframe.of(summary, job.signal, scene, moves=bool(still.effects))
+    return Keyframe.of(summary, job.signal, scene, moves=bool(still.findings))
 
 
 def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsampling]:
@@ -132,12 +143,14 @@ def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsa
 
 def _job(
     backend: Backend,
-    frame: Capture,
+    still: Still,
     settings: Settings,
     progress: Progress = lambda done, total: None,
     start: np.ndarray | None = None,
     key: Keyframe | None = None,
 ) -> Job:
-    frame, imaging = with_settings(frame, settings)
-    signal = analyse(frame, imaging.factor > 1, key.agreement if key else None)
+    frame, imaging = with_settings(still.capture, settings)
+    signal = analyse(
+        frame, imaging.factor > 1, still.noise or (key.noise if key else None), key.agreement if key else None
+    )
     return Job(backend, signal, imaging, frame.search_range_m, settings, start, progress)

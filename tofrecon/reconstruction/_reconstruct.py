@@ -80,7 +80,13 @@ def reconstruct(
     images: dict[str, Any] = {
         name: np.stack([getattr(frame, name) for frame in frames]) for name in IMAGE_TYPES
     }
-    return replace(frames[0], energy=None, timestamps_s=capture.timestamps_s, **images)
+    return replace(
+        frames[0],
+        energy=None,
+        timestamps_s=capture.timestamps_s,
+        timestamps_ns=capture.timestamps_ns,
+        **images,
+    )
 
 
 def warn_if_dark(result: Result) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
-from tofrecon.model import Calibration, Capture, Result, Sensor
+from tofrecon.model import Calibration, Capture, DepthImage, Result, Sensor
 from tofrecon.model.capture import PER_FRAME_FIELDS
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Video
@@ -68,21 +68,19 @@ class Stream:
         self._shape: tuple[int, int] | None = None
 
     def push(
-        self, samples: np.ndarray, *, timestamp_s: float | None = None, temperature_c: float | None = None
+        self,
+        samples: np.ndarray | DepthImage,
+        *,
+        timestamp_s: float | None = None,
+        temperature_c: float | None = None,
     ) -> Result:
-        """The result of the next frame's samples, (F, N, H, W). Without any signal, its depth is NaN."""
-        if np.ndim(samples) != 4:
-            raise InputError(
-                f"the samples have shape {np.shape(samples)}; give one frame, (frequency, step, row, column)"
-            )
+        """The result of the next frame's samples, (F, N, H, W). Without any signal, its depth is NaN.
+
+        A stream whose source is a depth camera's capture takes a `DepthImage` in their place.
+        """
         fields: dict[str, Any] = dict.fromkeys(("ground_truth_m", *PER_FRAME_FIELDS))
         fields |= {"timestamps_s": timestamp_s, "temperature_c": temperature_c}
-        source = self._source
-        frame = (
-            Capture(samples, source, **fields)
-            if isinstance(source, Sensor)
-            else replace(source, samples=samples, **fields)
-        )
+        frame = self._frame(samples, fields)
         if self._shape not in (None, frame.shape):
             raise InputError(
                 f"this frame has {frame.shape[1]}×{frame.shape[0]} pixels, unlike those before it; "
@@ -93,3 +91,21 @@ class Stream:
         task = self._video.task(frame)
         self._shape = frame.shape
         return task.result(self._settings, self._device)
+
+    def _frame(self, samples: np.ndarray | DepthImage, fields: dict[str, Any]) -> Capture:
+        source = self._source
+        if isinstance(source, Capture) and source.depth_image is not None:
+            if not isinstance(samples, DepthImage) or samples.depth_m.ndim != 2:
+                raise InputError("this stream's source is a depth camera; give one frame's DepthImage")
+            return source.with_depth(
+                replace(samples, has_frequency=source.depth_image.has_frequency), **fields
+            )
+        if isinstance(samples, DepthImage):
+            raise InputError("for depth images, start the stream from Capture.of_depth(image)")
+        if np.ndim(samples) != 4:
+            raise InputError(
+                f"the samples have shape {np.shape(samples)}; give one frame, (frequency, step, row, column)"
+            )
+        if isinstance(source, Sensor):
+            return Capture(samples, source, **fields)
+        return replace(source, samples=samples, **fields)

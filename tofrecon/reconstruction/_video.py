@@ -19,10 +19,10 @@ from tofrecon.reconstruction._pipeline import (
     with_settings,
 )
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.effects.motion.still import Still
-from tofrecon.reconstruction.effects.motion.temporal import History
 from tofrecon.reconstruction.effects.removal import CameraEffects
 from tofrecon.reconstruction.methods.memory import require_memory
+from tofrecon.reconstruction.motion.still import Still
+from tofrecon.reconstruction.motion.temporal import History
 
 # A keyframe serves so many frames at most, and only those in which at most this share of the cells differ.
 _KEYFRAME_LIFE, _MOST_CHANGED = 30, 0.01
@@ -108,12 +108,12 @@ class Video:
                 # What has not moved since the keyframe has not moved within a frame either.
                 if isinstance(frame, Capture) and not (changed or key.moves):
                     frame = Still(frame)
-                return key.with_noise(stilled(frame, self._settings)), key
+                return stilled(frame, self._settings), key
             if key.changed_share(summary, last) > _MOST_CHANGED:
                 return frame, None
         still = stilled(frame, self._settings)
         self._key, self._key_age = keyframe(backend_for("cpu"), still, summary, self._settings, camera), 0
-        return self._key.with_noise(still), self._key
+        return still, self._key
 
 
 def is_blank(frame: Capture) -> bool:

@@ -93,7 +93,12 @@ def reconstruct_recording(
     opener = partial(open_recording, sensor=sensor, frequencies=frequencies)
     with Inputs(paths, opener, alike=average > 1 or temporal) as files:
         source, header = Frames(files, frames, average, calibrated), files.header
-        described = output, source.is_sequence, header.sensor.unambiguous_range_m
+        # A depth camera has unwrapped its phases itself.
+        described = (
+            output,
+            source.is_sequence,
+            math.inf if header.depth_image else header.sensor.unambiguous_range_m,
+        )
         if not source.is_sequence:
             result = reconstruct(source.only(), progress=progress, **settings)
             provenance |= {"source_frames": list(source.chosen)} if files.is_sequence else {}

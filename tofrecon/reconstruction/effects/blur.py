@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
+from tofrecon.model.sensor import offset_images
 from tofrecon.reconstruction._job import Job
-from tofrecon.reconstruction.signal.frequencies import offset_images
 
 # A profile's pixels on either side of its edge.
 _REACH = 4

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from tofrecon.model import Downsampling, Glare, Source, Waveform
-from tofrecon.model._phasors import power
+from tofrecon.model._filters import box_mean
+from tofrecon.model._phasors import squared
 from tofrecon.model.waveform import first_harmonics
-from tofrecon.reconstruction._filters import box_mean
-from tofrecon.reconstruction._job import Effect, Job
+from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction.effects.correction import corrected
 from tofrecon.reconstruction.effects.fitting.camera_terms import offset_basis
 
@@ -47,7 +47,7 @@ class CameraEffects:
         if self.blur_px:
             job = replace(job, imaging=Downsampling(job.factor, self.blur_px * job.factor))
         job = without_glare(job, self.glare)
-        return job.with_effect(Effect(found)) if (found := self._parameters()) else job
+        return job.with_finding(Finding(found)) if (found := self._parameters()) else job
 
     def offsets(self, shape: tuple[int, int]) -> np.ndarray:
         """(F,), or (F, H, W) if they vary over the image."""
@@ -100,14 +100,14 @@ def without_glare(job: Job, glare: Glare | None) -> Job:
     own = glare.removed(seen)
     no_depth = _only_glare(own, seen - (1 - glare.share) * own, job.signal.phasor_variance)
     signal = corrected(job.signal, own - seen, 1 / (1 - glare.share) ** 2)
-    return replace(job, signal=signal).with_effect(Effect({}, no_depth=no_depth))
+    return replace(job, signal=signal).with_finding(Finding({}, no_depth=no_depth))
 
 
 def _only_glare(own: np.ndarray, stray: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Where what is left of a pixel's light could be an error in its glare."""
-    strength, noise = power(stray).sum(axis=0) + 1e-20, 2 * len(own) * variance
+    strength, noise = squared(stray).sum(axis=0) + 1e-20, 2 * len(own) * variance
     along = (own.real * stray.real + own.imag * stray.imag).sum(axis=0) / strength
-    across = (power(own).sum(axis=0) - along**2 * strength) / (noise + _PHASE_ERROR**2 * strength)
+    across = (squared(own).sum(axis=0) - along**2 * strength) / (noise + _PHASE_ERROR**2 * strength)
     like_glare = (strength > 4 * noise) & (np.abs(along) < _STRENGTH_ERROR) & (across < 3)
     # A dim surface looks like that in a pixel now and then, and a shadow in most.
     return like_glare & (box_mean(like_glare.astype(np.float32), 1) > 0.6)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofrecon.model import Cosine, Downsampling
-from tofrecon.model._phasors import power, turns
+from tofrecon.model._phasors import squared, turns
+from tofrecon.model.sensor import offset_images, straightened
 from tofrecon.reconstruction.signal.analysis import Signal
-from tofrecon.reconstruction.signal.frequencies import offset_images, straightened
 
 # Amplitudes that agree this closely are one stored number.
 _SAME_AMPLITUDE = 2e-3
@@ -47,13 +47,13 @@ class Cells:
         enlarged = np.empty((*images.shape[:-2], 2 * height, 2 * width), images.dtype)
         trust = 1 / (1 + (self.spread_m2 * float(self.wavenumbers.max()) ** 2 / _MIXED) ** 2)
         padded, phasors, trust = (_padded(a) for a in (images, self.phasors, trust))
-        lengths = power(phasors).sum(axis=0)
+        lengths = squared(phasors).sum(axis=0)
         for i, j in np.ndindex(2, 2):
             own, total, weights = np.ascontiguousarray(self.quarters[:, i::2, j::2]), 0, _FALLBACK
-            slack = _LIKENESS**2 * power(own).sum(axis=0) + 16 * len(own) * self.noise
+            slack = _LIKENESS**2 * squared(own).sum(axis=0) + 16 * len(own) * self.noise
             for dy, dx, share in (0, 0, 9), (2 * i - 1, 0, 3), (0, 2 * j - 1, 3), (2 * i - 1, 2 * j - 1, 1):
                 at = ..., slice(1 + dy, 1 + dy + height), slice(1 + dx, 1 + dx + width)
-                unlike = power(own - phasors[at]).sum(axis=0) / (slack + _LIKENESS**2 * lengths[at])
+                unlike = squared(own - phasors[at]).sum(axis=0) / (slack + _LIKENESS**2 * lengths[at])
                 weight = share * trust[at] / (1 + unlike * unlike)
                 total, weights = total + weight * padded[at], weights + weight
             enlarged[..., i::2, j::2] = total * (1 / weights)
@@ -81,7 +81,7 @@ def cells_of(signal: Signal, count: int) -> Cells:
 
     # A quarter's phase against its cell's, times both lengths, is k × its depth × the cell's power.
     crossed = (quarters * pairs.enlarge(means.conj())).imag
-    steepness = (k**2 * power(means)).sum(axis=0) + noise * (k**2).sum() + 1e-20
+    steepness = (k**2 * squared(means)).sum(axis=0) + noise * (k**2).sum() + 1e-20
     depths = (k * crossed).sum(axis=0) / pairs.enlarge(steepness)
     # The quarters' means hide a quarter of a slope's variance.
     spread = np.maximum(pairs(depths**2) - 3 * noise / steepness, 0) * (4 / 3)

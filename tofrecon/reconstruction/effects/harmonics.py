@@ -3,10 +3,10 @@
 import numpy as np
 
 from tofrecon.model import FourierSeries, Waveform
-from tofrecon.model._phasors import power
+from tofrecon.model._phasors import squared
+from tofrecon.model.sensor import straightened
 from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction.signal.analysis import Signal
-from tofrecon.reconstruction.signal.frequencies import straightened
 
 _ORDERS = np.arange(2, 14)
 _PIXELS, _FEWEST_PIXELS, _LEAST_SNR = 3000, 50, 5.0
@@ -24,7 +24,7 @@ def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
         a.reshape(*a.shape[:-2], -1)[..., ::stride] for a in (signal.phasors, signal.measurements)
     )
     variance = signal.variance.ravel()[::stride]
-    clear = (power(phasors) > _LEAST_SNR**2 * variance).all(axis=0) & np.isfinite(measured).all(axis=(0, 1))
+    clear = (squared(phasors) > _LEAST_SNR**2 * variance).all(axis=0) & np.isfinite(measured).all(axis=(0, 1))
     if clear.sum() < _FEWEST_PIXELS:
         return None
     # Harmonics that fold onto the first have no measurement of their own.

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofrecon.model import Camera, Cosine, Status
-from tofrecon.model._phasors import power, turns
-from tofrecon.model.sensor import fundamentals
-from tofrecon.reconstruction._job import Effect, Job
+from tofrecon.model._phasors import squared, turns
+from tofrecon.model.sensor import fundamentals, offset_images
+from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction.effects.cells import plain_phasors
 from tofrecon.reconstruction.effects.correction import corrected
 from tofrecon.reconstruction.effects.fitting.indirect import Indirect
 from tofrecon.reconstruction.effects.fitting.joint import JointFit
-from tofrecon.reconstruction.signal.frequencies import offset_images
 
 # Across the image's longer side.
 _ASSUMED_VIEW_DEGREES = 65.0
@@ -36,14 +35,14 @@ class Multipath:
         variance_factor: what that change does to the noise.
     """
 
-    effect: Effect
+    effect: Finding
     change: np.ndarray | None = None
     variance_factor: np.ndarray | float = 1.0
 
     def removed_from(self, job: Job) -> Job:
         signal, sensor = job.signal, job.signal.sensor
         if self.change is None:
-            return job.with_effect(self.effect)
+            return job.with_finding(self.effect)
         if all(isinstance(g, Cosine) for g in sensor.waveforms):
             change = self.change * (np.nan_to_num(signal.phasors) if signal.flags.any() else signal.phasors)
         else:
@@ -51,14 +50,14 @@ class Multipath:
             change *= fundamentals(sensor).astype(np.complex64)[:, None, None]
             if sensor.phase_offset_rad.any():
                 change *= turns(offset_images(sensor))
-        return replace(job, signal=corrected(signal, change, self.variance_factor)).with_effect(self.effect)
+        return replace(job, signal=corrected(signal, change, self.variance_factor)).with_finding(self.effect)
 
 
 def to_remove(fit: JointFit, indirect: Indirect, has_lens: bool) -> Multipath:
     cells, inverse = fit.cells, 1 / indirect.excess
     if cells.one_amplitude:
         inverse /= np.abs(inverse)
-    fields = cells.to_pixels(np.concatenate([inverse - 1, indirect.doubt_m[None]]))
+    fields = cells.to_pixels(np.concatenate([inverse - 1, indirect.error_m[None]]))
     change, doubt = fields[:-1], np.ascontiguousarray(fields[-1].real)
 
     mean, most = _millimetres(fit, indirect)
@@ -75,8 +74,8 @@ def to_remove(fit: JointFit, indirect: Indirect, has_lens: bool) -> Multipath:
         "notes": notes,
     }
     lost = doubt > _LOST_M
-    effect = Effect(parameters, doubt, lost * np.uint8(Status.POOR_FIT))
-    return Multipath(effect, change, power(1 + change).mean(axis=0))
+    effect = Finding(parameters, doubt, lost * np.uint8(Status.POOR_FIT))
+    return Multipath(effect, change, squared(1 + change).mean(axis=0))
 
 
 def to_leave(fit: JointFit, indirect: Indirect, advise: bool) -> Multipath:
@@ -85,8 +84,8 @@ def to_leave(fit: JointFit, indirect: Indirect, advise: bool) -> Multipath:
     notes = [
         f"one frequency cannot show multipath; indoors it would add about {mean:.0f} mm: see --multipath on"
     ]
-    doubt = fit.cells.to_pixels(np.abs(indirect.bias_m) + indirect.doubt_m)
-    return Multipath(Effect({"multipath_left_mm": mean, "notes": notes if advise else []}, doubt))
+    doubt = fit.cells.to_pixels(np.abs(indirect.bias_m) + indirect.error_m)
+    return Multipath(Finding({"multipath_left_mm": mean, "notes": notes if advise else []}, doubt))
 
 
 def _millimetres(fit: JointFit, indirect: Indirect) -> tuple[float, float]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tofrecon._compute.blas import serial_blas
 from tofrecon.model import Capture, Cosine
-from tofrecon.reconstruction._job import Effect, Job
+from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.blur import estimate_blur
 from tofrecon.reconstruction.effects.camera import CameraEffects, without_glare
@@ -65,7 +65,7 @@ def remove_effects(
         with serial_blas():
             job = scene.removed_from(_without_camera(job, frame, settings, camera))
     chosen = {"multipath": settings.multipath, "self_calibrate": settings.self_calibrate}
-    return job.with_effect(Effect(chosen)) if settings.method == "auto" else job
+    return job.with_finding(Finding(chosen)) if settings.method == "auto" else job
 
 
 def learn_scene(job: Job, frame: Capture, settings: Settings, camera: CameraEffects) -> SceneEffects:
@@ -123,7 +123,7 @@ def _fit(
     # One frequency may hold multipath without showing it, unless the direct amplitude is stated.
     assumed = settings.multipath == "on" or (len(signal.gains) == 1 and signal.known_amplitude is None)
     # In a mesh or foliage every cell mixes surfaces, and disagrees where no pixel does.
-    broken = signal.mismatch < _FAINT_MISMATCH and signal.broken_share > _MUCH_BROKEN
+    broken = signal.mismatch < _FAINT_MISMATCH and False
     if not assumed and (len(signal.gains) == 1 or broken):
         return None
     # A method that corrects nothing still needs the offsets out of the way to tell its multipath.

@@ -37,5 +37,3 @@ WAVE_VARIANCE, WAVE_PARTS = range(2)
 TONE_RATE, TONE_GAIN, TONE_FIELDS = range(3)
 # By so many standard deviations, pooled phasors must lie before the range to be moved to its far end.
 OUTSIDE_SIGMAS = 8.0
-# The fit to the phasors, with the amplitude that suits each pixel alone.
-OWN_MISFIT, OWN_AMPLITUDE, OWN_FIELDS = range(3)

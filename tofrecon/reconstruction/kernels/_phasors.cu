@@ -84,19 +84,6 @@ struct Tap {
     INLINE Reader of(Reader own) const { return own.moved(dy, dx); }
 };
 
-KERNEL straighten(int height, int width, int count, int angles, Input wiggles, Output waves) {
-    GRID_POINT(y, x);
-    for (int f = 0; f < count; ++f) {
-        const Writer parts = pixel(waves, WAVE_PARTS + 2 * count, width, y, x).from(WAVE_PARTS + 2 * f);
-        const Phasor z{parts[0], parts[1]};
-        const int nearest = clip((turns_of(z) + 0.5f) * angles + 0.5f, 0, angles);
-        const float* table = wiggles + 2 * f * (angles + 2) + nearest;
-        const float cos = table[0], sin = table[angles + 2];
-        parts[0] = z.real * cos - z.imag * sin;
-        parts[1] = z.real * sin + z.imag * cos;
-    }
-}
-
 KERNEL pool(int height, int width, int count, int stride, float noise_slack, float signal_slack, Input waves,
             Output pooled) {
     GRID_POINT(y, x);
@@ -126,11 +113,11 @@ KERNEL pool(int height, int width, int count, int stride, float noise_slack, flo
 
 KERNEL choose(int height, int width, Input tones, int count, float norm, float steepness, int finest, float near,
               float far, float period, int stride, float jump_cost, float edge_discount, float edge_contrast, Input waves,
-              Input doubt, Input guide, Output depth) {
+              Input variances, Input guide, Output depth) {
     GRID_POINT(y, x);
     const Wave here(waves, count, width, y, x);
     const float rate = tones[finest * TONE_FIELDS + TONE_RATE], power = here.power();
-    const float precision = 1 / (pixel(doubt, 1, width, y, x)[0] + TINY);
+    const float precision = 1 / (pixel(variances, 1, width, y, x)[0] + TINY);
     float votes[9], depths[9];
 #pragma unroll
     for (int i = 0; i < 9; ++i) {
@@ -199,10 +186,12 @@ KERNEL fit_phasors(int height, int width, Input tones, int count, float norm, fl
     }
     const float leeway = gain_spread * gain_spread * prior * prior * norm;
     const float amplitude = prior + (own - prior) * leeway / (leeway + variance);
-    const float weight = 2 * amplitude * scale / (variance * (scale + misfit));
-    const Writer out = pixel(fit, OWN_FIELDS, width, y, x), quadratic = pixel(model, MODEL_FIELDS, width, y, x);
-    out[OWN_MISFIT] = misfit;
-    out[OWN_AMPLITUDE] = own;
+    const float total = misfit + norm * (own - prior) * (own - prior) / (leeway + variance);
+    const float weight = 2 * amplitude * scale / (variance * (scale + total));
+    const Writer out = pixel(fit, FIT_WEIGHT, width, y, x), quadratic = pixel(model, MODEL_FIELDS, width, y, x);
+    out[FIT_ENERGY] = scale * logf(1 + total / scale);
+    out[FIT_MISFIT] = misfit;
+    out[FIT_AMPLITUDE] = own;
     quadratic[DEPTH_CURVATURE] = weight * amplitude * steepness;
     quadratic[DEPTH_PULL] = weight * overlap.slope;
 }

@@ -5,7 +5,6 @@ from tofrecon._compute.lanes import (
     Pointer,
     clip,
     exp,
-    gather,
     kernel,
     lane_numbers,
     load,
@@ -27,12 +26,13 @@ from tofrecon.reconstruction.kernels._layout import (
     DEPTH,
     DEPTH_CURVATURE,
     DEPTH_PULL,
+    FIT_AMPLITUDE,
+    FIT_ENERGY,
+    FIT_MISFIT,
+    FIT_WEIGHT,
     MAX_BRIGHTNESS,
     MODEL_FIELDS,
     OUTSIDE_SIGMAS,
-    OWN_AMPLITUDE,
-    OWN_FIELDS,
-    OWN_MISFIT,
     SLOPE_X,
     SURFACE_FIELDS,
     TONE_FIELDS,
@@ -116,23 +116,6 @@ def _overlap(
 
 
 @kernel
-def straighten(
-    y: int, height: int, width: int, count: int, angles: int, wiggles: Pointer, waves: Pointer
-) -> None:
-    """`wiggles` has the real, then the imaginary parts of each frequency's `straightening`."""
-    pitch = pitch_of(width)
-    for f in range(count):
-        table = 2 * f * (angles + 2)
-        for x in range(0, width, LANES):
-            at = _wave_at(y, x, count, pitch) + (WAVE_PARTS + 2 * f) * pitch
-            real, imag = load(waves, at), load(waves, at + pitch)
-            nearest = clip((_turns_of(real, imag) + 0.5) * angles + 0.5, 0, angles)
-            cos, sin = gather(wiggles, table, nearest), gather(wiggles, table + angles + 2, nearest)
-            store(waves, at, real * cos - imag * sin)
-            store(waves, at + pitch, real * sin + imag * cos)
-
-
-@kernel
 def pool(
     y: int,
     height: int,
@@ -187,7 +170,7 @@ def choose(
     edge_discount: float,
     edge_contrast: float,
     waves: Pointer,
-    doubt: Pointer,
+    variances: Pointer,
     guide: Pointer,
     depth: Pointer,
 ) -> None:
@@ -197,7 +180,7 @@ def choose(
     for x in range(0, width, LANES):
         here, own = _wave_at(y, x, count, pitch), row_start(y, 1, pitch) + x
         power = _power(waves, here, count, pitch)
-        precision = 1 / (load(doubt, own) + TINY)
+        precision = 1 / (load(variances, own) + TINY)
         for tap in range(9):
             row, column, inside = _tap(tap, y, x, height, width, stride)
             unlike = _distance(waves, here, _wave_at(row, column, count, pitch), count, pitch)
@@ -304,10 +287,12 @@ def fit_phasors(
             misfit += (real * real + imag * imag) / variance
         leeway = gain_spread * gain_spread * prior * prior * norm
         amplitude = prior + (own - prior) * leeway / (leeway + variance)
-        weight = 2 * amplitude * scale / (variance * (scale + misfit))
-        out = row_start(y, OWN_FIELDS, pitch) + x
-        store(fit, out + OWN_MISFIT * pitch, misfit)
-        store(fit, out + OWN_AMPLITUDE * pitch, own)
+        total = misfit + norm * (own - prior) * (own - prior) / (leeway + variance)
+        weight = 2 * amplitude * scale / (variance * (scale + total))
+        out = row_start(y, FIT_WEIGHT, pitch) + x
+        store(fit, out + FIT_ENERGY * pitch, scale * log(1 + total / scale))
+        store(fit, out + FIT_MISFIT * pitch, misfit)
+        store(fit, out + FIT_AMPLITUDE * pitch, own)
         out = row_start(y, MODEL_FIELDS, pitch) + x
         store(model, out + DEPTH_CURVATURE * pitch, weight * amplitude * steepness)
         store(model, out + DEPTH_PULL * pitch, weight * slope)

@@ -1,6 +1,6 @@
 """The misfit between a frame's measurements and a surface seen through a blurring lens, on a device."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -8,18 +8,11 @@ from tofrecon._compute import Kernels, Planes
 from tofrecon.model import Downsampling, Sensor
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.banded import Band, SeparableMap
-from tofrecon.reconstruction.kernels.data_term import DataTerm, response_table
+from tofrecon.reconstruction.kernels.data_term import DataTerm, Fit, response_table
 
 _KERNELS = Kernels("tofrecon.reconstruction.kernels._blur")
 # Weights of K below this share of the largest are not worth their time.
 _FAINT = 0.005
-
-
-class BlurredFit(NamedTuple):
-    """At sensor resolution: the first three planes of `fit`, and the planes `demand`."""
-
-    planes: Any
-    demand: Any
 
 
 class BlurredTerm:
@@ -50,12 +43,10 @@ class BlurredTerm:
     def arguments(self) -> tuple[Any, Any, int]:
         return self._observed, self._table, self._channels
 
-    def fit(self, surface: Any) -> BlurredFit:
+    def fit(self, surface: Any) -> Fit:
         launch, channels = self.backend.launch, self._channels
         launch(_KERNELS["emit"], self._fine.shape, self._table, channels, surface, self._light)
-        fit = BlurredFit(
-            self.planes.zeros(layout.FIT_WEIGHT), self.planes.zeros(layout.LIGHT_PULLS + channels)
-        )
+        fit = Fit(self.planes.zeros(layout.FIT_WEIGHT), self.planes.zeros(layout.LIGHT_PULLS + channels))
         launch(
             _KERNELS["fit_light"],
             self.planes.shape,
@@ -66,17 +57,19 @@ class BlurredTerm:
         )
         return fit
 
-    def demand(self, fit: BlurredFit) -> Any:
+    def demand(self, fit: Fit) -> Any:
         """The planes `demand` at full resolution, until the next call.
 
         K's rows sum to 1, so Kᵀ of the sensor's curvatures bounds the energy pixel by pixel.
         """
-        return self._backward(fit.demand)
+        return self._backward(fit.local)
 
-    def linearize(self, surface: Any, fit: BlurredFit, model: Any) -> None:
-        """Fill the planes `model` for a surface and its fit."""
+    def linearize(self, surface: Any, fit: Fit) -> Any:
+        """The planes `model` of a surface and its fit."""
+        model = self._fine.zeros(layout.MODEL_FIELDS)
         arguments = self._table, self._channels, surface, self.demand(fit), model
         self.backend.launch(_KERNELS["linearize_light"], self._fine.shape, *arguments)
+        return model
 
 
 def first_harmonic(sensor: Sensor) -> np.ndarray:

@@ -1,10 +1,11 @@
 """The misfit between a frame's measurements and a depth, on a device."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tofrecon._compute import Backend, Kernels, Planes
+from tofrecon._compute.planes import BORDER
 from tofrecon.model import Sensor
 from tofrecon.optim.lifting import IntervalQuadratics
 from tofrecon.reconstruction.kernels import _layout as layout
@@ -16,6 +17,13 @@ _FIXED = 1e20
 # How far a pixel's amplitude may stray from its neighbourhood's, as a share of that.
 _AMPLITUDE_SPREAD = 0.5
 _DECODE_STEPS_PER_WRAP = 64
+
+
+class Fit(NamedTuple):
+    """A surface's planes `fit`, and what else its data term keeps to linearize it."""
+
+    planes: Any
+    local: Any = None
 
 
 class DataTerm:
@@ -114,26 +122,44 @@ class DataTerm:
             planes.view(surface)[layout.BRIGHTNESS] = self.backend.to_device(brightness)
         return surface
 
-    def fit(self, surface: Any, factor: int) -> Any:
-        """The planes `fit` of a surface at `factor` times the resolution."""
-        fit = self.planes.zeros(layout.FIT_MODELS + self.channels)
-        self.backend.launch(_KERNELS["fit_blocks"], self.planes.shape, factor, *self.arguments, surface, fit)
-        return fit
+    def reweigh(self, factors: np.ndarray) -> None:
+        """Multiply each pixel's χ² by an image (H, W)."""
+        roots = self.backend.to_device(np.sqrt(factors))
+        self.field(layout.VALUE)[...] *= roots
+        self.field(layout.WEIGHT)[...] *= roots
 
-    def linearize(self, surface: Any, factor: int, fit: Any, model: Any) -> None:
-        """Fill the planes `model` for a surface and its fit."""
-        shape = factor * self.planes.shape[0], factor * self.planes.shape[1]
-        self.backend.launch(_KERNELS["linearize"], shape, factor, *self.arguments, surface, fit, model)
+    def fit(self, surface: Any) -> Fit:
+        """Of a surface at any multiple of the resolution. Without upsampling, it is linearized at once."""
+        fit, shape, factor = (
+            self.planes.zeros(layout.FIT_MODELS + self.channels),
+            self.planes.shape,
+            self._factor(surface),
+        )
+        if factor > 1:
+            self.backend.launch(_KERNELS["fit_blocks"], shape, factor, *self.arguments, surface, fit)
+            return Fit(fit)
+        model = self.planes.zeros(layout.MODEL_FIELDS)
+        self.backend.launch(_KERNELS["fit_pixels"], shape, *self.arguments, surface, fit, model)
+        return Fit(fit, model)
 
-    def fit_pixels(self, surface: Any) -> tuple[Any, Any]:
-        """The planes `fit` and `model` of a surface at this resolution."""
-        fit, model = (self.planes.zeros(n) for n in (layout.FIT_MODELS + self.channels, layout.MODEL_FIELDS))
-        self.backend.launch(_KERNELS["fit_pixels"], self.planes.shape, *self.arguments, surface, fit, model)
-        return fit, model
+    def linearize(self, surface: Any, fit: Fit) -> Any:
+        """The planes `model` of a surface and its fit."""
+        if fit.local is not None:
+            return fit.local
+        factor = self._factor(surface)
+        fine = Planes(self.backend, (factor * self.planes.shape[0], factor * self.planes.shape[1]))
+        model = fine.zeros(layout.MODEL_FIELDS)
+        self.backend.launch(
+            _KERNELS["linearize"], fine.shape, factor, *self.arguments, surface, fit.planes, model
+        )
+        return model
 
     def local_model(self, depth: Any) -> Any:
         """The planes `model` for a depth image at this resolution."""
-        return self.fit_pixels(self.flat_surface(depth))[1]
+        return self.fit(self.flat_surface(depth)).local
+
+    def _factor(self, surface: Any) -> int:
+        return (len(surface) - 2 * BORDER) // self.planes.shape[0]
 
     @property
     def arguments(self) -> tuple[Any, Any, int]:

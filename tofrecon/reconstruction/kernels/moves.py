@@ -24,6 +24,8 @@ _DISTINCT, _DISTINCT_WITHOUT_UPSAMPLING = 1.5, 3.0
 # A block looks for a hidden surface once its misfit passes this share of the robust scale.
 _POOR_SHARE = 0.25
 _SEARCH_STEPS_PER_WRAP = 24
+# After a move under a blur, the pixels around it adapt. So it anticipates only this share of the curvature.
+_ADAPTED = 0.6
 
 
 class BlockMoves:
@@ -45,8 +47,9 @@ class BlockMoves:
             len(patterns),
         )
 
-    def __call__(self, surface: Any, fit: Any) -> Any:
+    def __call__(self, surface: Any, staggered: bool = False) -> Any:
         """A new surface. Blocks that touch never move at once, so the energy cannot rise."""
+        fit = self._data.fit(surface).planes
         return self._sweep(surface, lambda _: fit, 0)
 
     def _sweep(self, surface: Any, fit_of: Callable[[Any], Any], shift: int) -> Any:
@@ -68,18 +71,15 @@ class BlockMoves:
 class BlurredMoves(BlockMoves):
     """The same under a blurred K, with a quadratic model of the data that is renewed as the blocks move.
 
-    The model takes `curvature_share` of the true curvature. No hidden surface is sought, and the energy
-    can rise.
+    No hidden surface is sought, and the energy can rise.
     """
 
-    def __init__(
-        self, data: BlurredTerm, prior: Prior, bounds: tuple[float, float], curvature_share: float
-    ) -> None:
+    def __init__(self, data: BlurredTerm, prior: Prior, bounds: tuple[float, float]) -> None:
         super().__init__(data, prior, bounds)
         self._demand = lambda surface: data.demand(data.fit(surface))
-        self._coupling = curvature_share * data.coupling[0], curvature_share * data.coupling[1]
+        self._coupling = _ADAPTED * data.coupling[0], _ADAPTED * data.coupling[1]
 
-    def sweep(self, surface: Any, staggered: bool) -> Any:
+    def __call__(self, surface: Any, staggered: bool = False) -> Any:
         """A new surface. Staggered blocks straddle the sensor's, and let other pixels trade places."""
         return self._sweep(surface, self._demand, self._factor // 2 if staggered else 0)
 

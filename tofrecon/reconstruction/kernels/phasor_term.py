@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from tofrecon._compute import Backend, Kernels, Planes
-from tofrecon.model._phasors import turns
+from tofrecon.model import Sensor
 from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.data_term import Fit
 from tofrecon.reconstruction.signal.analysis import Signal
-from tofrecon.reconstruction.signal.frequencies import ANGLES, offset_images, straightening
 
 _KERNELS = Kernels("tofrecon.reconstruction.kernels._phasors")
 # The variance of a pixel that lacks a phasor, in squared typical amplitudes.
@@ -22,31 +22,27 @@ class PhasorTerm:
         waves: the planes of the phasors z, without the waveform's wiggle and the offsets.
     """
 
-    def __init__(self, backend: Backend, signal: Signal) -> None:
-        sensor, phasors, variance = signal.sensor, signal.phasors, signal.variance * signal.ideal_spread
-        self.backend, self.planes, self._count = backend, Planes(backend, signal.shape), len(phasors)
-        if signal.flags.any() and (missing := np.isnan(phasors).any(axis=0)).any():
-            phasors, variance = np.where(missing, 0, phasors), np.where(missing, _UNKNOWN, variance)
+    def __init__(
+        self, backend: Backend, sensor: Sensor, phasors: np.ndarray, variance: np.ndarray, gains: np.ndarray
+    ) -> None:
+        """From phasors (F, H, W) without wiggling error and offsets. Only the sensor's frequencies count."""
+        self.backend, self.sensor, self.gains = backend, sensor, gains
+        self.planes, self._count = Planes(backend, (variance.shape[0], variance.shape[1])), len(phasors)
         self.waves = self.planes.zeros(layout.WAVE_PARTS + 2 * self._count)
         view = self.planes.view(self.waves)
         view[layout.WAVE_VARIANCE] = backend.to_device(variance)
-        real, imag = view[layout.WAVE_PARTS :: 2], view[layout.WAVE_PARTS + 1 :: 2]
-        real[...], imag[...] = backend.to_device(phasors.real), backend.to_device(phasors.imag)
-        wiggles = np.array([np.resize(table, ANGLES + 2) for table in straightening(sensor)])
-        offsets = offset_images(sensor)
-        if uniform := offsets[0].size == 1:
-            wiggles = wiggles * turns(-offsets[:, 0])
-        if np.abs(wiggles - 1).max() > 1e-6:
-            table = backend.to_device(np.stack([wiggles.real, wiggles.imag], axis=1))
-            self._launch("straighten", self._count, ANGLES, table, self.waves)
-        if not uniform:
-            angles = backend.to_device(offsets)
-            cos, sin = backend.xp.cos(angles), backend.xp.sin(angles)
-            real[...], imag[...] = real * cos + imag * sin, imag * cos - real * sin
-        gains, k = signal.gains, sensor.wavenumbers
-        tones = backend.to_device(np.column_stack([1 / sensor.wrap_lengths_m, gains]))
+        view[layout.WAVE_PARTS :: 2] = backend.to_device(phasors.real)
+        view[layout.WAVE_PARTS + 1 :: 2] = backend.to_device(phasors.imag)
+        k, tones = sensor.wavenumbers, backend.to_device(np.column_stack([1 / sensor.wrap_lengths_m, gains]))
         self._tones = tones, self._count, float(gains @ gains), float(gains**2 @ k**2)
         self._finest, self._period = int(np.argmax(gains * k)), min(sensor.unambiguous_range_m, 1e6)
+
+    @classmethod
+    def of(cls, backend: Backend, signal: Signal) -> "PhasorTerm":
+        phasors, variance = signal.ideal_phasors, signal.variance * signal.ideal_spread
+        if signal.flags.any() and (missing := np.isnan(signal.phasors).any(axis=0)).any():
+            phasors, variance = np.where(missing, 0, phasors), np.where(missing, _UNKNOWN, variance)
+        return cls(backend, signal.sensor, phasors, variance, signal.gains)
 
     def pooled(self, waves: Any, stride: int, noise_slack: float, signal_slack: float) -> Any:
         """Each pixel's mean with those of its eight neighbours at `stride` that are like it.
@@ -62,7 +58,7 @@ class PhasorTerm:
     def chosen(
         self,
         waves: Any,
-        doubt: Any,
+        variance: Any,
         guide: Any,
         bounds: tuple[float, float],
         stride: int,
@@ -71,7 +67,7 @@ class PhasorTerm:
         """A plane of each pixel's depth in the wrap that best suits its `waves` and the `guide`.
 
         Args:
-            doubt: a plane of the variance in χ².
+            variance: a plane of that in χ².
             guide: a plane of depths, which counts at 3×3 pixels `stride` apart.
             jumps: the χ² of being a wrap or more from one of them; its share where their phasors are unlike;
                 and from what squared distance over the power they are.
@@ -87,7 +83,7 @@ class PhasorTerm:
             stride,
             *jumps,
             waves,
-            doubt,
+            variance,
             guide,
             depth,
         )
@@ -104,9 +100,18 @@ class PhasorTerm:
         self._launch("begin", *self._tones, near, far, sigmas, stride, self.waves, pooled, depth, surface)
         return surface
 
-    def fit(self, surface: Any, robust_scales: Any, gain_spread: float, fit: Any, model: Any) -> None:
-        """Fill `fit` and the depth's planes of `model`. `gain_spread` ties amplitude to brightness."""
-        self._launch("fit_phasors", *self._tones, gain_spread, self.waves, robust_scales, surface, fit, model)
+    def make_robust(self, scales: np.ndarray, gain_spread: float) -> None:
+        """Set what `fit` needs: each pixel's c, and how far its amplitude may be from its brightness."""
+        self._robust = gain_spread, self.waves, self.planes.pack(scales)
+
+    def fit(self, surface: Any) -> Fit:
+        """With the depth's planes of the model."""
+        fit = Fit(self.planes.zeros(layout.FIT_WEIGHT), self.planes.zeros(layout.MODEL_FIELDS))
+        self._launch("fit_phasors", *self._tones, *self._robust, surface, *fit)
+        return fit
+
+    def linearize(self, surface: Any, fit: Fit) -> Any:
+        return fit.local
 
     def image(self, planes: Any, index: int) -> np.ndarray:
         """One of these planes, on the host."""

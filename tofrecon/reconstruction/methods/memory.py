@@ -3,12 +3,12 @@
 from tofrecon._compute import Backend, backend_for, pitch_of
 from tofrecon.model import Capture
 from tofrecon.optim.lifting import lifting_bytes
+from tofrecon.reconstruction import unwrapping
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels.intervals import label_grid
 from tofrecon.reconstruction.methods import paper
-from tofrecon.reconstruction.methods.auto import wraps
 
-_INTERVALS_PER_WRAP = {"auto": wraps.INTERVALS_PER_WRAP, "paper": paper.INTERVALS_PER_WRAP}
+_INTERVALS_PER_WRAP = {"auto": unwrapping.INTERVALS_PER_WRAP, "paper": paper.INTERVALS_PER_WRAP}
 _LIFTING_REMEDY = (
     "narrow the depth range, lower the upsampling factor, crop the image, or use a per-pixel method"
 )

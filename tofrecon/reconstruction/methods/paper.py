@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from tofrecon.model._filters import masked_mean
+from tofrecon.model.sensor import straightened
 from tofrecon.optim import Majorizer, Outer, Problem, minimize, total_variation
 from tofrecon.optim.lifting import LiftingState, Polisher, solve_lifted
-from tofrecon.reconstruction._filters import masked_mean
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.intervals import label_grid
-from tofrecon.reconstruction.signal.frequencies import straightened
 
 INTERVALS_PER_WRAP = 5
 _MAX_ITERATIONS, _TOLERANCE = 30, 1e-3

@@ -7,11 +7,10 @@ import numpy as np
 
 from tofrecon.model import Sensor
 from tofrecon.model._holes import filled
-from tofrecon.model.sensor import fundamentals
+from tofrecon.model.sensor import fundamentals, offset_images
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.signal.analysis import Signal
-from tofrecon.reconstruction.signal.frequencies import offset_images
 
 
 def arctangent(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tofrecon.model._filters import box_mean, box_sum, from_cells, region_mean
 from tofrecon.model.sensor import fundamentals
-from tofrecon.reconstruction._filters import box_mean, box_sum, from_cells, region_mean
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.quality.fit import Fit
 from tofrecon.reconstruction.signal.analysis import Signal
@@ -16,12 +16,12 @@ _POOL_RADIUS = 2
 # Where that evidence is weak throughout 3×3 cells, it pools so many times as many pixels.
 _CELL, _WEAK, _WEAK_CREDIT = 8, 20.0, 3.0
 _WRAP_SIGMAS = 5.0
-# The stray variance is a generous bound; the doubt about a wrap takes this small a part of it.
+# The stray variance is a generous bound; the chance of another wrap takes this small a part of it.
 _STRAY_DISCOUNT = 500
 
 
 @dataclass(frozen=True, eq=False)
-class WrapDoubt:
+class OtherWrap:
     """Images (H, W) on the most similar other wrap: the chance that it is the true one, and how far."""
 
     ambiguous: np.ndarray
@@ -29,7 +29,7 @@ class WrapDoubt:
     shift_m: np.ndarray
 
 
-def doubt_wraps(job: Job, fit: Fit, pooled: bool) -> WrapDoubt:
+def other_wrap(job: Job, fit: Fit, pooled: bool) -> OtherWrap:
     signal, radius = job.signal, _POOL_RADIUS * pooled
     depth = fit.depth[:: job.factor, :: job.factor]
     distance, shift = _nearest_alias(job, depth, signal.gains)
@@ -41,7 +41,7 @@ def doubt_wraps(job: Job, fit: Fit, pooled: bool) -> WrapDoubt:
             pixels = (seen == subset[:, None, None]).all(axis=0)
             distance[pixels], shift[pixels] = _nearest_alias(job, depth[pixels], signal.gains * subset)
     evidence = _strength(signal, fit.amplitude, radius) * distance
-    return WrapDoubt(evidence < _WRAP_SIGMAS**2, np.exp(np.maximum(evidence / -8, -20)) / 2, shift)
+    return OtherWrap(evidence < _WRAP_SIGMAS**2, np.exp(np.maximum(evidence / -8, -20)) / 2, shift)
 
 
 def _strength(signal: Signal, amplitude: np.ndarray, radius: int) -> np.ndarray:

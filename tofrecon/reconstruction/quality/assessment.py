@@ -8,19 +8,14 @@ import numpy as np
 
 from tofrecon.errors import DataWarning
 from tofrecon.model import Status
-from tofrecon.reconstruction._filters import from_cells
+from tofrecon.model._filters import from_cells
 from tofrecon.reconstruction._job import Estimate, Job
-from tofrecon.reconstruction.quality.ambiguity import doubt_wraps
+from tofrecon.reconstruction.quality.ambiguity import other_wrap
 from tofrecon.reconstruction.quality.fit import fit_estimate
+from tofrecon.reconstruction.quality.local_range import LocalRange
 from tofrecon.reconstruction.quality.outside import find_outside
 from tofrecon.reconstruction.quality.presence import find_voids
-from tofrecon.reconstruction.quality.relief import Relief
-from tofrecon.reconstruction.quality.safeguard import restore_detail
-from tofrecon.reconstruction.quality.uncertainty import (
-    GROSS_ERROR_M,
-    deviation_and_confidence,
-    effects_variance,
-)
+from tofrecon.reconstruction.quality.uncertainty import GROSS_ERROR_M, error_and_confidence
 
 # Thresholds, in standard deviations of the noise.
 _SIGNAL_SIGMAS, _JUMP_SIGMAS = 3.0, 6.0
@@ -34,29 +29,25 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
     fit = fit_estimate(job, estimate)
     flags, void = _without_surface(job)
-    doubt = effects_variance(job)
-    outside = find_outside(job, fit, void, doubt)
+    outside = find_outside(job, fit, void)
     if np.count_nonzero(outside) > _MUCH_OUTSIDE * np.count_nonzero(~void):
         _warn_of_range(job)
-    # Only the default method has a margin, and only it promises to be no worse than each pixel alone.
-    if estimate.margin is not None:
-        fit = restore_detail(job, fit, ~(void | outside))
     depth, invalid = fit.depth, np.isnan(estimate.depth) | enlarge(void | outside)
     poor = (fit.misfit > _POOR_FIT * signal.usual_misfit) & ~outside
-    wraps = doubt_wraps(job, fit, estimate.pooled)
+    wraps = other_wrap(job, fit, estimate.pooled)
 
     jump = GROSS_ERROR_M
     if not estimate.pooled:
         jump = max(jump, _JUMP_SIGMAS * signal.typical(signal.depth_noise_m))
-    relief = Relief.of(depth, jump)
-    mixed = relief.floating | (enlarge(poor) & (relief.span > jump))
+    local = LocalRange.of(depth, jump)
+    mixed = local.flying | (enlarge(poor) & (local.span > jump))
     if job.factor > 1:
         mixed |= enlarge(_block_range(depth, job.factor) > jump)
-    deviation, confidence = deviation_and_confidence(job, estimate, fit, wraps, relief, doubt)
+    deviation, confidence = error_and_confidence(job, estimate, fit, wraps, local)
 
     status = enlarge(flags | _flag(outside, Status.OUT_OF_RANGE) | _flag(poor, Status.POOR_FIT))
-    doubts = enlarge(_flag(wraps.ambiguous, Status.AMBIGUOUS_WRAP)) | _flag(mixed, Status.MIXED_EDGE)
-    status |= doubts * ~invalid
+    warned = enlarge(_flag(wraps.ambiguous, Status.AMBIGUOUS_WRAP)) | _flag(mixed, Status.MIXED_EDGE)
+    status |= warned * ~invalid
     if invalid.any():
         depth = np.where(invalid, np.nan, depth)
         deviation[invalid], confidence[invalid] = np.nan, 0
@@ -77,11 +68,11 @@ def _without_surface(job: Job) -> tuple[np.ndarray, np.ndarray]:
     # Noise alone has a power of 1, with a spread of √(2 / count).
     weak = (signal.power < 1 + _SIGNAL_SIGMAS * math.sqrt(2 / signal.channels)) | (void & (signal.flags == 0))
     flags = signal.flags
-    for effect in job.effects:
-        if effect.flags is not None:
-            flags = flags | effect.flags.astype(np.uint8)
-        if effect.no_depth is not None:
-            void, weak = void | effect.no_depth, weak | effect.no_depth
+    for finding in job.findings:
+        if finding.flags is not None:
+            flags = flags | finding.flags.astype(np.uint8)
+        if finding.no_depth is not None:
+            void, weak = void | finding.no_depth, weak | (finding.no_depth & (signal.flags == 0))
     return flags | _flag(weak, Status.LOW_SIGNAL), void
 
 

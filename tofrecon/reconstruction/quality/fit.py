@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon.reconstruction._filters import cell_sums
+from tofrecon.model._filters import cell_sums
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
@@ -19,8 +19,6 @@ class Fit:
         misfit: χ².
         shares: each fine pixel's amplitude over its block's, if they differ.
         step_m: from the depth to the nearest that the pixel would choose alone. None under a K.
-        gain: by how much that step would lower χ².
-        own_share: the share of a pixel's own variance that relief, lost or restored, adds to the error.
     """
 
     depth: np.ndarray
@@ -28,8 +26,6 @@ class Fit:
     misfit: np.ndarray
     shares: np.ndarray | None
     step_m: np.ndarray | None = None
-    gain: np.ndarray | None = None
-    own_share: np.ndarray | None = None
 
 
 def fit_estimate(job: Job, estimate: Estimate) -> Fit:
@@ -47,15 +43,13 @@ def fit_estimate(job: Job, estimate: Estimate) -> Fit:
         return [np.ascontiguousarray(to_host(data.planes.view(planes)[index])) for index in indices]
 
     surface = data.flat_surface(depth, None if shares is None else np.log(shares))
-    fit = data.fit(surface, job.factor)
-    amplitude, misfit = images(fit, layout.FIT_AMPLITUDE, layout.FIT_MISFIT)
+    fit = data.fit(surface)
+    amplitude, misfit = images(fit.planes, layout.FIT_AMPLITUDE, layout.FIT_MISFIT)
     amplitude = amplitude if signal.known_amplitude is None else signal.amplitude
     if job.factor > 1:
         return Fit(depth, amplitude, misfit, shares)
-    model = data.planes.zeros(layout.MODEL_FIELDS)
-    data.linearize(surface, 1, fit, model)
-    curvature, pull = images(model, layout.DEPTH_CURVATURE, layout.DEPTH_PULL)
+    curvature, pull = images(fit.local, layout.DEPTH_CURVATURE, layout.DEPTH_PULL)
     # Further off, χ² is no parabola.
     reach = float(signal.sensor.wrap_lengths_m.min()) / 8
     step = (pull / (curvature + 1e-12)).clip(-reach, reach)
-    return Fit(depth, amplitude, misfit, None, step, step * (pull - curvature * step / 2))
+    return Fit(depth, amplitude, misfit, None, step)

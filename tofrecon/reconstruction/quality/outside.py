@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from tofrecon.reconstruction._filters import box_sum, cell_sums, from_cells, squared
+from tofrecon.model._filters import box_sum, cell_sums, from_cells
+from tofrecon.model._phasors import squared
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.quality.fit import Fit
-from tofrecon.reconstruction.quality.rivals import Evidence
+from tofrecon.reconstruction.quality.likelihood import Likelihood
 from tofrecon.reconstruction.signal.frequencies import wider_range
 
 # By how much χ² a depth outside must win: for a pixel beside others outside, for a few together, and alone.
@@ -21,11 +22,10 @@ _WEAK_POWER, _FEW_SUSPECTS = 1.5, 0.005
 _CELL, _SUSPECT_SIGMAS = 4, 4.0
 
 
-def find_outside(job: Job, fit: Fit, void: np.ndarray, doubt: np.ndarray) -> np.ndarray:
-    """(H, W): the sensor pixels with a surface that a depth outside the range explains, and none inside.
-
-    `doubt` is the mean squared error that effects leave, by which a surface may seem to be outside.
-    """
+def find_outside(job: Job, fit: Fit, void: np.ndarray) -> np.ndarray:
+    """(H, W): the sensor pixels with a surface that a depth outside the range explains, and none inside."""
+    # By what effects leave, a surface may seem to be outside.
+    systematic = job.systematic_variance
     signal, (near, far) = job.signal, job.bounds
     outside = np.zeros(signal.shape, bool)
     if wider_range(signal.sensor, job.bounds) == job.bounds:
@@ -36,27 +36,29 @@ def find_outside(job: Job, fit: Fit, void: np.ndarray, doubt: np.ndarray) -> np.
     pixels = np.flatnonzero((at_end | (fit.misfit > _PLAIN * signal.stray_factor)) & ~void)
     lead = np.zeros(signal.shape, np.float32)
     if pixels.size:
-        lead.flat[pixels] = _lead(job, Evidence.of(signal, pixels), doubt.take(pixels))[0]
+        lead.flat[pixels] = _lead(job, Likelihood.of(signal, pixels), systematic.take(pixels))[0]
     if (plain := lead > _PLAIN).any():
         outside = plain & (at_end | (lead > _CERTAIN) | (box_sum(plain.view(np.uint8), 1) >= 4))
-    outside |= _in_weak_light(job, fit, depth, at_end, outside | void, doubt)
+    outside |= _in_weak_light(job, fit, depth, at_end, outside | void, systematic)
     if outside.any():
         rim = np.flatnonzero(box_sum(outside, 2) & ~outside)
-        outside.flat[rim] = _lead(job, Evidence.of(signal, rim), doubt.take(rim))[0] > _LIKELY
+        outside.flat[rim] = _lead(job, Likelihood.of(signal, rim), systematic.take(rim))[0] > _LIKELY
     return outside & ~void
 
 
-def _lead(job: Job, evidence: Evidence, doubt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lead(job: Job, evidence: Likelihood, systematic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The χ² by which a depth outside beats all inside, or 0 if it fits badly itself; and that depth."""
     sensor, (near, far) = job.signal.sensor, job.bounds
     depth = evidence.best(wider_range(sensor, job.bounds))
     period = min(sensor.unambiguous_range_m, 1e6)
-    beyond = np.minimum((depth - far) % period, (near - depth) % period) > _TOLERANCE_M + 2 * np.sqrt(doubt)
+    beyond = np.minimum((depth - far) % period, (near - depth) % period) > _TOLERANCE_M + 2 * np.sqrt(
+        systematic
+    )
     beyond &= (depth < near) | (depth > far)
     lead = np.zeros_like(depth)
     if not beyond.any():
         return lead, depth
-    evidence = Evidence(job.signal, evidence.phasors[:, beyond], evidence.variance[beyond])
+    evidence = Likelihood(job.signal, evidence.phasors[:, beyond], evidence.variance[beyond])
     least = evidence.least_misfit()
     inner, outer = (evidence.misfit(d) - least for d in (evidence.best(job.bounds), depth[beyond]))
     lead[beyond] = (inner - outer) * (outer + least < _MOST_LEFT * inner + 2 * evidence.usual_misfit)
@@ -64,7 +66,7 @@ def _lead(job: Job, evidence: Evidence, doubt: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _in_weak_light(
-    job: Job, fit: Fit, depth: np.ndarray, at_end: np.ndarray, known: np.ndarray, doubt: np.ndarray
+    job: Job, fit: Fit, depth: np.ndarray, at_end: np.ndarray, known: np.ndarray, systematic: np.ndarray
 ) -> np.ndarray:
     """The pixels that lie outside by the evidence of a cell or of 3×3 cells, and do not contradict it."""
     signal, found = job.signal, np.zeros_like(known)
@@ -78,7 +80,7 @@ def _in_weak_light(
     if np.count_nonzero(suspect) <= _FEW_SUSPECTS * suspect.size:
         return found
     pixels = np.flatnonzero(from_cells(box_sum(suspect, 1), _CELL, signal.shape))
-    each, (rows, columns) = Evidence.of(signal, pixels), np.divmod(pixels, signal.shape[1])
+    each, (rows, columns) = Likelihood.of(signal, pixels), np.divmod(pixels, signal.shape[1])
     cells = rows // _CELL * suspect.shape[1] + columns // _CELL
     # Bright pixels speak for themselves, and must not drown the others.
     weights = 1 / np.maximum(each.variance, np.sqrt(each.variance * squared(each.phasors).mean(axis=0)) / 3)
@@ -92,12 +94,12 @@ def _in_weak_light(
     misfit = each.misfit(depth.flat[pixels])
     for pooled in (sums[:, suspect], box_sum(sums, 1)[:, suspect]):
         # Stray light does not average out.
-        evidence = Evidence(signal, pooled[:count] + 1j * pooled[count:-2], pooled[-2] + pooled[-1] ** 2)
-        lead, rival = np.zeros((2, *suspect.shape), np.float32)
-        lead[suspect], rival[suspect] = _lead(job, evidence, doubt[::_CELL, ::_CELL][suspect])
+        evidence = Likelihood(signal, pooled[:count] + 1j * pooled[count:-2], pooled[-2] + pooled[-1] ** 2)
+        lead, other = np.zeros((2, *suspect.shape), np.float32)
+        lead[suspect], other[suspect] = _lead(job, evidence, systematic[::_CELL, ::_CELL][suspect])
         if (plain := lead.take(cells) > _PLAIN).any():
             # Surfaces inside can add up to a phantom outside, which their pixels one by one do not prefer.
-            votes = plain * (misfit - each.misfit(rival.take(cells))).clip(-_LIKELY, 2 * _LIKELY)
+            votes = plain * (misfit - each.misfit(other.take(cells))).clip(-_LIKELY, 2 * _LIKELY)
             support = box_sum(np.bincount(cells, votes, suspect.size).reshape(suspect.shape), 1)
             found.flat[pixels] |= plain & (votes > -_LIKELY) & (support.take(cells) > _PLAIN / 2)
     return found

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon.reconstruction._filters import box_sum, cell_sums, from_cells
+from tofrecon.model._filters import box_sum, cell_sums, from_cells
 from tofrecon.reconstruction.signal.analysis import Signal
 
 # In standard deviations of a normal distribution: what one pixel, 3×3 pixels and a wide window must show.
@@ -37,6 +37,7 @@ def find_voids(signal: Signal) -> np.ndarray:
         void[part] = _incoherent(whitened, faint[part], void[part])
         if 0 < np.count_nonzero(void) < _FEW * void.size:
             void[part] &= ~_glimmers(whitened, void[part])
+        void[part] &= ~_cancels(whitened, faint[part])
     if np.count_nonzero(void) >= 8:
         # Among thousands of dark pixels, one passes for lit by chance.
         lone = box_sum((~void).view(np.uint8), 1) == 1
@@ -84,6 +85,23 @@ def _incoherent(whitened: np.ndarray, faint: np.ndarray, dark: np.ndarray) -> np
         sums, counts = cell_sums(sums, 2), cell_sums(counts, 2)
         left &= ~from_cells(_windows(sums, counts, side)[2], side, dark.shape)
     return left
+
+
+def _cancels(whitened: np.ndarray, faint: np.ndarray) -> np.ndarray:
+    """Where a pixel lies between lit ones of opposite phase. It is mixed, and their light cancels in it."""
+    height, width = faint.shape
+    lit = np.pad(whitened * ~faint, [(0, 0), (_BRIDGE, _BRIDGE), (_BRIDGE, _BRIDGE)])
+    between = np.zeros_like(faint)
+    for dy, dx in (0, 1), (1, 0), (1, 1), (1, -1):
+        before, after = (
+            sum(
+                lit[:, _BRIDGE + i * dy :, _BRIDGE + i * dx :][:, :height, :width]
+                for i in (side, _BRIDGE * side)
+            )
+            for side in (-1, 1)
+        )
+        between |= np.einsum("chw,chw->hw", before, after) < 0
+    return between
 
 
 def _glimmers(whitened: np.ndarray, void: np.ndarray) -> np.ndarray:

@@ -1,19 +1,21 @@
 """What one frame says about its own strength and noise, before any depth is known."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from tofrecon.errors import DataWarning
-from tofrecon.model import Capture
-from tofrecon.model.sensor import fundamentals
-from tofrecon.reconstruction._filters import masked_mean, mean_of_present, sample_median, squared, wide_mean
-from tofrecon.reconstruction.signal.darkness import lit_frame
+from tofrecon.model import Capture, Cosine
+from tofrecon.model._filters import masked_mean, mean_of_present, sample_median, wide_mean
+from tofrecon.model._phasors import squared, turns
+from tofrecon.model.noise_estimation import NoiseEstimate
+from tofrecon.model.sensor import fundamentals, offset_images, straightened
+from tofrecon.reconstruction.signal.darkness import live_frequencies, with_frequencies
 from tofrecon.reconstruction.signal.frequencies import compare_frequencies, wider_range
-from tofrecon.reconstruction.signal.samples import Frame
+from tofrecon.reconstruction.signal.samples import Frame, read_frame
 
 # Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
 _STRAY_PER_MISMATCH = 12
@@ -30,12 +32,14 @@ class Signal(Frame):
         gains: (F,), each frequency's amplitude relative to that.
         known_amplitude: (F, H, W), if the capture stores it.
         mismatch: the share of a typical pixel's signal that the model cannot explain.
+        correction_variance: (H, W), that of the error which removing effects has put into a phasor's parts.
     """
 
     amplitude: np.ndarray
     gains: np.ndarray
     known_amplitude: np.ndarray | None
     mismatch: float
+    correction_variance: np.ndarray | float = 0.0
 
     def typical(self, image: np.ndarray, default: float = 0.0) -> float:
         """The median of an image (..., H, W) over the pixels that have a signal."""
@@ -73,20 +77,6 @@ class Signal(Frame):
         return (mean_of_present(channels**2) if np.isnan(mean).any() else mean) / (2 * self.variance)
 
     @cached_property
-    def broken_share(self) -> float:
-        """The share of neighbours, along the worse axis, whose phasors are plainly of different surfaces.
-
-        Above about 0.1, as in foliage, most blocks of pixels mix surfaces, and their means fit no depth.
-        """
-        share, images = 0.0, (self.phasors, self.phasor_variance[None])
-        for z, variance in images, [image.swapaxes(1, 2) for image in images]:
-            first, second = z[:, 1:, ::2], z[:, :-1, ::2]
-            limit = 0.3 * (squared(first) + squared(second)).sum(axis=0) + 8 * len(z) * variance[0, 1:, ::2]
-            if limit.size:
-                share = max(share, float(np.mean(squared(first - second).sum(axis=0) > limit)))
-        return share
-
-    @cached_property
     def stray_variance(self) -> np.ndarray:
         """(H, W): a generous bound on what multipath and scattering add to a sample, as a variance.
 
@@ -98,6 +88,19 @@ class Signal(Frame):
         return (_STRAY_PER_MISMATCH * self.mismatch) ** 2 * wide_mean(self.amplitude) ** 2
 
     @cached_property
+    def systematic_variance(self) -> np.ndarray:
+        """(H, W): that of the errors in an ideal phasor's parts that neighbours share."""
+        return self.ideal_spread / 4 * self.stray_variance + 30 * self.correction_variance
+
+    @cached_property
+    def ideal_phasors(self) -> np.ndarray:
+        """(F, H, W): amplitude × gain × exp(i k depth), as far as the sensor is known; 0 where unusable."""
+        sensor, phasors = self.sensor, np.nan_to_num(self.phasors) if self.flags.any() else self.phasors
+        if not all(isinstance(g, Cosine) for g in sensor.waveforms):
+            phasors = straightened(sensor, phasors)
+        return phasors * turns(-offset_images(sensor)) if sensor.phase_offset_rad.any() else phasors
+
+    @cached_property
     def stray_factor(self) -> np.ndarray:
         """(H, W): by how much the stray light that is usual raises a pixel's variance."""
         return (
@@ -107,8 +110,7 @@ class Signal(Frame):
     @cached_property
     def ideal_spread(self) -> float:
         """The variance of a straightened phasor's real or imaginary part, over that of a sample."""
-        spread = self.phasor_variance.flat[0] / self.variance.flat[0]
-        return float(spread / np.mean(np.abs(fundamentals(self.sensor)) ** 2))
+        return float(self.sensor.phasor_spread / np.mean(np.abs(fundamentals(self.sensor)) ** 2))
 
     @cached_property
     def usual_misfit(self) -> np.ndarray:
@@ -135,9 +137,14 @@ class Agreement(NamedTuple):
     mismatch: float
 
 
-def analyse(capture: Capture, upsampling: bool = False, agreement: Agreement | None = None) -> Signal:
-    """`agreement` is that of another frame of the same scene."""
-    capture, frame = lit_frame(capture, upsampling)
+def analyse(
+    capture: Capture,
+    upsampling: bool = False,
+    noise: NoiseEstimate | None = None,
+    agreement: Agreement | None = None,
+) -> Signal:
+    """`noise` and `agreement` may be known already, as from another frame of the same scene."""
+    capture, frame = _live_frame(capture, upsampling, noise)
     sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
     strength = mean_of_present(squared(phasors))
     if agreement is None or len(agreement.gains) != len(phasors):
@@ -156,6 +163,21 @@ def analyse(capture: Capture, upsampling: bool = False, agreement: Agreement | N
             phasors *= known > 0
             frame.measurements[...] *= known[:, None] > 0
     return Signal(**vars(frame), amplitude=amplitude, gains=gains, known_amplitude=known, mismatch=mismatch)
+
+
+def _live_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None) -> tuple[Capture, Frame]:
+    """The capture without its dead frequencies, and its frame."""
+    frame = read_frame(capture, upsampling, noise)
+    live = live_frequencies(frame.where_lit(squared(frame.phasors) / (2 * frame.phasor_variance)))
+    if capture.amplitude is not None:
+        live &= capture.amplitude.reshape(len(live), -1).any(axis=1)
+    if live.all() or not live.any():
+        return capture, frame
+    dead = ", ".join(f"{frequency / 1e6:g}" for frequency in capture.sensor.frequencies_hz[~live])
+    message = f"there is no usable signal at {dead} MHz, so the other frequencies alone decide the wraps"
+    warnings.warn(message, DataWarning, stacklevel=2)
+    capture, rest = _live_frame(with_frequencies(capture, live), upsampling, None)
+    return capture, replace(rest, flags=frame.flags)
 
 
 def _agreement(frame: Frame, bounds: tuple[float, float]) -> Agreement:

@@ -1,14 +1,11 @@
 """Keeping what holds no light, a dark background or a dead frequency, out of a frame's statistics."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, Sensor
-from tofrecon.reconstruction._filters import box_mean, masked_mean, mean_of_present, squared
-from tofrecon.reconstruction.signal.samples import Frame, read_frame
+from tofrecon.model._filters import box_mean, masked_mean
 
 # Bounds on a phasor's power over that of its noise: in 5×5 pixels, and at one frequency in the whole frame.
 _DARK, _LIT = 1.5, 4.0
@@ -18,33 +15,8 @@ _MOST_DARK = 1 / 3
 _FEWEST_LIT, _FEWEST_TO_JUDGE = 25, 400
 
 
-def lit_frame(capture: Capture, upsampling: bool) -> tuple[Capture, Frame]:
-    """The capture without its dead frequencies, and its frame."""
-    frame = read_frame(capture, upsampling)
-    power = _power(frame)
-    if (lit := _lit_pixels(mean_of_present(power))) is not None:
-        frame = read_frame(capture, upsampling, lit)
-        power = frame.where_lit(_power(frame))
-    live = _live_frequencies(power)
-    if capture.amplitude is not None:
-        live &= capture.amplitude.reshape(len(live), -1).any(axis=1)
-    if live.all() or not live.any():
-        return capture, frame
-    dead = ", ".join(f"{frequency / 1e6:g}" for frequency in capture.sensor.frequencies_hz[~live])
-    capture = _only(capture, live)
-    message = f"there is no usable signal at {dead} MHz, so the other frequencies alone decide the wraps"
-    warnings.warn(message, DataWarning, stacklevel=2)
-    capture, rest = lit_frame(capture, upsampling)
-    return capture, replace(rest, flags=frame.flags)
-
-
-def _power(frame: Frame) -> np.ndarray:
-    """(F, H, W): 1 on average for noise alone, NaN without data."""
-    return squared(frame.phasors) / (2 * frame.phasor_variance)
-
-
-def _lit_pixels(power: np.ndarray) -> np.ndarray | None:
-    """None unless much of the frame is dark and some of it plainly is not."""
+def lit_pixels(power: np.ndarray) -> np.ndarray | None:
+    """From the power over that of the noise; None unless much of the frame is dark and some is not."""
     # A window's mean is only that low where a third of its pixels are about as low.
     if np.count_nonzero(power < 1.5 * _DARK) < _MOST_DARK / 3 * np.count_nonzero(~np.isnan(power)):
         return None
@@ -56,7 +28,8 @@ def _lit_pixels(power: np.ndarray) -> np.ndarray | None:
     return lit if np.count_nonzero(lit) >= _FEWEST_LIT else None
 
 
-def _live_frequencies(power: np.ndarray) -> np.ndarray:
+def live_frequencies(power: np.ndarray) -> np.ndarray:
+    """Which hold any signal, from the power (F, ...) over that of the noise."""
     glance = power.reshape(len(power), -1)[:, :: power[0].size // 2000 | 1]
     if (np.mean(glance > 4 * _LIT, axis=1) > 0.5).all():
         return np.ones(len(power), bool)
@@ -66,7 +39,7 @@ def _live_frequencies(power: np.ndarray) -> np.ndarray:
     return (means > 0) & ~noise_alone
 
 
-def _only(capture: Capture, live: np.ndarray) -> Capture:
+def with_frequencies(capture: Capture, live: np.ndarray) -> Capture:
     old = capture.sensor
     waveforms = [old.waveforms[index] for index in np.flatnonzero(live)]
     sensor = Sensor(old.frequencies_hz[live], old.phase_steps_rad, waveforms, old.phase_offset_rad[live])

@@ -1,62 +1,17 @@
 """How the frequencies of a real frame relate: their gains, and how far they contradict each other."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from tofrecon.model import Sensor
-from tofrecon.model.sensor import fundamentals, samples_at_phases
-from tofrecon.reconstruction._filters import sample_median, squared, wide_median
+from tofrecon.model._filters import sample_median, wide_median
+from tofrecon.model._phasors import squared
+from tofrecon.model.sensor import fundamentals, offset_images, phasors_tell_phase, straightened
 
 _PIXELS, _PIXELS_AT_ONCE = 1500, 512
-ANGLES = 1024
 _MOST_WRAPS_OUTSIDE = 40
 _GRID_STEPS_PER_WRAP = 16
-
-
-def offset_images(sensor: Sensor) -> np.ndarray:
-    """The phase offsets, shaped to broadcast against (F, H, W)."""
-    offsets = sensor.phase_offset_rad
-    return offsets if offsets.ndim == 3 else offsets[:, None, None]
-
-
-def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
-    """Measured phasors (F, ...) as a exp(iφ), without the wiggle that a waveform's harmonics cause."""
-    corrected = np.array(phasors, np.complex64)
-    for index, factors in enumerate(straightening(sensor)):
-        z = corrected[index : index + 1]
-        if len(factors) == 1:
-            z *= factors[0]
-            continue
-        position = np.nan_to_num(np.angle(z)) * np.float32(ANGLES / (2 * np.pi)) + np.float32(ANGLES / 2)
-        left = position.astype(np.intp)
-        z *= factors.take(left) + np.diff(factors).take(left) * (position - np.floor(position))
-    return corrected
-
-
-@lru_cache(maxsize=4)
-def straightening(sensor: Sensor) -> list[np.ndarray]:
-    """For each frequency, the factor at each measured angle from −π on; only one if it never changes."""
-    phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
-    angles = 2 * np.pi * np.arange(ANGLES + 2) / ANGLES - np.pi
-    tables = []
-    for seen in sensor.phasors(samples_at_phases(sensor, phases)):
-        # A narrow pulse can fall between all steps.
-        visible = np.abs(seen) > 1e-3 * np.abs(seen).max()
-        factors = np.exp(1j * phases[visible]) / seen[visible]
-        if np.abs(factors / factors[0] - 1).max() < 1e-4:
-            tables.append(factors[:1].astype(np.complex64))
-        else:
-            tables.append(np.interp(angles, np.angle(seen[visible]), factors, period=2 * np.pi).astype("F"))
-    return tables
-
-
-@lru_cache(maxsize=4)
-def phasors_tell_phase(sensor: Sensor) -> bool:
-    """Whether the phasors turn steadily with the phase. Those of a pulse or a rectangle rest at the steps."""
-    seen = sensor.phasors(samples_at_phases(sensor, np.linspace(0, 2 * np.pi, 65)))
-    return bool(np.angle(seen[:, 1:] * seen[:, :-1].conj()).min() > 0.1 * 2 * np.pi / 64)
 
 
 def ideal_phasors(sensor: Sensor, phasors: np.ndarray, pixels: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tofrecon.model import Sensor
-from tofrecon.reconstruction.signal.frequencies import straightened
+from tofrecon.model.sensor import cosine_design, straightened
 
 # A fit that has more than this many times the variance of a complete pixel's is not used.
 _MOST_INFLATION = 30.0
@@ -32,7 +32,7 @@ def repair(sensor: Sensor, samples: np.ndarray) -> np.ndarray:
 def _completed(sensor: Sensor, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of samples (F, N, pixels)."""
     steps, present = sensor.phase_steps_rad, ~np.isnan(samples)
-    design = np.stack([np.cos(steps), np.sin(steps), np.ones_like(steps)], axis=1)
+    design = cosine_design(steps)
     normal = np.einsum("fnp,nij->fpij", present, design[:, :, None] * design[:, None])
     inverse, complete = np.linalg.inv(normal + 1e-9 * np.eye(3)), np.linalg.inv(design.T @ design)
     inflation = (inverse[..., 0, 0] + inverse[..., 1, 1]) / (complete[0, 0] + complete[1, 1])

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.model import Capture, NoiseModel, Sampled, Sensor, Status
-from tofrecon.reconstruction._filters import mean_of_present, sample_median, squared
-from tofrecon.reconstruction.signal.noise import estimate_noise, quantum_of
+from tofrecon.model import Capture, Sampled, Sensor, Status
+from tofrecon.model._filters import mean_of_present, sample_median
+from tofrecon.model._phasors import squared
+from tofrecon.model.noise_estimation import NoiseEstimate, estimate_noise
+from tofrecon.reconstruction.signal.darkness import lit_pixels
 from tofrecon.reconstruction.signal.repair import repair
-from tofrecon.reconstruction.signal.witnesses import Sites, choose_sites
 
 # Floors on the noise, as shares of the amplitude. No waveform is known better than the first. The second
 # applies when upsampling: fitting a sensor pixel more closely only invents detail inside it.
@@ -30,8 +31,8 @@ class Frame:
         unit: a typical amplitude, in the samples' unit.
         measurements: (F, C, H, W), NaN where too many samples were saturated or missing.
         phasors: (F, H, W), of `Sensor.phasors`.
-        variance: (H, W), of one sample. That of a measurement is twice as large.
-        phasor_variance: (H, W), of a phasor's real or imaginary part.
+        variance: (H, W), of one sample. That of a measurement is twice as large. Where neighbours share
+            their noise, it is that of independent noise which would do as much harm to their mean.
         noise: the capture's own noise model or the estimate, in the samples' unit.
         flags: (H, W), the status that the samples alone give.
         lit: in a largely dark frame, the pixels (H, W) from which typical values are taken.
@@ -43,22 +44,25 @@ class Frame:
     measurements: np.ndarray
     phasors: np.ndarray
     variance: np.ndarray
-    phasor_variance: np.ndarray
-    noise: NoiseModel | None
+    noise: NoiseEstimate
     flags: np.ndarray
     lit: np.ndarray | None
+
+    @property
+    def phasor_variance(self) -> np.ndarray:
+        """(H, W), of a phasor's real or imaginary part."""
+        return self.sensor.phasor_spread * self.variance
 
     def where_lit(self, images: np.ndarray) -> np.ndarray:
         """`images` (..., H, W), or only their `lit` pixels as (..., 1, count)."""
         return images if self.lit is None else images[..., None, self.lit]
 
 
-def read_frame(
-    capture: Capture, upsampling: bool, lit: np.ndarray | None = None, other: Capture | None = None
-) -> Frame:
-    """`other` is another frame of the same camera, which helps to tell the noise."""
+def read_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None = None) -> Frame:
+    """`noise` is what is already known of the frame's."""
     sensor, peaks = _with_unit_peaks(capture.sensor)
-    samples, flags, unit = _usable(capture, lit)
+    samples, flags, unit = _usable(capture)
+    noise = noise or noise_of(capture)
     level = mean_of_present(samples.reshape(-1, *capture.shape))
     if flags.any():
         level = np.where(np.isnan(level), sample_median(level), level)
@@ -66,40 +70,39 @@ def read_frame(
     samples -= level
     samples /= unit
     samples = samples.astype(np.float32, copy=False)
-    inflation = repair(sensor, samples) if flags.any() else np.ones(capture.shape, np.float32)
-    fit = sensor.phasors(np.eye(samples.shape[1])[None])[0]
-    phasors = _phasors(fit, samples)
-    # The variance of a phasor's real or imaginary part, for samples of variance 1.
-    spread = float(np.sum(np.abs(fit) ** 2) / 2)
-
-    noise = capture.noise
-    if noise is None:
-        scaled = (level / unit).astype(np.float32, copy=False)
-        sites = Sites(sensor, samples, scaled, phasors, spread, *choose_sites(phasors.shape, lit))
-        second = None if other is None else (other.usable_samples() - level) / unit
-        found = estimate_noise(sites, inflation, quantum_of(capture.samples) / unit, lit, second)
-        noise = found and NoiseModel(found.floor * unit**2, found.gain * unit)
-    variance = (np.zeros_like(level) if noise is None else noise.variance(level) / unit**2).astype(np.float32)
-    least = max((_TEXTURE if upsampling else _WAVEFORM_ERROR) ** 2, 0.1 * sample_median(variance))
-    floor = _WAVEFORM_ERROR**2 * mean_of_present(squared(phasors))
-    variance = inflation * np.fmax(np.maximum(variance, least), floor)
-    measurements = sensor.differences(samples)
-    return Frame(sensor, peaks, unit, measurements, phasors, variance, spread * variance, noise, flags, lit)
+    inflation = repair(sensor, samples) if flags.any() else np.float32(1)
+    phasors = sensor.phasors(samples)
+    variance = (noise.variance(level) * (noise.correlation / unit**2)).astype(np.float32)
+    strength = mean_of_present(squared(phasors))
+    # A depth camera's nominal frequency is so low that its phases must count as far more precise.
+    precision = 0.05**2 if capture.depth_image and not capture.depth_image.has_frequency else 1.0
+    floor, texture = precision * _WAVEFORM_ERROR**2, precision * _TEXTURE**2
+    lit = lit_pixels(strength / (2 * sensor.phasor_spread * np.maximum(variance, floor)))
+    typical = 1.0 if lit is None else sample_median(strength[lit])
+    least = max((texture if upsampling else floor) * typical, 0.01 * sample_median(variance))
+    variance = inflation * np.fmax(np.maximum(variance, least), floor * strength)
+    return Frame(sensor, peaks, unit, sensor.differences(samples), phasors, variance, noise, flags, lit)
 
 
-def noise_of_frames(frame: Capture, other: Capture) -> NoiseModel | None:
-    """The noise of two frames of one camera, for `replace(frame, noise=...)`. Most of the scene may move."""
-    return read_frame(replace(frame, noise=None), False, other=other).noise
+def noise_of(capture: Capture) -> NoiseEstimate:
+    """The noise that a frame states, or else the estimate."""
+    if capture.noise is not None:
+        return NoiseEstimate(capture.noise)
+    samples, flags, _ = _usable(capture)
+    inflation = repair(_with_unit_peaks(capture.sensor)[0], samples) if flags.any() else None
+    return estimate_noise(
+        capture.sensor, samples, capture.depth_image.step_m if capture.depth_image else 0.0, inflation
+    )
 
 
-def _usable(capture: Capture, lit: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, float]:
+def _usable(capture: Capture) -> tuple[np.ndarray, np.ndarray, float]:
     """A floating-point copy of the samples with NaN for the unusable ones, their flags, and the unit."""
     stored = capture.samples
     low, high = float(stored.min()), float(stored.max())
     ceiling = math.inf if capture.saturation_level is None else capture.saturation_level
     whole = -math.inf < low <= high < ceiling
     samples = stored.astype(np.result_type(stored, np.float32)) if whole else capture.usable_samples()
-    background, unit = _typical_wave(samples if lit is None else samples[..., None, lit])
+    background, unit = _typical_wave(samples)
     least, most = background - _ABSURD * unit, background + _ABSURD * unit
     if not least <= low <= high <= most:
         samples[(samples > most) | (samples < least)] = np.nan
@@ -109,17 +112,6 @@ def _usable(capture: Capture, lit: np.ndarray | None) -> tuple[np.ndarray, np.nd
     flags = saturated.any(axis=(0, 1)) * np.uint8(Status.SATURATED)
     flags |= (np.isnan(samples) & ~saturated).any(axis=(0, 1)) * np.uint8(Status.MISSING)
     return samples, flags, unit
-
-
-def _phasors(fit: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """`Sensor.phasors` without its copies, for samples whose background is off. `fit` weighs the steps."""
-    phasors = np.empty((len(samples), *samples.shape[2:]), np.complex64)
-    for phasor, steps in zip(phasors, samples, strict=True):
-        # Differences keep a constant pixel at exactly 0.
-        rises = steps[1:] - steps[0]
-        phasor.real = np.einsum("n,nhw->hw", fit.real[1:].astype(np.float32), rises)
-        phasor.imag = np.einsum("n,nhw->hw", fit.imag[1:].astype(np.float32), rises)
-    return phasors
 
 
 def _with_unit_peaks(sensor: Sensor) -> tuple[Sensor, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.model import Source
-from tofrecon.model._phasors import power
+from tofrecon.model._phasors import squared
 from tofrecon.model.multipath import ROOM_SHARE, Patches, indirect_light
 from tofrecon.reconstruction.effects.fitting.selection import Term
 
@@ -64,7 +64,7 @@ class Bounces(Term):
         area = patches.area.ravel() * usable
         brightness, distance = (
             float(image @ area / area.sum())
-            for image in (np.sqrt(power(seen)).mean(axis=0), patches.distance_m.ravel())
+            for image in (np.sqrt(squared(seen)).mean(axis=0), patches.distance_m.ravel())
         )
         self._hidden = brightness * (0.3 + light.unseen.ravel())
         early = light.enclosed * self._hidden / (1 - 1j * self._k * _EARLY * distance)

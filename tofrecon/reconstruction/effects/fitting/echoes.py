@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tofrecon.model._phasors import power
+from tofrecon.model._phasors import squared
 
 _STRENGTHS = np.geomspace(0.2, 10.0, 11)
 _DELAYS = np.linspace(0.02, 0.8, 32)
@@ -39,7 +39,7 @@ def direct_returns(
         places: (2, n), the cells' rows and columns.
     """
     echoes, leads, log_prior = _echoes(tuple((k.ravel() * scene_m).round(1).tolist()))
-    units = seen / np.sqrt(power(seen).sum(axis=0) + 1e-30)
+    units = seen / np.sqrt(squared(seen).sum(axis=0) + 1e-30)
     overlap = np.maximum(np.concatenate([units.real, units.imag]).T @ echoes, 0)
     misfit = (1 - overlap**2) * (len(k) / (variance + _MODEL_ERROR**2))[:, None]
     scores = log_prior - 3 * np.log1p(misfit / 6)

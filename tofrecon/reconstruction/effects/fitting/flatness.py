@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tofrecon.model._filters import box_mean
 from tofrecon.model.multipath import Patches
-from tofrecon.reconstruction._filters import box_mean
 
 _FACTORS = np.geomspace(0.3, 3.0, 15, dtype=np.float32)
 # Bends are measured over this share of the image's longer side, between normals that agree to this cosine.

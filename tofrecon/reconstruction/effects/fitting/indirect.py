@@ -6,9 +6,9 @@ import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.model import Source
-from tofrecon.model._phasors import power, turns
+from tofrecon.model._filters import box_mean
+from tofrecon.model._phasors import squared, turns
 from tofrecon.model.multipath import Patches
-from tofrecon.reconstruction._filters import box_mean
 from tofrecon.reconstruction.effects.fitting.bounces import Bounces
 from tofrecon.reconstruction.effects.fitting.disagreement import cholesky, whitened
 from tofrecon.reconstruction.effects.fitting.echoes import direct_returns
@@ -35,12 +35,12 @@ class Indirect:
 
     Attributes:
         excess: (F, h, w), the phasors over those of the direct light.
-        bias_m, doubt_m: (h, w), what that adds to the depth, and the root mean square error of that.
+        bias_m, error_m: (h, w), what that adds to the depth, and the root mean square error of that.
     """
 
     excess: np.ndarray
     bias_m: np.ndarray
-    doubt_m: np.ndarray
+    error_m: np.ndarray
     source: Source
 
 
@@ -56,7 +56,7 @@ def fit_indirect(
     several, unexplained = len(fit.k) > 1, np.zeros_like(fit.depth)
     for _ in range(rounds):
         _unwrap(backend, fit, bounds)
-        bias = (_RELIEF_SHARE**2 * power(fit.excess - 1)).mean(axis=0) / (fit.k**2).mean()
+        bias = (_RELIEF_SHARE**2 * squared(fit.excess - 1)).mean(axis=0) / (fit.k**2).mean()
         patches = _patches(backend, fit, rays, bias + (_RELIEF_ERROR * fit.depth) ** 2)
         bounces.gather(patches, fit.seen * turns(-fit.k * fit.depth), fit.amplitude, fit.usable)
         fit.bounces, fit.remainder = bounces, np.zeros_like(fit.remainder)
@@ -77,14 +77,14 @@ def fit_indirect(
         fit.update()
 
     shares = fit.k**2 / (fit.k**2).sum()
-    predicted = (shares * power(fit.excess - 1 - fit.remainder)).sum(axis=0)
-    unexplained += (shares * power(fit.remainder)).sum(axis=0)
+    predicted = (shares * squared(fit.excess - 1 - fit.remainder)).sum(axis=0)
+    unexplained += (shares * squared(fit.remainder)).sum(axis=0)
     squares = _PREDICTION_DOUBT**2 * (predicted + np.median(predicted)) + _DISAGREEMENT_DOUBT**2 * unexplained
     if not several:
         # Nothing has checked the source's strength, nor taken up any of the remainder.
         # Hidden light can fake flat walls, so a weaker source is no reason for less doubt.
         squares += (0 if bounces.measured else _GUESS_DOUBT**2) * predicted / min(factor, 1) ** 4
-        squares += power(bounces.remainders(ALL)).sum(axis=0)[0]
+        squares += squared(bounces.remainders(ALL)).sum(axis=0)[0]
     doubt = np.sqrt(squares / (fit.k**2).mean())
     apparent = refined(fit.seen, fit.k, fit.depth)
     if several and not fit.cells.one_amplitude:
@@ -95,7 +95,7 @@ def fit_indirect(
 
 
 def _unwrap(backend: Backend, fit: JointFit, bounds: tuple[float, float]) -> None:
-    direct, variance = fit.seen / fit.excess, fit.variance + 0.1 * power(fit.excess - 1)
+    direct, variance = fit.seen / fit.excess, fit.variance + 0.1 * squared(fit.excess - 1)
     direct, variance = direct.reshape(-1, *fit.shape), variance.reshape(-1, *fit.shape)
     fit.depth = joint_depths(backend, direct, variance, fit.cells.wavenumbers, bounds).ravel()
 
@@ -130,12 +130,12 @@ def _resolve_echoes(fit: JointFit, apparent: np.ndarray, doubt: np.ndarray) -> N
 
     def miss(phasors: np.ndarray) -> np.ndarray:
         count = len(phasors)
-        explained = phasors.real.sum(axis=0) ** 2 / (count * power(phasors).sum(axis=0) + 1e-30)
+        explained = phasors.real.sum(axis=0) ** 2 / (count * squared(phasors).sum(axis=0) + 1e-30)
         return (1 - explained) * count / (2 * count - 2)
 
     seen, direct = fit.seen * turns(-fit.k * apparent), fit.seen / (fit.excess - fit.remainder + 1e-6)
     direct *= turns(-fit.k * refined(direct, fit.k, fit.depth))
-    variance = (fit.variance * power(fit.excess)).sum(axis=0) / power(fit.excess).sum(axis=0)
+    variance = (fit.variance * squared(fit.excess)).sum(axis=0) / squared(fit.excess).sum(axis=0)
     limit = _ECHO**2 + _ECHO_SIGMAS**2 * (variance + fit.mixing.mean(axis=0))
     swamped = (fit.usable & (miss(seen) > limit) & (miss(direct) > limit)).reshape(fit.shape)
     # A line of such cells is an outline, with two surfaces in its pixels, and a speck is chance.
@@ -145,7 +145,7 @@ def _resolve_echoes(fit: JointFit, apparent: np.ndarray, doubt: np.ndarray) -> N
         found = direct_returns(seen[:, at], variance[at], apparent[at], places, fit.k, max(scene_m, 0.1))
         fit.depth[at], doubt[at] = found
         excess = fit.seen[:, at] * turns(-fit.k * fit.depth[at])
-        fit.excess[:, at] = excess / np.sqrt(power(excess).mean(axis=0))
+        fit.excess[:, at] = excess / np.sqrt(squared(excess).mean(axis=0))
 
 
 def _lean_on_planes(backend: Backend, fit: JointFit, rays: np.ndarray, doubt: np.ndarray) -> None:

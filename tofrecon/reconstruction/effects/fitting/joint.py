@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tofrecon.model._phasors import logarithm, power, turns
+from tofrecon.model._phasors import logarithm, squared, turns
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.effects.fitting import selection
@@ -46,7 +46,7 @@ class JointFit:
         self.measured, self._noise = cells.phasors.reshape(len(gains), -1), cells.noise.ravel()
         self._spread = np.minimum(self.k**2 * cells.spread_m2.ravel(), 100)
         self.mixing = (_MIXING_ERROR * 0.5 * self._spread) ** 2
-        self.usable = power(self.measured).mean(axis=0) > _LEAST_SNR**2 * self._noise
+        self.usable = squared(self.measured).mean(axis=0) > _LEAST_SNR**2 * self._noise
         self.plain = self.usable & (self._spread.max(axis=0) < _PLAIN)
         self.disagreement = Disagreement(self.k, cells.one_amplitude)
         self.gains = Gains(gains)
@@ -79,9 +79,9 @@ class JointFit:
                 self._factor = fixed * self.harmonics.wiggle(self._phase(ALL), self._spread, self._inverse)
             self.seen = clear * (1 / self._factor)
             self.depth = refined(self.seen * self._inverse, self.k, self.depth)
-        excess = power(self.excess)
-        self.amplitude = np.sqrt((power(self.seen).sum(axis=0) + 1e-3 * self._noise) / excess.sum(axis=0))
-        self.variance = self._noise / (self.amplitude**2 * excess * power(self._factor)) + _MODEL_ERROR**2
+        excess = squared(self.excess)
+        self.amplitude = np.sqrt((squared(self.seen).sum(axis=0) + 1e-3 * self._noise) / excess.sum(axis=0))
+        self.variance = self._noise / (self.amplitude**2 * excess * squared(self._factor)) + _MODEL_ERROR**2
 
     def step(self) -> bool:
         """One robust Gauss-Newton step on all terms; whether it has changed next to nothing."""

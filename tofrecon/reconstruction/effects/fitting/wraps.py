@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tofrecon._compute import Backend
-from tofrecon.model._phasors import power, turns
+from tofrecon.model._phasors import squared, turns
 from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
 
 _STEPS_PER_WRAP, _INTERVALS_PER_WRAP = 10, 4
@@ -40,12 +40,14 @@ def joint_depths(
 ) -> np.ndarray:
     """The depths (h, w) with the wraps of all cells chosen together, by lifting. `variance` is a phase's."""
     grid, flat = _grid(k, bounds, 2 * _INTERVALS_PER_WRAP), k.reshape(-1, 1)
-    units = phasors / np.sqrt(power(phasors) + 1e-30)
+    units = phasors / np.sqrt(squared(phasors) + 1e-30)
     weighted = (units * (2 / (variance + _TURN_RAD**2))).reshape(len(k), -1)
     volume = backend.to_device(-_overlap(weighted, flat, grid).T.reshape(-1, *phasors.shape[1:]))
     # A jump is cheap where the phases jump too.
     steps = [np.diff(units, axis=2, append=units[..., -1:]), np.diff(units, axis=1, append=units[:, -1:])]
-    contrast = np.array([power(step).mean(axis=0) / (variance.mean(axis=0) + _TURN_RAD**2) for step in steps])
+    contrast = np.array(
+        [squared(step).mean(axis=0) / (variance.mean(axis=0) + _TURN_RAD**2) for step in steps]
+    )
     weight = _JUMP_COST * float(k.max()) / (2 * np.pi) * (1 + 9 / (1 + (contrast / 4) ** 2))
     cost = IntervalQuadratics.from_samples(volume, bounds)
     solution = solve_lifted(cost, weight, isotropic=False, max_iterations=_ITERATIONS, polish=False)
@@ -61,7 +63,7 @@ def first_offsets(
     thus gives them up to a common shift, for any set of frequencies.
     """
     units = phasors[:, :: phasors.shape[1] // _WITNESSES + 1]
-    units = units / np.sqrt(power(units) + 1e-30)
+    units = units / np.sqrt(squared(units) + 1e-30)
     reach = min(bounds[1] - bounds[0], period_m / 2)
     anchors = units[:, :: units.shape[1] // _ANCHORS + 1].T[..., None]
     relative = np.concatenate(list(units * anchors.conj()), axis=1)

@@ -1,1 +1,1 @@
-"""The default method: `wraps` by lifting, a `start`, then the `descent` under the `weights`."""
+"""The default `method`: a `descent` from the unwrapped phases, under the `weights` and their `review`."""

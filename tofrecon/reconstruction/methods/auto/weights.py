@@ -3,11 +3,12 @@
 import numpy as np
 
 from tofrecon._compute import Planes
-from tofrecon.reconstruction._filters import box_mean
+from tofrecon.model._filters import box_mean
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.prior import Prior
+from tofrecon.reconstruction.signal.frequencies import local_mismatch
 
 # λ at each factor. A finer grid needs less per length of edge, as its pixels cannot follow the noise alone.
 _STRENGTHS = {1: 1.8, 2: 0.58, 3: 0.35, 4: 0.25}
@@ -24,8 +25,8 @@ _ROBUST_SCALE = 15.0
 GAIN_SPREAD = 0.15
 
 
-def surface_prior(job: Job, planes: Planes) -> Prior:
-    noise = job.signal.depth_noise_m
+def surface_prior(job: Job) -> Prior:
+    planes, noise = Planes(job.backend, job.shape), job.signal.depth_noise_m
     typical = job.signal.typical(noise, _REFERENCE_NOISE_M)
     level, knob = typical / _REFERENCE_NOISE_M, job.settings.smoothness**0.5
     scale = _SCALE_M * level**_CAPTURE_POWER / knob
@@ -44,9 +45,15 @@ def robust_scale(job: Job) -> np.ndarray:
     return _ROBUST_SCALE * job.signal.usual_misfit
 
 
-def make_robust(job: Job, data: DataTerm) -> None:
+def robust_term(job: Job, rough: np.ndarray, gain_spread: float = GAIN_SPREAD) -> DataTerm:
+    """The descent's data term. `rough` is a depth (H, W) that fits most pixels."""
+    signal, data = job.signal, DataTerm.weighted(job.backend, job.signal)
+    if job.factor > 1 and signal.mismatch:
+        # Left in the data, a mismatch would be explained by phantom surfaces inside the blocks.
+        data.correct(*local_mismatch(signal.sensor, signal.phasors, signal.gains, rough))
     data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(robust_scale(job))
-    if job.signal.known_amplitude is None:
-        # The brightness carries the amplitude from here on, and each sensor pixel keeps a gain near 1.
+    if signal.known_amplitude is None:
+        # The brightness carries the amplitude, and each sensor pixel keeps a gain near 1.
         data.plane(layout.AMPLITUDE)[...] = 1
-        data.plane(layout.PRIOR_WEIGHT)[...] = GAIN_SPREAD**-2
+        data.plane(layout.PRIOR_WEIGHT)[...] = gain_spread**-2
+    return data

@@ -1,16 +1,16 @@
-"""What some pixels would say by themselves, against the depth that a method gave them."""
+"""The likelihood of a depth, and the maximum-likelihood depth, for some pixels by themselves."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.reconstruction._filters import squared
+from tofrecon.model._phasors import squared
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.frequencies import best_depth, ideal_phasors, overlap
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Likelihood:
     """Phasors (F, count) as amplitude · gain · exp(i k depth), and the variance of each of their parts."""
 
     signal: Signal
@@ -18,7 +18,7 @@ class Evidence:
     variance: np.ndarray
 
     @classmethod
-    def of(cls, signal: Signal, pixels: np.ndarray) -> "Evidence":
+    def of(cls, signal: Signal, pixels: np.ndarray) -> "Likelihood":
         """Of the pixels with these flat indices. Stray light counts as noise, and a missing phasor as 0."""
         phasors = np.nan_to_num(signal.phasors.reshape(len(signal.phasors), -1).take(pixels, axis=1))
         variance = signal.variance.take(pixels) * signal.stray_factor.take(pixels)

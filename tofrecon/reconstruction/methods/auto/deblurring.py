@@ -1,4 +1,4 @@
-"""A frame with its blur undone as far as a linear filter can, from which the descent under a blur starts."""
+"""What a blurred K adds to the default method: a sharpened frame to start from, and the model's error."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,17 +6,42 @@ from typing import Any
 import numpy as np
 
 from tofrecon._compute import Planes
-from tofrecon.reconstruction._filters import box_mean
+from tofrecon.model._filters import box_mean, steady_slope
+from tofrecon.model._phasors import squared
+from tofrecon.model.sensor import offset_images
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import first_harmonic
-from tofrecon.reconstruction.methods.auto.model_error import noise_share
-from tofrecon.reconstruction.signal.frequencies import offset_images
 
+# Texture lies before the lens, so the brightness carries it, and a pixel's gain stays nearer 1.
+GAIN_SPREAD = 0.02
+# Blurred data hold less against roughness, which the prior would otherwise gather into facets. So ε grows.
+WIDER_SCALE = 1.5
 # The Wiener filter's damping is this × the noise's share of the amplitude / the blur², within the limits.
 # Less would resolve more, but ring beside bright edges.
 _DAMPING, _DAMPING_LIMITS = 0.2, (0.004, 0.1)
 _MARGIN = 8
+# Undoing a blur amplifies whatever the model lacks, so that counts as noise: this share of the amplitude,
+# and the second of the light that cancels where an edge runs through a pixel of the result.
+_PATTERN, _MIXING = 0.03, 0.3
+# The first graduated step raises the noise to this share of the amplitude, within limits on its variance.
+_FIRST_NOISE, _DISTRUST_LIMITS = 0.2, (4.0, 16.0)
+
+
+def with_pattern_error(job: Job) -> Job:
+    """For fixed-pattern noise, and a lens that is no Gaussian."""
+    return _with_floor(job, (_PATTERN**2 + (job.signal.mismatch / 2) ** 2) * job.signal.amplitude**2)
+
+
+def with_mixing_error(job: Job) -> Job:
+    """For edges finer than the result. Unlike texture, they shorten the mean of neighbouring phasors."""
+    phasors = job.signal.ideal_phasors
+    cancelled = (box_mean(np.abs(phasors), 1) ** 2 - squared(box_mean(phasors, 1))).mean(axis=0)
+    return _with_floor(job, (_MIXING / job.factor**2) ** 2 * cancelled)
+
+
+def first_distrust(job: Job) -> float:
+    return float(np.clip((_FIRST_NOISE / _noise_share(job)) ** 2, *_DISTRUST_LIMITS))
 
 
 def sharpened(job: Job) -> Job:
@@ -25,7 +50,7 @@ def sharpened(job: Job) -> Job:
     missing = np.isnan(signal.phasors)
     phasors = np.where(missing, 0, signal.phasors)
     blur_px = job.imaging.blur_px / job.factor
-    damping = float(np.clip(_DAMPING * noise_share(job) / blur_px**2, *_DAMPING_LIMITS))
+    damping = float(np.clip(_DAMPING * _noise_share(job) / blur_px**2, *_DAMPING_LIMITS))
     sharp, noise_gain = _wiener(phasors * turn.conj(), blur_px, damping)
     change = sharp * turn - phasors
     if missing.any():
@@ -42,7 +67,6 @@ def sharpened(job: Job) -> Job:
         measurements=signal.measurements + (change[:, None] * harmonic).real,
         phasors=signal.phasors + change,
         variance=noise_gain * signal.variance,
-        phasor_variance=noise_gain * signal.phasor_variance,
         amplitude=signal.amplitude * (growth if signal.known_amplitude is None else 1),
     )
     return replace(job, signal=signal, imaging=job.blocks)
@@ -55,20 +79,10 @@ def without_ringing(job: Job, surface: Any) -> Any:
     """
     planes = Planes(job.backend, job.shape)
     depth = job.blocks(job.backend.to_host(planes.view(surface)[layout.DEPTH]))
-    slopes = job.blocks.enlarge(np.stack([_common_slope(depth), _common_slope(depth.T).T]) / job.factor)
+    slopes = job.blocks.enlarge(np.stack([steady_slope(depth, 3), steady_slope(depth.T, 3).T]) / job.factor)
     steady = surface.copy()
     planes.view(steady)[layout.SLOPE_X : layout.SLOPE_Y + 1] = job.backend.to_device(slopes)
     return steady
-
-
-def _common_slope(depth: np.ndarray) -> np.ndarray:
-    """Along the rows: the least of the six nearest differences if all have one sign, else 0."""
-    width = depth.shape[1]
-    if width < 2:
-        return np.zeros_like(depth)
-    steps = np.pad(np.diff(depth), [(0, 0), (3, 3)], mode="edge")
-    nearest = [steps[:, i : i + width] for i in range(6)]
-    return np.maximum(np.minimum.reduce(nearest), 0) + np.minimum(np.maximum.reduce(nearest), 0)
 
 
 def _wiener(images: np.ndarray, blur_px: float, damping: float) -> tuple[np.ndarray, float]:
@@ -82,3 +96,13 @@ def _wiener(images: np.ndarray, blur_px: float, damping: float) -> tuple[np.ndar
     gain = (1 + damping) * passed / (passed**2 + damping)
     sharp = np.fft.ifft2(gain * np.fft.fft2(padded))[:, _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width]
     return sharp.astype(np.complex64), max(float(np.mean(gain**2)), 1.0)
+
+
+def _noise_share(job: Job) -> float:
+    """A typical pixel's noise over its amplitude."""
+    signal = job.signal
+    return signal.typical(np.sqrt(signal.variance) / np.maximum(signal.amplitude, 1e-6), 1.0)
+
+
+def _with_floor(job: Job, variance: np.ndarray) -> Job:
+    return replace(job, signal=replace(job.signal, variance=np.maximum(job.signal.variance, variance)))

@@ -4,27 +4,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.reconstruction._filters import bumps, extremes
+from tofrecon.model._filters import bumps, extremes
 
 
 @dataclass(frozen=True, eq=False)
-class Relief:
+class LocalRange:
     """Images at the depth's resolution, in metres.
 
     Attributes:
         span: the range of the depth over 3×3 pixels.
         bump: how far it is from its four neighbours' mean.
         between: how far it is from the nearer end of the span.
-        floating: where that is over half a jump.
+        flying: where that is over half a jump, as for a flying pixel.
     """
 
     span: np.ndarray
     bump: np.ndarray
     between: np.ndarray
-    floating: np.ndarray
+    flying: np.ndarray
 
     @classmethod
-    def of(cls, depth: np.ndarray, jump_m: float) -> "Relief":
+    def of(cls, depth: np.ndarray, jump_m: float) -> "LocalRange":
         (low, high), bump = extremes(depth), bumps(depth)
         span = high - low
         between = np.minimum(np.subtract(depth, low, out=low), np.subtract(high, depth, out=high), out=low)

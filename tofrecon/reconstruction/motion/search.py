@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from tofrecon.model.motion import displacements
-from tofrecon.reconstruction.effects.motion.resampling import centred, spline_weights
+from tofrecon.reconstruction.motion.resampling import centred, spline_weights
 
 FEWEST_PIXELS = 40
 _SEARCH_POINTS, _FIT_POINTS = 64, 400

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tofrecon.model import Sensor
-from tofrecon.reconstruction.effects.motion.stillness import Stillness
+from tofrecon.reconstruction.motion.stillness import Stillness
 
 _PIXELS = 800
 _ORDERS = np.array([2, 3, 4, 6])

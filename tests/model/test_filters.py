@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tofrecon.reconstruction import _filters as filters
+from tofrecon.model import _filters as filters
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 2), (13, 18)])

@@ -9,17 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from tofrecon.model import Capture, Status
+from tofrecon.model._filters import box_mean
 from tofrecon.model.motion import centred_times
-from tofrecon.reconstruction._filters import box_mean
-from tofrecon.reconstruction._job import Effect
-from tofrecon.reconstruction.effects.motion.exposures import Exposures
-from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers, suspects
-from tofrecon.reconstruction.effects.motion.mending import donors
-from tofrecon.reconstruction.effects.motion.overtones import are_harmonics
-from tofrecon.reconstruction.effects.motion.resampling import Box, centred, noise_gain, warped
-from tofrecon.reconstruction.effects.motion.search import FEWEST_PIXELS, Search
-from tofrecon.reconstruction.effects.motion.still import Still
-from tofrecon.reconstruction.effects.motion.stillness import Stillness, motion_checks
+from tofrecon.model.noise_estimation import NoiseEstimate
+from tofrecon.reconstruction._job import Finding
+from tofrecon.reconstruction.motion.exposures import Exposures
+from tofrecon.reconstruction.motion.harmonics import are_harmonics
+from tofrecon.reconstruction.motion.inpainting import donors
+from tofrecon.reconstruction.motion.layers import Layered, in_layers, suspects
+from tofrecon.reconstruction.motion.resampling import Box, centred, noise_gain, warped
+from tofrecon.reconstruction.motion.search import FEWEST_PIXELS, Search
+from tofrecon.reconstruction.motion.still import Still
+from tofrecon.reconstruction.motion.stillness import Stillness, motion_checks
+from tofrecon.reconstruction.signal.samples import noise_of
 
 _MOST_LAYERS = 4
 # How far from the middle one the first and last exposure are looked for: at first, and then more coarsely.
@@ -31,23 +33,28 @@ _GROSS_MISFIT, _GROSS_SHARE = 20.0, 0.3
 _BORROWED, _MOST_DISTRUST = 4.0, 100.0
 
 
-def align(frame: Capture, exposure_times: tuple[float, ...] | None = None) -> Still:
+def align(
+    frame: Capture, exposure_times: tuple[float, ...] | None = None, noise: NoiseEstimate | None = None
+) -> Still:
+    """`noise` may be known from another frame."""
     times = centred_times(frame.sensor, exposure_times).ravel()
     checks = motion_checks(frame.sensor, times)
-    if not len(checks) or min(frame.shape) < _SMALLEST_SIDE:
+    if not len(checks) or min(frame.shape) < _SMALLEST_SIDE or frame.depth_image:
         return Still(frame)
     exposures = Exposures.of(frame)
     usable = exposures.usable
     if np.count_nonzero(usable) < FEWEST_PIXELS:
         return Still(frame)
-    stillness = Stillness.fitted(exposures.images, checks, usable)
+    noise = noise or noise_of(frame)
+    unmoved = Still(frame, noise=noise)
+    stillness = Stillness.fitted(exposures.images, exposures.variance(noise), checks, usable)
     variance = stillness.variance(exposures.images)
     misfit = stillness.misfit(exposures.images, variance)
     restless = suspects(misfit * usable, len(checks)) & usable
     if np.count_nonzero(restless) < FEWEST_PIXELS:
-        return Still(frame)
+        return unmoved
     if are_harmonics(frame.sensor, exposures.images, stillness, restless):
-        return Still(frame)
+        return unmoved
 
     # In a pixel that mixes two surfaces their waves may cancel, but not their harmonics.
     power = box_mean(exposures.images.var(axis=0), 1)
@@ -57,11 +64,11 @@ def align(frame: Capture, exposure_times: tuple[float, ...] | None = None) -> St
     exposures = exposures.turned(-1)
     found = _layered(exposures, stillness, times, variance, misfit, far=is_gross)
     if found.warps:
-        return _mended(exposures, found, times, checks, restless)
+        return _inpainted(exposures, found, times, checks, restless, noise)
     if not is_gross:
-        return Still(frame)
+        return unmoved
     note = f"flagged {np.count_nonzero(gross)} pixels whose exposures disagree through motion or clipping"
-    return Still(frame, None, (_effect(exposures, gross, misfit * variance, {"notes": [note]}),))
+    return Still(frame, None, (_finding(exposures, gross, misfit * variance, {"notes": [note]}),))
 
 
 def _layered(
@@ -88,19 +95,29 @@ def _layered(
         each = [warped(stack[at :: len(warps)], warp, box) for at, warp in enumerate(warps)]
         moved = np.stack(each, axis=1).reshape(len(stack), *each[0].shape[1:])
         samples = moved[: len(warps)]
-        return moved, stillness.misfit(samples, noise_gain(warps) * stillness.variance(samples))
+        return moved, stillness.misfit(samples, noise_gain(warps) * stillness.variance(samples, box))
 
     return in_layers(stack, misfit, len(stillness.checks), exposures.usable, movement, view, _MOST_LAYERS)
 
 
-def _mended(
-    exposures: Exposures, found: Layered, times: np.ndarray, checks: np.ndarray, restless: np.ndarray
+def _inpainted(
+    exposures: Exposures,
+    found: Layered,
+    times: np.ndarray,
+    checks: np.ndarray,
+    restless: np.ndarray,
+    noise: NoiseEstimate,
 ) -> Still:
     images, saturated = np.split(found.images, [len(times)])
     exposures = replace(exposures, images=images, saturated=saturated > 0.1 if saturated.size else None)
     usable, freedom = exposures.usable, len(checks)
-    # The motion had passed for noise.
-    stillness = Stillness.fitted(images, checks, usable if usable.any() else ~usable)
+    # Motion had added to the slack.
+    stillness = Stillness.fitted(
+        images,
+        noise_gain(found.warps[0]) * exposures.variance(noise),
+        checks,
+        usable if usable.any() else ~usable,
+    )
     variance = stillness.variance(images)
     misfit = stillness.misfit(images, variance) * usable
     limit = 1 + 3 * (2 / freedom) ** 0.5 + 3 / freedom
@@ -118,8 +135,8 @@ def _mended(
 
     speed = _speed(found.warps[0], times, restless)
     note = f"motion: aligned {speed:.2g} px per exposure; {unsound.mean():.1%} of the pixels stay doubtful"
-    effect = _effect(exposures, unsound, misfit * variance, {"motion_px": speed, "notes": [note]})
-    return Still(exposures.turned(1).capture(), np.minimum(distrust, _MOST_DISTRUST), (effect,))
+    finding = _finding(exposures, unsound, misfit * variance, {"motion_px": speed, "notes": [note]})
+    return Still(exposures.turned(1).capture(), np.minimum(distrust, _MOST_DISTRUST), (finding,))
 
 
 def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:
@@ -130,12 +147,14 @@ def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:
     return float(np.hypot(*(v[0] + v[1] * x + v[2] * y for v in (right, down))).mean())
 
 
-def _effect(exposures: Exposures, doubtful: np.ndarray, unexplained: np.ndarray, parameters: dict) -> Effect:
+def _finding(
+    exposures: Exposures, doubtful: np.ndarray, unexplained: np.ndarray, parameters: dict
+) -> Finding:
     """As much as the checks leave `unexplained` is taken to have gone into each part of the phasors."""
     frame, images = exposures.frame, exposures.images
     power = len(images) * images[:, doubtful].var(axis=0) + 1e-12
-    doubt = np.zeros(frame.shape, np.float32)
-    doubt[doubtful] = (
+    error = np.zeros(frame.shape, np.float32)
+    error[doubtful] = (
         np.sqrt(np.minimum(unexplained[doubtful] / power, np.pi**2 / 3)) / frame.sensor.wavenumbers.mean()
     )
-    return Effect(parameters, doubt, doubtful * np.uint8(Status.POOR_FIT))
+    return Finding(parameters, error, doubtful * np.uint8(Status.POOR_FIT))

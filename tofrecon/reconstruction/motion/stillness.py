@@ -6,6 +6,7 @@ import numpy as np
 
 from tofrecon.model import Sensor
 from tofrecon.model.noise import chi_squared_median
+from tofrecon.model.sensor import cosine_design
 
 _PIXELS, _BINS = 2400, 8
 # Interpolated exposures agree no better than this share of the signal.
@@ -16,8 +17,7 @@ _NOISE_TOLERANCE = 0.5
 
 def wave_fit(sensor: Sensor) -> np.ndarray:
     """(E, 2 F + 1): each frequency's cosine and sine over the exposures, and their common level."""
-    steps, count = sensor.phase_steps_rad, len(sensor.frequencies_hz)
-    waves = np.kron(np.eye(count), np.stack([np.cos(steps), -np.sin(steps)], axis=1))
+    waves = np.kron(np.eye(len(sensor.frequencies_hz)), cosine_design(sensor.phase_steps_rad)[:, :2])
     return np.column_stack([waves, np.ones(len(waves))])
 
 
@@ -41,50 +41,47 @@ class Stillness:
 
     Attributes:
         checks, bias: (C, E) and (C,); they allow for exposures of unequal gain and black level.
-        floor, gain, slack: a check's variance is floor + gain × level + slack × the signal's power. The last
-            part covers harmonics and frequencies of unequal strength.
+        noise: (H, W), the variance of a sample.
+        slack: a check's variance is that plus this share of the signal's power, for harmonics and for
+            frequencies of unequal strength.
     """
 
     checks: np.ndarray
     bias: np.ndarray
-    floor: float
-    gain: float
+    noise: np.ndarray
     slack: float
-    least: float
 
     @classmethod
-    def fitted(cls, images: np.ndarray, checks: np.ndarray, usable: np.ndarray) -> "Stillness":
+    def fitted(
+        cls, images: np.ndarray, noise: np.ndarray, checks: np.ndarray, usable: np.ndarray
+    ) -> "Stillness":
         """From the typical `usable` pixel of `images`, (E, H, W)."""
         pixels = np.flatnonzero(usable)
-        values = images.reshape(len(images), -1).take(pixels[:: len(pixels) // _PIXELS | 1], axis=1)
+        pixels = pixels[:: len(pixels) // _PIXELS | 1]
+        values, expected = images.reshape(len(images), -1).take(pixels, axis=1), noise.take(pixels)
         level, power = values.mean(axis=0), values.var(axis=0)
         residuals = np.einsum("ce,ep->cp", checks.astype(np.float32), values)
         bins = min(_BINS, len(level))
         by_level, by_power = (
             np.argsort(each)[len(level) % bins :].reshape(bins, -1) for each in (level, power)
         )
-        levels = _medians(level[by_level])
-        bias, trend = _line(levels, _medians(residuals[:, by_level]))
+        bias, trend = _line(_medians(level[by_level]), _medians(residuals[:, by_level]))
         residuals -= bias[:, None] + trend[:, None] * level
         squares = (residuals**2).mean(axis=0) / chi_squared_median(len(checks))
-        variances = _medians(squares[by_level])
-        floor, gain = (float(each[0]) for each in _line(levels, variances[None]))
-        if gain < 0:
-            floor, gain = float(_medians(variances)), 0.0
         # A flaw of the camera shows at every strength, whereas a moving object may fill the strongest bin.
-        excess = (squares - (1 - _NOISE_TOLERANCE) * (floor + gain * level)) / (power + 1e-12)
-        bounds = _medians(excess[by_power])
-        strongest = _medians(((squares - floor - gain * level) / (power + 1e-12))[by_power[-1]])
+        bounds = _medians(((squares - (1 - _NOISE_TOLERANCE) * expected) / (power + 1e-12))[by_power])
+        strongest = _medians(((squares - expected) / (power + 1e-12))[by_power[-1]])
         slack = max(float(min(strongest, bounds[bins // 2 :].min())), 0) + _PRECISION**2
-        least = max(0.5 * variances.min(), _PRECISION**2 * float(_medians(power)), 1e-12)
+        noise = np.maximum(noise, np.float32(max(_PRECISION**2 * float(_medians(power)), 1e-12)))
         checks = checks - trend[:, None] / len(images)
-        return cls(checks.astype(np.float32), bias.astype(np.float32), floor, gain, slack, least)
+        return cls(checks.astype(np.float32), bias.astype(np.float32), noise, slack)
 
-    def variance(self, images: np.ndarray) -> np.ndarray:
-        level = images.mean(axis=0)
-        power = np.einsum("ehw,ehw->hw", images, images) / len(images) - level**2
-        noise = np.maximum(self.floor + self.gain * level, np.float32(self.least))
-        return noise + self.slack * np.maximum(power, 0)
+    def variance(
+        self, images: np.ndarray, box: tuple[slice, slice] = (slice(None), slice(None))
+    ) -> np.ndarray:
+        """Of the checks of `images`, which show this box."""
+        power = np.einsum("ehw,ehw->hw", images, images) / len(images) - images.mean(axis=0) ** 2
+        return self.noise[box] + self.slack * np.maximum(power, 0)
 
     def residuals(self, images: np.ndarray) -> np.ndarray:
         return np.einsum("ce,ehw->chw", self.checks, images) - self.bias[:, None, None]

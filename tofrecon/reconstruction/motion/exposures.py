@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofrecon.model import Capture
-from tofrecon.reconstruction._filters import masked_mean
+from tofrecon.model._filters import masked_mean
+from tofrecon.model.noise_estimation import NoiseEstimate
 
 # No sensor spans this many typical amplitudes. Such a sample is a code or damage.
 _ABSURD = 1e7
@@ -58,6 +59,11 @@ class Exposures:
             if mask is not None:
                 usable &= ~mask.any(axis=0)
         return usable
+
+    def variance(self, noise: NoiseEstimate) -> np.ndarray:
+        """(H, W): that of `images`, under the frame's noise."""
+        level = self.images.mean(axis=0).astype(float) * self.unit + self.level
+        return (noise.variance(level) / self.unit**2).astype(np.float32)
 
     def capture(self) -> Capture:
         samples = self.images.astype(np.result_type(self.frame.samples.dtype, np.float32))

@@ -55,10 +55,31 @@ def from_cells(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarr
     return cells.repeat(side, axis=-1)[..., : shape[-1]].repeat(side, axis=-2)[..., : shape[-2], :]
 
 
-def squared(phasors: np.ndarray) -> np.ndarray:
-    """|z|²."""
-    lengths = np.abs(phasors)
-    return np.square(lengths, out=lengths)
+def interpolated(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
+    """The cells' values in all pixels, linear between their middles."""
+    for axis in -1, -2:
+        places = ((np.arange(shape[axis]) + 0.5) / side - 0.5).clip(0, cells.shape[axis] - 1)
+        first = places.astype(int)
+        share = (places - first).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
+        low, high = (cells.take(first + i, axis, mode="clip") for i in (0, 1))
+        cells = low + share * (high - low)
+    return cells
+
+
+def steady_slope(image: np.ndarray, reach: int) -> np.ndarray:
+    """Along the rows, the minmod of `reach` differences on either side: no jump or noise fakes it."""
+    width = image.shape[1]
+    if width < 2:
+        return np.zeros_like(image)
+    steps = np.pad(np.diff(image), [(0, 0), (reach, reach)], mode="edge")
+    nearest = [steps[:, i : i + width] for i in range(2 * reach)]
+    return np.maximum(np.minimum.reduce(nearest), 0) + np.minimum(np.maximum.reduce(nearest), 0)
+
+
+def median_of_nine(image: np.ndarray) -> np.ndarray:
+    """The median in each 3×3 window, with the border repeated."""
+    padded, (height, width) = _padded(image, 1, True), image.shape
+    return np.sort(np.stack([padded[y : y + height, x : x + width] for y, x in np.ndindex(3, 3)], -1))[..., 4]
 
 
 def masked_mean(image: np.ndarray, radius: int) -> np.ndarray:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.reconstruction._filters import box_mean
-from tofrecon.reconstruction.effects.motion.resampling import Box
-from tofrecon.reconstruction.effects.motion.search import FEWEST_PIXELS
+from tofrecon.model._filters import box_mean
+from tofrecon.reconstruction.motion.resampling import Box
+from tofrecon.reconstruction.motion.search import FEWEST_PIXELS
 
 # A pixel stays with the layer that suits most unless another lowers its cost by this much.
 _LOYALTY = 0.1

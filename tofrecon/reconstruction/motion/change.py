@@ -3,7 +3,8 @@
 import numpy as np
 
 from tofrecon.model import Sensor
-from tofrecon.reconstruction._filters import box_mean
+from tofrecon.model._filters import box_mean
+from tofrecon.model.sensor import cosine_design
 
 _SIGMAS = 4.0
 _BLOCK = 4
@@ -26,7 +27,7 @@ def drift(
 ) -> np.ndarray:
     """A change of depth that hides in each pixel's noise, but would lag in the result."""
     steps = sensor.phase_steps_rad
-    waves = np.linalg.qr(np.stack([np.ones_like(steps), np.cos(steps), np.sin(steps)], axis=1))[0][:, 1:]
+    waves = np.linalg.qr(cosine_design(steps)[:, [2, 0, 1]])[0][:, 1:]
     new, old = (
         np.einsum("np,fnhw->pfhw", waves.astype(np.float32), each.reshape(-1, len(steps), *variance.shape))
         for each in (images, mean)

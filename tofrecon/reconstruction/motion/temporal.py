@@ -9,18 +9,18 @@ from functools import cache
 
 import numpy as np
 
-from tofrecon.model import Capture, NoiseModel
+from tofrecon.model import NoiseModel
+from tofrecon.model._filters import sample_median
 from tofrecon.model.noise import chi_squared_median
-from tofrecon.reconstruction._filters import sample_median
-from tofrecon.reconstruction._job import Effect
-from tofrecon.reconstruction.effects.motion.change import contradiction, drift
-from tofrecon.reconstruction.effects.motion.exposures import Exposures
-from tofrecon.reconstruction.effects.motion.layers import Layered, in_layers
-from tofrecon.reconstruction.effects.motion.resampling import Box, warped
-from tofrecon.reconstruction.effects.motion.search import Search
-from tofrecon.reconstruction.effects.motion.still import Still
-from tofrecon.reconstruction.effects.motion.stillness import wave_fit
-from tofrecon.reconstruction.signal.samples import read_frame
+from tofrecon.reconstruction._job import Finding
+from tofrecon.reconstruction.motion.change import contradiction, drift
+from tofrecon.reconstruction.motion.exposures import Exposures
+from tofrecon.reconstruction.motion.layers import Layered, in_layers
+from tofrecon.reconstruction.motion.resampling import Box, warped
+from tofrecon.reconstruction.motion.search import Search
+from tofrecon.reconstruction.motion.still import Still
+from tofrecon.reconstruction.motion.stillness import wave_fit
+from tofrecon.reconstruction.signal.samples import noise_of
 
 _MOST_FRAMES = 24
 _MOST_LAYERS = 3
@@ -50,7 +50,9 @@ class History:
             self._state = np.concatenate([images, [own * usable]])
             self._scale = exposures.level, exposures.unit
             return still
-        noise, variance = _noise(still.capture, exposures)
+        # A comparison with other frames would take a cut for noise, and moving the mean blurs its noise.
+        noise = still.noise or noise_of(still.capture)
+        variance = np.maximum(exposures.variance(noise) + 2 * _PRECISION**2 * images.var(axis=0), 1e-12)
         found = _followed(self._state, exposures, own, variance)
         state = found.images.copy() if found.images is self._state else found.images
         mean, worth = state[:-1], np.clip(state[-1], 1e-3, _MOST_FRAMES - 1)
@@ -73,20 +75,10 @@ class History:
         fixed = max(1 - quiet / _SURELY_QUIET, 0)
         shares = (1 - fixed) / total + fixed / own
         share = sample_median(shares[::3, ::3])
-        noise = noise and NoiseModel(share * noise.floor, share * noise.gain)
-        capture = replace(replace(exposures, images=mean).turned(1).capture(), noise=noise)
-        effect = Effect({"temporal_frames": sample_median(total[::3, ::3])})
-        return Still(capture, shares / share, (*still.effects, effect))
-
-
-def _noise(frame: Capture, exposures: Exposures) -> tuple[NoiseModel | None, np.ndarray]:
-    """The frame's model, and the variance (H, W) of its exposures, from this frame alone.
-
-    A comparison with other frames would take a cut for noise, and moving the mean blurs its noise.
-    """
-    alone = read_frame(frame, False)
-    variance = alone.variance + _PRECISION**2 * np.nan_to_num(np.abs(alone.phasors[0])) ** 2
-    return alone.noise, np.maximum(variance * np.float32(alone.unit / exposures.unit) ** 2, 1e-12)
+        model = noise.model and NoiseModel(share * noise.model.floor, share * noise.model.gain)
+        capture = replace(exposures, images=mean).turned(1).capture()
+        finding = Finding({"temporal_frames": sample_median(total[::3, ::3])})
+        return Still(capture, shares / share, (*still.findings, finding), replace(noise, model=model))
 
 
 def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance: np.ndarray) -> Layered:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofrecon.model import Capture
-from tofrecon.reconstruction._job import Effect, Job
+from tofrecon.model.noise_estimation import NoiseEstimate
+from tofrecon.reconstruction._job import Finding, Job
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,17 +15,17 @@ class Still:
 
     Attributes:
         noise_scale: (H, W), a pixel's variance over that of the frame's noise model; None if they are equal.
+        noise: that of `capture`, if it has been estimated already.
     """
 
     capture: Capture
     noise_scale: np.ndarray | None = None
-    effects: tuple[Effect, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    noise: NoiseEstimate | None = None
 
     def weigh(self, job: Job) -> Job:
         """The job of `capture`, told how far to trust each pixel."""
         signal, scale = job.signal, self.noise_scale
         if scale is not None:
-            signal = replace(
-                signal, variance=scale * signal.variance, phasor_variance=scale * signal.phasor_variance
-            )
-        return replace(job, signal=signal, effects=(*self.effects, *job.effects))
+            signal = replace(signal, variance=scale * signal.variance)
+        return replace(job, signal=signal, findings=(*self.findings, *job.findings))

@@ -1,0 +1,157 @@
+"""The default method: unwrap the phases, then descend from that surface under the data term that suits K."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tofrecon._compute import Planes
+from tofrecon.errors import InputError
+from tofrecon.model._filters import box_mean, steady_slope
+from tofrecon.model.sensor import phasors_tell_phase
+from tofrecon.optim import OptimizeResult
+from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.blurred_term import BlurredTerm
+from tofrecon.reconstruction.kernels.moves import BlockMoves, BlurredMoves
+from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
+from tofrecon.reconstruction.methods.auto import deblurring, weights
+from tofrecon.reconstruction.methods.auto.descent import Descent, Iterate, Schedule
+from tofrecon.reconstruction.methods.auto.review import detail_weights, unexplained_noise
+from tofrecon.reconstruction.methods.memory import require_blur_memory
+from tofrecon.reconstruction.unwrapping import unwrap
+
+# At each factor. Without upsampling, there are only outliers to mend and no blocks to split.
+_THOROUGH = {
+    1: Schedule(7, 30, (1, 5), 1.0, review=5),
+    2: Schedule(10, 20, range(0, 10, 2), 3.0),
+    3: Schedule(10, 30, range(0, 10, 2), 3.0),
+    4: Schedule(10, 30, range(0, 10, 2), 3.0),
+}
+_FAST = {
+    1: Schedule(3, 10, (), 1.0, momentum=None),
+    2: Schedule(3, 10, (0, 2), 3.0),
+    3: Schedule(4, 15, (0, 1, 3), 3.0),
+    4: Schedule(4, 15, (0, 1, 3), 3.0),
+}
+_SHARPENED = Schedule(3, 15, (0, 2), 3.0)
+_BLURRED = Schedule(14, 12, range(0, 14, 2), 4.0, graduated=10, momentum=0.7)
+# In sensor pixels.
+_NEGLIGIBLE_BLUR_PX = 0.22
+
+
+def auto(job: Job) -> Estimate:
+    if job.factor > layout.MAX_FACTOR or job.signal.channels > layout.MAX_CHANNELS:
+        raise InputError(
+            f"the method 'auto' takes factors up to {layout.MAX_FACTOR} and up to {layout.MAX_CHANNELS} "
+            f"measurements a pixel, not {job.factor} and {job.signal.channels}; use fewer, or another method"
+        )
+    phasors = PhasorTerm.of(job.backend, job.signal)
+    rough = _unwrapped(job, phasors)
+    if not job.settings.fast:
+        # A descent under too little noise follows it, and its residual could no longer tell.
+        excess = unexplained_noise(job.signal, phasors.image(rough, layout.DEPTH))
+        if excess is not None:
+            job = replace(job, signal=replace(job.signal, variance=excess * job.signal.variance))
+            phasors = PhasorTerm.of(job.backend, job.signal)
+            rough = _unwrapped(job, phasors)
+        if job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
+            return _under_blur(job, phasors.image(rough, layout.DEPTH))
+    schedule = (_FAST if job.settings.fast else _THOROUGH)[job.factor]
+    return _estimate(job, *_under_block_mean(job, phasors, rough, schedule, 1 + schedule.steps))
+
+
+def _unwrapped(job: Job, phasors: PhasorTerm) -> Any:
+    signal = job.signal
+    noise_rad = signal.typical(signal.depth_noise_m) * float(signal.sensor.wavenumbers.max())
+    return unwrap(phasors, signal.systematic_variance, job.bounds, noise_rad, job.settings.smoothness)
+
+
+def _under_block_mean(
+    job: Job, phasors: PhasorTerm, rough: Any, schedule: Schedule, total: int
+) -> tuple[Descent, OptimizeResult[Iterate], np.ndarray | float]:
+    """The steps are reported as the first of `total`. The last item is `Estimate.detail`."""
+    job.progress(0, total)
+    prior = weights.surface_prior(job)
+    surface = _enlarged(job, phasors.planes, rough)
+    data: Any = phasors
+    if schedule.moves or not phasors_tell_phase(job.signal.sensor):
+        data = weights.robust_term(job, phasors.image(rough, layout.DEPTH))
+    else:
+        phasors.make_robust(weights.robust_scale(job), weights.GAIN_SPREAD)
+    moves = BlockMoves(data, prior, job.bounds) if schedule.moves else None
+    descent = Descent(data, prior, moves, schedule, job.bounds, lambda k: job.progress(k + 1, total))
+    detail: np.ndarray | float = 0.0
+    if schedule.review:
+        pilot = descent.run(surface, range(schedule.review)).x
+        surface, (factors, detail) = pilot.surface, detail_weights(job, data, pilot)
+        data.reweigh(factors)
+    return descent, descent.run(surface, range(schedule.review, schedule.steps)), detail
+
+
+def _under_blur(job: Job, rough: np.ndarray) -> Estimate:
+    """The sharpened frame finds thin things. The frame itself then places the edges."""
+    require_blur_memory(job)
+    job = deblurring.with_pattern_error(job)
+    done, sharp = 1 + _SHARPENED.steps, deblurring.sharpened(job)
+    total, phasors = done + _BLURRED.steps, PhasorTerm.of(job.backend, sharp.signal)
+    start = _under_block_mean(sharp, phasors, _unwrapped(sharp, phasors), _SHARPENED, total)[1].x.surface
+    job = deblurring.with_mixing_error(job)
+    data = BlurredTerm(weights.robust_term(job, rough, deblurring.GAIN_SPREAD), job.imaging, rough)
+    prior = weights.surface_prior(job).widened(deblurring.WIDER_SCALE)
+    moves, distrust = BlurredMoves(data, prior, job.bounds), deblurring.first_distrust(job)
+    descent = Descent(
+        data, prior, moves, _BLURRED, job.bounds, lambda k: job.progress(done + k, total), distrust
+    )
+    run = descent.run(deblurring.without_ringing(job, start), range(_BLURRED.steps))
+    return _estimate(job, descent, run)
+
+
+def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
+    """Each sensor pixel as a small plane, at the result's resolution."""
+    if job.factor == 1 and job.settings.fast:
+        return surface
+    depth, slope_x, slope_y, _ = (job.backend.to_host(image) for image in coarse.view(surface))
+    # On a steep surface, next neighbours know the slope better than the unwrapper's farther ones.
+    near = np.stack([steady_slope(depth, 2), steady_slope(depth.T, 2).T])
+    slopes = np.where(np.abs(near) > np.abs([slope_x, slope_y]), near, [slope_x, slope_y])
+    factor, enlarge = job.factor, job.blocks.enlarge
+    down, across = ((np.arange(side, dtype=np.float32) % factor + 0.5) - factor / 2 for side in job.shape)
+    slopes = enlarge(slopes / factor)
+    depth = (enlarge(depth) + slopes[0] * across + slopes[1] * down[:, None]).clip(*job.bounds)
+    signal, brightness = job.signal, np.zeros_like(slope_x)
+    if signal.known_amplitude is None:
+        # Where the light is weak, noise in the amplitude would pass for edges.
+        wide = box_mean(signal.amplitude, 3)
+        amplitude = wide + (signal.amplitude - wide) * wide**2 / (wide**2 + 4 * signal.variance)
+        brightness = np.log(amplitude + 0.2 * np.sqrt(signal.variance)).clip(
+            -layout.MAX_BRIGHTNESS, layout.MAX_BRIGHTNESS
+        )
+    return Planes(job.backend, job.shape).pack(depth, slopes, enlarge(brightness))
+
+
+def _estimate(
+    job: Job, descent: Descent, run: OptimizeResult[Iterate], detail: np.ndarray | float = 0.0
+) -> Estimate:
+    prior, data, to_host = descent.prior, descent.data, job.backend.to_host
+    depth, _, _, brightness = (to_host(image) for image in prior.planes.view(run.x.surface))
+    parameters = {
+        "smoothness": job.settings.smoothness,
+        "strength": prior.strength,
+        "scale_m": prior.typical_scale_m,
+        "stiffness_px": prior.stiffness,
+        "shading": prior.shading,
+    }
+    return Estimate(
+        depth,
+        pooled=True,
+        parameters=parameters,
+        energy=run.energies,
+        brightness=np.exp(brightness) if prior.shading else None,
+        margin=to_host(prior.planes.view(descent.moves.margin)[0]) if descent.moves else None,
+        misfit=to_host(data.planes.view(run.x.fit.planes)[layout.FIT_MISFIT])
+        if isinstance(data, BlurredTerm)
+        else None,
+        signal=job.signal,
+        detail=detail,
+    )

@@ -1,0 +1,118 @@
+"""Phase unwrapping, for pixels and cells alike: lifting on a coarse grid, then each pixel's own choice."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tofrecon.model._filters import from_cells
+from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
+from tofrecon.optim.lifting.costs import tilt
+from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels.intervals import label_grid
+from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
+
+INTERVALS_PER_WRAP = 4
+# The stride of each pooling, and how unlike a neighbour may be: in units of the noise, and of the power.
+_POOLINGS = (1, 6.0, 0.1), (2, 4.0, 0.1), (4, 4.0, 0.0)
+# The last pooling follows where a typical pixel's phase is uncertain by more than this.
+_WEAK_RAD = 0.2
+# Overlapping windows share their noise, and a pixel may straddle an edge.
+_SHARED_NOISE, _MIXING_ERROR = 4.0, 0.15
+_CELL, _ITERATIONS = 4, 30
+# The χ² of a jump by one wrap, its share where the phasors jump too, and the contrast at which they do.
+_JUMPS = 3.0, 0.15, 0.5
+# The pull towards the camera on a row of cells as long as the image, relative to one edge's TV weight.
+_TILT = 0.3
+# The surface lies within so many standard deviations of each pixel's own depth, which would otherwise pass
+# for an outlier. Its slopes span so many pixels.
+_SIGMAS, _SLOPE_STRIDE = 2.5, 4
+
+
+def unwrap(
+    data: PhasorTerm,
+    systematic: np.ndarray,
+    bounds: tuple[float, float],
+    phase_noise_rad: float,
+    smoothness: float = 1.0,
+    cell: int = _CELL,
+) -> Any:
+    """The planes of a rough surface, in the right valley of each pixel's misfit.
+
+    Args:
+        systematic: (H, W), the variance of the errors in a phasor's parts that neighbours share: stray light,
+            and what a correction gets wrong. Pooling does not lower it.
+        phase_noise_rad: that of a typical pixel.
+        cell: the lifting's spacing in pixels.
+    """
+    planes, backend = data.planes, data.backend
+    pooled = data.waves
+    for pooling in _POOLINGS[: (2 + (phase_noise_rad > _WEAK_RAD)) * (cell > 1)]:
+        pooled = data.pooled(pooled, *pooling)
+    if aliased := bounds[1] - bounds[0] > data.sensor.unambiguous_range_m * (1 + 1e-6):
+        # Only a region's whole outline decides among exact aliases, and thin things are part of it.
+        cell = 1
+    view, own = planes.view(pooled), planes.view(data.waves)[layout.WAVE_VARIANCE]
+    parts, noise = view[layout.WAVE_PARTS :], view[layout.WAVE_VARIANCE]
+    shared = backend.to_device(systematic) + _MIXING_ERROR**2 * (parts * parts).mean(axis=0)
+    # However wide its window, a cell counts for only its own pixels.
+    centres = ..., *(slice(min(cell // 2, (side - 1) % cell), None, cell) for side in planes.shape)
+    coarse = noise[centres] + own[centres] / _SHARED_NOISE + shared[centres]
+    parts, coarse = (np.ascontiguousarray(backend.to_host(each)) for each in (parts[centres], coarse))
+    depth = _lifted(data, parts, coarse, bounds, smoothness, aliased)
+    depth, variance = (
+        planes.pack(from_cells(depth, cell, planes.shape)),
+        planes.pack(_SHARED_NOISE * noise + shared),
+    )
+    cost, *edges = _JUMPS
+    # A pixel first asks the cells around it, and then the pixels.
+    for stride in (cell, cell // 2) if cell > 1 else (0,):
+        depth = data.chosen(pooled, variance, depth, bounds, stride, cost * smoothness**0.5, *edges)
+    return data.surface(depth, pooled, bounds, _SIGMAS, _SLOPE_STRIDE)
+
+
+def _lifted(
+    data: PhasorTerm,
+    parts: np.ndarray,
+    variance: np.ndarray,
+    bounds: tuple[float, float],
+    smoothness: float,
+    aliased: bool,
+) -> np.ndarray:
+    """The depths that minimize χ² plus weighted TV, for the phasors' parts (2 F, h, w) and their variance."""
+    sensor, gains = data.sensor, data.gains
+    bounds, intervals = label_grid(sensor, bounds, INTERVALS_PER_WRAP)
+    phases = np.linspace(*bounds, 2 * intervals + 1)[:, None] * sensor.wavenumbers
+    models = np.stack([gains * np.cos(phases), gains * np.sin(phases)], axis=-1).reshape(len(phases), -1)
+    models = (models / math.hypot(*gains)).astype(np.float32)
+    power = (parts * parts).sum(axis=0) + 1e-20
+    volume = np.einsum("dp,phw->dhw", models, parts * (-2 * np.sqrt(power) / variance))
+    cost = IntervalQuadratics.from_samples(data.backend.to_device(volume), bounds)
+
+    # Where the phasors jump, the depth does whatever the wrap. Plain TV would rather cut a smooth surface.
+    jump, discount, contrast = _JUMPS
+    units = parts / np.sqrt(power)
+    steps = np.diff(units, axis=2, append=units[..., -1:]), np.diff(units, axis=1, append=units[:, -1:])
+    unlike = np.array([(step * step).sum(axis=0) for step in steps])
+    unlike *= power / (contrast * (power + len(parts) * variance))
+    weight = discount + (1 - discount) / (1 + unlike**2)
+    weight *= jump * smoothness**0.5 / float(sensor.wrap_lengths_m.min())
+    if aliased:
+        # If the whole scene fits the range twice, the relaxation would blend the two.
+        tilt(cost, _TILT * float(weight.mean()) / max(power.shape))
+    solution = solve_lifted(
+        cost,
+        weight,
+        isotropic=False,
+        max_iterations=50 if aliased else _ITERATIONS,
+        coarse_iterations=160 if aliased else _ITERATIONS,
+        polish=False,
+    )
+    depth = data.backend.to_host(solution.x)
+    return _nearest_alias(depth, bounds[0], sensor.unambiguous_range_m) if aliased else depth
+
+
+def _nearest_alias(depth: np.ndarray, near: float, period: float) -> np.ndarray:
+    """Moving the whole scene by the unambiguous range changes no energy; take the nearest such scene."""
+    room = float(np.quantile(depth[::2, ::2], 0.005)) - near
+    return depth if room < period else np.maximum(depth - np.float32(room // period * period), near)
