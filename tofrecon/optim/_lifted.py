@@ -12,8 +12,9 @@ from tofrecon.optim._penalty import GradientPenalty
 from tofrecon.optim._problem import Majorizer, total
 from tofrecon.optim._separable import Cells
 from tofrecon.optim._slopes import Slopes
+from tofrecon.optim._surrogates import Surrogate, surrogates
 from tofrecon.optim._table import Table
-from tofrecon.optim.lifting import IntervalQuadratics, LiftingState, solve_lifted
+from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
 
 _SMOOTH_ITERATIONS = 100
 
@@ -22,10 +23,10 @@ _SMOOTH_ITERATIONS = 100
 class Lifting:
     """Solves the majorizer of a signal or image whose ρ is separable and whose R is a `GradientPenalty`.
 
-    Total variation is minimized globally by lifting. A concave γ is replaced by its tangents at the anchor,
-    which gives a weighted total variation. Any other γ, such as Huber's or Cauchy's, must be smooth: lifting
-    with the tangents of its concave envelope picks the valleys, and L-BFGS-B descends the true majorizer.
-    With CuPy arrays all of it runs on the GPU, except for the updates of L-BFGS-B.
+    A convex γ is lifted, which minimizes the majorizer globally. A concave γ is replaced by its tangents at
+    the anchor, which gives a weighted total variation. Any other γ, such as Cauchy's, must be smooth: its
+    convex part is lifted, and the rest linearized. Unless γ is concave, L-BFGS-B then descends the true
+    majorizer. With CuPy arrays all of it runs on the GPU, except for the updates of L-BFGS-B.
 
     intervals: pieces of the bounds, on each of which the cost is taken to be quadratic.
     tolerance, max_iterations: those of `solve_lifted`. Each solve is warm-started from the last.
@@ -44,20 +45,30 @@ class Lifting:
         if not any(known.fits(majorizer) for known in self._workspaces):
             self._workspaces[:] = [_Workspace(majorizer, self.intervals)]
         (space,) = self._workspaces
+        proposals = [self._lift(space, majorizer, surrogate) for surrogate in space.surrogates]
+        if space.surrogates[0].convex is not None:
+            starts = [*(u for u, _ in proposals), anchor]
+            return min((space.descend_smoothly(majorizer, start) for start in starts), key=majorizer)
+        # Once lifting has converged, an anchor that it cannot beat is optimal as far as it can resolve.
+        ((u, converged),) = proposals
+        return min(anchor, u, key=majorizer) if converged else u
+
+    def _lift(
+        self, space: "_Workspace", majorizer: Majorizer, surrogate: Surrogate
+    ) -> tuple[np.ndarray, bool]:
+        """The surrogate's minimizer, and whether the solve converged."""
+        anchor, remainder = majorizer.anchor, surrogate.remainder
         found = solve_lifted(
-            space.cost(majorizer),
-            space.weights(anchor),
+            space.cost(majorizer, None if remainder is None else remainder.gradient(anchor)),
+            space.weights(anchor, surrogate),
+            penalty=surrogate.convex,
             isotropic=space.penalty.isotropic or anchor.ndim == 1,
-            state=space.state,
+            state=surrogate.state,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
         )
-        space.state = found.state
-        u = found.x.reshape(anchor.shape).astype(anchor.dtype).clip(*space.bounds)
-        if not space.concave:
-            return min((space.descend_smoothly(majorizer, start) for start in (u, anchor)), key=majorizer)
-        # Once lifting has converged, an anchor that it cannot beat is optimal as far as it can resolve.
-        return min(anchor, u, key=majorizer) if found.success else u
+        surrogate.state = found.state
+        return found.x.reshape(anchor.shape).astype(anchor.dtype).clip(*space.bounds), found.success
 
 
 class _Workspace:
@@ -79,30 +90,15 @@ class _Workspace:
             raise InputError("Lifting needs one range for all of u; give the bounds as two different numbers")
         self._table, self._image_shape = Table(cells, 2 * intervals + 1), (1, *u.shape)[-2:]
         self._slopes = Slopes(self._unregularized, u.astype(float))
-        self.state: LiftingState | None = None
-
         self._backend = backend_of(u)
-        xp, to_host = self._backend.xp, self._backend.to_host
-        sizes = np.sqrt(2) * float(cells.width.max()) * np.append(0, np.geomspace(1e-6, 1, 400))
-        self._sizes = xp.asarray(sizes)
-        with np.errstate(all="ignore"):
-            slopes = to_host(self.penalty.derivative(self._sizes)) + np.zeros(sizes.shape)
-        if not (np.isfinite(slopes).all() and slopes.min() >= 0):
-            raise InputError(
-                "γ′ must be finite and not negative; for a power, write (t + ε)^p with a small ε"
-            )
-        self.concave = bool((np.diff(slopes) <= 1e-12 * slopes.max()).all())
-        # The concave envelope's slopes are the decreasing fit to the chords' slopes.
-        widths = np.diff(sizes)
-        chords = np.diff(to_host(self.penalty.value(self._sizes))) / widths
-        envelope = optimize.isotonic_regression(chords, weights=widths, increasing=False).x
-        self._envelope = xp.asarray(envelope.clip(0))
+        self.surrogates = surrogates(self.penalty, self._backend, float(cells.width.max()))
 
     def fits(self, majorizer: Majorizer) -> bool:
         same_cells = self._table.cells.fits(self._unregularized, majorizer.anchor)
         return majorizer.problem is self._problem and same_cells
 
-    def cost(self, majorizer: Majorizer) -> IntervalQuadratics:
+    def cost(self, majorizer: Majorizer, tilt: np.ndarray | None) -> IntervalQuadratics:
+        """The majorizer's separable part, plus ⟨tilt, u⟩."""
         volume = self._backend.xp.empty((len(self._table.shares), self._table.cells.count), np.float32)
         floor = None
         with np.errstate(all="ignore"):
@@ -110,18 +106,17 @@ class _Workspace:
                 if floor is None:  # removes the large constant, which single precision could not carry
                     floor = np.nan_to_num(costs.min(axis=1), posinf=0)
                 volume[first : first + costs.shape[1]] = costs.T - floor
+        if tilt is not None:
+            offsets = np.linspace(0, self.bounds[1] - self.bounds[0], len(volume))
+            rise = self._backend.to_device(offsets)[:, None] * self._backend.to_device(tilt).ravel()
+            volume += rise - rise.min(axis=0)
         if not np.isfinite(volume).all():
             raise InputError("Lifting needs a majorizer that is finite within the bounds; narrow them")
         return IntervalQuadratics.from_samples(volume.reshape(-1, *self._image_shape), self.bounds)
 
-    def weights(self, anchor: np.ndarray) -> np.ndarray:
+    def weights(self, anchor: np.ndarray, surrogate: Surrogate) -> np.ndarray:
         size = self.penalty.magnitudes(anchor)
-        slope = (
-            self.penalty.derivative(size)
-            if self.concave
-            else np.interp(size, self._sizes[1:], self._envelope)
-        )
-        weights = np.broadcast_to(self.penalty.weight * slope, size.shape)
+        weights = np.broadcast_to(self.penalty.weight * surrogate.slope(size), size.shape)
         # The solver wants the differences to the right before those downwards.
         return weights[::-1] if len(weights) == 2 else weights.reshape(self._image_shape)
 

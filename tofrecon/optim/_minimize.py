@@ -126,13 +126,13 @@ class StepSize:
     _GROWTH, _SHRINKAGE, _TRIALS, _RANGE = 1.25, 0.5, 60, 1e12
 
     def __init__(self, value: float, backtracking: bool) -> None:
-        self.value, self._backtracking, self._limit = value, backtracking, value * self._RANGE
+        self.value, self.backtracking, self._limit = value, backtracking, value * self._RANGE
 
     def search(self, attempt: Callable[[float], tuple[Point, float]]) -> tuple[Point, float]:
         """Call `attempt(τ)`, which gives a point and the model's value there, until the model bounds E."""
         for _ in range(self._TRIALS):
             point, model = attempt(self.value)
-            if not self._backtracking:
+            if not self.backtracking:
                 break
             rounding = 1e-7 if point.u.dtype == np.float32 else 1e-13
             if point.energy <= model + rounding * abs(model):
@@ -183,7 +183,9 @@ class _Stepper:
                 raise InputError(f"the solver returned shape {np.shape(u)}; it must return {point.u.shape}")
             new = Point(point.problem, float_array(u))
             rise = majorizer._change(new)
-            return new, point.energy + (rise if push is None else plain._change(new))
+            # Only backtracking reads the model's value, which under inertia takes a second evaluation.
+            needs_plain = push is not None and self._step.backtracking
+            return new, point.energy + (plain._change(new) if needs_plain else rise)
 
         new, _ = self._step.search(attempt)
         harmless = rise <= 0 or negligible(rise, point.energy, self._tolerance)

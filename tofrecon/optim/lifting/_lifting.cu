@@ -1,29 +1,17 @@
 // CUDA kernels of the lifting solver. `solver.py` states the problem and the iteration.
 // A thread walks up its pixel's intervals, and keeps in registers what one hands to the next.
-#include "_tv.cuh"
-
-struct Quadratic {
-    float a, b, c;
-
-    INLINE float operator()(float t) const { return (a * t + b) * t + c; }
-    // The t within the interval that minimizes this minus `slope` t, with `damping` added to the curvature.
-    INLINE float tangent_point(float slope, float damping = TINY) const {
-        return clip((slope - b) / (2 * a + damping), -0.5f, 0.5f);
-    }
-};
-
-INLINE Quadratic quadratic(Reader cost, int i) { return {cost[3 * i], cost[3 * i + 1], cost[3 * i + 2]}; }
+#include "_cells.cuh"
 
 struct Minimum {
     float value, position;
 };
 
-// A pixel's least value of cost(u) - <div p, v(u)>, and the u that attains it, in intervals.
-INLINE Minimum dual_minimum(Reader state, Reader cost, int count) {
+// A pixel's least value of cost(u) - <force, v(u)>, and the u that attains it, in intervals.
+INLINE Minimum dual_minimum(Force force, Reader cost, int count) {
     Minimum least = {HUGE, 0};
     float below = 0;
     for (int i = 0; i < count; ++i) {
-        const float s = divergence(state.from(i * FIELDS + PY));
+        const float s = force(i);
         const Quadratic q = quadratic(cost, i);
         const float t = q.tangent_point(s);
         const float value = (q.a * t + q.b - s) * t + q.c - below - 0.5f * s;
@@ -34,17 +22,19 @@ INLINE Minimum dual_minimum(Reader state, Reader cost, int count) {
 }
 
 // Set m and s to their optimum for the present p, `best` to the best answer to p, and `out` to min cost.
-KERNEL restart(int height, int width, int count, Output state, Input cost, Output best, Output out) {
+KERNEL restart(int height, int width, int count, Output state, Input cost, Input rest, int hinged,
+               Output best, Output out) {
     GRID_POINT(y, x);
     const Writer own = pixel(state, count * FIELDS, width, y, x);
     const Reader costs = pixel(cost, 3 * count, width, y, x);
-    const Minimum dual = dual_minimum(own, costs, count);
+    const Force force = force_at(state, rest, hinged, count, width, y, x);
+    const Minimum dual = dual_minimum(force, costs, count);
     float level = dual.value, least = HUGE;
     for (int i = 0; i < count; ++i) {
         const Quadratic q = quadratic(costs, i);
         least = fminf(q(q.tangent_point(0)), least);
         const Writer cell = own.from(i * FIELDS);
-        const float s = divergence(cell.from(PY));
+        const float s = force(i);
         cell[M] = level + 0.5f * s;
         cell[S] = s;
         level += s;
@@ -76,7 +66,7 @@ KERNEL coarsen(int height, int width, int count, int fine_width, Input fine, Out
     }
 }
 
-// Repeat v and w over 2x2 blocks, and interpolate p so that its divergence spreads evenly over them.
+// Repeat v and w over 2x2 blocks, and spread p.
 KERNEL refine(int height, int width, int count, Input coarse, Output state) {
     GRID_POINT(y, x);
     const Reader parent = pixel(coarse, count * FIELDS, (width + 1) / 2, y / 2, x / 2);
@@ -86,68 +76,41 @@ KERNEL refine(int height, int width, int count, Input coarse, Output state) {
         const Writer cell = own.from(i * FIELDS);
         cell[V] = source[V];
         cell[W] = source[W];
-        cell[PX] = x < width - 1 ? 0.25f * (source[PX] + source.moved(0, x % 2 - 1)[PX]) : 0;
-        cell[PY] = 0.25f * (source[PY] + source.moved(y % 2 - 1, 0)[PY]);
+        spread(source.from(PY), cell.from(PY), width, y, x);
     }
 }
 
-// Descend in v and w, then ascend in m and s, which need no other pixel. Only the CPU needs `carry`.
-KERNEL primal_step(int height, int width, int count, Output state, Input cost, Input limits, Output carry,
-                   int isotropic, float tau_v, float tau_w, float sigma_m, float sigma_s, float sigma_p) {
+// Only the CPU needs `carry`.
+KERNEL primal_step(int height, int width, int count, Output state, Input cost, Input limits, Input bands,
+                   Output carry, int isotropic, float tau_v, float tau_w, float sigma_m, float sigma_s,
+                   float sigma_p) {
     GRID_POINT(y, x);
-    const Writer own = pixel(state, count * FIELDS, width, y, x);
-    const Reader costs = pixel(cost, 3 * count, width, y, x);
-    const float aspect = sigma_s / sigma_m;
-    float lower = 1, next_m = own[M], next_s = own[S];
-    for (int i = 0; i < count; ++i) {
-        const Writer cell = own.from(i * FIELDS);
-        const Quadratic q = quadratic(costs, i);
-        // The mass above the last interval stays 0.
-        float m = next_m, s = next_s, change_w = 0;
-        if (i + 1 < count) {
-            next_m = cell[FIELDS + M];
-            next_s = cell[FIELDS + S];
-            change_w = tau_w * (m - next_m + 0.5f * (s + next_s));
-        }
-        const float change_v = tau_v * (divergence(cell.from(PY)) - s);
-        const float v = cell[V] + change_v, w = cell[W] + change_w;
-        const float v_bar = v + change_v, upper = w + change_w;
-
-        const float push = sigma_m * (lower - upper);
-        m += push;
-        s += sigma_s * (v_bar - 0.5f * (lower + upper));
-        // Project onto m + s t <= c(t). The multiplier equals `push` at the solution, so from
-        // that guess one fixed-point step finds the tangent point t.
-        const float t = q.tangent_point(s, fmaxf(aspect * push, TINY));
-        const float excess = fmaxf(m - q.c + (s - q.b - q.a * t) * t, 0.0f) / (1 + aspect * t * t);
-
-        cell[V] = v;
-        cell[W] = w;
-        cell[M] = m - excess;
-        cell[S] = s - aspect * excess * t;
-        cell[V_BAR] = v_bar;
-        lower = upper;
-    }
+    descend(pixel(state, count * FIELDS, width, y, x), pixel(cost, 3 * count, width, y, x),
+            band_at(bands, OWN_BAND, count, width, y, x), force_at(state, carry, 0, count, width, y, x), tau_v,
+            tau_w, sigma_m, sigma_s);
 }
 
 // Ascend in p.
-KERNEL dual_step(int height, int width, int count, Output state, Input cost, Input limits, Output carry,
-                 int isotropic, float tau_v, float tau_w, float sigma_m, float sigma_s, float sigma_p) {
+KERNEL dual_step(int height, int width, int count, Output state, Input cost, Input limits, Input bands,
+                 Output carry, int isotropic, float tau_v, float tau_w, float sigma_m, float sigma_s,
+                 float sigma_p) {
     GRID_POINT(y, x);
     const Writer own = pixel(state, count * FIELDS, width, y, x);
     const Limits limit = limits_at(limits, width, y, x);
-    for (int i = 0; i < count; ++i) {
+    const Band band = band_at(bands, EDGE_BAND, count, width, y, x);
+    for (int i = band.first; i < band.end; ++i) {
         ascend(own.from(i * FIELDS + PY), own.from(i * FIELDS + V_BAR), sigma_p, limit, isotropic);
     }
 }
 
 // The mean over the interval where w crosses 1/2 and its neighbours; the plain mean would blend two modes.
-KERNEL round_labels(int height, int width, int count, Input state, Output labels) {
+KERNEL round_labels(int height, int width, int count, Input state, Input bands, Output labels) {
     GRID_POINT(y, x);
     const Reader own = pixel(state, count * FIELDS, width, y, x);
-    int median = 0;
-    for (int i = 0; i < count; ++i) median += own[i * FIELDS + W] > 0.5f;
-    const int first = max(median - 1, 0), last = min(median + 1, count - 1), span = last + 1 - first;
+    const Band band = band_at(bands, OWN_BAND, count, width, y, x);
+    int median = band.first;
+    for (int i = band.first; i < band.end; ++i) median += own[i * FIELDS + W] > 0.5f;
+    const int first = max(median - 1, band.first), last = min(median + 1, band.end - 1), span = last + 1 - first;
     float filled = 0;
     for (int i = first; i <= last; ++i) filled += own[i * FIELDS + V];
     const float top = first ? own[(first - 1) * FIELDS + W] : 1, bottom = own[last * FIELDS + W];
@@ -155,11 +118,12 @@ KERNEL round_labels(int height, int width, int count, Input state, Output labels
     pixel(labels, 1, width, y, x)[0] = first + offset;
 }
 
-// Each pixel's share of the dual energy.
-KERNEL lower_bound(int height, int width, int count, Input state, Input cost, Output out) {
+// Each pixel's share of the dual energy, but for a convex penalty's conjugate.
+KERNEL lower_bound(int height, int width, int count, Input state, Input cost, Input rest, int hinged,
+                   Output out) {
     GRID_POINT(y, x);
-    const Reader own = pixel(state, count * FIELDS, width, y, x), costs = pixel(cost, 3 * count, width, y, x);
-    pixel(out, 2, width, y, x)[0] = dual_minimum(own, costs, count).value;
+    const Force force = force_at(state, rest, hinged, count, width, y, x);
+    pixel(out, 2, width, y, x)[0] = dual_minimum(force, pixel(cost, 3 * count, width, y, x), count).value;
 }
 
 struct Piece {

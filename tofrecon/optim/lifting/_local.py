@@ -1,4 +1,4 @@
-"""The convex problem near a lifted solution: a quadratic per pixel plus TV."""
+"""The convex problem near a lifted solution: a quadratic per pixel plus the penalty."""
 
 import math
 from typing import Any
@@ -6,29 +6,35 @@ from typing import Any
 from tofrecon._compute import Kernels, Planes
 from tofrecon.errors import InputError
 from tofrecon.optim.lifting._layout import CURVATURE, LOCAL_FIELDS, U
+from tofrecon.optim.lifting.convex import LiftedPenalty
 
-_KERNELS = Kernels("tofrecon.optim.lifting._local")
+_KERNELS, CONVEX_KERNELS = Kernels("tofrecon.optim.lifting._local"), Kernels("tofrecon.optim.lifting._convex")
 
 
 class LocalProblem:
     """min Σ ½ curvature u² − pull u + TV(u) with low ≤ u ≤ high, by Chambolle and Pock's iteration.
 
+    A convex `penalty` takes the place of TV.
     The caller fills `variables`, and may do so again between solves; the duals carry over.
     """
 
-    def __init__(self, planes: Planes, limits: Any, isotropic: bool) -> None:
+    def __init__(
+        self, planes: Planes, limits: Any, isotropic: bool, penalty: LiftedPenalty | None = None
+    ) -> None:
         self._planes, self._limits, self._isotropic = planes, limits, isotropic
+        self._kernels = _KERNELS if penalty is None else CONVEX_KERNELS
+        self._tables = () if penalty is None else (penalty.corners, len(penalty.corners))
+        self._weight = planes.total(limits) * (1 if penalty is None else penalty.near_slope)
         self.variables = planes.zeros(LOCAL_FIELDS)
 
     def solve(self, iterations: int, caution: float = 1.0) -> Any:
         """A plane of the new u. The primal step suits the mean curvature, divided by `caution`."""
         planes = self._planes
-        stiffness = 2.5 * planes.total(self.variables, CURVATURE) + 0.5 * planes.total(self._limits)
+        stiffness = 2.5 * planes.total(self.variables, CURVATURE) + 0.5 * self._weight
         dual = caution * max(stiffness / math.prod(planes.shape), 1e-20)
         arguments = self.variables, self._limits, self._isotropic, 1 / (4 * dual), dual / 2
-        planes.backend.alternate(
-            _KERNELS["local_primal"], _KERNELS["local_dual"], iterations, planes.shape, *arguments
-        )
+        steps = self._kernels["local_primal"], self._kernels["local_dual"]
+        planes.backend.alternate(*steps, iterations, planes.shape, *arguments, *self._tables)
         return self.variables[:, U : U + 1].copy()
 
 
@@ -38,11 +44,11 @@ def edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) ->
     shapes = [planes.shape] if isotropic else [planes.shape, (2, *planes.shape)]
     if weight.size != 1 and weight.shape not in shapes:
         raise InputError(
-            f"the TV weight has shape {weight.shape}; give a number or {' or '.join(map(str, shapes))}"
+            f"the weight has shape {weight.shape}; give a number or {' or '.join(map(str, shapes))}"
         )
     mean = float(weight.mean(dtype="float64"))
     if not (math.isfinite(mean) and float(weight.min()) >= 0):
-        raise InputError("the TV weight must be finite and not negative")
+        raise InputError("the weight must be finite and not negative")
     limits = planes.zeros(2)
     planes.view(limits)[...] = spacing * weight
     return without_border(planes, limits)

@@ -26,18 +26,29 @@ def divergence(duals: Pointer, at: int, pitch: int, row: int) -> Lanes:
 
 
 @kernel
+def differences(primal: Pointer, at: int, row: int) -> tuple[Lanes, Lanes]:
+    """To the right and downwards."""
+    here = load(primal, at)
+    return load(primal, at + 1) - here, load(primal, at + row) - here
+
+
+@kernel
+def project(px: Lanes, py: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int) -> tuple[Lanes, Lanes]:
+    """Onto the disc or the box of these limits. A limit of 0 marks an absent edge."""
+    if not isotropic:
+        return clip(px, -limit_x, limit_x), clip(py, -limit_y, limit_y)
+    px, py = where(limit_x > 0, px, 0), where(limit_y > 0, py, 0)
+    limit = maximum(limit_x, limit_y)
+    shrink = limit / maximum(sqrt(px * px + py * py), limit + TINY)
+    return px * shrink, py * shrink
+
+
+@kernel
 def ascend(
     duals: Pointer, at: int, pitch: int, dx: Lanes, dy: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int
 ) -> None:
-    """Add (dx, dy) to a field of TV duals and project it. A limit of 0 marks an absent edge."""
-    px, py = load(duals, at) + dx, load(duals, at - pitch) + dy
-    if isotropic:
-        px, py = where(limit_x > 0, px, 0), where(limit_y > 0, py, 0)
-        limit = maximum(limit_x, limit_y)
-        shrink = limit / maximum(sqrt(px * px + py * py), limit + TINY)
-        px, py = px * shrink, py * shrink
-    else:
-        px, py = clip(px, -limit_x, limit_x), clip(py, -limit_y, limit_y)
+    """Add (dx, dy) to a field of TV duals and project it."""
+    px, py = project(load(duals, at) + dx, load(duals, at - pitch) + dy, limit_x, limit_y, isotropic)
     store(duals, at, px)
     store(duals, at - pitch, py)
 
@@ -66,7 +77,6 @@ def local_dual(
     pitch = pitch_of(width)
     for x in range(0, width, LANES):
         at, edges = row_start(y, LOCAL_FIELDS, pitch) + U_BAR * pitch + x, row_start(y, 2, pitch) + x
-        here = load(local, at)
-        dx, dy = load(local, at + 1) - here, load(local, at + LOCAL_FIELDS * pitch) - here
+        dx, dy = differences(local, at, LOCAL_FIELDS * pitch)
         limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)
         ascend(local, at + (QX - U_BAR) * pitch, pitch, sigma * dx, sigma * dy, limit_x, limit_y, isotropic)

@@ -7,45 +7,76 @@ import numpy as np
 
 from tofrecon._compute import Kernels, Planes
 from tofrecon.errors import InputError
-from tofrecon.optim.lifting._layout import FIELDS
+from tofrecon.optim.lifting._layout import BAND_FIELDS, BANDS_FIELDS, FIELDS
 from tofrecon.optim.lifting._local import LocalProblem, without_border
 from tofrecon.optim.lifting.costs import IntervalQuadratics
 
-_KERNELS = Kernels("tofrecon.optim.lifting._lifting")
+_KERNELS, _BAND = Kernels("tofrecon.optim.lifting._lifting"), Kernels("tofrecon.optim.lifting._band")
 _POLISH_ITERATIONS = 30
 # The duals' step in units of the TV limit, and how much longer m's is. Both affect only the speed.
 _STEP_RATIO, _MASS_SHARE = 4.0, 3.0
 # Long dual steps find the right modes sooner; short ones settle large flat regions sooner.
 _BOLD_ITERATIONS, _LAST_STEP_RATIO = 120, 0.5
 _COARSEST_SIDE, _MOST_COARSE_ITERATIONS = 16, 3000
+# A narrow band is drawn anew after so many iterations, or after as many again as were done.
+_BAND_ITERATIONS = 50
+# What a distant label must promise to widen the band, in TV limits. Early duals make many false promises.
+_TOLL = 1.0
 # Per pixel and interval: the state and the cost, and the coarser state while it is handed down.
 BYTES_PER_CELL = 4 * (FIELDS + 3) + FIELDS + 1
 
 
 class Run:
-    """Labels count intervals from the lower bound."""
+    """A solve under total variation. Labels count intervals from the lower bound."""
 
-    def __init__(
-        self, cost: IntervalQuadratics, limits: Any, isotropic: bool, is_coarse: bool = False
-    ) -> None:
-        self.cost, self.limits, self.isotropic, self.is_coarse = cost, limits, isotropic, is_coarse
+    kernels = _KERNELS
+    # How many of the penalty's duals pull at one v, each counted by its step.
+    stencil = 4.0
+    # A coarse edge stands for four fine ones, each with half its difference and this share of its cost.
+    coarse_share = 0.5
+
+    def __init__(self, cost: IntervalQuadratics, limits: Any, isotropic: bool, narrow: bool) -> None:
+        self.cost, self.limits, self.isotropic, self.narrow = cost, limits, isotropic, narrow
         self.planes = cost._planes
-        self.scale = float(self.planes.view(limits).mean(dtype="float64"))
+        self.weight = self.scale = float(self.planes.view(limits).mean(dtype="float64"))
         self.sums, self.carry = self.planes.zeros(2), self.planes.zeros()
+        self.bands = self.planes.zeros(BANDS_FIELDS)
         self.state: Any = None
-        self.done = 0
+        self.done = self._band_drawn = 0
 
-    def begin(self, state: Any, start: Any, coarse_iterations: int) -> float:
+    @property
+    def planes_needed(self) -> int:
+        """By the variables."""
+        return FIELDS * self.cost.intervals
+
+    @property
+    def variables(self) -> tuple[Any, ...]:
+        """What a later run can begin from."""
+        return (self.state,)
+
+    def begin(self, variables: tuple[Any, ...] | None, start: Any, coarse_iterations: int) -> float:
         """Prepare the variables, and return the sum of the pixels' own minima."""
         cost, planes = self.cost, self.planes
-        fields = FIELDS * cost.intervals
-        if state is None and not self.is_coarse:
-            needed = 4 * fields * self.carry.size
-            planes.backend.require_memory(needed, "use fewer intervals or a smaller image")
-        coarse = (
-            self._solve_coarse(coarse_iterations) if state is None and start is None and self.scale else None
-        )
-        self.state = planes.zeros(fields) if state is None else state
+        coarse = None
+        if variables is None and start is None and self.scale:
+            coarse = self._solve_coarse(coarse_iterations)
+        self._adopt(variables, coarse)
+        labels = best = self._restart()
+        if start is not None:
+            start = planes.backend.to_device(start)
+            if start.shape != cost.shape or not bool(planes.backend.xp.isfinite(start).all()):
+                raise InputError(f"the start must be a finite image of shape {cost.shape}")
+            labels = planes.pack((start - cost.bounds[0]) / cost.spacing)
+        if start is not None or (variables is None and coarse is None):
+            self._launch("lift", self.state, labels)
+        if self.narrow:
+            self._draw_band(self.round() if start is None else labels, best)
+        return planes.total(self.sums)
+
+    def _adopt(self, variables: tuple[Any, ...] | None, coarse: Any) -> None:
+        """Take over the variables of an earlier run, or those of the `coarse` run, or begin with zeros."""
+        fields = FIELDS * self.cost.intervals
+        self.state = self.planes.zeros(fields) if variables is None else variables[0]
         if type(self.state) is not type(self.carry) or self.state.shape != (
             len(self.carry),
             fields,
@@ -53,27 +84,43 @@ class Run:
         ):
             raise InputError("this state belongs to a problem of another size or on another device")
         if coarse is not None:
-            self._launch("refine", coarse, self.state)
-        labels = planes.zeros()
-        self._launch("restart", self.state, cost._coefficients, labels, self.sums)
-        if start is not None:
-            start = planes.backend.to_device(start)
-            if start.shape != cost.shape or not bool(planes.backend.xp.isfinite(start).all()):
-                raise InputError(f"the start must be a finite image of shape {cost.shape}")
-            labels = planes.pack((start - cost.bounds[0]) / cost.spacing)
-        if start is not None or (state is None and coarse is None):
-            self._launch("lift", self.state, labels)
-        return planes.total(self.sums)
+            self._launch("refine", coarse.state, self.state)
 
-    def _solve_coarse(self, iterations: int) -> Any:
-        """The state of the problem at half the resolution, where news crosses a region in half the steps."""
+    def _restart(self) -> Any:
+        """Make the cost's duals suit the penalty's. Returns each pixel's best answer to those."""
+        best = self.planes.zeros()
+        self._launch("restart", self.state, self.cost._coefficients, *self._rest, best, self.sums)
+        return best
+
+    @property
+    def _rest(self) -> tuple[Any, int]:
+        """The force on v besides div p, and whether there is one."""
+        return self.carry, 0
+
+    def _draw_band(self, labels: Any, best: Any) -> None:
+        """Confine the iteration to the intervals near `labels`, and near the pixels' `best` answers.
+
+        This is column generation: once no pixel's best answer lies outside its band, the duals prove that
+        no image outside the band is better. The toll on such answers falls to 0 as the run goes on.
+        """
+        launch, grid = self.planes.backend.launch, (self.cost.shape, self.cost.intervals)
+        band, self._band_drawn = self.planes.zeros(BAND_FIELDS), self.done
+        toll = _TOLL * self.scale * _BOLD_ITERATIONS / max(self.done, _BOLD_ITERATIONS)
+        launch(_BAND["screen"], *grid, self.state, self.cost._coefficients, labels, toll, best)
+        launch(_BAND["enclose"], *grid, labels, best, band)
+        launch(_BAND["confine"], *grid, band, self.bands, self.state)
+
+    def _solve_coarse(self, iterations: int) -> "Run | None":
+        """The run at half the resolution, where news crosses a region in half the steps."""
         if iterations < 1 or max(self.cost.shape) < 2 * _COARSEST_SIDE:
             return None
         run = self._halved()
         # A quarter of the pixels affords three times the iterations.
         run.begin(None, None, min(3 * iterations, _MOST_COARSE_ITERATIONS))
         run.iterate(iterations)
-        return run.state
+        # Only the variables are handed down.
+        del run.cost
+        return run
 
     def _halved(self) -> "Run":
         height, width = self.cost.shape
@@ -85,27 +132,30 @@ class Run:
             return coarse
 
         cost = IntervalQuadratics(self.cost.bounds, planes, pooled(self.cost._coefficients))
-        return Run(cost, without_border(planes, 0.5 * pooled(self.limits)), self.isotropic, True)
+        return self._like(cost, without_border(planes, self.coarse_share * pooled(self.limits)))
+
+    def _like(self, cost: IntervalQuadratics, limits: Any) -> "Run":
+        return Run(cost, limits, self.isotropic, self.narrow)
 
     @property
     def most_variation(self) -> float:
-        """No image has a higher weighted TV."""
-        return 2 * self.scale * math.prod(self.cost.shape) * self.cost.intervals
+        """No image has a higher penalty."""
+        return 2 * self.weight * math.prod(self.cost.shape) * self.cost.intervals
 
     def own_minima(self) -> Any:
-        """The labels that are best without TV. The variables start afresh from them."""
-        labels = self.planes.zeros()
-        self.state[...] = 0
-        self._launch("restart", self.state, self.cost._coefficients, labels, self.sums)
+        """The labels that are best without the penalty. The variables start afresh from them."""
+        for array in self.variables:
+            array[...] = 0
+        labels = self._restart()
         self._launch("lift", self.state, labels)
         return labels
 
     def best_constant(self) -> Any:
-        """The labels that are best among those without any TV."""
+        """The labels that are best among those without any penalty."""
         run, labels = self, self.planes.zeros()
         while run is self or run.cost.shape != (1, 1):
             run = run._halved()
-        run.state = run.planes.zeros(self.state.shape[1])
+        run._adopt(None, None)
         self.planes.view(labels)[...] = run.planes.total(run.own_minima())
         return labels
 
@@ -113,17 +163,32 @@ class Run:
         # The duals are of the size of the TV limits and the primals of size 1; the steps follow suit.
         if not self.scale:
             return
-        self.done += count
-        dual = self.scale * max(_STEP_RATIO * min(1, _BOLD_ITERATIONS / self.done), _LAST_STEP_RATIO)
-        steps = 1 / (5 * dual), 1 / ((2 * _MASS_SHARE + 1) * dual), _MASS_SHARE * dual / 2, dual / 2, dual / 2
-        arrays = self.state, self.cost._coefficients, self.limits, self.carry
-        self._alternate(
-            "primal_step", "dual_step", count, self.cost.intervals, *arrays, self.isotropic, *steps
+        dual = self.scale * max(
+            _STEP_RATIO * min(1, _BOLD_ITERATIONS / (self.done + count)), _LAST_STEP_RATIO
         )
+        taus = 1 / ((self.stencil + 1) * dual), 1 / ((2 * _MASS_SHARE + 1) * dual)
+        arguments = self._step_arguments(self.bands, *taus, _MASS_SHARE * dual / 2, dual / 2, dual / 2)
+        steps = self.kernels["primal_step"], self.kernels["dual_step"]
+        end = self.done + count
+        while (left := end - self.done) > 0:
+            if self.narrow and self.done > self._band_drawn:
+                self._draw_band(self.round(), self._restart())
+            parts = math.ceil(left / max(_BAND_ITERATIONS, self.done)) if self.narrow else 1
+            self.planes.backend.alternate(*steps, left // parts, self.cost.shape, *arguments)
+            self.done += left // parts
+
+    def _step_arguments(self, bands: Any, *steps: float) -> tuple[Any, ...]:
+        arrays = self.state, self.cost._coefficients, self.limits, bands, self.carry
+        return self.cost.intervals, *arrays, self.isotropic, *steps
+
+    def _sweep_duals(self) -> None:
+        """A dual step of length 0 on all intervals. It projects the duals that the band has left out."""
+        arguments = self._step_arguments(self.planes.zeros(BANDS_FIELDS), *[0.0] * 5)
+        self.planes.backend.launch(self.kernels["dual_step"], self.cost.shape, *arguments)
 
     def round(self) -> Any:
         labels = self.planes.zeros()
-        self._launch("round_labels", self.state, labels)
+        self._launch("round_labels", self.state, self.bands, labels)
         return labels
 
     def energies(self, labels: Any) -> tuple[float, float]:
@@ -132,12 +197,15 @@ class Run:
         return self.planes.total(self.sums, 0), self.planes.total(self.sums, 1)
 
     def lower_bound(self) -> float:
-        self._launch("lower_bound", self.state, self.cost._coefficients, self.sums)
+        """The dual energy, over all intervals whatever the band."""
+        if self.narrow:
+            self._sweep_duals()
+        self._launch("lower_bound", self.state, self.cost._coefficients, *self._rest, self.sums)
         return self.planes.total(self.sums)
 
     def polish(self, labels: Any, energy: float, negligible: float, max_iterations: int) -> tuple[Any, float]:
         """Rounds of the local problem, each longer and more cautious, until they change little."""
-        local, current, latest = LocalProblem(self.planes, self.limits, self.isotropic), labels, np.inf
+        local, current, latest = self._local_problem(), labels, np.inf
         done, batch = 0, _POLISH_ITERATIONS
         while done < max_iterations:
             self._launch("localize", self.cost._coefficients, current, local.variables)
@@ -150,8 +218,8 @@ class Run:
                 break
         return labels, energy
 
+    def _local_problem(self) -> LocalProblem:
+        return LocalProblem(self.planes, self.limits, self.isotropic)
+
     def _launch(self, name: str, *args: Any) -> None:
         self.planes.backend.launch(_KERNELS[name], self.cost.shape, self.cost.intervals, *args)
-
-    def _alternate(self, first: str, second: str, count: int, *args: Any) -> None:
-        self.planes.backend.alternate(_KERNELS[first], _KERNELS[second], count, self.cost.shape, *args)

@@ -18,22 +18,45 @@ INLINE float divergence(Reader dual) {
     return dual[1] - dual.moved(0, -1)[1] + dual[0] - dual.moved(-1, 0)[0];
 }
 
+struct Pair {
+    float x, y;
+};
+
+// To the right and downwards.
+INLINE Pair differences(Reader primal) {
+    const float here = primal[0];
+    return {primal.moved(0, 1)[0] - here, primal.moved(1, 0)[0] - here};
+}
+
+// Store p, projected onto the disc or the box of these limits, and return that.
+INLINE Pair project(Writer dual, Pair p, Limits limits, bool isotropic) {
+    if (isotropic) {
+        p = {limits.x > 0 ? p.x : 0, limits.y > 0 ? p.y : 0};
+        const float limit = fmaxf(limits.x, limits.y);
+        const float shrink = limit / fmaxf(length(p.x, p.y), limit + TINY);
+        p = {p.x * shrink, p.y * shrink};
+    } else {
+        p = {clip(p.x, -limits.x, limits.x), clip(p.y, -limits.y, limits.y)};
+    }
+    dual[1] = p.x;
+    dual[0] = p.y;
+    return p;
+}
+
+// The dual plus sigma times `step`.
+INLINE Pair stepped(Reader dual, Pair step, float sigma) {
+    return {dual[1] + sigma * step.x, dual[0] + sigma * step.y};
+}
+
 // Add sigma times the gradient of `primal` to the dual, and project it.
 INLINE void ascend(Writer dual, Reader primal, float sigma, Limits limits, bool isotropic) {
-    const float here = primal[0];
-    float px = dual[1] + sigma * (primal.moved(0, 1)[0] - here);
-    float py = dual[0] + sigma * (primal.moved(1, 0)[0] - here);
-    if (isotropic) {
-        px = limits.x > 0 ? px : 0;
-        py = limits.y > 0 ? py : 0;
-        const float limit = fmaxf(limits.x, limits.y);
-        const float shrink = limit / fmaxf(length(px, py), limit + TINY);
-        px *= shrink;
-        py *= shrink;
-    } else {
-        px = clip(px, -limits.x, limits.x);
-        py = clip(py, -limits.y, limits.y);
-    }
-    dual[1] = px;
-    dual[0] = py;
+    project(dual, stepped(dual, differences(primal), sigma), limits, isotropic);
+}
+
+// The primal step of the local problem.
+INLINE void descend_locally(Writer own, float tau) {
+    const float old = own[U], force = divergence(own.from(QY)) + own[PULL];
+    const float next = clip((old + tau * force) / (1 + tau * own[CURVATURE]), own[LOW], own[HIGH]);
+    own[U] = next;
+    own[U_BAR] = 2 * next - old;
 }

@@ -92,3 +92,13 @@ def tilt(cost: IntervalQuadratics, slope: float) -> None:
     view, rise = cost._planes.view(cost._coefficients), slope * cost.spacing
     view[1::3] += rise
     view[2::3] += cost._planes.backend.to_device(rise * (np.arange(cost.intervals) + 0.5))[:, None, None]
+
+
+def contrast(cost: IntervalQuadratics) -> float:
+    """What a pixel gains on average by moving from any label to its best one."""
+    view = cost._planes.view(cost._coefficients)
+    curvatures, slopes, middles = view[0::3], view[1::3], view[2::3]
+    means = middles.mean(dtype="float64") + curvatures.mean(dtype="float64") / 12
+    # The least of the intervals' ends and middles stands for the minimum.
+    least = (middles + (curvatures / 4 - abs(slopes) / 2).clip(None, 0)).min(axis=0)
+    return float(means - least.mean(dtype="float64"))

@@ -8,8 +8,10 @@ import numpy as np
 
 from tofrecon._compute.devices import use_device_of
 from tofrecon.errors import InputError
+from tofrecon.optim.lifting._convex_run import ConvexRun
 from tofrecon.optim.lifting._local import edge_limits
 from tofrecon.optim.lifting._run import BYTES_PER_CELL, Run
+from tofrecon.optim.lifting.convex import ConvexPenalty, LiftedPenalty
 from tofrecon.optim.lifting.costs import IntervalQuadratics
 
 _CHECK_ITERATIONS, _PATIENCE = 50, 3
@@ -19,7 +21,7 @@ _CHECK_ITERATIONS, _PATIENCE = 50, 3
 class LiftingState:
     """The primal and dual variables. A solve that is handed them continues from them, in place."""
 
-    _variables: Any = field(repr=False)
+    _variables: tuple[Any, ...] = field(repr=False)
     _shape: tuple[int, int] = field(repr=False)
 
 
@@ -31,8 +33,8 @@ class LiftingResult:
         x: the minimizer (H, W), on the cost's device.
         fun: its energy.
         lower_bound: the dual energy. No image has a lower lifted energy.
-        gap: the least lifted energy seen, minus `lower_bound`. Lifted and plain TV are equal if anisotropic,
-            so there the gap certifies `fun`. Isotropic TV grows a little by lifting, and its gap stays open.
+        gap: the least lifted energy seen, minus `lower_bound`. If anisotropic, or with the penalty t², the
+            gap certifies `fun`. Other isotropic penalties grow a little by lifting, and their gap stays open.
         nit: the primal-dual iterations run.
         success: whether the tolerance was met, rather than the iteration limit.
         state: for a warm start.
@@ -48,7 +50,7 @@ class LiftingResult:
 
 
 def lifting_bytes(pixels: int, intervals: int) -> int:
-    """The device memory that a solve of this size needs, its cost included."""
+    """The device memory that a solve of this size needs under TV, its cost included."""
     return pixels * intervals * BYTES_PER_CELL
 
 
@@ -56,16 +58,18 @@ def solve_lifted(
     cost: IntervalQuadratics,
     weight: Any,
     *,
+    penalty: ConvexPenalty | None = None,
     isotropic: bool = True,
     start: Any = None,
     state: LiftingState | None = None,
     tolerance: float = 1e-3,
     max_iterations: int = 2000,
     coarse_iterations: int = 40,
+    narrow_band: bool = False,
     polish: bool = True,
     progress: Callable[[int, int], None] | None = None,
 ) -> LiftingResult:
-    """Minimize Σ_x cost_x(u_x) + weight_x |∇u|_x globally, with forward differences.
+    """Minimize Σ_x cost_x(u_x) + weight_x γ(|∇u|_x) globally, with forward differences.
 
     This is the sublabel-accurate relaxation of Möllenhoff et al. (CVPR 2016), written with a local stencil.
     Per pixel, w_i is the mass in the intervals from i up, and v_i the filled share of interval i:
@@ -73,19 +77,24 @@ def solve_lifted(
         min_{v,w} max_{m,s,p}  Σ_i m_i (w_i − w_{i+1}) + s_i (v_i − (w_i + w_{i+1}) / 2) + ⟨p_i, ∇v_i⟩
         subject to  m_i + s_i t ≤ c_i(t) for |t| ≤ ½,   |p_i| ≤ weight × spacing.
 
-    The iteration is Chambolle and Pock's with their diagonal preconditioner, so ‖Σ^½ K T^½‖ ≤ 1.
+    The iteration is Chambolle and Pock's with their diagonal preconditioner, so ‖Σ^½ K T^½‖ ≤ 1. That is for
+    total variation, γ(t) = t. The module `convex` says what takes the place of the bound on p otherwise.
 
     Args:
-        weight: a number or an (H, W) image. Anisotropic TV also takes (2, H, W): the weights of the
+        weight: a number or an (H, W) image. If not `isotropic`, also (2, H, W): the weights of the
             differences to the right and downwards.
+        penalty: γ, by default that of total variation.
+        isotropic: whether γ applies to the gradient's length, rather than to each axis apart.
         start: an image to begin at; by default `state`'s, or else the coarser grids' answer.
         state: that of an earlier result of the same size.
         tolerance: stop once the gap, or what it shrank by in each of three checks in a row, is below this
             share of the energy above the sum of the pixels' own minima.
         coarse_iterations: without a start or state, the solver first runs this many at half the
             resolution, and more on still coarser grids. That settles large regions early; 0 turns it off.
+        narrow_band: iterate only on the intervals near the present labels, and near those that a sweep over
+            all intervals shows to be promising. It is several times faster, and `lower_bound` still holds.
         polish: finish with a descent on each pixel's nearest quadratic, kept where it lowers the energy.
-            It removes the error of rounding, and makes ROF exact for any number of intervals.
+            It removes the error of rounding, and makes a quadratic cost exact for any number of intervals.
         progress: called with the iterations done and `max_iterations`.
     """
     if max_iterations < 1 or not tolerance >= 0:
@@ -93,8 +102,11 @@ def solve_lifted(
     if state is not None and state._shape != cost.shape:
         raise InputError("this state belongs to a problem of another size")
     with use_device_of(cost._coefficients):
-        run = Run(cost, edge_limits(cost._planes, weight, cost.spacing, isotropic), bool(isotropic))
-        floor = run.begin(state and state._variables, start, coarse_iterations)
+        run = _new_run(cost, weight, penalty, bool(isotropic), narrow_band)
+        if state is None:
+            needed = 4 * run.planes_needed * run.carry.size
+            run.planes.backend.require_memory(needed, "use fewer intervals or a smaller image")
+        floor = run.begin(None if state is None else state._variables, start, coarse_iterations)
         labels, energy, lifted, bound = None, np.inf, np.inf, -np.inf
         done, stalls, converged = 0, 0, False
         while done < max_iterations and not converged:
@@ -127,5 +139,21 @@ def solve_lifted(
         image = cost.bounds[0] + cost.spacing * cost._planes.view(labels)[0]
         gap = max(lifted - bound, 0.0)
         return LiftingResult(
-            image.clip(*cost.bounds), energy, bound, gap, done, converged, LiftingState(run.state, cost.shape)
+            image.clip(*cost.bounds),
+            energy,
+            bound,
+            gap,
+            done,
+            converged,
+            LiftingState(run.variables, cost.shape),
         )
+
+
+def _new_run(
+    cost: IntervalQuadratics, weight: Any, penalty: ConvexPenalty | None, isotropic: bool, narrow: bool
+) -> Run:
+    limits = edge_limits(cost._planes, weight, cost.spacing, isotropic)
+    if penalty is None:
+        return Run(cost, limits, isotropic, narrow)
+    tables = LiftedPenalty(penalty, cost._planes.backend, cost.spacing, cost.intervals)
+    return ConvexRun(cost, limits, isotropic, narrow, tables)
