@@ -1,6 +1,9 @@
 """Measure the systematic error that a calibration leaves on a simulated sensor, and the time that it takes.
 
 python apps/calibration_accuracy.py [--size ROWS COLUMNS] [--seeds N] [--checkerboard]
+python apps/calibration_accuracy.py --halves VIEWS.h5 COLUMNS ROWS SQUARE_MM
+
+The second form compares calibrations from disjoint halves of a real depth camera's views.
 """
 
 import argparse
@@ -50,7 +53,7 @@ def systematic_error_mm(capture: tofrecon.Capture, working: np.ndarray, method: 
 
 
 def board_errors_mm(size: tuple[int, int], case: tuple, seed: int) -> list[float]:
-    """The RMS error in the Z of a noise-free wall at 2 m, by two methods, and the fit's CPU seconds."""
+    """The RMS error in the Z of a noise-free wall at 2 m, by two methods and as stated; and CPU seconds."""
     _, frequencies, own_rad, panel_m, electrons = case
     rng, focal = np.random.default_rng(seed), 0.8 * size[1]
     centre = np.array(size[::-1]) * rng.uniform(0.48, 0.52, 2)
@@ -61,22 +64,56 @@ def board_errors_mm(size: tuple[int, int], case: tuple, seed: int) -> list[float
     views = simulate_board_views(sensor, board, lens, panel_m=panel_m, noise=exposure, seed=seed)
     start = time.process_time()
     with warnings.catch_warnings(action="ignore", category=tofrecon.DataWarning):
-        calibration = calibrate_from_board(views, board).calibration
+        fit = calibrate_from_board(views, board)
     seconds = time.process_time() - start
     wall = simulate_sweep(sensor, [2.0], camera=lens, noise=0).frame(0)
-    wall = replace(calibration.apply(replace(wall, camera=None)), noise=None, source=None)
+    wall = replace(fit.calibration.apply(replace(wall, camera=None)), noise=None, source=None)
     errors = [
         wall.camera.radial_to_z(tofrecon.reconstruct(wall, method=method, multipath="off").depth) - 2
         for method in ("matched", "auto")
     ]
-    return [*(1e3 * np.sqrt(np.nanmean(error**2)) for error in errors), seconds]
+    stated = np.hypot(fit.calibration.error(2.0), fit.z_error_m)
+    return [*(1e3 * np.sqrt(np.nanmean(error**2)) for error in (*errors, stated)), seconds]
 
 
 def board_table(size: tuple[int, int], seeds: int) -> None:
-    print("| The board is on a | `matched` | `auto` | CPU time |\n|---|---|---|---|")
+    print("| The board is on a | `matched` | `auto` | Stated | CPU time |\n|---|---|---|---|---|")
     for case in BOARDS:
-        matched, auto, seconds = np.max([board_errors_mm(size, case, seed) for seed in range(seeds)], axis=0)
-        print(f"| {case[0]} | {matched:.1f} mm | {auto:.1f} mm | {seconds:.0f} s |", flush=True)
+        matched, auto, stated, seconds = np.max(
+            [board_errors_mm(size, case, seed) for seed in range(seeds)], axis=0
+        )
+        print(
+            f"| {case[0]} | {matched:.1f} mm | {auto:.1f} mm | {stated:.1f} mm | {seconds:.0f} s |",
+            flush=True,
+        )
+
+
+def halves_table(views: tofrecon.Capture, board: Checkerboard) -> None:
+    """How far apart the two put the radial distances of all views' pixels."""
+    image, frames = views.depth_image, np.arange(views.frame_count)
+    splits = {"every other view": frames % 2 == 0, "first and second half": frames < len(frames) / 2}
+    splits |= {
+        f"at random, {seed}": np.random.default_rng(seed).permutation(frames) % 2 == 0 for seed in range(4)
+    }
+    print("| Halves | Up to 1.5 m | Beyond | Within twice the stated error |\n|---|---|---|---|")
+    for name, chosen in splits.items():
+        distances, errors = [], []
+        for half in chosen, ~chosen:
+            part = replace(image, depth_m=image.depth_m[half], amplitude=image.amplitude[half])
+            with warnings.catch_warnings(action="ignore", category=tofrecon.DataWarning):
+                calibration = calibrate_from_board(tofrecon.Capture.of_depth(part), board).calibration
+            sensor = calibration.sensor
+            distances.append(
+                image.radial_m(calibration.camera) - sensor.phase_offset_rad / sensor.wavenumbers
+            )
+            errors.append(calibration.error(distances[-1]))
+        gaps = np.abs(distances[0] - distances[1])
+        cells = [
+            f"{1e3 * np.median(part):.1f} mm, {1e3 * np.sqrt(np.mean(part**2)):.1f} mm RMS"
+            for part in (gaps[distances[0] <= 1.5], gaps[distances[0] > 1.5])
+        ]
+        covered = np.mean((gaps < 2 * np.minimum(*errors))[np.isfinite(gaps)])
+        print(f"| {name} | {' | '.join(cells)} | {covered:.0%} |", flush=True)
 
 
 def main() -> None:
@@ -84,7 +121,14 @@ def main() -> None:
     parser.add_argument("--size", type=int, nargs=2, default=(240, 320), metavar=("ROWS", "COLUMNS"))
     parser.add_argument("--seeds", type=int, default=2, help="sensors to try; the worst is reported")
     parser.add_argument("--checkerboard", action="store_true", help="from views of a board, not from sweeps")
+    parser.add_argument("--halves", nargs=4, metavar=("VIEWS.h5", "COLUMNS", "ROWS", "SQUARE_MM"))
     args = parser.parse_args()
+    if args.halves:
+        path, columns, rows, square_mm = args.halves
+        halves_table(
+            tofrecon.read_capture(path), Checkerboard(int(columns), int(rows), float(square_mm) / 1e3)
+        )
+        return
     if args.checkerboard:
         board_table(tuple(args.size), args.seeds)
         return

@@ -12,7 +12,7 @@ from flawed_camera import FlawedCamera
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
-from tofrecon import DataWarning, InputError, Sensor, read_calibration, write_capture
+from tofrecon import Capture, DataWarning, InputError, Sensor, read_calibration, write_capture
 from tofrecon.calibration import Checkerboard, calibrate_from_board
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.adjustment import Adjustment
@@ -20,6 +20,7 @@ from tofrecon.calibration._board.advice import poses_to_add
 from tofrecon.calibration._board.evidence import Corners
 from tofrecon.calibration._board.geometry import Geometry
 from tofrecon.model import Camera
+from tofrecon.model.depth_image import DepthImage
 from tofrecon.simulation import Exposure, simulate_board_views
 
 BOARD = Checkerboard(5, 4, 0.1)
@@ -135,6 +136,101 @@ def test_simulated_views_show_what_was_asked_for_and_a_low_frequency_asks_for_di
     assert calibration.source.falloff[0] == pytest.approx(2, abs=0.15)
 
 
+def stray_light(camera, samples, rng):
+    """Each view's distances with a shift and a slope of a few millimetres, as multipath gives them."""
+    rays, phasors = camera.rays(), np.array([camera.capture(s).sensor.phasors(s) for s in samples])
+    strays_m = np.moveaxis(
+        np.dstack([rays[..., :2] * 4, np.ones(camera.shape)]) @ rng.normal(0, 0.003, (3, len(samples))), -1, 0
+    )
+    phasors *= np.exp(1j * camera.wavenumbers[:, None, None] * strays_m[:, None])
+    return (
+        phasors[:, :, None] * np.exp(2j * np.pi * np.arange(camera.steps) / camera.steps)[:, None, None]
+    ).real
+
+
+def test_stray_light_over_a_short_range_passes_for_no_harmonic_and_is_in_the_stated_error():
+    options = SMALL | {"frequencies": (16e6, 80e6, 120e6), "third_harmonic": 0, "white": 2e4}
+    camera = BoardCamera(**options, seed=3, panel_m=0.1, pixel_offset_rad=0)
+    views = camera.capture(stray_light(camera, camera.views(12).samples, camera.rng))
+    with pytest.warns(DataWarning, match="only part of the waveform"):
+        fit = calibrate_from_board(views, BOARD)
+    assert np.abs([g.harmonics[1:] for g in fit.calibration.sensor.waveforms]).max() < 0.01
+    assert 3 in fit.frequencies[0].undetermined_harmonics
+    for z_m in (1.0, 4.0):
+        stated_mm = 1e3 * np.hypot(fit.calibration.error(z_m), rms(fit.z_error_m) * z_m / 2)
+        assert rms(camera.z_errors_mm(fit.calibration, z_m)) < 2 * stated_mm < 15 * (1 + z_m)
+    assert 0 < fit.errors.square_size(1.0) < fit.errors.total(1.0) > fit.errors.focal_length(1.0) > 0
+
+
+def test_saturated_white_squares_leave_the_black_ones_and_the_wall_to_measure():
+    camera = BoardCamera(**SMALL | {"fine": 3}, seed=4, pixel_offset_rad=0, white=6000)
+    samples = camera.views(10).samples
+    level = 0.85 * np.median(samples.max(axis=(1, 2, 3, 4)))
+    assert (samples >= level).any(axis=(1, 2)).mean(axis=(1, 2)).max() > 0.1
+    calls = []
+    fit = calibrate_from_board(
+        camera.capture(np.minimum(samples, level), saturation_level=level),
+        BOARD,
+        progress=lambda *c: calls.append(c),
+    )
+    assert not fit.dropped
+    assert rms(camera.z_errors_mm(fit.calibration, 1.5)) < 3
+    assert calls == sorted(calls) and calls[0][0] == 0 and calls[-1][0] == calls[-1][1]
+
+
+@pytest.mark.parametrize("is_z", [True, False])
+def test_a_depth_cameras_images_give_its_lens_and_its_offset(is_z):
+    camera = BoardCamera(**SMALL | {"frequencies": (20e6,)}, seed=5, third_harmonic=0, white=2e5)
+    wavenumber, forward = camera.wavenumbers[0], camera.rays()[..., 2] if is_z else 1
+    camera.offsets = wavenumber * (0.04 + 0.01 * np.linspace(-1, 1, 72)[:, None] + np.zeros((1, 72, 96)))
+
+    def images(samples):
+        phasors = np.array([Sensor([20e6]).phasors(frame)[0] for frame in samples])
+        depth, amplitude = np.angle(phasors) % (2 * np.pi) / wavenumber * forward, np.abs(phasors)
+        saturated = amplitude > 2e5
+        return Capture.of_depth(DepthImage(depth * ~saturated, is_z, np.where(saturated, np.inf, amplitude)))
+
+    views = images(camera.views(10).samples)
+    assert np.isinf(views.depth_image.amplitude).any()
+    fit = calibrate_from_board(views, BOARD)
+    wall = fit.calibration.apply(images([camera.wall(2.0).samples]).frame(0))
+    phases = np.angle(wall.sensor.phasors(wall.samples)) - wall.sensor.phase_offset_rad
+    errors_m = phases[0] / wall.sensor.wavenumbers - 2 / camera.rays()[..., 2]
+    assert rms(errors_m) < min(0.005, 2 * fit.calibration.error(2.2))
+    z_errors_m = fit.calibration.camera.radial_to_z(2 / camera.rays()[..., 2]) - 2
+    assert rms(z_errors_m) < min(0.005, 3 * rms(fit.z_error_m))
+    assert "harmonics" not in fit.summary()
+
+
+def test_depth_without_amplitude_is_refused():
+    with pytest.raises(InputError, match="amplitude"):
+        calibrate_from_board(Capture.of_depth(DepthImage(np.ones((5, 9, 9)), is_z=True)), BOARD)
+
+
+@pytest.mark.filterwarnings("ignore:the lens leaves Z uncertain")
+def test_two_halves_of_a_real_kinects_views_agree_within_what_they_state(shared):
+    depth, infrared = (
+        np.array([iio.imread(path) for path in sorted((shared / "real/kinect-board").glob(f"*_{kind}.png"))])
+        for kind in ("depth", "ir")
+    )
+    image = DepthImage(depth / 1e3, True, np.where(infrared == 65535, np.inf, infrared))
+    distances, errors = [], []
+    for half in (slice(0, None, 2), slice(1, None, 2)):
+        views = replace(image, depth_m=image.depth_m[half], amplitude=image.amplitude[half])
+        fit = calibrate_from_board(Capture.of_depth(views), Checkerboard(5, 7, 0.03))
+        calibration, sensor = fit.calibration, fit.calibration.sensor
+        assert not fit.dropped
+        # OpenCV finds 367 from four times as many views.
+        assert calibration.camera.matrix[0, 0] == pytest.approx(367, rel=0.015)
+        radial = calibration.camera.z_to_radial(image.depth_m[::5])
+        distances.append(radial - sensor.phase_offset_rad / sensor.wavenumbers)
+        errors.append(calibration.error(radial))
+    gaps = np.abs(distances[0] - distances[1])
+    assert np.median(gaps[distances[0] <= 1.5]) < 0.005
+    assert np.median(gaps[distances[0] > 1.5]) < 0.015
+    assert np.mean((gaps < 2 * np.minimum(*errors))[np.isfinite(gaps)]) > 0.95
+
+
 @pytest.mark.parametrize(
     ("frames", "board", "message"),
     [
@@ -194,7 +290,7 @@ def test_noisy_corners_in_the_middle_never_give_a_lens_that_folds(seed):
         Camera(Camera.pinhole(200, 200, 160, 120).matrix, (-0.3, 0.1, 0, 0)),
     )
     poses = poses_of(rng.uniform(-0.5, 0.5, (6, 3)), rng.normal([-0.2, -0.15, 1], 0.08, (6, 3)))
-    geometry = Geometry(BOARD, lenses.lens_of(truth), poses, np.zeros((0, 0)))
+    geometry = Geometry(BOARD, lenses.lens_of(truth), poses)
     pixels = rng.normal(lenses.project(geometry.lens, geometry.placed(BOARD.corners_m))[0], 0.3)
     corners, adjustment = Corners(pixels, np.full(6, 0.3)), Adjustment((240, 320), fits_lens=True)
     found = adjustment.to_corners(replace(adjustment, may_fold=True).to_corners(geometry, corners), corners)
@@ -215,11 +311,11 @@ def test_ray_slopes_are_the_derivatives_of_the_cameras_rays(index, k1):
 def test_the_advice_names_the_missing_places_and_tilts():
     # A turn about y by a positive angle brings the board's right side nearer.
     poses = poses_of([np.array([0, 0.5, 0.0]), np.array([0.5, 0, 0.0])] * 8, [[-0.2, -0.15, 1]] * 16)
-    corners = Geometry(BOARD, np.zeros(0), poses, np.zeros((0, 0))).placed(BOARD.corners_m)
+    corners = Geometry(BOARD, np.zeros(0), poses).placed(BOARD.corners_m)
     assert corners[0, 0, 2] > corners[0, -1, 2] and corners[1, -1, 2] > corners[1, 0, 2]
     seen = np.ones((16, 9, 9), bool)
     seen[1:, 6:, :3] = False
-    geometry = Geometry(BOARD, np.zeros(0), poses, np.zeros((0, 0)))
+    geometry = Geometry(BOARD, np.zeros(0), poses)
     place, tilt, distance = poses_to_add(geometry, seen, Sensor([100e6]), np.linspace(0.8, 1.3, 99))
     assert place.endswith("at the bottom left")
     assert tilt.endswith("far edge at the right, top")

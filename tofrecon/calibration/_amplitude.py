@@ -20,14 +20,14 @@ _NOISE_MARGIN = 1.15
 
 
 class AmplitudeModel:
-    """The best amplitudes of the form frame × pixel × `shading`, and how the observed ones depart from them.
+    """The best amplitudes of the form frame × pixel, and how the observed ones depart from them.
 
     `scaling` is the table of how the harmonics scale the samples.
     """
 
-    def __init__(self, misfit: Misfit, weight: np.ndarray, scaling: np.ndarray, shading: np.ndarray) -> None:
+    def __init__(self, misfit: Misfit, weight: np.ndarray, scaling: np.ndarray) -> None:
         self._offset_variance = 1 / np.median((weight * misfit.stiffness).sum(axis=0))
-        amplitude, weight = ratio(misfit.amplitude, shading), weight * misfit.energy * shading**2
+        amplitude, weight = misfit.amplitude, weight * misfit.energy
         pixel, robust = np.ones(amplitude.shape[1]), weight
         for _ in range(_ROUNDS):
             frame = ratio((robust * amplitude) @ pixel, robust @ pixel**2)

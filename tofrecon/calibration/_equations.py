@@ -14,6 +14,18 @@ class Quadratic:
     matrix: np.ndarray
     vector: np.ndarray
 
+    @classmethod
+    def zero(cls, count: int) -> "Quadratic":
+        return cls(np.zeros((count, count)), np.zeros(count))
+
+    def include(
+        self, unknowns: np.ndarray, rows: np.ndarray, weights: np.ndarray, misses: np.ndarray
+    ) -> None:
+        """Add Σ weights · (rows δ − misses)², whose columns belong to these distinct unknowns."""
+        rows = rows * np.sqrt(weights)[:, None]
+        self.matrix[np.ix_(unknowns, unknowns)] += rows.T @ rows
+        self.vector[unknowns] += (np.sqrt(weights) * misses) @ rows
+
     def __add__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(self.matrix + other.matrix, self.vector + other.vector)
 

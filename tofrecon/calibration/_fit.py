@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from tofrecon._compute.blas import serial_blas
 from tofrecon.calibration import _survey
 from tofrecon.calibration._coverage import check_coverage
 from tofrecon.calibration._curve import Curve
@@ -14,12 +14,13 @@ from tofrecon.calibration._noise import fit_noise, noise_samples
 from tofrecon.calibration._pixels import PixelModel
 from tofrecon.calibration._report import CalibrationFit, FrequencyFit
 from tofrecon.calibration._shrinkage import shrink_offsets
-from tofrecon.calibration._sweep import Sweep
+from tofrecon.calibration._sweep import FARTHEST_M, Sweep
 from tofrecon.calibration._validation import misplaced_frames, validate
 from tofrecon.calibration._waveform import WaveformFit
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, NoiseModel, Sensor
 from tofrecon.model.calibration import Calibration
+from tofrecon.model.distance_error import DistanceError
 
 _MOST_HARMONICS = 64
 _FEWEST_POSITIONS = 4
@@ -28,6 +29,7 @@ _MANY_DEAD = 0.05
 _CHUNK_OBSERVATIONS = 50_000
 
 
+@serial_blas()
 def calibrate(
     sweep: Capture, *, max_harmonics: int = 17, progress: Callable[[int, int], None] | None = None
 ) -> CalibrationFit:
@@ -54,20 +56,32 @@ def calibrate(
     _check_positions(data, pixels)
     sign = _survey.step_sign(data, pixels)
     sensor = Sensor(stated.frequencies_hz, sign * stated.phase_steps_rad)
-    fits = fit_waveforms(data, pixels, sensor, max_harmonics, advance)
+    fits = _fit_waveforms(data, pixels, sensor, max_harmonics, advance)
     misplaced = np.any(
         [misplaced_frames(*pair) for pair in zip(fits, sensor.wavenumbers, strict=True)], axis=0
     )
     if misplaced.any():
         data = _without(data, misplaced, "a distance that disagrees with the rest of the sweep")
         _check_positions(data, pixels)
-        fits = fit_waveforms(data, pixels, sensor, max_harmonics, lambda: None)
+        fits = _fit_waveforms(data, pixels, sensor, max_harmonics, lambda: None)
 
-    noise, offsets, variances = fit_pixels(data, fits, sensor, advance)
+    noise, offsets, variances = _fit_pixels(data, fits, sensor, advance)
     dead = _checked_dead(np.isinf(variances.max(axis=0)))
     offsets, offset_errors = shrink_offsets(offsets, variances)
-    calibration = assemble(data, fits, replace(sensor, phase_offset_rad=offsets), sign, dead, noise)
-    reports = report(data, pixels, fits, noise, offset_errors)
+    groups = _positions(data, pixels).max() + 1
+    reports = tuple(validate(fit, stated, i, groups, noise, offset_errors[i]) for i, fit in enumerate(fits))
+    temperatures, drifts = data.temperatures_c(), np.array([fit.estimate.drift_rad_per_c for fit in fits])
+    calibration = Calibration(
+        replace(sensor, waveforms=tuple(fit.estimate.waveform for fit in fits), phase_offset_rad=offsets),
+        sign,
+        dead,
+        noise,
+        drift_rad_per_c=drifts if fits[0].warmth.any() else None,
+        temperature_c=None if temperatures is None else float(temperatures.mean()),
+        camera=sweep.camera,
+        error=_error(reports, sensor),
+        convention=sweep.convention,
+    )
     skipped = np.setdiff1d(np.arange(sweep.frame_count), data.frames)
     return CalibrationFit(calibration, reports, tuple(map(int, skipped)))
 
@@ -77,7 +91,7 @@ def check_harmonic_count(most: int) -> None:
         raise InputError(f"the number of harmonics must be from 1 to {_MOST_HARMONICS}, not {most}")
 
 
-def fit_pixels(
+def _fit_pixels(
     sweep: Sweep, fits: list[WaveformFit], sensor: Sensor, advance: Callable[[], None]
 ) -> tuple[NoiseModel | None, np.ndarray, np.ndarray]:
     """The noise, and the (F, H, W) offsets with their variances: infinite where there is no signal."""
@@ -89,36 +103,12 @@ def fit_pixels(
     return noise, offsets, variances
 
 
-def assemble(
-    sweep: Sweep,
-    fits: list[WaveformFit],
-    sensor: Sensor,
-    sign: int,
-    dead: np.ndarray,
-    noise: NoiseModel | None,
-) -> Calibration:
-    """The calibration of a `sensor` that has its true steps and offsets."""
-    temperatures, drifts = sweep.temperatures_c(), np.array([fit.estimate.drift_rad_per_c for fit in fits])
-    return Calibration(
-        replace(sensor, waveforms=tuple(fit.estimate.waveform for fit in fits)),
-        sign,
-        dead,
-        noise,
-        drift_rad_per_c=drifts if fits[0].warmth.any() else None,
-        temperature_c=None if temperatures is None else float(temperatures.mean()),
-        camera=sweep.capture.camera,
+def _error(reports: tuple[FrequencyFit, ...], sensor: Sensor) -> DistanceError:
+    """The same at all distances, since a sweep has shown all phases. Higher frequencies weigh more."""
+    errors = [np.hypot(report.rms_after_m, report.offset_error_m) for report in reports]
+    return DistanceError(
+        np.array([FARTHEST_M]), np.average(errors, weights=sensor.wavenumbers**2, keepdims=True)
     )
-
-
-def report(
-    sweep: Sweep,
-    pixels: np.ndarray,
-    fits: list[WaveformFit],
-    noise: NoiseModel | None,
-    offset_errors: np.ndarray,
-) -> tuple[FrequencyFit, ...]:
-    stated, groups = sweep.capture.sensor, _positions(sweep, pixels).max() + 1
-    return tuple(validate(fit, stated, i, groups, noise, offset_errors[i]) for i, fit in enumerate(fits))
 
 
 def _without(sweep: Sweep, unwanted: np.ndarray, reason: str) -> Sweep:
@@ -149,10 +139,9 @@ def _check_positions(sweep: Sweep, pixels: np.ndarray) -> None:
         raise InputError(f"the sweep has {count} distances; record at least {_FEWEST_POSITIONS}, better 30")
 
 
-def fit_waveforms(
-    sweep: Sweep, pixels: np.ndarray, sensor: Sensor, most: ArrayLike, advance: Callable[[], None]
+def _fit_waveforms(
+    sweep: Sweep, pixels: np.ndarray, sensor: Sensor, most: int, advance: Callable[[], None]
 ) -> list[WaveformFit]:
-    """With at most `most` harmonics: one number, or one for each frequency."""
     positions, warmth = _positions(sweep, pixels), sweep.warmth()
     if warmth.any() and abs(np.corrcoef(warmth, positions)[0, 1]) > 0.95:
         warnings.warn(
@@ -162,8 +151,8 @@ def fit_waveforms(
             stacklevel=3,
         )
     fits = []
-    for frequency, limit in enumerate(np.broadcast_to(most, sensor.frequencies_hz.shape)):
-        fits.append(WaveformFit(sweep.observe(frequency, pixels), sensor, warmth, positions, int(limit)))
+    for frequency in range(len(sensor.frequencies_hz)):
+        fits.append(WaveformFit(sweep.observe(frequency, pixels), sensor, warmth, positions, most))
         advance()
     return fits
 

@@ -43,7 +43,9 @@ def refit_offsets(wall: Capture, calibration: Calibration | None = None) -> Offs
         stated = wall.sensor
         offsets = stated.phase_offset_rad
         offsets = offsets if offsets.ndim == 3 else np.multiply.outer(offsets, np.ones(wall.shape))
-        calibration = Calibration(replace(stated, phase_offset_rad=offsets), camera=wall.camera)
+        calibration = Calibration(
+            replace(stated, phase_offset_rad=offsets), camera=wall.camera, convention=wall.convention
+        )
     elif calibration.drift_rad_per_c is not None and not _has_temperature(wall):
         # The new offsets take in today's drift, which a later capture's temperature would add again.
         warnings.warn(
@@ -76,7 +78,6 @@ def _observe(frames: list[Sweep], frequency: int) -> Observations:
         np.concatenate([part.level for part in parts]),
         np.concatenate([part.phase for part in parts]) + offsets,
         np.concatenate([part.valid for part in parts]),
-        np.concatenate([part.shading for part in parts]),
     )
 
 

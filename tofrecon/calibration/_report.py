@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofrecon.model.calibration import Calibration
+from tofrecon.model.distance_error import DistanceError
+
+_LISTED_DISTANCES_M = 0.5, 1.0, 1.5, 2.0, 3.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +48,7 @@ class CalibrationFit:
     frequencies: tuple[FrequencyFit, ...]
     skipped_frames: tuple[int, ...]
 
-    def summary(self) -> str:
-        """A table for people to read."""
+    def _rows(self) -> dict[str, list[str]]:
         calibration, sensor, fits = self.calibration, self.calibration.sensor, self.frequencies
         to_mm = 1e3 / sensor.wavenumbers
         dead = np.zeros(calibration.shape, bool) if calibration.dead is None else calibration.dead
@@ -66,12 +68,15 @@ class CalibrationFit:
         if calibration.drift_rad_per_c is not None:
             drifts = [f"{value:+.3f} mm/°C" for value in calibration.drift_rad_per_c * to_mm]
             rows[f"drift from {calibration.temperature_c:.1f} °C"] = drifts
-        width = 3 + max(len(cell) for cells in rows.values() for cell in cells)
-        lines = [f"{name:24}" + "".join(cell.rjust(width) for cell in cells) for name, cells in rows.items()]
-        noise = calibration.noise
+        return rows
+
+    def summary(self) -> str:
+        """A table for people to read."""
+        calibration, noise = self.calibration, self.calibration.noise
+        dead = np.zeros(calibration.shape, bool) if calibration.dead is None else calibration.dead
         return "\n".join(
             [
-                *lines,
+                *_table(self._rows()),
                 "",
                 f"phase steps: {'as stated' if calibration.step_sign == 1 else 'of the opposite sign'}",
                 f"dead pixels: {dead.sum()} of {dead.size}",
@@ -79,6 +84,36 @@ class CalibrationFit:
                 + (f"{noise.floor:.4g} + {noise.gain:.4g} × level" if noise else "too small to measure"),
             ]
         )
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBudget:
+    """The standard error of a calibrated radial distance, as the RMS over the image.
+
+    Attributes:
+        total: all of it, which the calibration stores.
+        focal_length, square_size: the part that an exact value of either would remove. The two overlap.
+        waveform: the part that comes from the harmonics.
+    """
+
+    total: DistanceError
+    focal_length: DistanceError
+    square_size: DistanceError
+    waveform: DistanceError
+
+    def summary(self) -> str:
+        """A table for people to read."""
+        parts = {
+            "standard error": self.total,
+            "  from the focal length": self.focal_length,
+            "  from the square's size": self.square_size,
+            "  from the waveform": self.waveform,
+        }
+        rows = {"radial distance": [f"{distance:g} m" for distance in _LISTED_DISTANCES_M]}
+        for name, part in parts.items():
+            if part.errors_m.any():
+                rows[name] = [f"{1e3 * error:.1f} mm" for error in part(_LISTED_DISTANCES_M)]
+        return "\n".join(_table(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +127,10 @@ class BoardFit(CalibrationFit):
         corners_px: (V, corners, 2), as found.
         corner_error_px: the RMS distance between those and where the lens and the poses put them.
         on_plane: (V, H, W), the pixels whose distance a pose gave.
-        square_m: the side of a square: the stated one, unless the distances contradict it.
+        square_m: the side of a square: the stated one, corrected as far as the distances show.
         z_error_m: (H, W), the standard error that a fitted lens leaves in the Z of a wall 2 m away.
+        errors: what is left in a calibrated distance.
+        is_depth_camera: whether the views were depth images, which show no waveform, steps or samples' noise.
     """
 
     dropped: Mapping[int, str]
@@ -104,6 +141,8 @@ class BoardFit(CalibrationFit):
     on_plane: np.ndarray
     square_m: float
     z_error_m: np.ndarray
+    errors: ErrorBudget | None = None
+    is_depth_camera: bool = False
 
     def summary(self) -> str:
         camera, source = self.calibration.camera, self.calibration.source
@@ -115,6 +154,7 @@ class BoardFit(CalibrationFit):
             f"their corners fit to {self.corner_error_px:.3f} px RMS",
             *(f"  dropped {frames_text(frames)}: {why}" for why, frames in by_reason(self.dropped).items()),
             f"the board's plane covered {self.on_plane.any(axis=0).mean():.0%} of the pixels",
+            f"square: {1e3 * self.square_m:.2f} mm",
             f"lens: fx {fx:.2f}, fy {fy:.2f}, cx {cx:.2f}, cy {cy:.2f}",
             f"distortion: {' '.join(f'{value:.5f}' for value in distortion) or 'none'}",
         ]
@@ -132,7 +172,19 @@ class BoardFit(CalibrationFit):
         advice = (
             ["", "to improve it, add views:", *(f"  {pose}" for pose in self.advice)] if self.advice else []
         )
-        return "\n".join([*lines, "", super().summary(), *advice])
+        if self.is_depth_camera:
+            fitted = "\n".join(
+                _table({k: row for k, row in self._rows().items() if k and "harmonics" not in k})
+            )
+        else:
+            fitted = super().summary()
+        errors = ["", self.errors.summary()] if self.errors else []
+        return "\n".join([*lines, "", fitted, *errors, *advice])
+
+
+def _table(rows: Mapping[str, list[str]]) -> list[str]:
+    width = 3 + max(len(cell) for cells in rows.values() for cell in cells)
+    return [f"{name:24}" + "".join(cell.rjust(width) for cell in cells) for name, cells in rows.items()]
 
 
 def by_reason(dropped: Mapping[int, str]) -> dict[str, list[int]]:

@@ -11,8 +11,8 @@ from tofrecon.model import LIGHT_SPEED, Capture
 from tofrecon.model._checks import finite_array
 
 # No light source reaches this far, and no delay line this long: such a value is in another unit.
-_FARTHEST_M = 300.0
-_LONGEST_DELAY_S = 2 * _FARTHEST_M / LIGHT_SPEED
+FARTHEST_M = 300.0
+_LONGEST_DELAY_S = 2 * FARTHEST_M / LIGHT_SPEED
 _LEAST_TEMPERATURE_SPAN_C = 2.0
 
 
@@ -61,14 +61,12 @@ class Observations:
     Attributes:
         samples: (N, T, P), less their mean over the steps, which is `level`; 0 where not valid.
         phase: 4π f d / c at the known distance.
-        shading: the amplitude up to a frame's factor and a pixel's; 0 where the albedo is not uniform.
     """
 
     samples: np.ndarray
     level: np.ndarray
     phase: np.ndarray
     valid: np.ndarray
-    shading: np.ndarray
 
     def frames(self, chosen: np.ndarray) -> "Observations":
         return Observations(*(getattr(self, field.name)[..., chosen, :] for field in fields(self)))
@@ -79,13 +77,11 @@ class Sweep:
     """The frames `frames` of a capture. Pixels are numbered row by row.
 
     `all_distances_m` is radial, for all the capture's frames: (T, H·W), or (T, 1) if all pixels agree.
-    `shading` (T, H·W) is that of `Observations`, for a target that turns between the frames.
     """
 
     capture: Capture
     all_distances_m: np.ndarray
     frames: np.ndarray
-    shading: np.ndarray | None = None
 
     @classmethod
     def of(cls, capture: Capture) -> Self:
@@ -127,8 +123,7 @@ class Sweep:
         valid = (-np.inf < lowest) & (lowest < highest) & (highest < ceiling) & np.isfinite(phase)
         samples[:, ~valid], phase[~valid] = 0, 0
         level = samples.mean(axis=0)
-        shading = np.ones_like(level) if self.shading is None else self.shading[np.ix_(self.frames, pixels)]
-        return Observations(samples - level, level, phase, valid, shading)
+        return Observations(samples - level, level, phase, valid)
 
 
 def _per_frame(name: str, values: ArrayLike, capture: Capture) -> np.ndarray:
@@ -163,6 +158,6 @@ def _radial_distances(capture: Capture) -> np.ndarray:
     else:
         distances = wall.reshape(count, 1) * capture.camera.z_to_radial(np.ones(capture.shape)).ravel()
     distances[np.isinf(distances)] = np.nan
-    if (np.abs(distances) > _FARTHEST_M).any():
+    if (np.abs(distances) > FARTHEST_M).any():
         raise InputError(f"the distances reach {np.nanmax(np.abs(distances)):g} m; state them in metres")
     return distances

@@ -11,6 +11,7 @@ import numpy as np
 from tofrecon.calibration._amplitude import AmplitudeModel
 from tofrecon.calibration._curve import Curve, Misfit, directions, phase_errors, ratio
 from tofrecon.calibration._equations import Equations, Quadratic
+from tofrecon.calibration._priors import harmonic_sizes
 from tofrecon.calibration._sweep import Observations
 from tofrecon.model import FourierSeries, Sensor
 from tofrecon.model.noise import chi_squared_median
@@ -73,7 +74,7 @@ class WaveformFit:
         # From a cosine, the first steps go astray less with few harmonics.
         estimate = self._refined(cosine.with_harmonics(min(most, len(self._steps) + 1)), 2)
         estimate = self._refined(estimate.with_harmonics(most))
-        if (observed.valid * observed.shading).any() and self._amplitudes(estimate).has_spread:
+        if self._amplitudes(estimate).has_spread:
             candidate = self._refined(replace(estimate, uses_amplitudes=True))
             estimate = candidate if self._amplitudes(candidate).fits else estimate
         count = self._cross_validated_count(estimate)
@@ -139,7 +140,7 @@ class WaveformFit:
             precisions[1:][_orders(estimate) % len(self._steps) == 1] = _PINNED
         shared = Quadratic(np.diag(precisions), -precisions * estimate.unknowns)
         if estimate.uses_amplitudes:
-            shared += AmplitudeModel(misfit, weights, scaling, self.observed.shading).equations()
+            shared += AmplitudeModel(misfit, weights, scaling).equations()
         return parts, shared
 
     def _refined(self, estimate: Estimate, most_steps: int = _MOST_STEPS) -> Estimate:
@@ -159,7 +160,7 @@ class WaveformFit:
     def _amplitudes(self, estimate: Estimate) -> AmplitudeModel:
         misfit = self.misfit(estimate)
         _, scaling = Curve(estimate.waveform, self._steps).sensitivities(estimate.harmonic_count)
-        return AmplitudeModel(misfit, self.weights(misfit), scaling, self.observed.shading)
+        return AmplitudeModel(misfit, self.weights(misfit), scaling)
 
     def _pairs_are_open(self, estimate: Estimate) -> bool:
         """Whether harmonics mN − 1 and mN + 1 cannot be told apart; see `AmplitudeModel`."""
@@ -191,5 +192,5 @@ def _orders(estimate: Estimate) -> np.ndarray:
 
 
 def _precisions(estimate: Estimate) -> np.ndarray:
-    """A prior that settles only what the data leave open: harmonic k is about 1 / k², as for a square."""
-    return np.append(_DRIFT_PRIOR_RAD_PER_C**-2, _orders(estimate) ** 4.0)
+    """A prior that settles only what the data leave open."""
+    return np.append(_DRIFT_PRIOR_RAD_PER_C**-2, harmonic_sizes(estimate.harmonic_count) ** -2)

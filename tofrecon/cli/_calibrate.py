@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from tofrecon.model import Camera, Capture
 
 DESCRIPTION = """Fit a sensor's waveforms, offsets, step sign, dead pixels, noise and temperature drift to
-hand-held views of a checkerboard, which also give the lens and the light source; or to a sweep:
-frames of a wall at known distances, or with known electrical delays. It writes the calibration
-for `tofrecon reconstruct --calibration`, and a figure of the errors before and after. From ordinary
-captures with several frequencies, it stores what self-calibration finds, glare and blur included."""
+hand-held views of a checkerboard, which also give the lens and the light source, and may be a
+depth camera's images; or to a sweep: frames of a wall at known distances, or with known electrical
+delays. It writes the calibration for `tofrecon reconstruct --calibration`, and a figure of the errors
+before and after. From ordinary captures with several frequencies, it stores what self-calibration finds,
+glare and blur included."""
 EXAMPLE = """tofrecon calibrate views.h5 --checkerboard 9x6 --square-mm 60 -o cal.h5
   tofrecon calibrate sweep.h5 -o cal.h5
   tofrecon calibrate room.h5 -o cal.h5 --known-distance 120 160 1.85
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-harmonics",
         type=int,
         metavar="K",
-        help="the most that cross-validation may choose (default: 17)",
+        help="the longest Fourier series of a waveform (default: 17)",
     )
     add("--refit", type=Path, metavar="OLD.h5", help="only renew this calibration's offset, from one frame")
     add("--offset-only", action="store_true", help="only fit an offset, from one frame")

@@ -8,11 +8,13 @@ from tofrecon.calibration import BoardFit, CalibrationFit, FrequencyFit
 from tofrecon.io._pictures import colormap
 from tofrecon.model import Waveform
 
+_FARTHEST_M = 5.0
+
 
 def calibration_figure(fit: CalibrationFit) -> Figure:
     """A row for each frequency: the waveform, the error before and after, and the offsets.
 
-    A `BoardFit` has a last row on the views and the lens.
+    A `BoardFit` has a last row on the views, the lens, and the error by distance.
     """
     calibration, sensor = fit.calibration, fit.calibration.sensor
     count = len(fit.frequencies) + isinstance(fit, BoardFit)
@@ -23,11 +25,13 @@ def calibration_figure(fit: CalibrationFit) -> Figure:
     for index, (report, (waveform, before, after, offsets)) in enumerate(
         zip(fit.frequencies, rows, strict=False)
     ):
-        _draw_waveform(
-            waveform, sensor.waveforms[index], f"{sensor.frequencies_hz[index] / 1e6:g} MHz", report
-        )
+        if isinstance(fit, BoardFit) and fit.is_depth_camera:
+            waveform.set_axis_off()
+        else:
+            name = f"{sensor.frequencies_hz[index] / 1e6:g} MHz"
+            _draw_waveform(waveform, sensor.waveforms[index], name, report)
         _draw_errors(before, report.distances_m, report.error_before_m, "C3")
-        before.set_title(f"before (arctangent): {1e3 * report.rms_before_m:.2f} mm RMS")
+        before.set_title(f"before: {1e3 * report.rms_before_m:.2f} mm RMS")
         _draw_errors(after, report.distances_m, report.error_after_m, "C0")
         after.axhline(0, color="black", linewidth=0.6)
         after.set_title(f"after, held out: {1e3 * report.rms_after_m:.2f} mm RMS")
@@ -37,7 +41,7 @@ def calibration_figure(fit: CalibrationFit) -> Figure:
     return figure
 
 
-def _draw_views(fit: BoardFit, corners: Axes, coverage: Axes, lens: Axes, source: Axes) -> None:
+def _draw_views(fit: BoardFit, corners: Axes, coverage: Axes, lens: Axes, budget: Axes) -> None:
     calibration = fit.calibration
     height, width = calibration.shape
     for view in fit.corners_px:
@@ -47,14 +51,22 @@ def _draw_views(fit: BoardFit, corners: Axes, coverage: Axes, lens: Axes, source
     counts = fit.on_plane.sum(axis=0)
     _draw_image(coverage, np.where(counts, counts, np.nan), "views of the plane (none grey)", "views")
     if fit.z_error_m.any():
-        _draw_image(lens, 1e3 * fit.z_error_m, "the lens's error in Z at 2 m", "mm")
+        _draw_image(
+            lens,
+            1e3 * np.minimum(fit.z_error_m, np.percentile(fit.z_error_m, 99)),
+            "the lens's error in Z at 2 m",
+            "mm",
+        )
     else:
         lens.set_axis_off()
-    if calibration.source is not None and calibration.camera is not None:
-        intensity = calibration.source.intensity(calibration.camera.rays(calibration.shape))
-        _draw_image(source, intensity, "the source's intensity", "relative to the axis")
-    else:
-        source.set_axis_off()
+    if fit.errors is not None:
+        distances = np.linspace(0, _FARTHEST_M, 101)
+        for name, part in vars(fit.errors).items():
+            if part.errors_m.any():
+                budget.plot(distances, 1e3 * part(distances), label=name.replace("_", " "))
+        budget.set(title="standard error", xlabel="radial distance (m)", ylabel="mm", ylim=(0, None))
+        budget.legend()
+        budget.grid(alpha=0.3)
 
 
 def _draw_image(axes: Axes, image: np.ndarray, title: str, unit: str) -> None:

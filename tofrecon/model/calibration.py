@@ -7,18 +7,24 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model._checks import finite_array, real_array, require_shape
+from tofrecon.model._orientation import flipped_camera, flipped_image, found_flips, recorded_flips
 from tofrecon.model.camera import Camera
 from tofrecon.model.capture import Capture
+from tofrecon.model.convention import Convention
+from tofrecon.model.distance_error import DistanceError
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
 from tofrecon.model.sensor import Sensor
 from tofrecon.model.source import Source
-from tofrecon.model.waveform import Cosine
+from tofrecon.model.waveform import Cosine, FourierSeries
 
 # Less than 0.1 mm in 10 m, yet more than a frequency loses when it is stored as float32.
 _SAME_FREQUENCY = 1e-5
 _SAME_STEP_RAD = 1e-3
+_COSINES = Cosine(), FourierSeries((1,))
+# The Melexis profile has stated the same images' steps both so and, later, half a turn on.
+_MELEXIS_STEPS = np.radians([0, 180, 90, 270])
 # The factor in σ by which a capture may depart from the noise model before the model is left out.
 _NOISE_TOLERANCE = 1.5
 _NOISE_CHECK_ROWS, _NOISE_CHECK_GROUPS = 16, 4
@@ -38,6 +44,8 @@ class Calibration:
         temperature_c: the temperature at which the offsets hold.
         camera, glare, source: the lens's geometry and glare, and the light source, where they are known.
         blur_px: the lens's Gaussian blur in sensor pixels; 0 if it is not known.
+        error: the standard error that it leaves in a radial distance.
+        convention: that of the frames that it was made from; None if they recorded none.
     """
 
     sensor: Sensor
@@ -50,6 +58,8 @@ class Calibration:
     glare: Glare | None = None
     source: Source | None = None
     blur_px: float = 0.0
+    error: DistanceError | None = None
+    convention: Convention | None = None
 
     def __post_init__(self) -> None:
         Downsampling(1, self.blur_px)
@@ -89,26 +99,27 @@ class Calibration:
 
         They replace the capture's own, so applying a calibration twice changes nothing. A capture has one
         set of offsets: to follow the temperature through a sequence, apply the calibration to each frame.
-        The lens and the source serve only a capture that states none.
+        The lens and the source serve only a capture that states none. If the capture was imported flipped
+        or mirrored, the calibration's images and lens are turned to match.
         """
-        order = self._frequency_order(capture)
-        known = self.sensor_at(self._temperature_of(capture))
-        sensor = Sensor(
-            capture.sensor.frequencies_hz,
-            self._true_steps(capture.sensor.phase_steps_rad),
-            [known.waveforms[i] for i in order],
-            known.phase_offset_rad[order],
-        )
+        sensor, camera, dead = self._sensor_for(capture), self.camera, self.dead
+        if self.convention and capture.convention:
+            flips = recorded_flips(self.convention, capture.convention)
+        else:
+            flips = found_flips(self.convention, capture, sensor, camera is not None)
+        if any(flips):
+            sensor = replace(sensor, phase_offset_rad=flipped_image(sensor.phase_offset_rad, flips).copy())
+            camera = camera and flipped_camera(camera, self.shape, flips)
         samples = capture.samples
-        if self.dead is not None and self.dead.any():
+        if dead is not None and dead.any():
             samples = samples.astype(np.result_type(samples.dtype, np.float32))
-            samples[..., *np.divmod(np.flatnonzero(self.dead), self.shape[1])] = np.nan
+            samples[..., *np.divmod(np.flatnonzero(flipped_image(dead, flips)), self.shape[1])] = np.nan
         calibrated = replace(
             capture,
             samples=samples,
             sensor=sensor,
             amplitude=_amplitude(capture, sensor),
-            camera=capture.camera or self.camera,
+            camera=capture.camera or camera,
             glare=capture.glare or self.glare,
             source=capture.source or self.source,
             blur_px=capture.blur_px or self.blur_px * capture.upsample,
@@ -117,40 +128,47 @@ class Calibration:
             return replace(calibrated, noise=self.noise)
         return calibrated
 
-    def _frequency_order(self, capture: Capture) -> np.ndarray:
-        """For each of the capture's frequencies, its index here."""
+    def _sensor_for(self, capture: Capture) -> Sensor:
+        """At the capture's frequencies, steps and temperature."""
         if capture.shape != self.shape:
             raise InputError(
                 f"the calibration is for {self.shape[1]}×{self.shape[0]} pixels, but the capture has "
                 f"{capture.shape[1]}×{capture.shape[0]}; calibrate with the same sensor, crop and binning"
             )
-        known, wanted = self.sensor.frequencies_hz, capture.sensor.frequencies_hz
-        same = np.isclose(wanted[:, None], known, rtol=_SAME_FREQUENCY, atol=0)
-        if not same.any(axis=1).all():
-            made_for, used = (", ".join(f"{f / 1e6:.7g}" for f in values) for values in (known, wanted))
-            raise InputError(
-                f"the calibration is for {made_for} MHz, but the capture uses {used} MHz; "
-                "record a sweep at those frequencies"
+        known, stated = self.sensor_at(self._temperature_of(capture)), capture.sensor
+        if capture.depth_image and len(known.waveforms) == 1 and known.waveforms[0] in _COSINES:
+            # A depth camera's offsets are distances, whichever frequency its samples are made up at.
+            ratio = stated.frequencies_hz[0] / known.frequencies_hz[0]
+            known = replace(
+                known, frequencies_hz=stated.frequencies_hz, phase_offset_rad=ratio * known.phase_offset_rad
             )
-        # A frequency that is listed twice keeps its place.
-        return (
-            np.arange(len(known)) if len(known) == len(wanted) and same.diagonal().all() else same.argmax(1)
+        order = _frequency_order(known.frequencies_hz, stated.frequencies_hz)
+        waveforms = [known.waveforms[i] for i in order]
+        return Sensor(
+            stated.frequencies_hz, self._true_steps(capture), waveforms, known.phase_offset_rad[order]
         )
 
-    def _true_steps(self, stated: np.ndarray) -> np.ndarray:
-        known = self.sensor.phase_steps_rad
+    def _true_steps(self, capture: Capture) -> np.ndarray:
+        known, stated = self.sensor.phase_steps_rad, capture.sensor.phase_steps_rad
+        problem = (
+            "the calibration was made with other phase steps, which hide other harmonics; "
+            "for full accuracy record the sweep with the capture's steps"
+        )
         if len(stated) == len(known):
             # A capture whose sign was already corrected must not be turned back.
             if _same_steps(stated, known).all() or _same_steps(-stated, known).all():
                 return known
-            if _same_steps(self.step_sign * stated[:, None], known).any(axis=0).all():
+            if {_melexis_turns(stated), _melexis_turns(known)} == {0, 1}:
+                return known
+            shifts = self.step_sign * stated - known
+            if capture.convention and _same_steps(shifts, shifts[0]).all():
+                problem = (
+                    f"the capture's steps are the calibration's plus {np.degrees(shifts[0]) % 360:.0f}°, "
+                    "which shifts all depths unless the camera was set so; import both with the same --steps"
+                )
+            elif _same_steps(self.step_sign * stated[:, None], known).any(axis=0).all():
                 return self.step_sign * stated
-        warnings.warn(
-            "the calibration was made with other phase steps, which hide other harmonics; "
-            "for full accuracy record the sweep with the capture's steps",
-            DataWarning,
-            stacklevel=3,
-        )
+        warnings.warn(problem, DataWarning, stacklevel=4)
         return self.step_sign * stated
 
     def _temperature_of(self, capture: Capture) -> float:
@@ -162,7 +180,7 @@ class Calibration:
             problem = (
                 f"the capture has no temperature_c, so the offsets for {self.temperature_c:.1f} °C are used"
             )
-            warnings.warn(problem, DataWarning, stacklevel=3)
+            warnings.warn(problem, DataWarning, stacklevel=4)
             return self.temperature_c
         spread_m = np.ptp(temperatures) * np.abs(self.drift_rad_per_c / self.sensor.wavenumbers).max()
         if spread_m > 1e-3:
@@ -170,9 +188,30 @@ class Calibration:
                 f"the offsets drift by {1e3 * spread_m:.1f} mm within this sequence, and its mean "
                 "temperature is used; apply the calibration to each frame instead",
                 DataWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return float(temperatures.mean())
+
+
+def _frequency_order(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each wanted frequency, its index among the known ones."""
+    same = np.isclose(wanted[:, None], known, rtol=_SAME_FREQUENCY, atol=0)
+    if not same.any(axis=1).all():
+        made_for, used = (", ".join(f"{f / 1e6:.7g}" for f in values) for values in (known, wanted))
+        raise InputError(
+            f"the calibration is for {made_for} MHz, but the capture uses {used} MHz; "
+            "record a sweep at those frequencies"
+        )
+    # A frequency that is listed twice keeps its place.
+    return np.arange(len(known)) if len(known) == len(wanted) and same.diagonal().all() else same.argmax(1)
+
+
+def _melexis_turns(steps: np.ndarray) -> int | None:
+    """0 or 1: the half turns by which these steps are on from the Melexis order, of either sign."""
+    for turns, sign in ((0, 1), (0, -1), (1, 1), (1, -1)) if len(steps) == len(_MELEXIS_STEPS) else ():
+        if _same_steps(sign * steps, _MELEXIS_STEPS + turns * np.pi).all():
+            return turns
+    return None
 
 
 def _same_steps(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -5,15 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofrecon.calibration._board import lens as lenses
-from tofrecon.calibration._board.evidence import Corners, Phases
-from tofrecon.calibration._board.geometry import LENS, PHASE_START, SCALE, STANDOFF, Geometry
+from tofrecon.calibration._board.evidence import Corners
+from tofrecon.calibration._board.geometry import LENS, SCALE, STANDOFF, WARP, Geometry
 from tofrecon.calibration._equations import Quadratic
+from tofrecon.calibration._priors import heavy_tailed
 
 # The fall in χ² for which a lens gets three more coefficients.
 RATIONAL_GAIN = 25.0
-_MOST_STEPS, _JOINT_STEPS = 60, 4
+# A change in χ² below this moves nothing by more than half its standard error.
+_SETTLED = 0.2
+_MOST_STEPS, _MOST_IDLE_STEPS = 60, 8
 _RESTRAINTS = np.geomspace(1e-6, 1e4, 11)
-_USUAL_SCALE_ERROR, _USUAL_STANDOFF_M = 0.05, 0.003
+# A ruler gives a board's size to a millimetre in 300, though a misprint may be far larger.
+_USUAL_SCALE_ERROR = 0.003
+_USUAL_STANDOFF_M = 0.003
+_USUAL_WARP = np.array([0.002, 0.001, 0.005, 0.005, 0.005])
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,57 +29,54 @@ class Adjustment:
     shape: tuple[int, int]
     fits_lens: bool
     fits_rational: bool = False
-    fits_scale: bool = True
     may_fold: bool = False
 
     def to_corners(self, geometry: Geometry, corners: Corners) -> Geometry:
         """With Levenberg and Marquardt's damping, since the start may be far off."""
         if self.fits_lens and not self.may_fold:
             geometry = replace(geometry, lens=lenses.unfolded(geometry.lens, self.shape))
-        cost, damping = self.cost(geometry, corners), 1e-4
-        equations = corners.equations(geometry) + self._prior(geometry)
+        cost, damping, idle = self.cost(geometry, corners), 1e-4, 0
+        equations = self.equations(geometry, corners)
         for _ in range(_MOST_STEPS):
             trial = geometry.moved(self._inverse(equations, damping) @ equations.vector)
             gain = cost - self.cost(trial, corners)
-            if abs(gain) < 0.01 and damping < 1e-4:
+            idle = 0 if gain > _SETTLED else idle + 1
+            if (abs(gain) < _SETTLED and damping < 1e-4) or idle > _MOST_IDLE_STEPS:
                 break
             if gain > 0:
                 geometry, cost, damping = trial, cost - gain, damping / 10
-                equations = corners.equations(geometry) + self._prior(geometry)
+                equations = self.equations(geometry, corners)
             else:
                 damping = max(10 * damping, 1e-8)
         return geometry
 
-    def to_both(
-        self, geometry: Geometry, corners: Corners, phases: Phases, weight: float = 1.0
-    ) -> tuple[Geometry, np.ndarray]:
-        """The geometry and its covariance. The phases count `weight` times what their noise warrants."""
-        for _ in range(_JOINT_STEPS * (1 + 2 * self.fits_rational)):
-            equations = self._joint(geometry, corners, phases, weight)
-            covariance = self._inverse(equations)
-            step = self._unfolded(geometry, equations, covariance @ equations.vector)
-            geometry = geometry.moved(step)
-            if step @ equations.vector < len(step) / 10:
-                break
-        return geometry, covariance
+    def equations(self, geometry: Geometry, corners: Corners) -> Quadratic:
+        return corners.equations(geometry) + self._prior(geometry)
 
-    def widened(self, geometry: Geometry, corners: Corners, phases: Phases) -> "Adjustment":
+    def solve(self, geometry: Geometry, equations: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+        """The step and its covariance. The equations may have further unknowns after the geometry's."""
+        covariance = self._inverse(equations)
+        return self._unfolded(geometry, equations, covariance), covariance
+
+    def widened(self, equations: Quadratic) -> "Adjustment":
         """With the rational model, if one step of it would gain enough."""
         if self.fits_rational or not self.fits_lens:
             return self
-        equations, wider = self._joint(geometry, corners, phases, 1.0), replace(self, fits_rational=True)
+        wider = replace(self, fits_rational=True)
         gain = equations.vector @ (wider._inverse(equations) - self._inverse(equations)) @ equations.vector
         return wider if gain > RATIONAL_GAIN else self
 
     def cost(self, geometry: Geometry, corners: Corners) -> float:
-        if geometry.lens[:2].min() <= 0 or (geometry.placed(geometry.board.corners_m)[..., 2] <= 0).any():
+        if geometry.lens[:2].min() <= 0 or (geometry.corners_m[..., 2] <= 0).any():
             return np.inf
         unusual = (
             lenses.expectations(geometry.lens, self.shape, self.may_fold)[0]
             if self.fits_lens
             else np.zeros(0)
         )
-        return float(corners.costs(geometry).sum() + unusual @ unusual)
+        return float(
+            corners.costs(geometry).sum() + unusual @ unusual + np.sum((geometry.warp / _USUAL_WARP) ** 2)
+        )
 
     def reposed(self, geometry: Geometry, corners: Corners) -> Geometry:
         """With each pose found afresh, if that is better: a distant board looks alike under two tilts."""
@@ -82,24 +85,14 @@ class Adjustment:
         better = corners.costs(fresh) < corners.costs(geometry)
         return replace(geometry, poses=np.where(better[:, None, None], fresh.poses, geometry.poses))
 
-    def _joint(self, geometry: Geometry, corners: Corners, phases: Phases, weight: float) -> Quadratic:
-        measured = phases.equations(geometry)
-        equations = Quadratic(weight * measured.matrix, weight * measured.vector)
-        equations += corners.equations(geometry) + self._prior(geometry)
-        sizes = np.tile(phases.model.usual_sizes, len(geometry.phase_terms))
-        terms = np.arange(PHASE_START, geometry.shared_count)
-        equations.matrix[terms, terms] += sizes**-2
-        equations.vector[terms] -= geometry.phase_terms.ravel() / sizes**2
-        return equations
-
-    def _unfolded(self, geometry: Geometry, equations: Quadratic, step: np.ndarray) -> np.ndarray:
+    def _unfolded(self, geometry: Geometry, equations: Quadratic, covariance: np.ndarray) -> np.ndarray:
         """The step, with the lens held back as far as keeps a ray for each pixel. The rest still moves."""
+        step = free = covariance @ equations.vector
         for restraint in _RESTRAINTS if self.fits_lens else ():
             if lenses.is_one_to_one(geometry.lens + step[LENS], self.shape):
                 break
-            matrix = equations.matrix.copy()
-            matrix[LENS, LENS] += restraint * np.diag(np.diag(matrix)[LENS])
-            step = self._inverse(Quadratic(matrix, equations.vector)) @ equations.vector
+            slack = np.diag(1 / (restraint * np.maximum(np.diag(equations.matrix)[LENS], 1e-12)))
+            step = free - covariance[:, LENS] @ np.linalg.solve(covariance[LENS, LENS] + slack, free[LENS])
         return step
 
     def _prior(self, geometry: Geometry) -> Quadratic:
@@ -107,8 +100,9 @@ class Adjustment:
         residuals, rows = lenses.expectations(geometry.lens, self.shape, self.may_fold)
         matrix[LENS, LENS], vector[LENS] = rows.T @ rows, residuals @ rows
         for index, value, usual in (
-            (SCALE, geometry.scale - 1, _USUAL_SCALE_ERROR),
+            (SCALE, geometry.scale - 1, heavy_tailed(_USUAL_SCALE_ERROR, geometry.scale - 1)),
             (STANDOFF, geometry.standoff_m, _USUAL_STANDOFF_M),
+            (np.r_[WARP], geometry.warp, _USUAL_WARP),
         ):
             matrix[index, index], vector[index] = usual**-2, -value / usual**2
         return Quadratic(matrix, vector)
@@ -119,7 +113,6 @@ class Adjustment:
         free[LENS] &= self.fits_lens
         free[lenses.RATIONAL] &= self.fits_rational
         free[lenses.PRISM_AND_TILT] = False
-        free[SCALE] &= self.fits_scale
         block, inverse = np.ix_(free, free), np.zeros_like(equations.matrix)
         sizes = np.sqrt(np.diag(equations.matrix)[free])
         units = np.outer(sizes, sizes)

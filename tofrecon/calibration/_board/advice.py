@@ -32,9 +32,12 @@ def check_variety(geometry: Geometry) -> None:
 
 
 def poses_to_add(
-    geometry: Geometry, on_plane: np.ndarray, sensor: Sensor, distances_m: np.ndarray
+    geometry: Geometry, on_plane: np.ndarray, sensor: Sensor | None, distances_m: np.ndarray
 ) -> list[str]:
-    """Each item completes "add views". `distances_m` are those of the pixels on the plane."""
+    """Each item completes "add views". `distances_m` are those of the pixels on the plane.
+
+    The `sensor` is None if no waveform is fitted.
+    """
     advice = []
     twice = on_plane.sum(axis=0) >= 2
     bare = [
@@ -52,7 +55,7 @@ def poses_to_add(
         advice.append(f"tilted by about 30°, with the far edge at the {', '.join(level)}")
     centres = np.linalg.norm(geometry.centres_m, axis=1)
     near, far = np.percentile(distances_m, (0.5, 99.5))
-    if (gaps := relative_gaps(sensor, distances_m)).max() > 1:
+    if sensor and (gaps := relative_gaps(sensor, distances_m)).max() > 1:
         span = sensor.wrap_lengths_m[gaps > 1].max() / len(sensor.phase_steps_rad)
         where = f"out to {near + span:.1f} m" if far - near < span else f"between {near:.1f} and {far:.1f} m"
         frequency = sensor.frequencies_hz[gaps > 1].min() / 1e6

@@ -12,19 +12,24 @@ _SEARCH_WIDTH_PX, _MOST_ZOOM = 640, 4
 _REACH, _SAMPLES_A_SIDE = 0.62, 12
 _SMOOTHING_PX = 0.7
 _STEPS = 6
+_SADDLE_PX, _SMALLEST_PART_PX = 2.0, 40
 
 
 def find_corners(image: np.ndarray, columns: int, rows: int) -> np.ndarray | None:
     """(rows · columns, 2) pixel coordinates, to about half a pixel; None unless the whole board is found."""
     if not np.ptp(image) > 0:
         return None
-    for picture, zoom in _pictures(image):
+    for picture, zoom, origin in _searches(image, columns * rows):
         found, corners = cv2.findChessboardCornersSB(picture, (columns, rows), flags=cv2.CALIB_CB_EXHAUSTIVE)
         if not found:
             flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_FAST_CHECK
             found, corners = cv2.findChessboardCorners(picture, (columns, rows), flags=flags)
-        if found and _is_checkered(image, grid := (corners.reshape(rows, columns, 2) + 0.5) / zoom - 0.5):
-            return grid.reshape(-1, 2).astype(float)
+        if found and _is_checkered(
+            image, grid := (corners.reshape(rows, columns, 2) + origin + 0.5) / zoom - 0.5
+        ):
+            # A board's shape is the same in all views only if none is mirrored.
+            handedness = np.linalg.det([grid[0, -1] - grid[0, 0], grid[-1, 0] - grid[0, 0]])
+            return (grid if handedness > 0 else grid[::-1]).reshape(-1, 2).astype(float)
     return None
 
 
@@ -59,6 +64,32 @@ def refine_corners(image: np.ndarray, corners: np.ndarray, offsets_px: np.ndarra
         if np.abs(step).max() < 2e-3:
             break
     return corners
+
+
+def _searches(image: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+    """The pictures with their zoom and origin. The search is slow, so it starts where most saddles are."""
+    for attempt, (picture, zoom) in enumerate(_pictures(image)):
+        if not attempt and len(saddles := _strongest_saddles(picture, count)):
+            low, high = np.percentile(saddles, (15, 85), axis=0)
+            start, stop = (
+                np.maximum(edge, 0).astype(int) for edge in (low - (high - low), high + (high - low))
+            )
+            part = picture[start[1] : stop[1], start[0] : stop[0]]
+            if min(part.shape) > _SMALLEST_PART_PX and part.size < picture.size / 2:
+                yield np.ascontiguousarray(part), zoom, start
+        yield picture, zoom, np.zeros(2)
+
+
+def _strongest_saddles(picture: np.ndarray, count: int) -> np.ndarray:
+    """(count, 2) at most: the peaks of the Hessian's negative determinant."""
+    smooth = cv2.GaussianBlur(picture.astype(np.float32), (0, 0), _SADDLE_PX)
+    xx, xy, yy = (cv2.Sobel(smooth, -1, 2 - order, order) for order in range(3))
+    strength = xy * xy - xx * yy
+    peaks = np.flatnonzero(
+        (strength > strength.max() / 10) & (strength == cv2.dilate(strength, np.ones((5, 5))))
+    )
+    rows, columns = np.divmod(peaks[np.argsort(-strength.flat[peaks])[:count]], picture.shape[1])
+    return np.column_stack([columns, rows])
 
 
 def _pictures(image: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:

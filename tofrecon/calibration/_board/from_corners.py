@@ -64,7 +64,7 @@ def _first_geometry(
     for start in [camera] if camera else [Camera.pinhole(focal, focal, *centre) for focal in focals]:
         lens = lenses.lens_of(start)
         poses = np.array([lenses.pose_from(lens, board.corners_m, view) for view in corners.pixels])
-        fits.append(free.to_corners(Geometry(board, lens, poses, np.zeros((0, 0))), corners))
+        fits.append(free.to_corners(Geometry(board, lens, poses), corners))
     return min(fits, key=lambda geometry: free.cost(geometry, corners))
 
 

@@ -1,6 +1,7 @@
-"""The unknowns of the adjustment: the lens, the board's poses, and a rough model of the measured phase."""
+"""The unknowns of the adjustment: the lens, and the board's size and poses."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.model.checkerboard import Checkerboard
 
-# The order of the unknowns. The phase's terms follow, and six for each pose come last.
-LENS, SCALE, STANDOFF, PHASE_START = slice(0, lenses.SIZE), lenses.SIZE, lenses.SIZE + 1, lenses.SIZE + 2
+# The order of the unknowns. Six for each pose come last.
+LENS, SCALE, STANDOFF = slice(0, lenses.SIZE), lenses.SIZE, lenses.SIZE + 1
+WARP, POSES = slice(STANDOFF + 1, STANDOFF + 6), STANDOFF + 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,61 +20,77 @@ class Geometry:
 
     Attributes:
         poses: (V, 3, 4), as in `Checkerboard.meet`, for squares of the stated size.
-        phase_terms: (F, M), the coefficients of `PhaseModel`.
         scale: the true size of the squares over the stated one.
         standoff_m: how far the surface around the pattern lies behind it.
+        warp: the factors of `warp_basis`.
     """
 
     board: Checkerboard
     lens: np.ndarray
     poses: np.ndarray
-    phase_terms: np.ndarray
     scale: float = 1.0
     standoff_m: float = 0.0
-
-    @property
-    def shared_count(self) -> int:
-        """The number of unknowns that belong to no single view."""
-        return PHASE_START + self.phase_terms.size
+    warp: np.ndarray = field(default_factory=lambda: np.zeros(5))
 
     @property
     def count(self) -> int:
-        return self.shared_count + 6 * len(self.poses)
+        return POSES + 6 * len(self.poses)
 
-    @property
+    @cached_property
     def normals(self) -> np.ndarray:
         """(V, 3), pointing away from the camera."""
         normals = self.poses[..., 2]
         return normals * np.sign(np.sum(normals * self.poses[..., 3], axis=1, keepdims=True))
 
+    @cached_property
+    def axis_signs(self) -> np.ndarray:
+        """(V, 2): ±1, so that the board's x and y run alike in all views, however it was found."""
+        axes = self.poses[..., :2].transpose(2, 0, 1)
+        return np.where(np.linalg.svd(axes, full_matrices=False)[0][..., 0].T < 0, -1, 1)
+
     @property
     def centres_m(self) -> np.ndarray:
         return self.scale * self.placed(self.board.corners_m.mean(axis=0))
+
+    @property
+    def corners_m(self) -> np.ndarray:
+        """(V, C, 3), in the camera's frame, for squares of the stated size."""
+        return self.placed(self.board.corners_m + warp_basis(self.board) @ self.warp)
 
     def placed(self, points_m: np.ndarray) -> np.ndarray:
         """Points of the board (..., 3) in the camera's frame, (V, ..., 3)."""
         return np.array([points_m @ pose[:, :3].T + pose[:, 3] for pose in self.poses])
 
-    def plane(self, view: int, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The distance to a view's plane, NaN where a ray misses it, and the squares beyond the pattern."""
+    def plane(self, view: int, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `Checkerboard.meet`, but with the true size and the standoff."""
         distance, x, y = self.board.meet(rays, self.poses[view])
-        beyond = self.board.beyond(x, y)
-        behind = np.where(beyond > 0, self.standoff_m / np.maximum(rays @ self.normals[view], 1e-9), 0)
-        return self.scale * distance + behind, beyond
+        behind = (self.board.beyond(x, y) > 0) * self.standoff_m / np.maximum(rays @ self.normals[view], 1e-9)
+        return self.scale * distance + behind, x, y
 
     def views(self, kept: np.ndarray) -> "Geometry":
         return replace(self, poses=self.poses[kept])
 
     def moved(self, step: np.ndarray) -> "Geometry":
         """A pose's step is a turn about the camera, then a shift."""
-        moves = step[self.shared_count :].reshape(-1, 2, 3)
+        moves = step[POSES : self.count].reshape(-1, 2, 3)
         poses = np.array([cv2.Rodrigues(turn)[0] for turn in moves[:, 0]]) @ self.poses
         poses[..., 3] += moves[:, 1]
         return Geometry(
             self.board,
             self.lens + step[LENS],
             poses,
-            self.phase_terms + step[PHASE_START : self.shared_count].reshape(self.phase_terms.shape),
             self.scale + step[SCALE],
             self.standoff_m + step[STANDOFF],
+            self.warp + step[WARP],
         )
+
+
+def warp_basis(board: Checkerboard) -> np.ndarray:
+    """(C, 3, 5): how a print's stretch and shear, and the paper's three curvatures, move the corners.
+
+    Corners are found to a fiftieth of a pixel, at which no board is true. A half turn changes none of these.
+    """
+    x, y, zero = (board.corners_m - board.corners_m.mean(axis=0)).T
+    sags = np.array([x * x, y * y, x * y]) / np.hypot(x, y).max()
+    moves = [(x, -y, zero), (y, x, zero), *((zero, zero, sag - sag.mean()) for sag in sags)]
+    return np.array(moves).T

@@ -15,8 +15,9 @@ _POWERS = np.array([2, 4, 1, 1, 6, 2, 4, 6])
 _USUAL_ASPECT, _USUAL_DECENTRING = 0.05, 0.1
 # Out to a little beyond the image's corner, the radius in the image must grow by at least this slope.
 _LEAST_SLOPE, _SLOPE_TOLERANCE, _BEYOND_CORNER = 0.08, 0.005, 1.02
+# Few lenses squeeze the image's rim more than an equidistant fisheye. This is a deviation at each radius.
+_FISHEYE_TOLERANCE, _NEARLY = 0.25, 0.95
 _RADII = np.linspace(0, 5, 500)
-_NEWTON_STEPS = 20
 _K3, _FIRST_K4 = 8, 0.6
 
 
@@ -32,6 +33,12 @@ def camera_of(lens: np.ndarray) -> Camera:
     if lens[PRISM_AND_TILT].any():
         return Camera(_matrix(lens), lens[4:])
     return Camera(_matrix(lens), lens[4 : RATIONAL.stop if lens[RATIONAL].any() else RATIONAL.start])
+
+
+def sampled_rays(lens: np.ndarray, shape: tuple[int, int], stride: int) -> np.ndarray:
+    """(h, w, 3): the rays of every `stride`-th pixel."""
+    coarse = camera_of(np.append(lens[:4] / stride, lens[4:]))
+    return coarse.unfolded_rays(tuple(-(-side // stride) for side in shape))
 
 
 def as_rational(lens: np.ndarray) -> np.ndarray:
@@ -61,17 +68,6 @@ def ray_slopes(lens: np.ndarray, rays: np.ndarray) -> np.ndarray:
     return -np.linalg.inv(conditions)[..., :2] @ slopes[..., 6:]
 
 
-def followed_rays(lens: np.ndarray, pixels: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """The unit rays of some pixels (P, 2), from those of a similar lens."""
-    points = rays / rays[:, 2:]
-    for _ in range(_NEWTON_STEPS):
-        seen, slopes = project(lens, points)
-        if np.abs(pixels - seen).max() < 1e-5:
-            break
-        points[:, :2] += np.linalg.solve(slopes[..., 3:5], (pixels - seen)[..., None])[..., 0].clip(-0.2, 0.2)
-    return points / np.linalg.norm(points, axis=1, keepdims=True)
-
-
 def pose_from(lens: np.ndarray, points_m: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """The 3×4 pose of a board."""
     _, turn, shift = cv2.solvePnP(points_m, corners, _matrix(lens), lens[4:])
@@ -95,10 +91,13 @@ def expectations(lens: np.ndarray, shape: tuple[int, int], may_fold: bool) -> tu
     )
     usual = np.pad([width, width, *last / 2], (0, SIZE - 4))
     slope = _radial_slope(lens)
-    flat = (slope < _LEAST_SLOPE) & _in_view(slope, radius) & (not may_fold)
-    folding = np.array([(_radial_slope(lens + 1e-7 * step) - slope)[flat] / 1e-7 for step in unit]).T
-    residuals = np.append(rows @ (usual - lens), (_LEAST_SLOPE - slope[flat]) / _SLOPE_TOLERANCE)
-    return residuals, np.vstack([rows, folding / _SLOPE_TOLERANCE])
+    floors = np.array([np.full_like(slope, _LEAST_SLOPE), _NEARLY / (1 + _RADII**2)])
+    floor, flat = np.nonzero((slope < floors) & _in_view(slope, radius) & (not may_fold))
+    tolerances, folding = np.array([_SLOPE_TOLERANCE, _FISHEYE_TOLERANCE])[floor], np.zeros((len(flat), SIZE))
+    for index in range(4, RATIONAL.stop) if flat.size else ():
+        folding[:, index] = (_radial_slope(lens + 1e-7 * unit[index]) - slope)[flat] / 1e-7
+    residuals = np.append(rows @ (usual - lens), (floors[floor, flat] - slope[flat]) / tolerances)
+    return residuals, np.vstack([rows, folding / tolerances[:, None]])
 
 
 def is_one_to_one(lens: np.ndarray, shape: tuple[int, int]) -> bool:
@@ -106,9 +105,11 @@ def is_one_to_one(lens: np.ndarray, shape: tuple[int, int]) -> bool:
     if lens[:2].min() <= 0:
         return False
     slope, last = _radial_slope(lens), np.subtract(shape[::-1], 1)
+    if slope[_in_view(slope, _corner_radius(lens, shape))].min() <= 0:
+        return False
     # The four pixels of this camera are the image's corners.
     corners = camera_of(np.append(lens[:4] / np.tile(last, 2), lens[4:])).rays((2, 2))
-    return bool(slope[_in_view(slope, _corner_radius(lens, shape))].min() > 0 and np.isfinite(corners).all())
+    return bool(np.isfinite(corners).all())
 
 
 def unfolded(lens: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -137,7 +138,7 @@ def _radial_slope(lens: np.ndarray) -> np.ndarray:
     k1, k2, p1, p2, k3, k4, k5, k6 = lens[4 : RATIONAL.stop]
     squared = _RADII**2
     radius = _RADII * np.polyval([k3, k2, k1, 1], squared) / np.polyval([k6, k5, k4, 1], squared)
-    return np.gradient(radius, _RADII) - 6 * np.hypot(p1, p2) * _RADII
+    return np.gradient(radius, _RADII[1]) - 6 * np.hypot(p1, p2) * _RADII
 
 
 def _matrix(lens: np.ndarray) -> np.ndarray:

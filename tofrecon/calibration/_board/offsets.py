@@ -1,52 +1,49 @@
-"""Offsets for all pixels, also those that never saw the board's plane.
+"""Each pixel's offset beyond the smooth pattern, also of those that never saw the board's plane.
 
-The fine pattern needs no known distance: most surfaces are smooth, so neighbours should agree.
-The coarse part comes from the plane, and is continued smoothly beyond it.
+That needs no known distance: most surfaces are smooth, so neighbours should agree.
 """
 
-import cv2
 import numpy as np
 
-from tofrecon.calibration._board.phase import wrapped
-from tofrecon.calibration._board.views import box
+from tofrecon.calibration._board.views import angle_of, box, turn
 from tofrecon.calibration._curve import directions, ratio, trust
 from tofrecon.calibration._shrinkage import shrink_offsets
 
-_WINDOW_PX, _EDGE_SHARPNESS = 7, 10.0
-_SMOOTH_TIMES, _SCENE_DOUBT = 5.0, 30.0
+WINDOW_PX, _EDGE_SHARPNESS = 7, 10.0
+_SMOOTH_PX, _SMOOTH_TIMES, _SCENE_DOUBT = 21, 5.0, 30.0
 _LEAST_ERROR_RAD = 1e-3
 # Beyond this error, a phase is mostly noise.
 _MOST_ERROR_RAD = 0.5
-# The usual size of a ramp or a bowl across the image.
-_USUAL_TREND_RAD = 0.1
-_WIDTHS_PX = 24.0, 6.0
-# Which way a pixel's offset is measured depends on the variances; the plane also gives the coarse part.
+# Which way a pixel's offset is measured depends on the variances; neighbours miss what they have in common.
 _PLANE_PREFERENCE = 2.0
 
 
-def fine_pattern(phasors: np.ndarray, noise: np.ndarray, rounds: int = 3) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's offset against its neighbours, and its precision.
+def fine_pattern(
+    phasors: np.ndarray, noise: np.ndarray, start: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's offset against its neighbours, and its precision. A `start` is improved on.
 
     From one frequency's phasors (V, H, W), and the variance of their components.
     """
-    own = np.clip(noise / np.maximum(np.abs(phasors) ** 2, 1e-30), _LEAST_ERROR_RAD**2, 1, dtype=np.float32)
-    variances = [image + box(image, _WINDOW_PX) / _WINDOW_PX**2 for image in own]
-    pattern, precision = np.zeros((2, *phasors.shape[1:]), np.float32)
-    for round_ in range(rounds):
-        turn, pull, precision = np.exp(-1j * pattern), np.zeros_like(pattern), np.zeros_like(pattern)
-        for image, variance in zip(phasors, variances, strict=True):
-            miss = against_neighbours(image * turn)
-            rough = np.maximum(box(miss**2 / variance, _WINDOW_PX), 1)
-            weight = (variance < _MOST_ERROR_RAD**2) / (variance * rough)
-            # At first the pattern itself is rough. After that, what is rougher than usual is an edge.
-            if round_ and weight.any():
-                weight *= trust(_EDGE_SHARPNESS * rough / np.median(rough[weight > 0][::7]))
-            pull, precision = pull + weight * miss, precision + weight
-        pattern = pattern + ratio(pull, precision + _MOST_ERROR_RAD**-2)
+    pull, precision = np.zeros((2, *phasors.shape[1:]), np.float32)
+    evening = 1 if start is None else turn(-start)
+    for image, level in zip(phasors, noise, strict=True):
+        own = np.maximum(level / np.maximum(np.abs(image) ** 2, level), _LEAST_ERROR_RAD**2)
+        variance, miss = own + box(own, WINDOW_PX) / WINDOW_PX**2, against_neighbours(image * evening)
+        rough = np.maximum(box(miss**2 / variance, WINDOW_PX), 1)
+        weight = (variance < _MOST_ERROR_RAD**2) / (variance * rough)
+        # At first the pattern itself is rough. After that, what is rougher than usual is an edge.
+        if start is not None and (usual := rough[::3, ::3][weight[::3, ::3] > 0]).size:
+            weight *= trust(_EDGE_SHARPNESS * rough / np.median(usual))
+        pull += weight * miss
+        precision += weight
+    pattern = pull / (precision + _MOST_ERROR_RAD**-2) + (0 if start is None else start)
     # A bend or an edge that stays in place through all views passes for offsets, but for smooth ones.
-    smooth = box(box(pattern, _WINDOW_PX - 2) ** 2, _WINDOW_PX)
+    smooth = box(box(pattern, WINDOW_PX - 2) ** 2, WINDOW_PX)
     doubt = _SCENE_DOUBT * np.maximum(smooth - _SMOOTH_TIMES * np.percentile(smooth, 25), 0)
-    return pattern, precision / (1 + doubt * precision)
+    # What is left of a smooth part is the scene's curvature, since neighbours cannot show the offsets'.
+    precision = precision / (1 + doubt * precision)
+    return pattern - ratio(box(precision * pattern, _SMOOTH_PX), box(precision, _SMOOTH_PX)), precision
 
 
 def believed(pattern: np.ndarray, precision: np.ndarray) -> np.ndarray:
@@ -58,52 +55,38 @@ def believed(pattern: np.ndarray, precision: np.ndarray) -> np.ndarray:
 
 def against_neighbours(image: np.ndarray) -> np.ndarray:
     """The phase of each phasor less that of the window around it, in which a slope cancels."""
-    unit, reach = directions(image), _WINDOW_PX // 2
+    unit, reach = directions(image), WINDOW_PX // 2
     # Beyond the border, the phase goes on with the same slope.
     padded = np.pad(unit, reach, "edge") ** 2 * np.pad(unit, reach, "reflect").conj()
-    return np.angle(unit * box(padded, _WINDOW_PX)[reach:-reach, reach:-reach].conj())
+    return angle_of(unit * box(padded, WINDOW_PX)[reach:-reach, reach:-reach].conj())
 
 
-def coarse_part(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """A smooth image that follows the values as closely as they warrant, and a ramp and bowl beyond them."""
-    y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in values.shape), indexing="ij")
-    basis = np.stack([np.ones_like(x), x, y, x * x, x * y, y * y]).reshape(6, -1)
-    # Neighbours err together, so no pixel counts for more than a typical one, nor all for more than a few.
-    known = precision > 0
-    if not known.any():
-        return np.zeros(values.shape)
-    precision = np.minimum(precision, np.median(precision[known]))
-    weighted = basis * (precision / precision.sum() / _LEAST_ERROR_RAD**2).ravel()
-    prior = np.diag([0, *[_USUAL_TREND_RAD**-2] * 5])
-    smooth = (np.linalg.solve(weighted @ basis.T + prior, weighted @ values.ravel()) @ basis).reshape(x.shape)
-    for width in _WIDTHS_PX:
-        pull, weight = (
-            4 * np.pi * width**2 * cv2.GaussianBlur(image.astype(np.float32), (0, 0), width)
-            for image in (precision * (values - smooth), precision)
-        )
-        variance = max(np.average(ratio(pull**2 - weight, weight**2)[known], weights=precision[known]), 0)
-        smooth += variance * pull / (variance * weight + 1)
-    return smooth
+class PlaneOffsets:
+    """Each pixel's weighted mean phase error, (F, H, W), over the views in which it is on the plane."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._sums = np.zeros((4, *shape))
+
+    def add(self, seen: np.ndarray, errors: np.ndarray) -> None:
+        """`errors` (F, P) are the phasors at the pixels `seen`, with noise 1 and an expected phase of 0."""
+        misses = angle_of(errors)
+        weights = np.minimum(np.abs(errors), 1 / _LEAST_ERROR_RAD) ** 2 * (np.abs(misses) < np.pi / 2)
+        self._sums[..., seen] += [weights > 0, weights, weights * misses, weights * misses**2]
+
+    def result(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means and their precisions, which fall as far as the views disagree beyond their noise."""
+        counts, weights, firsts, seconds = self._sums
+        means = ratio(firsts, weights)
+        scatter, freedom = (a.sum(axis=(1, 2)) for a in (seconds - means * firsts, np.maximum(counts - 1, 0)))
+        return means, weights / np.maximum(ratio(scatter, freedom), 1)[:, None, None]
 
 
-def completed_offsets(
-    offsets: np.ndarray, variances: np.ndarray, phasors: np.ndarray, noise: np.ndarray
+def fine_offsets(
+    on_plane: tuple[np.ndarray, np.ndarray], by_neighbours: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(F, H, W) offsets and each frequency's standard error.
-
-    From those found on the plane, and all views' straightened phasors (V, F, H, W) with their `noise`.
-    """
-    coarse, rests, errors = np.zeros((3, *offsets.shape))
-    for index, (measured, variance) in enumerate(zip(offsets, variances, strict=True)):
-        pattern, precision = fine_pattern(phasors[:, index], noise[:, index])
-        on_plane = 1 / np.maximum(variance, _LEAST_ERROR_RAD**2 / len(phasors))
-        centre = np.angle(np.sum(on_plane * np.exp(1j * measured)))
-        measured = wrapped(measured - centre)
-        smooth = coarse_part(measured - believed(pattern, precision), on_plane)
-        direct = _PLANE_PREFERENCE * on_plane > precision
-        coarse[index], rests[index] = centre + smooth, np.where(direct, measured - smooth, pattern)
-        errors[index] = 1 / np.maximum(np.where(direct, on_plane, precision), _MOST_ERROR_RAD**-2)
+    """(F, H, W) offsets and each frequency's standard error, from two estimates with their precisions."""
+    direct = _PLANE_PREFERENCE * on_plane[1] > by_neighbours[1]
+    offsets, precisions = np.where(direct, on_plane, by_neighbours)
+    variances = 1 / np.maximum(precisions, _MOST_ERROR_RAD**-2)
     spread = variances.sum(axis=0)
-    sure = spread <= np.median(spread[np.isfinite(spread)])
-    fine, standard_errors = shrink_offsets(rests, errors, degree=0, sure=sure)
-    return coarse + fine, standard_errors
+    return shrink_offsets(offsets, variances, degree=0, sure=spread <= np.median(spread))

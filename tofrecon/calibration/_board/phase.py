@@ -1,65 +1,58 @@
-"""A rough model of the arctangent's phase, which serves until the waveform is fitted."""
+"""What a waveform's harmonics do to the arctangent's phasor, and to the samples beside it."""
 
-from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import null_space
 
+from tofrecon.calibration._board.views import angle_of, turn
 from tofrecon.calibration._curve import GRID
 from tofrecon.model import Sensor
 
-_WIGGLES = 3
-_USUAL_WIGGLE_RAD, _USUAL_DRIFT_RAD_PER_C = 0.1, 0.1
 _FLATTEST = 0.2
 
 
-@dataclass(frozen=True, eq=False)
-class PhaseModel:
-    """measured = ψ + a Fourier series in ψ, where ψ = 4π f d / c + offset + drift × `warmth` (V,).
+class Response:
+    """Tables over the true phase ψ, for Re and Im of the `harmonics` 2, 3, ... with a first one of 1.
 
-    A frequency's terms are the drift, then the series' cosines and sines.
+    Attributes:
+        gain, wiggle: the phasor is the amplitude × gain × exp(i (ψ + wiggle)).
+        slope: of that measured phase by ψ.
+        log_slopes: (node, M), the derivatives of log gain + i wiggle by the harmonics.
+        spare: (N − 3, node, M), each harmonic's part in the samples along the `spare_axes`.
     """
 
-    sensor: Sensor
-    warmth: np.ndarray
+    def __init__(self, steps_rad: np.ndarray, harmonics: np.ndarray) -> None:
+        by_harmonic, self.spare = _tables(tuple(steps_rad), len(harmonics) // 2 + 1)
+        factor = 1 + by_harmonic @ harmonics
+        self.gain, self.wiggle = np.abs(factor).astype(np.float32), np.angle(factor)
+        self.slope = np.maximum(1 + np.gradient(self.wiggle, GRID[1]), _FLATTEST)
+        self.log_slopes = by_harmonic / factor[:, None]
 
-    @property
-    def orders(self) -> np.ndarray:
-        """With N even steps, the error repeats N times a period."""
-        steps = self.sensor.phase_steps_rad
-        if np.allclose(np.exp(1j * len(steps) * (steps - steps[0])), 1, atol=0.05):
-            return len(steps) * np.arange(1, _WIGGLES + 1)
-        return np.arange(1, 2 * len(steps) + 1)
+    def straightened(self, image: np.ndarray) -> np.ndarray:
+        """Measured phasors, as a cosine would have given them."""
+        measured = GRID + self.wiggle
+        wiggle, gain = (np.interp(GRID, measured, t, period=2 * np.pi) for t in (self.wiggle, self.gain))
+        return image * (turn(-wiggle) / gain.astype(np.float32))[nodes(angle_of(image))]
 
-    @property
-    def usual_sizes(self) -> np.ndarray:
-        """Of one frequency's terms."""
-        repeats = np.maximum(self.orders / len(self.sensor.phase_steps_rad), 1)
-        return np.append(_USUAL_DRIFT_RAD_PER_C, np.tile(_USUAL_WIGGLE_RAD / repeats**2, 2))
 
-    def basis(self, phase: np.ndarray) -> np.ndarray:
-        return self._basis()[_nodes(phase)]
-
-    def wiggle(self, terms: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        return (self._basis() @ terms[1:])[_nodes(phase)]
-
-    def slope(self, terms: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        """Of the measured phase by ψ."""
-        return np.maximum(1 + np.gradient(self._basis() @ terms[1:], GRID), _FLATTEST)[_nodes(phase)]
-
-    def straightened(self, terms: np.ndarray, phasors: np.ndarray) -> np.ndarray:
-        """The phasors, turned to the phase ψ."""
-        wiggle = self._basis() @ terms[1:]
-        turns = np.exp(-1j * np.interp(GRID, GRID + wiggle, wiggle, period=2 * np.pi)).astype(np.complex64)
-        return phasors * turns[_nodes(np.angle(phasors))]
-
-    def _basis(self) -> np.ndarray:
-        angles = GRID[:, None] * self.orders
-        return np.hstack([np.cos(angles), np.sin(angles)])
+def spare_axes(steps_rad: np.ndarray) -> np.ndarray:
+    """(N − 3, N): the combinations of the samples that neither a cosine nor the background reaches."""
+    return null_space(np.stack([np.cos(steps_rad), np.sin(steps_rad), np.ones_like(steps_rad)])).T
 
 
 def wrapped(angle: np.ndarray) -> np.ndarray:
     return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 
-def _nodes(phase: np.ndarray) -> np.ndarray:
-    return np.rint(phase / GRID[1]).astype(np.int64) % len(GRID)
+def nodes(phase: np.ndarray) -> np.ndarray:
+    """The tables' nearest entries. Their length is a power of two."""
+    return np.rint(phase / float(GRID[1])).astype(np.int32) & (len(GRID) - 1)
+
+
+@lru_cache(maxsize=1)
+def _tables(steps_rad: tuple[float, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
+    steps = np.array(steps_rad)
+    samples = np.exp(-1j * (GRID + steps[:, None])[..., None] * np.arange(2, count + 1)).view(float)
+    phasors = Sensor([1e6], steps).phasors(samples[None])[0]
+    return phasors * np.exp(-1j * GRID)[:, None], np.tensordot(spare_axes(steps), samples, 1)

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import cv2
 import numpy as np
 
 from tofrecon.calibration._board.corners import find_corners
-from tofrecon.calibration._board.views import amplitude_image, phasors_of
+from tofrecon.calibration._board.views import picture_of
 from tofrecon.calibration._report import by_reason, frames_text
 from tofrecon.errors import InputError
 from tofrecon.model import Capture
@@ -41,61 +40,40 @@ class Selection:
                 f"and at least {_FEWEST_VIEWS} are needed; {remedy}.{reasons}"
             )
 
-    def of(self, capture: Capture) -> Capture:
-        return some_frames(capture, self.frames)
-
-
-def some_frames(capture: Capture, frames: np.ndarray) -> Capture:
-    """With only what a calibration may rely on."""
-    samples = capture.samples if capture.is_sequence else capture.samples[None]
-    temperatures = None if capture.temperature_c is None else np.ravel(capture.temperature_c)[frames]
-    return Capture(
-        samples[frames], capture.sensor, saturation_level=capture.saturation_level, temperature_c=temperatures
-    )
-
-
-def picture(capture: Capture, frame: int, dead: np.ndarray) -> np.ndarray:
-    view = capture.frame(frame)
-    return amplitude_image(phasors_of(view)[0], _saturated(view), dead)
-
 
 def find_views(
-    capture: Capture, board: Checkerboard, dead: np.ndarray, advance: Callable[[int], None]
-) -> tuple[Selection, np.ndarray]:
-    """The frames that show the board, and its corners in them."""
+    capture: Capture, board: Checkerboard, dead: np.ndarray, advance: Callable[[], None]
+) -> tuple[Selection, list[np.ndarray], np.ndarray]:
+    """The frames that show the board, their pictures, and its corners in them."""
     selection, found, reasons = Selection(np.arange(capture.frame_count)), {}, []
     for frame in range(capture.frame_count):
-        image = picture(capture, frame, dead)
-        found[frame] = find_corners(image, board.columns, board.rows)
-        reasons.append(_flaw(image, _saturated(capture.frame(frame)), found[frame]))
-        advance(frame + 1)
+        image, saturated = picture_of(capture.frame(frame), dead)
+        if (corners := find_corners(image, board.columns, board.rows)) is not None:
+            found[frame] = image, corners
+        reasons.append("" if frame in found else _flaw(image, saturated))
+        advance()
     for reason in filter(None, dict.fromkeys(reasons)):
         selection.drop(np.array(reasons)[selection.frames] == reason, reason)
     if len(selection.frames) < _FEWEST_VIEWS and selection.dropped:
         overexposed = reasons.count(_SATURATED) > reasons.count(_NOT_FOUND)
         selection.require_enough("shorten the exposure" if overexposed else _remedy(capture, board, dead))
     selection.require_enough()
-    corners = np.array([found[frame] for frame in selection.frames])
-    return selection, corners[selection.drop(_redundant(corners), f"{_MOST_VIEWS} more varied views suffice")]
+    grids = np.array([corners for _, corners in found.values()])
+    kept = selection.drop(_redundant(grids), f"{_MOST_VIEWS} more varied views suffice")
+    return selection, [found[frame][0] for frame in selection.frames], grids[kept]
 
 
-def _flaw(image: np.ndarray, saturated: np.ndarray, corners: np.ndarray | None) -> str:
-    """Why a frame is of no use; empty if it is."""
-    looked_at = np.full(image.shape, corners is None, np.uint8)
-    if corners is not None:
-        cv2.fillConvexPoly(looked_at, cv2.convexHull(np.rint(corners).astype(np.int32)), 1)
-    if saturated[looked_at > 0].mean() > _MOST_SATURATED:
+def _flaw(image: np.ndarray, saturated: np.ndarray) -> str:
+    """Why a frame shows no board. Saturated white squares alone do not hide it."""
+    if saturated.mean() > _MOST_SATURATED:
         return _SATURATED
-    if corners is None:
-        return _NOT_FOUND if image.any() else "the samples are constant or missing"
-    return ""
+    return _NOT_FOUND if image.any() else "the samples are constant or missing"
 
 
 def _remedy(capture: Capture, board: Checkerboard, dead: np.ndarray) -> str:
     """A count that is off by one is the usual slip."""
-    images = [
-        picture(capture, f, dead) for f in np.linspace(0, capture.frame_count - 1, _FRAMES_TRIED, dtype=int)
-    ]
+    tried = np.linspace(0, capture.frame_count - 1, _FRAMES_TRIED, dtype=int)
+    images = [picture_of(capture.frame(frame), dead)[0] for frame in tried]
     for change in (1, -1) if min(board.columns, board.rows) > 3 else (1,):
         columns, rows = board.columns + change, board.rows + change
         if sum(find_corners(image, columns, rows) is not None for image in images) > _FRAMES_TRIED / 2:
@@ -104,10 +82,6 @@ def _remedy(capture: Capture, board: Checkerboard, dead: np.ndarray) -> str:
         f"check that it has {board.columns}x{board.rows} inner corners, lies wholly in view with squares of "
         "5 pixels or more, and shows in the amplitude: toner is black in the infrared, but some inks are not"
     )
-
-
-def _saturated(view: Capture) -> np.ndarray:
-    return np.asarray(view.saturated().any(axis=(0, 1)))
 
 
 def _redundant(corners: np.ndarray) -> np.ndarray:

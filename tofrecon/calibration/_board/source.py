@@ -3,9 +3,9 @@
 import numpy as np
 
 from tofrecon.calibration._board.geometry import Geometry
-from tofrecon.calibration._curve import Curve, ratio, trust
-from tofrecon.calibration._sweep import Sweep
-from tofrecon.model import Sensor, Source
+from tofrecon.calibration._board.plane import Planes
+from tofrecon.calibration._curve import ratio, trust
+from tofrecon.model import Source
 
 # In squares: the middle of a square, which blur does not reach, and the paper's margin around the pattern.
 _MIDDLE, MARGIN = 0.25, 1.5
@@ -18,27 +18,22 @@ _LEAST_ERROR = 0.01
 _EXPONENT_TOLERANCE, _EXPOSURE_TOLERANCE = 0.3, 0.1
 
 
-def fit_source(sweep: Sweep, sensor: Sensor, geometry: Geometry, rays: np.ndarray) -> Source | None:
-    """None if the amplitudes do not follow cos(incidence) / distance². `sensor` is the calibrated one."""
-    rays, rng = rays.reshape(-1, 3), np.random.default_rng(0)
-    curves = [Curve(waveform, sensor.phase_steps_rad) for waveform in sensor.waveforms]
+def fit_source(amplitudes: np.ndarray, planes: Planes, geometry: Geometry) -> Source | None:
+    """From the lattice's straightened amplitudes; None unless they follow cos(incidence) / distance²."""
+    rays, rng = planes.rays(geometry), np.random.default_rng(0)
     whites, walls = [], []
-    for view, distances in enumerate(sweep.all_distances_m):
-        _, x, y = geometry.board.meet(rays, geometry.poses[view])
-        beyond, seen = geometry.board.beyond(x, y), np.isfinite(distances)
+    for view, images in enumerate(amplitudes.reshape(*amplitudes.shape[:2], -1)):
+        distances, x, y = geometry.plane(view, rays)
+        beyond, seen = geometry.board.beyond(x, y), planes.seen[view].ravel() & images.all(axis=0)
         middle = seen & (beyond < 0) & (np.maximum(abs(x % 1 - 0.5), abs(y % 1 - 0.5)) < _MIDDLE)
         dark, parts = geometry.board.is_black(x, y), []
         for part in (middle & dark, middle & ~dark, seen & (beyond > MARGIN)):
             pixels = rng.permutation(np.flatnonzero(part))[:_PIXELS_A_PART]
-            amplitude = _amplitudes(
-                Sweep(sweep.capture, sweep.all_distances_m, np.array([view])), sensor, curves, pixels
-            )
             shading = rays[pixels] @ geometry.normals[view] / distances[pixels] ** 2
-            parts.append(np.column_stack([amplitude, shading, 1 - rays[pixels, 2] ** 2])[amplitude > 0])
-        # A board may have been found either way round, so white is whichever is brighter.
-        white = max(parts[:2], key=lambda rows: np.median(rows[:, 0]) if len(rows) else 0)
-        if len(white) >= _FEWEST_PIXELS:
-            whites.append(white)
+            parts.append(np.column_stack([images[:, pixels].mean(axis=0), shading, 1 - rays[pixels, 2] ** 2]))
+        # A board may have been found either way round. White is the brighter part, unless it saturates.
+        if min(map(len, parts[:2])) >= max(_FEWEST_PIXELS, max(map(len, parts[:2])) / 2):
+            whites.append(max(parts[:2], key=lambda rows: np.median(rows[:, 0])))
         if len(parts[2]) >= _FEWEST_PIXELS:
             walls.append(parts[2])
     if not whites or abs(_regression(whites + walls, free_exponent=True)[0][2]) > _EXPONENT_TOLERANCE:
@@ -48,15 +43,6 @@ def fit_source(sweep: Sweep, sensor: Sensor, geometry: Geometry, rays: np.ndarra
     steady = np.percentile(np.abs(levels - np.median(levels)), 75) < _EXPOSURE_TOLERANCE
     strength = float(np.exp(np.median(levels))) / geometry.board.white_albedo
     return Source(strength if steady else None, (falloff[0], falloff[1]))
-
-
-def _amplitudes(view: Sweep, sensor: Sensor, curves: list[Curve], pixels: np.ndarray) -> np.ndarray:
-    """Averaged over the frequencies, and free of the waveform's wiggle; 0 where one of them is unusable."""
-    offsets = sensor.phase_offset_rad.reshape(len(curves), -1)[:, pixels]
-    each = np.array(
-        [c.compare(view.observe(i, pixels), offsets[i]).amplitude[0] for i, c in enumerate(curves)]
-    )
-    return each.mean(axis=0) * (each > 0).all(axis=0)
 
 
 def _regression(parts: list[np.ndarray], free_exponent: bool = False) -> tuple[np.ndarray, np.ndarray]:

@@ -2,13 +2,14 @@
 
 import cv2
 import numpy as np
-from scipy.ndimage import distance_transform_edt, median_filter
 
 from tofrecon.calibration._curve import ratio
-from tofrecon.model import Capture
+from tofrecon.model import Capture, Sensor
 
 # A dead pixel follows its neighbours by less than this share, and the data must be able to tell.
 _LEAST_RESPONSE, _RESPONSE_ERROR = 0.3, 0.12
+# A depth camera's depth is handled as a phase. Any frequency serves at which its errors are far below a turn.
+_DEPTH_SENSOR = Sensor([60e6])
 
 
 def box(image: np.ndarray, side: int) -> np.ndarray:
@@ -16,41 +17,68 @@ def box(image: np.ndarray, side: int) -> np.ndarray:
     if np.iscomplexobj(image):
         pairs = np.ascontiguousarray(image, np.complex64)[..., None].view(np.float32)
         return cv2.blur(pairs, (side, side)).view(np.complex64)[..., 0]
-    return cv2.blur(image.astype(np.float32), (side, side))
+    return cv2.blur(image.astype(np.float32, copy=False), (side, side))
 
 
-def phasors_of(frames: Capture) -> np.ndarray:
-    """(T, F, H, W), and 0 where a sample is saturated or missing."""
-    stack = [frames.sensor.phasors(frames.frame(t).usable_samples()) for t in range(frames.frame_count)]
-    return np.nan_to_num(np.array(stack, np.complex64), copy=False)
+def turn(angle: np.ndarray) -> np.ndarray:
+    """exp(i angle), several times faster in single precision."""
+    result, single = np.empty(angle.shape, np.complex64), angle.astype(np.float32, copy=False)
+    result.real, result.imag = np.cos(single), np.sin(single)
+    return result
 
 
-def dead_pixels(phasors: np.ndarray) -> np.ndarray:
+def angle_of(image: np.ndarray) -> np.ndarray:
+    """`np.angle` of an image, to 2e-4 of its value and ten times as fast."""
+    return np.where(image == 0, 0, cv2.phase(-image.real, -image.imag) - np.float32(np.pi))
+
+
+def sensor_of(capture: Capture) -> Sensor:
+    """The frequencies and steps of `phasors_of`."""
+    stated = capture.sensor
+    return _DEPTH_SENSOR if capture.depth_image else Sensor(stated.frequencies_hz, stated.phase_steps_rad)
+
+
+def phasors_of(frame: Capture) -> np.ndarray:
+    """(F, H, W), and 0 where a sample is saturated or missing. A depth camera's Z stays Z."""
+    with np.errstate(invalid="ignore"):
+        if (image := frame.depth_image) is None:
+            phasors = frame.sensor.phasors(frame.usable_samples()).astype(np.complex64, copy=False)
+        else:
+            phasors = image.amplitude * turn(_DEPTH_SENSOR.wavenumbers[:, None, None] * image.depth_m)
+    return np.where(np.isfinite(phasors), phasors, 0)
+
+
+def dead_pixels(frames: list[np.ndarray]) -> np.ndarray:
     """(H, W): those that do not follow their neighbours, whatever is in view and whatever their offset."""
-    shape = phasors.shape[2:]
-    response, information, measured = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
-    for images in phasors.swapaxes(0, 1):
-        product = np.zeros(shape, complex)
-        for image in images:
+    products = np.zeros_like(frames[0])
+    information, measured = np.zeros(products.shape[1:], np.float32), np.zeros(products.shape[1:], bool)
+    for phasors in frames:
+        for product, image in zip(products, phasors, strict=True):
             neighbours = (9 * box(image, 3) - image) / 8
+            power, usable = np.abs(neighbours) ** 2, image != 0
             # Texture and edges count as noise.
-            scatter = box(np.abs(image - neighbours) ** 2, 5) + 1e-3 * np.abs(neighbours) ** 2
-            weight = ratio(image != 0, scatter)
+            weight = ratio(usable, box(np.abs(image - neighbours) ** 2, 5) + 1e-3 * power)
             product += weight * image * neighbours.conj()
-            information += weight * np.abs(neighbours) ** 2
-            measured |= image != 0
-        response += np.abs(product)
-    unresponsive = (response < _LEAST_RESPONSE * information) & (information > _RESPONSE_ERROR**-2)
+            information += weight * power
+            measured |= usable
+    unresponsive = np.abs(products).sum(axis=0) < _LEAST_RESPONSE * information
     # A whole region without a measurement is a lamp or a reflection, which the next scene will not have.
-    return unresponsive | (~measured & (box(measured, 5) > 0.5))
+    return (unresponsive & (information > _RESPONSE_ERROR**-2)) | (~measured & (box(measured, 5) > 0.5))
 
 
-def amplitude_image(phasors: np.ndarray, saturated: np.ndarray, dead: np.ndarray) -> np.ndarray:
-    """One view's picture, in which saturated pixels are bright and missing ones resemble their neighbours."""
-    amplitudes = np.abs(phasors)
-    image, missing = amplitudes.mean(axis=0), (amplitudes == 0).any(axis=0) | dead
+def picture_of(frame: Capture, dead: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The amplitude, and where it is saturated. Those pixels are bright; missing ones are like the next."""
+    if frame.depth_image is None or frame.depth_image.amplitude is None:
+        amplitudes, saturated = np.abs(phasors_of(frame)), frame.saturated().any(axis=(0, 1)) & ~dead
+    else:
+        saturated = np.isposinf(frame.depth_image.amplitude)
+        amplitudes = np.nan_to_num(frame.depth_image.amplitude[None], posinf=0, neginf=0)
+    image, missing = amplitudes.mean(axis=0), (amplitudes <= 0).any(axis=0) | dead
     if missing.all() or not missing.any():
-        return image
-    image = image[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))]
-    image = np.where(missing, median_filter(image, 3), image)
-    return np.where(saturated & ~dead, np.percentile(image, 99.5), image).astype(np.float32)
+        return image, saturated
+    _, nearest = cv2.distanceTransformWithLabels(
+        missing.view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
+    )
+    image = image[~missing][nearest - 1]
+    image = np.where(missing, cv2.medianBlur(image, 3), image)
+    return np.where(saturated, image.max(), image), saturated

@@ -1,0 +1,26 @@
+"""The noise of the views."""
+
+import numpy as np
+
+from tofrecon.calibration._board.views import sensor_of
+from tofrecon.model import Capture, NoiseModel, Sensor
+from tofrecon.model.noise_estimation import estimate_noise
+
+_FRAMES = 3
+
+
+def view_noise(capture: Capture, frames: np.ndarray, sensor: Sensor) -> tuple[NoiseModel | None, np.ndarray]:
+    """The middle one of a few views' models, and the (V, H, W) variances of the phasors' components.
+
+    The better the `sensor` is known, the less of its flaws passes for noise.
+    """
+    levels = np.array([capture.frame(frame).samples.mean(axis=(0, 1), dtype=np.float32) for frame in frames])
+    levels[~np.isfinite(levels)] = np.median(np.nan_to_num(levels[:, ::8, ::8]))
+    chosen = frames[np.linspace(0, len(frames) - 1, _FRAMES, dtype=int)]
+    models = [estimate_noise(sensor, capture.frame(frame).usable_samples()).model for frame in chosen]
+    usual = levels.mean(dtype=float)
+    model = sorted(models, key=lambda each: float(each.variance(usual)) if each else 0)[_FRAMES // 2]
+    variances = sensor.phasor_spread * model.variance(levels) if model else np.zeros_like(levels)
+    if capture.depth_image:
+        variances *= (sensor_of(capture).wavenumbers[0] / sensor.wavenumbers[0]) ** 2
+    return model, np.maximum(variances, 1e-2 * variances.mean() + 1e-20, dtype=np.float32)

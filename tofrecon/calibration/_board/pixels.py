@@ -1,0 +1,27 @@
+"""The last pass, over all pixels: their own offsets."""
+
+import numpy as np
+
+from tofrecon.calibration._board.from_phases import Posterior
+from tofrecon.calibration._board.offsets import PlaneOffsets, fine_offsets, fine_pattern
+from tofrecon.calibration._board.views import turn
+
+
+def pixel_offsets(
+    fit: Posterior, phasors: np.ndarray, noise: np.ndarray, rays: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The whole (F, H, W) offsets, and the standard error of a pixel's own part at each frequency.
+
+    From the straightened phasors (V, F, H, W), and the (V, H, W) variance of their components.
+    """
+    smooth, first = fit.ranging.offsets_rad(), fit.planes.fine_rad
+    on_plane = PlaneOffsets(smooth.shape)
+    for view, seen in enumerate(fit.planes.seen_in_full()):
+        if seen.any():
+            phases = fit.ranging.phases(fit.geometry, view, rays[seen], smooth[:, seen] + first[:, seen])[0]
+            sigmas = np.sqrt(noise[view][seen])
+            on_plane.add(seen, phasors[view][:, seen] * turn(-phases) / sigmas)
+    means, precisions = on_plane.result()
+    patterns = [fine_pattern(phasors[:, i], noise, start) for i, start in enumerate(first)]
+    own, errors = fine_offsets((first + means, precisions), tuple(np.stack(patterns, axis=1)))
+    return smooth + own, errors
