@@ -2,14 +2,24 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint system-packages
+.PHONY: demo docs test lint check-install check-lowest system-packages
 
 demo: $(VENV)/installed
 	$(BIN)/tofrecon demo
 
-test: lint system-packages
+docs: $(VENV)/installed-for-docs
+	$(BIN)/python docs/site/build.py out/site
+
+# Each check but pytest keeps only one core busy.
+test: $(VENV)/installed-for-tests system-packages
+	$(MAKE) --jobs 2 lint check-install check-lowest docs
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile -ra
+
+check-install: $(VENV)/installed-for-tests
 	PYTHON=$(BIN)/python bash .ci/check-install
+
+check-lowest:
+	PYTHON=$(PYTHON) bash .ci/check-lowest
 
 lint: $(VENV)/installed-for-tests
 	$(BIN)/ruff check .
@@ -29,6 +39,10 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+$(VENV)/installed-for-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	touch $@ $(VENV)/installed
+
 $(VENV)/installed-for-tests: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[test]'
-	touch $@ $(VENV)/installed
+	touch $@ $(VENV)/installed $(VENV)/installed-for-docs

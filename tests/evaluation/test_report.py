@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from headless import chromium
 from matplotlib import colormaps
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tofrecon import Capture, Result, Sensor, Status
 from tofrecon.evaluation import (
@@ -24,10 +25,6 @@ from tofrecon.evaluation import (
 from tofrecon.evaluation._report import report_page
 from tofrecon.model import Camera
 
-FLAGS = (
-    "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync"
-)
 TITLE = "</title><script>alert(1)</script> $data & Büro"
 HEIGHT, WIDTH = 8, 12
 TRUTH = 1 + 0.1 * np.arange(WIDTH) + 0.2 * np.arange(HEIGHT)[:, None]
@@ -52,12 +49,8 @@ def known_comparison(truth):
 
 @pytest.fixture(scope="module")
 def browser():
-    names = "chromium", "chromium-browser", "google-chrome", "chrome"
-    program = next(filter(None, map(shutil.which, names)), None)
-    if program is None:
-        pytest.skip("needs Chromium or Chrome on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=FLAGS.split())
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture
