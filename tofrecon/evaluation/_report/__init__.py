@@ -163,8 +163,7 @@ def _data(comparison: Comparison) -> dict[str, Any]:
             "uncertainty": _scale(
                 _uncertainty_figures.UNCERTAINTY_COLORS, _uncertainty_figures.uncertainty_scale(comparison)
             ),
-            # The square root keeps far surfaces visible.
-            "amplitude": _scale("gray", _figures.amplitude_scale(amplitude), power=0.5),
+            "amplitude": _amplitude_scale(amplitude),
             **scale,
             **misfit,
         },
@@ -176,6 +175,14 @@ def _data(comparison: Comparison) -> dict[str, Any]:
             for name, layer in layers.items()
         ],
     }
+
+
+def _amplitude_scale(amplitude: np.ndarray) -> dict[str, Any]:
+    """One near object may be a hundred times as bright as the rest, which must stay visible."""
+    low, high = _figures.amplitude_scale(amplitude)
+    if (lit := amplitude[amplitude > 0]).size:
+        high = min(high, 5 * float(np.median(lit)))
+    return _scale("gray", (low, high), power=0.5)
 
 
 def _has_contrast(amplitude: np.ndarray) -> bool:
