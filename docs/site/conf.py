@@ -27,5 +27,7 @@ html_theme = "furo"
 html_math_renderer = "mathml"
 html_static_path = ["static"]
 html_css_files = ["site.css"]
+# Browsers let no local page read another, which the excerpts in search results would need.
+html_show_search_summary = False
 html_copy_source = html_show_copyright = False
 copybutton_exclude = ".linenos, .gp"

@@ -6,7 +6,8 @@ from enum import Enum
 from typing import Any
 
 from docutils import nodes
-from latex2mathml.converter import convert
+from docutils.utils.math import MathError
+from docutils.utils.math.latex2mathml import tex2mathml
 from markdown_it import MarkdownIt
 from sphinx.application import Sphinx
 from sphinx.util import logging
@@ -20,21 +21,34 @@ ENTRY = re.compile(r"([\w*]+(?:, [\w*]+)*): (.*)")
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("autodoc-process-docstring", render_docstring)
+    app.connect("autodoc-process-signature", plain_defaults)
     app.connect("autodoc-skip-member", skip_fields)
 
 
 def write_formula(translator: Any, node: nodes.Element) -> None:
     is_block = isinstance(node, nodes.math_block)
     try:
-        mathml = convert(node.astext(), display="block" if is_block else "inline")
-    except Exception:  # Its errors have no common base.
-        mathml = None
-    # It passes an unknown command on as it is.
-    if mathml is None or re.search(r"\\[a-zA-Z]", mathml):
-        logging.getLogger(__name__).warning("cannot typeset %s", node.astext(), location=node)
-    else:
+        mathml = typeset(node.astext(), is_block)
         translator.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
+    except MathError as error:
+        logging.getLogger(__name__).warning("cannot typeset %s: %s", node.astext(), error, location=node)
     raise nodes.SkipNode
+
+
+def typeset(tex: str, is_block: bool) -> str:
+    """By Docutils, with errors for what it would get wrong in silence."""
+    if len(re.findall(r"(?<!\\)\{", tex)) != len(re.findall(r"(?<!\\)\}", tex)):
+        raise MathError("its braces do not match")
+    if re.search(r"\\operatorname(\*|\{[^}]*\\)", tex):
+        raise MathError(r"\operatorname takes only letters; write \arg\min, for example")
+    return tex2mathml(tex, as_block=is_block)
+
+
+def plain_defaults(
+    app: Sphinx, kind: str, name: str, value: Any, options: Any, signature: str | None, returns: str | None
+) -> tuple[str | None, str | None]:
+    """Sphinx cannot parse a default such as `<factory>`, and would garble the whole signature."""
+    return signature and re.sub(r"= ?<[^<>]*>", "= ...", signature), returns
 
 
 def skip_fields(app: Sphinx, kind: str, name: str, value: Any, skip: bool, options: Any) -> bool:
