@@ -155,7 +155,7 @@ def test_stray_light_over_a_short_range_passes_for_no_harmonic_and_is_in_the_sta
     with pytest.warns(DataWarning, match="only part of the waveform"):
         fit = calibrate_from_board(views, BOARD)
     assert np.abs([g.harmonics[1:] for g in fit.calibration.sensor.waveforms]).max() < 0.01
-    assert 3 in fit.frequencies[0].undetermined_harmonics
+    assert 4 in fit.frequencies[0].undetermined_harmonics
     for z_m in (1.0, 4.0):
         stated_mm = 1e3 * np.hypot(fit.calibration.error(z_m), rms(fit.z_error_m) * z_m / 2)
         assert rms(camera.z_errors_mm(fit.calibration, z_m)) < 2 * stated_mm < 15 * (1 + z_m)

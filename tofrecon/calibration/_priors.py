@@ -13,6 +13,6 @@ def harmonic_sizes(count: int) -> np.ndarray:
     return np.where(orders % 2, 1, _EVEN_SHARE) / orders**2.0
 
 
-def heavy_tailed(usual: float, value: np.ndarray | float) -> np.ndarray:
+def heavy_tailed(usual: np.ndarray | float, value: np.ndarray | float) -> np.ndarray:
     """The standard deviation with which a Gaussian prior acts as Student's t does at this value."""
     return np.sqrt((_FREEDOM * usual**2 + np.square(value)) / (_FREEDOM + 1))

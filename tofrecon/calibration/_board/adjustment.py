@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.evidence import Corners
@@ -116,7 +117,9 @@ class Adjustment:
         block, inverse = np.ix_(free, free), np.zeros_like(equations.matrix)
         sizes = np.sqrt(np.diag(equations.matrix)[free])
         units = np.outer(sizes, sizes)
-        inverse[block] = (
-            np.linalg.inv(equations.matrix[block] / units + (damping + 1e-13) * np.eye(len(sizes))) / units
-        )
+        scaled = equations.matrix[block] / units + (damping + 1e-13) * np.eye(len(sizes))
+        factor, failed = lapack.dpotrf(scaled)
+        # Cholesky's way is three times as fast, but rounding can spoil a matrix that is barely definite.
+        upper = np.triu(np.linalg.inv(scaled)) if failed else lapack.dpotri(factor)[0]
+        inverse[block] = (upper + np.triu(upper, 1).T) / units
         return inverse

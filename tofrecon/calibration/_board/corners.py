@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates, spline_filter
 _SEARCH_WIDTH_PX, _MOST_ZOOM = 640, 4
 # A corner is compared with itself, turned by half a circle, out to this many squares.
 _REACH, _SAMPLES_A_SIDE = 0.62, 12
-_SMOOTHING_PX = 0.7
+_SMOOTHING_PX, _SPLINE_PX = 0.7, 8
 _STEPS = 6
 _SADDLE_PX, _SMALLEST_PART_PX = 2.0, 40
 
@@ -45,13 +45,18 @@ def refine_corners(image: np.ndarray, corners: np.ndarray, offsets_px: np.ndarra
 
     `offsets_px` (2, corners, S, 2) are the `sample_offsets` as the image shows them. The light may slope.
     """
+    reach = np.abs(offsets_px).max(axis=(0, 2))
+    margin = 2 * reach.max() + _SPLINE_PX
+    first, stop = (
+        np.maximum(edge, 0).astype(int) for edge in (corners.min(0) - margin, corners.max(0) + margin)
+    )
+    image, corners = image[first[1] : stop[1], first[0] : stop[0]], corners - first
     spline = spline_filter(cv2.GaussianBlur(image.astype(float), (0, 0), _SMOOTHING_PX), mode="nearest")
 
     def look(places: np.ndarray) -> np.ndarray:
         return map_coordinates(spline, [places[..., 1], places[..., 0]], mode="nearest", prefilter=False)
 
-    start, reach = corners, np.abs(offsets_px).max(axis=(0, 2))
-    last = np.array(image.shape[::-1]) - 1
+    start, last = corners, np.array(image.shape[::-1]) - 1
     for _ in range(_STEPS):
         places = corners[:, None] + offsets_px
         inside = ((places >= 0) & (places <= last)).all(axis=(0, 3))
@@ -63,7 +68,7 @@ def refine_corners(image: np.ndarray, corners: np.ndarray, offsets_px: np.ndarra
         corners = np.clip(corners + step, start - reach / 2, start + reach / 2)
         if np.abs(step).max() < 2e-3:
             break
-    return corners
+    return corners + first
 
 
 def _searches(image: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:

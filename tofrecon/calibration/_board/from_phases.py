@@ -24,7 +24,7 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Sensor
 
 # The Gauss-Newton steps on the pattern alone, after each growth of the plane, and on the final plane.
-ROUNDS = 5, 3, 3, 3, 8
+ROUNDS = 4, 2, 2, 2, 7
 # The fall in χ² at which they stop. It is small, since the learnt sizes settle more slowly than the rest.
 _SETTLED = 0.2
 _SCALES = np.geomspace(1 / 3, 3, 221)

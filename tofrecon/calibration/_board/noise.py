@@ -1,12 +1,14 @@
 """The noise of the views."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tofrecon.calibration._board.views import sensor_of
 from tofrecon.model import Capture, NoiseModel, Sensor
 from tofrecon.model.noise_estimation import estimate_noise
 
-_FRAMES = 3
+_FRAMES, _PIXELS = 3, 50_000
 
 
 def view_noise(capture: Capture, frames: np.ndarray, sensor: Sensor) -> tuple[NoiseModel | None, np.ndarray]:
@@ -17,7 +19,10 @@ def view_noise(capture: Capture, frames: np.ndarray, sensor: Sensor) -> tuple[No
     levels = np.array([capture.frame(frame).samples.mean(axis=(0, 1), dtype=np.float32) for frame in frames])
     levels[~np.isfinite(levels)] = np.median(np.nan_to_num(levels[:, ::8, ::8]))
     chosen = frames[np.linspace(0, len(frames) - 1, _FRAMES, dtype=int)]
-    models = [estimate_noise(sensor, capture.frame(frame).usable_samples()).model for frame in chosen]
+    spared = max(capture.shape[0] - _PIXELS // capture.shape[1], 0) // 2
+    band, offsets = slice(spared, capture.shape[0] - spared), sensor.phase_offset_rad
+    sensor = replace(sensor, phase_offset_rad=offsets[:, band]) if offsets.ndim == 3 else sensor
+    models = [estimate_noise(sensor, capture.frame(f).usable_samples()[..., band, :]).model for f in chosen]
     usual = levels.mean(dtype=float)
     model = sorted(models, key=lambda each: float(each.variance(usual)) if each else 0)[_FRAMES // 2]
     variances = sensor.phasor_spread * model.variance(levels) if model else np.zeros_like(levels)

@@ -15,6 +15,7 @@ from tofrecon.calibration._curve import ratio
 
 # A plane is smooth, so a lattice of about this many pixels shows it as well as all of them.
 _LATTICE_PIXELS = 20_000
+_VIEWS_FOR_A_GUESS = 11
 _LEAST_SNR, _LEAST_WINDOW_SNR = 3.0, 8.0
 # Relative to the board's white, the least noise that is believed.
 _LEAST_NOISE = 1e-3
@@ -64,8 +65,9 @@ class Planes:
         seen = np.array([board.beyond(*board.meet(rays, pose)[1:]) < -0.5 for pose in geometry.poses])
         lattice = phasors[..., ::stride, ::stride].copy()
         noise, fine = np.zeros(phasors.shape[:2]), np.zeros(phasors.shape[1:], np.float32)
+        every = max(len(phasors) // _VIEWS_FOR_A_GUESS, 1)
         for index, images in enumerate(lattice.swapaxes(0, 1)):
-            fine[index] = believed(*fine_pattern(phasors[:, index], variances))
+            fine[index] = believed(*fine_pattern(phasors[::every, index], variances[::every]))
             evened = images * turn(-fine[index, ::stride, ::stride])
             noise[:, index] = [_noise(*view) for view in zip(evened, seen, strict=True)]
         return cls(stride, lattice, spare, noise, fine, seen)

@@ -25,11 +25,13 @@ from tofrecon.model import FourierSeries, Sensor
 # The pattern is a ramp and a bowl, plus what is interpolated between these knots, down and across.
 _KNOTS, _WANDERS = (7, 9), 6
 _USUAL_DRIFT_RAD_PER_C = 0.1
-# A raw sensor may have any offset, but a depth camera's maker has left about a centimetre.
-_ANY_OFFSET_RAD, _FACTORY_OFFSET_M = 100.0, 0.01
+# A raw sensor may have any offset. A depth camera's maker has usually left a centimetre, and no ramp or bowl.
+_ANY_OFFSET_RAD, _FACTORY_OFFSET_M, _FACTORY_TREND_M = 100.0, 0.01, 0.0005
 # The sizes of the learnt parts where the views say nothing, and how many observations that guess is worth.
 _USUAL_M = {"trend": 0.005, "knots": 0.001, "bend": 0.002, "wander": 0.001, "shift": 0.002, "tilt": 0.002}
 _GUESS_WEIGHT = 0.1
+# Re and Im of the second and third harmonics.
+_LOW_TERMS = 4
 _SHORTEST_WALK_M = 0.1
 # Stray light stops growing at about this many half widths from the pattern's centre.
 _REACH = 3.0
@@ -47,58 +49,48 @@ class Ranging:
         parts: by frequency, the "offset", "drift" and "harmonics". By channel, the pattern's "trend" and
             "knots", the "bend" that the board has in all views, the "wander" with the distance that no
             waveform explains, and each view's "shift" and "tilt".
+        usual: (L,), the standard deviations before any view.
+        learnt: groups of columns, each of which shares an unknown factor on those.
+        firm: (L,), the columns that stay within those unless the views clearly contradict it.
     """
 
     sensor: Sensor
     shape: tuple[int, int]
     is_z: bool
-    usual_offset_rad: float
     warmth: np.ndarray
     wander_basis: np.ndarray
     parts: dict[str, np.ndarray]
+    usual: np.ndarray
+    learnt: list[np.ndarray]
+    firm: np.ndarray
     values: np.ndarray
     variances: np.ndarray
 
     @classmethod
     def start(cls, sensor: Sensor, views: Sweep, distances_m: np.ndarray, harmonic_count: int) -> "Ranging":
         """With the (F,) offsets of the sensor, and nothing else."""
-        distances_m = np.append(distances_m, distances_m.min() + _SHORTEST_WALK_M)
-        warmth, modes = views.warmth(), np.arange(1, _WANDERS + 1)
-        wander = (
-            np.cos(np.pi * np.outer((distances_m - distances_m.min()) / np.ptp(distances_m), modes))[:-1]
-            / modes
-        )
-        counts = {
-            "trend": 5,
-            "knots": np.prod(_KNOTS),
-            "bend": 5,
-            "wander": _WANDERS,
-            "shift": len(warmth),
-            "tilt": 2 * len(warmth),
-        }
-        image = views.capture.depth_image
-        offset_rad = _FACTORY_OFFSET_M * sensor.wavenumbers[0] if image else _ANY_OFFSET_RAD
-        usual = {
-            "offset": np.array([offset_rad]),
+        image, warmth = views.capture.depth_image, views.warmth()
+        counts = 5, np.prod(_KNOTS), 5, _WANDERS, len(warmth), 2 * len(warmth)
+        sizes = {
+            "offset": np.array([_FACTORY_OFFSET_M * sensor.wavenumbers[0] if image else _ANY_OFFSET_RAD]),
             "drift": np.array([_USUAL_DRIFT_RAD_PER_C]),
             # A depth camera has removed its own wiggle, and its samples are made up.
             "harmonics": harmonic_sizes(1 if image else harmonic_count),
-        } | {name: np.full(count, _USUAL_M[name]) for name, count in counts.items()}
-        names = np.repeat(list(usual), list(map(len, usual.values())))
-        variances = np.tile(np.concatenate(list(usual.values())) ** 2, (len(sensor.wavenumbers), 1))
-        values = np.outer(sensor.phase_offset_rad, names == "offset")
-        parts = {name: np.flatnonzero(names == name) for name in usual}
-        return cls(
-            sensor,
-            views.capture.shape,
-            bool(image and image.is_z),
-            offset_rad,
-            warmth,
-            wander - wander.mean(axis=0),
-            parts,
-            values,
-            variances,
+        } | {name: np.full(count, size) for (name, size), count in zip(_USUAL_M.items(), counts, strict=True)}
+        names, usual = np.repeat(list(sizes), list(map(len, sizes.values()))), np.hstack(list(sizes.values()))
+        parts = {name: np.flatnonzero(names == name) for name in sizes}
+        variances, firm = (
+            np.tile(usual**2, (len(sensor.wavenumbers), 1)),
+            ["offset", "trend"] if image else [],
         )
+        if image:
+            usual[parts["trend"]] = _FACTORY_TREND_M
+        learnt = [parts[name] for name in _USUAL_M if name not in firm]
+        # The light's edges are rounded by an unknown measure, which all higher harmonics share.
+        learnt.append(parts["harmonics"][_LOW_TERMS:])
+        values = np.outer(sensor.phase_offset_rad, names == "offset")
+        known = sensor, views.capture.shape, bool(image and image.is_z), warmth, _wander_basis(distances_m)
+        return cls(*known, parts, usual, learnt, np.isin(names, firm), values, variances)
 
     def __getitem__(self, part: str) -> np.ndarray:
         return self.values[:, self.parts[part]]
@@ -163,11 +155,11 @@ class Ranging:
         """After a step, and with the sizes that its parts then suggest."""
         values, variances = self.values + step.reshape(self.values.shape), self.variances.copy()
         shown = np.maximum(1 - posterior_variances.reshape(values.shape) / variances, 0)
-        for name, usual in _USUAL_M.items():
-            squares, count = (a[:, self.parts[name]].sum(axis=1, keepdims=True) for a in (values**2, shown))
-            variances[:, self.parts[name]] = (squares + _GUESS_WEIGHT * usual**2) / (count + _GUESS_WEIGHT)
-        offsets = self.parts["offset"]
-        variances[:, offsets] = heavy_tailed(self.usual_offset_rad, values[:, offsets]) ** 2
+        relative = (values / self.usual) ** 2
+        for group in self.learnt:
+            squares, count = (a[:, group].sum(axis=1, keepdims=True) for a in (relative, shown))
+            variances[:, group] = self.usual[group] ** 2 * (squares + _GUESS_WEIGHT) / (count + _GUESS_WEIGHT)
+        variances[:, self.firm] = heavy_tailed(self.usual[self.firm], values[:, self.firm]) ** 2
         return replace(self, values=values, variances=variances)
 
     def _axis(self, axis: int, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -184,6 +176,13 @@ def stray_basis(geometry: Geometry, view: int | np.ndarray, x: np.ndarray, y: np
         for axis, (place, count) in enumerate(((x, board.columns), (y, board.rows)))
     )
     return np.column_stack([np.ones_like(across), _quadratic(across, down)])
+
+
+def _wander_basis(distances_m: np.ndarray) -> np.ndarray:
+    shares = (distances_m - distances_m.min()) / max(np.ptp(distances_m), _SHORTEST_WALK_M)
+    modes = np.arange(1, _WANDERS + 1)
+    basis = np.cos(np.pi * np.outer(shares, modes)) / modes
+    return basis - basis.mean(axis=0)
 
 
 def _quadratic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
