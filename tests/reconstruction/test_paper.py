@@ -56,7 +56,7 @@ def test_another_penalty_s_energy_is_minimized_as_recorded(penalty, gamma):
 
 def test_the_run_ends_as_low_as_lifting_every_step_over_all_intervals(monkeypatch):
     result = reconstruct(CAPTURE, method="paper", alpha=0.4)
-    monkeypatch.setattr(paper, "_STEPS_PER_LIFTING", 1)
+    monkeypatch.setattr(paper, "_STEPS_PER_LIFTING", 0)
     monkeypatch.setattr(paper, "_INERTIA", 0)
     thorough = {"narrow_band": False, "max_iterations": 200}
     monkeypatch.setattr(

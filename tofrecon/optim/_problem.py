@@ -159,6 +159,9 @@ class Majorizer:
     def data_terms(self, z: Array) -> Array:
         """The change of the majorizer without R when ρ(uᵏ) becomes z, for each entry of z."""
         anchor = self.inner_anchor
+        if type(self.geometry) in (Diagonal, Euclidean):  # the same, in half the passes over memory
+            change = z - anchor
+            return (0.5 * self.weight * change + self.slope) * change
         return self.slope * (z - anchor) + self.geometry.distance(z, anchor) / self.step
 
     def data_slopes(self, z: Array) -> Array:

@@ -15,11 +15,11 @@ from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.intervals import label_grid
 
 INTERVALS_PER_WRAP = 5
-_MAX_ITERATIONS, _TOLERANCE = 40, 7e-4
+_MAX_ITERATIONS, _TOLERANCE = 40, 8e-4
 # Bolder than the paper advises, which is safe because a step that gains nothing is redone without inertia.
 _INERTIA = 0.9
-_FIRST_LIFTING_ITERATIONS, _LIFTING_ITERATIONS, _POLISH_ITERATIONS = 50, 25, 30
-_COARSE_ITERATIONS, _STEPS_PER_LIFTING = 90, 7
+_FIRST_LIFTING_ITERATIONS, _LIFTING_ITERATIONS, _POLISH_ITERATIONS = 50, 25, 40
+_COARSE_ITERATIONS, _STEPS_PER_LIFTING = 90, 6
 _START_M = 1.0
 # α = 0.4 suits the paper's experiment, with amplitude 0.5 and noise 0.25. It scales with both.
 _ALPHA_PER_AMPLITUDE_AND_NOISE = 0.4 / (0.5 * 0.25)
@@ -116,8 +116,8 @@ class _LiftedStep:
     """Minimizes Σ shares · (ρ(u) − target)² + weight Σ γ(|∇u|), warm-started from the step before.
 
     Few pixels change their valley from one step to the next, so most steps only descend within it. Lifting
-    looks at all valleys in the first step, in every few after that, and in any that `minimize` redoes because
-    it gained nothing. The run can therefore converge only on a lifted step.
+    looks at all valleys in the first step, ever more rarely after that, and in any step that `minimize`
+    redoes because it gained nothing. The run can therefore converge only on a lifted step.
     """
 
     def __init__(
@@ -129,15 +129,15 @@ class _LiftedStep:
         self._grid = label_grid(job.signal.sensor, job.bounds, INTERVALS_PER_WRAP)
         self._state: LiftingState | None = None
         self._anchor: Any = None
-        self._local_steps = 0
+        self._local_steps = self._liftings = 0
 
     def __call__(self, majorizer: Majorizer) -> Any:
         self._data.field(layout.VALUE)[...] = self._roots * majorizer.target
         is_redone, self._anchor = majorizer.anchor is self._anchor, majorizer.anchor
         self._local_steps += 1
-        if not (self._state is None or is_redone or self._local_steps == _STEPS_PER_LIFTING):
+        if not is_redone and self._local_steps < self._liftings * _STEPS_PER_LIFTING:
             return self._descend(majorizer.anchor)
-        self._local_steps = 0
+        self._local_steps, self._liftings = 0, self._liftings + 1
         # A lifting that is still moving a region may round badly, and that must not end the run.
         nearby = [self._descend(majorizer.anchor)] if is_redone else []
         # The first of two Gauss-Newton steps removes the error of the intervals' parabolas.
