@@ -9,10 +9,15 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from tofrecon import InputError, read_scene
+import numpy as np
+from matplotlib.figure import Figure
+
+from tofrecon import InputError, read_scene, reconstruct
 from tofrecon.evaluation import compare, synthetic_figures as figures, write_comparison
 from tofrecon.optim.synthetic import CASES, DEFAULT_METHODS, run_synthetic, score_tables
 from tofrecon.simulation import simulate
+
+PENALTIES = ("tv", "huber", "charbonnier", "quadratic")
 
 
 def save(figure, path: Path) -> None:
@@ -59,12 +64,38 @@ def tof(args: argparse.Namespace) -> None:
     print(f"wrote {report} and its figures")
 
 
+def penalties(args: argparse.Namespace) -> None:
+    """The paper's method with each penalty at its default α: a table, and the depths and their errors."""
+    capture = simulate(read_scene(args.scene))
+    truth, figure = capture.ground_truth_m, Figure(figsize=(16, 6), layout="constrained")
+    near, far = np.nanmin(truth), np.nanmax(truth)
+    print("\n| Penalty | α | Mean error | Median error | Off by over 10 cm |\n|---|---:|---:|---:|---:|")
+    columns = figure.subplots(2, len(PENALTIES), subplot_kw={"xticks": [], "yticks": []}).T
+    for penalty, (top, bottom) in zip(PENALTIES, columns, strict=True):
+        result = reconstruct(capture, method="paper", penalty=penalty)
+        error = 1e3 * abs(result.depth - truth)
+        known = error[np.isfinite(error)]
+        print(
+            f"| `{penalty}` | {result.parameters['alpha']:.2g} | {known.mean():.1f} mm "
+            f"| {np.median(known):.1f} mm | {np.mean(known > 100):.1%} |"
+        )
+        top.set_title(penalty)
+        depths, errors = (
+            top.imshow(result.depth, vmin=near, vmax=far),
+            bottom.imshow(error, "magma", vmin=0, vmax=100),
+        )
+    figure.colorbar(depths, ax=columns[:, 0], label="depth in m")
+    figure.colorbar(errors, ax=columns[:, 1], label="error in mm")
+    save(figure, args.output / "penalties.png")
+
+
 PARTS = {
     "majorizers": majorizers,
     "tables": tables,
     "convergence": convergence,
     "run-time": run_time,
     "tof": tof,
+    "penalties": penalties,
 }
 
 

@@ -136,11 +136,6 @@ def time_commands(folder: Path, capture: Capture, yardstick: float, device: str)
         "`reconstruct`, 370×250 → 740×500",
         f"{base:.2f} s, {base / yardstick:.2f}× α-expansion; {base_peak / 1e6:.0f} MB",
     )
-    taken, peak = measure_command(*command, "--method", "paper")
-    row(
-        "The same with `--method paper`",
-        f"{taken:.1f} s, {taken / yardstick:.2f}× α-expansion; {peak / 1e6:.0f} MB",
-    )
     row("The same with `--method filtered`", f"{measure_command(*command, '--method', 'filtered')[0]:.2f} s")
     row("First run, with compilation", f"{first:.0f} s")
 
@@ -157,22 +152,57 @@ def time_commands(folder: Path, capture: Capture, yardstick: float, device: str)
     row("`tofrecon --help`", f"{measure_command('--help')[0]:.2f} s")
 
 
+def time_paper(folder: Path, capture: Capture, yardstick: float, device: str, release: Path | None) -> None:
+    """The whole command with each penalty, and with TV in an older checkout too."""
+    path, result = folder / "capture.h5", folder / "paper.h5"
+    tofrecon.write_capture(capture, path)
+    command = "reconstruct", path, "-o", result, "--device", device, "--method", "paper"
+
+    def timed(what: str, *options: str, **environment: str) -> float:
+        taken, peak = measure_command(*command, *options, **environment)
+        energy = tofrecon.read_result(result).energy[-1]
+        row(
+            what,
+            f"{taken:.1f} s, {taken / yardstick:.2f}× α-expansion; {peak / 1e6:.0f} MB; energy {energy:,.0f}",
+        )
+        return taken
+
+    # The default α follows the estimate of the noise, so only a fixed one makes energies comparable.
+    alpha = "--alpha", "0.4"
+    taken = timed("`reconstruct --method paper`, 370×250 → 740×500", *alpha)
+    if release:
+        # Otherwise the package in the working directory would come first.
+        before = timed(
+            "The same in the older checkout", *alpha, PYTHONPATH=str(release.resolve()), PYTHONSAFEPATH="1"
+        )
+        row("`--method paper` against the older checkout", f"{before / taken:.1f}× faster")
+    for penalty in ("huber", "quadratic"):
+        timed(f"`--method paper --penalty {penalty}`", "--penalty", penalty)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
-    device = parser.parse_args().device
-    capture = paper_experiment(tofrecon.read_scene("motorcycle"))
+    parser.add_argument("--release", type=Path, help="an older checkout, to time its `--method paper` too")
+    parser.add_argument("--only-paper", action="store_true", help="only the yardstick and `--method paper`")
+    args = parser.parse_args()
+    if args.release and not (args.release / "tofrecon" / "__main__.py").is_file():
+        parser.error(f"{args.release} is no checkout of tofrecon")
+    capture, device = paper_experiment(tofrecon.read_scene("motorcycle")), args.device
     for method in ("auto", "paper"):
         tofrecon.reconstruct(capture, method=method, device=device)
 
     print("| What | Figure |\n|---|---|")
     problem = SensorProblem(capture, device)
     yardstick = race_alpha_expansion(problem)
-    time_iteration(problem)
-    if device == "cpu":
-        ratio = speed_up(lambda: tofrecon.reconstruct(capture, device=device))
-        row("Two threads against one: default method", ratio)
     with tempfile.TemporaryDirectory() as folder:
+        time_paper(Path(folder), capture, yardstick, device, args.release)
+        if args.only_paper:
+            return
+        time_iteration(problem)
+        if device == "cpu":
+            ratio = speed_up(lambda: tofrecon.reconstruct(capture, device=device))
+            row("Two threads against one: default method", ratio)
         time_commands(Path(folder), capture, yardstick, device)
 
 

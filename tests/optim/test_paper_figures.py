@@ -44,6 +44,23 @@ def test_the_script_writes_its_figures(monkeypatch, tmp_path):
     assert (tmp_path / "paper/tables.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_script_compares_the_penalties(monkeypatch, tmp_path, capsys):
+    np.save(tmp_path / "steps.npy", np.tile(np.repeat([1.5, 3.0], 12), (16, 1)))
+    run_app(
+        monkeypatch,
+        "paper_figures.py",
+        "-o",
+        tmp_path,
+        "--only",
+        "penalties",
+        "--scene",
+        tmp_path / "steps.npy",
+    )
+    errors = dict(re.findall(r"\| `(\w+)` \| \S+ \| (\S+) mm", capsys.readouterr().out))
+    assert max(float(errors[name]) for name in ("tv", "huber", "charbonnier")) < float(errors["quadratic"])
+    assert (tmp_path / "penalties.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_field_map_beats_the_fit_of_single_pixels(monkeypatch, tmp_path):
     names = run_app(monkeypatch, "field_map.py", "-o", tmp_path / "map.png")
     ours, pixelwise = (abs(names[name].x - names["truth_hz"]).mean() for name in ("result", "pixelwise"))
