@@ -11,6 +11,12 @@ from .io import (
     write_capture as write_capture,
     write_result as write_result,
 )
-from .model import Capture as Capture, Result as Result, Sensor as Sensor, Status as Status
+from .model import (
+    Capture as Capture,
+    ForwardModel as ForwardModel,
+    Result as Result,
+    Sensor as Sensor,
+    Status as Status,
+)
 from .reconstruction import Stream as Stream, reconstruct as reconstruct
 from .simulation import simulate as simulate

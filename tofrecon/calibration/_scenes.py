@@ -45,7 +45,7 @@ def calibrate_from_scenes(
     found = []
     for done, index in enumerate(chosen):
         if is_lit(frame := capture.frame(int(index))):
-            found.append(camera_effects(backend_for("cpu"), frame, Settings()))
+            found.append(camera_effects(backend_for("cpu"), frame, Settings()).demanded())
         if progress:
             progress(done + 1, len(chosen))
     found = [each for each in found if len(each.frequencies_hz) == len(capture.sensor.frequencies_hz)]

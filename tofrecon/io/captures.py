@@ -132,6 +132,7 @@ class CaptureFile(Recording):
         file = self._file
         span = _hdf5.read_optional(file, "depth_range_m")
         upsample = _hdf5.number_attribute(file, "upsample", 1)
+        multipath = _hdf5.number_attribute(file, "has_multipath")
         return Capture(
             np.broadcast_to(np.zeros((), np.float32 if blank else self._images.dtype), self._frame_shape),
             self.sensor,
@@ -145,6 +146,7 @@ class CaptureFile(Recording):
             convention=read_convention(file),
             frame_id=read_frame_id(file),
             depth_image=blank,
+            has_multipath=None if multipath is None else bool(multipath),
             **read_optics(file),
         )
 
@@ -239,6 +241,7 @@ def _write_header(file: h5py.File, capture: Capture) -> None:
         "upsample": capture.upsample,
         "blur_px": capture.blur_px or None,
         "frame_id": capture.frame_id,
+        "has_multipath": None if capture.has_multipath is None else int(capture.has_multipath),
     }
     _hdf5.write_present(file, datasets)
     _hdf5.write_present(file.attrs, attributes)

@@ -5,6 +5,7 @@ from tofrecon.model.camera import Camera
 from tofrecon.model.capture import Capture
 from tofrecon.model.convention import Convention
 from tofrecon.model.depth_image import DepthImage
+from tofrecon.model.forward import ForwardModel
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.motion import Motion
@@ -24,6 +25,7 @@ __all__ = [
     "Cosine",
     "DepthImage",
     "Downsampling",
+    "ForwardModel",
     "FourierSeries",
     "Glare",
     "Motion",

@@ -159,3 +159,10 @@ def _sweep(combine: np.ufunc, padded: np.ndarray, radius: int) -> np.ndarray:
             combine(out[:count], values[i * stride : i * stride + count], out=out[:count])
         values = out
     return values.reshape(padded.shape)[..., :height, :width]
+
+
+def filled_from_neighbours(phasors: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Phasors (F, H, W) with their neighbours' mean where `missing`, and where most neighbours are there."""
+    present = box_mean((~missing).astype(np.float32), 1)
+    around = np.array([box_mean(z.real, 1) + 1j * box_mean(z.imag, 1) for z in np.where(missing, 0, phasors)])
+    return np.where(missing, around / np.maximum(present, 0.1), phasors), present > 0.7

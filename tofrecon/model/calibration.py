@@ -123,6 +123,7 @@ class Calibration:
             glare=capture.glare or self.glare,
             source=capture.source or self.source,
             blur_px=capture.blur_px or self.blur_px * capture.upsample,
+            calibration_error=self.error,
         )
         if capture.noise is None and self.noise and _noise_agrees(calibrated.frame(0), self.noise):
             return replace(calibrated, noise=self.noise)

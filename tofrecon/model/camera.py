@@ -16,6 +16,9 @@ _LEAST_FOCAL_SHARE = 0.1
 # the first, and only a severe crop passes the second.
 _USUAL_DECENTRING, _MOST_DECENTRING = 0.1, 0.4
 
+# Across the image's longer side.
+ASSUMED_VIEW_DEGREES = 65.0
+
 
 @dataclass(frozen=True, eq=False)
 class Camera:
@@ -42,6 +45,12 @@ class Camera:
                     "k1 k2 p1 p2 [k3 [k4 k5 k6 [s1 s2 s3 s4 [tx ty]]]]"
                 )
             object.__setattr__(self, "distortion", distortion)
+
+    @classmethod
+    def assumed(cls, shape: tuple[int, int]) -> "Camera":
+        """A usual lens, for an image that states none."""
+        focal = max(shape) / 2 / float(np.tan(np.radians(ASSUMED_VIEW_DEGREES / 2)))
+        return cls.pinhole(focal, focal, (shape[1] - 1) / 2, (shape[0] - 1) / 2)
 
     @classmethod
     def pinhole(cls, fx: float, fy: float, cx: float, cy: float) -> "Camera":

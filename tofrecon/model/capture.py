@@ -12,6 +12,7 @@ from tofrecon.model._stamps import refined_stamps
 from tofrecon.model.camera import Camera
 from tofrecon.model.convention import Convention
 from tofrecon.model.depth_image import NOMINAL_FREQUENCY_HZ, DepthImage
+from tofrecon.model.distance_error import DistanceError
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
@@ -56,6 +57,8 @@ class Capture:
         frame_id: the name of the camera's coordinate frame in ROS.
         timestamps_ns: `timestamps_s` to the nanosecond, as int64. Where the two disagree, the seconds count.
         depth_image: the images of a depth camera, from which the samples were made; see `of_depth`.
+        has_multipath: False if a simulator has left the indirect light out; None if that is not known.
+        calibration_error: the standard error that its calibration leaves.
     """
 
     samples: np.ndarray
@@ -78,6 +81,8 @@ class Capture:
     frame_id: str | None = None
     timestamps_ns: np.ndarray | None = None
     depth_image: DepthImage | None = None
+    has_multipath: bool | None = None
+    calibration_error: DistanceError | None = None
     # Where the samples came from. It is no field, so it is not stored, but `replace` passes it on.
     _gpu: InitVar[int | None] = field(default=None, kw_only=True)
     # The lens for which a depth image's samples were made, in a tuple. `replace` passes it on too.

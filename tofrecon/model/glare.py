@@ -53,22 +53,33 @@ class Glare:
 
     def spread(self, images: np.ndarray) -> np.ndarray:
         """Σ_j share_j Gaussian_j ∗ images, mirrored at the border."""
-        tails = [(width, share) for width, share in zip(self.widths_px, self.shares, strict=True) if share]
-        if not tails:
-            return np.zeros_like(images)
-        if np.iscomplexobj(images):
-            return self.spread(images.real) + 1j * self.spread(images.imag)
-        # In a basis of cosines, a blur with a mirrored border is a product.
-        (down, along_y), (across, along_x) = (cosine_basis(side, min(tails)[0]) for side in images.shape[-2:])
-        response = sum(
-            share * np.outer(gaussian_response(along_y, width), gaussian_response(along_x, width))
-            for width, share in tails
+        return gaussian_blurs(images, np.array(self.widths_px), np.array([self.shares]))[0]
+
+
+def gaussian_blurs(images: np.ndarray, widths_px: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
+    """For each row of `mixtures`, Σ_j mixture_j Gaussian_j ∗ images (..., H, W), mirrored at the border."""
+    used = mixtures.any(axis=0)
+    if not used.any():
+        return np.zeros((len(mixtures), *images.shape), images.dtype)
+    if np.iscomplexobj(images):
+        real, imaginary = gaussian_blurs(np.stack([images.real, images.imag]), widths_px, mixtures).swapaxes(
+            0, 1
         )
-        return down.T @ (response * (down @ np.ascontiguousarray(images) @ across.T)) @ across
+        return real + 1j * imaginary
+    # In a basis of cosines, a blur with a mirrored border is a product.
+    (down, along_y), (across, along_x) = (
+        _cosine_basis(side, widths_px[used].min()) for side in images.shape[-2:]
+    )
+    responses = np.array(
+        [np.outer(_response(along_y, width), _response(along_x, width)) for width in widths_px[used].tolist()]
+    )
+    spectrum = down @ np.ascontiguousarray(images) @ across.T
+    mixed = np.tensordot(mixtures[:, used].astype(spectrum.dtype), responses, 1)
+    return np.array([down.T @ (response * spectrum) @ across for response in mixed])
 
 
 @lru_cache(16)
-def cosine_basis(size: int, width_px: float) -> tuple[np.ndarray, np.ndarray]:
+def _cosine_basis(size: int, width_px: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the orthonormal DCT that a Gaussian of this width lets pass, and their rad per pixel."""
     rates = np.pi * np.arange(size) / size
     rates = rates[rates * width_px < 3.7]
@@ -76,5 +87,5 @@ def cosine_basis(size: int, width_px: float) -> tuple[np.ndarray, np.ndarray]:
     return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32), rates.astype(np.float32)
 
 
-def gaussian_response(rates: np.ndarray, width_px: float) -> np.ndarray:
+def _response(rates: np.ndarray, width_px: float) -> np.ndarray:
     return np.exp(-0.5 * np.minimum((width_px * rates) ** 2, 60))

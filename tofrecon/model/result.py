@@ -11,6 +11,7 @@ from tofrecon.errors import InputError
 from tofrecon.model._checks import real_array, require_shape
 from tofrecon.model._stamps import refined_stamps
 from tofrecon.model.camera import Camera
+from tofrecon.model.forward import ForwardModel
 
 # The images of a result, and their types.
 IMAGE_TYPES = {
@@ -61,6 +62,7 @@ class Result:
         frame_id: the name of the camera's coordinate frame in ROS.
         timestamps_ns: `timestamps_s` to the nanosecond, as int64. Where the two disagree, the seconds count.
         depth_is_z: the depth is Z, because it came from a depth camera's Z images without a lens.
+        model: of one frame, with the effects that were stated or found. A result file does not hold it.
     """
 
     depth: np.ndarray
@@ -76,6 +78,7 @@ class Result:
     frame_id: str | None = None
     timestamps_ns: np.ndarray | None = None
     depth_is_z: bool = False
+    model: ForwardModel | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not np.size(self.uncertainty_m):

@@ -1,7 +1,7 @@
 """Frequencies, phase steps and waveforms, and the measurements ρ that they give for a depth."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -90,6 +90,9 @@ class Sensor:
             return np.eye(size)[first] - np.eye(size)[second]
         contrasts = np.tri(size - 1, size) - np.arange(1, size)[:, None] * np.eye(size - 1, size, 1)
         return np.sqrt(2) * contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
+
+    def without_offsets(self) -> "Sensor":
+        return replace(self, phase_offset_rad=np.zeros(len(self.frequencies_hz)))
 
     def response(self, depth_m: ArrayLike) -> np.ndarray:
         """Unit-amplitude samples g_i(4π f_i d / c + θ_j + offset_i), shaped (F, N, *depth.shape).

@@ -9,6 +9,7 @@ import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.model import Downsampling
+from tofrecon.model.effects import Effect
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.signal.analysis import Signal
 
@@ -34,7 +35,7 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One frame and the resolved settings."""
+    """One frame and the resolved settings. `removed` are the effects that its signal is rid of."""
 
     backend: Backend
     signal: Signal
@@ -44,6 +45,7 @@ class Job:
     start: np.ndarray | None
     progress: Progress
     findings: tuple[Finding, ...] = ()
+    removed: tuple[Effect, ...] = ()
 
     def with_finding(self, finding: Finding) -> "Job":
         return replace(self, findings=(*self.findings, finding))

@@ -7,9 +7,10 @@ import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.errors import InputError
-from tofrecon.model import Capture, Downsampling, Result
+from tofrecon.model import Capture, Downsampling, ForwardModel, Result
 from tofrecon.model._filters import box_mean
 from tofrecon.model.capture import radial_depth
+from tofrecon.model.effects import Blur, Gains, PhaseOffsets, Scattering
 from tofrecon.model.motion import centred_times
 from tofrecon.reconstruction._job import Finding, Job, Progress
 from tofrecon.reconstruction._keyframe import Keyframe
@@ -50,16 +51,6 @@ def reconstruct_frame(
     frame = still.capture
     job = still.weigh(_job(backend, still, settings, progress, start, key))
     job = remove_effects(job, frame, settings, camera, key.scene if key else None)
-    job = replace(
-        job,
-        signal=replace(
-            job.signal,
-            correction_variance=float(np.mean(job.signal.sensor.wavenumbers**2))
-            * job.systematic_variance
-            * job.signal.amplitude**2
-            / 2,
-        ),
-    )
     if (radial := radial_depth(frame)) is not None:
         # The camera has seen more than its images show, so what it rejected stays rejected.
         job = job.with_finding(Finding({}, no_depth=np.isnan(radial)))
@@ -86,6 +77,9 @@ def reconstruct_frame(
     parameters.pop("notes", None)
     if notes := [note for finding in job.findings for note in finding.parameters.get("notes") or ()]:
         parameters["notes"] = notes
+    images = assess(job, estimate)
+    if frame.calibration_error:
+        images["uncertainty_m"] = np.hypot(images["uncertainty_m"], frame.calibration_error(images["depth"]))
     return Result(
         method=settings.method,
         parameters=parameters,
@@ -95,8 +89,19 @@ def reconstruct_frame(
         timestamps_ns=frame.timestamps_ns,
         frame_id=frame.frame_id,
         depth_is_z=frame.depth_is_z,
-        **assess(job, estimate),
+        model=_model(job, frame),
+        **images,
     )
+
+
+def _model(job: Job, frame: Capture) -> ForwardModel:
+    """That of the job's frequencies, with all that was stated or found."""
+    sensor, blur = job.signal.sensor, Blur(np.array([job.imaging.blur_px / job.factor]))
+    offsets = PhaseOffsets(np.zeros(len(sensor.frequencies_hz)), sensor.phase_offset_rad)
+    light = [each for each in job.removed if not isinstance(each, Scattering)]
+    glare = [each for each in job.removed if isinstance(each, Scattering)]
+    effects = Gains(np.log(job.signal.gains)), *light, offsets
+    return ForwardModel(sensor.without_offsets(), frame.shape, effects, optics=(blur, *glare))
 
 
 def stilled(frame: Capture | Still, settings: Settings) -> Still:

@@ -1,6 +1,7 @@
 """The entry point: check the settings, and send each frame on its way."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Result, Status
 from tofrecon.model._checks import real_array
 from tofrecon.model._holes import filled
+from tofrecon.model.effects import Effect
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction._job import Progress
 from tofrecon.reconstruction._pipeline import with_settings
@@ -37,6 +39,7 @@ def reconstruct(
     temporal: bool = False,
     fast: bool = False,
     penalty: str = "tv",
+    effects: Sequence[Effect] = (),
 ) -> Result:
     """Radial depth from a capture. A sequence gives what a `Stream` would, frame by frame.
 
@@ -61,6 +64,8 @@ def reconstruct(
         temporal: draw on the earlier frames of a sequence, wherever they still show the same.
         fast: run the method "auto" at a live rate, for a somewhat larger error.
         penalty: of the depth's gradient in "paper": "tv", "quadratic", "huber" or "charbonnier".
+        effects: your own, on the light that the scene returns. Those without values are fitted along with
+            the others. All are taken out, and are in the result's `model`.
     """
     settings = Settings.among(locals())
     if method != "paper" and start is not None:
@@ -83,6 +88,7 @@ def reconstruct(
     return replace(
         frames[0],
         energy=None,
+        model=None,
         timestamps_s=capture.timestamps_s,
         timestamps_ns=capture.timestamps_ns,
         **images,

@@ -7,6 +7,7 @@ from typing import Any
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import finite_array
+from tofrecon.model.effects import Effect
 
 METHODS = ("auto", "paper", "closed-form", "matched", "filtered")
 PENALTIES = ("tv", "quadratic", "huber", "charbonnier")
@@ -28,16 +29,24 @@ class Settings:
     temporal: bool = False
     fast: bool = False
     penalty: str = "tv"
+    effects: tuple[Effect, ...] = ()
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Settings":
         """From a function's arguments or a command's, which hold other things too."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
     def __post_init__(self) -> None:
         if self.exposure_times is not None:
             times = tuple(finite_array("exposure_times", self.exposure_times).ravel().tolist())
             object.__setattr__(self, "exposure_times", times)
+        if not isinstance(self.effects, list | tuple) or not all(
+            isinstance(each, Effect) for each in self.effects
+        ):
+            raise InputError("effects must be a list of tofrecon.model.effects.Effect objects")
+        object.__setattr__(self, "effects", tuple(self.effects))
+        if self.effects and self.method != "auto":
+            raise InputError(f"only the method 'auto' fits effects, and {self.method!r} leaves them in")
         method, alpha = self.method, self.alpha
         if method not in METHODS:
             raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")

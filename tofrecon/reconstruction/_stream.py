@@ -1,5 +1,6 @@
 """Reconstructing frames as a camera delivers them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Capture, DepthImage, Result, Sensor
 from tofrecon.model.capture import PER_FRAME_FIELDS
+from tofrecon.model.effects import Effect
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Video
 
@@ -47,6 +49,7 @@ class Stream:
         temporal: bool = False,
         fast: bool = False,
         penalty: str = "tv",
+        effects: Sequence[Effect] = (),
     ) -> None:
         if not isinstance(source, Sensor | Capture):
             raise InputError(

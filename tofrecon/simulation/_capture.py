@@ -110,6 +110,7 @@ def simulate(
         upsample=upsample,
         blur_px=blur_px,
         ground_truth_m=truth,
+        has_multipath=None if multipath else False,
         timestamps_s=None if frames is None else np.arange(frames) / _FRAME_RATE_HZ,
         temperature_c=None if temperature_c is None else np.full(frames or (), temperature_c, float),
     )

@@ -1,5 +1,7 @@
 """What a frame has shown of its camera, and taking that out of a frame."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,11 +9,12 @@ import numpy as np
 
 from tofrecon.model import Downsampling, Glare, Source, Waveform
 from tofrecon.model._filters import box_mean
-from tofrecon.model._phasors import squared
+from tofrecon.model._phasors import squared, turns
+from tofrecon.model.effects import Effect, Grid, OffsetPolynomial, Scattering
+from tofrecon.model.sensor import fundamentals, offset_images, straightened
 from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction.effects.correction import corrected
-from tofrecon.reconstruction.effects.fitting.camera_terms import offset_basis
 
 # Glare is known to this share in strength, and to the second in phase.
 _STRENGTH_ERROR, _PHASE_ERROR = 0.4, 0.05
@@ -19,13 +22,15 @@ _STRENGTH_ERROR, _PHASE_ERROR = 0.4, 0.05
 
 @dataclass(frozen=True)
 class CameraEffects:
-    """What a capture does not state about its camera, and its data demand.
+    """What a capture does not state about its camera, and its data suggest.
 
     Attributes:
         frequencies_hz: those to which the offsets and waveforms belong.
         offsets_rad: each frequency's, for each term of a polynomial over the image. The first is their mean.
         blur_px: the lens's Gaussian blur, in sensor pixels.
         source: what indirect light has shown of it.
+        light: stray light, and the caller's own effects, in the samples' unit.
+        doubtful: the names of the effects that are taken out as far as they are likely, but not reported.
     """
 
     frequencies_hz: tuple[float, ...] = ()
@@ -34,9 +39,11 @@ class CameraEffects:
     glare: Glare | None = None
     blur_px: float = 0.0
     source: Source | None = None
+    light: tuple[Effect, ...] = ()
+    doubtful: frozenset[str] = frozenset()
 
     def removed_from(self, job: Job) -> Job:
-        """The job with a sensor and a K that have these effects, and without the glare."""
+        """The job with a sensor and a K that have these effects, and without glare and stray light."""
         sensor = job.signal.sensor
         if (self.offsets_rad or self.waveforms) and (order := self._order(sensor.frequencies_hz)):
             if self.offsets_rad:
@@ -47,16 +54,26 @@ class CameraEffects:
         if self.blur_px:
             job = replace(job, imaging=Downsampling(job.factor, self.blur_px * job.factor))
         job = without_glare(job, self.glare)
-        return job.with_finding(Finding(found)) if (found := self._parameters()) else job
+        if list(self.frequencies_hz) == sensor.frequencies_hz.tolist():
+            job = without_light(job, self.light)
+        return job.with_finding(Finding(found)) if (found := self.demanded()._parameters()) else job
 
     def offsets(self, shape: tuple[int, int]) -> np.ndarray:
         """(F,), or (F, H, W) if they vary over the image."""
         polynomial = np.array(self.offsets_rad or np.zeros((1, len(self.frequencies_hz))))
-        return (
-            np.tensordot(polynomial, offset_basis(shape, shape, 1), (0, 0))
-            if len(polynomial) > 1
-            else polynomial[0]
+        if len(polynomial) == 1:
+            return polynomial[0]
+        return polynomial[0][:, None, None] + OffsetPolynomial.at_pixels(polynomial[1:].T, shape)
+
+    def demanded(self) -> "CameraEffects":
+        """Without the doubtful effects."""
+        fields = {"offsets_rad": "phase_offset_rad", "waveforms": "harmonics", "glare": "glare"}
+        absent: dict[str, Any] = {field: None for field, name in fields.items() if name in self.doubtful}
+        terms = (
+            self.offsets_rad and self.offsets_rad[: 1 if "phase_offset_polynomial" in self.doubtful else None]
         )
+        light = tuple(each for each in self.light if name_of(each) not in self.doubtful)
+        return replace(replace(self, offsets_rad=terms, light=light), **absent)
 
     def _order(self, frequencies_hz: np.ndarray) -> list[int]:
         """A later frame may lack a frequency. With one that was dead before, the offsets do not hold."""
@@ -84,6 +101,9 @@ class CameraEffects:
         if self.blur_px:
             found["blur_px"] = self.blur_px
             named.append(f"a blur of {self.blur_px:.2f} pixels")
+        for effect in self.light:
+            found[name_of(effect)] = [*found.get(name_of(effect), ()), *np.ravel(effect.values).tolist()]  # type: ignore[arg-type]
+        named += dict.fromkeys(name_of(effect).replace("_", " ") for effect in self.light)
         notes = [f"self-calibration found {'; '.join(named)}"]
         if self.offsets_rad:
             notes.append(
@@ -93,6 +113,26 @@ class CameraEffects:
         return {**found, "self_calibrated": list(found), "notes": notes} if found else {}
 
 
+def name_of(effect: Effect) -> str:
+    """Its key in a result's parameters."""
+    if isinstance(effect, OffsetPolynomial):
+        return "phase_offset_polynomial"
+    return re.sub("(?<=.)([A-Z])", r"_\1", type(effect).__name__).lower()
+
+
+def without_light(job: Job, effects: Sequence[Effect]) -> Job:
+    """For effects between the scene and the offsets."""
+    if not effects:
+        return job
+    signal, sensor, unit = job.signal, job.signal.sensor, job.signal.amplitude_unit
+    rotation, grid = turns(offset_images(sensor)), Grid(sensor, signal.shape)
+    own = seen = straightened(sensor, np.nan_to_num(signal.phasors)) * rotation.conj()
+    for effect in effects[::-1]:
+        own = effect.rescaled(1 / unit).undo(own, grid)
+    change = ((own - seen) * rotation * fundamentals(sensor)[:, None, None]).astype(np.complex64)
+    return replace(job, signal=corrected(signal, change, 1.0), removed=(*effects, *job.removed))
+
+
 def without_glare(job: Job, glare: Glare | None) -> Job:
     if glare is None or not glare.share:
         return job
@@ -100,7 +140,8 @@ def without_glare(job: Job, glare: Glare | None) -> Job:
     own = glare.removed(seen)
     no_depth = _only_glare(own, seen - (1 - glare.share) * own, job.signal.phasor_variance)
     signal = corrected(job.signal, own - seen, 1 / (1 - glare.share) ** 2)
-    return replace(job, signal=signal).with_finding(Finding({}, no_depth=no_depth))
+    job = replace(job, signal=signal, removed=(*job.removed, Scattering.of(glare)))
+    return job.with_finding(Finding({}, no_depth=no_depth))
 
 
 def _only_glare(own: np.ndarray, stray: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -2,16 +2,26 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from tofrecon.model import Cosine, Downsampling
+from tofrecon.model import Downsampling
+from tofrecon.model._filters import box_mean, filled_from_neighbours
 from tofrecon.model._phasors import squared, turns
-from tofrecon.model.sensor import offset_images, straightened
+from tofrecon.model.effects import Grid, Harmonics
+from tofrecon.reconstruction.effects.disagreement import Disagreement
+from tofrecon.reconstruction.effects.unknowns import common_offsets
 from tofrecon.reconstruction.signal.analysis import Signal
 
-# Amplitudes that agree this closely are one stored number.
-_SAME_AMPLITUDE = 2e-3
+# In standard deviations of the noise. Independent lengths differ by 0.95.
+_SAME_AMPLITUDE = 0.5
+# A cell's phase is usable from this signal-to-noise ratio.
+_LEAST_SNR = 3.0
+# Cells grow until a typical one has this ratio, but there stay this many.
+_TYPICAL_SNR, _FEWEST_CELLS = 7.0, 300
+# The error of a log phasor over the variance of a cell's phases, and how far light leaks into a cell.
+_MIXING_ERROR, _LEAK_PX = 0.35, 0.08
 # How far a quarter's phasors may be from a cell's, relative to their length, and still be of its surface.
 _LIKENESS = 0.12
 # A cell counts half where its phases vary by this many rad². A quarter that is like no cell tends to 0.
@@ -20,7 +30,7 @@ _MIXED, _FALLBACK = 0.03, 0.02
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Square blocks of pixels, with the stated waveform and offsets taken out of their phasors.
+    """Square blocks of pixels, as if all had the same phase offsets.
 
     Attributes:
         size: a cell's side in pixels, which is even.
@@ -41,6 +51,31 @@ class Cells:
     spread_m2: np.ndarray
     one_amplitude: bool
 
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """(h, w): the cells with a clear signal."""
+        return squared(self.phasors).mean(axis=0) > _LEAST_SNR**2 * self.noise
+
+    @cached_property
+    def disagreement(self) -> Disagreement:
+        return Disagreement(self.wavenumbers, self.one_amplitude)
+
+    @cached_property
+    def phase_variance(self) -> np.ndarray:
+        """(F, h, w): that of the phases within a cell."""
+        return np.minimum(self.wavenumbers**2 * self.spread_m2, 100)
+
+    @cached_property
+    def mixing_variance(self) -> np.ndarray:
+        """(F, h, w): that of a log phasor's parts, from depths that vary in a cell, and from blur."""
+        padded, (height, width) = _padded(self.phasors), self.noise.shape
+        steps = sum(
+            squared(padded[:, y : y + height, x : x + width] - self.phasors)
+            for y, x in ((0, 1), (2, 1), (1, 0), (1, 2))
+        )
+        leaked = (_LEAK_PX / self.size) ** 2 * steps / (squared(self.phasors) + self.noise)
+        return (_MIXING_ERROR * self.phase_variance) ** 2 + leaked
+
     def to_pixels(self, images: np.ndarray) -> np.ndarray:
         """Images (..., h, w) at the frame's resolution, interpolated between the cells of one surface."""
         height, width = self.noise.shape
@@ -60,21 +95,25 @@ class Cells:
         return Downsampling(self.size // 2).enlarge(enlarged)[..., : self.shape[0], : self.shape[1]]
 
 
-def plain_phasors(signal: Signal) -> np.ndarray:
-    """(F, H, W): a exp(i k d), as far as the stated waveform and offsets tell; 0 where unusable."""
-    sensor, phasors = signal.sensor, signal.phasors
-    if np.isnan(phasors).any():
-        phasors = np.nan_to_num(phasors)
-    if not all(isinstance(g, Cosine) for g in sensor.waveforms):
-        phasors = straightened(sensor, phasors)
-    return phasors * turns(-offset_images(sensor)) if sensor.phase_offset_rad.any() else phasors
-
-
 def cells_of(signal: Signal, count: int) -> Cells:
     """About `count` cells, or fewer if the frame has not four pixels for each."""
-    phasors = plain_phasors(signal)
-    half = max(1, round(math.sqrt(math.prod(signal.shape) / count) / 2))
-    variance = np.where((phasors == 0).any(axis=0), np.float32(1e8), signal.phasor_variance)
+    phasors, sensor = np.nan_to_num(signal.phasors), signal.sensor
+    if sensor.phase_offset_rad.ndim == 3:
+        # Each pixel's own offset goes before the pixels are pooled, and its harmonics turn along.
+        turned = signal.ideal_phasors * turns(common_offsets(sensor))[:, None, None]
+        phasors = Harmonics(np.zeros(0))(turned, Grid(sensor, signal.shape))
+    pixels, power = (
+        math.prod(signal.shape),
+        max(signal.typical(signal.amplitude**2 / signal.phasor_variance), 1e-3),
+    )
+    area = max(pixels / count, min(_TYPICAL_SNR**2 / power, pixels / _FEWEST_CELLS))
+    half = max(1, round(math.sqrt(area) / 2))
+    variance = signal.phasor_variance
+    if (missing := (phasors == 0).any(axis=0)).any():
+        # A dead pixel takes its neighbours' light, and a larger hole spoils its cell.
+        phasors, among_others = filled_from_neighbours(phasors, missing)
+        spare = 2 * box_mean(np.where(missing, 0, variance), 1)
+        variance = np.where(missing, np.where(among_others, spare, np.float32(1e8)), variance)
     quarters, pairs = Downsampling(half)(_whole(phasors, 2 * half)), Downsampling(2)
     means, noise = pairs(quarters), Downsampling(2 * half)(_whole(variance, 2 * half)) / (2 * half) ** 2
     k = signal.sensor.wavenumbers.astype(np.float32)[:, None, None]
@@ -86,8 +125,9 @@ def cells_of(signal: Signal, count: int) -> Cells:
     # The quarters' means hide a quarter of a slope's variance.
     spread = np.maximum(pairs(depths**2) - 3 * noise / steepness, 0) * (4 / 3)
 
-    lengths = np.abs(phasors[:, ::7, ::7])
-    shared = len(k) > 1 and np.mean(np.ptp(lengths, axis=0) <= _SAME_AMPLITUDE * lengths[0]) > 0.9
+    # Lengths that agree far better than the noise allows are one stored number.
+    lengths, deviation = np.abs(phasors[:, ::7, ::7]), np.sqrt(variance[::7, ::7])
+    shared = len(k) > 1 and np.median(np.abs(np.diff(lengths, axis=0)) / deviation) < _SAME_AMPLITUDE
     return Cells(2 * half, signal.shape, k, means, quarters, noise, spread, bool(shared))
 
 

@@ -1,4 +1,4 @@
-"""The order in which effects are found and taken out of a frame."""
+"""A frame's effects: fitted in one go or known from other frames, and then taken out of it."""
 
 from dataclasses import dataclass, replace
 
@@ -6,22 +6,34 @@ import numpy as np
 
 from tofrecon._compute.blas import serial_blas
 from tofrecon.model import Capture, Cosine
+from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.blur import estimate_blur
-from tofrecon.reconstruction.effects.camera import CameraEffects, without_glare
+from tofrecon.reconstruction.effects.camera import CameraEffects, without_glare, without_light
+from tofrecon.reconstruction.effects.cell_model import GAINS
 from tofrecon.reconstruction.effects.cells import cells_of
-from tofrecon.reconstruction.effects.fitting.indirect import Indirect
-from tofrecon.reconstruction.effects.fitting.joint import JointFit
-from tofrecon.reconstruction.effects.fitting.schedule import Search, fit_effects
+from tofrecon.reconstruction.effects.fit import Fit
+from tofrecon.reconstruction.effects.found import camera_of
 from tofrecon.reconstruction.effects.harmonics import with_measured_harmonics
-from tofrecon.reconstruction.effects.multipath import Multipath, assumed_lens, to_leave, to_remove
+from tofrecon.reconstruction.effects.indirect import indirect_of
+from tofrecon.reconstruction.effects.multipath import Interference, to_leave, to_remove
+from tofrecon.reconstruction.effects.start import FEWEST_CELLS
+from tofrecon.reconstruction.effects.unknowns import Unknowns
 from tofrecon.reconstruction.signal.frequencies import compare_frequencies
 
 __all__ = ["CameraEffects", "SceneEffects", "learn_camera", "learn_scene", "remove_effects"]
 
-_FAINT_MISMATCH, _MUCH_BROKEN = 0.01, 0.1
-_CELLS, _FAST_CELLS = 4800, 1200
+# The cells and the rounds of a fit: by default, and for `fast` or where it only serves the uncertainty.
+_THOROUGH, _QUICK = (4800, 2), (1200, 1)
+# Beyond this misfit, the model has met something that it does not know.
+_INEXPLICABLE = 60.0
+_ONE_FREQUENCY = "one frequency cannot show multipath; indoors it would add about {mm} mm: see --multipath on"
+_UNSURE = "the data cannot rule out multipath, which counts in the uncertainty; indoors, see --multipath on"
+_UNEXPLAINED = (
+    "the frequencies disagree in a way that no known effect explains, so nothing was corrected; "
+    "check the frequencies and the order of the steps, or calibrate the camera"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +42,7 @@ class SceneEffects:
 
     gains: np.ndarray
     mismatch: float
-    multipath: Multipath | None
+    multipath: Interference | None
 
     def removed_from(self, job: Job) -> Job:
         job = replace(job, signal=replace(job.signal, gains=self.gains, mismatch=self.mismatch))
@@ -39,11 +51,17 @@ class SceneEffects:
 
 def learn_camera(job: Job, frame: Capture, settings: Settings) -> CameraEffects:
     """What this frame shows of its camera."""
-    if settings.method != "auto" or settings.self_calibrate == "off":
+    if not _learns(settings):
         return CameraEffects()
     with serial_blas():
-        job = without_glare(job, frame.glare)
-        return _learnt(job, frame, _fit(job, frame, settings, learning=True), not settings.fast)
+        job = _without_known(job, frame, settings, None)
+        return _learnt(job, frame, settings, _fit(job, frame, settings, known=False))
+
+
+def learn_scene(job: Job, frame: Capture, settings: Settings, camera: CameraEffects) -> SceneEffects:
+    """What this frame shows of its scene."""
+    job, multipath = _fitted_and_removed(job, frame, settings, camera)
+    return SceneEffects(job.signal.gains, job.signal.mismatch, multipath)
 
 
 def remove_effects(
@@ -53,111 +71,102 @@ def remove_effects(
     camera: CameraEffects | None,
     scene: SceneEffects | None = None,
 ) -> Job:
-    """The job as an ideal camera would have given it. A method other than "auto" only learns its doubts.
+    """The job as an ideal camera would have given it. A method other than "auto" only learns its errors.
 
     Args:
-        camera: what another frame has shown of the camera; None to fit that together with the multipath.
+        camera: what other frames have shown of the camera; None to fit that together with the multipath.
         scene: what another frame of the same scene has shown, with that camera; None to fit it.
     """
     if scene is None or len(scene.gains) != len(job.signal.gains):
         job = _fitted_and_removed(job, frame, settings, camera)[0]
     else:
         with serial_blas():
-            job = scene.removed_from(_without_camera(job, frame, settings, camera))
+            job = scene.removed_from(_without_known(job, frame, settings, camera))
     chosen = {"multipath": settings.multipath, "self_calibrate": settings.self_calibrate}
     return job.with_finding(Finding(chosen)) if settings.method == "auto" else job
 
 
-def learn_scene(job: Job, frame: Capture, settings: Settings, camera: CameraEffects) -> SceneEffects:
-    """What this frame shows of its scene."""
-    job, multipath = _fitted_and_removed(job, frame, settings, camera)
-    return SceneEffects(job.signal.gains, job.signal.mismatch, multipath)
+def _fitted_and_removed(
+    job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None
+) -> tuple[Job, Interference | None]:
+    given = job.signal
+    with serial_blas():
+        job = _without_known(job, frame, settings, camera)
+        fit = _fit(job, frame, settings, known=camera is not None)
+        if camera is None and _learns(settings):
+            job = _learnt(job, frame, settings, fit).removed_from(job)
+        multipath = _interference(fit, job, settings) if fit else None
+        if fit and multipath and (multipath.change is not None or job.signal is not given):
+            gains = np.exp(fit.model.values(GAINS))
+            job = replace(job, signal=replace(job.signal, gains=gains / gains.mean()))
+        job = multipath.removed_from(job) if multipath else job
+    if (signal := job.signal).phasors is not given.phasors or signal.sensor is not given.sensor:
+        left = compare_frequencies(
+            signal.sensor, signal.phasors, signal.phasor_variance, job.bounds, signal.lit
+        )[1]
+        job = replace(job, signal=replace(signal, mismatch=left))
+    return job, multipath
 
 
-def _without_camera(job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None) -> Job:
+def _without_known(job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None) -> Job:
     if settings.method == "auto":
         job = without_glare(job, frame.glare)
+        job = without_light(job, [each for each in settings.effects if each.values is not None])
     return job if camera is None else camera.removed_from(job)
 
 
-def _fitted_and_removed(
-    job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None
-) -> tuple[Job, Multipath | None]:
-    given, default, multipath = job.signal, settings.method == "auto", None
-    learning = default and camera is None and settings.self_calibrate == "auto"
-    with serial_blas():
-        job = _without_camera(job, frame, settings, camera)
-        fitted = _fit(job, frame, settings, learning)
-        if learning:
-            job = _learnt(job, frame, fitted, not settings.fast).removed_from(job)
-        fit, indirect = fitted or (None, None)
-        removing = indirect is not None and _removes(job, settings)
-        if fit and (removing or job.signal is not given):
-            gains = np.exp(fit.gains.values)
-            job = replace(job, signal=replace(job.signal, gains=gains / gains.mean()))
-        if fit and indirect and removing:
-            multipath = to_remove(fit, indirect, frame.camera is not None)
-        elif fit and indirect:
-            multipath = to_leave(fit, indirect, advise=default and settings.multipath == "auto")
-        if multipath:
-            job = multipath.removed_from(job)
-    if (signal := job.signal) is not given:
-        _, left = compare_frequencies(
-            signal.sensor, signal.phasors, signal.phasor_variance, job.bounds, signal.lit
-        )
-        job = replace(job, signal=replace(signal, mismatch=left))
-    return job, multipath
+def _fit(job: Job, frame: Capture, settings: Settings, known: bool) -> Fit | None:
+    unknowns, signal = Unknowns.of(job, frame, known), job.signal
+    if not (unknowns.free or unknowns.multipath_chance > 0.5 or len(signal.gains) > 1):
+        return None
+    count, rounds = _THOROUGH if _removes(job, settings) and not settings.fast else _QUICK
+    cells = cells_of(signal, count)
+    if (
+        min(cells.noise.shape) < 3
+        or cells.usable.sum() < FEWEST_CELLS
+        or not phasors_tell_phase(signal.sensor)
+    ):
+        return None
+    return Fit(job.backend, cells, unknowns, signal.gains, job.bounds, rounds)
+
+
+def _learnt(job: Job, frame: Capture, settings: Settings, fit: Fit | None) -> CameraEffects:
+    camera = CameraEffects(tuple(job.signal.sensor.frequencies_hz.tolist()))
+    if fit and fit.misfit < _INEXPLICABLE:
+        camera = camera_of(fit, camera)
+    if settings.self_calibrate == "off":
+        return camera
+    plain = replace(camera, glare=None, light=())
+    if all(isinstance(g, Cosine) for g in job.signal.sensor.waveforms) and (
+        measured := with_measured_harmonics(plain.removed_from(job).signal)
+    ):
+        camera = replace(camera, waveforms=measured, doubtful=camera.doubtful - {"harmonics"})
+    if frame.blur_px or settings.fast:
+        return camera
+    return replace(camera, blur_px=estimate_blur(plain.removed_from(job)))
+
+
+def _interference(fit: Fit, job: Job, settings: Settings) -> Interference:
+    indirect, advise = indirect_of(fit), settings.method == settings.multipath == "auto"
+    if fit.misfit >= _INEXPLICABLE:
+        return to_leave(fit, indirect, _UNEXPLAINED if settings.method == "auto" else None)
+    if not _removes(job, settings):
+        return to_leave(fit, indirect, _ONE_FREQUENCY if advise and fit.multipath_chance else None)
+    if not fit.multipath_chance:
+        return to_leave(fit, indirect, None)
+    removed = to_remove(fit, indirect)
+    if fit.multipath_chance < 0.5:
+        notes = {"notes": [_UNSURE] if fit.multipath_chance > 0.1 else []}
+        return replace(removed, finding=replace(removed.finding, parameters=notes))
+    return removed
+
+
+def _learns(settings: Settings) -> bool:
+    return settings.method == "auto" and (settings.self_calibrate == "auto" or bool(settings.effects))
 
 
 def _removes(job: Job, settings: Settings) -> bool:
     several = len(job.signal.gains) > 1
     return settings.method == "auto" and (
         settings.multipath == "on" or (settings.multipath == "auto" and several)
-    )
-
-
-def _fit(
-    job: Job, frame: Capture, settings: Settings, learning: bool
-) -> tuple[JointFit, Indirect | None] | None:
-    signal, sensor = job.signal, job.signal.sensor
-    # One frequency may hold multipath without showing it, unless the direct amplitude is stated.
-    assumed = settings.multipath == "on" or (len(signal.gains) == 1 and signal.known_amplitude is None)
-    # In a mesh or foliage every cell mixes surfaces, and disagrees where no pixel does.
-    broken = signal.mismatch < _FAINT_MISMATCH and False
-    if not assumed and (len(signal.gains) == 1 or broken):
-        return None
-    # A method that corrects nothing still needs the offsets out of the way to tell its multipath.
-    search = Search(
-        offsets=(learning or settings.method != "auto")
-        and sensor.phase_offset_rad.ndim == 1
-        and not sensor.phase_offset_rad.any(),
-        waveform=learning and all(isinstance(g, Cosine) for g in sensor.waveforms),
-        glare=learning and frame.glare is None,
-        assume_multipath=assumed,
-        rough=settings.fast or not _removes(job, settings),
-    )
-    cells = cells_of(signal, _FAST_CELLS if settings.fast else _CELLS)
-    return fit_effects(job, cells, search, frame.camera or assumed_lens(frame.shape), frame.source)
-
-
-def _learnt(
-    job: Job, frame: Capture, fitted: tuple[JointFit, Indirect | None] | None, seek_blur: bool
-) -> CameraEffects:
-    camera = CameraEffects(tuple(job.signal.sensor.frequencies_hz.tolist()))
-    if fitted is not None:
-        fit, indirect = fitted
-        camera = replace(
-            camera,
-            offsets_rad=tuple(map(tuple, fit.offsets.polynomial().tolist())) if fit.offsets else None,
-            waveforms=fit.harmonics.waveforms() if fit.harmonics else None,
-            glare=fit.tails.glare() if fit.tails else None,
-            source=indirect.source if indirect and len(fit.k) > 1 else None,
-        )
-    if all(isinstance(g, Cosine) for g in job.signal.sensor.waveforms):
-        measured = with_measured_harmonics(replace(camera, glare=None).removed_from(job).signal)
-        camera = replace(camera, waveforms=measured or camera.waveforms)
-    return (
-        camera
-        if frame.blur_px or not seek_blur
-        else replace(camera, blur_px=estimate_blur(replace(camera, glare=None).removed_from(job)))
     )

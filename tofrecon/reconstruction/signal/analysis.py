@@ -90,7 +90,7 @@ class Signal(Frame):
     @cached_property
     def systematic_variance(self) -> np.ndarray:
         """(H, W): that of the errors in an ideal phasor's parts that neighbours share."""
-        return self.ideal_spread / 4 * self.stray_variance + 30 * self.correction_variance
+        return self.ideal_spread / 4 * self.stray_variance + self.correction_variance
 
     @cached_property
     def ideal_phasors(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from tofrecon.model.sensor import fundamentals, offset_images, phasors_tell_phas
 
 _PIXELS, _PIXELS_AT_ONCE = 1500, 512
 _MOST_WRAPS_OUTSIDE = 40
-_GRID_STEPS_PER_WRAP = 16
+_GRID_STEPS_PER_WRAP = 10
 
 
 def ideal_phasors(sensor: Sensor, phasors: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -90,13 +90,18 @@ def overlap(wavenumbers: np.ndarray, z: np.ndarray, depth: np.ndarray) -> np.nda
 def best_depth(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
     """The depth of the greatest `overlap`, by a grid over `bounds` and one Newton step."""
     k = wavenumbers.astype(np.float32)[:, None]
-    steps = math.ceil(_GRID_STEPS_PER_WRAP * (bounds[1] - bounds[0]) * k.max() / (2 * np.pi))
+    steps = max(math.ceil(_GRID_STEPS_PER_WRAP * (bounds[1] - bounds[0]) * k.max() / (2 * np.pi)), 2)
     grid = np.linspace(*bounds, steps + 1, dtype=np.float32)
-    turns = np.concatenate([np.cos(k * grid), np.sin(k * grid)])
+    waves = np.concatenate([np.cos(k * grid), np.sin(k * grid)])
     parts, depth = np.concatenate([z.real, z.imag]).astype(np.float32), np.empty(z.shape[1], z.real.dtype)
     for first in range(0, len(depth), _PIXELS_AT_ONCE):
         some = slice(first, first + _PIXELS_AT_ONCE)
         # einsum rather than a matrix product, whose BLAS threads would spin on and slow the kernels.
-        depth[some] = grid[np.einsum("fp,fd->pd", parts[:, some], turns).argmax(axis=1)]
+        overlaps = np.einsum("fp,fd->pd", parts[:, some], waves)
+        # The grid's error can exceed the difference between two wraps, so the peaks of parabolas compete.
+        rise = overlaps[:, 2:] - overlaps[:, :-2]
+        bend = np.maximum(2 * overlaps[:, 1:-1] - overlaps[:, 2:] - overlaps[:, :-2], np.abs(rise) + 1e-20)
+        overlaps[:, 1:-1] += rise * rise / (8 * bend)
+        depth[some] = grid[overlaps.argmax(axis=1)]
     slope = (k * (z.imag * np.cos(k * depth) - z.real * np.sin(k * depth))).sum(axis=0)
     return depth + slope / ((k**2 * np.abs(z)).sum(axis=0) + 1e-30)

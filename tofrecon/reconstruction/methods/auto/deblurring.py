@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon._compute import Planes
-from tofrecon.model._filters import box_mean, steady_slope
+from tofrecon.model._filters import box_mean, filled_from_neighbours, steady_slope
 from tofrecon.model._phasors import squared
 from tofrecon.model.sensor import offset_images
 from tofrecon.reconstruction._job import Job
@@ -21,6 +21,8 @@ WIDER_SCALE = 1.5
 # Less would resolve more, but ring beside bright edges.
 _DAMPING, _DAMPING_LIMITS = 0.2, (0.004, 0.1)
 _MARGIN = 8
+# A dead pixel's noise, over its neighbours' amplitude.
+_DEAD = 30.0
 # Undoing a blur amplifies whatever the model lacks, so that counts as noise: this share of the amplitude,
 # and the second of the light that cancels where an edge runs through a pixel of the result.
 _PATTERN, _MIXING = 0.03, 0.3
@@ -29,8 +31,10 @@ _FIRST_NOISE, _DISTRUST_LIMITS = 0.2, (4.0, 16.0)
 
 
 def with_pattern_error(job: Job) -> Job:
-    """For fixed-pattern noise, and a lens that is no Gaussian."""
-    return _with_floor(job, (_PATTERN**2 + (job.signal.mismatch / 2) ** 2) * job.signal.amplitude**2)
+    """For fixed-pattern noise, and a lens that is no Gaussian. No blur leaves a pixel without any light."""
+    signal = job.signal
+    dead = (signal.phasors == 0).all(axis=0) * (_DEAD * box_mean(signal.amplitude, 1)) ** 2
+    return _with_floor(job, (_PATTERN**2 + (signal.mismatch / 2) ** 2) * signal.amplitude**2 + dead)
 
 
 def with_mixing_error(job: Job) -> Job:
@@ -47,8 +51,11 @@ def first_distrust(job: Job) -> float:
 def sharpened(job: Job) -> Job:
     """The job as a lens without blur might have given it, with the noise that this costs."""
     signal, turn = job.signal, np.exp(1j * offset_images(job.signal.sensor)).astype(np.complex64)
-    missing = np.isnan(signal.phasors)
-    phasors = np.where(missing, 0, signal.phasors)
+    missing = ~(np.abs(signal.phasors) > 0).all(axis=0)
+    phasors = np.nan_to_num(signal.phasors)
+    if missing.any():
+        phasors, among_others = filled_from_neighbours(phasors, missing)
+        missing &= ~among_others
     blur_px = job.imaging.blur_px / job.factor
     damping = float(np.clip(_DAMPING * _noise_share(job) / blur_px**2, *_DAMPING_LIMITS))
     sharp, noise_gain = _wiener(phasors * turn.conj(), blur_px, damping)

@@ -1,0 +1,36 @@
+"""The lens's blur, and the pixels' area: the imaging operator K."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon.model.effects._effect import Effect, Grid, Prior
+from tofrecon.model.imaging import Downsampling
+
+
+@dataclass(frozen=True, eq=False)
+class Blur(Effect):
+    """From a grid's points to the sensor's pixels. The value is the Gaussian's width in sensor pixels.
+
+    It is linear, and so acts on samples as on phasors. Cells hide it, so it is read from a frame's edges.
+    """
+
+    def priors(self, grid: Grid) -> list[Prior]:
+        return [Prior(0.4, [0.0]), Prior(0.6, [0.5], 0.2)]
+
+    def imaging(self, grid: Grid) -> Downsampling:
+        return _imaging(np.zeros(1) if self.values is None else self.values, grid)
+
+    def apply(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
+        return _imaging(values, grid)(light)
+
+    def __call__(self, light: np.ndarray, grid: Grid) -> np.ndarray:
+        return self.imaging(grid)(light)
+
+    def vjp(self, light: np.ndarray, weights: np.ndarray, grid: Grid) -> np.ndarray:
+        return self.imaging(grid).adjoint(weights)
+
+
+def _imaging(values: np.ndarray, grid: Grid) -> Downsampling:
+    factor = round(1 / grid.spacing)
+    return Downsampling(factor, abs(float(values[0])) * factor)

@@ -1,0 +1,70 @@
+"""Stray light that never met the scene's visible surfaces: a cover glass's return, and a reflector's halo."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from tofrecon.model.effects._effect import Effect, Grid, Prior, each_frequency
+from tofrecon.model.glare import Glare, gaussian_blurs
+
+# A cover glass returns this share of a typical amplitude. A halo holds the second of a saturating one, for
+# each saturated pixel and width, since a reflector may be a hundred times too bright.
+_GLASS_CHANCE, _GLASS_SHARE = 0.02, 0.07
+# The glass lies within this distance, and this share of its light is each frequency's own.
+_GLASS_M, _GLASS_OWN = 0.05, 0.15
+_HALO_CHANCE, _HALO_SHARE = 0.5, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class StrayLight(Effect):
+    """seen = light + Σ phasors × patterns. The values are those phasors' two parts, (F, 2, P).
+
+    Attributes:
+        patterns: (P, H, W) or (P, 1, 1), in the light's unit, and about as strong as is likely.
+        chance: that there is any.
+    """
+
+    patterns: np.ndarray = field(kw_only=True)
+    chance: float = _GLASS_CHANCE
+    diffuse: ClassVar[bool] = True
+
+    @classmethod
+    def of_cover_glass(cls, typical_amplitude: float) -> "StrayLight":
+        """The same in every pixel."""
+        return cls(patterns=np.full((1, 1, 1), _GLASS_SHARE * typical_amplitude))
+
+    @classmethod
+    def of_halo(cls, saturated: np.ndarray, saturating_amplitude: float) -> "StrayLight":
+        """The glare of the `saturated` pixels (H, W), whose own light is unknown."""
+        widths = np.array(Glare.typical(0, saturated.shape).widths_px)
+        patterns = gaussian_blurs(saturated.astype(np.float32), widths, np.eye(len(widths)))
+        return cls(patterns=_HALO_SHARE * saturating_amplitude * patterns, chance=_HALO_CHANCE)
+
+    def priors(self, grid: Grid) -> list[Prior]:
+        k = grid.sensor.wavenumbers
+        none = np.zeros(2 * len(self.patterns) * len(k))
+        if self.patterns.size > 1:
+            return [Prior(1 - self.chance, none), Prior(self.chance, none, 1.0)]
+        near, delayed = np.kron(np.ones(len(k)), [1, 0]), np.kron(k, [0, _GLASS_M])
+        deviation = np.column_stack([near, delayed, _GLASS_OWN * np.eye(len(none))])
+        return [Prior(1 - self.chance, none), Prior(self.chance, near, deviation)]
+
+    def rescaled(self, factor: float) -> "StrayLight":
+        return replace(self, patterns=self.patterns * np.float32(factor))
+
+    def apply(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
+        parts = values.reshape(len(light), 2, -1)
+        added = np.tensordot(parts[:, 0] + 1j * parts[:, 1], grid.resampled(self.patterns, light), 1)
+        return light + added.astype(light.dtype)
+
+    def by_values(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
+        patterns = grid.resampled(self.patterns, light).astype(light.dtype)
+        both = np.concatenate([patterns, 1j * patterns])
+        return each_frequency(np.broadcast_to(both, (len(light), len(both), *light.shape[1:])))
+
+    def vjp(self, light: np.ndarray, weights: np.ndarray, grid: Grid) -> np.ndarray:
+        return weights
+
+    def undo(self, light: np.ndarray, grid: Grid) -> np.ndarray:
+        return light if self.values is None else self.apply(-self.values, light, grid)

@@ -1,0 +1,124 @@
+"""The one fit of all effects that a capture leaves unknown, since each can pass for another.
+
+With F frequencies a cell has 2F numbers, and its depth and amplitude take two. The rest, and the bends of
+what would otherwise be planes, are the evidence. A step linearizes them, and moves to the posterior's mean.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon._compute import Backend
+from tofrecon.model._phasors import squared, turns
+from tofrecon.model.effects import Gains, Multipath
+from tofrecon.reconstruction.effects import evidence
+from tofrecon.reconstruction.effects.cell_model import GAINS, MULTIPATH, REMAINDER, CellModel
+from tofrecon.reconstruction.effects.cells import Cells
+from tofrecon.reconstruction.effects.illumination import Illumination
+from tofrecon.reconstruction.effects.linearization import Linearization
+from tofrecon.reconstruction.effects.posterior import posterior
+from tofrecon.reconstruction.effects.start import Bounds, started, unwrapped
+from tofrecon.reconstruction.effects.surfaces import smooth_patches
+from tofrecon.reconstruction.effects.unknowns import Unknowns
+
+_STEPS = 2
+# For the normals, a depth counts as this share of itself and of its bias off. Less would let an error in a
+# normal grow from round to round.
+_NORMAL_ERROR, _NORMAL_SHARE = 2e-3, 0.3
+
+
+class Fit:
+    """The model of one frame's cells, and the posterior that has led to it.
+
+    Attributes:
+        multipath_chance: that there is any.
+        log_odds: that each unknown effect of the camera is there, by its index in the model's chain.
+        misfit: 1 if noise and indirect light explain what the model leaves, and else their multiple.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        cells: Cells,
+        unknowns: Unknowns,
+        gains: np.ndarray,
+        bounds: Bounds,
+        rounds: int,
+    ) -> None:
+        self.backend, self.cells, self.unknowns = backend, cells, unknowns
+        self.multipath_chance, self.misfit = unknowns.multipath_chance, 1.0
+        self.model, self.geometry, bounds = started(
+            backend, CellModel.of(cells, unknowns, gains), unknowns, bounds
+        )
+        self._strengths = Multipath.usual_values()
+        for done in range(rounds):
+            if done:
+                noise = self.model.variance.mean(axis=0) * self.model.amplitude**2
+                self.model = unwrapped(
+                    backend, self.model, self.model.direct, noise, bounds, self.multipath_chance
+                )
+            self._gather()
+            for _ in range(_STEPS):
+                self._step()
+
+    def _gather(self) -> None:
+        """Predict the indirect light from the surfaces as they now seem."""
+        model, k, usable = self.model, self.cells.wavenumbers, self.cells.usable
+        distance = self.geometry.distances(model.depth)
+        seen = model.returned * turns(-k * model.depth) * usable
+        bias = squared(seen / model.amplitude - 1).mean(axis=0).clip(0, 1) * usable / (k**2).mean()
+        deviation = np.sqrt(model.depth_variance + _NORMAL_SHARE**2 * bias + (_NORMAL_ERROR * distance) ** 2)
+        self.patches = smooth_patches(
+            self.backend, distance, deviation, self.geometry.ray_image(distance.shape)
+        )
+        self._noise_m = distance - self.patches.distance_m
+        self.light = Illumination.gathered(
+            self.backend,
+            self.patches,
+            seen,
+            model.amplitude,
+            k.ravel(),
+            self.unknowns.source,
+            self._strengths,
+            self.misfit,
+        )
+        values, chance = self._strengths * self.multipath_chance, self.unknowns.multipath_chance
+        model = model.replaced(MULTIPATH, Multipath(values, components=self.light.components, chance=chance))
+        self._settle(model, np.zeros(len(self.light.spectra) * len(self.light.anchors)))
+
+    def _settle(self, model: CellModel, remainder: np.ndarray) -> None:
+        further = Multipath(
+            np.ones(1), components=(self.light.remainder(remainder) * model.inverse_multipath)[None]
+        )
+        self.model, self._remainder = model.replaced(REMAINDER, further).refined().refined(), remainder
+
+    def _step(self) -> None:
+        model, free = self.model, self.unknowns.free
+        # At a cell's own noisy depth, any effect that compresses the depths would seem to flatten the planes.
+        calm = model.at(model.depth - self._noise_m, model.amplitude)
+        self.linear = Linearization(
+            calm, free, self.geometry, self.light, self._remainder, self.multipath_chance
+        )
+        terms = []
+        if self.cells.disagreement.count:
+            rows, self.misfit = evidence.disagreement_rows(model, self.linear)
+            terms.append(rows)
+        if self.geometry.triples.size:
+            terms.append(evidence.plane_rows(model, self.linear, self.geometry, self.patches, calm.depth))
+        self.posterior = posterior(
+            evidence.weighed(terms, self.linear, model), self.linear.scene, self.linear.camera
+        )
+
+        geometry, gains, strengths, remainder, *camera, coherence = self.linear.split(self.posterior.mean)
+        self.geometry = self.geometry.with_values(geometry)
+        self.multipath_chance = float(self.posterior.scene_chances[-1][1:].sum())
+        self.log_odds = dict(zip(free, self.posterior.camera_log_odds, strict=False))
+        if self.multipath_chance > 0.01:
+            self._strengths = strengths / self.multipath_chance
+        model = model.replaced(GAINS, Gains(gains - gains.mean()))
+        for index, values in zip((MULTIPATH, *free), (strengths, *camera), strict=True):
+            model = model.replaced(index, model.chain[index].with_values(values))
+        self._settle(
+            replace(model, waveform=replace(model.waveform, coherence=float(coherence[0].clip(0, 1)))),
+            remainder,
+        )

@@ -1,1 +1,0 @@
-"""Fitting the effects to the disagreement between a frame's frequencies."""

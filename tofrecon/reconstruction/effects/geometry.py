@@ -1,0 +1,136 @@
+"""Where the cells lie in space, and planes as evidence: multipath rounds a crease and bends a wall."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tofrecon.model import Camera
+from tofrecon.model.effects import Prior
+from tofrecon.model.multipath import Patches
+from tofrecon.reconstruction.effects.cells import Cells
+
+# The deviations of the logarithm of the focal length, and of the radial distortion: assumed, and stated.
+_ASSUMED_LENS, _STATED_LENS = (0.25, 0.03), (0.003, 0.003)
+# Bends are measured over these shares of the image's longer side, at every second cell.
+_REACHES, _STRIDE = (0.04, 0.12), 2
+# A scene's median distance, and the deviation of its logarithm.
+_USUAL_M, _USUAL_SPREAD = 2.5, 0.6
+# Multipath bends a plane by about this much. So many of the bends count as one, in the search for a shift.
+_BENT_M, _BENDS_AS_ONE = 0.004, 40.0
+_NEAREST_M, _FARTHEST_M, _SHIFT_M = 0.1, 12.0, 0.3
+# In χ², what planes alone must gain to show that offsets have shifted all depths.
+_SHIFT_PENALTY = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The cells' rays. Triples of cells in a row or a column have no bend if they lie on a plane.
+
+    Attributes:
+        values: the shift that unknown offsets add to all depths, the logarithm of a factor on the focal
+            length, and a radial distortion. They serve the fit, and move no depth of the result.
+        pinhole: (2, n), the lens's own x and y at Z = 1.
+        triples: (3, m), flat indices.
+    """
+
+    pinhole: np.ndarray
+    triples: np.ndarray
+    deviations: np.ndarray
+    period_m: float
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, cells: Cells, lens: Camera | None, period_m: float) -> "Geometry":
+        shape, deviations = cells.noise.shape, np.array([0, *(_STATED_LENS if lens else _ASSUMED_LENS)])
+        lens, usable = lens or Camera.assumed(cells.shape), cells.usable.ravel()
+        rays = lens.scaled(1 / cells.size).unfolded_rays(shape).reshape(-1, 3).T
+        index, triples = np.arange(usable.size).reshape(shape), []
+        for reach in (max(round(share * max(shape)), 1) for share in _REACHES):
+            for lines in index, index.T:
+                ends = lines[:, : -2 * reach], lines[:, reach:-reach], lines[:, 2 * reach :]
+                triples.append(np.array([end[::_STRIDE, ::_STRIDE].ravel() for end in ends]))
+        joined = np.concatenate(triples, axis=1)
+        pinhole = (rays[:2] / np.maximum(rays[2], 0.1)).astype(np.float32)
+        return cls(
+            pinhole, joined[:, usable[joined].all(axis=0)], deviations, min(period_m, 1e3), np.zeros(3)
+        )
+
+    def priors(self) -> list[Prior]:
+        return [Prior(1.0, [self.values[0], 0, 0], self.deviations)]
+
+    @cached_property
+    def rays(self) -> np.ndarray:
+        """(3, n) unit vectors."""
+        _, zoom, distortion = self.values.tolist()
+        points = self.pinhole * (math.exp(-zoom) * (1 + distortion * (self.pinhole**2).sum(axis=0)))
+        return np.vstack([points, np.ones_like(points[:1])]) / np.sqrt(1 + (points**2).sum(axis=0))
+
+    def ray_image(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self.rays.T.reshape(*shape, 3)
+
+    def with_values(self, values: np.ndarray) -> "Geometry":
+        """Within three deviations of an assumed lens, so that no step can fold the image."""
+        most = np.r_[np.inf, 3 * np.array(_ASSUMED_LENS)]
+        return replace(self, values=values.clip(-most, most))
+
+    def shifted(self, shift_m: float) -> "Geometry":
+        """For offsets that have moved all depths, by about this much."""
+        return replace(
+            self, values=np.array([shift_m, 0, 0]), deviations=np.r_[_SHIFT_M, self.deviations[1:]]
+        )
+
+    def distances(self, depth: np.ndarray) -> np.ndarray:
+        shift = float(self.values[0])
+        return np.maximum(
+            (depth + shift) % self.period_m if self.deviations[0] else depth + shift, _NEAREST_M / 2
+        )
+
+    def bends(self, depth: np.ndarray, patches: Patches | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """How far each middle cell lies behind the outer ones' line, and the derivatives (3, m)."""
+        distance, forward = self.distances(depth), self.rays[2]
+        # On a plane, 1 / Z is linear in x and y.
+        nearness, middle = (1 / (distance * forward))[self.triples], self.triples[1]
+        weights = np.array([[1], [-2], [1]], np.float32)
+        bend, scale = (weights * nearness).sum(axis=0), distance[middle] / (2 * nearness[1])
+        if patches is not None:
+            # The rows of a distorted image are no straight lines.
+            normals, crooked = (
+                patches.normals.reshape(3, -1)[:, middle],
+                (weights * (self.rays[:2] / forward)[:, self.triples]).sum(axis=1),
+            )
+            facing = np.minimum((normals * self.rays[:, middle]).sum(axis=0), -0.1)
+            bend -= (normals[:2] * crooked).sum(axis=0) / (facing * distance[middle])
+        return scale * bend, -scale * weights * nearness / distance[self.triples]
+
+    def by_values(self, depth: np.ndarray, patches: Patches) -> np.ndarray:
+        """(3, m): the derivatives of the bends."""
+        bends, step = self.bends(depth, patches)[0], 0.01
+        moved = (replace(self, values=self.values + step * unit) for unit in np.eye(3))
+        return np.array([each.bends(depth, patches)[0] - bends for each in moved]) / step
+
+    def flattest_shift(
+        self, depth: np.ndarray, variance: np.ndarray, usable: np.ndarray
+    ) -> tuple[float, bool]:
+        """The shift of all depths that makes the planes flattest, and whether they insist on it."""
+        wide = replace(
+            self,
+            triples=self.triples[:, len(self.triples.T) // 2 :: 2],
+            deviations=np.r_[1.0, self.deviations[1:]],
+        )
+        noise, median = 1.5 * variance[wide.triples[1]] + _BENT_M**2, float(np.median(depth[usable]))
+        if not noise.size:
+            return 0.0, False
+        targets = np.geomspace(3 * _NEAREST_M, min(self.period_m, _FARTHEST_M), 40)
+        shifts, costs = np.r_[0, targets - median], []
+        for shift in shifts:
+            moved = replace(wide, values=np.array([shift, 0, 0]))
+            vars(moved)["rays"] = self.rays
+            distances = moved.distances(depth[usable][::8])
+            torn = np.mean(distances < _NEAREST_M)
+            usual = (math.log(max(float(np.median(distances)), _NEAREST_M) / _USUAL_M) / _USUAL_SPREAD) ** 2
+            bent = np.log1p(np.minimum(moved.bends(depth)[0] ** 2 / noise, 30)).sum() * 2 / _BENDS_AS_ONE
+            costs.append(bent + usual + 300 * torn)
+        best = int(np.argmin(costs))
+        return float(shifts[best]), costs[0] - costs[best] > _SHIFT_PENALTY

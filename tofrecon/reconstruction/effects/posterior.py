@@ -1,0 +1,137 @@
+"""The posterior of a linearized model, over all combinations of its effects' alternatives.
+
+Each combination is a hypothesis, and its score is the Laplace evidence (MacKay, 1992). The mean moves
+smoothly with their weights. The covariance holds the spread between them too, and so all that the data cannot
+rule out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from tofrecon.model.effects import Prior
+
+# A hypothesis has no say below this weight, so that a flawless camera is left exactly as it is.
+_NEGLIGIBLE = 0.01
+# A scene's alternatives are no exact models: a prediction of indirect light is noisy, and its absence is not.
+_SCENE_TEMPERATURE = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """χ²(x) = xᵀ curvature x − 2 pullᵀ x + a constant."""
+
+    curvature: np.ndarray
+    pull: np.ndarray
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(self.curvature + other.curvature, self.pull + other.pull)
+
+    def __mul__(self, weight: float) -> "Quadratic":
+        return Quadratic(weight * self.curvature, weight * self.pull)
+
+    def integrated(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log evidence, mean and covariance, under a normal prior or a stack of them."""
+        slope, transposed = self.pull - mean @ self.curvature, root.swapaxes(-1, -2)
+        precision = transposed @ self.curvature @ root + np.eye(root.shape[-1])
+        covariance = root @ np.linalg.solve(precision, transposed)
+        step = (covariance @ slope[..., None])[..., 0]
+        gain = (mean * (self.pull + slope) + step * slope).sum(axis=-1)
+        return (gain - np.linalg.slogdet(precision)[1]) / 2, mean + step, covariance
+
+    def blurred(self, root: np.ndarray) -> "Quadratic":
+        """If the data see x plus a normal error with the covariance root rootᵀ."""
+        lost = self.curvature @ self.integrated(0 * self.pull, root)[2]
+        return Quadratic(self.curvature - lost @ self.curvature, self.pull - lost @ self.pull)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Over the scene's parameters, followed by the camera's.
+
+    Attributes:
+        scene_chances: for each of the scene's blocks, those of its alternatives.
+        camera_log_odds: for each of the camera's, those against its first alternative.
+    """
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    scene_chances: list[np.ndarray]
+    camera_log_odds: list[float]
+
+
+def posterior(
+    data: Quadratic, scene: Sequence[Sequence[Prior]], camera: Sequence[Sequence[Prior]]
+) -> Posterior:
+    """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first."""
+    (*scenes, scene_choices), (*cameras, camera_choices) = _hypotheses(scene), _hypotheses(camera)
+    size, full = scenes[1].shape[1], data.curvature
+    scores, parts = [], []
+    for log_chance, mean, root in zip(*scenes, strict=True):
+        score, best, covariance = Quadratic(full[:size, :size], data.pull[:size]).integrated(mean, root)
+        # The scene's best values follow the camera's by this matrix.
+        following = -covariance @ full[:size, size:]
+        rest = Quadratic(
+            full[size:, size:] + full[size:, :size] @ following, data.pull[size:] - full[size:, :size] @ best
+        )
+        camera_scores, *moments = rest.integrated(*cameras[1:])
+        joint = cameras[0] + camera_scores
+        overall = np.logaddexp.reduce(joint)
+        scores.append(log_chance + (score + overall) / _SCENE_TEMPERATURE + joint - overall)
+        parts.append((best, covariance, following, *moments))
+    weights = np.exp(np.array(scores) - np.max(scores))
+    exact = weights / weights.sum()
+    weights = np.maximum(exact - _NEGLIGIBLE * exact.max(), 0)
+    weights /= weights.sum()
+
+    first, second = np.zeros(len(full)), np.zeros(full.shape)
+    for shares, (best, covariance, following, means, covariances) in zip(weights, parts, strict=True):
+        mapping, kept = np.vstack([following, np.eye(len(full) - size)]), shares > 0
+        joint = np.r_[best, 0 * means[0]] + means[kept] @ mapping.T
+        first += shares[kept] @ joint
+        second += (joint.T * shares[kept]) @ joint + mapping @ np.tensordot(
+            shares[kept], covariances[kept], 1
+        ) @ mapping.T
+        second[:size, :size] += shares.sum() * covariance
+    chances = [np.bincount(each, weights.sum(axis=1)) for each in scene_choices.T]
+    log_odds = [
+        float(
+            np.subtract(
+                *(
+                    np.logaddexp.reduce(np.array(scores)[:, side], axis=None, initial=-1e9)
+                    for side in (each > 0, each == 0)
+                )
+            )
+        )
+        for each in camera_choices.T
+    ]
+    return Posterior(first, second - np.outer(first, first), chances, log_odds)
+
+
+def root_of(prior: Prior) -> np.ndarray:
+    """The square matrix R whose R Rᵀ is the prior's covariance."""
+    deviation, size = np.asarray(prior.deviation, float), np.size(prior.mean)
+    if deviation.ndim < 2:
+        return np.diag(np.broadcast_to(deviation, size))
+    variances, directions = np.linalg.eigh(deviation @ deviation.T)
+    return directions * np.sqrt(np.where(variances > 1e-12 * variances.max(initial=0), variances, 0))
+
+
+def _hypotheses(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The log chances, means and roots of all combinations, and their choices in each block."""
+    choices = np.array(list(product(*(range(len(block)) for block in blocks))), int)
+    size = sum(np.size(block[0].mean) for block in blocks)
+    logs, means, roots = (
+        np.zeros(len(choices)),
+        np.zeros((len(choices), size)),
+        np.zeros((len(choices), size, size)),
+    )
+    start = 0
+    for block, chosen in zip(blocks, choices.T, strict=True):
+        own = slice(start, start := start + np.size(block[0].mean))
+        logs += np.log([prior.chance + 1e-300 for prior in block])[chosen]
+        means[:, own] = np.array([np.ravel(prior.mean) for prior in block])[chosen]
+        roots[:, own, own] = np.array([root_of(prior) for prior in block])[chosen]
+    return logs, means, roots[..., roots.any(axis=(0, 1))], choices
