@@ -42,7 +42,9 @@ def arriving(points, normals, wavenumbers, wider=1.0, corner_m=2.5):
     return np.reshape(sums, (-1, *points.shape[:-1]))
 
 
-def photograph(mhz=(40, 70), shape=(48, 64), albedo=0.7, distortion=None, waveform=None, offsets=None):
+def photograph(
+    mhz=(40, 70), shape=(48, 64), albedo=0.7, distortion=None, waveform=None, offsets=None, noise=4
+):
     """A capture of the corner that states only its camera and frequencies, and the true distances."""
     camera = lens(shape, distortion)
     distance, points, normals = walls(camera, shape)
@@ -54,5 +56,5 @@ def photograph(mhz=(40, 70), shape=(48, 64), albedo=0.7, distortion=None, wavefo
     steps = np.exp(1j * sensor.phase_steps_rad)[:, None, None]
     light = shading * sensor.response(distance) + (indirect[:, None] * steps).real
     contrast = np.linspace(1, 0.8, len(k))[:, None, None, None]
-    samples = np.random.default_rng(0).normal(3000 + 7000 * contrast * light, 4)
+    samples = np.random.default_rng(0).normal(3000 + 7000 * contrast * light, noise)
     return Capture(samples, Sensor(sensor.frequencies_hz), camera=camera, depth_range_m=(0.5, 5.0)), distance

@@ -85,7 +85,6 @@ def test_the_libraries_have_all_that_is_used(folder):
     assert not faults, "\n".join(faults)
 
 
-@pytest.mark.xfail(strict=True, reason="some calls still leave it out")
 def test_least_squares_state_their_cut_off():
     """Without `rcond=None`, NumPy 1 takes another one, and shows the user a FutureWarning."""
     faults = [

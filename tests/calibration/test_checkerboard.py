@@ -74,9 +74,7 @@ def test_a_panel_in_a_room_calibrates_also_the_pixels_that_it_never_covered():
     unseen = ~fit.on_plane.any(axis=0)
     errors = np.angle(np.exp(1j * (fit.calibration.sensor.phase_offset_rad - camera.offsets)))
     assert unseen.mean() > 0.3
-    # The far wall is smooth, and shows the offsets. The grazing floor below cannot, but must do no harm.
-    assert rms(errors[:, :48][:, unseen[:48]]) < camera.offsets[0].std() / 2
-    assert rms(errors[:, 48:][:, unseen[48:]]) < camera.offsets[0].std()
+    assert rms(errors[:, unseen]) < camera.offsets[0].std() / 3
     assert np.argwhere(fit.calibration.dead).tolist() == [[30, 40]]
     assert fit.calibration.step_sign == -1
     assert "out to the image's edge" in fit.advice[0]

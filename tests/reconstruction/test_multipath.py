@@ -46,13 +46,29 @@ def test_one_frequency_needs_on_and_gains_from_a_measured_source():
     left = reconstruct(capture)
     bias = np.abs(left.depth - truth).mean()
     assert "--multipath on" in left.parameters["notes"][0]
-    assert bias < np.median(left.uncertainty_m) < 3 * bias
     assert error(capture, truth, multipath="on") < 0.55 * bias
 
     scene = Scene(truth, camera=capture.camera)
     indoors = simulate(scene, sensor=capture.sensor, upsample=1, noise=Exposure(1000), multipath=True)
     source = Source(1000 * np.median(truth**2) / 0.7)
     assert error(replace(indoors, source=source), truth, multipath="on") < 0.2 * error(indoors, truth)
+
+
+def test_at_one_frequency_the_uncertainty_is_the_size_of_the_bias():
+    capture, truth = photograph((20,))
+    left = reconstruct(capture)
+    assert np.median(left.uncertainty_m) == pytest.approx(np.abs(left.depth - truth).mean(), rel=0.7)
+
+
+def test_the_true_source_helps_in_an_independent_corner():
+    capture, truth = photograph((20,))
+    stated = replace(capture, source=Source(7000 / 0.7))
+    assert error(stated, truth, multipath="on") < 0.4 * error(capture, truth)
+
+
+def test_a_little_more_noise_changes_the_error_little():
+    errors = [error(*photograph(noise=noise)) for noise in np.geomspace(1, 256, 17)]
+    assert np.abs(np.diff(np.log2(errors))).max() < 1
 
 
 def test_a_lone_wall_is_left_where_it_is_even_if_multipath_is_assumed():
@@ -118,10 +134,13 @@ def test_the_simulator_adds_the_bias_that_the_true_walls_give():
     scene = Scene(truth, camera=capture.camera)
     simulated = simulate(scene, sensor=capture.sensor, upsample=1, noise=0, multipath=True)
     once, always = (np.mean(reconstruct(c, method="matched").depth - truth) for c in (capture, simulated))
-    # Later bounces and the room around add to the first.
-    assert once < always < 3 * once
+    # Later bounces add to the first.
+    assert once < always < 1.7 * once
+
+
+def test_the_simulator_needs_a_lens_for_multipath():
     with pytest.raises(InputError, match="camera"):
-        simulate(Scene(truth), multipath=True)
+        simulate(Scene(photograph()[1]), multipath=True)
 
 
 @pytest.mark.parametrize("number", [4, 12])

@@ -162,3 +162,10 @@ def test_real_outdoor_data_below_the_noise(shared, fast):
         np.isfinite(capture.ground_truth_m)
     ]
     assert np.mean(error < 0.5) > 0.7 and np.mean(error > 1) < 0.04
+
+
+@pytest.mark.parametrize("near", [1.2, 1.9])
+def test_a_railing_keeps_its_bars(near):
+    railing = np.where(COLUMN % 8 < 2, near, 2.6)
+    for truth in railing, railing.T:
+        assert (np.abs(reconstruct(expose(truth, 300, 30, RNG(1))).depth - truth) > 0.1).mean() < 0.002

@@ -1,6 +1,6 @@
 """Offsets, harmonics and glare are found where the data demand them, and only there."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import corner
 import numpy as np
@@ -8,8 +8,18 @@ import pytest
 from hypothesis import given, settings, strategies as st
 from scipy.ndimage import gaussian_filter
 
-from tofrecon import Capture, Sensor, Status, read_calibration, read_result, reconstruct, write_capture
+from tofrecon import (
+    Capture,
+    ForwardModel,
+    Sensor,
+    Status,
+    read_calibration,
+    read_result,
+    reconstruct,
+    write_capture,
+)
 from tofrecon.model import LIGHT_SPEED, Calibration, Glare, Trapezoid
+from tofrecon.model.effects import Effect, Prior
 
 ROW, COLUMN = np.indices((72, 96))
 HAND = np.hypot(ROW - 36, COLUMN - 60) < 14
@@ -84,7 +94,7 @@ def test_a_shadow_that_holds_only_glare_has_no_depth():
 def test_they_work_together_with_multipath():
     capture, truth = corner.photograph(waveform=Trapezoid(0.1), offsets=(0.35, -0.2), shape=(60, 80))
     result = reconstruct(capture)
-    assert result.parameters["phase_offset_rad"] == pytest.approx([0.35, -0.2], abs=0.05)
+    assert result.parameters["phase_offset_rad"] == pytest.approx([0.35, -0.2], abs=0.03)
     assert np.array(result.parameters["harmonics"])[:, 2, 0] == pytest.approx(0.084, abs=0.01)
     assert error(result, truth) < 0.35 * error(reconstruct(capture, multipath="off"), truth)
 
@@ -139,3 +149,43 @@ def test_simulate_adds_each_flaw_without_stating_it(cli, tmp_path):
     assert found["phase_offset_rad"] == pytest.approx([0.3, -0.4], abs=0.01)
     assert sum(found["glare"]["shares"]) == pytest.approx(0.04, rel=0.3)
     assert np.array(found["harmonics"])[:, 2, 0] == pytest.approx(0.059, abs=0.005)
+
+
+def test_the_result_s_model_gives_the_samples_back():
+    truth = np.where(HAND, 0.7, RAMP)
+    capture = photograph(truth, offsets=[0.3, -0.4], harmonics=[(3, 0.05)], glare=0.04)
+    samples = reconstruct(capture).model(truth, 6000 * ALBEDO / truth**2)
+    # The noise is 6, and the flaws change a sample by over 100.
+    assert np.median(np.abs(samples - capture.samples)) < 6
+
+
+def test_a_cover_glass_s_return_is_removed():
+    clean, glass = photograph(mhz=(16, 80, 120)), photograph(0.01 + 0 * RAMP, (16, 80, 120), albedo=1e-6)
+    capture = replace(clean, samples=clean.samples + glass.samples)
+    result = reconstruct(capture)
+    assert result.parameters["self_calibrated"] == ["stray_light"]
+    assert error(result) < 0.25 * error(reconstruct(capture, self_calibrate="off"))
+
+
+@dataclass(frozen=True, eq=False)
+class BrightnessDelay(Effect):
+    """Bright pixels are late, by the same phase at each frequency."""
+
+    def priors(self, grid):
+        return [Prior(0.5, [0.0]), Prior(0.5, [0.0], 0.1)]
+
+    def apply(self, values, light, grid):
+        logs = np.log(np.abs(light) + 1e-9)
+        return light * np.exp(1j * values[0] * (logs - logs.mean()))
+
+
+@pytest.mark.parametrize("size", [0.0, 0.06])
+def test_a_user_s_effect_is_fitted(size):
+    clean, amplitude = photograph(mhz=(20, 100)), 6000 * ALBEDO / RAMP**2
+    light = ForwardModel.of(clean).with_effects(BrightnessDelay(np.array([size])))(RAMP, amplitude)
+    result = reconstruct(
+        replace(clean, samples=np.random.default_rng(0).normal(light, 6)), effects=[BrightnessDelay()]
+    )
+    found = result.model.find(BrightnessDelay)
+    assert (found.values[0] if found else 0) == pytest.approx(size, abs=0.005)
+    assert error(result) < 1.3 * error(reconstruct(clean))

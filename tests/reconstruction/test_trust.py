@@ -112,7 +112,7 @@ def test_the_uncertainty_is_the_size_of_the_errors(method, factor, noise):
     truth = room(96, 140) + 0.02 * np.sin(row / 5) * np.sin(column / 7)
     result = reconstruct(capture_of(truth, factor, noise), method=method)
     error = np.abs(result.depth - truth)
-    assert (error < 2 * result.uncertainty_m).mean() > (0.75 if method == "auto" else 0.88)
+    assert (error < 2 * result.uncertainty_m).mean() > (0.8 if method == "auto" else 0.88)
     assert np.median(result.uncertainty_m) < 3.5 * np.median(error)
     sure = result.confidence > 0.9
     assert (error[sure] > 0.1).mean() < 0.02
@@ -122,9 +122,8 @@ def test_the_uncertainty_is_the_size_of_the_errors(method, factor, noise):
 
 def test_one_pixel_s_uncertainty_is_the_cramer_rao_bound():
     wavenumber = 4 * np.pi * 20e6 / 299_792_458
-    job = job_without_effects(expose(np.full(BOX.shape, 3.0), 50, UNIT_NOISE, RNG(0), (20,)))
-    found = assess(job, matched(job))["uncertainty_m"]
-    assert np.median(found) == pytest.approx(1 / (50 * wavenumber), rel=0.05)
+    result = reconstruct(expose(np.full(BOX.shape, 3.0), 50, UNIT_NOISE, RNG(0), (20,)), method="matched")
+    assert np.median(result.uncertainty_m) == pytest.approx(1 / (50 * wavenumber), rel=0.05)
 
 
 def test_the_arctangent_s_uncertainty_holds_the_bias_of_a_waveform():

@@ -50,7 +50,7 @@ def _structure(
     )
     normal = np.einsum("hw,hi,hk,wj,wl->ijkl", weights, down, down, across, across, optimize=True)
     moments = down.T @ (weights * image) @ across
-    terms = np.linalg.lstsq(normal.reshape(moments.size, -1), moments.ravel())[0]
+    terms = np.linalg.lstsq(normal.reshape(moments.size, -1), moments.ravel(), rcond=None)[0]
     structure = down @ terms.reshape(moments.shape) @ across.T
     for axis in (0, 1):
         rest, total = image - structure, weights.sum(axis=axis, keepdims=True)

@@ -101,7 +101,7 @@ def _report(written: "RecordingSummary", chosen: int | slice | None) -> str:
     if count:
         what += f" in {count[0]} frame{'s' * (count[0] > 1)}"
         what += f" ({written.resumed_frames} from an earlier run)" * bool(written.resumed_frames)
-    elif chosen is not None:
+    elif isinstance(chosen, int):
         what += f" for frame {chosen}"
     (near, far), period = written.depth_range_m, written.unambiguous_range_m
     limit = f"is {period:.4g} m" if math.isfinite(period) else "has no practical limit"

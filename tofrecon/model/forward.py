@@ -44,13 +44,7 @@ class ForwardModel:
         offsets = PhaseOffsets(np.zeros(count), sensor.phase_offset_rad)
         glare = [Scattering.of(capture.glare)] if capture.glare and capture.glare.share else []
         blur = Blur(np.array([capture.blur_px / capture.upsample]))
-        return cls(
-            sensor.without_offsets(),
-            capture.shape,
-            (gains, offsets),
-            Harmonics(),
-            (blur, *glare),
-        )
+        return cls(sensor.without_offsets(), capture.shape, (gains, offsets), optics=(blur, *glare))
 
     def with_effects(self, *effects: Effect) -> "ForwardModel":
         """The model with further effects on the light that the scene returns."""
@@ -64,10 +58,15 @@ class ForwardModel:
     def __call__(self, depth: ArrayLike, amplitude: ArrayLike = 1.0) -> np.ndarray:
         """The samples (F, N, H, W) of radial distances (sH, sW). A depth of NaN sends no light."""
         fine, _, lights, directs = self._light(depth, amplitude)
-        samples = self.optics[0](self.waveform.samples(lights[-1], directs[-1], fine), fine)
+        return self.imaged(self.waveform.samples(lights[-1], directs[-1], fine))
+
+    def imaged(self, images: np.ndarray) -> np.ndarray:
+        """Any light (..., sH, sW), also steady light, as the optics bring it to the sensor's pixels."""
+        pixels = Grid(self.sensor, self.shape)
+        images = self.optics[0](images, replace(pixels, spacing=self.shape[1] / images.shape[-1]))
         for effect in self.optics[1:]:
-            samples = effect(samples, replace(fine, spacing=1.0))
-        return samples
+            images = effect(images, pixels)
+        return images
 
     def vjp(
         self, depth: ArrayLike, amplitude: ArrayLike, weights: ArrayLike

@@ -77,15 +77,11 @@ def simulate(
     if glare is None and isinstance(sensor, Calibration):
         glare = sensor.glare
     lens = glare if glare is None or isinstance(glare, Glare) else Glare.typical(glare, shape)
+    model = _readout.camera_model(actual, shape, imaging.blur_px / upsample, lens)
 
     def illuminate(distance_m: np.ndarray, albedo: np.ndarray) -> _readout.Light:
         bounced = bounce(distance_m, albedo, scene.camera, actual.wavenumbers) if multipath else None
-        light = _readout.illuminate(distance_m, albedo, actual, imaging, noise, typical, bounced)
-        if lens is None:
-            return light
-        return _readout.Light(
-            lens.added(light.modulated), lens.added(light.steady) if light.steady.ndim else light.steady
-        )
+        return _readout.illuminate(distance_m, albedo, model, noise, typical, bounced)
 
     if motion is None:
         lights: Iterator[_readout.Light] = repeat(illuminate(whole, albedo), frames or 1)

@@ -1,14 +1,14 @@
 """From light to noisy samples: the paper's Gaussian noise, or a camera that counts electrons."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._limits import MAX_LOADED_VALUES
-from tofrecon.model import Downsampling, FourierSeries, Sensor
-from tofrecon.model.sensor import fundamentals
+from tofrecon.model import ForwardModel, Glare, Sensor
+from tofrecon.model.effects import Blur, Multipath, PhaseOffsets, Scattering
 from tofrecon.simulation._bounces import Bounced
 
 # The paper's difference measurements span ±1.
@@ -87,38 +87,38 @@ def typical_return(distance_m: np.ndarray, albedo: np.ndarray) -> float:
     return float(np.median(returned[returned > 0]))
 
 
+def camera_model(
+    sensor: Sensor, shape: tuple[int, int], blur_px: float = 0.0, glare: Glare | None = None
+) -> ForwardModel:
+    """`blur_px` is in sensor pixels."""
+    offsets = PhaseOffsets(np.zeros(len(sensor.frequencies_hz)), sensor.phase_offset_rad)
+    optics = Blur(np.array([blur_px])), *([Scattering.of(glare)] if glare and glare.share else [])
+    return ForwardModel(sensor.without_offsets(), shape, (offsets,), optics=optics)
+
+
 def illuminate(
     distance_m: np.ndarray,
     albedo: np.ndarray,
-    sensor: Sensor,
-    imaging: Downsampling,
+    model: ForwardModel,
     noise: float | Exposure,
     typical: float | None = None,
     bounced: Bounced | None = None,
 ) -> Light:
     """What reaches the pixels from a scene without holes. `typical` is by default its `typical_return`."""
-    response = sensor.response(distance_m)
-    brighter: np.ndarray | float = 1.0
+    if bounced is None and not isinstance(noise, Exposure):
+        return Light(model(distance_m, PAPER_AMPLITUDE), np.array(_PAPER_BACKGROUND))
+    direct = total = albedo / distance_m**2 / (typical or typical_return(distance_m, albedo))
     if bounced is not None:
-        # Indirect light comes with many delays, in which the harmonics cancel.
-        plain, late = (
-            replace(sensor, waveforms=(FourierSeries((first,)),) * len(response)).response(distance_m)
-            for first in (1, 1j)
-        )
-        added = (fundamentals(sensor)[:, None, None] * bounced.phasors)[:, None]
-        response = bounced.cosine * (response + added.real * plain + added.imag * late)
-        brighter = bounced.cosine * (1 + bounced.steady)
+        model = model.with_effects(Multipath(np.ones(1), components=bounced.phasors[None]))
+        direct = direct * bounced.cosine
+        total = direct * (1 + bounced.steady)
     if not isinstance(noise, Exposure):
-        if bounced is not None:
-            response *= albedo / distance_m**2 / (typical or typical_return(distance_m, albedo))
-        return Light(imaging(PAPER_AMPLITUDE * response), np.array(_PAPER_BACKGROUND))
-    amplitude = albedo / distance_m**2
-    amplitude *= noise.amplitude_e / (typical or typical_return(distance_m, albedo))
+        return Light(model(distance_m, PAPER_AMPLITUDE * direct), np.array(_PAPER_BACKGROUND))
     # Light is never negative, so the source's own mean lifts the waveform's lowest point to 0.
-    pedestal = np.array([-g.table().min() for g in sensor.waveforms]).reshape(-1, 1, 1, 1)
+    pedestal = np.array([-g.table().min() for g in model.sensor.waveforms]).reshape(-1, 1, 1, 1)
     return Light(
-        imaging(amplitude * response),
-        pedestal * imaging(amplitude * brighter) + noise.ambient_e * imaging(albedo),
+        model(distance_m, noise.amplitude_e * direct),
+        pedestal * model.imaged(noise.amplitude_e * total) + noise.ambient_e * model.imaged(albedo),
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
-from tofrecon.model import Camera, Capture, Downsampling, Sensor
+from tofrecon.model import Camera, Capture, Sensor
 from tofrecon.model._checks import finite_array, require_shape
 from tofrecon.model.calibration import Calibration
 from tofrecon.simulation import _readout
@@ -64,7 +64,7 @@ def simulate_sweep(
     samples = []
     for index, distance in enumerate(distances):
         actual = true_sensor(sensor, size, None if temperatures is None else temperatures[index])
-        light = _readout.illuminate(distance * slant, albedo, actual, Downsampling(), noise)
+        light = _readout.illuminate(distance * slant, albedo, _readout.camera_model(actual, shape), noise)
         signal, background = rng.uniform(*_BRIGHTNESS, 2)
         # The background is never too dim to carry the modulation.
         light = Light(signal * light.modulated, max(signal, background) * light.steady)

@@ -85,7 +85,9 @@ class Illumination:
         glossy, predicted = light.glossy / direct, np.tensordot(strengths[:4].astype(np.complex64), matte, 1)
         falloff = [predicted * (off_axis**n / float(corner[n - 1])) for n in (1, 2)]
         more = min(misfit, _MOST_HIDDEN)
-        spectra = np.array([predicted, glossy, more * early, more * late]) * np.reshape(_REMAINDER, (-1, 1, 1, 1))
+        spectra = np.array([predicted, glossy, more * early, more * late]) * np.reshape(
+            _REMAINDER, (-1, 1, 1, 1)
+        )
         # Noise in a cell's normal would otherwise be in its prediction too.
         images = np.concatenate([matte, [glossy], falloff, spectra]).astype(np.complex64)
         smooth = along_surfaces(
