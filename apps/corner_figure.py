@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from _pictures import save_small
 from matplotlib.figure import Figure
 
 import tofrecon
@@ -13,10 +14,10 @@ from tofrecon.simulation import Exposure
 SHAPE, ROW = (240, 320), 70
 
 
-def corner() -> Scene:
+def corner(shape: tuple[int, int] = SHAPE) -> Scene:
     """Two walls and a floor, with a ball on it."""
-    camera = Camera.pinhole(270, 270, 159.5, 119.5)
-    rays = camera.rays(SHAPE)
+    camera = Camera.pinhole(270, 270, 159.5, 119.5).scaled(shape[1] / SHAPE[1])
+    rays = camera.rays(shape)
     x, y, z = np.moveaxis(rays, -1, 0)
     walls, floor = 3.0 / (z + np.abs(x)), 0.8 / np.maximum(y, 1e-3)
     centre, radius = np.array([-0.35, 0.55, 1.9]), 0.25
@@ -34,7 +35,7 @@ def main() -> None:
     capture = tofrecon.simulate(scene, sensor=sensor, upsample=1, noise=noise, multipath=True)
     assert scene.camera is not None
 
-    figure = Figure(figsize=(12, 3.3), layout="constrained")
+    figure = Figure(figsize=(11, 2.9), layout="constrained")
     *maps, plan = figure.subplots(1, 3)
     for axes, choice, name in zip(maps, ("off", "auto"), ("Multipath left in", "Removed"), strict=True):
         depth = tofrecon.reconstruct(capture, multipath=choice).depth
@@ -42,15 +43,16 @@ def main() -> None:
         image = axes.imshow(error, cmap="RdBu_r", vmin=-150, vmax=150)
         axes.set(title=f"{name}: {np.nanmean(np.abs(error)):.0f} mm mean error", xticks=[], yticks=[])
         axes.axhline(ROW, color="black", linestyle=":", linewidth=0.8)
-        plan.plot(*scene.camera.points(depth)[ROW, :, ::2].T, label=name)
+        plan.plot(
+            *scene.camera.points(depth)[ROW, :, ::2].T, color="C1" if choice == "off" else "C0", label=name
+        )
     figure.colorbar(image, ax=maps, label="error (mm)")
     plan.plot(*scene.camera.points(scene.distance_m)[ROW, :, ::2].T, "k--", linewidth=0.8, label="Truth")
     plan.set(
         title="The dotted row, from above", xlabel="x (m)", ylabel="Z (m)", xlim=(-0.7, 0.7), ylim=(2.2, 3.1)
     )
     plan.legend(loc="lower center", frameon=False)
-    figure.savefig(output, dpi=90)
-    print(f"wrote {output}")
+    save_small(figure, output)
 
 
 if __name__ == "__main__":
