@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from _pictures import save_small
 from corner_figure import corner
 from matplotlib.colors import LightSource
 from matplotlib.figure import Figure
@@ -29,22 +30,22 @@ def draw(bag: Path, truth: np.ndarray, path: Path) -> None:
         frame = recording.frame(0)
     assert frame.camera is not None
     assert frame.depth_image is not None
-    depths = {"The camera's depth": frame.depth_image.radial_m(frame.camera)}
-    depths["After tofrecon"] = tofrecon.reconstruct(frame).depth
-    figure = Figure(figsize=(12, 3.3), layout="constrained")
+    depths = {"The camera": frame.depth_image.radial_m(frame.camera)}
+    depths["tofrecon"] = tofrecon.reconstruct(frame).depth
+    figure = Figure(figsize=(9, 2.5), layout="constrained")
     *views, plan = figure.subplots(1, 3)
     for axes, (name, depth), color in zip(views, depths.items(), ("C1", "C0"), strict=True):
         points = frame.camera.points(depth)
         relief = LightSource(300, 55).hillshade(-np.nan_to_num(points[..., 2]), dx=0.01, dy=0.01)
         axes.imshow(relief, "gray")
         axes.axhline(ROW, color=color, linewidth=1, linestyle=":")
-        axes.set(
-            title=f"{name}: mean error {1000 * np.nanmean(abs(depth - truth)):.1f} mm", xticks=[], yticks=[]
-        )
+        axes.set(xticks=[], yticks=[])
+        axes.set_title(f"{name}: mean error {1000 * np.nanmean(abs(depth - truth)):.1f} mm", fontsize=10)
         plan.plot(points[ROW, :, 0], points[ROW, :, 2], ".", color=color, markersize=2, label=name)
-    plan.set(title="The dotted row, from above", xlabel="x (m)", ylabel="z (m)", aspect="equal")
-    plan.legend(markerscale=4, loc="upper center", bbox_to_anchor=(0.5, -0.22), ncols=2, frameon=False)
-    figure.savefig(path, dpi=90)
+    plan.set_aspect("equal")
+    plan.set_title("The dotted row, from above (m)", fontsize=10)
+    plan.legend(markerscale=4, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
+    save_small(figure, path)
 
 
 def main() -> None:

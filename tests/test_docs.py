@@ -1,7 +1,7 @@
 """The manual's examples run, and its links lead somewhere.
 
 A page's `sh` and `python` blocks run in order, in a folder that holds only a small `capture.h5`.
-Blocks that must not run are marked `console` or `text`.
+Blocks that must not run are marked `console` or `text`. The tutorials run in `test_tutorials.py`.
 """
 
 import os
@@ -39,7 +39,9 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page.parent.name != "tutorials"], ids=name_of
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
