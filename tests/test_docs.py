@@ -4,6 +4,7 @@ A page's `sh` and `python` blocks run in order, in a folder that holds only a sm
 Blocks that must not run are marked `console` or `text`. The tutorials run in `test_tutorials.py`.
 """
 
+import ast
 import os
 import re
 import subprocess
@@ -69,6 +70,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
+
+
+def test_the_messages_that_troubleshooting_quotes_exist():
+    trees = (ast.parse(path.read_text("utf-8")) for path in ROOT.glob("tofrecon/**/*.py"))
+    texts = "\n".join(
+        str(node.value) for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)
+    )
+    quotes = re.findall(r'"([^"]+)"', (ROOT / "docs/troubleshooting.md").read_text("utf-8"))
+    assert quotes
+    assert [quote for quote in quotes if quote not in texts] == []
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -23,6 +23,19 @@ def calibrate_from_board(
     No distance need be known. What the frames state of the lens, waveforms, offsets or distances is ignored.
     It needs OpenCV, from the extra `checkerboard`.
 
+    1. Pixels that do not follow their neighbours count as dead.
+    2. OpenCV finds the corners, and each moves to where the board looks the same from opposite sides.
+    3. A robust fit gives the poses, and the lens with k1 k2 p1 p2 k3, and k4 to k6 if they fit significantly
+       better. The print may be stretched and the paper curved. The lens may not fold back inside the image.
+    4. The plane grows from the pattern over all connected pixels whose phase agrees with it. The surface
+       around the pattern may lie a few millimetres behind it.
+    5. The lens, the poses, the square's size, the waveforms, the drift and the smooth part of the offsets are
+       fitted to the corners and the plane's samples together, each under a prior. Multipath and glare may
+       shift and tilt each view's plane, by an amount that the fit learns. A depth camera's offsets are
+       expected to be within a centimetre or so.
+    6. Each pixel's own offset comes from its views of the plane, or else from its neighbours on whatever
+       smooth surface it saw.
+
     Args:
         frames: a sequence of about 24 views, near and far, tilted, and all over the image. They may be a
             depth camera's images, whose Z needs no lens yet.

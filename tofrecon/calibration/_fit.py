@@ -39,6 +39,16 @@ def calibrate(
     `with_conditions`. Amplitude and background may differ in every frame and pixel. Waveforms and offsets
     that the sweep states are ignored. Its camera becomes part of the calibration.
 
+    Each waveform is a Fourier series, fitted by robust Gauss-Newton steps on a sample of pixels. It has the
+    fewest harmonics within one standard error of the best, in 10-fold cross-validation over the positions.
+    Each pixel's offset is its likeliest, shrunk towards the smooth, row and column patterns as far as its
+    noise warrants. The noise comes from differences between neighbouring pixels.
+
+    With N evenly spaced steps, no sweep shows the whole waveform. The harmonics N, 2N, ... are equal at all
+    steps, like the background, and are set to 0. Of each pair mN ± 1, one combination changes only the
+    amplitude, so the lower harmonic stands for both. The pairs are resolved if a frame's pixels differ enough
+    in phase and the lighting keeps its pattern from frame to frame, as on a plain wall. The fit tests both.
+
     Args:
         max_harmonics: the longest Fourier series that cross-validation may choose; 1 keeps the cosine.
     """

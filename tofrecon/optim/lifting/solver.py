@@ -79,6 +79,9 @@ def solve_lifted(
 
     The iteration is Chambolle and Pock's with their diagonal preconditioner, so ‖Σ^½ K T^½‖ ≤ 1. That is for
     total variation, γ(t) = t. The module `convex` says what takes the place of the bound on p otherwise.
+    The dual step starts long and shortens as the run goes on. Rounding takes the mean around the median
+    label, since the plain mean would blend two modes. For a negligible weight the answer is each pixel's own
+    minimum, and for an overwhelming one the best constant.
 
     Args:
         weight: a number or an (H, W) image. If not `isotropic`, also (2, H, W): the weights of the
