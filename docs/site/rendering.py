@@ -9,8 +9,10 @@ from docutils import nodes
 from docutils.utils.math import MathError
 from docutils.utils.math.latex2mathml import tex2mathml
 from markdown_it import MarkdownIt
+from numpy.typing import ArrayLike
 from sphinx.application import Sphinx
 from sphinx.util import logging
+from sphinx.util.typing import stringify_annotation
 
 # In a docstring, a star or an underscore belongs to a formula, and never means emphasis.
 MARKDOWN = MarkdownIt("commonmark", {"html": False}).disable(["emphasis", "lheading", "reference"])
@@ -21,7 +23,7 @@ ENTRY = re.compile(r"([\w*]+(?:, [\w*]+)*): (.*)")
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("autodoc-process-docstring", render_docstring)
-    app.connect("autodoc-process-signature", plain_defaults)
+    app.connect("autodoc-process-signature", plain_signature)
     app.connect("autodoc-skip-member", skip_fields)
 
 
@@ -44,10 +46,11 @@ def typeset(tex: str, is_block: bool) -> str:
     return tex2mathml(tex, as_block=is_block)
 
 
-def plain_defaults(
+def plain_signature(
     app: Sphinx, kind: str, name: str, value: Any, options: Any, signature: str | None, returns: str | None
 ) -> tuple[str | None, str | None]:
-    """Sphinx cannot parse a default such as `<factory>`, and would garble the whole signature."""
+    """Sphinx spells out all that `ArrayLike` stands for, and is garbled by a default such as `<factory>`."""
+    signature = signature and signature.replace(stringify_annotation(ArrayLike, "smart"), "ArrayLike")
     return signature and re.sub(r"= ?<[^<>]*>", "= ...", signature), returns
 
 

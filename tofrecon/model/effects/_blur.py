@@ -10,7 +10,9 @@ from tofrecon.model.imaging import Downsampling
 
 @dataclass(frozen=True, eq=False)
 class Blur(Effect):
-    """From a grid's points to the sensor's pixels. The value is the Gaussian's width in sensor pixels.
+    """K: the lens's blur, and the mean of a grid's points over each sensor pixel.
+
+    The value is the Gaussian's width in sensor pixels.
 
     It is linear, and so acts on samples as on phasors. Cells hide it, so it is read from a frame's edges.
     """

@@ -9,7 +9,7 @@ from tofrecon.model.effects._effect import Factor, Grid, Prior, each_frequency
 
 @dataclass(frozen=True, eq=False)
 class Gains(Factor):
-    """The values are the logarithms of each frequency's amplitude over the common one."""
+    """Each frequency's own strength. The values are the logarithms of its amplitude over the common one."""
 
     def priors(self, grid: Grid) -> list[Prior]:
         return [Prior(1.0, np.zeros(len(grid.sensor.frequencies_hz)), 1.0)]

@@ -16,7 +16,7 @@ _ROOM_SHARE = 0.75
 
 @dataclass(frozen=True, eq=False)
 class Multipath(Factor):
-    """seen = direct × (1 + Σ values × components).
+    """Indirect light: seen = direct × (1 + Σ values × components).
 
     The light is gathered once, from one scene, and held there: it does not follow a change of the depth.
 

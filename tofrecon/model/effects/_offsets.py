@@ -19,7 +19,7 @@ TERMS = [(i, j) for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i)][1:]
 
 @dataclass(frozen=True, eq=False)
 class PhaseOffsets(Factor):
-    """The values are each frequency's offset in radians, beyond the `stated` ones, (F,) or (F, H, W)."""
+    """Each frequency's phase offset. The values are radians beyond the `stated` ones, (F,) or (F, H, W)."""
 
     stated: np.ndarray | None = None
 

@@ -13,7 +13,7 @@ _CHANCE, _SHARE, _SHARE_DEVIATION, _OCTAVE_DEVIATION = 0.4, 0.03, 0.02, 0.004
 
 @dataclass(frozen=True, eq=False)
 class Scattering(Effect):
-    """The values are the shares of `Glare`. It is linear, and so acts on samples as on phasors."""
+    """Scattering in the lens. The values are `Glare`'s shares. It acts on samples as on phasors."""
 
     widths_px: tuple[float, ...] = field(kw_only=True)
 

@@ -18,7 +18,9 @@ _HALO_CHANCE, _HALO_SHARE = 0.5, 0.3
 
 @dataclass(frozen=True, eq=False)
 class StrayLight(Effect):
-    """seen = light + Σ phasors × patterns. The values are those phasors' two parts, (F, 2, P).
+    """Light from a cover glass or a saturated reflector: seen = light + Σ phasors × patterns.
+
+    The values are those phasors' two parts, (F, 2, P).
 
     Attributes:
         patterns: (P, H, W) or (P, 1, 1), in the light's unit, and about as strong as is likely.
