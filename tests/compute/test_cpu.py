@@ -50,7 +50,7 @@ def test_tiling_gives_each_row_the_neighbours_that_plain_sweeps_would(height, de
 
 def test_the_lifting_iteration_is_vector_code():
     kernels = Kernels("tofrecon.optim.lifting._lifting")
-    codes = ("q",) * 3 + ("Pfloat32",) * 4 + ("q",) + ("f",) * 5
+    codes = ("q",) * 3 + ("Pfloat32",) * 5 + ("q",) + ("f",) * 5
     code = str(entry_module((kernels["primal_step"], kernels["dual_step"]), codes))
     arithmetic = re.findall(r"= f(?:add|sub|mul|div) [a-z ]*?(<16 x float>|float|double)", code)
     assert "double" not in arithmetic

@@ -45,6 +45,7 @@ FULL = Capture(
     timestamps_ns=np.zeros(3, int),
     convention=Convention("pmd", False, True, (0.5, 1.0), (1, 0)),
     frame_id="tof",
+    has_multipath=False,
 )
 MINIMAL = {"samples": np.ones((2, 4, 5, 6)), "frequencies_hz": [20e6, 50e6]}
 

@@ -166,8 +166,13 @@ def test_a_second_run_on_one_output_is_refused(command, unbroken, option):
     assert contents("out.h5") == contents(unbroken / "out.h5")
 
 
+def with_the_end_lost(data):
+    """The end of what is stored. The last page may be empty behind that."""
+    return data.rstrip(bytes(1))[:-99].ljust(len(data), bytes(1))
+
+
 @pytest.mark.parametrize(
-    "damage", [lambda data: data[:9000], lambda data: data[::-1], lambda data: data[:-99] + bytes(99)]
+    "damage", [lambda data: data[:9000], lambda data: data[::-1], with_the_end_lost]
 )
 def test_a_damaged_checkpoint_asks_for_a_restart(cli, refused, stopped, tmp_path, damage):
     database = tmp_path / "out.h5.partial" / "frames.sqlite"

@@ -122,7 +122,7 @@ def is_lit(frame: Capture) -> bool:
 def camera_effects(backend: Backend, frame: Capture | Still, settings: Settings) -> CameraEffects:
     """What this frame shows of the camera, for all frames of a recording."""
     still = stilled(frame, settings)
-    return learn_camera(_job(backend, still, settings), still.capture, settings)
+    return learn_camera(still.weigh(_job(backend, still, settings)), still.capture, settings)
 
 
 def keyframe(

@@ -46,7 +46,7 @@ def unwrap(
         cell: the lifting's spacing in pixels.
     """
     planes, backend = data.planes, data.backend
-    pooled = data.waves
+    pooled = data.waves if cell > 1 else data.waves.copy()
     for pooling in _POOLINGS[: (2 + (phase_noise_rad > _WEAK_RAD)) * (cell > 1)]:
         pooled = data.pooled(pooled, *pooling)
     if aliased := bounds[1] - bounds[0] > data.sensor.unambiguous_range_m * (1 + 1e-6):

@@ -107,6 +107,11 @@ class CellModel:
         return self.cells.noise / self._weights + _MODEL_ERROR**2
 
     @cached_property
+    def distortion(self) -> np.ndarray:
+        """The same, from the errors that neighbours share."""
+        return self.cells.distortion / self._weights
+
+    @cached_property
     def depth_weights(self) -> np.ndarray:
         """What turns changes of the phases into one of the depth."""
         k = self.cells.wavenumbers

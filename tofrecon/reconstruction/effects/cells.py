@@ -38,6 +38,7 @@ class Cells:
         wavenumbers: (F, 1, 1).
         phasors: (F, h, w), the means; `quarters` has those at twice the resolution.
         noise: (h, w), the variance of their real or imaginary part; huge where a cell lacks samples.
+        distortion: (h, w), the same for errors that do not average out, such as those of aligned exposures.
         spread_m2: (h, w), the variance of the depths within a cell.
         one_amplitude: whether the sensor stores one amplitude for all frequencies.
     """
@@ -48,6 +49,7 @@ class Cells:
     phasors: np.ndarray
     quarters: np.ndarray
     noise: np.ndarray
+    distortion: np.ndarray
     spread_m2: np.ndarray
     one_amplitude: bool
 
@@ -124,11 +126,16 @@ def cells_of(signal: Signal, count: int) -> Cells:
     depths = (k * crossed).sum(axis=0) / pairs.enlarge(steepness)
     # The quarters' means hide a quarter of a slope's variance.
     spread = np.maximum(pairs(depths**2) - 3 * noise / steepness, 0) * (4 / 3)
+    # Those slopes miss a jump of half a wrap, but it shortens the mean.
+    lengths, deviation = pairs(np.abs(quarters)), np.sqrt(noise)
+    lost = (lengths - np.abs(means) - 2 * deviation) / (lengths + deviation)
+    spread = np.maximum(spread, (2 * lost / k**2).max(axis=0))
+    distortion = Downsampling(2 * half)(_whole(signal.correction_variance + 0 * variance, 2 * half))
 
     # Lengths that agree far better than the noise allows are one stored number.
     lengths, deviation = np.abs(phasors[:, ::7, ::7]), np.sqrt(variance[::7, ::7])
     shared = len(k) > 1 and np.median(np.abs(np.diff(lengths, axis=0)) / deviation) < _SAME_AMPLITUDE
-    return Cells(2 * half, signal.shape, k, means, quarters, noise, spread, bool(shared))
+    return Cells(2 * half, signal.shape, k, means, quarters, noise, distortion, spread, bool(shared))
 
 
 def _whole(images: np.ndarray, size: int) -> np.ndarray:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from tofrecon.model.effects import Prior
 from tofrecon.model.multipath import Patches
@@ -17,12 +16,12 @@ from tofrecon.reconstruction.effects.cell_model import CellModel
 from tofrecon.reconstruction.effects.disagreement import cholesky, whitened
 from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.linearization import Linearization
-from tofrecon.reconstruction.effects.posterior import Quadratic, root_of
+from tofrecon.reconstruction.effects.posterior import Quadratic, hypotheses
 
 _FITTED_CELLS, _TILE = 1600, 8
 # As multiples of the usual squared residual: a cell that counts half, and a bend that is on no plane.
 _OUTLIER, _NO_PLANE = 2.0, 6.0
-# So many cells share their own indirect light.
+# So many cells share their own indirect light, and their distortion.
 _CELLS_AS_ONE, _BENDS_AS_ONE = 8.0, 4.0
 # A plane is flat to this share of its distance. Each cell is in many bends, so that they count this much.
 _FLAT, _PLANE_WEIGHT = 5e-4, 0.1
@@ -42,24 +41,34 @@ class Rows:
     weight: float = 1.0
 
 
-def disagreement_rows(model: CellModel, linear: Linearization) -> tuple[Rows, float]:
-    """Also the misfit: their median χ² over that which noise and each cell's own indirect light explain."""
+def misfit_of(model: CellModel, linear: Linearization) -> float:
+    """The disagreements' median χ² over that which noise and each cell's own indirect light explain."""
+    return _disagreements(model, linear)[-1] if model.cells.disagreement.count else 1.0
+
+
+def disagreement_rows(model: CellModel, linear: Linearization) -> Rows:
+    at, logs, noise, own, squares, misfit = _disagreements(model, linear)
+    lower = cholesky(noise + _CELLS_AS_ONE * misfit * own) * np.sqrt(1 + squares / (_OUTLIER * misfit))
+    jacobian = linear.jacobian(lambda changes: whitened(lower, model.cells.disagreement(changes)), at)
+    tiles = _tiles(model)[at] * len(logs) + np.arange(len(logs))[:, None]
+    return Rows(whitened(lower, logs).ravel(), jacobian, tiles.ravel())
+
+
+def _disagreements(
+    model: CellModel, linear: Linearization
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+    """Some cells, their disagreements, the covariances from noise and own light, their χ², and the misfit."""
     cells, disagreement = model.cells, model.cells.disagreement
     rows, columns = np.indices(cells.noise.shape)
     sparse = (rows + columns) % max(1, round(cells.usable.sum() / _FITTED_CELLS)) == 0
     at, count = np.flatnonzero(cells.usable & sparse), len(cells.wavenumbers)
-    noise = disagreement.covariance((model.variance + cells.mixing_variance).reshape(count, -1)[:, at])
-    directions, logs = (
-        disagreement(linear.own_spectra[..., at]),
-        disagreement(model.logs.reshape(count, -1)[:, at]),
-    )
+    variance = model.variance + cells.mixing_variance + _CELLS_AS_ONE * model.distortion
+    noise = disagreement.covariance(variance.reshape(count, -1)[:, at])
+    directions = disagreement(linear.own_spectra[..., at])
+    logs = disagreement(model.logs.reshape(count, -1)[:, at])
     own = np.einsum("min,mjn->ijn", directions, directions)
     squares = (whitened(cholesky(noise + own), logs) ** 2).mean(axis=0)
-    misfit = max(float(np.median(squares)) / chi_squared_median(len(logs)), 1)
-    lower = cholesky(noise + _CELLS_AS_ONE * misfit * own) * np.sqrt(1 + squares / (_OUTLIER * misfit))
-    jacobian = linear.jacobian(lambda changes: whitened(lower, disagreement(changes)), at)
-    tiles = _tiles(model)[at] * len(logs) + np.arange(len(logs))[:, None]
-    return Rows(whitened(lower, logs).ravel(), jacobian, tiles.ravel()), misfit
+    return at, logs, noise, own, squares, max(float(np.median(squares)) / chi_squared_median(len(logs)), 1)
 
 
 def plane_rows(
@@ -67,9 +76,9 @@ def plane_rows(
 ) -> Rows:
     depth, triples = model.depth.ravel(), geometry.triples
     bends, slopes = geometry.bends(depth, patches)
-    noise = (model.depth_variance + 0.05 * model.cells.spread_m2).ravel() + (
-        _FLAT * geometry.distances(depth)
-    ) ** 2
+    noise = model.depth_variance + 0.05 * model.cells.spread_m2
+    noise = noise + _CELLS_AS_ONE * (model.depth_weights**2 * model.distortion).sum(axis=0)
+    noise = noise.ravel() + (_FLAT * geometry.distances(depth)) ** 2
     noise, own = ((slopes**2 * each[triples]).sum(axis=0) for each in (noise, linear.own_variance / 2))
     squares = bends**2 / (noise + own)
     usual = max(float(np.quantile(squares, 0.3)) / _LOW_SQUARE, 1)
@@ -100,17 +109,17 @@ def weighed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> Q
         data += quadratic * (1 / max(float((np.bincount(rows.tiles, left) ** 2).sum()) / left.size, 1))
     usable = model.cells.usable
     indirect = float(np.median(np.abs(model.excess - 1)[:, usable]))
-    look_alikes = np.eye(len(values))[:, linear.cameras_own] * (
-        _MIMICRY * indirect / linear.strengths(usable)
-    )
-    return data.blurred(look_alikes)
+    distortion = _CELLS_AS_ONE * float(np.median(model.distortion[:, usable]))
+    sizes = np.hypot(_MIMICRY * indirect, distortion**0.5) / linear.strengths(usable)
+    return data.blurred(np.eye(len(values))[:, linear.cameras_own] * sizes)
 
 
 def _widest(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray]:
     """The mean and root of the prior in which every effect that is at all likely is there."""
     likely = ([each for each in block if each.chance > 1e-3] for block in blocks)
-    chosen = [max(block, key=lambda each: float(np.abs(each.deviation).sum())) for block in likely]
-    return np.concatenate([np.ravel(each.mean) for each in chosen]), block_diag(*map(root_of, chosen))
+    chosen = [[max(block, key=lambda each: float(np.abs(each.deviation).sum()))] for block in likely]
+    _, means, roots, _ = hypotheses(chosen)
+    return means[0], roots[0]
 
 
 def _tiles(model: CellModel) -> np.ndarray:

@@ -22,8 +22,10 @@ def first_offsets(
     Whatever the offsets, one cell's phases are those of some depth. The cell that explains the others best
     thus gives them up to a common shift, for any set of frequencies.
     """
-    units = phasors[:, :: phasors.shape[1] // _CELLS + 1]
-    units = units / np.sqrt(squared(units) + 1e-30)
+    # An even stride would keep to a few columns.
+    stride = phasors.shape[1] // _CELLS + 1 | 1
+    some, noise = phasors[:, ::stride], noise[::stride]
+    units = some / np.sqrt(squared(some) + 1e-30)
     reach = min(bounds[1] - bounds[0], period_m / 2)
     anchors = units[:, :: units.shape[1] // _ANCHORS + 1].T[..., None]
     relative = np.concatenate(list(units * anchors.conj()), axis=1)
@@ -39,14 +41,13 @@ def first_offsets(
     outside = ((beyond < 0) | (beyond > bounds[1] - bounds[0])).mean(axis=1)
     sizes = (candidates**2).sum(axis=0)
     # Where noise hides the wraps, some offsets always fit a little better than none.
-    some, noise = phasors[:, :: phasors.shape[1] // _CELLS + 1], noise[:: phasors.shape[1] // _CELLS + 1]
     with_them, without = (
         overlap(k[:, 0], z, best_depth(k[:, 0], z, (0, min(period_m, 2 * bounds[1])))) ** 2 / (len(k) * noise)
         for z in (some * turns(-candidates[:, sizes.argmin(), None]), some)
     )
     if (with_them - without).clip(-_MOST_GAIN, _MOST_GAIN).sum() < _LEAST_GAIN:
         return np.zeros(len(k))
-    costs = sizes + 100 * np.maximum(outside - 0.05, 0) * (sizes.min() > LARGE_RAD**2)
+    costs = sizes + 100 * np.maximum(outside - 0.01, 0) * (sizes.min() > LARGE_RAD**2)
     smallest = candidates[:, costs.argmin()]
     # Unless the range has moved it, that is a grid step from the least shift.
     shift = float(k[:, 0] @ smallest / (k**2).sum())

@@ -1,7 +1,7 @@
 """The one fit of all effects that a capture leaves unknown, since each can pass for another.
 
 With F frequencies a cell has 2F numbers, and its depth and amplitude take two. The rest, and the bends of
-what would otherwise be planes, are the evidence. A step linearizes them, and moves to the posterior's mean.
+what would otherwise be planes, are the evidence. A step linearizes them, and moves to the posterior's estimate.
 """
 
 from dataclasses import replace
@@ -21,7 +21,9 @@ from tofrecon.reconstruction.effects.start import Bounds, started, unwrapped
 from tofrecon.reconstruction.effects.surfaces import smooth_patches
 from tofrecon.reconstruction.effects.unknowns import Unknowns
 
-_STEPS = 2
+_ROUNDS, _STEPS = 2, 2
+# Beyond this misfit, the model has met something that it does not know.
+_INEXPLICABLE = 60.0
 # For the normals, a depth counts as this share of itself and of its bias off. Less would let an error in a
 # normal grow from round to round.
 _NORMAL_ERROR, _NORMAL_SHARE = 2e-3, 0.3
@@ -51,7 +53,9 @@ class Fit:
             backend, CellModel.of(cells, unknowns, gains), unknowns, bounds
         )
         self._strengths = Multipath.usual_values()
-        for done in range(rounds):
+        for done in range(_ROUNDS):
+            if done >= rounds and self.explains:
+                break
             if done:
                 noise = self.model.variance.mean(axis=0) * self.model.amplitude**2
                 self.model = unwrapped(
@@ -60,6 +64,20 @@ class Fit:
             self._gather()
             for _ in range(_STEPS):
                 self._step()
+            self.misfit = evidence.misfit_of(self.model, self.linear)
+
+    @property
+    def explains(self) -> bool:
+        return self.misfit < _INEXPLICABLE
+
+    @property
+    def multipath_shown(self) -> float:
+        """From 0, if the data leave the odds of multipath as they were, to 1 if they double them."""
+        before, after = self.unknowns.multipath_chance, self.multipath_chance
+        if before == 1:
+            return 1.0
+        before = max(before, 0.5)
+        return float(np.log2(np.clip((1 - before) * after / (before * (1 - after) + 1e-12), 1, 2)))
 
     def _gather(self) -> None:
         """Predict the indirect light from the surfaces as they now seem."""
@@ -101,15 +119,14 @@ class Fit:
         )
         terms = []
         if self.cells.disagreement.count:
-            rows, self.misfit = evidence.disagreement_rows(model, self.linear)
-            terms.append(rows)
+            terms.append(evidence.disagreement_rows(model, self.linear))
         if self.geometry.triples.size:
             terms.append(evidence.plane_rows(model, self.linear, self.geometry, self.patches, calm.depth))
         self.posterior = posterior(
             evidence.weighed(terms, self.linear, model), self.linear.scene, self.linear.camera
         )
 
-        geometry, gains, strengths, remainder, *camera, coherence = self.linear.split(self.posterior.mean)
+        geometry, gains, strengths, remainder, *camera, coherence = self.linear.split(self.posterior.estimate)
         self.geometry = self.geometry.with_values(geometry)
         self.multipath_chance = float(self.posterior.scene_chances[-1][1:].sum())
         self.log_odds = dict(zip(free, self.posterior.camera_log_odds, strict=False))

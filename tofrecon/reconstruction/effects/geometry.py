@@ -131,6 +131,6 @@ class Geometry:
             torn = np.mean(distances < _NEAREST_M)
             usual = (math.log(max(float(np.median(distances)), _NEAREST_M) / _USUAL_M) / _USUAL_SPREAD) ** 2
             bent = np.log1p(np.minimum(moved.bends(depth)[0] ** 2 / noise, 30)).sum() * 2 / _BENDS_AS_ONE
-            costs.append(bent + usual + 300 * torn)
-        best = int(np.argmin(costs))
-        return float(shifts[best]), costs[0] - costs[best] > _SHIFT_PENALTY
+            costs.append((bent, usual + 300 * torn))
+        best = int(np.argmin(np.sum(costs, axis=1)))
+        return float(shifts[best]), costs[0][0] - costs[best][0] > _SHIFT_PENALTY

@@ -17,7 +17,8 @@ _EARLY, _LATE = 0.12, (0.25, 0.4)
 # The deviations of the remainder on one surface: as a share of the prediction, of the glossy light, and of
 # hidden light as bright as the view, early and late. A cell departs from its surface by a share of that.
 _REMAINDER, _CELL_SHARE = (0.15, 0.4, 0.025, 0.035), 0.7
-_MOST_HIDDEN = 10.0
+# The hidden light may be so many times the usual. Its mean then grows by this share of its deviation.
+_MOST_HIDDEN, _LEAN = 10.0, 0.4
 # The remainder is smooth between this many anchors along the longer side, on surfaces of like normals.
 _ANCHORS, _LIKE_NORMALS = 6, 0.25
 
@@ -31,6 +32,7 @@ class Illumination:
             from the room, from hidden faces, by way of gloss; then the change with each term of the falloff.
         spectra: (S, F, h, w). The remainder is their sum, with weights of variance 1 on each surface.
         anchors: (A, n), the share of each of those surfaces in each cell; their squares add up to 1 at most.
+        lean: (S A,), the mean of those weights. Light can only be added, so more of it is no symmetric doubt.
         source: the one that the components assume.
         corner: the two terms of its falloff at the image's corner.
     """
@@ -38,6 +40,7 @@ class Illumination:
     components: np.ndarray
     spectra: np.ndarray
     anchors: np.ndarray
+    lean: np.ndarray
     source: Source
     corner: np.ndarray
 
@@ -94,7 +97,9 @@ class Illumination:
             patches, images.reshape(-1, *usable.shape), np.ones(usable.shape, np.float32)
         )[0]
         components, spectra = np.split(smooth.reshape(images.shape), [-len(spectra)])
-        return cls(components, spectra, _anchors(patches), source, corner)
+        anchors = _anchors(patches)
+        lean = np.repeat([0, 0, 1, 1], len(anchors)) * _LEAN * (1 - 1 / more)
+        return cls(components, spectra, anchors, lean, source, corner)
 
     def remainder(self, values: np.ndarray) -> np.ndarray:
         """(F, h, w), for the weights (S, A)."""

@@ -34,6 +34,11 @@ class Indirect:
     bias_m: np.ndarray
     error_m: np.ndarray
 
+    def part(self, share: float) -> "Indirect":
+        """This share of it. The rest counts in the error."""
+        error = np.hypot(self.error_m, (1 - share) * self.bias_m)
+        return Indirect(1 + share * (self.excess - 1), share * self.bias_m, error)
+
 
 def indirect_of(fit: Fit) -> Indirect:
     model, k, shape = fit.model, fit.cells.wavenumbers, fit.model.depth.shape
@@ -82,7 +87,7 @@ def _part_echoes(fit: Fit, excess: np.ndarray, depth: np.ndarray, error: np.ndar
     weights = k * np.abs(returned)
     turned = (weights * np.angle(returned * turns(-k * depth))).sum(axis=0)
     apparent = depth + turned / ((weights * k).sum(axis=0) + 1e-20)
-    seen, noise = returned * turns(-k * apparent), 1 / (1 / model.variance).mean(axis=0)
+    seen, noise = returned * turns(-k * apparent), model.variance.mean(axis=0)
     limit = _ECHO**2 + _ECHO_SIGMAS**2 * (noise + cells.mixing_variance.mean(axis=0))
     swamped = cells.usable & (np.minimum(_miss(seen), _miss(model.direct * turns(-k * model.depth))) > limit)
     at = np.nonzero(swamped & (box_mean(swamped.astype(np.float32), _SWAMPED_RADIUS) > _SWAMPED_AREA))

@@ -39,12 +39,12 @@ class Linearization:
         multipath_chance: float,
     ) -> None:
         self._model, self._free, self._anchors = model, free, light.anchors
-        grid, chain, size = model.grid, model.chain, len(remainder)
+        grid, chain = model.grid, model.chain
         multipath = [
             replace(
                 prior,
-                mean=np.r_[prior.mean, np.zeros(size)],
-                deviation=np.r_[np.diag(root_of(prior)), np.full(size, deviation)],
+                mean=np.r_[prior.mean, deviation * light.lean],
+                deviation=np.r_[np.diag(root_of(prior)), deviation * (1 - light.lean)],
             )
             for prior, deviation in zip(chain[MULTIPATH].priors(grid), _REMAINDER, strict=True)
         ]

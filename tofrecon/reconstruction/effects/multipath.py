@@ -53,7 +53,8 @@ class Interference:
             change = waveform(direct, grid) - waveform(coherent, grid) - first * (total - coherent)
             signal = corrected(signal, change, squared(1 + self.change).mean(axis=0))
             job = replace(job, removed=(Multipath.of_change(self.change), *job.removed))
-        return replace(job, signal=replace(signal, correction_variance=doubt)).with_finding(self.finding)
+        signal = replace(signal, correction_variance=signal.correction_variance + doubt)
+        return replace(job, signal=signal).with_finding(self.finding)
 
 
 def to_remove(fit: Fit, indirect: Indirect) -> Interference:

@@ -1,6 +1,6 @@
 """The posterior of a linearized model, over all combinations of its effects' alternatives.
 
-Each combination is a hypothesis, and its score is the Laplace evidence (MacKay, 1992). The mean moves
+Each combination is a hypothesis, and its score is the Laplace evidence (MacKay, 1992). The estimate moves
 smoothly with their weights. The covariance holds the spread between them too, and so all that the data cannot
 rule out.
 """
@@ -13,7 +13,7 @@ import numpy as np
 
 from tofrecon.model.effects import Prior
 
-# A hypothesis has no say below this weight, so that a flawless camera is left exactly as it is.
+# A hypothesis has no say below this share of the best one's weight.
 _NEGLIGIBLE = 0.01
 # A scene's alternatives are no exact models: a prediction of indirect light is noisy, and its absence is not.
 _SCENE_TEMPERATURE = 5.0
@@ -52,11 +52,12 @@ class Posterior:
     """Over the scene's parameters, followed by the camera's.
 
     Attributes:
+        covariance: about the `estimate`.
         scene_chances: for each of the scene's blocks, those of its alternatives.
         camera_log_odds: for each of the camera's, those against its first alternative.
     """
 
-    mean: np.ndarray
+    estimate: np.ndarray
     covariance: np.ndarray
     scene_chances: list[np.ndarray]
     camera_log_odds: list[float]
@@ -66,7 +67,7 @@ def posterior(
     data: Quadratic, scene: Sequence[Sequence[Prior]], camera: Sequence[Sequence[Prior]]
 ) -> Posterior:
     """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first."""
-    (*scenes, scene_choices), (*cameras, camera_choices) = _hypotheses(scene), _hypotheses(camera)
+    (*scenes, scene_choices), (*cameras, camera_choices) = hypotheses(scene), hypotheses(camera)
     size, full = scenes[1].shape[1], data.curvature
     scores, parts = [], []
     for log_chance, mean, root in zip(*scenes, strict=True):
@@ -81,33 +82,33 @@ def posterior(
         overall = np.logaddexp.reduce(joint)
         scores.append(log_chance + (score + overall) / _SCENE_TEMPERATURE + joint - overall)
         parts.append((best, covariance, following, *moments))
-    weights = np.exp(np.array(scores) - np.max(scores))
-    exact = weights / weights.sum()
-    weights = np.maximum(exact - _NEGLIGIBLE * exact.max(), 0)
+    logs = np.array(scores)
+    weights = np.exp(logs - logs.max())
+    weights = np.maximum(weights - _NEGLIGIBLE, 0)
     weights /= weights.sum()
+    log_odds = [_log_sum(logs[:, each > 0]) - _log_sum(logs[:, each == 0]) for each in camera_choices.T]
+    # As in a posterior's median, an effect has no say until it is likelier than not.
+    for each, odds in zip(camera_choices.T, log_odds, strict=True):
+        logs[:, each > 0] += np.log(max(-np.expm1(-max(odds, 0)), 1e-300))
+    decisive = np.maximum(np.exp(logs - logs.max()) - _NEGLIGIBLE, 0)
+    decisive /= decisive.sum()
 
-    first, second = np.zeros(len(full)), np.zeros(full.shape)
-    for shares, (best, covariance, following, means, covariances) in zip(weights, parts, strict=True):
+    first, second, estimate = np.zeros(len(full)), np.zeros(full.shape), np.zeros(len(full))
+    for shares, votes, part in zip(weights, decisive, parts, strict=True):
+        best, covariance, following, means, covariances = part
         mapping, kept = np.vstack([following, np.eye(len(full) - size)]), shares > 0
-        joint = np.r_[best, 0 * means[0]] + means[kept] @ mapping.T
-        first += shares[kept] @ joint
-        second += (joint.T * shares[kept]) @ joint + mapping @ np.tensordot(
-            shares[kept], covariances[kept], 1
-        ) @ mapping.T
+        joint = np.r_[best, 0 * means[0]] + means @ mapping.T
+        first, estimate = first + shares @ joint, estimate + votes @ joint
+        second += (joint[kept].T * shares[kept]) @ joint[kept]
+        second += mapping @ np.tensordot(shares[kept], covariances[kept], 1) @ mapping.T
         second[:size, :size] += shares.sum() * covariance
-    chances = [np.bincount(each, weights.sum(axis=1)) for each in scene_choices.T]
-    log_odds = [
-        float(
-            np.subtract(
-                *(
-                    np.logaddexp.reduce(np.array(scores)[:, side], axis=None, initial=-1e9)
-                    for side in (each > 0, each == 0)
-                )
-            )
-        )
-        for each in camera_choices.T
-    ]
-    return Posterior(first, second - np.outer(first, first), chances, log_odds)
+    about_estimate = second - np.outer(first, first) + np.outer(first - estimate, first - estimate)
+    chances = [np.bincount(each, decisive.sum(axis=1)) for each in scene_choices.T]
+    return Posterior(estimate, about_estimate, chances, log_odds)
+
+
+def _log_sum(logs: np.ndarray) -> float:
+    return float(np.logaddexp.reduce(logs, axis=None, initial=-1e9))
 
 
 def root_of(prior: Prior) -> np.ndarray:
@@ -119,7 +120,7 @@ def root_of(prior: Prior) -> np.ndarray:
     return directions * np.sqrt(np.where(variances > 1e-12 * variances.max(initial=0), variances, 0))
 
 
-def _hypotheses(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def hypotheses(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The log chances, means and roots of all combinations, and their choices in each block."""
     choices = np.array(list(product(*(range(len(block)) for block in blocks))), int)
     size = sum(np.size(block[0].mean) for block in blocks)

@@ -20,14 +20,12 @@ from tofrecon.reconstruction.effects.indirect import indirect_of
 from tofrecon.reconstruction.effects.multipath import Interference, to_leave, to_remove
 from tofrecon.reconstruction.effects.start import FEWEST_CELLS
 from tofrecon.reconstruction.effects.unknowns import Unknowns
-from tofrecon.reconstruction.signal.frequencies import compare_frequencies
+from tofrecon.reconstruction.signal.analysis import agreement_of
 
 __all__ = ["CameraEffects", "SceneEffects", "learn_camera", "learn_scene", "remove_effects"]
 
-# The cells and the rounds of a fit: by default, and for `fast` or where it only serves the uncertainty.
+# The cells and the fewest rounds of a fit: by default, and for `fast` or where it only serves the uncertainty.
 _THOROUGH, _QUICK = (4800, 2), (1200, 1)
-# Beyond this misfit, the model has met something that it does not know.
-_INEXPLICABLE = 60.0
 _ONE_FREQUENCY = "one frequency cannot show multipath; indoors it would add about {mm} mm: see --multipath on"
 _UNSURE = "the data cannot rule out multipath, which counts in the uncertainty; indoors, see --multipath on"
 _UNEXPLAINED = (
@@ -101,10 +99,7 @@ def _fitted_and_removed(
             job = replace(job, signal=replace(job.signal, gains=gains / gains.mean()))
         job = multipath.removed_from(job) if multipath else job
     if (signal := job.signal).phasors is not given.phasors or signal.sensor is not given.sensor:
-        left = compare_frequencies(
-            signal.sensor, signal.phasors, signal.phasor_variance, job.bounds, signal.lit
-        )[1]
-        job = replace(job, signal=replace(signal, mismatch=left))
+        job = replace(job, signal=replace(signal, mismatch=agreement_of(signal, job.bounds).mismatch))
     return job, multipath
 
 
@@ -119,7 +114,8 @@ def _fit(job: Job, frame: Capture, settings: Settings, known: bool) -> Fit | Non
     unknowns, signal = Unknowns.of(job, frame, known), job.signal
     if not (unknowns.free or unknowns.multipath_chance > 0.5 or len(signal.gains) > 1):
         return None
-    count, rounds = _THOROUGH if _removes(job, settings) and not settings.fast else _QUICK
+    corrects = _removes(job, settings) or (settings.method == "auto" and unknowns.free)
+    count, rounds = _THOROUGH if corrects and not settings.fast else _QUICK
     cells = cells_of(signal, count)
     if (
         min(cells.noise.shape) < 3
@@ -132,7 +128,7 @@ def _fit(job: Job, frame: Capture, settings: Settings, known: bool) -> Fit | Non
 
 def _learnt(job: Job, frame: Capture, settings: Settings, fit: Fit | None) -> CameraEffects:
     camera = CameraEffects(tuple(job.signal.sensor.frequencies_hz.tolist()))
-    if fit and fit.misfit < _INEXPLICABLE:
+    if fit and fit.explains:
         camera = camera_of(fit, camera)
     if settings.self_calibrate == "off":
         return camera
@@ -148,17 +144,15 @@ def _learnt(job: Job, frame: Capture, settings: Settings, fit: Fit | None) -> Ca
 
 def _interference(fit: Fit, job: Job, settings: Settings) -> Interference:
     indirect, advise = indirect_of(fit), settings.method == settings.multipath == "auto"
-    if fit.misfit >= _INEXPLICABLE:
+    if not fit.explains:
         return to_leave(fit, indirect, _UNEXPLAINED if settings.method == "auto" else None)
     if not _removes(job, settings):
         return to_leave(fit, indirect, _ONE_FREQUENCY if advise and fit.multipath_chance else None)
-    if not fit.multipath_chance:
-        return to_leave(fit, indirect, None)
-    removed = to_remove(fit, indirect)
-    if fit.multipath_chance < 0.5:
-        notes = {"notes": [_UNSURE] if fit.multipath_chance > 0.1 else []}
-        return replace(removed, finding=replace(removed.finding, parameters=notes))
-    return removed
+    if not fit.multipath_shown:
+        bias_m = np.abs(indirect.bias_m[fit.cells.usable]).mean()
+        matters = bias_m > job.signal.typical(job.signal.depth_noise_m)
+        return to_leave(fit, indirect, _UNSURE if matters else None)
+    return to_remove(fit, indirect.part(fit.multipath_shown))
 
 
 def _learns(settings: Settings) -> bool:

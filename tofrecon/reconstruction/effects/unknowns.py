@@ -44,7 +44,8 @@ class Unknowns:
         if free:
             chain.append(StrayLight.of_cover_glass(signal.typical(signal.amplitude, 1.0)))
             if (saturated := signal.flags & Status.SATURATED > 0).any():
-                chain.append(StrayLight.of_halo(saturated, float(np.nanmax(np.abs(signal.phasors)))))
+                brightest = float(np.abs(np.nan_to_num(signal.phasors)).max())
+                chain.append(StrayLight.of_halo(saturated, brightest))
         # Offsets for each pixel come from a calibration, and hold.
         offsets = free and sensor.phase_offset_rad.ndim == 1
         count, widths = len(signal.gains), Glare.typical(0, signal.shape).widths_px

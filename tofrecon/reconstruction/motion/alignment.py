@@ -136,7 +136,8 @@ def _inpainted(
     speed = _speed(found.warps[0], times, restless)
     note = f"motion: aligned {speed:.2g} px per exposure; {unsound.mean():.1%} of the pixels stay doubtful"
     finding = _finding(exposures, unsound, misfit * variance, {"motion_px": speed, "notes": [note]})
-    return Still(exposures.turned(1).capture(), np.minimum(distrust, _MOST_DISTRUST), (finding,))
+    distrust = np.minimum(distrust, _MOST_DISTRUST)
+    return Still(exposures.turned(1).capture(), distrust, (finding,), distortion=stillness.slack)
 
 
 def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:

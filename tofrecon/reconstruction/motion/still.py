@@ -16,16 +16,21 @@ class Still:
     Attributes:
         noise_scale: (H, W), a pixel's variance over that of the frame's noise model; None if they are equal.
         noise: that of `capture`, if it has been estimated already.
+        distortion: the variance of a sample's error that neighbours share, over the squared amplitude.
     """
 
     capture: Capture
     noise_scale: np.ndarray | None = None
     findings: tuple[Finding, ...] = ()
     noise: NoiseEstimate | None = None
+    distortion: np.ndarray | float = 0.0
 
     def weigh(self, job: Job) -> Job:
         """The job of `capture`, told how far to trust each pixel."""
         signal, scale = job.signal, self.noise_scale
         if scale is not None:
             signal = replace(signal, variance=scale * signal.variance)
+        if np.any(self.distortion):
+            shared = self.distortion * signal.ideal_spread * signal.amplitude**2
+            signal = replace(signal, correction_variance=shared)
         return replace(job, signal=signal, findings=(*self.findings, *job.findings))

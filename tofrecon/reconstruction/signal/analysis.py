@@ -148,7 +148,7 @@ def analyse(
     sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
     strength = mean_of_present(squared(phasors))
     if agreement is None or len(agreement.gains) != len(phasors):
-        agreement = _agreement(frame, capture.search_range_m)
+        agreement = agreement_of(frame, capture.search_range_m)
     gains, mismatch = agreement
     known = None
     if capture.amplitude is None:
@@ -180,7 +180,7 @@ def _live_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None)
     return capture, replace(rest, flags=frame.flags)
 
 
-def _agreement(frame: Frame, bounds: tuple[float, float]) -> Agreement:
+def agreement_of(frame: Frame, bounds: tuple[float, float]) -> Agreement:
     sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
     gains, mismatch = compare_frequencies(sensor, phasors, variance, bounds, frame.lit)
     if mismatch > _LARGE_MISMATCH and (wider := wider_range(sensor, bounds)) != bounds:
