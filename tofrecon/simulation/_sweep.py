@@ -64,7 +64,7 @@ def simulate_sweep(
     samples = []
     for index, distance in enumerate(distances):
         actual = true_sensor(sensor, size, None if temperatures is None else temperatures[index])
-        light = _readout.illuminate(distance * slant, albedo, _readout.camera_model(actual, shape), noise)
+        light = _readout.illuminate(distance * slant, albedo, _readout.camera_model(actual, size), noise)
         signal, background = rng.uniform(*_BRIGHTNESS, 2)
         # The background is never too dim to carry the modulation.
         light = Light(signal * light.modulated, max(signal, background) * light.steady)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tofrecon.model._filters import box_mean
 from tofrecon.model._phasors import logarithm, squared, turns
 from tofrecon.model.effects import Effect, Gains, Grid, Harmonics, Multipath, Scattering
 from tofrecon.model.forward import propagated
@@ -150,9 +151,11 @@ class CellModel:
         index %= len(self.chain)
         return self._relative(self.effects[index], self._lights[index], self._carriers[index + 1])
 
-    def coherence_column(self) -> np.ndarray:
-        change = self._wiggle(self._lights[-1]) - self._wiggle(self._directs[-1])
-        return (change * (self._carrier.conj() / self._weights))[None]
+    def nuisance_columns(self) -> np.ndarray:
+        """The same for the waveform's coherence, and for the share of a cell that its neighbours' light has."""
+        wiggle = self._wiggle(self._lights[-1]) - self._wiggle(self._directs[-1])
+        leak = box_mean(self._predicted, 1) - self._predicted
+        return np.array([wiggle, leak]) * (self._carrier.conj() / self._weights)
 
     def _relative(self, effect: Effect, light: np.ndarray, carrier: np.ndarray) -> np.ndarray:
         assert effect.values is not None

@@ -71,6 +71,11 @@ class Fit:
         return self.misfit < _INEXPLICABLE
 
     @property
+    def multipath_strength(self) -> float:
+        """That of the light from the visible surfaces, over the usual; at most 1."""
+        return float(np.clip(self.model.values(MULTIPATH)[0] / Multipath.usual_values()[0], 0, 1))
+
+    @property
     def multipath_shown(self) -> float:
         """From 0, if the data leave the odds of multipath as they were, to 1 if they double them."""
         before, after = self.unknowns.multipath_chance, self.multipath_chance
@@ -126,7 +131,7 @@ class Fit:
             evidence.weighed(terms, self.linear, model), self.linear.scene, self.linear.camera
         )
 
-        geometry, gains, strengths, remainder, *camera, coherence = self.linear.split(self.posterior.estimate)
+        geometry, gains, strengths, remainder, *camera, nuisances = self.linear.split(self.posterior.estimate)
         self.geometry = self.geometry.with_values(geometry)
         self.multipath_chance = float(self.posterior.scene_chances[-1][1:].sum())
         self.log_odds = dict(zip(free, self.posterior.camera_log_odds, strict=False))
@@ -136,6 +141,6 @@ class Fit:
         for index, values in zip((MULTIPATH, *free), (strengths, *camera), strict=True):
             model = model.replaced(index, model.chain[index].with_values(values))
         self._settle(
-            replace(model, waveform=replace(model.waveform, coherence=float(coherence[0].clip(0, 1)))),
+            replace(model, waveform=replace(model.waveform, coherence=float(nuisances[0].clip(0, 1)))),
             remainder,
         )

@@ -12,14 +12,16 @@ from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.illumination import Illumination
 from tofrecon.reconstruction.effects.posterior import root_of
 
-_COHERENCE = Prior(1.0, [0.5], 0.35)
+# The waveform's coherence, and the leak: a cell at an edge always holds a little of the next surface, which
+# would otherwise pass for glare.
+_NUISANCES = Prior(1.0, [0.5, 0], np.array([0.35, 0.1]))
 # The remainder's deviation under each alternative of `Multipath`: none, a room, an open set-up.
 _REMAINDER = 0.0, 1.0, 0.5
 _STEP_M = 0.01
 
 
 class Linearization:
-    """The values: geometry, gains, multipath and its remainder, then the camera's, then coherence.
+    """The values: geometry, gains, multipath and its remainder, then the camera's, then the nuisances.
 
     Attributes:
         scene, camera: for each block of values, its alternatives.
@@ -49,16 +51,16 @@ class Linearization:
             for prior, deviation in zip(chain[MULTIPATH].priors(grid), _REMAINDER, strict=True)
         ]
         self.scene = [geometry.priors(), chain[GAINS].priors(grid), multipath]
-        self.camera = [*(chain[index].priors(grid) for index in free), [_COHERENCE]]
+        self.camera = [*(chain[index].priors(grid) for index in free), [_NUISANCES]]
         parts = [geometry.values, *map(model.values, (GAINS, MULTIPATH)), remainder, *map(model.values, free)]
         self.values, self._ends = (
-            np.r_[*parts, model.waveform.coherence],
+            np.r_[*parts, model.waveform.coherence, 0],
             np.cumsum([len(part) for part in parts]),
         )
         self.cameras_own = slice(self._ends[3], self._ends[-1])
 
         self._columns = _flat(
-            np.concatenate([*map(model.columns, (GAINS, MULTIPATH, *free)), model.coherence_column()])
+            np.concatenate([*map(model.columns, (GAINS, MULTIPATH, *free)), model.nuisance_columns()])
         )
         self._spectra = _flat(light.spectra * model.inverse_multipath)
         self.own_spectra = _flat(
@@ -88,7 +90,7 @@ class Linearization:
 
     def strengths(self, usable: np.ndarray) -> np.ndarray:
         """For each of the camera's values, the mean change of the cells' logs."""
-        columns = self._columns[self._ends[2] - self._ends[0] : -1, :, np.flatnonzero(usable)[::4]]
+        columns = self._columns[self._ends[2] - self._ends[0] : -2, :, np.flatnonzero(usable)[::4]]
         return np.sqrt(squared(columns).mean(axis=1)).mean(axis=1) + 1e-6
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:

@@ -28,11 +28,12 @@ class Interference:
     """A frame's indirect light, at its pixels.
 
     Attributes:
+        strength: over that in a usual room, and at most 1.
         change: (F, H, W), the direct light's phasors over the measured ones, less 1; None to leave it in.
     """
 
     finding: Finding
-    chance: float
+    strength: float
     change: np.ndarray | None = None
     coherence: float = 0.0
 
@@ -40,7 +41,7 @@ class Interference:
         signal, sensor = job.signal, job.signal.sensor
         turn = _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)) * self.finding.error_m**2  # type: ignore[operator]
         doubt = (
-            self.chance * (_SURROUNDING_SHARE * wide_mean(signal.amplitude)) ** 2 + turn * signal.amplitude**2
+            (self.strength * _SURROUNDING_SHARE * wide_mean(signal.amplitude)) ** 2 + turn * signal.amplitude**2
         )
         if self.change is not None:
             waveform, grid = Harmonics(np.zeros(0), self.coherence), Grid(sensor, signal.shape)
@@ -77,7 +78,7 @@ def to_remove(fit: Fit, indirect: Indirect) -> Interference:
         "notes": notes,
     }
     finding = Finding(parameters, error, (error > _LOST_M) * np.uint8(Status.POOR_FIT))
-    return Interference(finding, fit.multipath_chance, fields[:-1], fit.model.waveform.coherence)
+    return Interference(finding, fit.multipath_strength, fields[:-1], fit.model.waveform.coherence)
 
 
 def to_leave(fit: Fit, indirect: Indirect, note: str | None) -> Interference:
@@ -86,7 +87,7 @@ def to_leave(fit: Fit, indirect: Indirect, note: str | None) -> Interference:
     parameters = {"multipath_left_mm": mean} if fit.multipath_chance > 0.5 else {}
     notes = {"notes": [note.format(mm=round(mean))]} if note else {}
     error = fit.cells.to_pixels(np.hypot(indirect.bias_m, indirect.error_m))
-    return Interference(Finding(parameters | notes, error), fit.multipath_chance)
+    return Interference(Finding(parameters | notes, error), fit.multipath_strength)
 
 
 def _millimetres(fit: Fit, indirect: Indirect) -> tuple[float, float]:
