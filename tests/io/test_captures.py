@@ -18,6 +18,7 @@ from tofrecon.model import (
     Source,
     Trapezoid,
 )
+from tofrecon.model.distance_error import DistanceError
 
 RNG = np.random.default_rng(0)
 FULL = Capture(
@@ -46,6 +47,7 @@ FULL = Capture(
     convention=Convention("pmd", False, True, (0.5, 1.0), (1, 0)),
     frame_id="tof",
     has_multipath=False,
+    calibration_error=DistanceError([1, 2], [0.002, 0.005]),
 )
 MINIMAL = {"samples": np.ones((2, 4, 5, 6)), "frequencies_hz": [20e6, 50e6]}
 
@@ -65,11 +67,12 @@ def assert_same(actual, expected):
         if field.name == "depth_image":  # It takes the place of the samples, and has its own test.
             continue
         assert getattr(expected, field.name) is not None, "the test must cover every field"
-        if field.name not in ("sensor", "camera"):
+        if field.name not in ("sensor", "camera", "calibration_error"):
             np.testing.assert_array_equal(getattr(actual, field.name), getattr(expected, field.name))
     assert actual.samples.dtype == expected.samples.dtype
     np.testing.assert_array_equal(actual.camera.rays((5, 6)), expected.camera.rays((5, 6)))
     depth = np.linspace(0, 7, 30).reshape(5, 6)
+    np.testing.assert_array_equal(actual.calibration_error(depth), expected.calibration_error(depth))
     np.testing.assert_allclose(actual.sensor.response(depth), expected.sensor.response(depth), atol=1e-7)
 
 

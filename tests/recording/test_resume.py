@@ -171,9 +171,7 @@ def with_the_end_lost(data):
     return data.rstrip(bytes(1))[:-99].ljust(len(data), bytes(1))
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda data: data[:9000], lambda data: data[::-1], with_the_end_lost]
-)
+@pytest.mark.parametrize("damage", [lambda data: data[:9000], lambda data: data[::-1], with_the_end_lost])
 def test_a_damaged_checkpoint_asks_for_a_restart(cli, refused, stopped, tmp_path, damage):
     database = tmp_path / "out.h5.partial" / "frames.sqlite"
     database.write_bytes(damage(database.read_bytes()))

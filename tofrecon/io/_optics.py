@@ -1,4 +1,4 @@
-"""Glare and the light source, as captures and calibrations store them."""
+"""Glare, the light source and the error of a distance, as captures and calibrations store them."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from tofrecon.io import _hdf5
 from tofrecon.model import Calibration, Capture, Glare, Source
 from tofrecon.model._checks import require_shape
+from tofrecon.model.distance_error import DistanceError
 
 
 def read_optics(file: h5py.File) -> dict[str, Any]:
@@ -29,3 +30,13 @@ def write_optics(file: h5py.File, owner: Capture | Calibration) -> None:
     if owner.source is not None:
         file["source_falloff"] = owner.source.falloff
         _hdf5.write_present(file.attrs, {"source_white_amplitude": owner.source.white_amplitude})
+
+
+def read_distance_error(file: h5py.File) -> DistanceError | None:
+    errors = _hdf5.read_optional(file, "errors_m")
+    return None if errors is None else DistanceError(_hdf5.read_array(file, "error_distances_m"), errors)
+
+
+def write_distance_error(file: h5py.File, error: DistanceError | None) -> None:
+    if error is not None:
+        file["error_distances_m"], file["errors_m"] = error.distances_m, error.errors_m

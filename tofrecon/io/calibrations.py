@@ -9,12 +9,11 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.io import _hdf5
 from tofrecon.io._files import PathLike
-from tofrecon.io._optics import read_optics, write_optics
+from tofrecon.io._optics import read_distance_error, read_optics, write_distance_error, write_optics
 from tofrecon.io._origin import read_convention, write_convention
 from tofrecon.model import Cosine, FourierSeries, Sensor, Waveform
 from tofrecon.model._checks import finite_array
 from tofrecon.model.calibration import Calibration
-from tofrecon.model.distance_error import DistanceError
 
 __all__ = ["read_calibration", "write_calibration"]
 
@@ -39,7 +38,7 @@ def read_calibration(path: PathLike) -> Calibration:
             temperature_c=_hdf5.number_attribute(file, "temperature_c"),
             camera=_hdf5.read_camera(file),
             blur_px=_hdf5.number_attribute(file, "blur_px", 0.0),
-            error=_read_error(file),
+            error=read_distance_error(file),
             convention=read_convention(file),
             **read_optics(file),
         )
@@ -47,7 +46,7 @@ def read_calibration(path: PathLike) -> Calibration:
 
 def write_calibration(calibration: Calibration, path: PathLike) -> None:
     """Write a calibration file; on failure, whatever was at `path` stays."""
-    sensor, dead, error = calibration.sensor, calibration.dead, calibration.error
+    sensor, dead = calibration.sensor, calibration.dead
     series = [_harmonics(g) for g in sensor.waveforms]
     harmonics = np.array([np.pad(row, (0, max(map(len, series)) - len(row))) for row in series])
     datasets = {
@@ -57,8 +56,6 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
         "phase_offset_rad": sensor.phase_offset_rad.astype(np.float32),
         "dead": None if dead is None else dead.astype(np.uint8),
         "drift_rad_per_c": calibration.drift_rad_per_c,
-        "error_distances_m": error and error.distances_m,
-        "errors_m": error and error.errors_m,
     }
     attributes = {
         "step_sign": calibration.step_sign,
@@ -71,6 +68,7 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
         _hdf5.write_noise(file, calibration.noise)
         _hdf5.write_camera(file, calibration.camera)
         write_optics(file, calibration)
+        write_distance_error(file, calibration.error)
         write_convention(file, calibration.convention)
 
 
@@ -87,11 +85,6 @@ def _harmonics(waveform: Waveform) -> np.ndarray:
         return np.ones(1)
     table = waveform.table()
     return 2 * np.fft.rfft(table)[1:-1] / len(table)
-
-
-def _read_error(file: h5py.File) -> DistanceError | None:
-    errors = _hdf5.read_optional(file, "errors_m")
-    return None if errors is None else DistanceError(_hdf5.read_array(file, "error_distances_m"), errors)
 
 
 def _read_waveforms(file: h5py.File) -> list[Waveform]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import InputError
 from tofrecon.io import _hdf5, _limits
 from tofrecon.io._files import PathLike
-from tofrecon.io._optics import read_optics, write_optics
+from tofrecon.io._optics import read_distance_error, read_optics, write_distance_error, write_optics
 from tofrecon.io._origin import (
     AMPLITUDE_DATASET,
     DEPTH_DATASET,
@@ -147,6 +147,7 @@ class CaptureFile(Recording):
             frame_id=read_frame_id(file),
             depth_image=blank,
             has_multipath=None if multipath is None else bool(multipath),
+            calibration_error=read_distance_error(file),
             **read_optics(file),
         )
 
@@ -248,6 +249,7 @@ def _write_header(file: h5py.File, capture: Capture) -> None:
     _hdf5.write_camera(file, capture.camera)
     _hdf5.write_noise(file, capture.noise)
     write_optics(file, capture)
+    write_distance_error(file, capture.calibration_error)
     write_convention(file, capture.convention)
 
 

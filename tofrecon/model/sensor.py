@@ -17,7 +17,7 @@ _FREQUENCY_LIMITS_HZ = (1e5, 1e11)
 # Phases that agree to this share of a period are the same to any real sensor.
 _SAME_PHASE_PERIODS = 2e-3
 # The size of the table that corrects the wiggling error.
-ANGLES = 1024
+ANGLES = 4096
 
 
 @dataclass(frozen=True, eq=False, init=False)

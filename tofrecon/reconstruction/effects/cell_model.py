@@ -152,7 +152,7 @@ class CellModel:
         return self._relative(self.effects[index], self._lights[index], self._carriers[index + 1])
 
     def nuisance_columns(self) -> np.ndarray:
-        """The same for the waveform's coherence, and for the share of a cell that its neighbours' light has."""
+        """The same for the waveform's coherence, and for the neighbours' share of a cell's light."""
         wiggle = self._wiggle(self._lights[-1]) - self._wiggle(self._directs[-1])
         leak = box_mean(self._predicted, 1) - self._predicted
         return np.array([wiggle, leak]) * (self._carrier.conj() / self._weights)

@@ -25,6 +25,9 @@ _OUTLIER, _NO_PLANE = 2.0, 6.0
 _CELLS_AS_ONE, _BENDS_AS_ONE = 8.0, 4.0
 # A plane is flat to this share of its distance. Each cell is in many bends, so that they count this much.
 _FLAT, _PLANE_WEIGHT = 5e-4, 0.1
+# With one frequency, nothing else tells a gentle curve of the furniture from one of the light. Bends then
+# count in full if the fit leaves this share of their χ², and less as it leaves more.
+_ALL_PLANES = 0.01
 # The 30% quantile of a normal variable's square: most of a scene may be curved.
 _LOW_SQUARE = 0.148
 # The error of the predicted indirect light can look like any flaw of the camera, with this share of its size.
@@ -33,12 +36,15 @@ _MIMICRY = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Whitened residuals (m,), their derivatives (values, m), and the tile of cells that each belongs to."""
+    """Whitened residuals (m,), their derivatives (values, m), and the tile of cells that each belongs to.
+
+    Without a `weight`, they count by how little the fit leaves of them.
+    """
 
     residuals: np.ndarray
     jacobian: np.ndarray
     tiles: np.ndarray
-    weight: float = 1.0
+    weight: float | None = 1.0
 
 
 def misfit_of(model: CellModel, linear: Linearization) -> float:
@@ -92,7 +98,8 @@ def plane_rows(
         linear.stretches().take(triples[1], axis=1) * geometry.bends(calm_depth.ravel(), patches)[0]
     )
     jacobian[: len(geometry.values)] = geometry.by_values(depth, patches)
-    return Rows(bends * roots, -jacobian * roots, _tiles(model)[triples[1]], _PLANE_WEIGHT)
+    weight = _PLANE_WEIGHT if model.cells.disagreement.count else None
+    return Rows(bends * roots, -jacobian * roots, _tiles(model)[triples[1]], weight)
 
 
 def weighed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> Quadratic:
@@ -101,17 +108,24 @@ def weighed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> Q
     for rows in terms:
         precise = rows.jacobian.astype(float)
         normal = precise @ precise.T
-        quadratics.append(Quadratic(normal, precise @ rows.residuals + normal @ values) * rows.weight)
+        quadratics.append(Quadratic(normal, precise @ rows.residuals + normal @ values))
     data = Quadratic(np.zeros((len(values),) * 2), np.zeros(len(values)))
-    best = sum(quadratics, data).integrated(*_widest([*linear.scene, *linear.camera]))[1]
+    weights = [_weight(rows, rows.residuals) for rows in terms]
+    first = sum((each * weight for each, weight in zip(quadratics, weights, strict=True)), data)
+    best = first.integrated(*_widest([*linear.scene, *linear.camera]))[1]
     for quadratic, rows in zip(quadratics, terms, strict=True):
         left = rows.residuals - (best - values).astype(np.float32) @ rows.jacobian
-        data += quadratic * (1 / max(float((np.bincount(rows.tiles, left) ** 2).sum()) / left.size, 1))
+        alike = max(float((np.bincount(rows.tiles, left) ** 2).sum()) / left.size, 1)
+        data += quadratic * (_weight(rows, left) / alike)
     usable = model.cells.usable
     indirect = float(np.median(np.abs(model.excess - 1)[:, usable]))
     distortion = _CELLS_AS_ONE * float(np.median(model.distortion[:, usable]))
     sizes = np.hypot(_MIMICRY * indirect, distortion**0.5) / linear.strengths(usable)
     return data.blurred(np.eye(len(values))[:, linear.cameras_own] * sizes)
+
+
+def _weight(rows: Rows, residuals: np.ndarray) -> float:
+    return rows.weight or min(_ALL_PLANES / (float(np.mean(residuals**2)) + 1e-12), 1)
 
 
 def _widest(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The one fit of all effects that a capture leaves unknown, since each can pass for another.
 
 With F frequencies a cell has 2F numbers, and its depth and amplitude take two. The rest, and the bends of
-what would otherwise be planes, are the evidence. A step linearizes them, and moves to the posterior's estimate.
+what would otherwise be planes, are the evidence. A step linearizes them, and moves to their estimate.
 """
 
 from dataclasses import replace

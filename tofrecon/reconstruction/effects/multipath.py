@@ -41,8 +41,8 @@ class Interference:
         signal, sensor = job.signal, job.signal.sensor
         turn = _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)) * self.finding.error_m**2  # type: ignore[operator]
         doubt = (
-            (self.strength * _SURROUNDING_SHARE * wide_mean(signal.amplitude)) ** 2 + turn * signal.amplitude**2
-        )
+            self.strength * _SURROUNDING_SHARE * wide_mean(signal.amplitude)
+        ) ** 2 + turn * signal.amplitude**2
         if self.change is not None:
             waveform, grid = Harmonics(np.zeros(0), self.coherence), Grid(sensor, signal.shape)
             total = straightened(sensor, np.nan_to_num(signal.phasors))

@@ -19,14 +19,15 @@ from tofrecon.reconstruction.effects.harmonics import with_measured_harmonics
 from tofrecon.reconstruction.effects.indirect import indirect_of
 from tofrecon.reconstruction.effects.multipath import Interference, to_leave, to_remove
 from tofrecon.reconstruction.effects.start import FEWEST_CELLS
-from tofrecon.reconstruction.effects.unknowns import Unknowns
+from tofrecon.reconstruction.effects.unknowns import Unknowns, lacks_frequency
 from tofrecon.reconstruction.signal.analysis import agreement_of
 
 __all__ = ["CameraEffects", "SceneEffects", "learn_camera", "learn_scene", "remove_effects"]
 
-# The cells and the fewest rounds of a fit: by default, and for `fast` or where it only serves the uncertainty.
+# The cells and the fewest rounds of a fit: by default, and for `fast` or the uncertainty alone.
 _THOROUGH, _QUICK = (4800, 2), (1200, 1)
 _ONE_FREQUENCY = "one frequency cannot show multipath; indoors it would add about {mm} mm: see --multipath on"
+_NO_FREQUENCY = "the uncertainty leaves out multipath, whose size depends on the frequency: see --frequencies"
 _UNSURE = "the data cannot rule out multipath, which counts in the uncertainty; indoors, see --multipath on"
 _UNEXPLAINED = (
     "the frequencies disagree in a way that no known effect explains, so nothing was corrected; "
@@ -80,7 +81,9 @@ def remove_effects(
     else:
         with serial_blas():
             job = scene.removed_from(_without_known(job, frame, settings, camera))
-    chosen = {"multipath": settings.multipath, "self_calibrate": settings.self_calibrate}
+    chosen: dict[str, object] = {"multipath": settings.multipath, "self_calibrate": settings.self_calibrate}
+    if lacks_frequency(frame) and settings.multipath == "auto":
+        chosen["notes"] = [_NO_FREQUENCY]
     return job.with_finding(Finding(chosen)) if settings.method == "auto" else job
 
 

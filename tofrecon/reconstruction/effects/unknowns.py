@@ -9,8 +9,9 @@ from tofrecon.model.effects import Effect, Harmonics, OffsetPolynomial, PhaseOff
 from tofrecon.model.effects._harmonics import aliased_orders
 from tofrecon.reconstruction._job import Job
 
-# The chance of multipath: in any capture, and in one with a stated direct amplitude or simulated without.
-_MULTIPATH_CHANCE, _SIMULATED_CHANCE = 0.8, 1e-4
+# The chance of multipath: in any capture, and in one that states its direct amplitude, was simulated without
+# multipath, or lacks the frequency on which its size depends.
+_MULTIPATH_CHANCE, _IGNORED_CHANCE = 0.8, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,8 @@ class Unknowns:
             Harmonics(None if free else np.zeros(2 * count * len(aliased_orders(sensor)))),
             Scattering(widths_px=widths) if free and frame.glare is None else Scattering.of(Glare()),
         ]
-        simulated = frame.amplitude is not None or frame.has_multipath is False
-        chance = 1.0 if settings.multipath == "on" else _SIMULATED_CHANCE if simulated else _MULTIPATH_CHANCE
+        ignored = frame.amplitude is not None or frame.has_multipath is False or lacks_frequency(frame)
+        chance = 1.0 if settings.multipath == "on" else _IGNORED_CHANCE if ignored else _MULTIPATH_CHANCE
         source = frame.source
         if source and source.white_amplitude:
             source = replace(source, white_amplitude=source.white_amplitude / signal.amplitude_unit)
@@ -73,6 +74,11 @@ class Unknowns:
     def free(self) -> list[int]:
         """The indices of the unknown effects, from the chain's end."""
         return [index for index in range(-len(self.chain), 0) if self.chain[index].values is None]
+
+
+def lacks_frequency(frame: Capture) -> bool:
+    """Whether it is a depth camera's, with a nominal frequency."""
+    return frame.depth_image is not None and not frame.depth_image.has_frequency
 
 
 def common_offsets(sensor: Sensor) -> np.ndarray:
