@@ -1,22 +1,21 @@
 """A calibration from ordinary captures, in which no distance is known."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from tofrecon._compute import backend_for
 from tofrecon.errors import InputError
-from tofrecon.model import Calibration, Capture, FourierSeries, Glare, Source
+from tofrecon.model import Calibration, Capture, FourierSeries
 from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction import reconstruct
 from tofrecon.reconstruction._pipeline import camera_effects, is_lit
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.camera import CameraEffects
+from tofrecon.reconstruction.effects.lessons import combined, log_weight
 
 _MOST_FRAMES = 12
-# Offsets this far apart belong to different common shifts, and must not be averaged.
-_SAME_OFFSETS_RAD = 0.15
 _WINDOW = 2
 
 
@@ -45,13 +44,13 @@ def calibrate_from_scenes(
     found = []
     for done, index in enumerate(chosen):
         if is_lit(frame := capture.frame(int(index))):
-            found.append(camera_effects(backend_for("cpu"), frame, Settings()).demanded())
+            found.append(camera_effects(backend_for("cpu"), frame, Settings()))
         if progress:
             progress(done + 1, len(chosen))
     found = [each for each in found if len(each.frequencies_hz) == len(capture.sensor.frequencies_hz)]
     if not found:
         raise InputError("no frame has a usable signal at every frequency; record a nearer or brighter scene")
-    calibration = _combined(found, capture)
+    calibration = _calibration(combined(found, [*map(log_weight, found)], capture.sensor).demanded(), capture)
     if known_distance is not None:
         # The indirect light that is taken out depends on the distances, so the shift is measured twice.
         for _ in range(2):
@@ -87,42 +86,23 @@ def _check_known(known: tuple[int, int, float], shape: tuple[int, int]) -> None:
         raise InputError(f"the known distance is {distance_m:g}; give it in metres, such as 1.25")
 
 
-def _combined(found: Sequence[CameraEffects], capture: Capture) -> Calibration:
-    """Each effect as the frames that show it agree on. What the capture states stays."""
+def _calibration(camera: CameraEffects, capture: Capture) -> Calibration:
+    """What the capture states stays."""
     sensor, (height, width) = capture.sensor, capture.shape
-    offsets = sensor.phase_offset_rad
-    if shown := [each for each in found if each.offsets_rad]:
-        means = np.array([each.offsets_rad[0] for each in shown if each.offsets_rad])
-        alike = np.abs(means[:, None] - means).max(axis=2) < _SAME_OFFSETS_RAD
-        images = [each.offsets(capture.shape).reshape(len(offsets), -1) for each in shown]
-        offsets = np.median(np.array(np.broadcast_arrays(*images))[alike[alike.sum(axis=1).argmax()]], axis=0)
+    offsets = camera.offsets(capture.shape) if camera.offsets_rad else sensor.phase_offset_rad
     offsets = np.broadcast_to(offsets.reshape(len(offsets), -1), (len(offsets), height * width))
-    waveforms = sensor.waveforms
-    if series := [[first_harmonics(g) for g in each.waveforms] for each in found if each.waveforms]:
-        waveforms = tuple(FourierSeries(tuple(row)) for row in np.mean(series, axis=0))
-    blurs = [each.blur_px for each in found if each.blur_px] or [capture.blur_px / capture.upsample]
+    waveforms = camera.waveforms and tuple(FourierSeries(tuple(first_harmonics(g))) for g in camera.waveforms)
     return Calibration(
-        replace(sensor, waveforms=waveforms, phase_offset_rad=offsets.reshape(-1, height, width)),
+        replace(
+            sensor,
+            waveforms=waveforms or sensor.waveforms,
+            phase_offset_rad=offsets.reshape(-1, height, width),
+        ),
         camera=capture.camera,
-        glare=capture.glare or _mean_glare([each.glare for each in found if each.glare]),
-        source=capture.source or _median_source([each.source for each in found if each.source]),
-        blur_px=float(np.median(blurs)),
+        glare=capture.glare or camera.glare,
+        source=capture.source or camera.source,
+        blur_px=camera.blur_px or capture.blur_px / capture.upsample,
     )
-
-
-def _mean_glare(glares: Sequence[Glare]) -> Glare | None:
-    shares: dict[float, float] = {}
-    for glare in glares:
-        for width, share in zip(glare.widths_px, glare.shares, strict=True):
-            shares[width] = shares.get(width, 0.0) + share / len(glares)
-    return Glare(tuple(shares), tuple(shares.values())) if shares else None
-
-
-def _median_source(sources: Sequence[Source]) -> Source | None:
-    if not sources:
-        return None
-    white, *falloff = np.median(np.array([(each.white_amplitude, *each.falloff) for each in sources]), axis=0)
-    return Source(float(white), tuple(falloff))
 
 
 def _shifted(

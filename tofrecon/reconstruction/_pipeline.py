@@ -1,4 +1,4 @@
-"""One frame's way from samples to a result: motion, signal, effects, method, quality."""
+"""One frame's way from samples to a result: damage, motion, signal, effects, method, quality."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,6 +15,7 @@ from tofrecon.model.motion import centred_times
 from tofrecon.reconstruction._job import Finding, Job, Progress
 from tofrecon.reconstruction._keyframe import Keyframe
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction.damage.inspection import inspected
 from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, learn_scene, remove_effects
 from tofrecon.reconstruction.methods import per_pixel
 from tofrecon.reconstruction.methods.auto.method import auto
@@ -105,12 +106,14 @@ def _model(job: Job, frame: Capture) -> ForwardModel:
 
 
 def stilled(frame: Capture | Still, settings: Settings) -> Still:
-    """The frame with its exposures aligned, unless they are already. Only the method "auto" aligns them."""
+    """The frame checked and with its exposures aligned, unless it is already. Only for the method "auto"."""
     if isinstance(frame, Still):
         return frame
-    if settings.method != "auto" or settings.motion == "off":
+    if settings.method != "auto":
         return Still(frame)
-    return align(frame, settings.exposure_times)
+    if settings.motion == "off":
+        return inspected(frame, Still)
+    return inspected(frame, lambda sound: align(sound, settings.exposure_times))
 
 
 def is_lit(frame: Capture) -> bool:
@@ -120,7 +123,7 @@ def is_lit(frame: Capture) -> bool:
 
 
 def camera_effects(backend: Backend, frame: Capture | Still, settings: Settings) -> CameraEffects:
-    """What this frame shows of the camera, for all frames of a recording."""
+    """What this frame shows of the camera, for the frames that follow."""
     still = stilled(frame, settings)
     return learn_camera(still.weigh(_job(backend, still, settings)), still.capture, settings)
 

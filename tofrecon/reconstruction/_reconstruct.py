@@ -18,6 +18,7 @@ from tofrecon.reconstruction._job import Progress
 from tofrecon.reconstruction._pipeline import with_settings
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Task, Video
+from tofrecon.reconstruction.damage.report import DamageReport, warn_if_damaged
 from tofrecon.reconstruction.methods import per_pixel
 
 
@@ -76,12 +77,15 @@ def reconstruct(
     if not capture.is_sequence:
         result = Task(capture).result(settings, device, progress, start)
         warn_if_dark(result)
+        warn_if_damaged(result.parameters)
         return result
-    frames, video = [], Video(settings)
+    frames, video, damage = [], Video(settings), DamageReport()
     for index in range(capture.frame_count):
         frames.append(video.task(capture.frame(index)).result(settings, device, start=start))
+        damage.add([index], frames[-1].parameters)
         if progress:
             progress(index + 1, capture.frame_count)
+    damage.warn()
     images: dict[str, Any] = {
         name: np.stack([getattr(frame, name) for frame in frames]) for name in IMAGE_TYPES
     }

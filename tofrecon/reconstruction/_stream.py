@@ -13,6 +13,7 @@ from tofrecon.model.capture import PER_FRAME_FIELDS
 from tofrecon.model.effects import Effect
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Video
+from tofrecon.reconstruction.damage.report import DamageReport, warn_if_damaged
 
 
 class Stream:
@@ -68,6 +69,7 @@ class Stream:
     def reset(self) -> None:
         """Forget all frames so far, as after a change of the camera's settings. A cut needs no reset."""
         self._video = Video(self._settings)
+        self._damage, self._count = DamageReport(), 0
         self._shape: tuple[int, int] | None = None
 
     def push(
@@ -79,6 +81,7 @@ class Stream:
     ) -> Result:
         """The result of the next frame's samples, (F, N, H, W). Without any signal, its depth is NaN.
 
+        The first frame with each kind of damage gives a warning, and each has `damage` in its parameters.
         A stream whose source is a depth camera's capture takes a `DepthImage` in their place.
         """
         fields: dict[str, Any] = dict.fromkeys(("ground_truth_m", *PER_FRAME_FIELDS))
@@ -92,8 +95,11 @@ class Stream:
         if self._calibration is not None:
             frame = self._calibration.apply(frame)
         task = self._video.task(frame)
-        self._shape = frame.shape
-        return task.result(self._settings, self._device)
+        self._shape, number, self._count = frame.shape, self._count, self._count + 1
+        result = task.result(self._settings, self._device)
+        if self._damage.add([number], result.parameters):
+            warn_if_damaged(result.parameters, [number])
+        return result
 
     def _frame(self, samples: np.ndarray | DepthImage, fields: dict[str, Any]) -> Capture:
         source = self._source

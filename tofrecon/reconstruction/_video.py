@@ -10,6 +10,7 @@ from tofrecon.model import Capture, Result
 from tofrecon.model.capture import source_gpu
 from tofrecon.reconstruction._job import Progress
 from tofrecon.reconstruction._keyframe import Keyframe, summarized
+from tofrecon.reconstruction._learning import Learning
 from tofrecon.reconstruction._pipeline import (
     camera_effects,
     is_lit,
@@ -26,6 +27,8 @@ from tofrecon.reconstruction.motion.temporal import History
 
 # A keyframe serves so many frames at most, and only those in which at most this share of the cells differ.
 _KEYFRAME_LIFE, _MOST_CHANGED = 30, 0.01
+# The frames for each lesson on the camera, which takes about as long as one frame does by default.
+_LESSON_INTERVAL, _FAST_LESSON_INTERVAL = 15, 60
 _GLANCE = np.s_[..., ::16, ::16]
 
 
@@ -56,45 +59,56 @@ class Task:
 
 
 class Video:
-    """The camera's effects, as the first lit frame shows them, the samples' history for `temporal`, and a
-    keyframe for `fast`.
+    """The camera's effects, as sound frames show them, the samples' history for `temporal`, and a keyframe
+    for `fast`.
 
     None of them depends on a result or on the device, so the same frames always give the same tasks.
+
+    Attributes:
+        has_learnt: whether the last frame may change the tasks of those after it.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self._settings, self.has_learnt = settings, False
         self._history = History() if settings.temporal else None
-        self._camera: CameraEffects | None = None
+        self._learning = Learning(_FAST_LESSON_INTERVAL if settings.fast else _LESSON_INTERVAL)
         self._key: Keyframe | None = None
         self._key_age = 0
         self._last: np.ndarray | None = None
 
     @property
-    def is_learning(self) -> bool:
-        """Whether the next frame may change the tasks of those after it."""
-        return self._history is not None or self._settings.fast or self._lacks_camera
+    def links_frames(self) -> bool:
+        """Whether any frame may change the tasks of those after it."""
+        return self._history is not None or self._settings.method == "auto"
 
-    @property
-    def _lacks_camera(self) -> bool:
-        return self._camera is None and self._settings.method == "auto"
+    def skip(self) -> None:
+        """In place of a frame that is unusable."""
+        self._learning.tick()
+        self.has_learnt = False
 
     def task(self, frame: Capture) -> Task:
-        if not self.is_learning or is_blank(frame):
-            return Task(frame, self._camera)
+        self.skip()
+        if not self.links_frames or is_blank(frame):
+            return Task(frame, self._learning.camera)
+        self.has_learnt = self._history is not None or self._settings.fast
         prepared: Capture | Still = frame
-        if self._lacks_camera:
-            prepared = stilled(frame, self._settings)
-            if is_lit(prepared.capture):
-                backend = backend_for("cpu")
-                require_memory(backend, frame, "auto", 1)
-                self._camera = camera_effects(backend, prepared, self._settings)
-        key = None
-        if self._settings.fast and self._camera is not None:
-            prepared, key = self._keyed(prepared, summarized(frame), self._camera)
+        if self._settings.method == "auto" and self._learning.wants(frame):
+            prepared = self._taught(frame)
+        key, camera = None, self._learning.camera
+        if self._settings.fast and camera is not None:
+            prepared, key = self._keyed(prepared, summarized(frame), camera)
         if self._history:
             prepared = self._history.merged(stilled(prepared, self._settings))
-        return Task(prepared, self._camera, key)
+        return Task(prepared, camera, key)
+
+    def _taught(self, frame: Capture) -> Still:
+        still = stilled(frame, self._settings)
+        if not still.is_damaged and is_lit(still.capture):
+            backend = backend_for("cpu")
+            require_memory(backend, frame, "auto", 1)
+            self._learning.add(frame, camera_effects(backend, still, self._settings))
+            self.has_learnt, self._key = True, None
+        return still
 
     def _keyed(
         self, frame: Capture | Still, summary: np.ndarray, camera: CameraEffects

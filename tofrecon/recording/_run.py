@@ -120,6 +120,7 @@ def reconstruct_recording(
                 resumed = run.resumed
     written = tally.summary(*described, resumed=resumed)
     _warn_of(written.bad_frames, average)
+    tally.damage.warn()
     return written
 
 

@@ -121,14 +121,16 @@ class SequenceRun:
             if source is not None and not finished:
                 checkpoint.forget(position)
                 self.resumed -= 1
-            if finished and not video.is_learning:
+            if finished and not video.links_frames:
                 continue
             frame = replace(self._frames.read(position), past=past)
             task: Task | str = "none of its input frames is usable"
-            if frame.capture is not None:
-                if video.is_learning:
-                    past = fingerprint((past, frame.fingerprint))
+            if frame.capture is None:
+                video.skip()
+            else:
                 task = prepare(video, frame.capture, self._settings)
+            if video.has_learnt:
+                past = fingerprint((past, frame.fingerprint))
             if not finished:
                 yield frame, task
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tofrecon.model import Result, Status
+from tofrecon.reconstruction.damage.report import DamageReport
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Tally:
         self._shape: tuple[int, ...] = ()
         self._bad_frames: dict[int, str] = {}
         self._notes: tuple[str, ...] | None = None
+        self.damage = DamageReport()
         for frame in frames:
             self.counted(frame)
 
@@ -48,6 +50,7 @@ class Tally:
         self._count, self._shape, parameters = self._count + 1, frame.depth.shape, frame.parameters
         self._valid += np.count_nonzero(np.isfinite(frame.depth)) / frame.depth.size
         self._bad_frames |= {int(index): why for index, why in parameters.get("bad_frames", {}).items()}
+        self.damage.add(parameters.get("source_frames", ()), parameters)
         if searched := parameters.get("depth_range_m"):
             self._near, self._far = min(self._near, searched[0]), max(self._far, searched[1])
         if self._notes is None and not (frame.status & Status.BAD_FRAME).any():

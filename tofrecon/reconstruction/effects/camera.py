@@ -31,6 +31,7 @@ class CameraEffects:
         source: what indirect light has shown of it.
         light: stray light, and the caller's own effects, in the samples' unit.
         doubtful: the names of the effects that are taken out as far as they are likely, but not reported.
+        information: how much its frame has narrowed the prior, in nats.
     """
 
     frequencies_hz: tuple[float, ...] = ()
@@ -41,6 +42,7 @@ class CameraEffects:
     source: Source | None = None
     light: tuple[Effect, ...] = ()
     doubtful: frozenset[str] = frozenset()
+    information: float = 0.0
 
     def removed_from(self, job: Job) -> Job:
         """The job with a sensor and a K that have these effects, and without glare and stray light."""
@@ -74,6 +76,11 @@ class CameraEffects:
         )
         light = tuple(each for each in self.light if name_of(each) not in self.doubtful)
         return replace(replace(self, offsets_rad=terms, light=light), **absent)
+
+    @property
+    def reported(self) -> list[str]:
+        """The names of the effects that are not doubtful."""
+        return self.demanded()._parameters().get("self_calibrated", [])
 
     def _order(self, frequencies_hz: np.ndarray) -> list[int]:
         """A later frame may lack a frequency. With one that was dead before, the offsets do not hold."""

@@ -124,6 +124,16 @@ def weighed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> Q
     return data.blurred(np.eye(len(values))[:, linear.cameras_own] * sizes)
 
 
+def information(data: Quadratic, linear: Linearization) -> float:
+    """What the data gain on the widest prior, less the part that is the scene's."""
+
+    def gain(root: np.ndarray) -> float:
+        curvature = data.curvature[: len(root), : len(root)]
+        return float(np.linalg.slogdet(root.T @ curvature @ root + np.eye(root.shape[1]))[1]) / 2
+
+    return gain(_widest([*linear.scene, *linear.camera])[1]) - gain(_widest(linear.scene)[1])
+
+
 def _weight(rows: Rows, residuals: np.ndarray) -> float:
     return rows.weight or min(_ALL_PLANES / (float(np.mean(residuals**2)) + 1e-12), 1)
 

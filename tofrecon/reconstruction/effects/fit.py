@@ -71,6 +71,11 @@ class Fit:
         return self.misfit < _INEXPLICABLE
 
     @property
+    def information(self) -> float:
+        """How much the data narrow the prior of the camera's values, in nats."""
+        return evidence.information(self._data, self.linear)
+
+    @property
     def multipath_strength(self) -> float:
         """That of the light from the visible surfaces, over the usual; at most 1."""
         return float(np.clip(self.model.values(MULTIPATH)[0] / Multipath.usual_values()[0], 0, 1))
@@ -127,9 +132,8 @@ class Fit:
             terms.append(evidence.disagreement_rows(model, self.linear))
         if self.geometry.triples.size:
             terms.append(evidence.plane_rows(model, self.linear, self.geometry, self.patches, calm.depth))
-        self.posterior = posterior(
-            evidence.weighed(terms, self.linear, model), self.linear.scene, self.linear.camera
-        )
+        self._data = evidence.weighed(terms, self.linear, model)
+        self.posterior = posterior(self._data, self.linear.scene, self.linear.camera)
 
         geometry, gains, strengths, remainder, *camera, nuisances = self.linear.split(self.posterior.estimate)
         self.geometry = self.geometry.with_values(geometry)

@@ -39,5 +39,6 @@ def camera_of(fit: Fit, camera: CameraEffects) -> CameraEffects:
         if seen
         else None,
         light=tuple(each.rescaled(fit.unknowns.unit) for each in light),
+        information=fit.information,
         doubtful=frozenset(name for name, log_odds in odds.items() if log_odds < _DEMANDED),
     )

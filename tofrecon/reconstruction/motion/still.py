@@ -25,6 +25,10 @@ class Still:
     noise: NoiseEstimate | None = None
     distortion: np.ndarray | float = 0.0
 
+    @property
+    def is_damaged(self) -> bool:
+        return any("damage" in finding.parameters for finding in self.findings)
+
     def weigh(self, job: Job) -> Job:
         """The job of `capture`, told how far to trust each pixel."""
         signal, scale = job.signal, self.noise_scale

@@ -1,0 +1,59 @@
+"""Telling the user which frames are damaged, once."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from tofrecon.errors import DataWarning
+
+LOST, LATE, DISTURBED, UNEXPLAINED = "lost rows", "grouped late", "disturbed exposure", "exposures disagree"
+_CAUSES = {
+    LOST: "rows of an image are constant, as after lost packets, and were left out",
+    LATE: "the images are grouped late, as after a dropped one, and were put back in order",
+    DISTURBED: "one exposure is disturbed, as by a strobe or a second camera, and was left out",
+    UNEXPLAINED: (
+        "the exposures contradict each other, as under a flickering lamp or a second camera, with fast "
+        "motion, or in the wrong order; that counts in the uncertainty"
+    ),
+}
+_LISTED_RUNS = 8
+
+
+class DamageReport:
+    """The runs of frames with each cause of damage."""
+
+    def __init__(self) -> None:
+        self._runs: dict[str, list[list[int]]] = {}
+
+    def add(self, frames: Iterable[int], parameters: Mapping[str, Any]) -> bool:
+        """Note a result of these input frames. Returns whether it is the first with its cause."""
+        if not (damage := parameters.get("damage")):
+            return False
+        is_first, runs = damage["cause"] not in self._runs, self._runs.setdefault(damage["cause"], [])
+        for frame in frames:
+            if runs and runs[-1][1] == frame - 1:
+                runs[-1][1] = frame
+            elif len(runs) <= _LISTED_RUNS:
+                runs.append([frame, frame])
+        return is_first
+
+    def warn(self) -> None:
+        if lines := [f"{_named(runs)}{_CAUSES[cause]}" for cause, runs in self._runs.items()]:
+            warnings.warn("\n  ".join(lines), DataWarning, stacklevel=3)
+
+
+def warn_if_damaged(parameters: Mapping[str, Any], frames: Iterable[int] = ()) -> None:
+    """For one result."""
+    report = DamageReport()
+    report.add(frames, parameters)
+    report.warn()
+
+
+def _named(runs: list[list[int]]) -> str:
+    if not runs:
+        return ""
+    listed = ", ".join(
+        str(first) if first == last else f"{first}–{last}" for first, last in runs[:_LISTED_RUNS]
+    )
+    plural, more = len(runs) > 1 or runs[0][0] < runs[0][1], len(runs) > _LISTED_RUNS
+    return f"frame{'s' * plural} {listed}{' and more' * more}: "
