@@ -58,6 +58,14 @@ class Camera:
     def offset_rad(self, index: int) -> float:
         return self.offsets_rad[index] if self.offsets_rad else 0
 
+    def contrast(self, mhz: int, harmonic: int = 1) -> float:
+        size = 1 if harmonic == 1 else self.squareness / harmonic**2
+        return 0.8 * size / np.hypot(1, harmonic * mhz / self.bandwidth_mhz)
+
+    def gain(self, total: np.ndarray) -> float:
+        """Electrons for a unit of light, if `total` is each pixel's light."""
+        return min(self.electrons / np.median(total[total > 0]), 0.45 * SATURATION / np.quantile(total, 0.99))
+
 
 def random_camera(seed: int) -> Camera:
     """Each flaw is drawn on its own, so most cameras have several."""
@@ -90,6 +98,14 @@ def random_camera(seed: int) -> Camera:
     )
 
 
+def signal_to_noise(light: Light, camera: Camera) -> np.ndarray:
+    """Each pixel's direct amplitude at the highest frequency, over that amplitude's noise."""
+    total = in_pixels(light.phasors[0].real)
+    gain = camera.gain(total)
+    noise = np.sqrt(2 / camera.steps * (gain * total + camera.ambient + READ_NOISE**2))
+    return gain * camera.contrast(max(camera.frequencies_mhz)) * in_pixels(light.direct) / noise
+
+
 def _through_lens(image: np.ndarray, camera: Camera) -> np.ndarray:
     image = in_pixels(ndimage.gaussian_filter(image, RAYS * camera.blur_px))
     if not camera.glare:
@@ -113,10 +129,9 @@ def photograph(
     """
     rng = np.random.default_rng([seed, 2])
     total = in_pixels(change(light.at([0]), 0).phasors[0].real)
-    usual = np.median(total[total > 0])
-    gain = min(camera.electrons / usual, 0.45 * SATURATION / np.quantile(total, 0.99))
+    gain = camera.gain(total)
     # The glass is 1 cm away, and returns most on the side of the source.
-    glass = camera.cover_glass * usual * np.linspace(1.3, 0.7, total.shape[1])
+    glass = camera.cover_glass * np.median(total[total > 0]) * np.linspace(1.3, 0.7, total.shape[1])
     harmonics = HARMONICS if camera.squareness else HARMONICS[:1]
     count = len(camera.frequencies_mhz) * camera.steps
     samples = np.empty((frames, len(camera.frequencies_mhz), camera.steps, *total.shape), np.uint16)
@@ -127,12 +142,7 @@ def photograph(
         phase = 2 * np.pi * step / camera.steps + camera.offset_rad(index)
         scene, stray = now.phasors[0].real, 1.0
         for n in harmonics:
-            size = (
-                0.8
-                * (1 if n == 1 else camera.squareness)
-                / n**2
-                / np.hypot(1, n * mhz / camera.bandwidth_mhz)
-            )
+            size = camera.contrast(mhz, n)
             scene = scene + size * (now.phasors[n * mhz] * np.exp(1j * n * phase)).real
             stray += size * np.cos(n * (phase + 0.01 * wavenumber(mhz)))
         electrons = gain * (_through_lens(scene, camera) + stray * glass).clip(0) + camera.ambient

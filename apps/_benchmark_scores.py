@@ -62,32 +62,31 @@ def _centred(errors: np.ndarray, period_m: float) -> np.ndarray:
     return errors - np.median(errors)
 
 
-def _rival_depths(phasor: np.ndarray, k: float, true_m: np.ndarray) -> Iterator[np.ndarray]:
-    def unwrapped(image: np.ndarray) -> np.ndarray:
-        return true_m + np.angle(image * np.exp(-1j * k * true_m)) / k
-
-    for sigma in 0, 0.5, 0.7, 1, 1.5, 2, 3:
-        yield unwrapped(ndimage.gaussian_filter(phasor, sigma))
-        yield unwrapped(ndimage.gaussian_filter(np.exp(1j * np.angle(phasor)), sigma))
-    depth = unwrapped(phasor)
-    for size in 3, 5, 7:
-        yield (median := ndimage.median_filter(depth, size))
+def _filtered(phasor: np.ndarray) -> Iterator[np.ndarray]:
+    """Gaussian blurs, with and without the amplitude as a weight, medians, and total variation."""
+    unit = np.exp(1j * np.angle(phasor))
+    yield unit
+    for sigma in 0.5, 0.7, 1, 1.5, 2, 3:
+        yield ndimage.gaussian_filter(phasor, sigma)
+        yield ndimage.gaussian_filter(unit, sigma)
+    for size in 3, 5:
+        median = ndimage.median_filter(unit.real, size) + 1j * ndimage.median_filter(unit.imag, size)
+        yield median
         yield ndimage.gaussian_filter(median, 0.7)
-    for weight_m in 0.01, 0.03, 0.1:
-        yield denoise_tv_chambolle(depth, weight=weight_m)
+    for weight in 0.03, 0.1, 0.3:
+        yield denoise_tv_chambolle(unit.real, weight) + 1j * denoise_tv_chambolle(unit.imag, weight)
 
 
-def rival_error_m(samples: np.ndarray, camera: Camera, light: Light, truth: np.ndarray) -> float:
-    """The highest frequency's arctangent, after the best of 23 filters. `samples` is one frame.
+def rival_error_m(samples: np.ndarray, camera: Camera, truth: np.ndarray) -> float:
+    """The highest frequency's arctangent, after the best of 20 filters. `samples` is one frame.
 
-    The rival is told the offset, each pixel's wrap, and which filter has the least error.
+    The rival is told the offset, each pixel's wrap, and which filter has the least error. It is told the
+    wraps last: a filter after that would average pure noise to the true depth.
     """
-    top = int(np.argmax(camera.frequencies_mhz))
+    top, counts = int(np.argmax(camera.frequencies_mhz)), np.isfinite(truth)
     phases = 2 * np.pi * np.arange(camera.steps) / camera.steps + camera.offset_rad(top)
-    phasor = np.tensordot(np.exp(-1j * phases), samples[top], 1)
-    true_m = in_pixels(np.nan_to_num(light.depth, nan=DEPTH_RANGE_M[1]))
-    depths = _rival_depths(phasor, wavenumber(camera.frequencies_mhz[top]), true_m)
-    errors = ((depth - truth)[np.isfinite(truth)] for depth in depths)
+    phasor, k = np.tensordot(np.exp(-1j * phases), samples[top], 1), wavenumber(camera.frequencies_mhz[top])
+    errors = (np.angle(each[counts] * np.exp(-1j * k * truth[counts])) / k for each in _filtered(phasor))
     return min(float(abs(each - (0 if camera.calibrated else np.median(each))).mean()) for each in errors)
 
 
@@ -104,10 +103,13 @@ def capture_of(samples: np.ndarray, camera: Camera, focal_px: float) -> tofrecon
     )
 
 
-def score(capture: tofrecon.Capture, camera: Camera, truth: np.ndarray, **options: Any) -> Score:
-    """Of the last frame. A pixel without a depth takes its nearest neighbour's."""
+def reconstruct(capture: tofrecon.Capture, **options: Any) -> tofrecon.Result:
     with warnings.catch_warnings(action="ignore", category=tofrecon.DataWarning):
-        result = tofrecon.reconstruct(capture, upsample=len(truth) // capture.samples.shape[-2], **options)
+        return tofrecon.reconstruct(capture, **options)
+
+
+def score(result: tofrecon.Result, camera: Camera, truth: np.ndarray) -> Score:
+    """Of the last frame. A pixel without a depth takes its nearest neighbour's."""
     depth, uncertainty = (each.reshape(-1, *truth.shape)[-1] for each in (result.depth, result.uncertainty_m))
     nearest = ndimage.distance_transform_edt(np.isnan(depth), return_distances=False, return_indices=True)
     counts = np.isfinite(truth)

@@ -6,23 +6,26 @@ the standard error. A ratio is one of mean absolute errors, as a geometric mean 
 
 import argparse
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from _benchmark_cameras import RENDERED_MHZ, Camera, photograph, random_camera
-from _benchmark_light import Light
+from _benchmark_cameras import RENDERED_MHZ, Camera, photograph, random_camera, signal_to_noise
+from _benchmark_light import RAYS, Light
 from _benchmark_places import KINDS
 from _benchmark_render import rendered_place
-from _benchmark_scores import Score, capture_of, rival_error_m, score, true_depth
+from _benchmark_scores import Score, capture_of, reconstruct, rival_error_m, score, true_depth
 from scipy.stats import gmean
 
 SHAPE = 120, 160
 MODES: dict[str, dict[str, Any]] = {"Default": {}, "`--fast`": {"fast": True}}
 # Gaussian errors would have 95% within twice the uncertainty.
 TOO_FEW_COVERED = 0.7
+# A pixel is well lit from this ratio of amplitude to noise, where its phase's noise is about 0.3 rad.
+WELL_LIT = 3
 VIDEO_FRAMES = 6
 Places = dict[int, Light]
 
@@ -58,8 +61,12 @@ def log(*parts: str) -> None:
     print(*parts, sep=" | ", file=sys.stderr, flush=True)
 
 
+def kind_of(seed: int) -> str:
+    return KINDS[seed % len(KINDS)].__name__.replace("_", " ")
+
+
 def name_of(seed: int) -> str:
-    return f"{KINDS[seed % len(KINDS)].__name__.replace('_', ' ')} {seed}"
+    return f"{kind_of(seed)} {seed}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -72,8 +79,10 @@ def mean_and_worst(ratios: Iterable[float]) -> str:
     return f"{gmean(ratios):.2f} ({max(ratios):.2f})"
 
 
-def summary(scores: Sequence[Score], rivals_m: Sequence[float]) -> list[str]:
-    ratios = np.array([each.error_m for each in scores]) / rivals_m
+def summary(draws: Sequence[tuple[Score, float]]) -> list[str]:
+    """A draw is tofrecon's score and the rival's error."""
+    scores = [ours for ours, _ in draws]
+    ratios = np.array([ours.error_m / rival_m for ours, rival_m in draws])
     return [
         str(len(scores)),
         mean_and_worst(ratios),
@@ -85,40 +94,46 @@ def summary(scores: Sequence[Score], rivals_m: Sequence[float]) -> list[str]:
 
 
 def cameras_table(places: Places, seeds: Iterable[int]) -> str:
-    """The cameras visit the places in turn."""
-    scores: dict[str, list[Score]] = {mode: [] for mode in MODES}
-    rivals_m, kinds = [], []
+    """The cameras visit the places in turn. A row of well-lit pixels skips draws that have under 10%."""
+    draws: defaultdict[str, list[tuple[Score, float]]] = defaultdict(list)
     for index, seed in enumerate(seeds):
         place, camera = list(places)[index % len(places)], random_camera(seed)
         light = places[place]
         samples, truth = photograph(light, camera, seed), true_depth(light, margin_px=1)
-        rivals_m.append(rival_error_m(samples[0], camera, light, truth))
-        kinds.append(KINDS[place % len(KINDS)])
+        capture = capture_of(samples, camera, light.focal_px)
+        results = {mode: reconstruct(capture, **options) for mode, options in MODES.items()}
+        rival_m = rival_error_m(samples[0], camera, truth)
         notes = []
-        for mode, options in MODES.items():
-            scores[mode].append(
-                new := score(capture_of(samples, camera, light.focal_px), camera, truth, **options)
-            )
-            invented = "".join(f", invented {name}" for name in new.invented)
-            notes.append(f"{mode} {1e3 * new.error_m:.1f} mm, {new.covered:.0%} covered{invented}")
-        log(f"camera {seed} in {name_of(place)}", f"rival {1e3 * rivals_m[-1]:.1f} mm", *notes)
-    rows = [[mode, *summary(scores[mode], rivals_m)] for mode in MODES]
-    for kind in sorted(set(kinds), key=KINDS.index):
-        chosen = [index for index, each in enumerate(kinds) if each is kind]
-        figures = summary([scores["Default"][i] for i in chosen], [rivals_m[i] for i in chosen])
-        rows.append([f"Default: {kind.__name__.replace('_', ' ')}", *figures])
+        for mode, result in results.items():
+            ours = score(result, camera, truth)
+            draws[mode].append((ours, rival_m))
+            invented = "".join(f", invented {name}" for name in ours.invented)
+            notes.append(f"{mode} {1e3 * ours.error_m:.1f} mm, {ours.covered:.0%} covered{invented}")
+        log(f"camera {seed} in {name_of(place)}", f"rival {1e3 * rival_m:.1f} mm", *notes)
+        draws[f"Default: {kind_of(place)}"].append(draws["Default"][-1])
+        well_lit = np.where(signal_to_noise(light, camera) > WELL_LIT, truth, np.nan)
+        if np.isfinite(well_lit).mean() > 0.1:
+            rival_m = rival_error_m(samples[0], camera, well_lit)
+            for mode, result in results.items():
+                draws[f"{mode}, well-lit pixels only"].append((score(result, camera, well_lit), rival_m))
+    order = sorted(draws, key=lambda name: (":" in name, "," in name))
+    rows = [[name, *summary(draws[name])] for name in order]
     header = "Random cameras", "Draws", "Error over the rival's (worst)", "Draws lost"
     return table([*header, "Uncertainty far too small", "Flaw invented", "Uncertainty over error"], rows)
 
 
-def flaw_errors_m(flaw: Flaw, light: Light, seed: int) -> list[list[float]]:
+def flaw_errors_m(flaw: Flaw, light: Light, seed: int) -> list[tuple[float, float]]:
     """For each mode, the error without the flaw and with it."""
-    light = light.at([mhz for mhz in light.phasors if mhz % 10 == 0])
     light = light.with_plate(20) if flaw.plate else light
     truth = true_depth(light, margin_px=None if flaw.upsampled else 0)
-    cameras = flaw.camera, replace(flaw.camera, **flaw.changes)
-    pairs = [(capture_of(photograph(light, each, seed), each, light.focal_px), each) for each in cameras]
-    return [[score(*pair, truth, **options).error_m for pair in pairs] for options in MODES.values()]
+
+    def errors_m(camera: Camera) -> list[float]:
+        capture = capture_of(photograph(light, camera, seed), camera, light.focal_px)
+        factor = RAYS if flaw.upsampled else 1
+        results = (reconstruct(capture, upsample=factor, **options) for options in MODES.values())
+        return [score(result, camera, truth).error_m for result in results]
+
+    return list(zip(errors_m(flaw.camera), errors_m(replace(flaw.camera, **flaw.changes)), strict=True))
 
 
 def flaws_table(places: Places) -> str:
@@ -142,8 +157,9 @@ def video_table(places: Places) -> str:
             truth = true_depth(change(light, 0), margin_px=0)
             still = capture_of(photograph(change(light, 0), camera, seed), camera, light.focal_px)
             video = capture_of(photograph(light, camera, seed, VIDEO_FRAMES, change), camera, light.focal_px)
-            still_m = score(still, camera, truth).error_m
-            errors = [score(video, camera, truth, temporal=temporal).error_m for temporal in (False, True)]
+            still_m = score(reconstruct(still), camera, truth).error_m
+            results = (reconstruct(video, temporal=temporal) for temporal in (False, True))
+            errors = [score(result, camera, truth).error_m for result in results]
             log(name, name_of(seed), *(f"{1e3 * each:.1f} mm" for each in (still_m, *errors)))
             ratios.append([each / still_m for each in errors])
         rows.append([name, *map(mean_and_worst, zip(*ratios, strict=True))])
@@ -157,7 +173,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=96, help="how many cameras (default: %(default)s)")
     parser.add_argument(
-        "--places", type=int, default=12, help="flaws and video use a third (default: %(default)s)"
+        "--places",
+        type=int,
+        default=12,
+        help="how many places; flaws and video use the first third, or the first four (default: %(default)s)",
     )
     parser.add_argument("--first-seed", type=int, default=0, help="of both cameras and places")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the tables to print")

@@ -41,7 +41,22 @@ def test_the_rival_is_told_the_offsets_but_not_the_waveform(app, wall, squarenes
     """Harmonics 3 and 5 leave a wiggle of 0.097 − 0.029 rad, or 41 mm, whose mean size is 2 / π of that."""
     camera = app.cameras.Camera((30, 40), electrons=2e4, offsets_rad=(1, -2), squareness=squareness)
     samples, truth = app.cameras.photograph(wall, camera, 0)[0], app.scores.true_depth(wall, 0)
-    assert 1e3 * app.scores.rival_error_m(samples, camera, wall, truth) == pytest.approx(error_mm, abs=3)
+    assert 1e3 * app.scores.rival_error_m(samples, camera, truth) == pytest.approx(error_mm, abs=3)
+
+
+def test_the_true_wraps_do_not_give_the_rival_a_depth_in_the_dark(app, wall):
+    """A random phase is off by a quarter of a wrap on average, which is 0.47 m at 80 MHz."""
+    camera = app.cameras.Camera(electrons=1e-3)
+    samples, truth = app.cameras.photograph(wall, camera, 0)[0], app.scores.true_depth(wall, 0)
+    assert app.scores.rival_error_m(samples, camera, truth) > 0.3
+
+
+def test_the_signal_to_noise_ratio_is_that_of_the_samples(app, wall):
+    camera = app.cameras.Camera()
+    samples = app.cameras.photograph(wall, camera, 0, frames=20)[:, 0].astype(float)
+    amplitude = np.hypot(samples[:, 0] - samples[:, 2], samples[:, 1] - samples[:, 3])
+    ratio = amplitude.mean(axis=0) / amplitude.std(axis=0, ddof=1) / app.cameras.signal_to_noise(wall, camera)
+    assert np.median(ratio) == pytest.approx(1, abs=0.05)
 
 
 def test_only_an_unknown_zero_makes_a_common_shift_free(app, wall):
@@ -49,7 +64,7 @@ def test_only_an_unknown_zero_makes_a_common_shift_free(app, wall):
     for calibrated, error_m in (True, 0.5), (False, 0):
         camera = app.cameras.Camera(electrons=2e4, calibrated=calibrated)
         capture = app.scores.capture_of(app.cameras.photograph(wall, camera, 0), camera, wall.focal_px)
-        score = app.scores.score(capture, camera, truth + 0.5, method="closed-form")
+        score = app.scores.score(app.scores.reconstruct(capture, method="closed-form"), camera, truth + 0.5)
         assert score.error_m == pytest.approx(error_m, abs=0.003)
 
 
@@ -69,7 +84,14 @@ def test_a_pan_to_the_right_moves_the_image_to_the_left(app, wall):
 def test_the_summary_counts_each_kind_of_failure(app):
     score = app.scores.Score
     scores = [score(1, 0.9, 1, ()), score(1, 0.5, 2, ()), score(2, 0.6, 3, ()), score(4, 0.6, 9, ("glare",))]
-    assert app.main.summary(scores, [16, 4, 1, 2]) == ["4", "0.50 (2.00)", "50%", "75%", "25%", "2.50"]
+    assert app.main.summary(list(zip(scores, [16, 4, 1, 2], strict=True))) == [
+        "4",
+        "0.50 (2.00)",
+        "50%",
+        "75%",
+        "25%",
+        "2.50",
+    ]
 
 
 def test_no_camera_stands_inside_a_solid(app):
