@@ -11,7 +11,7 @@ from _benchmark_light import RAYS, Light, wavenumber
 from _benchmark_places import Place, Solid, Surface, random_place
 from scipy import sparse
 
-OLDEST_LLVM = 16
+OLDEST_LLVM = 19
 PATHS_PER_RAY = 16
 # A path's detour is rounded to this, which is under 0.01 rad at 200 MHz.
 DETOUR_STEP_M = 0.002
@@ -41,7 +41,7 @@ def mitsuba() -> Any:
         import mitsuba as mi
     except ImportError:
         raise SystemExit('rendering needs Mitsuba 3: pip install ".[benchmark]"') from None
-    # LLVM 15 loads, and then aborts the process in the first render.
+    # LLVM 15 and 16 load, and then abort the process in the first render.
     if not dr.has_backend(dr.JitBackend.LLVM) or dr.detail.llvm_version()[0] < OLDEST_LLVM:
         raise SystemExit(
             f"Mitsuba needs LLVM {OLDEST_LLVM} or later, as from `apt install libllvm19` or "
