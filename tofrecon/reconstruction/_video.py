@@ -73,7 +73,7 @@ class Video:
         self._history = History() if settings.temporal else None
         self._learning = Learning(_FAST_LESSON_INTERVAL if settings.fast else _LESSON_INTERVAL)
         self._key: Keyframe | None = None
-        self._key_age = 0
+        self._key_age, self._key_is_stale = 0, False
         self._last: np.ndarray | None = None
 
     @property
@@ -107,7 +107,7 @@ class Video:
             backend = backend_for("cpu")
             require_memory(backend, frame, "auto", 1)
             self._learning.add(frame, camera_effects(backend, still, self._settings))
-            self.has_learnt, self._key = True, None
+            self.has_learnt = self._key_is_stale = True
         return still
 
     def _keyed(
@@ -118,7 +118,7 @@ class Video:
         self._key_age += 1
         if key is not None and self._key_age < _KEYFRAME_LIFE:
             changed = key.changed_share(summary)
-            if changed <= _MOST_CHANGED:
+            if changed <= _MOST_CHANGED and not self._key_is_stale:
                 # What has not moved since the keyframe has not moved within a frame either.
                 if isinstance(frame, Capture) and not (changed or key.moves):
                     frame = Still(frame)
@@ -127,6 +127,7 @@ class Video:
                 return frame, None
         still = stilled(frame, self._settings)
         self._key, self._key_age = keyframe(backend_for("cpu"), still, summary, self._settings, camera), 0
+        self._key_is_stale = False
         return still, self._key
 
 

@@ -22,7 +22,11 @@ _OF_NOISE, _OF_AMPLITUDE = 0.8, 0.02
 _WIDESPREAD, _MOST_OF_A_ROW, _GROSS = 0.1, 0.75, 4.0
 # Frequencies of equal amplitude have equal levels to this share.
 _EQUAL_LEVELS = 0.03
+# Their levels follow a cell's level, its amplitude and a constant.
+_LEVEL_FLAWS = 3
 _ORDERS = np.arange(2, 8)
+# Indirect light changes a cell's harmonics by this share.
+_INCOHERENT = 0.4
 # Noise is measured between pixels this far apart, since cameras may filter it.
 _LAG = 3
 
@@ -139,8 +143,9 @@ class Contradiction:
     def _tolerance(self) -> np.ndarray:
         noise = _OF_NOISE**2 * self.noise / np.maximum(self.share, 0.1)
         power = (self.amplitudes**2).mean(axis=0)
-        # The second term is for samples without noise, in cells without light.
-        return np.sqrt(noise + _OF_AMPLITUDE**2 * (power + 0.01 * np.median(power)) + 1e-150)
+        # Samples without noise, in cells without light, still have rounding errors.
+        rounding = (1e-5 * self._means(np.abs(self.parts).max(axis=(0, 1)))) ** 2 + 1e-150
+        return np.sqrt(noise + _OF_AMPLITUDE**2 * (power + 0.01 * np.median(power)) + rounding)
 
     def _means(self, parts: np.ndarray) -> np.ndarray:
         return cell_sums(parts, (1, CELL[1] // _PART)) / (np.prod(CELL) * self.share + 1e-9)
@@ -156,7 +161,7 @@ class Contradiction:
         )
 
     def _flaws(self, level: np.ndarray) -> list[np.ndarray]:
-        """For each check, what harmonics and unequal frequencies may put there, (count, h, w) deviations."""
+        """For each check, what unequal frequencies and harmonics may put there, (count, h, w) deviations."""
         sensor, lengths = self.sensor, np.abs(self._phasors)
         checks = _checks(sensor).reshape(-1, *self.parts.shape[:2])
         seen = np.abs(checks @ np.exp(1j * _ORDERS * sensor.phase_steps_rad[:, None])) * _harmonics(sensor)
@@ -165,14 +170,14 @@ class Contradiction:
             waves[order] = self._means(lengths * units ** int(_ORDERS[order]))
         gains = np.log(self.amplitudes.sum(axis=(1, 2)) + 1e-150)
         unequal = (_EQUAL_LEVELS + np.ptp(gains)) * checks.shape[2] ** 0.5
-        levels = [unequal * level, unequal * self.amplitudes.mean(axis=0), np.abs(level).max() + 0 * level]
+        levels = np.array(
+            [unequal * level, unequal * self.amplitudes.mean(axis=0), np.abs(level).max() + 0 * level]
+        )
         flaws = []
         for check, sizes in zip(checks, seen, strict=True):
             own = [sizes[f, order] * waves[order][f] for f, order in np.argwhere(sizes > 1e-6)]
             of_levels = np.abs(check.sum(axis=1)).max() > 1e-6
-            flaws.append(
-                np.reshape([*np.real(own), *np.imag(own), *levels * int(of_levels)], (-1, *level.shape))
-            )
+            flaws.append(np.array([*(of_levels * levels), *np.real(own), *np.imag(own)]))
         return flaws
 
 
@@ -190,7 +195,8 @@ def _unexplained(check: np.ndarray, flaws: np.ndarray, weights: np.ndarray) -> n
         sizes = np.linalg.lstsq(normal, np.einsum("ihw,hw->i", flaws, robust * check), rcond=None)[0]
         left = check - np.einsum("i,ihw->hw", sizes, flaws)
         usual = 4 * max(float(np.median(weights * left**2)), 1)
-    return left
+    harmonics = np.einsum("i,ihw->hw", 0.5 + sizes[_LEVEL_FLAWS:] ** 2, flaws[_LEVEL_FLAWS:] ** 2)
+    return left / np.sqrt(1 + _INCOHERENT**2 * harmonics * weights)
 
 
 @lru_cache(maxsize=4)

@@ -20,7 +20,8 @@ _CLEARLY = 1.6
 # Images in the wrong place leave at least this distortion in a typical cell.
 _MISPLACED = 0.1**2
 # The checks see only some directions of a disturbance, and the phasors others.
-_UNSEEN = 1.5**2
+_UNSEEN = 2.0**2
+_HOPELESS = 10.0
 
 
 def inspected(frame: Capture, align: Callable[[Capture], Still]) -> Still:
@@ -83,7 +84,7 @@ def _left_out(frame: Capture, found: Contradiction) -> tuple[Capture, Finding] |
 
 def _distrusted(still: Still, found: Contradiction) -> Still:
     frame, sensor = still.capture, still.capture.sensor
-    cells = _UNSEEN * np.maximum(found.distortion, box_mean(found.distortion, 1))
+    cells = _UNSEEN * np.maximum(found.distortion, box_mean(found.distortion, 1)).clip(0, _HOPELESS)
     distortion, failing = (found.at_pixels(each, frame.shape) for each in (cells, found.cells))
     turn = np.sqrt(np.minimum(distortion * sensor.phasor_spread, np.pi**2 / 3))
     finding = Finding(

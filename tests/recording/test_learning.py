@@ -1,0 +1,85 @@
+"""A recording's camera comes from its sound frames, and no frame decides for the others."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from moving_scenes import SHAPE, film
+
+from tofrecon import reconstruct
+from tofrecon.reconstruction import _video
+from tofrecon.reconstruction._settings import Settings
+
+pytestmark = pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
+K = 4e6 * np.pi * np.array([80, 60]) / 299_792_458
+# The direction of the offsets that moves no depth.
+APART = np.array([K[1], -K[0]]) / np.hypot(*K)
+
+
+def with_offsets(samples, offsets):
+    level = samples.mean(axis=1, keepdims=True)
+    cosine, sine = (f(offsets)[:, None, None, None] for f in (np.cos, np.sin))
+    return level + cosine * (samples - level) + sine * (np.roll(samples, -1, axis=1) - level)
+
+
+def uncalibrated(seed, size=0.3, **options):
+    capture = film(seed=seed, **options)
+    return replace(capture, samples=with_offsets(capture.samples, size * APART))
+
+
+def dim():
+    return (uncalibrated(1, noise=260).samples - 500) / 65 + 500
+
+
+def flat_wall():
+    wave = np.cos(K[:, None] * 1.9 + np.pi / 2 * np.arange(4))[..., None, None] * np.ones(SHAPE)
+    return with_offsets(np.random.default_rng(1).normal(600 + 300 * wave, 4), 0.3 * APART)
+
+
+def torn():
+    samples = uncalibrated(1).samples
+    samples[0, 1] = 0
+    return samples
+
+
+def shape_error(depth, truth):
+    return np.nanmean(np.abs(depth - truth - np.nanmedian(depth - truth)))
+
+
+@pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.parametrize("first", [dim, flat_wall, torn])
+def test_a_poor_first_frame_does_not_spoil_the_next(first, fast):
+    sound = uncalibrated(0)
+    after = reconstruct(
+        replace(sound, samples=np.stack([first(), sound.samples]), ground_truth_m=None), fast=fast
+    )
+    alone = reconstruct(sound, fast=fast)
+    errors = [shape_error(depth, sound.ground_truth_m) for depth in (after.depth[1], alone.depth)]
+    assert errors[0] < 1.2 * errors[1]
+
+
+def learnt_sizes(monkeypatch, frames):
+    monkeypatch.setattr(_video, "_LESSON_INTERVAL", 1)
+    video = _video.Video(Settings())
+    return np.array([np.dot(video.task(frame).camera.offsets_rad[0], APART) for frame in frames])
+
+
+def test_several_frames_know_the_camera_better_than_one(monkeypatch):
+    frames = [uncalibrated(seed, noise=40) for seed in range(14)]
+    alone = [learnt_sizes(monkeypatch, [frame])[0] for frame in frames]
+    assert learnt_sizes(monkeypatch, frames)[5:].std() < 0.6 * np.std(alone)
+
+
+def test_a_warming_camera_is_followed(monkeypatch):
+    sizes = 0.3 + 0.01 * np.arange(14)
+    learnt = learnt_sizes(monkeypatch, [uncalibrated(seed, size) for seed, size in enumerate(sizes)])
+    assert learnt[-1] == pytest.approx(sizes[-1], abs=0.04)
+
+
+def test_a_still_scene_is_learnt_from_now_and_then_and_a_new_one_at_once(monkeypatch):
+    monkeypatch.setattr(_video, "_LESSON_INTERVAL", 4)
+    video, learnt = _video.Video(Settings()), []
+    for frame in [film()] * 6 + [film(hand=None)] * 2:
+        video.task(frame)
+        learnt.append(video.has_learnt)
+    assert np.flatnonzero(learnt).tolist() == [0, 4, 6]
