@@ -28,18 +28,16 @@ FILTERS = [(pixels, metres) for pixels in (1, 2) for metres in (0.02, 0.05, 0.1,
 
 
 def write_recordings(folder: Path, frames: int, width: int, height: int) -> dict[str, Path]:
-    """Motorcycle at 80 and 60 MHz with shot noise: still, panning, and with the light that bounces in it."""
+    """Motorcycle at 80 and 60 MHz with shot noise and the light that bounces in it: still, and panning."""
     from tofrecon.model import Motion
     from tofrecon.simulation import Exposure, simulate
 
     scene, sensor = tofrecon.read_scene("motorcycle").resized((height, width)), tofrecon.Sensor([80e6, 60e6])
-    kinds: dict[str, dict] = {
-        "still": {},
-        "panning": {"motion": Motion((0.2, 0))},
-        "multipath": {"multipath": True},
-    }
+    kinds: dict[str, dict] = {"still": {}, "panning": {"motion": Motion((0.2, 0))}}
     for name, options in kinds.items():
-        capture = simulate(scene, sensor=sensor, upsample=1, noise=Exposure(), frames=frames, **options)
+        capture = simulate(
+            scene, sensor=sensor, upsample=1, noise=Exposure(), frames=frames, multipath=True, **options
+        )
         tofrecon.write_capture(capture, folder / f"{name}.h5")
     return {name: folder / f"{name}.h5" for name in kinds}
 
@@ -79,27 +77,48 @@ def started(capture: tofrecon.Capture, contender: str) -> Callable[[int], np.nda
         return lambda index: vendor_depth(capture, capture.samples[index], widths)
     if not hasattr(tofrecon, "Stream"):
         return lambda index: tofrecon.reconstruct(capture.frame(index)).depth
-    stream = tofrecon.Stream(capture, fast=contender == "--fast")
+    stream = tofrecon.Stream(capture, fast="--fast" in contender)
     return lambda index: stream.push(capture.samples[index]).depth
+
+
+def timed_kernels() -> list[float]:
+    """A list that from now on gets the seconds of each launch of the CPU's kernels."""
+    from tofrecon._compute import backend_for
+
+    seconds: list[float] = []
+
+    def timed(launch: Callable[..., None]) -> Callable[..., None]:
+        def call(*args: object) -> None:
+            inner, start = len(seconds), time.perf_counter()
+            launch(*args)
+            seconds[inner:] = [time.perf_counter() - start]
+
+        return call
+
+    kind = type(backend_for("cpu"))
+    for name in "launch", "alternate":
+        setattr(kind, name, timed(getattr(kind, name)))
+    return seconds
 
 
 def run_alone(path: Path, contender: str) -> None:
     capture = tofrecon.read_capture(path)
     started(capture, contender)(0)
-    depth_of, start = started(capture, contender), time.perf_counter()
+    depth_of, kernels, start = started(capture, contender), timed_kernels(), time.perf_counter()
     depths = [depth_of(index) for index in range(capture.frame_count)]
     rate = len(depths) / (time.perf_counter() - start)
-    print(json.dumps([rate, statistics.mean(error_mm(capture, *each) for each in enumerate(depths))]))
+    error = statistics.mean(error_mm(capture, *each) for each in enumerate(depths))
+    print(json.dumps([rate, error, 100 * sum(kernels) * rate / len(depths)]))
 
 
 def measure(path: Path, contender: str, environment: dict[str, str]) -> list[float]:
-    """Frames a second in memory, the error, and the seconds of the command."""
+    """Frames a second in memory, the error, the kernels' share in percent, and the seconds of the command."""
     command = [sys.executable, str(Path(__file__).resolve()), "--alone", str(path), contender]
     figures = json.loads(subprocess.check_output(command, env=os.environ | environment))
     if contender == VENDOR:
         return [*figures, np.nan]
     Path("result.h5").unlink(missing_ok=True)
-    options = ["--fast"] * (contender == "--fast")
+    options = ["--fast"] * ("--fast" in contender)
     return [
         *figures,
         measure_command("reconstruct", path, "-o", "result.h5", *options, repeats=1, **environment)[0],
@@ -121,19 +140,25 @@ def main() -> None:
     if args.release:
         if not (args.release / "tofrecon" / "__init__.py").is_file():
             parser.error(f"{args.release} holds no package tofrecon")
-        contenders["release"] = {"PYTHONPATH": str(args.release.resolve())}
+        contenders |= {
+            key: {"PYTHONPATH": str(args.release.resolve())}
+            for key in ("release, --fast", "release, default")
+        }
 
-    print("| Recording | Contender | Frames a second | As a command | Mean error, mm |")
-    print("|---|---|---:|---:|---:|")
+    print("| Recording | Contender | Frames a second | As a command | Mean error, mm | In kernels, % |")
+    print("|---|---|---:|---:|---:|---:|")
     recordings = {path.stem: path.resolve() for path in args.recordings}
     # Python looks for a package in the current folder first.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for name, path in (recordings or write_recordings(Path(folder), args.frames, *args.size)).items():
             count = tofrecon.read_capture(path).frame_count
             runs = [[measure(path, *each) for each in contenders.items()] for _ in range(args.repeats)]
-            for contender, (rate, error, seconds) in zip(contenders, np.median(runs, axis=0), strict=True):
+            for contender, (rate, error, share, seconds) in zip(
+                contenders, np.median(runs, axis=0), strict=True
+            ):
                 cells = (
-                    "" if np.isnan(value) else f"{value:.1f}" for value in (rate, count / seconds, error)
+                    "" if np.isnan(value) else f"{value:.1f}"
+                    for value in (rate, count / seconds, error, share)
                 )
                 print(f"| {name} | {contender} | {' | '.join(cells)} |", flush=True)
     return None
