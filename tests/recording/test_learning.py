@@ -78,8 +78,6 @@ def test_a_warming_camera_is_followed(monkeypatch):
 
 def test_a_still_scene_is_learnt_from_now_and_then_and_a_new_one_at_once(monkeypatch):
     monkeypatch.setattr(_video, "_LESSON_INTERVAL", 4)
-    video, learnt = _video.Video(Settings()), []
-    for frame in [film()] * 6 + [film(hand=None)] * 2:
-        video.task(frame)
-        learnt.append(video.has_learnt)
-    assert np.flatnonzero(learnt).tolist() == [0, 4, 6]
+    video = _video.Video(Settings())
+    cameras = [None, *(video.task(frame).camera for frame in [film()] * 6 + [film(hand=None)] * 2)]
+    assert [index for index in range(8) if cameras[index + 1] is not cameras[index]] == [0, 4, 6]

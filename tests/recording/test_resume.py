@@ -134,7 +134,7 @@ def test_changed_inputs_are_refused(refused, stopped, change):
 
 @pytest.mark.parametrize(("bad", "kept"), [(3, 3), (1, 1), (0, 0)])
 def test_a_bad_frame_is_retried(command, unbroken, bad, kept):
-    """Each of these frames shows a new view to the camera, so those after it are done again."""
+    """Later frames draw on it, so they are done again."""
     with h5py.File("in.h5", "r+") as file:
         file["samples"][bad] = 0
     with pytest.raises(KeyboardInterrupt):

@@ -1,6 +1,6 @@
-"""The estimates that `fast` takes from one frame for the next, as long as they show the same scene."""
+"""The estimates that one frame lends to the next, as long as they show the same scene."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,9 @@ _CELL = 8
 # A cell has changed once its samples are this far from another frame's: in standard deviations, beyond this
 # share of their amplitude.
 _SIGMAS, _DRIFT = 3.0, 0.02
+# A noise model holds for other scenes whose level and amplitude differ by up to this share of the amplitude.
+# That is unless some part of the image has this multiple of the model's variance.
+_LIKE_LIGHT, _MOST_LOCAL_NOISE = 0.2, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,14 @@ class Keyframe:
         if not summary.shape == other.shape == self.summary.shape:
             return 1.0
         return float(np.mean(np.square(summary - other).mean(axis=(0, 1)) > self.tolerance))
+
+    def noise_for(self, summary: np.ndarray) -> NoiseEstimate | None:
+        """Its noise, if that mostly follows from the level and the other frame is lit alike."""
+        if summary.shape != self.summary.shape or np.max(self.noise.scale) > _MOST_LOCAL_NOISE:
+            return None
+        own, other = (np.array([each.mean(), each.std(axis=1).mean()]) for each in (self.summary, summary))
+        is_alike = (np.abs(other - own) <= _LIKE_LIGHT * own[1]).all()
+        return replace(self.noise, scale=float(np.mean(self.noise.scale))) if is_alike else None
 
 
 def summarized(frame: Capture) -> np.ndarray:

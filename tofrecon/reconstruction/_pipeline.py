@@ -12,6 +12,7 @@ from tofrecon.model._filters import box_mean
 from tofrecon.model.capture import radial_depth
 from tofrecon.model.effects import Blur, Gains, PhaseOffsets, Scattering
 from tofrecon.model.motion import centred_times
+from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction._job import Finding, Job, Progress
 from tofrecon.reconstruction._keyframe import Keyframe
 from tofrecon.reconstruction._settings import Settings
@@ -46,9 +47,10 @@ def reconstruct_frame(
     camera: CameraEffects | None = None,
     start: np.ndarray | None = None,
     key: Keyframe | None = None,
+    noise: NoiseEstimate | None = None,
 ) -> Result:
-    """Earlier frames have shown the `camera`, and in `key` the scene; without them, this frame has to."""
-    still = stilled(frame, settings)
+    """Earlier frames may have shown the `camera`, its `noise`, and in `key` the scene; or this one has to."""
+    still = stilled(frame, settings, noise)
     frame = still.capture
     job = still.weigh(_job(backend, still, settings, progress, start, key))
     job = remove_effects(job, frame, settings, camera, key.scene if key else None)
@@ -105,7 +107,7 @@ def _model(job: Job, frame: Capture) -> ForwardModel:
     return ForwardModel(sensor.without_offsets(), frame.shape, effects, optics=(blur, *glare))
 
 
-def stilled(frame: Capture | Still, settings: Settings) -> Still:
+def stilled(frame: Capture | Still, settings: Settings, noise: NoiseEstimate | None = None) -> Still:
     """The frame checked and with its exposures aligned, unless it is already. Only for the method "auto"."""
     if isinstance(frame, Still):
         return frame
@@ -113,7 +115,7 @@ def stilled(frame: Capture | Still, settings: Settings) -> Still:
         return Still(frame)
     if settings.motion == "off":
         return inspected(frame, Still)
-    return inspected(frame, lambda sound: align(sound, settings.exposure_times))
+    return inspected(frame, lambda sound: align(sound, settings.exposure_times, noise))
 
 
 def is_lit(frame: Capture) -> bool:

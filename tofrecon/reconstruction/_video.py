@@ -8,6 +8,7 @@ from tofrecon._compute import backend_for
 from tofrecon._compute.devices import use_device
 from tofrecon.model import Capture, Result
 from tofrecon.model.capture import source_gpu
+from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction._job import Progress
 from tofrecon.reconstruction._keyframe import Keyframe, summarized
 from tofrecon.reconstruction._learning import Learning
@@ -27,8 +28,8 @@ from tofrecon.reconstruction.motion.temporal import History
 
 # A keyframe serves so many frames at most, and only those in which at most this share of the cells differ.
 _KEYFRAME_LIFE, _MOST_CHANGED = 30, 0.01
-# The frames for each lesson on the camera, which takes about as long as one frame does by default.
-_LESSON_INTERVAL, _FAST_LESSON_INTERVAL = 15, 60
+# The frames for each lesson on the camera, which takes as long as several frames.
+_LESSON_INTERVAL, _FAST_LESSON_INTERVAL = 30, 60
 _GLANCE = np.s_[..., ::16, ::16]
 
 
@@ -39,6 +40,7 @@ class Task:
     frame: Capture | Still
     camera: CameraEffects | None = None
     key: Keyframe | None = None
+    noise: NoiseEstimate | None = None
 
     @property
     def capture(self) -> Capture:
@@ -55,21 +57,19 @@ class Task:
         report = progress or (lambda done, total: None)
         with use_device(device, source_gpu(self.capture)) as backend:
             require_memory(backend, self.capture, settings.method, factor)
-            return reconstruct_frame(backend, self.frame, settings, report, self.camera, start, self.key)
+            return reconstruct_frame(
+                backend, self.frame, settings, report, self.camera, start, self.key, self.noise
+            )
 
 
 class Video:
-    """The camera's effects, as sound frames show them, the samples' history for `temporal`, and a keyframe
-    for `fast`.
+    """The camera's effects, as sound frames show them, the samples' history for `temporal`, and a keyframe.
 
     None of them depends on a result or on the device, so the same frames always give the same tasks.
-
-    Attributes:
-        has_learnt: whether the last frame may change the tasks of those after it.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self.has_learnt = settings, False
+        self._settings = settings
         self._history = History() if settings.temporal else None
         self._learning = Learning(_FAST_LESSON_INTERVAL if settings.fast else _LESSON_INTERVAL)
         self._key: Keyframe | None = None
@@ -84,22 +84,24 @@ class Video:
     def skip(self) -> None:
         """In place of a frame that is unusable."""
         self._learning.tick()
-        self.has_learnt = False
 
     def task(self, frame: Capture) -> Task:
         self.skip()
         if not self.links_frames or is_blank(frame):
             return Task(frame, self._learning.camera)
-        self.has_learnt = self._history is not None or self._settings.fast
+        settings = self._settings
         prepared: Capture | Still = frame
-        if self._settings.method == "auto" and self._learning.wants(frame):
+        if settings.method == "auto" and self._learning.wants(frame):
             prepared = self._taught(frame)
-        key, camera = None, self._learning.camera
-        if self._settings.fast and camera is not None:
-            prepared, key = self._keyed(prepared, summarized(frame), camera)
+        key, noise, camera = None, None, self._learning.camera
+        # A running mean shows the multipath better than a keyframe does.
+        if camera is not None and (settings.fast or not self._history):
+            summary = summarized(frame)
+            prepared, key = self._keyed(prepared, summary, camera)
+            noise = self._key.noise_for(summary) if self._key and settings.fast else None
         if self._history:
-            prepared = self._history.merged(stilled(prepared, self._settings))
-        return Task(prepared, camera, key)
+            prepared = self._history.merged(stilled(prepared, settings, noise))
+        return Task(prepared, camera, key, noise)
 
     def _taught(self, frame: Capture) -> Still:
         still = stilled(frame, self._settings)
@@ -107,7 +109,7 @@ class Video:
             backend = backend_for("cpu")
             require_memory(backend, frame, "auto", 1)
             self._learning.add(frame, camera_effects(backend, still, self._settings))
-            self.has_learnt = self._key_is_stale = True
+            self._key_is_stale = True
         return still
 
     def _keyed(
@@ -122,7 +124,7 @@ class Video:
                 # What has not moved since the keyframe has not moved within a frame either.
                 if isinstance(frame, Capture) and not (changed or key.moves):
                     frame = Still(frame)
-                return stilled(frame, self._settings), key
+                return stilled(frame, self._settings, key.noise if self._settings.fast else None), key
             if key.changed_share(summary, last) > _MOST_CHANGED:
                 return frame, None
         still = stilled(frame, self._settings)

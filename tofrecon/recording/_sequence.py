@@ -129,8 +129,7 @@ class SequenceRun:
                 video.skip()
             else:
                 task = prepare(video, frame.capture, self._settings)
-            if video.has_learnt:
-                past = fingerprint((past, frame.fingerprint))
+                past = fingerprint((past, frame.fingerprint)) if video.links_frames else past
             if not finished:
                 yield frame, task
 

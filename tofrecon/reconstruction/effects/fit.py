@@ -62,7 +62,8 @@ class Fit:
                     backend, self.model, self.model.direct, noise, bounds, self.multipath_chance
                 )
             self._gather()
-            for _ in range(_STEPS):
+            # Without the camera's effects, the model is nearly linear, which will do for a quick fit.
+            for _ in range(_STEPS if unknowns.free or rounds > 1 else 1):
                 self._step()
             self.misfit = evidence.misfit_of(self.model, self.linear)
 

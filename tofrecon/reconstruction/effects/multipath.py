@@ -1,6 +1,7 @@
 """Taking the fitted indirect light out of a frame, or saying how much of it is left in."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,12 @@ class Interference:
     change: np.ndarray | None = None
     coherence: float = 0.0
 
+    @cached_property
+    def _removal(self) -> tuple[Multipath, np.ndarray]:
+        """The effect, and the factor on the noise's variance. A keyframe's serve many frames."""
+        assert self.change is not None
+        return Multipath.of_change(self.change), squared(1 + self.change).mean(axis=0)
+
     def removed_from(self, job: Job) -> Job:
         signal, sensor = job.signal, job.signal.sensor
         turn = _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)) * self.finding.error_m**2  # type: ignore[operator]
@@ -52,8 +59,9 @@ class Interference:
                 fundamentals(sensor).astype(np.complex64)[:, None, None],
             )
             change = waveform(direct, grid) - waveform(coherent, grid) - first * (total - coherent)
-            signal = corrected(signal, change, squared(1 + self.change).mean(axis=0))
-            job = replace(job, removed=(Multipath.of_change(self.change), *job.removed))
+            effect, variance_factor = self._removal
+            signal = corrected(signal, change, variance_factor)
+            job = replace(job, removed=(effect, *job.removed))
         signal = replace(signal, correction_variance=signal.correction_variance + doubt)
         return replace(job, signal=signal).with_finding(self.finding)
 

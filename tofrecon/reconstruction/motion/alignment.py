@@ -137,7 +137,8 @@ def _inpainted(
     note = f"motion: aligned {speed:.2g} px per exposure; {unsound.mean():.1%} of the pixels stay doubtful"
     finding = _finding(exposures, unsound, misfit * variance, {"motion_px": speed, "notes": [note]})
     distrust = np.minimum(distrust, _MOST_DISTRUST)
-    return Still(exposures.turned(1).capture(), distrust, (finding,), distortion=stillness.slack)
+    # Interpolation only spreads the noise among neighbours, so the frame's own still holds.
+    return Still(exposures.turned(1).capture(), distrust, (finding,), noise, stillness.slack)
 
 
 def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:

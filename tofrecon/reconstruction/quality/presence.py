@@ -37,7 +37,7 @@ def find_voids(signal: Signal) -> np.ndarray:
         void[part] = _incoherent(whitened, faint[part], void[part])
         if 0 < np.count_nonzero(void) < _FEW * void.size:
             void[part] &= ~_glimmers(whitened, void[part])
-        void[part] &= ~_cancels(whitened, faint[part])
+        void[part] &= ~_cancels(whitened, faint[part], void[part])
     if np.count_nonzero(void) >= 8:
         # Among thousands of dark pixels, one passes for lit by chance.
         lone = box_sum((~void).view(np.uint8), 1) == 1
@@ -87,20 +87,19 @@ def _incoherent(whitened: np.ndarray, faint: np.ndarray, dark: np.ndarray) -> np
     return left
 
 
-def _cancels(whitened: np.ndarray, faint: np.ndarray) -> np.ndarray:
-    """Where a pixel lies between lit ones of opposite phase. It is mixed, and their light cancels in it."""
-    height, width = faint.shape
-    lit = np.pad(whitened * ~faint, [(0, 0), (_BRIDGE, _BRIDGE), (_BRIDGE, _BRIDGE)])
+def _cancels(whitened: np.ndarray, faint: np.ndarray, void: np.ndarray) -> np.ndarray:
+    """The void between lit pixels of opposite phase. Such a pixel is mixed, and their light cancels in it."""
+    pixels = np.nonzero(void & box_sum(~faint, _BRIDGE))
+
+    def light(dy: int, dx: int) -> np.ndarray:
+        y, x = pixels[0] + dy, pixels[1] + dx
+        at = y.clip(0, faint.shape[0] - 1), x.clip(0, faint.shape[1] - 1)
+        return whitened[:, *at] * ((at[0] == y) & (at[1] == x) & ~faint[at])
+
     between = np.zeros_like(faint)
     for dy, dx in (0, 1), (1, 0), (1, 1), (1, -1):
-        before, after = (
-            sum(
-                lit[:, _BRIDGE + i * dy :, _BRIDGE + i * dx :][:, :height, :width]
-                for i in (side, _BRIDGE * side)
-            )
-            for side in (-1, 1)
-        )
-        between |= np.einsum("chw,chw->hw", before, after) < 0
+        before, after = (sum(light(i * dy, i * dx) for i in (side, _BRIDGE * side)) for side in (-1, 1))
+        between[pixels] |= np.einsum("cp,cp->p", before, after) < 0
     return between
 
 
