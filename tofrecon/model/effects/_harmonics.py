@@ -11,7 +11,8 @@ from tofrecon.model.waveform import Cosine, FourierSeries, Sampled, first_harmon
 
 # A source that is on for half of the period has hardly any even harmonics, and its odd ones fall as 1 / n².
 HARMONIC_DEVIATIONS = {n: (0.7 if n % 2 else 0.15) / n**2 for n in (2, 3, 4, 5, 7, 9, 11, 13)}
-# Most of that is shared by the frequencies, and symmetric. The lowest few have this share of their own.
+# Most of that is shared by the frequencies, and symmetric. Near the source's bandwidth, the lowest few have
+# this share of their own, and far below it a tenth of that.
 _OWN_SHARE, _OWN_ORDERS = 0.25, 3
 # The chance of harmonics beyond a cosine, which may only be a default, and beyond a measured waveform.
 _CHANCE, _CHANCE_IF_MEASURED = 0.4, 1e-6
@@ -44,7 +45,8 @@ class Harmonics(Effect):
         chance = _CHANCE if (series[:, 1:] < _COSINE_WITHIN * series[:, :1]).all() else _CHANCE_IF_MEASURED
         return [
             Prior(1 - chance, np.zeros(len(own))),
-            Prior(chance, np.zeros(len(own)), np.hstack([shared, own])),
+            Prior(chance / 2, np.zeros(len(own)), np.hstack([shared, own / 10])),
+            Prior(chance / 2, np.zeros(len(own)), np.hstack([shared, own])),
         ]
 
     def sensor(self, stated: Sensor) -> Sensor:

@@ -8,7 +8,7 @@ from tofrecon.model.effects._effect import Effect, Grid, Prior
 from tofrecon.model.glare import Glare, gaussian_blurs
 
 # A lens scatters a few percent of the light, and about as much into each octave of widths.
-_CHANCE, _SHARE, _SHARE_DEVIATION, _OCTAVE_DEVIATION = 0.4, 0.03, 0.02, 0.004
+_CHANCE, _SHARE, _SHARE_DEVIATION, _OCTAVE_DEVIATION = 0.4, 0.03, 0.02, 0.007
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.linearization import Linearization
 from tofrecon.reconstruction.effects.posterior import Quadratic, hypotheses
 
-_FITTED_CELLS, _TILE = 1600, 8
+_FITTED_CELLS, _TILE = 4800, 8
 # As multiples of the usual squared residual: a cell that counts half, and a bend that is on no plane.
 _OUTLIER, _NO_PLANE = 2.0, 6.0
 # So many cells share their own indirect light, and their distortion.

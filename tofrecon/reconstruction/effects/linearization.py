@@ -14,7 +14,7 @@ from tofrecon.reconstruction.effects.posterior import root_of
 
 # The waveform's coherence, and the leak: a cell at an edge always holds a little of the next surface, which
 # would otherwise pass for glare.
-_NUISANCES = Prior(1.0, [0.5, 0], np.array([0.35, 0.1]))
+_NUISANCES = Prior(1.0, [0.5, 0], np.array([0.35, 0.05]))
 # The remainder's deviation under each alternative of `Multipath`: none, a room, an open set-up.
 _REMAINDER = 0.0, 1.0, 0.5
 _STEP_M = 0.01
