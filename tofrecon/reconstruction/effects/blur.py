@@ -2,7 +2,8 @@
 
 Where one surface hides another, the light changes in a perfect step, which texture and shading need not do.
 So steps of many widths are fitted to the profiles across jumps in phase. A lens widens them in every
-direction. Motion spares those that run along it, and glare leaves their core sharp.
+direction. Motion spares those that run along it, and glare leaves their core sharp. A round object's
+light fades towards its rim, but it still cuts off the light behind it sharply.
 """
 
 import math
@@ -30,6 +31,8 @@ _LEAST_BLUR_PX = 0.31
 _ROUNDNESS = 0.6
 # No edge is sharper than the lens. The blur exceeds the lower quartile of precise widths by at most this.
 _SCATTER_PX = 0.13
+# The most χ² that one edge has against a width, and that all may have.
+_MOST_LOSS, _RULED_OUT = 9.0, 25.0
 
 
 def estimate_blur(job: Job) -> float:
@@ -40,12 +43,13 @@ def estimate_blur(job: Job) -> float:
     phasors, variance = signal.phasors, signal.phasor_variance
     if (offsets := offset_images(signal.sensor).astype(np.float32))[0].size > 1:
         phasors = phasors * (np.cos(offsets) - 1j * np.sin(offsets))
-    outlines, ceiling = [], np.inf
+    outlines, ceiling, losses = [], np.inf, np.zeros(len(_WIDTHS_PX))
     for lines, noise in ((phasors, variance), (phasors.swapaxes(1, 2), variance.T)):
         jumps, contrasts = _edges(lines, noise)
         outlines.append(_edge_widths(lines, noise, *jumps, _NOISY))
         if not _surely_wide(outlines[-1][0]):
             return 0.0
+        losses += _dimmer_side_losses(lines, noise, *jumps, signal.sensor.wavenumbers)
         if (
             len(sharpest := np.sort(_edge_widths(lines, noise, *contrasts, _UNEXPLAINED)[0]))
             >= 3 * _LEAST_EDGES
@@ -54,7 +58,7 @@ def estimate_blur(job: Job) -> float:
     widths, slants = np.concatenate(outlines, axis=1)
     directions = outlines[0][0], outlines[1][0], widths[slants > 0.5], widths[slants < -0.5]
     narrowest = min(_middle_mean(some) for some in directions if len(some) >= _LEAST_EDGES)
-    blur = min(_middle_mean(widths), ceiling)
+    blur = min(_middle_mean(widths), ceiling, float(_WIDTHS_PX[losses < losses.min() + _RULED_OUT].max()))
     return round(blur, 2) if blur >= _LEAST_BLUR_PX and narrowest >= _ROUNDNESS * blur else 0.0
 
 
@@ -76,11 +80,9 @@ def _edge_widths(
     window = columns[:, None] + np.arange(1 - _REACH, _REACH + 1)
     profiles = phasors[:, rows[:, None], window]
     profiles -= profiles.mean(axis=-1, keepdims=True)
-    parts = np.concatenate([profiles.real, profiles.imag])
-    moments = parts.transpose(1, 2, 0) @ parts.transpose(1, 0, 2)
-    explained = moments.reshape(-1, 4 * _REACH**2) @ _steps()
-    widths, total = _WIDTHS_PX[explained.argmax(axis=1) // len(_PLACES_PX)], np.einsum("eii->e", moments)
-    noise = len(parts) * (2 * _REACH - 2) * variance[rows, columns]
+    explained, total = _explained(profiles)
+    widths = _WIDTHS_PX[explained.argmax(axis=1) // len(_PLACES_PX)]
+    noise = 2 * len(profiles) * (2 * _REACH - 2) * variance[rows, columns]
     clean = (noise < noisy * total) & (total - explained.max(axis=1) < noise + _UNEXPLAINED * total)
 
     # An edge that shifts by a column changes the sum over the window by its height.
@@ -91,6 +93,31 @@ def _edge_widths(
     widths, slants = widths[clean], slants[clean]
     # A slanted edge sweeps over a pixel's height, and a row crosses its blur obliquely.
     return np.sqrt(np.maximum(widths**2 - slants**2 / 12, 0) / (1 + slants**2)), slants
+
+
+def _dimmer_side_losses(
+    phasors: np.ndarray, variance: np.ndarray, rows: np.ndarray, columns: np.ndarray, wavenumbers: np.ndarray
+) -> np.ndarray:
+    """The χ² against each width, from the light that no shading or curve of the brighter side can give."""
+    profiles = phasors[:, rows[:, None], columns[:, None] + np.arange(1 - _REACH, _REACH + 1)]
+    left, right = profiles[..., _REACH - 2], profiles[..., _REACH + 1]
+    brighter = np.where(np.linalg.norm(left, axis=0) > np.linalg.norm(right, axis=0), left, right)
+    for own in [brighter, 1j * wavenumbers[:, None] * brighter][: len(phasors)]:
+        unit = (own / (np.linalg.norm(own, axis=0) + 1e-20))[..., None]
+        profiles = profiles - unit * (profiles * unit.conj()).real.sum(axis=0)
+    explained = _explained(profiles - profiles.mean(axis=-1, keepdims=True))[0]
+    best = (
+        explained.reshape(len(rows), len(_WIDTHS_PX), len(_PLACES_PX)).max(axis=2)
+        / variance[rows, columns, None]
+    )
+    return np.nansum(np.minimum(best.max(axis=1, keepdims=True) - best, _MOST_LOSS), axis=0)
+
+
+def _explained(profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The squares of centred profiles (F, edges, pixels) that each step explains, and all their squares."""
+    parts = np.concatenate([profiles.real, profiles.imag])
+    moments = parts.transpose(1, 2, 0) @ parts.transpose(1, 0, 2)
+    return moments.reshape(-1, 4 * _REACH**2) @ _steps(), np.einsum("eii->e", moments)
 
 
 def _edges(phasors: np.ndarray, variance: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -18,11 +18,13 @@ from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.linearization import Linearization
 from tofrecon.reconstruction.effects.posterior import Quadratic, hypotheses
 
-_FITTED_CELLS, _TILE = 4800, 8
+_FITTED_CELLS = 4800
+# A tile has at least so many cells a side, and there are at most so many tiles along the image.
+_TILE, _TILES = 8, 10
 # As multiples of the usual squared residual: a cell that counts half, and a bend that is on no plane.
 _OUTLIER, _NO_PLANE = 2.0, 6.0
 # So many cells share their own indirect light, and their distortion.
-_CELLS_AS_ONE, _BENDS_AS_ONE = 8.0, 4.0
+_CELLS_AS_ONE, _BENDS_AS_ONE = 24.0, 4.0
 # A plane is flat to this share of its distance. Each cell is in many bends, so that they count this much.
 _FLAT, _PLANE_WEIGHT = 5e-4, 0.1
 # With one frequency, nothing else tells a gentle curve of the furniture from one of the light. Bends then
@@ -31,7 +33,7 @@ _ALL_PLANES = 0.01
 # The 30% quantile of a normal variable's square: most of a scene may be curved.
 _LOW_SQUARE = 0.148
 # The error of the predicted indirect light can look like any flaw of the camera, with this share of its size.
-_MIMICRY = 0.02
+_MIMICRY = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,5 +149,7 @@ def _widest(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _tiles(model: CellModel) -> np.ndarray:
-    rows, columns = np.indices(model.depth.shape).reshape(2, -1) // _TILE
+    rows, columns = np.indices(model.depth.shape).reshape(2, -1) // max(
+        _TILE, max(model.depth.shape) // _TILES
+    )
     return rows * (columns.max() + 1) + columns

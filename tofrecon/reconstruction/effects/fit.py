@@ -14,6 +14,7 @@ from tofrecon.model.effects import Gains, Multipath
 from tofrecon.reconstruction.effects import evidence
 from tofrecon.reconstruction.effects.cell_model import GAINS, MULTIPATH, REMAINDER, CellModel
 from tofrecon.reconstruction.effects.cells import Cells
+from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.illumination import Illumination
 from tofrecon.reconstruction.effects.linearization import Linearization
 from tofrecon.reconstruction.effects.posterior import posterior
@@ -49,23 +50,49 @@ class Fit:
     ) -> None:
         self.backend, self.cells, self.unknowns = backend, cells, unknowns
         self.multipath_chance, self.misfit = unknowns.multipath_chance, 1.0
-        self.model, self.geometry, bounds = started(
+        self.model, self.geometry, self._bounds = started(
             backend, CellModel.of(cells, unknowns, gains), unknowns, bounds
         )
-        self._strengths = Multipath.usual_values()
+        self._strengths, self._least_variance = Multipath.usual_values(), np.zeros_like(cells.noise)
+        # It shows how much light is hidden. Later misfits have that light in their model already.
+        self._first_misfit = 1.0
         for done in range(_ROUNDS):
             if done >= rounds and self.explains:
                 break
             if done:
-                noise = self.model.variance.mean(axis=0) * self.model.amplitude**2
-                self.model = unwrapped(
-                    backend, self.model, self.model.direct, noise, bounds, self.multipath_chance
-                )
+                self._unwrap()
+                self._first_misfit = self.misfit
             self._gather()
             # Without the camera's effects, the model is nearly linear, which will do for a quick fit.
             for _ in range(_STEPS if unknowns.free or rounds > 1 else 1):
-                self._step()
+                self._step(unknowns.free)
             self.misfit = evidence.misfit_of(self.model, self.linear)
+
+    def refine(self, cells: Cells) -> None:
+        """Go on with the camera as it is, on finer cells. They follow the light into creases."""
+        rows, columns = (np.arange(count) * cells.size // self.cells.size for count in cells.noise.shape)
+
+        def enlarged(images: np.ndarray) -> np.ndarray:
+            return images.take(rows, axis=-2, mode="clip").take(columns, axis=-1, mode="clip")
+
+        model, self._least_variance = self.model, enlarged(self.shared_variance)
+        start = CellModel.of(cells, self.unknowns, np.exp(model.values(GAINS)))
+        light = Multipath(np.ones(1), components=enlarged(model.excess - 1)[None])
+        effects = *start.effects[:REMAINDER], light, *model.effects[REMAINDER + 1 :]
+        start = replace(start, effects=effects, waveform=model.waveform, scattering=model.scattering)
+        self.model, self.cells = start.at(enlarged(model.depth), start.amplitude).refined(), cells
+        geometry = Geometry.of(cells, self.unknowns.lens, self.geometry.period_m)
+        self.geometry = replace(geometry, values=self.geometry.values, deviations=self.geometry.deviations)
+        self._unwrap()
+        self._gather()
+        self._step([])
+
+    @property
+    def shared_variance(self) -> np.ndarray:
+        """(h, w): what the posterior leaves in each cell's depth."""
+        shifts = self.linear.shifts
+        variance = ((self.posterior.covariance.astype(np.float32) @ shifts) * shifts).sum(axis=0)
+        return np.maximum(variance.reshape(self.cells.noise.shape), self._least_variance)
 
     @property
     def explains(self) -> bool:
@@ -90,6 +117,11 @@ class Fit:
         before = max(before, 0.5)
         return float(np.log2(np.clip((1 - before) * after / (before * (1 - after) + 1e-12), 1, 2)))
 
+    def _unwrap(self) -> None:
+        model = self.model
+        noise = model.variance.mean(axis=0) * model.amplitude**2
+        self.model = unwrapped(self.backend, model, model.direct, noise, self._bounds, self.multipath_chance)
+
     def _gather(self) -> None:
         """Predict the indirect light from the surfaces as they now seem."""
         model, k, usable = self.model, self.cells.wavenumbers, self.cells.usable
@@ -109,7 +141,7 @@ class Fit:
             k.ravel(),
             self.unknowns.source,
             self._strengths,
-            self.misfit,
+            self._first_misfit,
         )
         values, chance = self._strengths * self.multipath_chance, self.unknowns.multipath_chance
         model = model.replaced(MULTIPATH, Multipath(values, components=self.light.components, chance=chance))
@@ -121,8 +153,8 @@ class Fit:
         )
         self.model, self._remainder = model.replaced(REMAINDER, further).refined().refined(), remainder
 
-    def _step(self) -> None:
-        model, free = self.model, self.unknowns.free
+    def _step(self, free: list[int]) -> None:
+        model = self.model
         # At a cell's own noisy depth, any effect that compresses the depths would seem to flatten the planes.
         calm = model.at(model.depth - self._noise_m, model.amplitude)
         self.linear = Linearization(

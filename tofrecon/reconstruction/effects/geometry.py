@@ -13,8 +13,8 @@ from tofrecon.reconstruction.effects.cells import Cells
 
 # The deviations of the logarithm of the focal length, and of the radial distortion: assumed, and stated.
 _ASSUMED_LENS, _STATED_LENS = (0.25, 0.03), (0.003, 0.003)
-# Bends are measured over these shares of the image's longer side, at every second cell.
-_REACHES, _STRIDE = (0.04, 0.12), 2
+# Bends are measured over these shares of the image's longer side, at up to so many places along it.
+_REACHES, _PLACES = (0.04, 0.12), 40
 # A scene's median distance, and the deviation of its logarithm.
 _USUAL_M, _USUAL_SPREAD = 2.5, 0.6
 # Multipath bends a plane by about this much. So many of the bends count as one, in the search for a shift.
@@ -47,10 +47,11 @@ class Geometry:
         lens, usable = lens or Camera.assumed(cells.shape), cells.usable.ravel()
         rays = lens.scaled(1 / cells.size).unfolded_rays(shape).reshape(-1, 3).T
         index, triples = np.arange(usable.size).reshape(shape), []
+        stride = max(2, round(max(shape) / _PLACES))
         for reach in (max(round(share * max(shape)), 1) for share in _REACHES):
             for lines in index, index.T:
                 ends = lines[:, : -2 * reach], lines[:, reach:-reach], lines[:, 2 * reach :]
-                triples.append(np.array([end[::_STRIDE, ::_STRIDE].ravel() for end in ends]))
+                triples.append(np.array([end[::stride, ::stride].ravel() for end in ends]))
         joined = np.concatenate(triples, axis=1)
         pinhole = (rays[:2] / np.maximum(rays[2], 0.1)).astype(np.float32)
         return cls(

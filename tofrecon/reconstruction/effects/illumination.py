@@ -16,7 +16,7 @@ _BRIGHT_ALBEDO, _FALLOFF = 0.6, np.array([0.0, 0.6])
 _EARLY, _LATE = 0.12, (0.25, 0.4)
 # The deviations of the remainder on one surface: as a share of the prediction, of the glossy light, and of
 # hidden light as bright as the view, early and late. A cell departs from its surface by a share of that.
-_REMAINDER, _CELL_SHARE = (0.15, 0.4, 0.025, 0.035), 0.7
+_REMAINDER, _CELL_SHARE = (0.15, 0.4, 0.04, 0.035), 0.7
 # The hidden light may be so many times the usual. Its mean then grows by this share of its deviation.
 _MOST_HIDDEN, _LEAN = 10.0, 0.4
 # The remainder is smooth between this many anchors along the longer side, on surfaces of like normals.

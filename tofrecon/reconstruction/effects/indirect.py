@@ -45,10 +45,9 @@ def indirect_of(fit: Fit) -> Indirect:
     remainder, unexplained = _own_remainder(fit)
     excess = model.excess * (1 + remainder)
     depth = model.depth - (model.depth_weights * np.angle(1 + remainder)).sum(axis=0)
-    shifts, size = fit.linear.shifts, _BIAS**2 * squared(excess - 1).mean(axis=0) / (k**2).mean()
-    shared = np.maximum(((fit.posterior.covariance.astype(np.float32) @ shifts) * shifts).sum(axis=0), 0)
+    size = _BIAS**2 * squared(excess - 1).mean(axis=0) / (k**2).mean()
     own = fit.misfit * fit.linear.own_variance.reshape(shape) + size
-    error = np.sqrt(_WIDER**2 * shared.reshape(shape) + own + unexplained + np.median(size))
+    error = np.sqrt(_WIDER**2 * fit.shared_variance + own + unexplained + np.median(size))
     if fit.multipath_chance:
         if len(k) > 1 and not fit.cells.one_amplitude:
             _part_echoes(fit, excess, depth, error)

@@ -20,12 +20,14 @@ from tofrecon.reconstruction.effects.indirect import indirect_of
 from tofrecon.reconstruction.effects.multipath import Interference, to_leave, to_remove
 from tofrecon.reconstruction.effects.start import FEWEST_CELLS
 from tofrecon.reconstruction.effects.unknowns import Unknowns, lacks_frequency
-from tofrecon.reconstruction.signal.analysis import agreement_of
+from tofrecon.reconstruction.signal.analysis import Signal, agreement_of
 
 __all__ = ["CameraEffects", "SceneEffects", "learn_camera", "learn_scene", "remove_effects"]
 
 # The cells and the fewest rounds of a fit: by default, and for `fast` or the uncertainty alone.
 _THOROUGH, _QUICK = (4800, 2), (1200, 1)
+# The cells on which the default then gathers the light that it removes, in a single frame or a keyframe.
+_FINE = 19_200
 _ONE_FREQUENCY = "one frequency cannot show multipath; indoors it would add about {mm} mm: see --multipath on"
 _NO_FREQUENCY = "the uncertainty leaves out multipath, whose size depends on the frequency: see --frequencies"
 _UNSURE = "the data cannot rule out multipath, which counts in the uncertainty; indoors, see --multipath on"
@@ -59,7 +61,7 @@ def learn_camera(job: Job, frame: Capture, settings: Settings) -> CameraEffects:
 
 def learn_scene(job: Job, frame: Capture, settings: Settings, camera: CameraEffects) -> SceneEffects:
     """What this frame shows of its scene."""
-    job, multipath = _fitted_and_removed(job, frame, settings, camera)
+    job, multipath = _fitted_and_removed(job, frame, settings, camera, fine=True)
     return SceneEffects(job.signal.gains, job.signal.mismatch, multipath)
 
 
@@ -77,7 +79,7 @@ def remove_effects(
         scene: what another frame of the same scene has shown, with that camera; None to fit it.
     """
     if scene is None or len(scene.gains) != len(job.signal.gains):
-        job = _fitted_and_removed(job, frame, settings, camera)[0]
+        job = _fitted_and_removed(job, frame, settings, camera, fine=camera is None)[0]
     else:
         with serial_blas():
             job = scene.removed_from(_without_known(job, frame, settings, camera))
@@ -88,14 +90,16 @@ def remove_effects(
 
 
 def _fitted_and_removed(
-    job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None
+    job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None, fine: bool
 ) -> tuple[Job, Interference | None]:
     given = job.signal
     with serial_blas():
         job = _without_known(job, frame, settings, camera)
-        fit = _fit(job, frame, settings, known=camera is not None)
+        fit, fitted = _fit(job, frame, settings, known=camera is not None), job.signal
         if camera is None and _learns(settings):
             job = _learnt(job, frame, settings, fit).removed_from(job)
+        if fit and fine and _removes(job, settings) and not settings.fast:
+            _refine(fit, fitted)
         multipath = _interference(fit, job, settings) if fit else None
         if fit and multipath and (multipath.change is not None or job.signal is not given):
             gains = np.exp(fit.model.values(GAINS))
@@ -127,6 +131,11 @@ def _fit(job: Job, frame: Capture, settings: Settings, known: bool) -> Fit | Non
     ):
         return None
     return Fit(job.backend, cells, unknowns, signal.gains, job.bounds, rounds)
+
+
+def _refine(fit: Fit, signal: Signal) -> None:
+    if fit.explains and fit.multipath_shown and (cells := cells_of(signal, _FINE)).size < fit.cells.size:
+        fit.refine(cells)
 
 
 def _learnt(job: Job, frame: Capture, settings: Settings, fit: Fit | None) -> CameraEffects:

@@ -13,6 +13,7 @@ from tofrecon.model.sensor import fundamentals
 _LARGEST_TERM = 15
 _SIMPLE_RATIOS = sorted(((a, b) for a in range(1, 9) for b in range(1, 9) if gcd(a, b) == 1), key=sum)
 _DOUBTFUL_SCATTER, _WRONG_SCATTER = 0.15, 0.4
+_NEARLY = 0.1
 _FARTHEST_M = 40.0
 _ROOM_M = 10.0
 _NEAREST_M = np.array([0.2, 0.4, 0.7, 1.1, 1.7, 2.5, 4, 7, 15, 1e3], np.float32)
@@ -82,6 +83,9 @@ def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
         # Smaller terms also magnify multipath less, so they must have more to explain before they count.
         is_comparable = 2 * (a**2 + b**2) >= p**2 + q**2
         if (is_comparable or scatter > _WRONG_SCATTER) and _disagreement(phases, a, b)[1] < scatter / 8:
+            # Stray light and multipath bend the phases as far as a slightly different ratio would.
+            if not is_comparable and abs(a * q / (b * p) - 1) < _NEARLY:
+                return None
             if b < 0:
                 return f"{pair} run in opposite directions; check the order of each frequency's phase steps"
             finding = "they seem to be swapped" if (a, b) == (q, p) else f"they fit {a} to {b}"
