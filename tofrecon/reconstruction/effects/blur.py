@@ -58,7 +58,8 @@ def estimate_blur(job: Job) -> float:
     widths, slants = np.concatenate(outlines, axis=1)
     directions = outlines[0][0], outlines[1][0], widths[slants > 0.5], widths[slants < -0.5]
     narrowest = min(_middle_mean(some) for some in directions if len(some) >= _LEAST_EDGES)
-    blur = min(_middle_mean(widths), ceiling, float(_WIDTHS_PX[losses < losses.min() + _RULED_OUT].max()))
+    widest = float(_WIDTHS_PX[losses < losses.min() + _RULED_OUT].max())
+    blur = min(_middle_mean(widths), ceiling, widest + _SCATTER_PX)
     return round(blur, 2) if blur >= _LEAST_BLUR_PX and narrowest >= _ROUNDNESS * blur else 0.0
 
 

@@ -57,7 +57,7 @@ class Fit:
         # It shows how much light is hidden. Later misfits have that light in their model already.
         self._first_misfit = 1.0
         for done in range(_ROUNDS):
-            if done >= rounds and self.explains:
+            if done and (done >= rounds or self._has_found_nothing) and self.explains:
                 break
             if done:
                 self._unwrap()
@@ -66,6 +66,8 @@ class Fit:
             # Without the camera's effects, the model is nearly linear, which will do for a quick fit.
             for _ in range(_STEPS if unknowns.free or rounds > 1 else 1):
                 self._step(unknowns.free)
+                if self._has_found_nothing:
+                    break
             self.misfit = evidence.misfit_of(self.model, self.linear)
 
     def refine(self, cells: Cells) -> None:
@@ -116,6 +118,11 @@ class Fit:
             return 1.0
         before = max(before, 0.5)
         return float(np.log2(np.clip((1 - before) * after / (before * (1 - after) + 1e-12), 1, 2)))
+
+    @property
+    def _has_found_nothing(self) -> bool:
+        """Then the model is as it started, and another step would only repeat the last."""
+        return not (self.multipath_chance or any(self.model.values(i).any() for i in self.unknowns.free))
 
     def _unwrap(self) -> None:
         model = self.model

@@ -41,6 +41,16 @@ class Quadratic:
         gain = (mean * (self.pull + slope) + step * slope).sum(axis=-1)
         return (gain - np.linalg.slogdet(precision)[1]) / 2, mean + step, covariance
 
+    def log_evidence(self, means: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """That of `integrated`, for a stack of priors, at a fraction of its cost."""
+        scores = []
+        for mean, root in zip(means, roots, strict=True):
+            root, slope = root[:, root.any(axis=0)], self.pull - mean @ self.curvature
+            precision, pull = root.T @ self.curvature @ root + np.eye(root.shape[1]), slope @ root
+            gain = mean @ (self.pull + slope) + pull @ np.linalg.solve(precision, pull)
+            scores.append((gain - np.linalg.slogdet(precision)[1]) / 2)
+        return np.array(scores)
+
     def blurred(self, root: np.ndarray) -> "Quadratic":
         """If the data see x plus a normal error with the covariance root rootᵀ."""
         lost = self.curvature @ self.integrated(0 * self.pull, root)[2]
@@ -77,11 +87,10 @@ def posterior(
         rest = Quadratic(
             full[size:, size:] + full[size:, :size] @ following, data.pull[size:] - full[size:, :size] @ best
         )
-        camera_scores, *moments = rest.integrated(*cameras[1:])
-        joint = cameras[0] + camera_scores
+        joint = cameras[0] + rest.log_evidence(*cameras[1:])
         overall = np.logaddexp.reduce(joint)
         scores.append(log_chance + (score + overall) / _SCENE_TEMPERATURE + joint - overall)
-        parts.append((best, covariance, following, *moments))
+        parts.append((best, covariance, following, rest))
     logs = np.array(scores)
     weights = np.exp(logs - logs.max())
     weights = np.maximum(weights - _NEGLIGIBLE, 0)
@@ -95,12 +104,15 @@ def posterior(
 
     first, second, estimate = np.zeros(len(full)), np.zeros(full.shape), np.zeros(len(full))
     for shares, votes, part in zip(weights, decisive, parts, strict=True):
-        best, covariance, following, means, covariances = part
-        mapping, kept = np.vstack([following, np.eye(len(full) - size)]), shares > 0
+        if not (kept := (shares > 0) | (votes > 0)).any():
+            continue
+        (best, covariance, following, rest), shares, votes = part, shares[kept], votes[kept]
+        _, means, covariances = rest.integrated(cameras[1][kept], cameras[2][kept])
+        mapping = np.vstack([following, np.eye(len(full) - size)])
         joint = np.r_[best, 0 * means[0]] + means @ mapping.T
         first, estimate = first + shares @ joint, estimate + votes @ joint
-        second += (joint[kept].T * shares[kept]) @ joint[kept]
-        second += mapping @ np.tensordot(shares[kept], covariances[kept], 1) @ mapping.T
+        second += (joint.T * shares) @ joint
+        second += mapping @ np.tensordot(shares, covariances, 1) @ mapping.T
         second[:size, :size] += shares.sum() * covariance
     about_estimate = second - np.outer(first, first) + np.outer(first - estimate, first - estimate)
     chances = [np.bincount(each, decisive.sum(axis=1)) for each in scene_choices.T]

@@ -65,12 +65,12 @@ def detail_weights(job: Job, data: DataTerm, pilot: Iterate) -> tuple[np.ndarray
     # Between dense jumps, too few pixels share a surface for smoothing to gain much.
     scatter *= (1 + 4 * jumps**2) / np.maximum(noise, 1)
     rough = np.minimum(2 - 2 * _ROUGH / np.maximum(scatter, _ROUGH), 1)
-    # Where indirect light may outweigh the noise, a misfit says nothing of the surface.
+    # Where indirect light may outweigh the noise, a misfit says less of the surface.
     indirect = region_mean(
         np.minimum(signal.correction_variance / signal.phasor_variance, 2), (CELL, CELL), _RADIUS
     )
-    telling = np.maximum(1 - indirect, 0) * (signal.mismatch < 0.01)
-    broken = (jumps / _BROKEN_JUMPS) ** 2 + np.interp(surprise, _BROKEN_MISFIT, (0, 1)) * telling
+    surprise = (surprise - indirect / 4) * (signal.mismatch < 0.01)
+    broken = (jumps / _BROKEN_JUMPS) ** 2 + np.interp(surprise, _BROKEN_MISFIT, (0, 1))
     weights = 1 / np.maximum(1 - np.maximum(rough, broken), 1 / _FULL_WEIGHT)
     detail = np.maximum(scatter - _SMOOTH, broken**2).clip(0, 1)
     weights, detail = interpolated(np.array([weights, detail], np.float32), CELL, signal.shape)
