@@ -208,3 +208,11 @@ def test_every_command_that_reads_samples_checks_them(capsys, command):
     with warnings.catch_warnings(action="default", category=DataWarning):
         main(command.split())
     assert "they fit --steps 0 180 90 270" in capsys.readouterr().err
+
+
+def test_a_window_s_light_is_not_taken_for_other_frequencies():
+    mhz = 100, 15
+    samples = noisy(waves(ROOM, mhz, amplitude=600 / ROOM**2) + waves(0 * ROOM + 0.01, mhz, amplitude=40))
+    with warnings.catch_warnings(action="ignore"):
+        found = check_capture(Capture(samples, Sensor(np.array(mhz) * 1e6)))
+    assert not [text for text in found if "--frequencies" in text]

@@ -171,3 +171,12 @@ def test_each_pixel_s_own_offset_costs_nothing_under_a_blur():
 def test_a_blur_may_be_wider_than_the_image(shape):
     capture = photograph(np.full(shape, 2.0), 1, gaussian(0), noise=0.002)
     np.testing.assert_allclose(reconstruct(replace(capture, blur_px=3.0), upsample=2).depth, 2, atol=0.01)
+
+
+@pytest.mark.parametrize("blur_px", [0.0, 0.8])
+def test_a_ball_s_fading_rim_is_no_blur(blur_px):
+    row, column = np.indices((240, 320))
+    facing = np.sqrt(np.maximum(1 - np.hypot(row - 120, column - 160) ** 2 / 55**2, 0))
+    depth, albedo = np.where(facing > 0, 0.9 - 0.1 * facing, 2.8), np.where(facing > 0, facing, 1)
+    capture = photograph(depth, 4, gaussian(4 * blur_px), albedo=albedo)
+    assert blur_of(capture) == pytest.approx(blur_px, rel=0.25)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from toy_scenes import room
+from toy_scenes import blocks, room
 
 from tofrecon import Capture, InputError, Status, Stream, read_result, reconstruct, write_capture
 from tofrecon.model import DepthImage
@@ -40,7 +40,9 @@ def test_the_noise_falls_and_the_uncertainty_fits(amplitude, options):
     factor = options.get("upsample", 1)
     error = np.abs(result.depth - TRUTH.repeat(factor, 0).repeat(factor, 1))
     assert np.nanmedian(error) < 0.0025 * factor
-    assert np.mean((error < 2 * result.uncertainty_m)[np.isfinite(error)]) > 0.8
+    # The truth is that of whole sensor pixels, and has no slope within them.
+    error = np.abs(blocks(result.depth, factor) - TRUTH)
+    assert np.mean((error < 2 * blocks(result.uncertainty_m, factor))[np.isfinite(error)]) > 0.8
 
 
 def test_frames_are_streamed_merged_and_averaged(tmp_path):

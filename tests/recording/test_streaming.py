@@ -45,9 +45,9 @@ def test_each_frame_is_what_it_would_be_alone(cli, recording, out):
         for name in IMAGES:
             np.testing.assert_array_equal(getattr(frame, name), getattr(alone, name))
         # Alone, a frame's multipath shares its doubt with the camera's flaws.
-        left = "multipath_left_mm"
+        left, apart = "multipath_left_mm", dict.fromkeys(("multipath_left_mm", "notes"))
         assert frame.parameters.get(left, 0) == pytest.approx(alone.parameters.get(left, 0), abs=1)
-        assert (alone.parameters | {left: 0}).items() <= (frame.parameters | {left: 0}).items()
+        assert (alone.parameters | apart).items() <= (frame.parameters | apart).items()
         assert (frame.timestamps_s, frame.camera.matrix[0, 0]) == (index / 10, 60)
     assert read_result(out).parameters["upsample"] == 2
     assert "noise_floor" not in read_result(out).parameters

@@ -24,7 +24,9 @@ _TILE, _TILES = 8, 10
 # As multiples of the usual squared residual: a cell that counts half, and a bend that is on no plane.
 _OUTLIER, _NO_PLANE = 2.0, 6.0
 # So many cells share their own indirect light, and their distortion.
-_CELLS_AS_ONE, _BENDS_AS_ONE = 24.0, 4.0
+_CELLS_AS_ONE, _BENDS_AS_ONE = 8.0, 4.0
+# With more cells than this, as many more are alike.
+_DISTINCT_CELLS = 1600
 # A plane is flat to this share of its distance. Each cell is in many bends, so that they count this much.
 _FLAT, _PLANE_WEIGHT = 5e-4, 0.1
 # With one frequency, nothing else tells a gentle curve of the furniture from one of the light. Bends then
@@ -33,7 +35,7 @@ _ALL_PLANES = 0.01
 # The 30% quantile of a normal variable's square: most of a scene may be curved.
 _LOW_SQUARE = 0.148
 # The error of the predicted indirect light can look like any flaw of the camera, with this share of its size.
-_MIMICRY = 0.05
+_MIMICRY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,8 @@ def misfit_of(model: CellModel, linear: Linearization) -> float:
 
 def disagreement_rows(model: CellModel, linear: Linearization) -> Rows:
     at, logs, noise, own, squares, misfit = _disagreements(model, linear)
-    lower = cholesky(noise + _CELLS_AS_ONE * misfit * own) * np.sqrt(1 + squares / (_OUTLIER * misfit))
+    as_one = _CELLS_AS_ONE * max(len(at) / _DISTINCT_CELLS, 1)
+    lower = cholesky(noise + as_one * misfit * own) * np.sqrt(1 + squares / (_OUTLIER * misfit))
     jacobian = linear.jacobian(lambda changes: whitened(lower, model.cells.disagreement(changes)), at)
     tiles = _tiles(model)[at] * len(logs) + np.arange(len(logs))[:, None]
     return Rows(whitened(lower, logs).ravel(), jacobian, tiles.ravel())

@@ -17,6 +17,8 @@ from tofrecon.model.effects import Prior
 _NEGLIGIBLE = 0.01
 # A scene's alternatives are no exact models: a prediction of indirect light is noisy, and its absence is not.
 _SCENE_TEMPERATURE = 5.0
+# The log odds from which Kass and Raftery (1995) call evidence strong.
+_STRONG = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +98,9 @@ def posterior(
     weights = np.maximum(weights - _NEGLIGIBLE, 0)
     weights /= weights.sum()
     log_odds = [_log_sum(logs[:, each > 0]) - _log_sum(logs[:, each == 0]) for each in camera_choices.T]
-    # As in a posterior's median, an effect has no say until it is likelier than not.
+    # A correction that is not needed does harm, so an effect gains its say only with strong evidence.
     for each, odds in zip(camera_choices.T, log_odds, strict=True):
-        logs[:, each > 0] += np.log(max(-np.expm1(-max(odds, 0)), 1e-300))
+        logs[:, each > 0] += np.log(max(-np.expm1(-max(odds - _STRONG, 0)), 1e-300))
     decisive = np.maximum(np.exp(logs - logs.max()) - _NEGLIGIBLE, 0)
     decisive /= decisive.sum()
 

@@ -162,7 +162,7 @@ def _interference(fit: Fit, job: Job, settings: Settings) -> Interference:
         return to_leave(fit, indirect, _ONE_FREQUENCY if advise and fit.multipath_chance else None)
     if not fit.multipath_shown:
         bias_m = np.abs(indirect.bias_m[fit.cells.usable]).mean()
-        matters = bias_m > max(job.signal.typical(job.signal.depth_noise_m), 1e-3)
+        matters = bias_m > job.signal.typical(job.signal.depth_noise_m)
         return to_leave(fit, indirect, _UNSURE if matters else None)
     return to_remove(fit, indirect.part(fit.multipath_shown))
 
