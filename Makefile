@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile -ra
 
-.PHONY: demo docs test lint check-install check-lowest system-packages
+.PHONY: demo docs test test-slow lint check-install check-lowest system-packages
 
 demo: $(VENV)/installed
 	$(BIN)/tofrecon demo
@@ -10,10 +11,14 @@ demo: $(VENV)/installed
 docs: $(VENV)/installed-for-docs
 	$(BIN)/python docs/site/build.py out/site
 
-# Each check but pytest keeps only one core busy.
-test: $(VENV)/installed-for-tests system-packages
-	$(MAKE) --jobs 2 lint check-install check-lowest docs
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile -ra
+# Each step but pytest keeps only one core busy.
+test:
+	$(MAKE) --jobs 3 $(VENV)/installed-for-tests system-packages check-lowest
+	$(MAKE) --jobs 2 check-install lint docs
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed-for-tests system-packages
+	$(PYTEST) -m slow
 
 check-install: $(VENV)/installed-for-tests
 	PYTHON=$(BIN)/python bash .ci/check-install

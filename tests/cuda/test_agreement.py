@@ -75,6 +75,7 @@ PENALTIES = {
 
 @pytest.mark.parametrize("shape", [(9,), (6, 7)])
 @pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.slow
 def test_minimize_lifts_cupy_arrays(cupy, name, shape):
     found, expected = (unwrap_waves(xp, PENALTIES[name], shape) for xp in (cupy, np))
     assert isinstance(found.x, cupy.ndarray)

@@ -63,6 +63,7 @@ def test_the_order_of_threads_changes_no_bit(machine):
         np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_sanitizers_find_nothing(build_folder):
     asked = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True, check=True)
     if not Path(runtime := asked.stdout.strip()).is_file():

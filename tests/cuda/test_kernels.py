@@ -114,6 +114,7 @@ def test_shuffling_does_expose_a_race(machine):
     assert len({thread // 128 for thread in seen}) == 4
 
 
+@pytest.mark.slow
 def test_sanitizers_find_nothing_but_a_planted_overflow(build_folder):
     asked = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True, check=True)
     runtime = Path(asked.stdout.strip())

@@ -25,6 +25,7 @@ def test_every_first_order_method_solves_1d():
     assert max(score.relative_gap for score in run_synthetic("1d", starts=1, size=30)) < 1e-4
 
 
+@pytest.mark.slow
 def test_on_3a_only_the_papers_method_comes_close():
     gaps = {score.method: score.relative_gap for score in run_synthetic("3a", starts=3, max_iterations=200)}
     ours = max(gaps.pop("mm"), gaps.pop("mm-inertia"))

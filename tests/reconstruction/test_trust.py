@@ -29,13 +29,8 @@ def job_without_effects(capture, factor=1):
     return Job(backend_for("cpu"), analyse(capture), imaging, bounds, Settings(), None, lambda *_: None)
 
 
-fine_mesh = pytest.mark.xfail(
-    strict=True, reason="the cells mix a fine, noisy mesh with its holes, which passes for stray light"
-)
-
-
 @pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
-@pytest.mark.parametrize("seed", [*range(21), pytest.param(21, marks=fine_mesh), *range(22, 70)])
+@pytest.mark.parametrize("seed", range(70))
 def test_the_default_does_not_lose_to_each_pixel_alone(seed):
     case = draw(seed)
     default, alone = mean_errors(

@@ -69,6 +69,7 @@ def expected(tmp_path, monkeypatch):
     return contents("local.h5")
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_costs_no_frame(cluster, expected, refused, monkeypatch):
     victim, _ = cluster.start_worker(), cluster.start_worker()
     with distributed.Client(cluster.address, set_as_default=False) as observer:
@@ -99,6 +100,7 @@ def test_a_worker_killed_midway_costs_no_frame(cluster, expected, refused, monke
     assert "install the same" in refused(*command)
 
 
+@pytest.mark.slow
 def test_a_run_waits_for_workers_and_outlives_its_scheduler(cluster, expected):
     def strike(done, total):
         if done == 0:

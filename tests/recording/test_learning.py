@@ -64,6 +64,7 @@ def learnt_sizes(monkeypatch, frames):
     return np.array([np.dot(video.task(frame).camera.offsets_rad[0], APART) for frame in frames])
 
 
+@pytest.mark.slow
 def test_several_frames_know_the_camera_better_than_one(monkeypatch):
     frames = [uncalibrated(seed, noise=40) for seed in range(14)]
     alone = [learnt_sizes(monkeypatch, [frame])[0] for frame in frames]

@@ -113,6 +113,7 @@ def test_finished_frames_are_discarded_only_on_request(cli, refused, stopped):
         (["--average", 2], "average"),
     ],
 )
+@pytest.mark.slow
 def test_changed_settings_are_refused_and_cost_nothing(cli, refused, stopped, options, cause):
     assert cause in refused(*stopped, "--resume", *options)
     assert "3 from an earlier run" in cli(*stopped, "--resume").out
@@ -172,6 +173,7 @@ def with_the_end_lost(data):
 
 
 @pytest.mark.parametrize("damage", [lambda data: data[:9000], lambda data: data[::-1], with_the_end_lost])
+@pytest.mark.slow
 def test_a_damaged_checkpoint_asks_for_a_restart(cli, refused, stopped, tmp_path, damage):
     database = tmp_path / "out.h5.partial" / "frames.sqlite"
     database.write_bytes(damage(database.read_bytes()))

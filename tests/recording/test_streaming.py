@@ -106,6 +106,7 @@ def test_a_single_capture_keeps_its_energy_and_loads_no_heavy_library(cli, tmp_p
     assert len(read_result(out).energy) > 1
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_length(tmp_path, out, monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
     path = write_recording(tmp_path / "in.h5", wall_samples(distances(40), shape=(48, 64)))
