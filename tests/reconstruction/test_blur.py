@@ -173,9 +173,7 @@ def test_a_blur_may_be_wider_than_the_image(shape):
     np.testing.assert_allclose(reconstruct(replace(capture, blur_px=3.0), upsample=2).depth, 2, atol=0.01)
 
 
-adds_up = pytest.mark.xfail(
-    strict=True, reason="where the lens does blur, a ball's rim still adds to the estimate"
-)
+adds_up = pytest.mark.xfail(strict=True, reason="where the lens does blur, a rim adds to the estimate")
 
 
 @pytest.mark.parametrize("blur_px", [0.0, pytest.param(0.8, marks=adds_up)])
