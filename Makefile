@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile -ra
 
-.PHONY: demo docs test test-slow lint check-install check-lowest system-packages
+.PHONY: demo docs test test-quick test-slow lint check-install check-lowest system-packages
 
 demo: $(VENV)/installed
 	$(BIN)/tofrecon demo
@@ -14,7 +14,9 @@ docs: $(VENV)/installed-for-docs
 # Each step but pytest keeps only one core busy.
 test:
 	$(MAKE) --jobs 3 $(VENV)/installed-for-tests system-packages check-lowest
-	$(MAKE) --jobs 2 check-install lint docs
+	$(MAKE) --jobs 2 test-quick check-install lint docs
+
+test-quick: $(VENV)/installed-for-tests system-packages
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/installed-for-tests system-packages

@@ -41,7 +41,13 @@ def name_of(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page) and page.parent.name != "tutorials"], ids=name_of
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page != ROOT / "README.md"))
+        for page in PAGES
+        if examples(page) and page.parent.name != "tutorials"
+    ],
+    ids=name_of,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -28,6 +28,7 @@ def nvrtc():
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
 @pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.slow
 def test_nvrtc_compiles_without_warnings_or_spills(nvrtc, source, architecture):
     code = cuda_source(source)
     program = nvrtc.createProgram(code, "kernels.cu", (), ())

@@ -38,6 +38,7 @@ def test_the_drawn_majorizers_lie_above_the_energy():
         assert np.min(np.array(majorizers) - energy) > -1e-5
 
 
+@pytest.mark.slow
 def test_the_script_writes_its_figures(monkeypatch, tmp_path):
     options = ["--only", "tables", "--starts", 1, "--size", 6]
     run_app(monkeypatch, "paper_figures.py", "-o", tmp_path / "paper", *options)

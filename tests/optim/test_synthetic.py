@@ -21,6 +21,7 @@ def test_the_stated_minimum_and_scale_are_true(case):
     assert all(majorizer(u) >= problem(u) for u in points[:20])
 
 
+@pytest.mark.slow
 def test_every_first_order_method_solves_1d():
     assert max(score.relative_gap for score in run_synthetic("1d", starts=1, size=30)) < 1e-4
 

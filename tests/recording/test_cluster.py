@@ -118,6 +118,7 @@ def test_a_run_waits_for_workers_and_outlives_its_scheduler(cluster, expected):
     assert contents("out.h5") == expected
 
 
+@pytest.mark.slow
 def test_local_workers_listen_on_loopback_only(expected):
     hosts = set()
 

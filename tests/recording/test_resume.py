@@ -74,6 +74,7 @@ raise SystemExit(main({list(command)}))
     ],
     ids=["Ctrl-C", "kill", "kill while writing", "kill at the end", "full disk", "full disk while writing"],
 )
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_bits(
     cli, command, unbroken, tmp_path, preparation, status, finished
 ):
@@ -128,12 +129,14 @@ def test_changed_settings_are_refused_and_cost_nothing(cli, refused, stopped, op
         {"depth_range_m": (0, 4)},
     ],
 )
+@pytest.mark.slow
 def test_changed_inputs_are_refused(refused, stopped, change):
     write_recording("in.h5", **{"samples": wall_samples(distances(COUNT))} | change)
     assert "cannot resume" in refused(*stopped, "--resume")
 
 
 @pytest.mark.parametrize(("bad", "kept"), [(3, 3), (1, 1), (0, 0)])
+@pytest.mark.slow
 def test_a_bad_frame_is_retried(command, unbroken, bad, kept):
     """Later frames draw on it, so they are done again."""
     with h5py.File("in.h5", "r+") as file:
