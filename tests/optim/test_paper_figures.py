@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tofrecon.evaluation import synthetic_figures as figures
 from tofrecon.optim.synthetic import run_synthetic
