@@ -36,6 +36,11 @@ def calibrate_from_board(
     6. Each pixel's own offset comes from its views of the plane, or else from its neighbours on whatever
        smooth surface it saw.
 
+    A view is dropped if it is blank, dark or saturated, shows no whole board, has corners that do not fit, or
+    has distances that contradict its pose. Of over 60 views, the most varied are used. The stated error
+    assumes that OpenCV's model suits the lens. Beyond its listed parts, it mostly comes from stray light and
+    from pixels that never saw the plane.
+
     Args:
         frames: a sequence of about 24 views, near and far, tilted, and all over the image. They may be a
             depth camera's images, whose Z needs no lens yet.

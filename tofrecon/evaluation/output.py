@@ -33,7 +33,19 @@ REPORT, _JSON, _TABLE = "report.html", "metrics.json", "metrics.md"
 
 
 def write_comparison(comparison: Comparison, folder: PathLike, *, title: str = "Comparison") -> Path:
-    """Write the report, the metrics, the figures and each method's result. Returns the report's path."""
+    """Write the report, the metrics, the figures and each method's result. Returns the report's path.
+
+    A figure that does not apply is left out, and an earlier one of its name is removed:
+
+    - `measurements.png`, `waveform.png`: the difference measurements, and the waveforms as stated and found.
+    - `closed_form.png`: the wrapped depth of each frequency.
+    - `reconstructions.png`: all depths on one colour scale.
+    - `changes.png`, `errors.png`: each depth minus a depth camera's own, and minus the ground truth.
+    - `residuals.png`: each pixel's data residual.
+    - `multipath.png`: the removed bias.
+    - `uncertainty.png`, `reliability.png`: each uncertainty, and whether it matches the errors.
+    - `energy.png`: the energy of each iterative method, by step.
+    """
     folder = Path(folder)
     check_comparison_folder(folder, list(comparison.runs))
     pictures = {name: _png(figure) for name, draw in _FIGURES.items() if (figure := draw(comparison))}

@@ -1,4 +1,9 @@
-"""Scenes of the Middlebury stereo data sets."""
+"""Scenes of the Middlebury stereo data sets.
+
+With `calib.txt`, Z = baseline · f / (disparity + doffs), and the camera is `cam0`. With `dmin.txt`,
+Z = 3740 · 160 mm / (value + dmin), and the camera is centred. Without either, 1 / distance is taken to be
+linear in the disparity.
+"""
 
 from pathlib import Path
 

@@ -74,6 +74,10 @@ def export(
     `.ply` and `.pcd` are point clouds, `.mcap` and `.bag` bags of ROS 2 and ROS 1, and `.gif` an animated
     preview. A recording becomes one `.tiff`, `.npy`, `.gif` or bag, or else one numbered file a frame.
 
+    In a `.png`, a depth beyond 65.535 m becomes 0, with a warning. PNG and TIFF files say in their
+    description whether they hold Z. A result upsampled by s has the focal length s · f and the principal
+    point s · c + (s − 1) / 2.
+
     Args:
         kind: what an image holds. By default Z where the intrinsics are known, and otherwise as stored.
         camera: the geometry at sensor resolution, in place of the stored one.

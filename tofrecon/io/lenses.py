@@ -33,7 +33,9 @@ Size = tuple[int, int]
 def read_lens(path: PathLike, shape: tuple[int, ...] | None = None) -> Camera:
     """The camera in OpenCV's YAML, XML or JSON, ROS's or Kalibr's YAML, or a tofrecon calibration.
 
-    A text file may have 4 MiB.
+    OpenCV's `camera_matrix` and `distortion_coefficients` may also be called `K` and `D`, `mtx` and `dist`,
+    or `distCoeffs`, and `fisheye_model: 1` marks a fisheye. A fisheye becomes a rational model with eight
+    coefficients. A CameraInfo's region of interest and binning are applied. A text file may have 4 MiB.
 
     Args:
         shape: (H, W) of the images that the lens is to serve. A file that states another size is refused, and

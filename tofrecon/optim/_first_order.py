@@ -22,6 +22,7 @@ FIRST_ORDER_METHODS = (
     "outer-linearization",
     "adam",
 )
+# Of L-BFGS-B on the inner linearization, where the paper has an interior-point method.
 _INNER_ITERATIONS = 20
 
 

@@ -28,6 +28,10 @@ class Lifting:
     convex part is lifted, and the rest linearized. Unless γ is concave, L-BFGS-B then descends the true
     majorizer. With CuPy arrays all of it runs on the GPU, except for the updates of L-BFGS-B.
 
+    Even for a convex γ, a close choice between valleys can go wrong. A valley needs a few intervals. A curved
+    γ is relaxed from below, by about weight · γ″ · (an interval's width)² an edge, or 1% of a large jump. An
+    isotropic γ other than t² overrates diagonal jumps. The descent then finds the true place in the valley.
+
     intervals: pieces of the bounds, on each of which the cost is taken to be quadratic.
     tolerance, max_iterations: those of `solve_lifted`. Each solve is warm-started from the last.
     """

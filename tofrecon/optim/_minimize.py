@@ -35,7 +35,7 @@ def minimize(
         uᵏ⁺¹ ∈ argmin  ⟨∇G(ρ(uᵏ)), ρ(u)⟩ + D_h(ρ(u), ρ(uᵏ)) / τ + R(u).
 
     E falls at every step if τ ≤ 1/L, where L·h − G is convex. A step that raises the majorizer or E is never
-    taken.
+    taken. The loop uses only array methods, so it keeps float32, and takes CuPy arrays if the solver does.
 
     solver: `solver(majorizer)` returns the next u, as a new array within the bounds.
         Default: `Lifting()` for a `GradientPenalty`, else `GridSearch()`.

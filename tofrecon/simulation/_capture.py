@@ -45,6 +45,8 @@ def simulate(
     """The raw capture of a scene, with its ground truth. The defaults are the paper's experiment.
 
     Holes are filled from their nearest neighbours for the samples, and stay NaN in the ground truth.
+    The depth range is the scene plus a margin on each side: a quarter of its extent, and at least 0.5 m. The
+    margins shrink to keep the range within the unambiguous range.
 
     Args:
         sensor: a `Calibration` stands for an uncalibrated camera: the samples follow it, but the

@@ -101,6 +101,14 @@ def run_synthetic(
     baseline gets, for each case, the step with the best median gap on three pilot starts that are not scored.
     A global method gets `global_seconds` a start, by default ten times what mm takes on the pilot starts.
 
+    Adam chooses its rate from 0.01, 0.03, 0.1, 0.3, 1 and 3. The other first-order baselines backtrack, and
+    choose their first step from 0.01, 1 and 100. mm, forward-backward and outer-linearization all solve their
+    subproblems with `GridSearch()`, and stop as `descend` does.
+
+    Three places in the paper's text are read otherwise. The inertial majorizer's first term is
+    D_h(ρ(u), ρ(uᵏ)). The Jacobi example solves Aρ(u) = f only with G(v) = ½⟨v, Av⟩ − ⟨v, f⟩. "Prox-linear"
+    and "linear-prox" swap between text and caption, so they are called inner and outer linearization here.
+
     `seed` draws the problems and the starts. More than one worker runs in new processes, so a script must
     then guard its code with `if __name__ == "__main__"`.
     """

@@ -12,7 +12,7 @@ from tofrecon.optim._problem import Function, Problem
 
 CASES = tuple(row + column for row in "1234" for column in "abcd")
 
-# What the paper leaves open; docs/paper.md lists these choices.
+# What the paper leaves open; `synthetic_problem` lists these choices.
 _BAND = 2.0
 _SPLINE_RANGE = 10.0
 _POISSON_FLOOR = 1e-3
@@ -58,6 +58,20 @@ def synthetic_problem(case: str, *, size: int = 150, seed: int = 0) -> Synthetic
     """F(Aρ(u)) + Σ r(uᵢ − uᵢ*) with data Aρ(u*), for a case from "1a" to "4d".
 
     The row chooses ρ and r, the column F and A. With one seed, a row shares its ρ and a column its A and u*.
+
+    Where the paper (section 5.1) leaves a detail open, these are the choices:
+
+    - The local A has normal entries times exp(−(i − j)² / 8), and 0 beyond 12 from the diagonal.
+    - The full A has random singular vectors, and singular values uniform in [1 / ln n, 1].
+    - The spline is natural and cubic, through 12 evenly spaced values: 10 at both ends, and the others
+      uniform in [−10, 10]. sinc is sin(πx) / (πx).
+    - Column b needs A ≥ 0 and ρ > 0. It takes A's absolute values, u in [0.001, 3], and ρ shifted up to a
+      minimum of 1.
+    - Column d truncates at √λ, the standard deviation of the data. The slope falls linearly to 0 between
+      ¾ √λ and 4/3 √λ.
+    - Ẽ is the median over 1,001 uniform points.
+
+    −sinc and Rastrigin's function are not 0 at 0, so E* is n · r(0), unlike in the paper's text.
     """
     require_case(case)
     require_count("the size", size, 6)

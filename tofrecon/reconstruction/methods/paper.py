@@ -1,4 +1,14 @@
-"""The paper's method: E(u) = Σ ‖y − K ρ(u)‖² + α Σ γ(|∇u|), by majorization-minimization with lifting."""
+"""The paper's method: E(u) = Σ ‖y − K ρ(u)‖² + α Σ γ(|∇u|), by majorization-minimization with lifting.
+
+The energy is that of Geiping and Moeller (2018), who lift every majorizer over the whole range. Few pixels
+change their valley from one step to the next, so the steps depart from theirs in three ways:
+
+- Most steps are Gauss-Newton steps within each pixel's valley. The first step is lifted, and later ones at
+  growing distances. The run converges only when a lifted step gains less than `_TOLERANCE`.
+- Lifting iterates on a narrow band of intervals. Each lifted step first sweeps over all intervals, and adds
+  the promising ones to the band.
+- The inertia is 0.9, where the paper advises less than 0.5. A step that gains nothing is redone without it.
+"""
 
 import math
 from typing import Any, cast

@@ -19,6 +19,11 @@ Slice = str | slice | int
 class SensorProfile:
     """How a sensor's raw data are stored and what they mean. None is "not stated".
 
+    Cuts come before flips. Complex numbers, and records named re/im, real/imag or I/Q, need no `components`.
+    A MATLAB 7.3 file's `axes` are in MATLAB's order; the reversed, stored order is taken if only that fits.
+    A bag's raw steps may be topics, channels, consecutive messages, or one tall image. For a depth camera,
+    `saturation_level` applies to the amplitude, and only the highest of several frequencies is kept.
+
     Attributes:
         description, met_real_file: for people: what it is, and whether it was ever tried on a real file.
         name: that of the built-in profile that it is or builds upon, which a capture records.
