@@ -152,14 +152,15 @@ def test_a_numba_that_cannot_compile_is_named_with_a_remedy(number_points, monke
 def test_kernels_still_run_in_a_thread_that_outlives_the_main_one():
     program = """
 import threading
-from tofrecon._compute.threads import run_together
+from tofrecon._compute import Kernels, Planes, backend_for
 def late():
     threading.main_thread().join()
-    done = []
-    run_together([lambda: done.append(1)] * 4)
-    print(len(done))
+    planes = Planes(backend_for("cpu"), (100, 100))
+    out = planes.zeros()
+    planes.backend.launch(Kernels("tofrecon._compute._probe")["number_points"], planes.shape, 1.0, out)
+    print(planes.total(out))
 threading.Thread(target=late).start()
 """
     environment = os.environ | {"NUMBA_NUM_THREADS": "2"}
     run = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
-    assert run.stdout == "4\n", run.stderr
+    assert run.stdout == f"{float(sum(range(10_000)))}\n", run.stderr

@@ -104,7 +104,7 @@ def test_a_step_inside_a_pixel_stays_sharp(shift):
     def step(at):
         return np.tile(np.clip(np.arange(20) + 1 - at, 0, 1), (1, 6, 1)).astype(np.float32)
 
-    moved = warped(step(9.5), np.array([[shift, 0, 0], [0, 0, 0]]), WHOLE)
+    moved = warped(step(9.5)[None], np.array([[[shift, 0, 0], [0, 0, 0]]]), WHOLE)[0]
     np.testing.assert_allclose(moved, step(9.5 - shift), atol=1e-6)
 
 
@@ -115,5 +115,5 @@ def test_a_warp_moves_a_ramp_exactly():
         warp = rng.uniform(-1, 1, (2, 3)) * [3, *rng.integers(0, 2, 1).repeat(2)]
         right, down = np.tensordot(warp, [np.ones_like(x), (2 * x - 50) / 50, (2 * y - 40) / 50], 1)
         box = np.s_[9:30, 10:40]
-        moved = [warped(ramp[None], warp, box)[0] for ramp in (x, y)]
+        moved = [warped(ramp[None, None], warp[None], box)[0, 0] for ramp in (x, y)]
         np.testing.assert_allclose(moved, [(x + right)[box], (y + down)[box]], atol=0.04)

@@ -95,12 +95,11 @@ def test_a_keyframes_multipath_is_removed_from_the_frames_after_it():
 
 
 def test_a_keyframe_serves_only_its_own_scene_and_only_for_a_while(monkeypatch):
-    monkeypatch.setattr(_video, "_KEYFRAME_LIFE", 3)
+    monkeypatch.setattr(_video, "_FAST_LESSON_INTERVAL", 3)
     before, after = frames_of(film(frames=2)), frames_of(film(frames=5, hand=None, seed=1))
     found = keys(before + after)
     assert found[0] is found[1] is not None
-    assert found[2] is None
-    assert found[3] is found[4] is found[5] is not found[0]
+    assert found[2] is found[3] is found[4] is found[5] is not found[0]
     assert found[6] not in (None, found[3])
 
 

@@ -114,13 +114,13 @@ def test_a_task_gives_the_same_bits_after_pickling(waving):
 
 
 def test_the_camera_is_learnt_once_from_the_first_lit_frame(monkeypatch):
-    learnt, learn = [], _video.camera_effects
+    learnt, fit = [], _video.Fitted
 
-    def spy(backend, still, settings):
-        learnt.append(still.capture.timestamps_s)
-        return learn(backend, still, settings)
+    def spy(job, frame, settings, camera):
+        learnt.extend([frame.timestamps_s] * (camera is None))
+        return fit(job, frame, settings, camera)
 
-    monkeypatch.setattr(_video, "camera_effects", spy)
+    monkeypatch.setattr(_video, "Fitted", spy)
     capture = replace(film(frames=4), timestamps_s=np.arange(4.0))
     capture.samples[0] = 7
     capture.samples[1] = np.random.default_rng(0).normal(100, 4, capture.samples.shape[1:])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tofrecon._compute.fusion.stages import Stage
 from tofrecon.errors import InputError
 
 
@@ -49,7 +50,7 @@ class Backend(ABC):
     def to_host(self, array: Any) -> np.ndarray: ...
 
     @abstractmethod
-    def launch(self, kernel: Kernel, shape: tuple[int, int], *args: Any) -> None: ...
+    def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None: ...
 
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any

@@ -1,6 +1,5 @@
 """Turning Numba row kernels into self-contained object code."""
 
-import ctypes
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,11 +13,11 @@ from numba import types
 from numba.extending import intrinsic
 
 from tofrecon._compute.backend import Kernel
-from tofrecon._compute.machine import ENTRY_SYMBOL, ENTRY_TYPE, Entry, target_machine
+from tofrecon._compute.machine import ENTRY_SYMBOL, ENTRY_TYPE, Entry, optimize, target_machine
 
 _SCALARS = {"q": types.int64, "f": types.float32}
 _C_LIBRARY = ("memset", "memcpy")
-_C_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_char_p)
+_PARAMETERS = types.CPointer(types.int32), types.int64, types.voidptr
 
 
 def compile_entry(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> bytes:
@@ -28,9 +27,14 @@ def compile_entry(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) 
 def compile_in_memory(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Entry:
     """The entry by Numba's public interface alone, whose code cannot be stored."""
     compiled = _compile(kernels, argument_codes)
-    entry: Any = _C_PROTOTYPE(compiled.address)
-    entry.owner = compiled
-    return entry
+
+    def entry(result: Any, exception: Any, tasks: Any, count: int, block: Any) -> int:
+        compiled(tasks, count, block)
+        return 0
+
+    with _jit_enabled():
+        wrapped = numba.cfunc(types.int32(types.voidptr, types.voidptr, *_PARAMETERS))(entry)
+    return Entry(wrapped.address, (wrapped, compiled))
 
 
 def entry_module(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Any:
@@ -76,8 +80,7 @@ def _compile(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> An
             else:
                 first(tasks[index] >> 1, *args)
 
-    signature = types.void(types.CPointer(types.int32), types.int64, types.voidptr)
-    return numba.cfunc(signature, error_model="numpy")(entry)
+    return numba.cfunc(types.void(*_PARAMETERS), error_model="numpy")(entry)
 
 
 def _isolate(module: Any, entry_name: str) -> Any:
@@ -91,8 +94,7 @@ def _isolate(module: Any, entry_name: str) -> Any:
             symbol.name = ENTRY_SYMBOL
         elif not symbol.is_declaration and not symbol.name.startswith("llvm."):
             symbol.linkage = "internal"
-    builder = llvm.create_pass_builder(target_machine(), llvm.create_pipeline_tuning_options(speed_level=2))
-    builder.getModulePassManager().run(module, builder)
+    optimize(module)
     outside = [
         f.name for f in module.functions if f.is_declaration and not f.name.startswith(("llvm.", *_C_LIBRARY))
     ]

@@ -1,26 +1,32 @@
 """The CPU back end: compiled row kernels, spread over threads and tiled for the cache."""
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache, partial
-from itertools import pairwise
+import time
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tofrecon._compute.backend import Backend, Kernel
+from tofrecon._compute.fusion.stages import Stage
 from tofrecon._compute.machine import pack_arguments
-from tofrecon._compute.native import load_entry
-from tofrecon._compute.threads import run_together, thread_count
+from tofrecon._compute.native import load_entry, stage_entry
+from tofrecon._compute.threads import Jobs, run_together, thread_count
 
 _ALIGNMENT_BYTES = 64
 # A row runs as many iterations in one go as there are rows that fit a thread's share of the last cache.
 _TILE_BYTES = 8_000_000
 _TILE_DEPTHS = 3, 20
-# Below this many grid points, waking a thread costs more than it saves.
-_POINTS_PER_THREAD = 2048
-_POINTS_PER_BAND = 2048
+# Below this many grid points, a further thread costs more than it saves.
+_POINTS_PER_THREAD = 1024
+# Each thread gets several bands of rows, so that they finish together.
+_BANDS_PER_THREAD = 8
+
+# glibc hands freed memory back to the system, and each frame would then pay for its pages again. Once it has
+# seen a block of this size freed, it keeps up to twice as much. The block itself is never touched.
+_RETAINED_BYTES = 31 * 2**20
+np.empty(_RETAINED_BYTES, np.uint8)
 
 
 class CpuBackend(Backend):
@@ -43,12 +49,11 @@ class CpuBackend(Backend):
     def to_host(self, array: Any) -> np.ndarray:
         return np.asarray(array)
 
-    def launch(self, kernel: Kernel, shape: tuple[int, int], *args: Any) -> None:
-        _run(
-            (kernel,),
-            [_row_bands(shape[0], _threads_for(shape), _POINTS_PER_BAND // shape[1] + 1)],
-            (*shape, *args),
-        )
+    def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None:
+        codes, block = pack_arguments((*shape, *args))
+        entry = stage_entry(kernel) if isinstance(kernel, Stage) else load_entry((kernel,), codes)
+        threads = _threads_for(shape)
+        run_together(entry, _bands(shape[0], 1 if threads == 1 else _BANDS_PER_THREAD * threads), block)
 
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
@@ -56,37 +61,38 @@ class CpuBackend(Backend):
         row_bytes = sum(arg.nbytes for arg in args if isinstance(arg, np.ndarray)) / shape[0]
         tiles = math.ceil(count / np.clip(_TILE_BYTES // row_bytes, *_TILE_DEPTHS))
         depths = [(count + tile) // tiles for tile in range(tiles)]
-        phases = [phase for depth in depths for phase in _wavefronts(shape[0], depth, _threads_for(shape))]
-        _run((first, second), phases, (*shape, *args))
+        codes, block = pack_arguments((*shape, *args))
+        for depth in depths:
+            for phase in _phases(shape[0], depth, _threads_for(shape)):
+                run_together(load_entry((first, second), codes), phase, block)
 
     def free_bytes(self) -> int:
-        import psutil
+        return _free_bytes(int(time.monotonic()))
 
-        return min(psutil.virtual_memory().available, _container_headroom())
+
+@lru_cache(1)
+def _free_bytes(second: int) -> int:
+    """Asking takes too long to do it for each frame."""
+    import psutil
+
+    return min(psutil.virtual_memory().available, _container_headroom())
 
 
 def _threads_for(shape: tuple[int, int]) -> int:
     return max(1, min(thread_count(), math.prod(shape) // _POINTS_PER_THREAD))
 
 
-def _run(kernels: tuple[Kernel, ...], phases: Sequence[Sequence[np.ndarray]], args: tuple[Any, ...]) -> None:
-    """Run the phases in turn, and a phase's task lists side by side. A task is 2 × row + kernel index."""
-    codes, block = pack_arguments(args)
-    entry = load_entry(kernels, codes)
-    for phase in phases:
-        run_together([partial(entry, tasks.ctypes.data, len(tasks), block) for tasks in phase])
+@lru_cache(64)
+def _bands(height: int, count: int) -> Jobs:
+    """A task is 2 × row + the index of its kernel."""
+    return Jobs(np.array_split(2 * np.arange(height, dtype=np.int32), min(count, height)))
 
 
 @lru_cache(64)
-def _row_bands(height: int, threads: int, least_rows: int) -> list[np.ndarray]:
-    """Bands that get thinner towards the end, so that the threads finish together."""
-    cuts = [0]
-    while threads > 1 and (left := height - cuts[-1]) >= 2 * least_rows:
-        cuts.append(cuts[-1] + max(least_rows, left // (threads + 1)))
-    return [2 * np.arange(*band, dtype=np.int32) for band in pairwise([*cuts, height])]
+def _phases(height: int, depth: int, threads: int) -> list[Jobs]:
+    return [Jobs(phase) for phase in _wavefronts(height, depth, threads)]
 
 
-@lru_cache(64)
 def _wavefronts(height: int, depth: int, threads: int) -> list[list[np.ndarray]]:
     """Tasks for `depth` iterations in two phases: shrinking bands, then the seams between them.
 
@@ -96,13 +102,13 @@ def _wavefronts(height: int, depth: int, threads: int) -> list[list[np.ndarray]]
     order = np.lexsort((half, row + (half + 1) // 2))
     half, row = half[order], row[order]
     tasks = 2 * row + half % 2
-    # A seam reloads its rows, so there is just one a thread. The two outer bands, half as tall, pair up.
+    # A seam reloads its rows, so each thread has just one band.
     threads = min(threads, height // (2 * depth + 2))
     if threads < 2:
         return [[tasks]]
-    cuts = (np.arange(threads) + 0.5) * height // threads
+    cuts = np.arange(1, threads) * height // threads
     seams = [(row >= cut - (half + 1) // 2) & (row < cut + half // 2) for cut in cuts]
-    owner = np.where(np.any(seams, axis=0), -1, np.searchsorted(cuts, row, side="right") % threads)
+    owner = np.where(np.any(seams, axis=0), -1, np.searchsorted(cuts, row, side="right"))
     return [[tasks[owner == thread] for thread in range(threads)], [tasks[seam] for seam in seams]]
 
 

@@ -11,7 +11,8 @@ import cupy
 import numpy as np
 
 from tofrecon._compute.backend import Backend, Kernel
-from tofrecon._compute.cuda_source import BLOCK_HEIGHT, BLOCK_WIDTH, cuda_source
+from tofrecon._compute.cuda_source import BLOCK_HEIGHT, BLOCK_WIDTH, cuda_source, stage_source
+from tofrecon._compute.fusion.stages import Stage
 from tofrecon._compute.planes import Planes
 from tofrecon.errors import InputError
 
@@ -40,7 +41,7 @@ class CudaBackend(Backend):
     def to_host(self, array: Any) -> np.ndarray:
         return cupy.asnumpy(array)
 
-    def launch(self, kernel: Kernel, shape: tuple[int, int], *args: Any) -> None:
+    def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None:
         _function(kernel)(*_configuration(shape, args))
 
     def alternate(
@@ -93,15 +94,16 @@ def _gpu_name() -> str:
 
 
 @cache
-def _module(source: str) -> Any:
-    return cupy.RawModule(code=cuda_source(source), options=("-std=c++17",))
+def _module(code: str) -> Any:
+    return cupy.RawModule(code=code, options=("-std=c++17",))
 
 
 @cache
-def _function(kernel: Kernel) -> Any:
+def _function(kernel: Kernel | Stage) -> Any:
     """CuPy compiles a module once for each kind of GPU, and keeps the binary on disk."""
     with _COMPILE_LOCK:
-        return _module(kernel.source).get_function(kernel.name)
+        code = stage_source(kernel) if isinstance(kernel, Stage) else cuda_source(kernel.source)
+        return _module(code).get_function(kernel.name)
 
 
 def _configuration(shape: tuple[int, int], args: tuple[Any, ...]) -> tuple[tuple[Any, ...], ...]:
@@ -114,7 +116,7 @@ def _configuration(shape: tuple[int, int], args: tuple[Any, ...]) -> tuple[tuple
 
 def _argument(value: Any, gpu: int) -> Any:
     """CuPy checks nothing here: it passes Python's numbers in 64 bits, and any array as a bare pointer."""
-    if isinstance(value, cupy.ndarray) and value.flags.c_contiguous and value.dtype in (np.float32, np.int32):
+    if isinstance(value, cupy.ndarray) and value.flags.c_contiguous and value.dtype.char in "fiF?BH":
         if value.device.id != gpu:
             raise InputError(
                 f"an array is on GPU {value.device.id}, but the work is on GPU {gpu}; copy it there"
@@ -124,4 +126,4 @@ def _argument(value: Any, gpu: int) -> Any:
         return np.int32(int(value))
     if isinstance(value, float | np.floating):
         return np.float32(value)
-    raise TypeError(f"a kernel takes contiguous float32 or int32 device arrays and numbers, not {value!r}")
+    raise TypeError(f"a kernel takes contiguous float32 or integer device arrays and numbers, not {value!r}")

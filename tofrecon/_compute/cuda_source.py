@@ -5,6 +5,9 @@ from importlib import import_module
 from os.path import normpath
 from pathlib import Path
 
+from tofrecon._compute.fusion.cuda_code import cuda_kernel
+from tofrecon._compute.fusion.stages import Stage
+
 # Threads of a block: a warp along a row, and a few rows, which share their stencils' loads.
 BLOCK_WIDTH, BLOCK_HEIGHT = 32, 4
 
@@ -18,6 +21,15 @@ def cuda_source(source: str) -> str:
     CuPy caches binaries by this text, so it would overlook a change in a header that it had to open itself.
     Including a Python module declares its upper-case numbers, so that both back ends share one definition.
     """
+    return _expanded(_ROOT.joinpath(*source.split(".")).with_suffix(".cu"))
+
+
+def stage_source(stage: Stage) -> str:
+    """The same for a fused function's kernel."""
+    return f"{_expanded(Path(__file__).with_name('planes.cuh'))}\n{cuda_kernel(stage)}"
+
+
+def _expanded(file: Path) -> str:
     seen: set[Path] = set()
 
     def expand(path: Path) -> str:
@@ -29,7 +41,7 @@ def cuda_source(source: str) -> str:
         text = path.read_text(encoding="ascii")
         return _INCLUDE.sub(lambda match: expand(Path(normpath(path.parent / match[1]))), text)
 
-    return expand(_ROOT.joinpath(*source.split(".")).with_suffix(".cu"))
+    return expand(file)
 
 
 def _constants(module: str) -> str:

@@ -6,7 +6,8 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ _LEAST_CAPABILITY_OF_CUDA_13 = 7, 5
 # Values of cudaError_t.
 _NO_MEMORY, _STUB_DRIVER, _OLD_DRIVER, _NO_DEVICE = 2, 34, 35, 100
 _PROBE_LOCK = threading.Lock()
+_CURRENT: ContextVar[Backend] = ContextVar("backend")
 
 
 class _Obstacle(NamedTuple):
@@ -67,13 +69,18 @@ def use_device(device: str, gpu: int | None = None) -> Iterator[Backend]:
     # That GPU must be the current one before it is probed.
     follows_data = gpu is not None and device in ("auto", "cuda") and not _installation(os.getpid())
     backend = None if follows_data else backend_for(device)
-    if isinstance(backend, CpuBackend):
-        yield backend
-        return
-    from tofrecon._compute.cuda import selected
+    with ExitStack() as stack:
+        if not isinstance(backend, CpuBackend):
+            from tofrecon._compute.cuda import selected
 
-    with selected(gpu):
-        yield backend or backend_for("cuda")
+            stack.enter_context(selected(gpu))
+        stack.callback(_CURRENT.reset, _CURRENT.set(backend or backend_for("cuda")))
+        yield current_backend()
+
+
+def current_backend() -> Backend:
+    """That of the calling thread's innermost `use_device`, or else the CPU."""
+    return _CURRENT.get(None) or CpuBackend()
 
 
 def use_device_of(array: Any) -> AbstractContextManager[Backend]:

@@ -3,19 +3,28 @@
 import ctypes
 import os
 import struct
-from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
-
-# A function (tasks, task count, packed arguments) that runs rows of kernels without the GIL.
-Entry = Callable[[int, int, bytes], None]
 
 ENTRY_SYMBOL = "tofrecon_entry"
 # Numba's calling convention: a status is returned, and pointers to the result and an exception come first.
 ENTRY_TYPE = "i32 (ptr, ptr, ptr, i64, ptr)"
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_char_p)
 _RETURNED = (0, -2)
+
+
+class Entry:
+    """Machine code that runs rows of kernels without the GIL. It lives as long as its `owner`."""
+
+    def __init__(self, address: int, owner: Any) -> None:
+        self.address, self._owner, self._function = address, owner, _PROTOTYPE(address)
+
+    def __call__(self, tasks: int, count: int, arguments: bytes) -> None:
+        slots = ctypes.create_string_buffer(16)
+        if self._function(slots, slots, tasks, count, arguments) not in _RETURNED:
+            raise RuntimeError("a CPU kernel raised an exception")
 
 
 def pack_arguments(args: tuple[Any, ...]) -> tuple[tuple[str, ...], bytes]:
@@ -34,6 +43,16 @@ def _argument(value: Any) -> tuple[str, Any]:
     raise TypeError(f"a kernel takes contiguous arrays and numbers, not {value!r}")
 
 
+@cache
+def _host() -> tuple[str, str]:
+    import llvmlite.binding as llvm
+
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return llvm.get_host_cpu_name(), ""
+
+
 def target() -> tuple[str, str, str]:
     """The triple, which names the architecture and the system, then the CPU's name and features."""
     import llvmlite.binding as llvm
@@ -41,10 +60,7 @@ def target() -> tuple[str, str, str]:
     triple = llvm.get_process_triple()
     if name := os.environ.get("NUMBA_CPU_NAME"):
         return triple, name, os.environ.get("NUMBA_CPU_FEATURES", "")
-    try:
-        return triple, llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        return triple, llvm.get_host_cpu_name(), ""
+    return triple, *_host()
 
 
 def target_machine() -> Any:
@@ -61,8 +77,15 @@ def target_machine() -> Any:
     )
 
 
-def link(code: bytes) -> Entry:
-    """Load object code, with llvmlite alone."""
+def optimize(module: Any) -> None:
+    import llvmlite.binding as llvm
+
+    builder = llvm.create_pass_builder(target_machine(), llvm.create_pipeline_tuning_options(speed_level=2))
+    builder.getModulePassManager().run(module, builder)
+
+
+def engine_of(code: bytes) -> Any:
+    """Load object code, with llvmlite alone. The engine owns the machine code."""
     import llvmlite.binding as llvm
 
     machine = target_machine()
@@ -71,12 +94,9 @@ def link(code: bytes) -> Entry:
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    function: Any = _PROTOTYPE(engine.get_function_address(ENTRY_SYMBOL))
-    function.engine = engine  # The engine owns the machine code.
+    return engine
 
-    def entry(tasks: int, count: int, arguments: bytes) -> None:
-        slots = ctypes.create_string_buffer(16)
-        if function(slots, slots, tasks, count, arguments) not in _RETURNED:
-            raise RuntimeError("a CPU kernel raised an exception")
 
-    return entry
+def link(code: bytes) -> Entry:
+    engine = engine_of(code)
+    return Entry(engine.get_function_address(ENTRY_SYMBOL), engine)

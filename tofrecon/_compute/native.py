@@ -10,11 +10,14 @@ import hashlib
 import logging
 import os
 import threading
-from functools import cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 from tofrecon._compute.backend import Kernel
-from tofrecon._compute.machine import Entry, link, target
+from tofrecon._compute.fusion.stages import Stage
+from tofrecon._compute.machine import Entry, link, optimize, target, target_machine
 from tofrecon._compute.sources import imported_sources
 
 _DIGEST_BYTES = 32
@@ -41,13 +44,49 @@ def load_entry(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> 
         return link(code)
 
 
+@lru_cache(1024)
+def stage_entry(stage: Stage) -> Entry:
+    """That of a fused function's kernel."""
+
+    def generate() -> Any:
+        from tofrecon._compute.fusion.cpu_code import stage_module
+
+        _announce_compilation()
+        return stage_module(stage)
+
+    return link(generated_code(stage.name, stage, "tofrecon._compute.fusion.cpu_code", generate))
+
+
+def generated_code(name: str, recipe: object, generator: str, generate: Callable[[], Any]) -> bytes:
+    """The object code of the LLVM module that `generate`, of the module `generator`, makes of a recipe."""
+    import llvmlite.binding as llvm
+
+    with _LLVM_LOCK:
+        path = cache_folder() / f"{name}-{_hashed(recipe, _source_hash(generator))}.bin"
+        if (code := _read_verified(path)) is None:
+            machine, module = target_machine(), llvm.parse_assembly(str(generate()))
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            module.verify()
+            optimize(module)
+            _store(path, code := bytes(machine.emit_object(module)))
+        return code
+
+
 def cache_key(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> str:
     """A hash of all that shapes the code. Any Numba's code serves, since it was checked when it was made."""
+    sources = imported_sources("tofrecon._compute.compiler", *(f"{source}_cpu" for source, _ in kernels))
+    return _hashed(sources, kernels, argument_codes)
+
+
+@cache
+def _source_hash(module: str) -> str:
+    return _hashed(imported_sources(module, "tofrecon._compute.machine"))
+
+
+def _hashed(*identity: object) -> str:
     import llvmlite
 
-    sources = imported_sources("tofrecon._compute.compiler", *(f"{source}_cpu" for source, _ in kernels))
-    identity = sources, llvmlite.__version__, target(), kernels, argument_codes
-    return hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
+    return hashlib.sha256(repr((identity, llvmlite.__version__, target())).encode()).hexdigest()[:24]
 
 
 def cache_folder() -> Path:

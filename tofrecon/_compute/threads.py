@@ -3,12 +3,21 @@
 import contextlib
 import ctypes
 import os
+import sys
 import threading
-from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any
 
+import numpy as np
+
+from tofrecon._compute import mailbox
+from tofrecon._compute.machine import Entry, engine_of
+from tofrecon._compute.native import generated_code
+
+# A helper offers its core to others so many times, for a few milliseconds, before it goes to sleep.
+_PATIENCE = 400
 _own = threading.local()
 
 
@@ -30,29 +39,68 @@ def _process_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_together(jobs: Sequence[Callable[[], object]]) -> None:
-    """Run jobs that release the GIL. Each thread takes the next one, so that a slow core holds nobody up."""
-    waiting = deque(jobs)
+class Jobs:
+    """Lists of a kernel's tasks that may run side by side, in the order of their rows."""
 
-    def work() -> None:
-        while True:
-            try:
-                job = waiting.popleft()
-            except IndexError:
-                return
-            job()
+    def __init__(self, task_lists: Sequence[np.ndarray]) -> None:
+        self.task_lists = task_lists
+        self.table = np.array([(tasks.ctypes.data, len(tasks)) for tasks in task_lists], np.int64)
+        self.address = self.table.ctypes.data
 
-    helpers = min(len(jobs), thread_count()) - 1
-    futures = _team(os.getpid(), _process_threads() - 1).start(work, helpers) if helpers > 0 else []
-    try:
-        work()
-    finally:
-        # Kernels hold bare pointers, so their arrays must outlive them even on Ctrl-C.
-        waiting.clear()
-        started = [future for future in futures if not future.cancel()]
-        wait(started)
-    for future in started:
-        future.result()
+
+def run_together(entry: Entry, jobs: Jobs, arguments: bytes) -> None:
+    """Each thread takes the next job, so that a slow core holds nobody up."""
+    helpers = min(len(jobs.task_lists), thread_count()) - 1
+    if helpers < 1:
+        for tasks, count in jobs.table.tolist():
+            entry(tasks, count, arguments)
+        return
+    if getattr(_own, "process", None) != os.getpid():
+        _own.process, _own.mailbox = os.getpid(), _Mailbox()
+    _own.mailbox.run(entry, jobs, arguments, helpers)
+
+
+class _Mailbox:
+    """That of one calling thread."""
+
+    def __init__(self) -> None:
+        self._fields, self._invited = (ctypes.c_int64 * mailbox.FIELDS)(), 0
+        self._post, self._lead, self._assist = _mailbox_functions()
+        if sys.platform == "win32":
+            pause = ctypes.windll.kernel32.SwitchToThread
+        else:
+            pause = ctypes.CDLL(None).sched_yield
+        self._fields[mailbox.PAUSE] = _address(pause)
+
+    def run(self, entry: Entry, jobs: Jobs, arguments: bytes, helpers: int) -> None:
+        fields, count = self._fields, len(jobs.task_lists)
+        fields[mailbox.ENTRY], fields[mailbox.ARGUMENTS] = entry.address, _address(arguments)
+        fields[mailbox.JOBS], fields[mailbox.DONE], fields[mailbox.FAILED] = jobs.address, 0, 0
+        try:
+            if (missing := helpers - self._invited + self._post(fields, count)) > 0:
+                team = _team(os.getpid(), _process_threads() - 1)
+                self._invited += team.start(partial(self._assist, fields, _PATIENCE), missing)
+        finally:
+            # Kernels hold bare pointers, so their arrays must outlive them even on Ctrl-C.
+            failed = self._lead(fields, count if fields[mailbox.CLAIMS] else 0)
+            fields[mailbox.CLAIMS] = 0
+        if failed:
+            raise RuntimeError("a CPU kernel raised an exception")
+
+
+def _address(value: Any) -> int:
+    return ctypes.cast(value, ctypes.c_void_p).value or 0
+
+
+@cache
+def _mailbox_functions() -> list[Any]:
+    engine = engine_of(generated_code("mailbox", (), mailbox.__name__, mailbox.mailbox_module))
+    prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
+    functions: list[Any] = [
+        prototype(engine.get_function_address(name)) for name in ("post", "lead", "assist")
+    ]
+    functions[0].engine = engine
+    return functions
 
 
 class _Team:
@@ -62,7 +110,8 @@ class _Team:
         library = ctypes.PyDLL(None) if hasattr(os, "sched_setaffinity") else None
         self._current_core = getattr(library, "sched_getcpu", None)
 
-    def start(self, work: Callable[[], None], count: int) -> list[Future]:
+    def start(self, work: Callable[[], None], count: int) -> int:
+        """How many threads will do it."""
         # In a virtual machine, Linux tends to wake a thread on its waker's core, where the two take turns.
         if self._current_core and (others := os.sched_getaffinity(0) - {self._current_core()}):
             with contextlib.suppress(OSError):
@@ -70,8 +119,8 @@ class _Team:
                     os.sched_setaffinity(thread, others)
         # Once the main thread has ended, a pool takes no more work. The caller then does it alone.
         if not threading.main_thread().is_alive():
-            return []
-        return [self._pool.submit(work) for _ in range(count)]
+            return 0
+        return len([self._pool.submit(work) for _ in range(count)])
 
     def _enrol(self) -> None:
         self._threads.append(threading.get_native_id())

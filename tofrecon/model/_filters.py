@@ -1,57 +1,85 @@
-"""Small image filters in plain NumPy; importing SciPy's would take longer than running them."""
+"""Small image filters in NumPy; importing SciPy's would take longer than running them."""
+
+from functools import lru_cache
 
 import numpy as np
+
+from tofrecon._compute import Table, blank, fused, is_large, moved, places, sides
 
 
 def box_mean(image: np.ndarray, radius: int) -> np.ndarray:
     """The mean over a square window, on the last two axes, with the border repeated."""
-    return _sweep(np.add, _padded(image, radius, True), radius) / (2 * radius + 1) ** 2
+    return _windows(np.add, image, radius, True) / (2 * radius + 1) ** 2
 
 
 def box_sum(image: np.ndarray, radius: int) -> np.ndarray:
     """The sum over the part of a square window that is in the image. For a mask, whether it has any pixel."""
-    return _sweep(np.add, _padded(image, radius, False), radius)
+    return _windows(np.add, image, radius, False)
 
 
 def cell_sums(image: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
     """The sums over cells, on the last two axes. The last row and column of cells may be smaller."""
     height, width = (side, side) if isinstance(side, int) else side
-    rows = image[..., ::height, :].copy()
-    for i in range(1, height):
-        rows[..., : len(range(i, image.shape[-2], height)), :] += image[..., i::height, :]
+    if height == width == 1:
+        return image
+    if is_large(image) and image.dtype.char in "fFH":
+        rows = _row_sums(
+            blank(-(-image.shape[-2] // height), image.shape[-1]),
+            Table(image),
+            float(image.shape[-2]),
+            height,
+        )
+    else:
+        rows = image[..., ::height, :].astype(np.float32 if image.dtype == np.uint16 else image.dtype)
+        for i in range(1, height):
+            rows[..., : len(range(i, image.shape[-2], height)), :] += image[..., i::height, :]
     cells = rows[..., ::width].copy()
     for i in range(1, width):
         cells[..., : len(range(i, image.shape[-1], width))] += rows[..., i::width]
     return cells
 
 
+@fused
+def _row_sums(grid: np.ndarray, image: Table, height: float, side: int) -> np.ndarray:
+    bands, columns = places(grid)
+    rows = [side * bands + i for i in range(side)]
+    return np.stack([np.where(row < height, image.at(row, columns), 0) for row in rows]).sum(axis=0)
+
+
+def cell_means(image: np.ndarray, side: int) -> np.ndarray:
+    """The means over cells, on the last two axes."""
+    return cell_sums(image, side) * (1 / cell_areas(image.shape[-2:], (side, side)))
+
+
+@lru_cache(16)
+def cell_areas(shape: tuple[int, ...], cell: tuple[int, int]) -> np.ndarray:
+    """How many pixels each cell has."""
+    return np.outer(
+        *(
+            np.minimum(np.arange(size, 0, -side, dtype=np.float32), side)
+            for size, side in zip(shape, cell, strict=True)
+        )
+    )
+
+
 def region_mean(image: np.ndarray, cell: tuple[int, int], radius: int) -> np.ndarray:
     """For each cell, the mean over the image's pixels in a square window of cells."""
-    rows, columns = (
-        np.minimum(np.arange(size, 0, -side, dtype=np.float32), side)
-        for size, side in zip(image.shape[-2:], cell, strict=True)
-    )
-    return box_sum(cell_sums(image, cell), radius) / box_sum(np.outer(rows, columns), radius)
+    return box_sum(cell_sums(image, cell), radius) / box_sum(cell_areas(image.shape[-2:], cell), radius)
 
 
 def bumps(image: np.ndarray) -> np.ndarray:
     """Each value less the mean of its four neighbours; 0 on a plane, at the border too."""
-    out = np.zeros(image.shape, image.dtype)
-    # As one long row, whose pixels at the sides then lose their horizontal part again.
-    steps = np.diff(image.ravel())
-    np.subtract(steps[:-1], steps[1:], out=out.ravel()[1:-1])
-    out[:, 0] = out[:, -1] = 0
-    steps = np.diff(image, axis=0)
-    out[1:-1] += steps[:-1]
-    out[1:-1] -= steps[1:]
-    out *= 0.25
-    return out
+    down, across = (
+        np.where((place > 0) & (place < side - 1), 2 * image - moved(image, y, x) - moved(image, -y, -x), 0)
+        for place, side, (y, x) in zip(places(image), sides(image), ((1, 0), (0, 1)), strict=True)
+    )
+    return (down + across) / 4
 
 
 def from_cells(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
     """Each cell's value in all its pixels. Cells of one pixel are not copied."""
     if side == 1:
-        return cells
+        return cells[..., : shape[-2], : shape[-1]]
     return cells.repeat(side, axis=-1)[..., : shape[-1]].repeat(side, axis=-2)[..., : shape[-2], :]
 
 
@@ -104,8 +132,7 @@ def sample_median(image: np.ndarray, default: float = 0.0) -> float:
 
 def extremes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value in each 3×3 window."""
-    padded = _padded(image, 1, True)
-    return _sweep(np.minimum, padded, 1).copy(), _sweep(np.maximum, padded, 1).copy()
+    return _windows(np.minimum, image, 1, True), _windows(np.maximum, image, 1, True)
 
 
 def wide_mean(image: np.ndarray) -> np.ndarray:
@@ -132,6 +159,13 @@ def wide_median(images: np.ndarray) -> np.ndarray:
     windows = np.lib.stride_tricks.sliding_window_view(padded, (5, 5), axis=(-2, -1))
     median = np.sort(windows.reshape(*windows.shape[:-2], 25))[..., 12]
     return box_mean(median.repeat(2, axis=-2).repeat(2, axis=-1)[..., :height, :width], 1)
+
+
+def _windows(combine: np.ufunc, image: np.ndarray, radius: int, repeat: bool) -> np.ndarray:
+    """Within a fused function, an image records its windows itself."""
+    if hasattr(image, "window"):
+        return image.window(combine, radius, repeat)
+    return _sweep(combine, _padded(image, radius, repeat), radius)
 
 
 def _padded(image: np.ndarray, radius: int, repeat: bool) -> np.ndarray:

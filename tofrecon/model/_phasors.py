@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tofrecon._compute import Table, fused
+
 
 def turns(phase: np.ndarray) -> np.ndarray:
     """exp(i phase)."""
@@ -18,6 +20,23 @@ def squared(z: np.ndarray) -> np.ndarray:
     """|z|²."""
     lengths = np.abs(z)
     return np.square(lengths, out=lengths)
+
+
+def scaled_by_angle(z: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Phasors (F, ...) times factors (F, n + 1), which are interpolated between angles from −π to π."""
+    images = z if z.ndim == 3 else z.reshape(len(z), 1, -1)
+    return _scaled(images, Table(factors[:, None]), (factors.shape[1] - 1) / (2 * np.pi)).reshape(z.shape)
+
+
+@fused
+def _scaled(images: np.ndarray, factors: Table, rate: float) -> np.ndarray:
+    results = []
+    for index, z in enumerate(images):
+        position = (np.arctan2(z.imag, z.real) + np.pi) * rate
+        left = np.floor(position)
+        low, high = (factors[index].at(0, left + i) for i in (0, 1))
+        results.append(z * (low + (high - low) * (position - left)))
+    return np.stack(results)
 
 
 def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

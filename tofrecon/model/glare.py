@@ -7,6 +7,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import finite_array
+from tofrecon.model._phasors import joined
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def gaussian_blurs(images: np.ndarray, widths_px: np.ndarray, mixtures: np.ndarr
         real, imaginary = gaussian_blurs(np.stack([images.real, images.imag]), widths_px, mixtures).swapaxes(
             0, 1
         )
-        return real + 1j * imaginary
+        return joined(real, imaginary) if images.dtype == np.complex64 else real + 1j * imaginary
     # In a basis of cosines, a blur with a mirrored border is a product.
     (down, along_y), (across, along_x) = (
         _cosine_basis(side, widths_px[used].min()) for side in images.shape[-2:]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import finite_array
+from tofrecon.model._phasors import scaled_by_angle
 from tofrecon.model.waveform import Cosine, Waveform
 
 LIGHT_SPEED = 299_792_458.0
@@ -92,6 +93,12 @@ class Sensor:
         return np.sqrt(2) * contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
 
     def without_offsets(self) -> "Sensor":
+        if self.phase_offset_rad.ndim == 1 and not self.phase_offset_rad.any():
+            return self
+        return self._without_offsets
+
+    @cached_property
+    def _without_offsets(self) -> "Sensor":
         return replace(self, phase_offset_rad=np.zeros(len(self.frequencies_hz)))
 
     def response(self, depth_m: ArrayLike) -> np.ndarray:
@@ -131,17 +138,18 @@ class Sensor:
         rises = samples[:, 1:].astype(dtype, copy=False) - samples[:, :1]
         phasors = np.empty((len(samples), *samples.shape[2:]), np.result_type(dtype, np.complex64))
         phasors.real, phasors.imag = (
-            np.einsum("n,fn...->f...", row[1:].astype(dtype), rises) for row in self._demodulation
+            np.einsum("n,fn...->f...", row[1:].astype(dtype), rises) for row in self.demodulation
         )
         return phasors
 
     @cached_property
     def phasor_spread(self) -> float:
         """The variance of a phasor's real or imaginary part, for samples of variance 1."""
-        return float(np.sum(self._demodulation**2) / 2)
+        return float(np.sum(self.demodulation**2) / 2)
 
     @cached_property
-    def _demodulation(self) -> np.ndarray:
+    def demodulation(self) -> np.ndarray:
+        """(2, N): the weights on the steps that give a phasor's real and imaginary part."""
         return np.linalg.pinv(cosine_design(self.phase_steps_rad))[:2]
 
     def _sample(
@@ -187,33 +195,26 @@ def offset_images(sensor: Sensor) -> np.ndarray:
 
 def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """Measured phasors (F, ...) as a exp(iφ), without the wiggling error that harmonics cause."""
-    corrected = np.array(phasors, np.complex64)
-    for index, factors in enumerate(straightening(sensor)):
-        z = corrected[index : index + 1]
-        if len(factors) == 1:
-            z *= factors[0]
-            continue
-        position = np.nan_to_num(np.angle(z)) * np.float32(ANGLES / (2 * np.pi)) + np.float32(ANGLES / 2)
-        left = position.astype(np.intp)
-        z *= factors.take(left) + np.diff(factors).take(left) * (position - np.floor(position))
-    return corrected
+    phasors, factors = np.asarray(phasors, np.complex64), straightening(sensor)
+    if factors.shape[1] > 1:
+        return scaled_by_angle(phasors, factors)
+    return phasors * factors.reshape(-1, *[1] * (phasors.ndim - 1))
 
 
 @lru_cache(maxsize=4)
-def straightening(sensor: Sensor) -> list[np.ndarray]:
-    """For each frequency, the factor at each measured angle from −π on; only one if it never changes."""
-    phases = np.linspace(0, 2 * np.pi, 256, endpoint=False)
-    angles = 2 * np.pi * np.arange(ANGLES + 2) / ANGLES - np.pi
+def straightening(sensor: Sensor) -> np.ndarray:
+    """For each frequency, the factor at each measured angle from −π to π; only one if none ever changes."""
+    phases, angles = np.linspace(0, 2 * np.pi, 256, endpoint=False), np.linspace(-np.pi, np.pi, ANGLES + 1)
     tables = []
     for seen in sensor.phasors(samples_at_phases(sensor, phases)):
         # A narrow pulse can fall between all steps.
         visible = np.abs(seen) > 1e-3 * np.abs(seen).max()
         factors = np.exp(1j * phases[visible]) / seen[visible]
         if np.abs(factors / factors[0] - 1).max() < 1e-4:
-            tables.append(factors[:1].astype(np.complex64))
+            tables.append(factors[:1])
         else:
-            tables.append(np.interp(angles, np.angle(seen[visible]), factors, period=2 * np.pi).astype("F"))
-    return tables
+            tables.append(np.interp(angles, np.angle(seen[visible]), factors, period=2 * np.pi))
+    return np.array(np.broadcast_arrays(*tables), np.complex64)
 
 
 @lru_cache(maxsize=4)

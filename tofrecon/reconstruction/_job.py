@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend
+from tofrecon._compute import Backend, fused
 from tofrecon.model import Downsampling
 from tofrecon.model.effects import Effect
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction.kernels.data_term import Fit
 from tofrecon.reconstruction.signal.analysis import Signal
 
 Progress = Callable[[int, int], None]
@@ -56,7 +57,7 @@ class Job:
         variance = np.zeros(self.signal.shape, np.float32)
         for finding in self.findings:
             if finding.error_m is not None:
-                variance += np.fmin(np.fmax(finding.error_m, 0), self.bounds[1]) ** 2
+                variance = _plus_square(variance, finding.error_m, float(self.bounds[1]))
         return variance
 
     @property
@@ -74,6 +75,11 @@ class Job:
         return self.factor * self.signal.shape[0], self.factor * self.signal.shape[1]
 
 
+@fused
+def _plus_square(variance: np.ndarray, error_m: np.ndarray, most_m: float) -> np.ndarray:
+    return variance + np.fmin(np.fmax(error_m, 0), most_m) ** 2
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A depth at the result's resolution, on the host.
@@ -86,6 +92,7 @@ class Estimate:
             the amplitude itself, in the signal's unit.
         signal: the job's, with the noise as the method has revised it.
         detail: (H, W), the share of a pixel's own variance that roughness, lost or kept, adds to its error.
+        own_fit: that of the phasors at this depth, on the device, if the method has fitted nothing else.
     """
 
     depth: np.ndarray
@@ -97,3 +104,4 @@ class Estimate:
     misfit: np.ndarray | None = None
     signal: Signal | None = None
     detail: np.ndarray | float = 0.0
+    own_fit: Fit | None = None

@@ -1,9 +1,6 @@
 """Which frames of a recording teach its camera, so that none decides for all others."""
 
-import numpy as np
-
-from tofrecon.model import Capture
-from tofrecon.model._filters import cell_sums
+from tofrecon.model import Sensor
 from tofrecon.reconstruction.effects.camera import CameraEffects
 from tofrecon.reconstruction.effects.lessons import combined, log_weight
 
@@ -11,9 +8,8 @@ from tofrecon.reconstruction.effects.lessons import combined, log_weight
 _KEPT, _AT_ONCE = 6, 4
 # A lesson's weight falls by e in the time of so many more, which lets the camera warm up.
 _MEMORY = 8
-# A frame is new if its waves differ from the last lesson's by this share of their length.
-_NEW = 0.25
-_STRIDE, _CELL = 4, 4
+# A scene is new once this share of the view has changed since the last lesson.
+_NEW = 0.5
 
 
 class Learning:
@@ -23,33 +19,23 @@ class Learning:
         self.camera: CameraEffects | None = None
         self._interval, self._clock, self._credit = interval, 0, _AT_ONCE * interval
         self._lessons: list[tuple[CameraEffects, float]] = []
-        self._waves: np.ndarray | None = None
+        self._novelty = 1.0
 
     def tick(self) -> None:
         """A frame has passed, usable or not."""
         self._clock, self._credit = self._clock + 1, min(self._credit + 1, _AT_ONCE * self._interval)
 
-    def wants(self, frame: Capture) -> bool:
-        if self._waves is None or self._credit == _AT_ONCE * self._interval:
-            return True
-        if self._credit < self._interval:
-            return False
-        waves = _waves(frame)
-        return waves.shape != self._waves.shape or bool(
-            np.linalg.norm(waves - self._waves) > _NEW * np.linalg.norm(waves)
-        )
+    def notice(self, novelty: float) -> None:
+        """This share of the view has given way to another."""
+        self._novelty += novelty
 
-    def add(self, frame: Capture, lesson: CameraEffects) -> None:
-        self._waves, self._credit = _waves(frame), self._credit - self._interval
+    @property
+    def is_due(self) -> bool:
+        return self._credit >= (1 if self._novelty >= _NEW else _AT_ONCE) * self._interval
+
+    def add(self, sensor: Sensor, lesson: CameraEffects) -> None:
+        self._novelty, self._credit = 0.0, self._credit - self._interval
         self._lessons.append((lesson, log_weight(lesson) + self._clock / (_MEMORY * self._interval)))
         self._lessons = sorted(self._lessons, key=lambda each: each[1])[-_KEPT:]
         lessons, log_weights = zip(*self._lessons, strict=True)
-        self.camera = combined(lessons, log_weights, frame.sensor)
-
-
-def _waves(frame: Capture) -> np.ndarray:
-    """The samples less their level, summed over coarse cells."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        samples = frame.samples[..., ::_STRIDE, ::_STRIDE].astype(np.float32)
-        samples -= samples.mean(axis=1, keepdims=True)
-    return cell_sums(np.nan_to_num(samples, posinf=0, neginf=0).astype(float), _CELL)
+        self.camera = combined(lessons, log_weights, sensor)

@@ -17,7 +17,7 @@ from tofrecon.reconstruction._job import Finding, Job, Progress
 from tofrecon.reconstruction._keyframe import Keyframe
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.damage.inspection import inspected
-from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, learn_scene, remove_effects
+from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, remove_effects
 from tofrecon.reconstruction.methods import per_pixel
 from tofrecon.reconstruction.methods.auto.method import auto
 from tofrecon.reconstruction.methods.paper import paper
@@ -52,7 +52,7 @@ def reconstruct_frame(
     """Earlier frames may have shown the `camera`, its `noise`, and in `key` the scene; or this one has to."""
     still = stilled(frame, settings, noise)
     frame = still.capture
-    job = still.weigh(_job(backend, still, settings, progress, start, key))
+    job = still.weigh(plain_job(backend, still, settings, progress, start, key, noise))
     job = remove_effects(job, frame, settings, camera, key.scene if key else None)
     if (radial := radial_depth(frame)) is not None:
         # The camera has seen more than its images show, so what it rejected stays rejected.
@@ -87,7 +87,7 @@ def reconstruct_frame(
         method=settings.method,
         parameters=parameters,
         energy=estimate.energy,
-        camera=frame.camera and frame.camera.scaled(job.factor),
+        camera=frame.camera.scaled(job.factor) if frame.camera and job.factor > 1 else frame.camera,
         timestamps_s=frame.timestamps_s,
         timestamps_ns=frame.timestamps_ns,
         frame_id=frame.frame_id,
@@ -118,25 +118,16 @@ def stilled(frame: Capture | Still, settings: Settings, noise: NoiseEstimate | N
     return inspected(frame, lambda sound: align(sound, settings.exposure_times, noise))
 
 
-def is_lit(frame: Capture) -> bool:
+def is_lit(frame: Capture, noise: NoiseEstimate | None = None) -> bool:
     """Whether enough of a frame stands out from its noise to show anything of the camera."""
-    power = box_mean(np.fmin(np.nan_to_num(analyse(frame).power), 2 * _LIT_POWER), 2)
+    power = box_mean(np.fmin(np.nan_to_num(analyse(frame, False, noise).power), 2 * _LIT_POWER), 2)
     return bool(np.mean(power > _LIT_POWER) > _LIT_SHARE)
 
 
-def camera_effects(backend: Backend, frame: Capture | Still, settings: Settings) -> CameraEffects:
-    """What this frame shows of the camera, for the frames that follow."""
+def camera_effects(backend: Backend, frame: Capture, settings: Settings) -> CameraEffects:
+    """What this frame shows of the camera."""
     still = stilled(frame, settings)
-    return learn_camera(still.weigh(_job(backend, still, settings)), still.capture, settings)
-
-
-def keyframe(
-    backend: Backend, still: Still, summary: np.ndarray, settings: Settings, camera: CameraEffects
-) -> Keyframe:
-    """What this frame shows of its scene, for the frames that follow. `summary` is of its own samples."""
-    job = _job(backend, still, settings)
-    scene = learn_scene(still.weigh(job), still.capture, settings, camera)
-    return Keyframe.of(summary, job.signal, scene, moves=bool(still.findings))
+    return learn_camera(still.weigh(plain_job(backend, still, settings)), still.capture, settings)
 
 
 def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsampling]:
@@ -151,16 +142,16 @@ def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsa
     return capture, imaging
 
 
-def _job(
+def plain_job(
     backend: Backend,
     still: Still,
     settings: Settings,
     progress: Progress = lambda done, total: None,
     start: np.ndarray | None = None,
     key: Keyframe | None = None,
+    noise: NoiseEstimate | None = None,
 ) -> Job:
+    """Before any effect is removed."""
     frame, imaging = with_settings(still.capture, settings)
-    signal = analyse(
-        frame, imaging.factor > 1, still.noise or (key.noise if key else None), key.agreement if key else None
-    )
+    signal = analyse(frame, imaging.factor > 1, still.noise or noise, key.agreement if key else None)
     return Job(backend, signal, imaging, frame.search_range_m, settings, start, progress)

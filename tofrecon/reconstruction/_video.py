@@ -1,6 +1,6 @@
 """What links the frames of a recording. They are prepared in order, and can then be finished in any."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,26 +10,27 @@ from tofrecon.model import Capture, Result
 from tofrecon.model.capture import source_gpu
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction._job import Progress
-from tofrecon.reconstruction._keyframe import Keyframe, summarized
+from tofrecon.reconstruction._keyframe import Keyframe
 from tofrecon.reconstruction._learning import Learning
 from tofrecon.reconstruction._pipeline import (
-    camera_effects,
     is_lit,
-    keyframe,
+    plain_job,
     reconstruct_frame,
     stilled,
     with_settings,
 )
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.effects.removal import CameraEffects
+from tofrecon.reconstruction.effects.removal import CameraEffects, Fitted, learn_scene
 from tofrecon.reconstruction.methods.memory import require_memory
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.motion.temporal import History
+from tofrecon.reconstruction.motion.views import Flow, View
 
-# A keyframe serves so many frames at most, and only those in which at most this share of the cells differ.
-_KEYFRAME_LIFE, _MOST_CHANGED = 30, 0.01
+# A keyframe serves as it is while at most the first share of the cells differ. After that it is moved with
+# the scene, until the second share of the view is new.
+_MOST_CHANGED, _MOST_NEW = 0.01, 0.15
 # The frames for each lesson on the camera, which takes as long as several frames.
-_LESSON_INTERVAL, _FAST_LESSON_INTERVAL = 30, 60
+_LESSON_INTERVAL, _FAST_LESSON_INTERVAL = 60, 120
 _GLANCE = np.s_[..., ::16, ::16]
 
 
@@ -73,8 +74,8 @@ class Video:
         self._history = History() if settings.temporal else None
         self._learning = Learning(_FAST_LESSON_INTERVAL if settings.fast else _LESSON_INTERVAL)
         self._key: Keyframe | None = None
-        self._key_age, self._key_is_stale = 0, False
-        self._last: np.ndarray | None = None
+        self._flow: Flow | None = None
+        self._last: View | None = None
 
     @property
     def links_frames(self) -> bool:
@@ -86,51 +87,64 @@ class Video:
         self._learning.tick()
 
     def task(self, frame: Capture) -> Task:
-        self.skip()
+        self._learning.tick()
         if not self.links_frames or is_blank(frame):
             return Task(frame, self._learning.camera)
-        settings = self._settings
-        prepared: Capture | Still = frame
-        if settings.method == "auto" and self._learning.wants(frame):
-            prepared = self._taught(frame)
-        key, noise, camera = None, None, self._learning.camera
+        task = self._keyed(frame) if self._settings.method == "auto" else Task(frame)
+        if self._history:
+            return replace(task, frame=self._history.merged(stilled(task.frame, self._settings, task.noise)))
+        return task
+
+    def _keyed(self, frame: Capture) -> Task:
+        """While each frame shows another scene than the one before, it has no keyframe and is on its own."""
+        view, last, key = View.of(frame), self._last, self._key
+        self._last, task, is_steady = view, None, False
+        if key is not None and last is not None:
+            task, novelty = self._lent(key, frame, view)
+            if task is None:
+                recent = novelty if last is key.view else view.matched(last, key.cell_noise).novelty
+                is_steady = recent <= _MOST_NEW
+                self._learning.notice(novelty if is_steady else recent)
+        noise = key.noise_for(view) if key and self._settings.fast else None
+        if not (is_steady or self._learning.is_due):
+            return task or Task(frame, self._learning.camera, noise=noise)
+        teaches = self._learning.is_due
+        still = stilled(frame, self._settings, None if teaches else noise)
+        if still.is_damaged or (teaches and not is_lit(still.capture, still.noise)):
+            return replace(task, frame=still) if task else Task(still, self._learning.camera)
+        self._key, self._flow = self._keyframe(still, view, teaches), None
+        return Task(still, self._learning.camera, self._key if self._key.scene else None, self._key.noise)
+
+    def _lent(self, key: Keyframe, frame: Capture, view: View) -> tuple[Task | None, float]:
+        """The frame's task under this keyframe if that still serves, and how much of its view is new."""
+        camera, changed = self._learning.camera, view.changed_share(key.view, key.cell_noise)
+        if changed <= _MOST_CHANGED:
+            # What has not moved since the keyframe has not moved within a frame either.
+            checked = frame if changed or key.is_restless else Still(frame)
+            return Task(checked, camera, key, key.noise) if key.scene else Task(frame, camera), 0.0
+        match = view.matched(key.view, key.cell_noise, self._flow)
+        if match.novelty > _MOST_NEW:
+            return None, match.novelty
+        self._flow = match.flow
+        moved = replace(key, scene=replace(key.scene, flow=match.flow)) if key.scene else None
+        return Task(frame, camera, moved, key.noise_for(view)), match.novelty
+
+    def _keyframe(self, still: Still, view: View, teaches: bool) -> Keyframe:
+        backend, settings, frame = backend_for("cpu"), self._settings, still.capture
+        require_memory(backend, frame, "auto", 1)
+        job, fit = plain_job(backend, still, settings), None
+        weighed = still.weigh(job)
+        if teaches:
+            fit = Fitted(weighed, frame, settings, None)
+            self._learning.add(frame.sensor, fit.camera)
+        camera, scene = self._learning.camera, None
         # A running mean shows the multipath better than a keyframe does.
         if camera is not None and (settings.fast or not self._history):
-            summary = summarized(frame)
-            prepared, key = self._keyed(prepared, summary, camera)
-            noise = self._key.noise_for(summary) if self._key and settings.fast else None
-        if self._history:
-            prepared = self._history.merged(stilled(prepared, settings, noise))
-        return Task(prepared, camera, key, noise)
-
-    def _taught(self, frame: Capture) -> Still:
-        still = stilled(frame, self._settings)
-        if not still.is_damaged and is_lit(still.capture):
-            backend = backend_for("cpu")
-            require_memory(backend, frame, "auto", 1)
-            self._learning.add(frame, camera_effects(backend, still, self._settings))
-            self._key_is_stale = True
-        return still
-
-    def _keyed(
-        self, frame: Capture | Still, summary: np.ndarray, camera: CameraEffects
-    ) -> tuple[Capture | Still, Keyframe | None]:
-        """The frame with its keyframe's noise. While the scene changes, it has none and is on its own."""
-        key, last, self._last = self._key, self._last, summary
-        self._key_age += 1
-        if key is not None and self._key_age < _KEYFRAME_LIFE:
-            changed = key.changed_share(summary)
-            if changed <= _MOST_CHANGED and not self._key_is_stale:
-                # What has not moved since the keyframe has not moved within a frame either.
-                if isinstance(frame, Capture) and not (changed or key.moves):
-                    frame = Still(frame)
-                return stilled(frame, self._settings, key.noise if self._settings.fast else None), key
-            if key.changed_share(summary, last) > _MOST_CHANGED:
-                return frame, None
-        still = stilled(frame, self._settings)
-        self._key, self._key_age = keyframe(backend_for("cpu"), still, summary, self._settings, camera), 0
-        self._key_is_stale = False
-        return still, self._key
+            if fit and fit.camera.corrects_like(camera):
+                scene = fit.removed()[1]
+            else:
+                scene = learn_scene(weighed, frame, settings, camera)
+        return Keyframe.of(view, job.signal, scene, is_restless=bool(still.findings))
 
 
 def is_blank(frame: Capture) -> bool:

@@ -19,7 +19,7 @@ _POOLINGS = (1, 6.0, 0.1), (2, 4.0, 0.1), (4, 4.0, 0.0)
 _WEAK_RAD = 0.2
 # Overlapping windows share their noise, and a pixel may straddle an edge.
 _SHARED_NOISE, _MIXING_ERROR = 4.0, 0.15
-_CELL, _ITERATIONS = 4, 30
+CELL, _ITERATIONS = 4, 30
 # The χ² of a jump by one wrap, its share where the phasors jump too, and the contrast at which they do.
 _JUMPS = 3.0, 0.15, 0.5
 # The pull towards the camera on a row of cells as long as the image, relative to one edge's TV weight.
@@ -35,7 +35,7 @@ def unwrap(
     bounds: tuple[float, float],
     phase_noise_rad: float,
     smoothness: float = 1.0,
-    cell: int = _CELL,
+    cell: int = CELL,
 ) -> Any:
     """The planes of a rough surface, in the right valley of each pixel's misfit.
 
@@ -58,6 +58,8 @@ def unwrap(
     # However wide its window, a cell counts for only its own pixels.
     centres = ..., *(slice(min(cell // 2, (side - 1) % cell), None, cell) for side in planes.shape)
     coarse = noise[centres] + own[centres] / _SHARED_NOISE + shared[centres]
+    # A larger cell has more pixels for the length of its edges.
+    coarse = coarse * min(CELL / cell, 1)
     parts, coarse = (np.ascontiguousarray(backend.to_host(each)) for each in (parts[centres], coarse))
     depth = _lifted(data, parts, coarse, bounds, smoothness, aliased)
     depth, variance = (
@@ -66,7 +68,7 @@ def unwrap(
     )
     cost, *edges = _JUMPS
     # A pixel first asks the cells around it, and then the pixels.
-    for stride in (cell, cell // 2) if cell > 1 else (0,):
+    for stride in (cell, CELL // 2) if cell > 1 else (0,):
         depth = data.chosen(pooled, variance, depth, bounds, stride, cost * smoothness**0.5, *edges)
     return data.surface(depth, pooled, bounds, _SIGMAS, _SLOPE_STRIDE)
 

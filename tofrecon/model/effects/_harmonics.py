@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from tofrecon.model._phasors import scaled_by_angle
 from tofrecon.model.effects._effect import Effect, Grid, Prior, each_frequency
 from tofrecon.model.sensor import Sensor, fundamentals, straightened
 from tofrecon.model.waveform import Cosine, FourierSeries, Sampled, first_harmonics
@@ -80,12 +81,13 @@ class Harmonics(Effect):
         return direct + self.coherence * (light - direct) if self.coherence else direct
 
     def apply(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
-        stated = light
-        if not all(isinstance(g, Cosine) for g in grid.sensor.waveforms):
+        if all(isinstance(g, Cosine) for g in grid.sensor.waveforms):
+            stated = light
+        elif light.dtype == np.complex64:
+            stated = scaled_by_angle(light, _distortion(grid.sensor))
+        else:
             tables = zip(np.angle(light), _distortion(grid.sensor), strict=True)
-            stated = light * np.array(
-                [np.interp(phase, _PHASES, table) for phase, table in tables], light.dtype
-            )
+            stated = light * np.array([np.interp(phase, _PHASES, table) for phase, table in tables])
         if not values.any():
             return stated
         parts, (ahead, behind) = values.reshape(len(light), 2, -1), _aliased_waves(light, grid.sensor)

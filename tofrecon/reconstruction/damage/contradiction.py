@@ -54,10 +54,12 @@ class Contradiction:
         present = np.ones(frame.shape, bool) if ignored is None else ~ignored
         if not (samples.min() > -np.inf and samples.max() < ceiling):
             present &= ((samples > -np.inf) & (samples < ceiling)).all(axis=(0, 1))
-        samples = samples.astype(np.result_type(samples, np.float32), copy=False)
+        if samples.dtype != np.uint16:
+            samples = samples.astype(np.result_type(samples, np.float32), copy=False)
         samples = samples if present.all() else np.where(present, samples, 0)
         with np.errstate(over="ignore", invalid="ignore"):
-            parts = np.nan_to_num(cell_sums(samples, (CELL[0], _PART)).astype(float), posinf=0, neginf=0)
+            parts = cell_sums(samples, (CELL[0], _PART)).astype(float)
+        parts = parts if np.isfinite(parts).all() else np.nan_to_num(parts, posinf=0, neginf=0)
         share = cell_sums(present.astype(np.float32), CELL) / np.prod(CELL)
 
         lines, paired = samples[..., :: CELL[0], :], present[:: CELL[0]]

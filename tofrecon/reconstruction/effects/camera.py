@@ -3,15 +3,17 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from tofrecon.model import Downsampling, Glare, Source, Waveform
+from tofrecon._compute import fused
+from tofrecon.model import Downsampling, Glare, Sensor, Source, Waveform
 from tofrecon.model._filters import box_mean
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.effects import Effect, Grid, OffsetPolynomial, Scattering
-from tofrecon.model.sensor import fundamentals, offset_images, straightened
+from tofrecon.model.sensor import fundamentals, offset_images
 from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction.effects.correction import corrected
@@ -47,18 +49,19 @@ class CameraEffects:
     def removed_from(self, job: Job) -> Job:
         """The job with a sensor and a K that have these effects, and without glare and stray light."""
         sensor = job.signal.sensor
-        if (self.offsets_rad or self.waveforms) and (order := self._order(sensor.frequencies_hz)):
-            if self.offsets_rad:
-                sensor = replace(sensor, phase_offset_rad=self.offsets(job.signal.shape)[order])
-            if self.waveforms:
-                sensor = replace(sensor, waveforms=tuple(self.waveforms[index] for index in order))
-            job = replace(job, signal=replace(job.signal, sensor=sensor))
+        if (self.offsets_rad or self.waveforms) and self._order(sensor.frequencies_hz):
+            job = replace(job, signal=replace(job.signal, sensor=_sensor_of(self, sensor, job.signal.shape)))
         if self.blur_px:
             job = replace(job, imaging=Downsampling(job.factor, self.blur_px * job.factor))
         job = without_glare(job, self.glare)
         if list(self.frequencies_hz) == sensor.frequencies_hz.tolist():
             job = without_light(job, self.light)
         return job.with_finding(Finding(found)) if (found := self.demanded()._parameters()) else job
+
+    def corrects_like(self, other: "CameraEffects") -> bool:
+        """Whether both leave a frame the same light."""
+        fields = "offsets_rad", "waveforms", "glare", "light"
+        return all(getattr(self, name) == getattr(other, name) for name in fields)
 
     def offsets(self, shape: tuple[int, int]) -> np.ndarray:
         """(F,), or (F, H, W) if they vary over the image."""
@@ -120,6 +123,17 @@ class CameraEffects:
         return {**found, "self_calibrated": list(found), "notes": notes} if found else {}
 
 
+@lru_cache(4)
+def _sensor_of(camera: CameraEffects, stated: Sensor, shape: tuple[int, int]) -> Sensor:
+    """The same object for each frame, so that the tables which are derived from it are made once."""
+    order = camera._order(stated.frequencies_hz)
+    if camera.offsets_rad:
+        stated = replace(stated, phase_offset_rad=camera.offsets(shape)[order])
+    return (
+        replace(stated, waveforms=tuple(camera.waveforms[i] for i in order)) if camera.waveforms else stated
+    )
+
+
 def name_of(effect: Effect) -> str:
     """Its key in a result's parameters."""
     if isinstance(effect, OffsetPolynomial):
@@ -133,29 +147,32 @@ def without_light(job: Job, effects: Sequence[Effect]) -> Job:
         return job
     signal, sensor, unit = job.signal, job.signal.sensor, job.signal.amplitude_unit
     rotation, grid = turns(offset_images(sensor)), Grid(sensor, signal.shape)
-    own = seen = straightened(sensor, np.nan_to_num(signal.phasors)) * rotation.conj()
+    own = seen = signal.ideal_phasors
     for effect in effects[::-1]:
         own = effect.rescaled(1 / unit).undo(own, grid)
-    change = ((own - seen) * rotation * fundamentals(sensor)[:, None, None]).astype(np.complex64)
+    change = (own - seen) * (rotation * fundamentals(sensor).astype(np.complex64)[:, None, None])
     return replace(job, signal=corrected(signal, change, 1.0), removed=(*effects, *job.removed))
 
 
 def without_glare(job: Job, glare: Glare | None) -> Job:
     if glare is None or not glare.share:
         return job
-    seen = np.nan_to_num(job.signal.phasors)
-    own = glare.removed(seen)
-    no_depth = _only_glare(own, seen - (1 - glare.share) * own, job.signal.phasor_variance)
-    signal = corrected(job.signal, own - seen, 1 / (1 - glare.share) ** 2)
+    seen = job.signal.filled_phasors
+    change, no_depth = _unscattered(seen, glare.spread(seen), job.signal.phasor_variance, 1 - glare.share)
+    signal = corrected(job.signal, change, 1 / (1 - glare.share) ** 2)
     job = replace(job, signal=signal, removed=(*job.removed, Scattering.of(glare)))
     return job.with_finding(Finding({}, no_depth=no_depth))
 
 
-def _only_glare(own: np.ndarray, stray: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Where what is left of a pixel's light could be an error in its glare."""
+@fused
+def _unscattered(
+    seen: np.ndarray, stray: np.ndarray, variance: np.ndarray, kept: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The change of `Glare.removed`, and where what is left of a pixel's light could be an error in that."""
+    own = (seen - stray) / kept
     strength, noise = squared(stray).sum(axis=0) + 1e-20, 2 * len(own) * variance
     along = (own.real * stray.real + own.imag * stray.imag).sum(axis=0) / strength
     across = (squared(own).sum(axis=0) - along**2 * strength) / (noise + _PHASE_ERROR**2 * strength)
     like_glare = (strength > 4 * noise) & (np.abs(along) < _STRENGTH_ERROR) & (across < 3)
     # A dim surface looks like that in a pixel now and then, and a shadow in most.
-    return like_glare & (box_mean(like_glare.astype(np.float32), 1) > 0.6)
+    return own - seen, like_glare & (box_mean(like_glare.astype(np.float32), 1) > 0.6)

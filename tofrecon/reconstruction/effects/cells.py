@@ -22,10 +22,6 @@ _LEAST_SNR = 3.0
 _TYPICAL_SNR, _FEWEST_CELLS = 7.0, 300
 # The error of a log phasor over the variance of a cell's phases, and how far light leaks into a cell.
 _MIXING_ERROR, _LEAK_PX = 0.35, 0.08
-# How far a quarter's phasors may be from a cell's, relative to their length, and still be of its surface.
-_LIKENESS = 0.12
-# A cell counts half where its phases vary by this many rad². A quarter that is like no cell tends to 0.
-_MIXED, _FALLBACK = 0.03, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,28 +74,10 @@ class Cells:
         leaked = (_LEAK_PX / self.size) ** 2 * steps / (squared(self.phasors) + self.noise)
         return (_MIXING_ERROR * self.phase_variance) ** 2 + leaked
 
-    def to_pixels(self, images: np.ndarray) -> np.ndarray:
-        """Images (..., h, w) at the frame's resolution, interpolated between the cells of one surface."""
-        height, width = self.noise.shape
-        enlarged = np.empty((*images.shape[:-2], 2 * height, 2 * width), images.dtype)
-        trust = 1 / (1 + (self.spread_m2 * float(self.wavenumbers.max()) ** 2 / _MIXED) ** 2)
-        padded, phasors, trust = (_padded(a) for a in (images, self.phasors, trust))
-        lengths = squared(phasors).sum(axis=0)
-        for i, j in np.ndindex(2, 2):
-            own, total, weights = np.ascontiguousarray(self.quarters[:, i::2, j::2]), 0, _FALLBACK
-            slack = _LIKENESS**2 * squared(own).sum(axis=0) + 16 * len(own) * self.noise
-            for dy, dx, share in (0, 0, 9), (2 * i - 1, 0, 3), (0, 2 * j - 1, 3), (2 * i - 1, 2 * j - 1, 1):
-                at = ..., slice(1 + dy, 1 + dy + height), slice(1 + dx, 1 + dx + width)
-                unlike = squared(own - phasors[at]).sum(axis=0) / (slack + _LIKENESS**2 * lengths[at])
-                weight = share * trust[at] / (1 + unlike * unlike)
-                total, weights = total + weight * padded[at], weights + weight
-            enlarged[..., i::2, j::2] = total * (1 / weights)
-        return Downsampling(self.size // 2).enlarge(enlarged)[..., : self.shape[0], : self.shape[1]]
-
 
 def cells_of(signal: Signal, count: int) -> Cells:
     """About `count` cells, or fewer if the frame has not four pixels for each."""
-    phasors, sensor = np.nan_to_num(signal.phasors), signal.sensor
+    phasors, sensor = signal.filled_phasors, signal.sensor
     if sensor.phase_offset_rad.ndim == 3:
         # Each pixel's own offset goes before the pixels are pooled, and its harmonics turn along.
         turned = signal.ideal_phasors * turns(common_offsets(sensor))[:, None, None]

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from tofrecon.model import Status
+from tofrecon._compute import fused
+from tofrecon.model import Cosine, Status
 from tofrecon.model._filters import wide_mean
 from tofrecon.model._phasors import squared
 from tofrecon.model.camera import ASSUMED_VIEW_DEGREES
@@ -16,6 +18,9 @@ from tofrecon.reconstruction.effects.cell_model import LEAST_LIGHT, MULTIPATH
 from tofrecon.reconstruction.effects.correction import corrected
 from tofrecon.reconstruction.effects.fit import Fit
 from tofrecon.reconstruction.effects.indirect import Indirect
+from tofrecon.reconstruction.effects.upsampling import CellImages, to_pixels
+from tofrecon.reconstruction.motion.views import Flow
+from tofrecon.reconstruction.signal.analysis import Signal
 
 # With more doubt than this, a depth is that of a reflection as likely as that of the surface.
 _LOST_M = 0.5
@@ -31,47 +36,80 @@ class Interference:
     Attributes:
         strength: over that in a usual room, and at most 1.
         change: (F, H, W), the direct light's phasors over the measured ones, less 1; None to leave it in.
+        at_cells: the change, if any, and the error, for other frames.
+        spread_m: how much the bias varies over the scene.
     """
 
     finding: Finding
     strength: float
+    at_cells: CellImages
+    spread_m: float
     change: np.ndarray | None = None
     coherence: float = 0.0
+
+    def seen_in(self, signal: Signal, flow: Flow) -> "Interference":
+        """In a later frame. A surface that is new there could have the bias of any other."""
+        images, unlike = self.at_cells.seen_in(signal, flow)
+        error = np.sqrt(images[-1].real ** 2 + (unlike * np.float32(self.spread_m)) ** 2)
+        if self.change is None:
+            return replace(self, finding=replace(self.finding, error_m=error))
+        return replace(self, finding=_removal_finding(self.finding.parameters, error), change=images[:-1])
 
     @cached_property
     def _removal(self) -> tuple[Multipath, np.ndarray]:
         """The effect, and the factor on the noise's variance. A keyframe's serve many frames."""
         assert self.change is not None
-        return Multipath.of_change(self.change), squared(1 + self.change).mean(axis=0)
+        excess, variance_factor = _inverted(self.change)
+        return Multipath(np.ones(1), components=excess[None]), variance_factor
 
     def removed_from(self, job: Job) -> Job:
         signal, sensor = job.signal, job.signal.sensor
-        turn = _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)) * self.finding.error_m**2  # type: ignore[operator]
-        doubt = (
-            self.strength * _SURROUNDING_SHARE * wide_mean(signal.amplitude)
-        ) ** 2 + turn * signal.amplitude**2
+        assert self.finding.error_m is not None
+        variance = _with_doubt(
+            signal.amplitude,
+            self.strength * _SURROUNDING_SHARE * wide_mean(signal.amplitude),
+            self.finding.error_m,
+            _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)),
+            signal.correction_variance,
+        )
         if self.change is not None:
-            waveform, grid = Harmonics(np.zeros(0), self.coherence), Grid(sensor, signal.shape)
-            total = straightened(sensor, np.nan_to_num(signal.phasors))
-            direct = total * (1 + self.change)
-            coherent, first = (
-                waveform.coherent(total, direct),
-                fundamentals(sensor).astype(np.complex64)[:, None, None],
-            )
-            change = waveform(direct, grid) - waveform(coherent, grid) - first * (total - coherent)
             effect, variance_factor = self._removal
-            signal = corrected(signal, change, variance_factor)
+            signal = corrected(signal, self._phasor_change(signal, self.change), variance_factor)
             job = replace(job, removed=(effect, *job.removed))
-        signal = replace(signal, correction_variance=signal.correction_variance + doubt)
-        return replace(job, signal=signal).with_finding(self.finding)
+        return replace(job, signal=replace(signal, correction_variance=variance)).with_finding(self.finding)
+
+    def _phasor_change(self, signal: Signal, change: np.ndarray) -> np.ndarray:
+        sensor, phasors = (
+            signal.sensor,
+            signal.filled_phasors,
+        )
+        if all(isinstance(g, Cosine) for g in sensor.waveforms):
+            return phasors * change
+        waveform, grid = Harmonics(np.zeros(0), self.coherence), Grid(sensor, signal.shape)
+        total, first = straightened(sensor, phasors), fundamentals(sensor).astype(np.complex64)[:, None, None]
+        direct = total * (1 + change)
+        coherent = waveform.coherent(total, direct)
+        return waveform(direct, grid) - waveform(coherent, grid) - first * (total - coherent)
 
 
-def to_remove(fit: Fit, indirect: Indirect) -> Interference:
+@fused
+def _inverted(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return -change / (1 + change + 1e-12), squared(1 + change).mean(axis=0)
+
+
+@fused
+def _with_doubt(
+    amplitude: np.ndarray, stray: np.ndarray, error_m: np.ndarray, turn: float, variance: np.ndarray | float
+) -> np.ndarray:
+    return variance + (stray**2 + turn * (error_m * amplitude) ** 2)
+
+
+def to_remove(fit: Fit, indirect: Indirect, signal: Signal) -> Interference:
     inverse = indirect.excess.conj() / np.maximum(squared(indirect.excess), LEAST_LIGHT**2)
     if fit.cells.one_amplitude:
         inverse = np.exp(1j * np.angle(inverse))
-    fields = fit.cells.to_pixels(np.concatenate([inverse - 1, indirect.error_m[None]]))
-    error, (mean, most) = np.ascontiguousarray(fields[-1].real), _millimetres(fit, indirect)
+    images = np.concatenate([inverse - 1, indirect.error_m[None]]).astype(np.complex64)
+    fields, (mean, most) = to_pixels(fit.cells, images), _millimetres(fit, indirect)
     notes = [f"removed multipath of {mean:.0f} mm on average, and up to {most:.0f} mm"]
     if fit.unknowns.lens is None:
         notes.append(
@@ -85,17 +123,29 @@ def to_remove(fit: Fit, indirect: Indirect) -> Interference:
         "source_falloff": list(source.falloff),
         "notes": notes,
     }
-    finding = Finding(parameters, error, (error > _LOST_M) * np.uint8(Status.POOR_FIT))
-    return Interference(finding, fit.multipath_strength, fields[:-1], fit.model.waveform.coherence)
+    finding = _removal_finding(parameters, np.ascontiguousarray(fields[-1].real))
+    left = _interference(finding, fit, indirect, CellImages.of(fit.cells, signal, images))
+    return replace(left, change=fields[:-1], coherence=fit.model.waveform.coherence)
 
 
-def to_leave(fit: Fit, indirect: Indirect, note: str | None) -> Interference:
+def to_leave(fit: Fit, indirect: Indirect, signal: Signal, note: str | None) -> Interference:
     """The bias then counts in the error. `note` may ask for its mean, as {mm}."""
     mean = _millimetres(fit, indirect)[0]
     parameters = {"multipath_left_mm": mean} if fit.multipath_chance > 0.5 else {}
     notes = {"notes": [note.format(mm=round(mean))]} if note else {}
-    error = fit.cells.to_pixels(np.hypot(indirect.bias_m, indirect.error_m))
-    return Interference(Finding(parameters | notes, error), fit.multipath_strength)
+    error = np.hypot(indirect.bias_m, indirect.error_m)[None]
+    finding = Finding(parameters | notes, to_pixels(fit.cells, error)[0])
+    return _interference(finding, fit, indirect, CellImages.of(fit.cells, signal, error))
+
+
+def _removal_finding(parameters: dict[str, Any], error_m: np.ndarray) -> Finding:
+    return Finding(parameters, error_m, (error_m > _LOST_M) * np.uint8(Status.POOR_FIT))
+
+
+def _interference(finding: Finding, fit: Fit, indirect: Indirect, at_cells: CellImages) -> Interference:
+    return Interference(
+        finding, fit.multipath_strength, at_cells, float(indirect.bias_m[fit.cells.usable].std())
+    )
 
 
 def _millimetres(fit: Fit, indirect: Indirect) -> tuple[float, float]:

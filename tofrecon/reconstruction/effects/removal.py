@@ -20,6 +20,7 @@ from tofrecon.reconstruction.effects.indirect import indirect_of
 from tofrecon.reconstruction.effects.multipath import Interference, to_leave, to_remove
 from tofrecon.reconstruction.effects.start import FEWEST_CELLS
 from tofrecon.reconstruction.effects.unknowns import Unknowns, lacks_frequency
+from tofrecon.reconstruction.motion.views import Flow
 from tofrecon.reconstruction.signal.analysis import Signal, agreement_of
 
 __all__ = ["CameraEffects", "SceneEffects", "learn_camera", "learn_scene", "remove_effects"]
@@ -39,30 +40,64 @@ _UNEXPLAINED = (
 
 @dataclass(frozen=True, eq=False)
 class SceneEffects:
-    """A frame's indirect light, and the `Signal`'s gains and mismatch once all effects are out."""
+    """A frame's indirect light, and the `Signal`'s gains and mismatch once all effects are out.
+
+    Attributes:
+        flow: to that frame from the one that they are removed from; None if nothing has moved.
+    """
 
     gains: np.ndarray
     mismatch: float
     multipath: Interference | None
+    flow: Flow | None = None
 
     def removed_from(self, job: Job) -> Job:
         job = replace(job, signal=replace(job.signal, gains=self.gains, mismatch=self.mismatch))
-        return self.multipath.removed_from(job) if self.multipath else job
+        if self.multipath is None:
+            return job
+        return (self.multipath.seen_in(job.signal, self.flow) if self.flow else self.multipath).removed_from(
+            job
+        )
+
+
+class Fitted:
+    """One frame's fit of its multipath, and of its `camera` too unless other frames have shown that."""
+
+    def __init__(self, job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None) -> None:
+        self._given, self._settings, self._learns = job.signal, settings, camera is None and _learns(settings)
+        with serial_blas():
+            self._job = _without_known(job, frame, settings, camera)
+            self._fit = _fit(self._job, frame, settings, known=camera is not None)
+            self.camera = (
+                _learnt(self._job, frame, settings, self._fit) if self._learns else camera or CameraEffects()
+            )
+
+    def removed(self, fine: bool = True) -> tuple[Job, SceneEffects]:
+        """The job without the effects. With `fine`, the default gathers its light again on finer cells."""
+        job, fit, given, multipath = self._job, self._fit, self._given, None
+        with serial_blas():
+            job = self.camera.removed_from(job) if self._learns else job
+            if fit:
+                if fine and _removes(job, self._settings) and not self._settings.fast:
+                    _refine(fit, self._job.signal)
+                multipath = _interference(fit, job, self._settings)
+                if multipath.change is not None or job.signal is not given:
+                    gains = np.exp(fit.model.values(GAINS))
+                    job = replace(job, signal=replace(job.signal, gains=gains / gains.mean()))
+                job = multipath.removed_from(job)
+        if (signal := job.signal).phasors is not given.phasors or signal.sensor is not given.sensor:
+            job = replace(job, signal=replace(signal, mismatch=agreement_of(signal, job.bounds).mismatch))
+        return job, SceneEffects(job.signal.gains, job.signal.mismatch, multipath)
 
 
 def learn_camera(job: Job, frame: Capture, settings: Settings) -> CameraEffects:
     """What this frame shows of its camera."""
-    if not _learns(settings):
-        return CameraEffects()
-    with serial_blas():
-        job = _without_known(job, frame, settings, None)
-        return _learnt(job, frame, settings, _fit(job, frame, settings, known=False))
+    return Fitted(job, frame, settings, None).camera
 
 
 def learn_scene(job: Job, frame: Capture, settings: Settings, camera: CameraEffects) -> SceneEffects:
     """What this frame shows of its scene."""
-    job, multipath = _fitted_and_removed(job, frame, settings, camera, fine=True)
-    return SceneEffects(job.signal.gains, job.signal.mismatch, multipath)
+    return Fitted(job, frame, settings, camera).removed()[1]
 
 
 def remove_effects(
@@ -79,7 +114,7 @@ def remove_effects(
         scene: what another frame of the same scene has shown, with that camera; None to fit it.
     """
     if scene is None or len(scene.gains) != len(job.signal.gains):
-        job = _fitted_and_removed(job, frame, settings, camera, fine=camera is None)[0]
+        job = Fitted(job, frame, settings, camera).removed(fine=camera is None)[0]
     else:
         with serial_blas():
             job = scene.removed_from(_without_known(job, frame, settings, camera))
@@ -87,27 +122,6 @@ def remove_effects(
     if lacks_frequency(frame) and settings.multipath == "auto":
         chosen["notes"] = [_NO_FREQUENCY]
     return job.with_finding(Finding(chosen)) if settings.method == "auto" else job
-
-
-def _fitted_and_removed(
-    job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None, fine: bool
-) -> tuple[Job, Interference | None]:
-    given = job.signal
-    with serial_blas():
-        job = _without_known(job, frame, settings, camera)
-        fit, fitted = _fit(job, frame, settings, known=camera is not None), job.signal
-        if camera is None and _learns(settings):
-            job = _learnt(job, frame, settings, fit).removed_from(job)
-        if fit and fine and _removes(job, settings) and not settings.fast:
-            _refine(fit, fitted)
-        multipath = _interference(fit, job, settings) if fit else None
-        if fit and multipath and (multipath.change is not None or job.signal is not given):
-            gains = np.exp(fit.model.values(GAINS))
-            job = replace(job, signal=replace(job.signal, gains=gains / gains.mean()))
-        job = multipath.removed_from(job) if multipath else job
-    if (signal := job.signal).phasors is not given.phasors or signal.sensor is not given.sensor:
-        job = replace(job, signal=replace(signal, mismatch=agreement_of(signal, job.bounds).mismatch))
-    return job, multipath
 
 
 def _without_known(job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None) -> Job:
@@ -157,14 +171,16 @@ def _learnt(job: Job, frame: Capture, settings: Settings, fit: Fit | None) -> Ca
 def _interference(fit: Fit, job: Job, settings: Settings) -> Interference:
     indirect, advise = indirect_of(fit), settings.method == settings.multipath == "auto"
     if not fit.explains:
-        return to_leave(fit, indirect, _UNEXPLAINED if settings.method == "auto" else None)
+        return to_leave(fit, indirect, job.signal, _UNEXPLAINED if settings.method == "auto" else None)
     if not _removes(job, settings):
-        return to_leave(fit, indirect, _ONE_FREQUENCY if advise and fit.multipath_chance else None)
+        return to_leave(
+            fit, indirect, job.signal, _ONE_FREQUENCY if advise and fit.multipath_chance else None
+        )
     if not fit.multipath_shown:
         bias_m = np.abs(indirect.bias_m[fit.cells.usable]).mean()
-        matters = bias_m > job.signal.typical(job.signal.depth_noise_m)
-        return to_leave(fit, indirect, _UNSURE if matters else None)
-    return to_remove(fit, indirect.part(fit.multipath_shown))
+        matters = bias_m > job.signal.typical_noise_m
+        return to_leave(fit, indirect, job.signal, _UNSURE if matters else None)
+    return to_remove(fit, indirect.part(fit.multipath_shown), job.signal)
 
 
 def _learns(settings: Settings) -> bool:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tofrecon._compute import Backend, Kernels, Planes
+from tofrecon._compute import Backend, Kernels, Planes, fused
 from tofrecon._compute.planes import BORDER
 from tofrecon.model import Sensor
 from tofrecon.optim.lifting import IntervalQuadratics
@@ -65,13 +65,12 @@ class DataTerm:
     @classmethod
     def weighted(cls, backend: Backend, signal: Signal, variance: np.ndarray | None = None) -> "DataTerm":
         """The χ² of a frame. `variance` replaces that of its noise."""
-        deviation = np.sqrt(2 * (signal.variance if variance is None else variance))
-        present = ~np.isnan(signal.measurements)
-        values, weights = signal.filled_measurements / deviation, present / deviation
+        variance = signal.variance if variance is None else variance
         if signal.known_amplitude is not None:
-            weights *= signal.known_amplitude[:, None]
-            return cls(backend, signal.sensor, values, weights)
-        weights *= signal.gains.astype(np.float32)[:, None, None, None]
+            return cls(
+                backend, signal.sensor, *_whitened(signal.measurements, variance, signal.known_amplitude)
+            )
+        values, weights = _whitened(signal.measurements, variance, signal.gains[:, None, None])
         prior_weight = 1 / ((_AMPLITUDE_SPREAD * signal.amplitude) ** 2 + 0.1 * signal.variance)
         return cls(backend, signal.sensor, values, weights, signal.amplitude, prior_weight)
 
@@ -169,6 +168,15 @@ class DataTerm:
     def _scan(self, name: str, bounds: tuple[float, float], count: int, out: Any) -> None:
         grid = float(bounds[0]), (bounds[1] - bounds[0]) / count, count
         self.backend.launch(_KERNELS[name], self.planes.shape, *self.arguments, self.uniform, *grid, out)
+
+
+@fused
+def _whitened(
+    measurements: np.ndarray, variance: np.ndarray, gains: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the weights, which are 0 for a missing measurement."""
+    root = 1 / np.sqrt(2 * variance)
+    return np.nan_to_num(measurements) * root, ~np.isnan(measurements) * root * gains[:, None]
 
 
 def response_table(sensor: Sensor, offsets_rad: np.ndarray) -> np.ndarray:

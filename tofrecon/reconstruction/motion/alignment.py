@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model import Capture, Status
 from tofrecon.model._filters import box_mean
 from tofrecon.model.motion import centred_times
@@ -20,7 +21,7 @@ from tofrecon.reconstruction.motion.layers import Layered, in_layers, suspects
 from tofrecon.reconstruction.motion.resampling import Box, centred, noise_gain, warped
 from tofrecon.reconstruction.motion.search import FEWEST_PIXELS, Search
 from tofrecon.reconstruction.motion.still import Still
-from tofrecon.reconstruction.motion.stillness import Stillness, motion_checks
+from tofrecon.reconstruction.motion.stillness import Stillness, motion_checks, power_of
 from tofrecon.reconstruction.signal.samples import noise_of
 
 _MOST_LAYERS = 4
@@ -38,7 +39,7 @@ def align(
 ) -> Still:
     """`noise` may be known from another frame."""
     times = centred_times(frame.sensor, exposure_times).ravel()
-    checks = motion_checks(frame.sensor, times)
+    checks = motion_checks(frame.sensor, tuple(times))
     if not len(checks) or min(frame.shape) < _SMALLEST_SIDE or frame.depth_image:
         return Still(frame)
     exposures = Exposures.of(frame)
@@ -48,18 +49,14 @@ def align(
     noise = noise or noise_of(frame)
     unmoved = Still(frame, noise=noise)
     stillness = Stillness.fitted(exposures.images, exposures.variance(noise), checks, usable)
-    variance = stillness.variance(exposures.images)
-    misfit = stillness.misfit(exposures.images, variance)
-    restless = suspects(misfit * usable, len(checks)) & usable
+    variance, misfit = stillness.judged(exposures.images)
+    restless = suspects(misfit, usable, len(checks))
     if np.count_nonzero(restless) < FEWEST_PIXELS:
         return unmoved
     if are_harmonics(frame.sensor, exposures.images, stillness, restless):
         return unmoved
 
-    # In a pixel that mixes two surfaces their waves may cancel, but not their harmonics.
-    power = box_mean(exposures.images.var(axis=0), 1)
-    gross = usable & (misfit > _GROSS_MISFIT) & (misfit * variance > _GROSS_SHARE * power)
-    gross &= box_mean(gross.astype(np.float32), 1) > 0.6
+    gross = _gross(exposures.images, misfit, variance, usable)
     is_gross = int(np.count_nonzero(gross)) >= FEWEST_PIXELS
     exposures = exposures.turned(-1)
     found = _layered(exposures, stillness, times, variance, misfit, far=is_gross)
@@ -69,6 +66,14 @@ def align(
         return unmoved
     note = f"flagged {np.count_nonzero(gross)} pixels whose exposures disagree through motion or clipping"
     return Still(frame, None, (_finding(exposures, gross, misfit * variance, {"notes": [note]}),))
+
+
+@fused
+def _gross(images: np.ndarray, misfit: np.ndarray, variance: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    # In a pixel that mixes two surfaces their waves may cancel, but not their harmonics.
+    power = box_mean(power_of(images), 1)
+    gross = usable & (misfit > _GROSS_MISFIT) & (misfit * variance > _GROSS_SHARE * power)
+    return gross & (box_mean(gross.astype(np.float32), 1) > 0.6)
 
 
 def _layered(
@@ -92,10 +97,8 @@ def _layered(
         return warps
 
     def view(warps: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        each = [warped(stack[at :: len(warps)], warp, box) for at, warp in enumerate(warps)]
-        moved = np.stack(each, axis=1).reshape(len(stack), *each[0].shape[1:])
-        samples = moved[: len(warps)]
-        return moved, stillness.misfit(samples, noise_gain(warps) * stillness.variance(samples, box))
+        moved = warped(stack.reshape(-1, *images.shape), warps, box)
+        return moved.reshape(-1, *moved.shape[2:]), stillness.judged(moved[0], box, noise_gain(warps))[1]
 
     return in_layers(stack, misfit, len(stillness.checks), exposures.usable, movement, view, _MOST_LAYERS)
 
@@ -118,13 +121,8 @@ def _inpainted(
         checks,
         usable if usable.any() else ~usable,
     )
-    variance = stillness.variance(images)
-    misfit = stillness.misfit(images, variance) * usable
-    limit = 1 + 3 * (2 / freedom) ** 0.5 + 3 / freedom
-    pooled = box_mean(np.minimum(misfit, 4 * limit), 1)
-    # Elsewhere a pixel beyond the limit is one of those that noise puts there.
-    unsound = usable & ((pooled > limit) | ((misfit > limit) & (restless | suspects(misfit, freedom))))
-    distrust = np.maximum(np.maximum(pooled / 2, 1), unsound * (misfit - limit / 2))
+    variance, misfit = stillness.judged(images)
+    unsound, distrust = _unsound(misfit, usable, restless, freedom)
 
     pixels, reach = np.flatnonzero(unsound), max(np.abs(warps).max() for warps in found.warps)
     sources, costs = donors(images, times, variance, pixels, usable & ~unsound, reach)
@@ -134,16 +132,31 @@ def _inpainted(
     distrust.put(pixels[better], _BORROWED * np.maximum(costs[better], 1))
 
     speed = _speed(found.warps[0], times, restless)
-    note = f"motion: aligned {speed:.2g} px per exposure; {unsound.mean():.1%} of the pixels stay doubtful"
+    share = pixels.size / unsound.size
+    note = f"motion: aligned {speed:.2g} px per exposure; {share:.1%} of the pixels stay doubtful"
     finding = _finding(exposures, unsound, misfit * variance, {"motion_px": speed, "notes": [note]})
     distrust = np.minimum(distrust, _MOST_DISTRUST)
     # Interpolation only spreads the noise among neighbours, so the frame's own still holds.
     return Still(exposures.turned(1).capture(), distrust, (finding,), noise, stillness.slack)
 
 
+@fused
+def _unsound(
+    misfit: np.ndarray, usable: np.ndarray, restless: np.ndarray, freedom: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels that aligning has not mended, and the factor on each pixel's variance."""
+    misfit, limit = misfit * usable, 1 + 3 * (2 / freedom) ** 0.5 + 3 / freedom
+    pooled = box_mean(np.minimum(misfit, 4 * limit), 1)
+    # Elsewhere a pixel beyond the limit is one of those that noise puts there.
+    unsound = usable & (
+        (pooled > limit) | ((misfit > limit) & (restless | suspects(misfit, usable, freedom)))
+    )
+    return unsound, np.maximum(np.maximum(pooled / 2, 1), unsound * (misfit - limit / 2))
+
+
 def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:
     """The mean over these pixels, in pixels per exposure."""
-    rows, columns = np.nonzero(where)
+    rows, columns = np.divmod(np.flatnonzero(where), where.shape[1])
     x, y = centred(columns, rows, where.shape)
     right, down = np.einsum("e,eai->ai", times, warps) / (times @ times)
     return float(np.hypot(*(v[0] + v[1] * x + v[2] * y for v in (right, down))).mean())
@@ -154,9 +167,11 @@ def _finding(
 ) -> Finding:
     """As much as the checks leave `unexplained` is taken to have gone into each part of the phasors."""
     frame, images = exposures.frame, exposures.images
-    power = len(images) * images[:, doubtful].var(axis=0) + 1e-12
-    error = np.zeros(frame.shape, np.float32)
-    error[doubtful] = (
-        np.sqrt(np.minimum(unexplained[doubtful] / power, np.pi**2 / 3)) / frame.sensor.wavenumbers.mean()
-    )
+    error = _turn(images, doubtful, unexplained) / np.float32(frame.sensor.wavenumbers.mean())
     return Finding(parameters, error, doubtful * np.uint8(Status.POOR_FIT))
+
+
+@fused
+def _turn(images: np.ndarray, doubtful: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
+    squared = np.minimum(unexplained / (len(images) * power_of(images) + 1e-12), np.pi**2 / 3)
+    return np.where(doubtful, np.sqrt(squared), 0)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model import Capture
-from tofrecon.model._filters import masked_mean
+from tofrecon.model._filters import masked_mean, sample_median
 from tofrecon.model.noise_estimation import NoiseEstimate
 
 # No sensor spans this many typical amplitudes. Such a sample is a code or damage.
@@ -36,11 +37,17 @@ class Exposures:
         if scale and max(unit / scale[1], scale[1] / unit, abs(level - scale[0]) / unit) < _SAME_SCALE:
             level, unit = scale
         with np.errstate(over="ignore", invalid="ignore"):
-            images = np.subtract(samples, level, dtype=np.result_type(samples.dtype, np.float32))
-            images *= 1 / unit
-            images = images.astype(np.float32, copy=False)
+            if samples.itemsize > 4 or samples.dtype.kind == "i":
+                images = ((samples - level) / unit).astype(np.float32)
+            else:
+                images = _scaled(samples, -level, 1 / unit, 0.0)
         ceiling = np.inf if frame.saturation_level is None else frame.saturation_level
-        if samples.max() < ceiling and -_ABSURD < images.min() <= images.max() < _ABSURD:
+        if (
+            level - _ABSURD * unit
+            < float(samples.min())
+            <= float(samples.max())
+            < min(ceiling, level + _ABSURD * unit)
+        ):
             return cls(frame, images, level, unit, None, None)
         saturated, unknown = samples >= ceiling, ~(np.abs(images) < _ABSURD)
         missing = unknown & ~saturated
@@ -62,13 +69,16 @@ class Exposures:
 
     def variance(self, noise: NoiseEstimate) -> np.ndarray:
         """(H, W): that of `images`, under the frame's noise."""
-        level = self.images.mean(axis=0).astype(float) * self.unit + self.level
-        return (noise.variance(level) / self.unit**2).astype(np.float32)
+        if noise.model is None:
+            return np.zeros(self.frame.shape, np.float32)
+        floor = (noise.model.floor + noise.model.gain * self.level) / self.unit**2
+        return _variance(self.images, floor, noise.model.gain / self.unit, noise.scale)
 
     def capture(self) -> Capture:
-        samples = self.images.astype(np.result_type(self.frame.samples.dtype, np.float32))
-        samples *= self.unit
-        samples += self.level
+        if np.result_type(self.frame.samples.dtype, np.float32) == np.float32:
+            samples = _scaled(self.images, 0.0, self.unit, self.level)
+        else:
+            samples = self.images.astype(float) * self.unit + self.level
         for mask, code in (self.missing, np.nan), (self.saturated, np.inf):
             if mask is not None:
                 samples[mask] = code
@@ -87,10 +97,20 @@ class Exposures:
         return replace(self, images=images.reshape(self.images.shape))
 
 
+@fused
+def _scaled(images: np.ndarray, before: float, factor: float, after: float) -> np.ndarray:
+    return (images + before) * factor + after
+
+
+@fused
+def _variance(images: np.ndarray, floor: float, gain: float, scale: np.ndarray | float) -> np.ndarray:
+    return np.maximum(floor + gain * images.mean(axis=0), 0) * scale
+
+
 def _typical(samples: np.ndarray) -> tuple[float, float]:
     pixels = samples.reshape(len(samples), -1)[:, :: samples[0].size // 500 | 1].astype(float)
     low, high = np.fmin.reduce(pixels) / 2, np.fmax.reduce(pixels) / 2
     varies = np.isfinite(low) & np.isfinite(high) & (high > low)
     if not varies.any():
         return 0.0, 1.0
-    return float(np.median(high[varies] + low[varies])), float(np.median(high[varies] - low[varies]))
+    return sample_median(high[varies] + low[varies]), sample_median(high[varies] - low[varies])

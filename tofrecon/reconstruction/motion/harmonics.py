@@ -3,6 +3,7 @@
 import numpy as np
 
 from tofrecon.model import Sensor
+from tofrecon.model._phasors import turns
 from tofrecon.reconstruction.motion.stillness import Stillness
 
 _PIXELS = 800
@@ -25,14 +26,14 @@ def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, susp
     values = images.reshape(len(images), -1).take(np.r_[own, others], axis=1)
     phasors = sensor.phasors(values.reshape(len(sensor.frequencies_hz), -1, values.shape[1]))
     # Only a harmonic that the first does not absorb can show in a check.
-    turns = np.exp(1j * _ORDERS * sensor.phase_steps_rad[:, None])
-    seen = np.abs(stillness.checks.reshape(-1, len(turns)) @ turns).max(axis=0) > 0.1
+    at_steps = np.exp(1j * _ORDERS * sensor.phase_steps_rad[:, None])
+    seen = np.abs(stillness.checks.reshape(-1, len(at_steps)) @ at_steps).max(axis=0) > 0.1
     lengths = np.abs(phasors)
     weights = 1 / (lengths.mean(axis=0) + 1e-12)
-    waves = (weights * lengths)[:, None] * np.exp(1j * _ORDERS[seen, None] * np.angle(phasors)[:, None])
+    waves = (weights * lengths)[:, None] * turns(_ORDERS[seen, None] * np.angle(phasors)[:, None])
     design = np.concatenate([waves.real, waves.imag]).reshape(-1, len(weights))
     design = np.vstack([design, weights * lengths]).T
-    checks = (stillness.residuals(values[:, None])[:, 0] * weights).T
+    checks = (stillness.residuals(values) * weights).T
     left = checks - design @ np.linalg.lstsq(design, checks, rcond=1e-3)[0]
     before, after = ((each**2).sum(axis=1) for each in (checks, left))
     suspects = len(own)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model._filters import box_mean
 from tofrecon.reconstruction.motion.resampling import Box
 from tofrecon.reconstruction.motion.search import FEWEST_PIXELS
@@ -25,10 +26,11 @@ class Layered:
     warps: list[np.ndarray]
 
 
-def suspects(misfit: np.ndarray, freedom: int) -> np.ndarray:
+@fused
+def suspects(misfit: np.ndarray, usable: np.ndarray, freedom: int) -> np.ndarray:
     """Where 3×3 pixels together misfit by five standard deviations. One or two outliers never do."""
     limit = 1 + 5 * (2 / (9 * freedom)) ** 0.5
-    return box_mean(np.minimum(misfit, 2.5 * limit), 1) > limit
+    return usable & (box_mean(np.minimum(misfit * usable, 2.5 * limit), 1) > limit)
 
 
 def in_layers(
@@ -51,30 +53,50 @@ def in_layers(
     layers: list[np.ndarray] = []
     enough = FEWEST_PIXELS
     while len(layers) < most:
-        open_pixels = suspects(misfit * usable, freedom) & usable
+        open_pixels = suspects(misfit, usable, freedom)
         if np.count_nonzero(open_pixels) < enough:
             break
         warps = movement(np.flatnonzero(open_pixels))
         if warps is None or any(np.abs(warps - known).max() < 0.5 for known in layers):
             break
         if not layers:
-            images, misfit = images.copy(), misfit.copy()
             enough = max(enough, int(_LEFT_OVER * np.count_nonzero(open_pixels)))
         layers.append(warps)
         box = _around(open_pixels)
         moved, moved_misfit = view(warps, box)
-        near = box_mean(np.log((1 + misfit[box]) / (1 + moved_misfit)), 1)
-        gain = (near + box_mean(near, _CONTEXT_PX)) / 2
-        better = gain > (-_LOYALTY if len(layers) == 1 and np.mean(gain > 0) > 0.6 else _LOYALTY)
-        np.copyto(images[:, *box], moved, where=better)
-        np.copyto(misfit[box], moved_misfit, where=better)
+        gain = _gain(misfit[box], moved_misfit)
+        least = -_LOYALTY if len(layers) == 1 and np.count_nonzero(gain > 0) > 0.6 * gain.size else _LOYALTY
+        chosen = _chosen(gain, least, moved, moved_misfit, images[:, *box], misfit[box])
+        if gain.shape == misfit.shape:
+            images, misfit = chosen
+        else:
+            images, misfit = images.copy(), misfit.copy()
+            images[:, *box], misfit[box] = chosen
     return Layered(images, misfit, layers)
+
+
+@fused
+def _gain(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    near = box_mean(np.log((1 + before) / (1 + after)), 1)
+    return (near + box_mean(near, _CONTEXT_PX)) / 2
+
+
+@fused
+def _chosen(
+    gain: np.ndarray,
+    least: float,
+    moved: np.ndarray,
+    moved_misfit: np.ndarray,
+    images: np.ndarray,
+    misfit: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    return np.where(gain > least, moved, images), np.where(gain > least, moved_misfit, misfit)
 
 
 def _around(pixels: np.ndarray) -> Box:
     """The box that holds all but a few strays, with a margin."""
     spans = []
-    for counts in pixels.sum(axis=1), pixels.sum(axis=0):
+    for counts in (pixels.view(np.uint8).sum(axis=axis, dtype=np.int32) for axis in (1, 0)):
         first, last = np.searchsorted(np.cumsum(counts), np.array([0.01, 0.99]) * counts.sum())
         margin = 4 * _CONTEXT_PX + (last - first) // 8
         spans.append(slice(max(first - margin, 0), min(last + 1 + margin, len(counts))))

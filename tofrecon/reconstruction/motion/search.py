@@ -5,12 +5,15 @@ combinations of them vanish once image e is read at x + t_e v.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from tofrecon._compute import Table, blank, fused, moved, places
+from tofrecon._compute.blas import serial_blas
+from tofrecon.model._filters import box_mean
 from tofrecon.model.motion import displacements
-from tofrecon.reconstruction.motion.resampling import centred, spline_weights
+from tofrecon.reconstruction.motion.resampling import centred, in_pixels
 
 FEWEST_PIXELS = 40
 _SEARCH_POINTS, _FIT_POINTS = 64, 400
@@ -46,30 +49,30 @@ class Search:
     reach_px: int
     step_px: int
 
+    @serial_blas()
     def movement(self, where: np.ndarray, steady: bool = True) -> np.ndarray | None:
         """The warps (E, 2, 3) that most of these pixels, as flat indices, agree on; None without evidence."""
         points, count = _some(where, _FIT_POINTS), len(self.times)
         affine = displacements(self.times, np.eye(6).reshape(2, 3, 6))
         sliding = affine[..., ::3]
         warps = self._refined(points, sliding @ self._best_on_grid(_some(where, _SEARCH_POINTS)), sliding)
-        still, found = self._costs(points, 0 * warps), self._costs(points, warps)
+        still, found, reverse = self._costs(points, 0 * warps, warps, -warps)
         spread = max(np.std(each) for each in self._coordinates(points)[1:])
         if np.mean(found > still - _LEAST_GAIN) > _UNEXPLAINED and still.mean() > 1 and spread > 0.1:
             warped = self._refined(points, warps, affine, _WARP_ITERATIONS)
-            if _beats(costs := self._costs(points, warped), found):
-                warps, found, steady = warped, costs, True
+            costs = self._costs(points, warped, -warped)
+            if _beats(costs[0], found):
+                warps, (found, reverse), steady = warped, costs, True
         # These pixels were picked for their misfit, which any shift leaves behind if it is noise or a flaw
         # of the sensor. Only motion tells a shift from its reverse.
-        if found.sum() >= still.sum() or not _beats(
-            found, np.minimum(self._costs(points, -warps), still + 1)
-        ):
+        if found.sum() >= still.sum() or not _beats(found, np.minimum(reverse, still + 1)):
             return None
         if np.median(still) < _WEAK_COST:
             # Noise had a say in which pixels were picked, and among those the movement looks larger.
             points = self._beside(points)
             warps = self._refined(points, warps, affine if warps[..., 1:].any() else sliding)
-            confirmed = _beats(self._costs(points, warps), self._costs(points, -warps), _CONFIRMING_SIGMAS)
-            if not confirmed or np.abs(warps).max() < _LEAST_PX:
+            found, reverse = self._costs(points, warps, -warps)
+            if not _beats(found, reverse, _CONFIRMING_SIGMAS) or np.abs(warps).max() < _LEAST_PX:
                 return None
         if steady:
             return warps
@@ -78,28 +81,10 @@ class Search:
         each_alone = each_alone - each_alone.mean(axis=0)
         return self._refined(points, warps, each_alone, leeway_px=_UNSTEADY_PX)
 
-    @cached_property
-    def _margin(self) -> int:
-        return self.reach_px + 2 * self.step_px + 3
-
-    @cached_property
-    def _padded(self) -> np.ndarray:
-        return np.pad(self.images, [(0, 0), *[(self._margin, self._margin)] * 2], mode="edge")
-
-    @cached_property
-    def _smooth(self) -> np.ndarray:
-        """`_padded`, flat, and averaged over 3×3 pixels unless the grid has every pixel."""
-        line = self._padded.ravel()
-        for gap in (1, self._padded.shape[2]) if self.step_px > 1 else ():
-            source, line = line, line.copy()
-            line[gap:] += source[:-gap]
-            line[:-gap] += source[gap:]
-            line *= 1 / 3
-        return line.reshape(len(self.images), -1)
-
-    def _places(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = np.divmod(points, self.images.shape[2])
-        return rows + self._margin, columns + self._margin
+    def _table(self, points: np.ndarray) -> Table:
+        """(3, 1, P): their rows, columns and variances."""
+        rows = *np.divmod(points, self.images.shape[2]), self.variance.take(points)
+        return Table(np.array(rows, np.float32)[:, None])
 
     def _coordinates(self, points: np.ndarray) -> np.ndarray:
         """(3, P): what a warp multiplies."""
@@ -111,24 +96,22 @@ class Search:
         height, width = self.variance.shape
         rows, columns = np.divmod(points[:, None], width)
         down, right = _APART.T
-        around = np.unique((rows + down).clip(1, height - 2) * width + (columns + right).clip(1, width - 2))
-        mean = self.images.mean(axis=0).ravel()
-        steepness = sum((mean[around + gap] - mean[around - gap]) ** 2 for gap in (1, width))
-        return around[np.argsort(steepness / self.variance.take(around), kind="stable")[-_FIT_POINTS:]]
+        marked = np.zeros((height, width), bool)
+        marked[(rows + down).clip(1, height - 2), (columns + right).clip(1, width - 2)] = True
+        around = np.flatnonzero(marked)
+        return around[np.argsort(self._steepness.take(around))[-_FIT_POINTS:]]
+
+    @cached_property
+    def _steepness(self) -> np.ndarray:
+        return _steepness(self.images, self.variance)
 
     def _best_on_grid(self, points: np.ndarray) -> np.ndarray:
-        side = np.arange(-self.reach_px, self.reach_px + 1, self.step_px)
-        grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
-        # The slowest comes first, and wins a tie.
-        velocities = grid[np.argsort(np.hypot(*grid.T), kind="stable")] / np.abs(self.times).max()
-        shifts = np.rint(displacements(self.times, velocities)).astype(np.intp)
-        (rows, columns), pitch = self._places(points), self._padded.shape[2]
-        places, offsets = rows * pitch + columns, shifts[..., 1] * pitch + shifts[..., 0]
-        values = np.empty((len(offsets), len(velocities), len(points)), np.float32)
-        for seen, image, by in zip(values, self._smooth, offsets, strict=True):
-            seen[...] = image.take(by[:, None] + places if by.any() else places)
-        residuals = np.einsum("ce,evp->cvp", self.checks, values) - self.bias[:, None, None]
-        misfit = np.einsum("cvp,cvp->vp", residuals, residuals) / self.variance.take(points)
+        velocities = _grid(self.reach_px, self.step_px) / np.abs(self.times).max()
+        shifts = np.rint(displacements(self.times, velocities))
+        images = self.images if self.step_px == 1 else _smoothed(self.images)
+        tables = Table(images), Table(shifts.transpose(2, 0, 1)[:, :, None]), self._table(points)
+        misfit = _grid_misfit(blank(len(velocities), len(points)), *tables, self.checks, self.bias)
+        misfit /= self.variance.take(points)
         # Without noise, even the nearest grid point misses by far; the scale keeps such costs apart.
         scale = max(len(self.checks) / self.step_px**2, 0.03 * np.median(misfit[0]))
         return velocities[np.log(1 + misfit / np.float32(scale)).sum(axis=1).argmin()]
@@ -148,48 +131,96 @@ class Search:
         # How check c changes with step k, through each image's slopes times each coordinate.
         mixing = np.einsum("ce,eik->kcei", self.checks, used).reshape(len(steps) * len(self.checks), -1)
         mixing, prior = mixing.astype(np.float32), len(points) / 100 / leeway_px**2
+        table = self._table(points)
         for _ in range(iterations):
-            residuals, slopes = self._linearized(points, warps)
+            (residuals,), (slopes,) = self._linearized(table, warps[None])
             misfit = (residuals**2).mean(axis=0)
             roots = 1 / np.sqrt(misfit + 2 * max(float(np.sort(misfit)[len(misfit) // 2]), 0.25))
             terms = (slopes[:, :, None] * (roots * coordinates)).reshape(-1, len(points))
-            jacobian = np.einsum("ji,ip->jp", mixing, terms).reshape(len(steps), -1)
-            normal = np.einsum("kp,lp->kl", jacobian, jacobian).astype(float)
-            gradient = np.einsum("kp,p->k", jacobian, (roots * residuals).ravel()) + prior * steps
+            jacobian = (mixing @ terms).reshape(len(steps), -1)
+            normal = (jacobian @ jacobian.T).astype(float)
+            gradient = jacobian @ (roots * residuals).ravel() + prior * steps
             # Along a straight edge nothing decides the movement; damping leaves it as it is.
             damping = 1e-3 * np.trace(normal) / len(steps) + 1e-9
             step = np.linalg.solve(normal + (damping + prior) * np.eye(len(steps)), -gradient)
-            moved = np.abs(basis @ step).max()
-            steps += step / max(moved / self.step_px, 1)
+            length = np.abs(basis @ step).max()
+            steps += step / max(length / self.step_px, 1)
             warps = start + basis @ steps
-            if moved < _CONVERGED_PX:
+            if length < _CONVERGED_PX:
                 break
         return warps
 
-    def _costs(self, points: np.ndarray, warps: np.ndarray) -> np.ndarray:
-        return np.log1p((self._linearized(points, warps)[0] ** 2).mean(axis=0))
+    def _costs(self, points: np.ndarray, *rivals: np.ndarray) -> np.ndarray:
+        """(R, P), for each of these warps."""
+        return np.log1p((self._linearized(self._table(points), np.array(rivals))[0] ** 2).mean(axis=1))
 
-    def _linearized(self, points: np.ndarray, warps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The checks (C, P) and the images' slopes (E, 2, P), in units of the noise."""
-        varies, limit = warps[..., 1:].any(), self._margin - 3
-        shifts = (
-            np.einsum("eai,ip->aep", warps, self._coordinates(points)) if varies else warps.T[0, ..., None]
-        )
-        shifts = shifts.clip(-limit, limit).astype(np.float32)
-        (rows, columns), whole = self._places(points), np.floor(shifts)
-        right, down = whole.astype(np.intp) - 1
-        height, pitch = self._padded.shape[1:]
-        corners = (height * np.arange(len(warps))[:, None] + rows + down) * pitch + columns + right
-        line = self._padded.ravel()
-        patches = np.array([[line[y * pitch + x :].take(corners) for x in range(4)] for y in range(4)])
-        weights, derivatives = spline_weights(shifts - whole)
-        lines, rising = ((each[:, 1, None] * patches).sum(axis=0) for each in (weights, derivatives))
-        values = (weights[:, 0] * lines).sum(axis=0)
-        slopes = [(derivatives[:, 0] * lines).sum(axis=0), (weights[:, 0] * rising).sum(axis=0)]
-        # The spline halves the noise.
-        scale = 2 / np.sqrt(self.variance.take(points))
-        residuals = np.einsum("ce,ep->cp", self.checks, values) - self.bias[:, None]
-        return scale * residuals, scale * np.stack(slopes, axis=1)
+    def _linearized(self, points: Table, warps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The checks (R, C, P) and the images' slopes (R, E, 2, P) under R warps, in units of the noise."""
+        count, height, width = self.images.shape
+        planes = in_pixels(warps.reshape(-1, 2, 3), (height, width)).transpose(1, 2, 0)[:, :, None]
+        tables = Table(self.images.reshape(-1, width)), Table(planes), points
+        found = _splines(blank(len(warps) * count, points.images.shape[-1]), *tables, float(height), count)
+        found = found.reshape(len(found), len(warps), count, -1)
+        return self.checks @ found[0] - self.bias[:, None] * found[3, 0, 0], found[1:3].transpose(1, 2, 0, 3)
+
+
+@lru_cache(4)
+def _grid(reach: int, step: int) -> np.ndarray:
+    """(V, 2). The slowest comes first, and wins a tie."""
+    side = np.arange(-reach, reach + 1, step)
+    grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
+    return grid[np.argsort(np.hypot(*grid.T), kind="stable")]
+
+
+@fused
+def _smoothed(images: np.ndarray) -> np.ndarray:
+    return box_mean(images, 1)
+
+
+@fused
+def _steepness(images: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    mean = images.mean(axis=0)
+    return (
+        (moved(mean, 0, 1) - moved(mean, 0, -1)) ** 2 + (moved(mean, 1, 0) - moved(mean, -1, 0)) ** 2
+    ) / variance
+
+
+@fused
+def _grid_misfit(
+    grid: np.ndarray, images: Table, shifts: Table, points: Table, checks: np.ndarray, bias: np.ndarray
+) -> np.ndarray:
+    """(V, P): the sum of the squared checks, for each velocity and point."""
+    velocity, point = places(grid)
+    (right, down), (rows, columns, _) = shifts.at(0, velocity), points.at(0, point)
+    values = np.stack([images[e].at(rows + down[e], columns + right[e]) for e in range(len(images))])
+    return np.square(np.einsum("ce,evp->cvp", checks, values) - bias[:, None, None]).sum(axis=0)
+
+
+@fused
+def _splines(
+    grid: np.ndarray, images: Table, planes: Table, points: Table, height: float, count: int
+) -> np.ndarray:
+    """(4, R E, P), over the noise: each image at each warped point, its slopes right and down, and 1.
+
+    The `count` images stand one below the other. The cubic B-spline blurs all fractions of a pixel alike, so that
+    a comparison of images favours none, and halves the noise.
+    """
+    line, point = places(grid)
+    warp, (row, column, variance) = planes.at(0, line), points.at(0, point)
+    exposure = line - count * np.floor((line + 0.5) / count)
+    shift = warp[:, 0] + warp[:, 1] * column + warp[:, 2] * row
+    (right, down), f = np.floor(shift), shift - np.floor(shift)
+    g = 1 - f
+    weights = np.stack([g * g * g, 4 - 3 * f * f * (1 + g), 4 - 3 * g * g * (1 + f), f * f * f]) / 6
+    slopes = np.stack([-(g**2), 3 * f**2 - 4 * f, 4 * g - 3 * g**2, f**2]) / 2
+    rows = [exposure * height + (row + down + i).clip(0, height - 1) for i in range(-1, 3)]
+    patch = np.stack([np.stack([images.at(y, column + right + i) for i in range(-1, 3)]) for y in rows])
+    lines, rising = ((each[:, 1, None] * patch).sum(axis=0) for each in (weights, slopes))
+    sums = [
+        (a * b).sum(axis=0)
+        for a, b in ((weights[:, 0], lines), (slopes[:, 0], lines), (weights[:, 0], rising))
+    ]
+    return np.stack([*sums, 1 + 0 * sums[0]]) * (2 / np.sqrt(variance))
 
 
 def _beats(costs: np.ndarray, rival: np.ndarray, sigmas: float = _SIGMAS) -> bool:

@@ -1,9 +1,11 @@
 """What the exposures of a still scene satisfy, whatever its depth and the camera's offsets or optics."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model import Sensor
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.model.sensor import cosine_design
@@ -21,14 +23,15 @@ def wave_fit(sensor: Sensor) -> np.ndarray:
     return np.column_stack([waves, np.ones(len(waves))])
 
 
-def motion_checks(sensor: Sensor, times: np.ndarray) -> np.ndarray:
+@lru_cache(4)
+def motion_checks(sensor: Sensor, times: tuple[float, ...]) -> np.ndarray:
     """(C, E): orthonormal combinations that vanish for a still pixel, and not for one that changes.
 
     With four steps they are I₀ − I₁ + I₂ − I₃ and the difference between the frequencies' levels.
     Three steps of one frequency have none.
     """
     still = wave_fit(sensor)
-    drifting = times[:, None] * still
+    drifting = np.array(times)[:, None] * still
     vectors, sizes, _ = np.linalg.svd(
         drifting - still @ np.linalg.pinv(still) @ drifting, full_matrices=False
     )
@@ -56,8 +59,8 @@ class Stillness:
         cls, images: np.ndarray, noise: np.ndarray, checks: np.ndarray, usable: np.ndarray
     ) -> "Stillness":
         """From the typical `usable` pixel of `images`, (E, H, W)."""
-        pixels = np.flatnonzero(usable)
-        pixels = pixels[:: len(pixels) // _PIXELS | 1]
+        stride = np.count_nonzero(usable) // _PIXELS | 1
+        pixels = np.arange(0, usable.size, stride) if usable.all() else np.flatnonzero(usable)[::stride]
         values, expected = images.reshape(len(images), -1).take(pixels, axis=1), noise.take(pixels)
         level, power = values.mean(axis=0), values.var(axis=0)
         residuals = np.einsum("ce,ep->cp", checks.astype(np.float32), values)
@@ -76,20 +79,32 @@ class Stillness:
         checks = checks - trend[:, None] / len(images)
         return cls(checks.astype(np.float32), bias.astype(np.float32), noise, slack)
 
-    def variance(
-        self, images: np.ndarray, box: tuple[slice, slice] = (slice(None), slice(None))
-    ) -> np.ndarray:
-        """Of the checks of `images`, which show this box."""
-        power = np.einsum("ehw,ehw->hw", images, images) / len(images) - images.mean(axis=0) ** 2
-        return self.noise[box] + self.slack * np.maximum(power, 0)
+    def judged(
+        self, images: np.ndarray, box: tuple[slice, slice] = (slice(None), slice(None)), gain: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The checks' variance, and their χ² per check, which is 1 on average for a still pixel.
 
-    def residuals(self, images: np.ndarray) -> np.ndarray:
-        return np.einsum("ce,ehw->chw", self.checks, images) - self.bias[:, None, None]
+        The `images` show this box, and have this multiple of the usual variance.
+        """
+        return _judged(images, self.noise[box], self.checks, self.bias, self.slack, gain)
 
-    def misfit(self, images: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """χ² per check: 1 on average for a still pixel."""
-        residuals = self.residuals(images)
-        return np.einsum("chw,chw->hw", residuals, residuals) / (len(residuals) * variance)
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """(C, P), of samples (E, P)."""
+        return np.einsum("ce,ep->cp", self.checks, values) - self.bias[:, None]
+
+
+@fused
+def _judged(
+    images: np.ndarray, noise: np.ndarray, checks: np.ndarray, bias: np.ndarray, slack: float, gain: float
+) -> tuple[np.ndarray, np.ndarray]:
+    variance = gain * (noise + slack * power_of(images))
+    residuals = np.einsum("ce,ehw->chw", checks, images) - bias[:, None, None]
+    return variance, (residuals * residuals).mean(axis=0) / variance
+
+
+def power_of(images: np.ndarray) -> np.ndarray:
+    """Each pixel's variance over the exposures."""
+    return np.square(images - images.mean(axis=0)).mean(axis=0)
 
 
 def _medians(values: np.ndarray) -> np.ndarray:

@@ -91,7 +91,7 @@ def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance
         return np.einsum("ehw,ehw->hw", change, change) / (len(images) * variance[box] * spread)
 
     def view(warps: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        earlier = warped(state, warps[-1], box, guides=len(images))
+        earlier = warped(state[:, None], warps[-1:], box, guides=len(images))[:, 0]
         return earlier, misfit(earlier, box)
 
     @cache

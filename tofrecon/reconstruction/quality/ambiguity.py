@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tofrecon._compute import Table, fused
 from tofrecon.model._filters import box_mean, box_sum, from_cells, region_mean
 from tofrecon.model.sensor import fundamentals
 from tofrecon.reconstruction._job import Job
@@ -39,25 +40,38 @@ def other_wrap(job: Job, fit: Fit, pooled: bool) -> OtherWrap:
         seen = seen if seen.all() else box_sum(seen, radius)
         for subset in () if seen.all() else np.unique(seen[:, ~seen.all(axis=0)], axis=1).T:
             pixels = (seen == subset[:, None, None]).all(axis=0)
-            distance[pixels], shift[pixels] = _nearest_alias(job, depth[pixels], signal.gains * subset)
-    evidence = _strength(signal, fit.amplitude, radius) * distance
-    return OtherWrap(evidence < _WRAP_SIGMAS**2, np.exp(np.maximum(evidence / -8, -20)) / 2, shift)
+            found = _nearest_alias(job, depth[None, pixels], signal.gains * subset)
+            distance[pixels], shift[pixels] = (each[0] for each in found)
+    stray = signal.stray_variance if signal.mismatch else None
+    return OtherWrap(*_odds(_strength(signal, fit.amplitude, radius), distance, fit.amplitude, stray), shift)
+
+
+@fused
+def _odds(
+    strength: np.ndarray, distance: np.ndarray, amplitude: np.ndarray, stray: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    if stray is not None:
+        # Pooling averages noise, but no stray light.
+        strength = strength / (1 + strength * stray / (_STRAY_DISCOUNT * amplitude**2 + 1e-12))
+    evidence = strength * distance
+    return evidence < _WRAP_SIGMAS**2, np.exp(np.maximum(evidence / -8, -20)) / 2
+
+
+@fused
+def _pooled(
+    amplitude: np.ndarray, variance: np.ndarray, present: np.ndarray | float, radius: int
+) -> np.ndarray:
+    return (2 * radius + 1) ** 2 * box_mean(amplitude**2 / variance * present, radius)
 
 
 def _strength(signal: Signal, amplitude: np.ndarray, radius: int) -> np.ndarray:
-    """The squared signal-to-noise ratio behind a pixel's wrap. Pooling averages noise, but no stray light."""
-    power = amplitude**2
-    strength = power / signal.variance
-    if signal.flags.any():
-        strength *= (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
-    strength = (2 * radius + 1) ** 2 * box_mean(strength, radius)
+    """The squared signal-to-noise ratio behind a pixel's wrap."""
+    strength = _pooled(amplitude, signal.variance, signal.present_share, radius)
     if radius and min(signal.shape) >= 3 * _CELL:
         weak = region_mean(strength[::2, ::2], (_CELL // 2, _CELL // 2), 1) < _WEAK
         if weak.any():
             strength *= from_cells(np.where(weak, np.float32(_WEAK_CREDIT), 1), _CELL, signal.shape)
-    if not signal.mismatch:
-        return strength
-    return strength / (1 + strength * signal.stray_variance / (_STRAY_DISCOUNT * power + 1e-12))
+    return strength
 
 
 def _nearest_alias(job: Job, depth: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +86,12 @@ def _nearest_alias(job: Job, depth: np.ndarray, gains: np.ndarray) -> tuple[np.n
     # Shifts below half the shortest wrap stay in the same valley.
     nearest = np.minimum.accumulate(np.where(shifts < 64 * step, 1e6, distance))
     way = np.maximum.accumulate(shifts * (np.diff(nearest, prepend=np.inf) < 0))
-    reach = (np.maximum(depth - near, far - depth) / step + 1).astype(np.intp)
-    return nearest.astype(np.float32).take(reach, mode="clip"), way.astype(np.float32).take(
-        reach, mode="clip"
-    )
+    return _within_reach(depth, Table(np.array([[nearest], [way]])), float(near), float(far), step)
+
+
+@fused
+def _within_reach(
+    depth: np.ndarray, aliases: Table, near: float, far: float, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    distance, way = aliases.at(0, np.floor(np.maximum(depth - near, far - depth) / step + 1))
+    return distance, way

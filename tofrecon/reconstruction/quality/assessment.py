@@ -38,7 +38,7 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
 
     jump = GROSS_ERROR_M
     if not estimate.pooled:
-        jump = max(jump, _JUMP_SIGMAS * signal.typical(signal.depth_noise_m))
+        jump = max(jump, _JUMP_SIGMAS * signal.typical_noise_m)
     local = LocalRange.of(depth, jump)
     mixed = local.flying | (enlarge(poor) & (local.span > jump))
     if job.factor > 1:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model._filters import bumps, extremes
 
 
@@ -25,7 +26,11 @@ class LocalRange:
 
     @classmethod
     def of(cls, depth: np.ndarray, jump_m: float) -> "LocalRange":
-        (low, high), bump = extremes(depth), bumps(depth)
-        span = high - low
-        between = np.minimum(np.subtract(depth, low, out=low), np.subtract(high, depth, out=high), out=low)
-        return cls(span, np.abs(bump, out=bump), between, between > jump_m / 2)
+        return cls(*_measured(depth, jump_m))
+
+
+@fused
+def _measured(depth: np.ndarray, jump_m: float) -> tuple[np.ndarray, ...]:
+    low, high = extremes(depth)
+    between = np.minimum(depth - low, high - depth)
+    return high - low, np.abs(bumps(depth)), between, between > jump_m / 2

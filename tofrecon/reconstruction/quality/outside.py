@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model._filters import box_sum, cell_sums, from_cells
 from tofrecon.model._phasors import squared
 from tofrecon.reconstruction._job import Job
@@ -65,16 +66,24 @@ def _lead(job: Job, evidence: Likelihood, systematic: np.ndarray) -> tuple[np.nd
     return lead, depth
 
 
+@fused
+def _excess(
+    misfit: np.ndarray, stray: np.ndarray, power: np.ndarray, at_end: np.ndarray, freedom: int, spread: float
+) -> np.ndarray:
+    """The reasons to look are a poor fit and light too weak to show one, unless much of it is stray."""
+    excess = np.minimum(misfit - freedom * stray, 2 * spread) + spread * (
+        at_end + 0.7 * (power < _WEAK_POWER)
+    )
+    return excess * ((misfit < 2 * _PLAIN) & (stray < 2))
+
+
 def _in_weak_light(
     job: Job, fit: Fit, depth: np.ndarray, at_end: np.ndarray, known: np.ndarray, systematic: np.ndarray
 ) -> np.ndarray:
     """The pixels that lie outside by the evidence of a cell or of 3×3 cells, and do not contradict it."""
     signal, found = job.signal, np.zeros_like(known)
-    # The reasons to look are a poor fit and light too weak to show one, unless much of it is stray.
     spread, freedom = math.sqrt(2 * signal.channels), signal.channels - (signal.known_amplitude is None)
-    excess = np.minimum(fit.misfit - freedom * signal.stray_factor, 2 * spread)
-    excess += np.float32(spread) * at_end + np.float32(0.7 * spread) * (signal.power < _WEAK_POWER)
-    excess *= (fit.misfit < 2 * _PLAIN) & (signal.stray_factor < 2)
+    excess = _excess(fit.misfit, signal.stray_factor, signal.power, at_end, freedom, spread)
     suspect = box_sum(cell_sums(excess, _CELL), 1) > _SUSPECT_SIGMAS * spread * 3 * _CELL
     suspect &= cell_sums(~known, _CELL)
     if np.count_nonzero(suspect) <= _FEW_SUSPECTS * suspect.size:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model._filters import box_sum, cell_sums, from_cells
 from tofrecon.reconstruction.signal.analysis import Signal
 
@@ -28,7 +29,9 @@ def find_voids(signal: Signal) -> np.ndarray:
     Every window that covers a faint pixel must show light, so light does not spread beyond its surface.
     """
     faint = signal.power < _rarely_exceeded(signal.channels, _ALONE)
-    void = _dark(signal, faint) if faint.any() else faint
+    void = (
+        _dark(faint, signal.power, signal.channels, min(_FEWEST_DARK, faint.size)) if faint.any() else faint
+    )
     if void.any():
         # Only the part of the image around the dark pixels needs a closer look.
         part = tuple(_around(np.flatnonzero(void.any(axis=axis))) for axis in (1, 0))
@@ -57,16 +60,12 @@ def _rarely_exceeded(freedom: Any, sigmas: float) -> Any:
     return root * root * root
 
 
-def _dark(signal: Signal, faint: np.ndarray) -> np.ndarray:
+@fused
+def _dark(faint: np.ndarray, power: np.ndarray, channels: int, fewest: int) -> np.ndarray:
     """The faint pixels of each 3×3 window in which they have the power of noise. A lone one is bridged."""
-    counts = np.arange(10)
-    limits = counts * _rarely_exceeded(signal.channels * counts.clip(1), _NEARBY)
-    limits[: min(_FEWEST_DARK, faint.size)] = 0
-    counts = box_sum(faint.view(np.uint8), 1)
-    if not limits[counts.max()]:
-        return np.zeros_like(faint)
-    power = box_sum(np.fmax(signal.power, 0) * faint, 1)
-    return faint & box_sum(power < limits.astype(np.float32).take(counts), 1)
+    counts = box_sum(faint.astype(np.float32), 1)
+    limit = counts * _rarely_exceeded(channels * np.maximum(counts, 1), _NEARBY)
+    return faint & box_sum((counts >= fewest) & (box_sum(np.fmax(power, 0) * faint, 1) < limit), 1)
 
 
 def _incoherent(whitened: np.ndarray, faint: np.ndarray, dark: np.ndarray) -> np.ndarray:
@@ -89,17 +88,13 @@ def _incoherent(whitened: np.ndarray, faint: np.ndarray, dark: np.ndarray) -> np
 
 def _cancels(whitened: np.ndarray, faint: np.ndarray, void: np.ndarray) -> np.ndarray:
     """The void between lit pixels of opposite phase. Such a pixel is mixed, and their light cancels in it."""
-    pixels = np.nonzero(void & box_sum(~faint, _BRIDGE))
-
-    def light(dy: int, dx: int) -> np.ndarray:
-        y, x = pixels[0] + dy, pixels[1] + dx
-        at = y.clip(0, faint.shape[0] - 1), x.clip(0, faint.shape[1] - 1)
-        return whitened[:, *at] * ((at[0] == y) & (at[1] == x) & ~faint[at])
-
-    between = np.zeros_like(faint)
-    for dy, dx in (0, 1), (1, 0), (1, 1), (1, -1):
-        before, after = (sum(light(i * dy, i * dx) for i in (side, _BRIDGE * side)) for side in (-1, 1))
-        between[pixels] |= np.einsum("cp,cp->p", before, after) < 0
+    (rows, columns), between = np.nonzero(void & box_sum(~faint, _BRIDGE)), np.zeros_like(faint)
+    # For each direction, the two pixels on either side.
+    ways = np.array([(0, 1, 1, 1), (1, 0, 1, -1)])[..., None, None] * np.outer([-1, 1], [1, _BRIDGE])
+    y, x = rows + ways[0, ..., None], columns + ways[1, ..., None]
+    at = y.clip(0, faint.shape[0] - 1), x.clip(0, faint.shape[1] - 1)
+    light = (whitened[:, *at] * ((at[0] == y) & (at[1] == x) & ~faint[at])).sum(axis=3)
+    between[rows, columns] = ((light[:, :, 0] * light[:, :, 1]).sum(axis=0) < 0).any(axis=0)
     return between
 
 

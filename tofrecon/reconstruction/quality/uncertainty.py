@@ -4,10 +4,9 @@ The error has a bell-shaped part (noise, lost detail, what effects leave) and a 
 side of an edge, the wrong wrap). The shares and powers are regressions on simulated Middlebury scenes.
 """
 
-from functools import partial
-
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model._filters import box_mean, cell_sums, from_cells
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.quality.ambiguity import OtherWrap
@@ -32,87 +31,149 @@ def error_and_confidence(
     job: Job, estimate: Estimate, fit: Fit, wrap: OtherWrap, local: LocalRange
 ) -> tuple[np.ndarray, np.ndarray]:
     """At the result's resolution."""
-    signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
-    noise = _own_variance(job, fit, estimate.pooled)
-    roughness = box_mean(cell_sums(local.bump, job.factor), 2 if job.factor == 1 else 1) / job.factor**2
-    usual = job.systematic_variance + _within_surface(job, estimate, fit, noise, roughness)
-
-    # What the model cannot explain could as well have moved the depth.
-    coarse = (
-        noise * np.maximum(fit.misfit - 1.5 * signal.usual_misfit, 0) + 2 * (wrap.chance * wrap.shift_m) ** 2
+    signal, factor, pooled = job.signal, job.factor, estimate.pooled
+    correlation = 1.0 if pooled else signal.noise.correlation
+    noise = _own_variance(
+        fit.amplitude,
+        signal.amplitude if pooled else None,
+        signal.variance,
+        signal.steepness**-2 / correlation,
+        signal.present_share,
+        1 / signal.channels,
     )
-    if signal.flags.any():
-        coarse += np.isnan(signal.power) * np.float32(_UNKNOWN_M**2)
-    variance = _at_edges(job, estimate, noise, local.span)
-    variance += enlarge(coarse + usual)
-    if not estimate.pooled:
-        # Where a wrap can fail, one that did stands out from its neighbours.
-        variance += (local.bump * enlarge(np.minimum(100 * wrap.chance, 1))) ** 2
-    # On a steep slope too, a pixel lies between its neighbours, but it makes no bump.
-    flying = np.flatnonzero(local.flying)
-    variance.flat[flying] += np.minimum(local.between.take(flying), local.bump.take(flying)) ** 2
-
-    gross = _gross_chance(job, estimate, fit, noise, local.span)
-    variance += gross * (1.2 * GROSS_ERROR_M) ** 2
-    close = 1 - np.exp(np.maximum(-0.7 * GROSS_ERROR_M**2 / usual, -30))
-    # The rare part alone never costs more than half, but no pixel with a large error is sure.
-    wide = (variance * (0.9 * GROSS_ERROR_M) ** -2).clip(1, 1e6)
-    confidence = enlarge(close * (1 - wrap.chance)) * (1 - gross) * (0.5 + 0.5 / wide)
-    return np.sqrt(variance, out=variance), confidence
-
-
-def _gross_chance(job: Job, estimate: Estimate, fit: Fit, noise: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """That of a pixel which belongs to another surface, by a logistic regression; a half at most."""
-    channels, enlarge = job.signal.channels, partial(from_cells, side=job.factor, shape=job.shape)
-    edge = (span**2 / (span**2 + (0.7 * GROSS_ERROR_M) ** 2)) ** 2
-    margin = _MOST_MARGIN if estimate.margin is None else estimate.margin.clip(0, _MOST_MARGIN)
-    # Block moves know nothing of jumps that hardly exceed the noise.
-    nearest = np.minimum(margin, span**2 / enlarge(2 * noise))
-    excess = np.minimum((fit.misfit / job.signal.stray_factor - channels) / (2 * channels) ** 0.5, 6)
-    odds = _ODDS + _MISFIT * (3 * box_mean(excess, 1)).clip(0, 4) + _NOISE / 2 * np.log(noise)
-    odds = enlarge(odds) + _EDGES * np.sqrt(box_mean(edge, 2))
-    odds += _SURFACE_TIE * np.exp(margin / np.float32(-4)) + _NEIGHBOUR_TIE * edge * np.exp(nearest / -4)
-    return 1 / (2 + np.exp(-odds))
+    if pooled:
+        share = _SHARE_WITHOUT_MARGIN if estimate.margin is None else _SHARE * factor**0.8
+        bump = cell_sums(local.bump, factor)
+        within = _within_surface(noise, bump, fit.step_m, estimate.detail, share, factor)
+    else:
+        # A step remains where a method ignores the waveform.
+        within = noise if fit.step_m is None else noise + fit.step_m**2
+    at_sensor = _at_sensor(
+        noise,
+        within,
+        job.systematic_variance,
+        fit.misfit,
+        signal.usual_misfit,
+        signal.stray_factor,
+        wrap.chance,
+        wrap.shift_m,
+        signal.present_share,
+        signal.channels,
+    )
+    noise, chance, variance, close, odds = (
+        from_cells(each, factor, job.shape) for each in (noise, wrap.chance, *at_sensor)
+    )
+    edges = local.span, local.bump, local.between, local.flying, estimate.margin
+    return _at_result(noise, chance, variance, close, odds, *edges, factor, pooled)
 
 
-def _own_variance(job: Job, fit: Fit, pooled: bool) -> np.ndarray:
-    """(H, W): that of a depth from one pixel's own light."""
-    signal = job.signal
+@fused
+def _own_variance(
+    amplitude: np.ndarray,
+    around: np.ndarray | None,
+    variance: np.ndarray,
+    scale: float,
+    present: np.ndarray | float,
+    least_present: float,
+) -> np.ndarray:
+    """(H, W): that of a depth from one pixel's own light, of whose measurements a share is `present`."""
     # In weak light, noise makes some pixels seem far brighter than those around them.
-    power = np.minimum(fit.amplitude, 1.3 * signal.amplitude) ** 2 if pooled else fit.amplitude**2
-    variance = signal.steepness**-2 / np.maximum(power / signal.variance, 0.25)
-    if signal.flags.any():
-        present = (~np.isnan(signal.measurements)).mean(axis=(0, 1), dtype=np.float32)
-        variance /= np.maximum(present, 1 / signal.channels)
-    return variance if pooled else variance / signal.noise.correlation
+    power = (amplitude if around is None else np.minimum(amplitude, 1.3 * around)) ** 2
+    return scale / (np.maximum(power / variance, 0.25) * np.maximum(present, least_present))
 
 
+@fused
 def _within_surface(
-    job: Job, estimate: Estimate, fit: Fit, noise: np.ndarray, roughness: np.ndarray
+    noise: np.ndarray,
+    bump: np.ndarray,
+    step_m: np.ndarray | None,
+    detail: np.ndarray | float,
+    share: float,
+    factor: int,
 ) -> np.ndarray:
     """(H, W): the variance from noise and lost detail. The flatter a surface, the more pixels share it."""
-    if not estimate.pooled:
-        # A step remains where a method ignores the waveform.
-        return noise + (0 if fit.step_m is None else fit.step_m**2)
-    share = _SHARE_WITHOUT_MARGIN if estimate.margin is None else _SHARE * job.factor**0.8
-    shares = share**2 * np.exp(_ROUGHNESS_POWER * np.log(roughness**2 / noise + 1e-6)) + estimate.detail
-    if fit.step_m is not None:
+    roughness = box_mean(bump, 2 if factor == 1 else 1) / factor**2
+    shares = share**2 * np.exp(_ROUGHNESS_POWER * np.log(roughness**2 / noise + 1e-6)) + detail
+    if step_m is not None:
         # Detail that was smoothed away leaves neighbours' residuals alike.
-        shares += np.maximum(box_mean((fit.step_m / np.sqrt(noise)).clip(-3, 3), 2) ** 2 - 3 / 25, 0)
+        shares += np.maximum(box_mean((step_m / np.sqrt(noise)).clip(-3, 3), 2) ** 2 - 3 / 25, 0)
     return shares * noise
 
 
-def _at_edges(job: Job, estimate: Estimate, noise: np.ndarray, span: np.ndarray) -> np.ndarray:
+@fused
+def _at_sensor(
+    noise: np.ndarray,
+    within: np.ndarray,
+    systematic: np.ndarray,
+    misfit: np.ndarray,
+    usual_misfit: np.ndarray,
+    stray_factor: np.ndarray,
+    wrap_chance: np.ndarray,
+    wrap_shift_m: np.ndarray,
+    present: np.ndarray | float,
+    channels: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(H, W): the variance, the chance of a close depth, and the log odds of a gross error, without edges."""
+    usual = systematic + within
+    # What the model cannot explain could as well have moved the depth.
+    rare = noise * np.maximum(misfit - 1.5 * usual_misfit, 0) + 2 * (wrap_chance * wrap_shift_m) ** 2
+    rare += (present == 0) * _UNKNOWN_M**2
+    close = 1 - np.exp(np.maximum(-0.7 * GROSS_ERROR_M**2 / usual, -30))
+    excess = np.minimum((misfit / stray_factor - channels) / (2 * channels) ** 0.5, 6)
+    odds = _ODDS + _MISFIT * (3 * box_mean(excess, 1)).clip(0, 4) + _NOISE / 2 * np.log(noise)
+    return usual + rare, close * (1 - wrap_chance), odds
+
+
+@fused
+def _at_result(
+    noise: np.ndarray,
+    wrap_chance: np.ndarray,
+    variance: np.ndarray,
+    close: np.ndarray,
+    odds: np.ndarray,
+    span: np.ndarray,
+    bump: np.ndarray,
+    between: np.ndarray,
+    flying: np.ndarray,
+    margin: np.ndarray | None,
+    factor: int,
+    pooled: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standard error and the confidence, from the enlarged images of `_at_sensor` and the edges."""
+    margin = None if margin is None else margin.clip(0, _MOST_MARGIN)
+    variance = variance + _at_edges(noise, span, margin, factor, pooled)
+    if not pooled:
+        # Where a wrap can fail, one that did stands out from its neighbours.
+        variance += (bump * np.minimum(100 * wrap_chance, 1)) ** 2
+    # On a steep slope too, a pixel lies between its neighbours, but it makes no bump.
+    variance += np.where(flying, np.minimum(between, bump) ** 2, 0)
+    gross = _gross_chance(odds, noise, span, _MOST_MARGIN if margin is None else margin)
+    variance += gross * (1.2 * GROSS_ERROR_M) ** 2
+    # The rare part alone never costs more than half, but no pixel with a large error is sure.
+    wide = (variance * (0.9 * GROSS_ERROR_M) ** -2).clip(1, 1e6)
+    return np.sqrt(variance), close * (1 - gross) * (0.5 + 0.5 / wide)
+
+
+def _gross_chance(
+    odds: np.ndarray, noise: np.ndarray, span: np.ndarray, margin: np.ndarray | float
+) -> np.ndarray:
+    """That of a pixel which belongs to another surface, by a logistic regression; a half at most."""
+    edge = (span**2 / (span**2 + (0.7 * GROSS_ERROR_M) ** 2)) ** 2
+    # Block moves know nothing of jumps that hardly exceed the noise.
+    nearest = np.minimum(span**2 / (2 * noise), margin)
+    odds = odds + _EDGES * np.sqrt(box_mean(edge, 2))
+    odds += _SURFACE_TIE * np.exp(margin / -4) + _NEIGHBOUR_TIE * edge * np.exp(nearest / -4)
+    return 1 / (2 + np.exp(-odds))
+
+
+def _at_edges(
+    noise: np.ndarray, span: np.ndarray, margin: np.ndarray | None, factor: int, pooled: bool
+) -> np.ndarray:
     """The variance from putting a pixel on the wrong side of an edge, or the edge in the wrong place."""
-    if estimate.margin is None:
-        if not estimate.pooled:
+    if margin is None:
+        if not pooled:
             # Only a block's own extent counts here, and noise alone spans four standard deviations.
-            span = np.maximum(span - from_cells(4 * np.sqrt(noise), job.factor, job.shape), 0) * (
-                job.factor > 1
-            )
-        return (_SPAN_SHARE * job.factor * span) ** 2
-    unit = (_EDGE_SHARE * _EDGE_UNIT_M * job.factor) ** (2 / 1.2) / _EDGE_UNIT_M**3
-    base = (
-        span / (1 + estimate.margin.clip(0, _MOST_MARGIN)) * from_cells(unit * noise, job.factor, job.shape)
-    )
-    return np.minimum(np.exp(1.2 * np.log(base + 1e-20)), span**2)
+            span = np.maximum(span - 4 * np.sqrt(noise), 0) * (factor > 1)
+        return (_SPAN_SHARE * factor * span) ** 2
+    unit = (_EDGE_SHARE * _EDGE_UNIT_M * factor) ** (2 / 1.2) / _EDGE_UNIT_M**3
+    return np.minimum(np.exp(1.2 * np.log(span / (1 + margin) * unit * noise + 1e-20)), span**2)

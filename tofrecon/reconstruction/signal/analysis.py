@@ -2,20 +2,21 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.errors import DataWarning
-from tofrecon.model import Capture, Cosine
-from tofrecon.model._filters import masked_mean, mean_of_present, sample_median, wide_mean
+from tofrecon.model import Capture, Cosine, Sensor
+from tofrecon.model._filters import box_mean, mean_of_present, sample_median, wide_mean
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.model.sensor import fundamentals, offset_images, straightened
 from tofrecon.reconstruction.signal.darkness import live_frequencies, with_frequencies
 from tofrecon.reconstruction.signal.frequencies import compare_frequencies, wider_range
-from tofrecon.reconstruction.signal.samples import Frame, read_frame
+from tofrecon.reconstruction.signal.samples import Frame, present_mean, read_frame
 
 # Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
 _STRAY_PER_MISMATCH = 12
@@ -43,7 +44,13 @@ class Signal(Frame):
 
     def typical(self, image: np.ndarray, default: float = 0.0) -> float:
         """The median of an image (..., H, W) over the pixels that have a signal."""
-        return sample_median(self.where_lit(np.where(self.amplitude > 0, image, np.nan)), default)
+        lit = self.amplitude > 0
+        return sample_median(self.where_lit(image if lit.all() else np.where(lit, image, np.nan)), default)
+
+    @cached_property
+    def typical_noise_m(self) -> float:
+        """The typical `depth_noise_m`; 0 without any signal."""
+        return self.typical(self.depth_noise_m)
 
     @property
     def amplitude_unit(self) -> float:
@@ -64,6 +71,15 @@ class Signal(Frame):
         return np.nan_to_num(self.measurements) if self.flags.any() else self.measurements
 
     @property
+    def filled_phasors(self) -> np.ndarray:
+        return np.nan_to_num(self.phasors) if self.flags.any() else self.phasors
+
+    @cached_property
+    def present_share(self) -> np.ndarray | float:
+        """(H, W): that of a pixel's measurements which are there."""
+        return (~np.isnan(self.measurements)).mean(axis=(0, 1), dtype=np.float32) if self.flags.any() else 1.0
+
+    @property
     def informative(self) -> np.ndarray:
         """Which measurements say anything about the depth."""
         present = ~np.isnan(self.measurements)
@@ -72,9 +88,7 @@ class Signal(Frame):
     @cached_property
     def power(self) -> np.ndarray:
         """(H, W): the mean squared measurement over its variance; 1 for noise alone, NaN without data."""
-        channels = self.measurements.reshape(-1, *self.shape)
-        mean = np.einsum("chw,chw->hw", channels, channels) / len(channels)
-        return (mean_of_present(channels**2) if np.isnan(mean).any() else mean) / (2 * self.variance)
+        return _power(self.measurements.reshape(-1, *self.shape), self.variance)
 
     @cached_property
     def stray_variance(self) -> np.ndarray:
@@ -85,7 +99,7 @@ class Signal(Frame):
         """
         if not self.mismatch:
             return np.zeros_like(self.variance)
-        return (_STRAY_PER_MISMATCH * self.mismatch) ** 2 * wide_mean(self.amplitude) ** 2
+        return np.square(_STRAY_PER_MISMATCH * self.mismatch * wide_mean(self.amplitude))
 
     @cached_property
     def systematic_variance(self) -> np.ndarray:
@@ -95,10 +109,10 @@ class Signal(Frame):
     @cached_property
     def ideal_phasors(self) -> np.ndarray:
         """(F, H, W): amplitude × gain × exp(i k depth), as far as the sensor is known; 0 where unusable."""
-        sensor, phasors = self.sensor, np.nan_to_num(self.phasors) if self.flags.any() else self.phasors
+        sensor, phasors = self.sensor, self.filled_phasors
         if not all(isinstance(g, Cosine) for g in sensor.waveforms):
             phasors = straightened(sensor, phasors)
-        return phasors * turns(-offset_images(sensor)) if sensor.phase_offset_rad.any() else phasors
+        return phasors * _unturning(sensor) if sensor.phase_offset_rad.any() else phasors
 
     @cached_property
     def stray_factor(self) -> np.ndarray:
@@ -130,6 +144,11 @@ class Signal(Frame):
         return np.sqrt(self.variance) / (self.steepness * np.maximum(self.amplitude, 1e-6))
 
 
+@lru_cache(2)
+def _unturning(sensor: Sensor) -> np.ndarray:
+    return turns(-offset_images(sensor))
+
+
 class Agreement(NamedTuple):
     """How a frame's frequencies relate, as in a `Signal`."""
 
@@ -145,16 +164,15 @@ def analyse(
 ) -> Signal:
     """`noise` and `agreement` may be known already, as from another frame of the same scene."""
     capture, frame = _live_frame(capture, upsampling, noise)
-    sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
-    strength = mean_of_present(squared(phasors))
+    phasors = frame.phasors
     if agreement is None or len(agreement.gains) != len(phasors):
         agreement = agreement_of(frame, capture.search_range_m)
     gains, mismatch = agreement
     known = None
     if capture.amplitude is None:
-        response = float(np.mean(np.abs(gains * fundamentals(sensor)) ** 2))
-        amplitude = np.sqrt(np.maximum(masked_mean(strength - 2 * variance, 1), 0) / response)
+        amplitude = amplitude_of(frame, gains)
     else:
+        strength = mean_of_present(squared(phasors))
         stored = _checked_amplitude(frame, (capture.amplitude.T * frame.peaks).T / frame.unit, strength)
         known = np.broadcast_to(stored if stored.ndim == 3 else stored[:, None, None], phasors.shape)
         amplitude, gains = known.mean(axis=0), stored.reshape(len(stored), -1).mean(axis=1) / stored.mean()
@@ -165,10 +183,28 @@ def analyse(
     return Signal(**vars(frame), amplitude=amplitude, gains=gains, known_amplitude=known, mismatch=mismatch)
 
 
+def amplitude_of(frame: Frame, gains: np.ndarray) -> np.ndarray:
+    """(H, W): from the power in 3×3 pixels, less that of the noise."""
+    response = float(np.mean(np.abs(gains * fundamentals(frame.sensor)) ** 2))
+    return _amplitude(frame.phasors, frame.variance, frame.sensor.phasor_spread, response)
+
+
+@fused
+def _amplitude(phasors: np.ndarray, variance: np.ndarray, spread: float, response: float) -> np.ndarray:
+    strength = present_mean(squared(phasors)) - 2 * spread * variance
+    present = box_mean((~np.isnan(strength)).astype(np.float32), 1)
+    return np.sqrt(np.fmax(box_mean(np.nan_to_num(strength), 1) / present, 0) / response)
+
+
+@fused
+def _power(channels: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return present_mean(channels**2) / (2 * variance)
+
+
 def _live_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None) -> tuple[Capture, Frame]:
     """The capture without its dead frequencies, and its frame."""
     frame = read_frame(capture, upsampling, noise)
-    live = live_frequencies(frame.where_lit(squared(frame.phasors) / (2 * frame.phasor_variance)))
+    live = live_frequencies(frame.where_lit(frame.phasors), frame.where_lit(frame.phasor_variance))
     if capture.amplitude is not None:
         live &= capture.amplitude.reshape(len(live), -1).any(axis=1)
     if live.all() or not live.any():

@@ -6,6 +6,7 @@ import numpy as np
 
 from tofrecon.model import Capture, Sensor
 from tofrecon.model._filters import box_mean, masked_mean
+from tofrecon.model._phasors import squared
 
 # Bounds on a phasor's power over that of its noise: in 5×5 pixels, and at one frequency in the whole frame.
 _DARK, _LIT = 1.5, 4.0
@@ -28,11 +29,13 @@ def lit_pixels(power: np.ndarray) -> np.ndarray | None:
     return lit if np.count_nonzero(lit) >= _FEWEST_LIT else None
 
 
-def live_frequencies(power: np.ndarray) -> np.ndarray:
-    """Which hold any signal, from the power (F, ...) over that of the noise."""
-    glance = power.reshape(len(power), -1)[:, :: power[0].size // 2000 | 1]
+def live_frequencies(phasors: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Which hold any signal, from phasors (F, ...) and the variance of their parts."""
+    stride = variance.size // 2000 | 1
+    glance = squared(phasors.reshape(len(phasors), -1)[:, ::stride]) / (2 * variance.ravel()[::stride])
     if (np.mean(glance > 4 * _LIT, axis=1) > 0.5).all():
-        return np.ones(len(power), bool)
+        return np.ones(len(phasors), bool)
+    power = squared(phasors) / (2 * variance)
     counts = np.array([np.count_nonzero(~np.isnan(image)) for image in power])
     means = np.fmax(np.minimum(power, 4 * _LIT), 0).sum(axis=(1, 2)) / np.maximum(counts, 1)
     noise_alone = (means < _DEAD) & (counts >= _FEWEST_TO_JUDGE) & (means.max() > _ALIVE)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from tofrecon._compute.blas import serial_blas
 from tofrecon.model import Sensor
 from tofrecon.model._filters import sample_median, wide_median
 from tofrecon.model._phasors import squared
@@ -87,6 +88,7 @@ def overlap(wavenumbers: np.ndarray, z: np.ndarray, depth: np.ndarray) -> np.nda
     return (z.real * np.cos(phases) + z.imag * np.sin(phases)).sum(axis=0)
 
 
+@serial_blas()
 def best_depth(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
     """The depth of the greatest `overlap`, by a grid over `bounds` and one Newton step."""
     k = wavenumbers.astype(np.float32)[:, None]
@@ -96,12 +98,11 @@ def best_depth(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, floa
     parts, depth = np.concatenate([z.real, z.imag]).astype(np.float32), np.empty(z.shape[1], z.real.dtype)
     for first in range(0, len(depth), _PIXELS_AT_ONCE):
         some = slice(first, first + _PIXELS_AT_ONCE)
-        # einsum rather than a matrix product, whose BLAS threads would spin on and slow the kernels.
-        overlaps = np.einsum("fp,fd->pd", parts[:, some], waves)
+        overlaps = waves.T @ parts[:, some]
         # The grid's error can exceed the difference between two wraps, so the peaks of parabolas compete.
-        rise = overlaps[:, 2:] - overlaps[:, :-2]
-        bend = np.maximum(2 * overlaps[:, 1:-1] - overlaps[:, 2:] - overlaps[:, :-2], np.abs(rise) + 1e-20)
-        overlaps[:, 1:-1] += rise * rise / (8 * bend)
-        depth[some] = grid[overlaps.argmax(axis=1)]
+        rise = overlaps[2:] - overlaps[:-2]
+        bend = np.maximum(2 * overlaps[1:-1] - overlaps[2:] - overlaps[:-2], np.abs(rise) + 1e-20)
+        overlaps[1:-1] += rise * rise / (8 * bend)
+        depth[some] = grid[overlaps.argmax(axis=0)]
     slope = (k * (z.imag * np.cos(k * depth) - z.real * np.sin(k * depth))).sum(axis=0)
     return depth + slope / ((k**2 * np.abs(z)).sum(axis=0) + 1e-30)

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Sampled, Sensor, Status
 from tofrecon.model._filters import mean_of_present, sample_median
-from tofrecon.model._phasors import squared
 from tofrecon.model.noise_estimation import NoiseEstimate, estimate_noise
 from tofrecon.reconstruction.signal.darkness import lit_pixels
 from tofrecon.reconstruction.signal.repair import repair
@@ -63,17 +64,19 @@ def read_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None =
     sensor, peaks = _with_unit_peaks(capture.sensor)
     samples, flags, unit = _usable(capture)
     noise = noise or noise_of(capture)
-    level = mean_of_present(samples.reshape(-1, *capture.shape))
-    if flags.any():
-        level = np.where(np.isnan(level), sample_median(level), level)
-    # Taking the background off first keeps float32 exact however large it is.
-    samples -= level
-    samples /= unit
-    samples = samples.astype(np.float32, copy=False)
-    inflation = repair(sensor, samples) if flags.any() else np.float32(1)
-    phasors = sensor.phasors(samples)
-    variance = (noise.variance(level) * (noise.correlation / unit**2)).astype(np.float32)
-    strength = mean_of_present(squared(phasors))
+    background = None
+    inflation: np.ndarray | float = 1.0
+    if flags.any() or samples.itemsize > 4:
+        background = mean_of_present(samples.reshape(-1, *capture.shape))
+        background = np.where(np.isnan(background), sample_median(background), background)
+        # Taking the background off first keeps float32 exact however large it is.
+        samples = ((samples - background) / unit).astype(np.float32, copy=False)
+        inflation = repair(sensor, samples)
+    level, measurements, phasors, strength = _demodulated(
+        samples, unit if background is None else 1.0, sensor.difference_matrix, sensor.demodulation
+    )
+    variance = noise.variance(level if background is None else background) * (noise.correlation / unit**2)
+    variance = variance.astype(np.float32, copy=False)
     # A depth camera's nominal frequency is so low that its phases must count as far more precise.
     precision = 0.05**2 if capture.depth_image and not capture.depth_image.has_frequency else 1.0
     floor, texture = precision * _WAVEFORM_ERROR**2, precision * _TEXTURE**2
@@ -81,7 +84,24 @@ def read_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None =
     typical = 1.0 if lit is None else sample_median(strength[lit])
     least = max((texture if upsampling else floor) * typical, 0.01 * sample_median(variance))
     variance = inflation * np.fmax(np.maximum(variance, least), floor * strength)
-    return Frame(sensor, peaks, unit, sensor.differences(samples), phasors, variance, noise, flags, lit)
+    return Frame(sensor, peaks, unit, measurements, phasors, variance, noise, flags, lit)
+
+
+@fused
+def _demodulated(
+    samples: np.ndarray, unit: float, differences: np.ndarray, demodulation: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The level; and in the unit, `Sensor.differences`, `Sensor.phasors` and the phasors' mean power."""
+    level = np.nan_to_num(samples).mean(axis=(0, 1))
+    waves, weights = (samples - level) / unit, differences[..., None, None]
+    measurements = np.where(weights != 0, weights * waves[:, None], 0).sum(axis=2)
+    real, imaginary = np.einsum("pn,fnhw->pfhw", demodulation[:, 1:], waves[:, 1:] - waves[:, :1])
+    return level, measurements, real + 1j * imaginary, present_mean(real * real + imaginary * imaginary)
+
+
+def present_mean(stack: np.ndarray) -> np.ndarray:
+    """`mean_of_present`, for a fused function."""
+    return np.nan_to_num(stack).sum(axis=0) / (~np.isnan(stack)).astype(np.float32).sum(axis=0)
 
 
 def noise_of(capture: Capture) -> NoiseEstimate:
@@ -89,6 +109,7 @@ def noise_of(capture: Capture) -> NoiseEstimate:
     if capture.noise is not None:
         return NoiseEstimate(capture.noise)
     samples, flags, _ = _usable(capture)
+    samples = samples.astype(np.result_type(samples, np.float32))
     inflation = repair(_with_unit_peaks(capture.sensor)[0], samples) if flags.any() else None
     return estimate_noise(
         capture.sensor, samples, capture.depth_image.step_m if capture.depth_image else 0.0, inflation
@@ -96,16 +117,16 @@ def noise_of(capture: Capture) -> NoiseEstimate:
 
 
 def _usable(capture: Capture) -> tuple[np.ndarray, np.ndarray, float]:
-    """A floating-point copy of the samples with NaN for the unusable ones, their flags, and the unit."""
+    """The samples with NaN for the unusable ones, their flags, and the unit. They may be the stored array."""
     stored = capture.samples
     low, high = float(stored.min()), float(stored.max())
     ceiling = math.inf if capture.saturation_level is None else capture.saturation_level
     whole = -math.inf < low <= high < ceiling
-    samples = stored.astype(np.result_type(stored, np.float32)) if whole else capture.usable_samples()
+    samples = stored if whole and stored.dtype in (np.uint16, np.float32) else capture.usable_samples()
     background, unit = _typical_wave(samples)
     least, most = background - _ABSURD * unit, background + _ABSURD * unit
     if not least <= low <= high <= most:
-        samples[(samples > most) | (samples < least)] = np.nan
+        samples = np.where((samples > most) | (samples < least), np.float32(np.nan), samples)
     elif whole:
         return samples, np.zeros(capture.shape, np.uint8), unit
     saturated = capture.saturated()
@@ -114,6 +135,7 @@ def _usable(capture: Capture) -> tuple[np.ndarray, np.ndarray, float]:
     return samples, flags, unit
 
 
+@lru_cache(maxsize=4)
 def _with_unit_peaks(sensor: Sensor) -> tuple[Sensor, np.ndarray]:
     """The methods weigh amplitude against noise, which must not depend on the unit of a waveform's table."""
     waveforms, peaks = list(sensor.waveforms), np.ones(len(sensor.waveforms))
@@ -134,7 +156,8 @@ def _typical_wave(samples: np.ndarray) -> tuple[float, float]:
     """The middle and half the spread of a pixel's samples over the steps, for a typical pixel that varies."""
     stride = max(1, round(np.sqrt(samples[0, 0].size / 1500)))
     for pixels in (samples[..., ::stride, ::stride], samples):
+        pixels = pixels.astype(np.result_type(pixels, np.float32))
         low, high = np.fmin.reduce(pixels, axis=1) / 2, np.fmax.reduce(pixels, axis=1) / 2
         if (varies := high > low).any():
-            return float(np.median((high + low)[varies])), float(np.median((high - low)[varies]))
+            return sample_median((high + low)[varies]), sample_median((high - low)[varies])
     return 0.0, 1.0

@@ -8,8 +8,10 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from tofrecon._compute import Planes
-from tofrecon.optim import OptimizeResult, descend
+from tofrecon.optim import descend
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import Fit
 from tofrecon.reconstruction.kernels.moves import BlockMoves
@@ -41,6 +43,7 @@ class Schedule(NamedTuple):
         graduated: a blur lets the brightness beside an edge make up for the edge's place, which traps a plain
             descent. So this many first steps hold the brightness smooth, and the edges have to move.
         momentum: the share of the brightness's last change that carries on; None leaves it as it starts.
+        monitored: whether the energy is computed, so that a step which raises it can be discarded.
     """
 
     steps: int
@@ -50,6 +53,7 @@ class Schedule(NamedTuple):
     review: int = 0
     graduated: int = 0
     momentum: float | None = 0.0
+    monitored: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +84,11 @@ class Descent:
         self._smoother, self._report, self._distrust = Smoother(prior, bounds), report, distrust
         self._velocity: Any = 0.0
 
-    def run(self, surface: Any, steps: range) -> OptimizeResult[Iterate]:
-        """Graduated steps each lower an energy of their own. Any other that raises E is discarded."""
+    def run(self, surface: Any, steps: range) -> tuple[Iterate, np.ndarray | None]:
+        """The last iterate, and the monitored energies. Graduated steps each lower an energy of their own."""
         x, anchor = self._fitted(surface), None
-        monitored = steps[max(self._schedule.graduated - steps.start, 0) :]
+        unmonitored = self._schedule.graduated if self._schedule.monitored else steps.stop
+        monitored = steps[max(unmonitored - steps.start, 0) :]
         for k in range(steps.start, monitored.start):
             x = self._step(x, k)
 
@@ -93,7 +98,10 @@ class Descent:
             retry, anchor = x is anchor, x
             return self._step(x, monitored[index], retry)
 
-        return descend(step, x, self._energy, max_iterations=len(monitored), patience=len(monitored))
+        if not monitored:
+            return x, None
+        run = descend(step, x, self._energy, max_iterations=len(monitored), patience=len(monitored))
+        return run.x, run.energies
 
     def _fitted(self, surface: Any) -> Iterate:
         return Iterate(surface, self.data.fit(surface))

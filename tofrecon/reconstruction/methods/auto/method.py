@@ -9,7 +9,6 @@ from tofrecon._compute import Planes
 from tofrecon.errors import InputError
 from tofrecon.model._filters import box_mean, steady_slope
 from tofrecon.model.sensor import phasors_tell_phase
-from tofrecon.optim import OptimizeResult
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import BlurredTerm
@@ -19,7 +18,7 @@ from tofrecon.reconstruction.methods.auto import deblurring, weights
 from tofrecon.reconstruction.methods.auto.descent import Descent, Iterate, Schedule
 from tofrecon.reconstruction.methods.auto.review import detail_weights, unexplained_noise
 from tofrecon.reconstruction.methods.memory import require_blur_memory
-from tofrecon.reconstruction.unwrapping import unwrap
+from tofrecon.reconstruction.unwrapping import CELL, unwrap
 
 # At each factor. Without upsampling, there are only outliers to mend and no blocks to split.
 _THOROUGH = {
@@ -29,15 +28,19 @@ _THOROUGH = {
     4: Schedule(10, 30, range(0, 10, 2), 3.0),
 }
 _FAST = {
-    1: Schedule(3, 10, (), 1.0, momentum=None),
+    1: Schedule(3, 10, (), 1.0, momentum=None, monitored=False),
     2: Schedule(3, 10, (0, 2), 3.0),
     3: Schedule(4, 15, (0, 1, 3), 3.0),
     4: Schedule(4, 15, (0, 1, 3), 3.0),
 }
 _SHARPENED = Schedule(3, 15, (0, 2), 3.0)
 _BLURRED = Schedule(14, 12, range(0, 14, 2), 4.0, graduated=10, momentum=0.7)
+# With `fast`, the wraps are found on cells of twice the side, if that leaves so many.
+_FEWEST_FAST_CELLS = 1000
 # In sensor pixels.
 _NEGLIGIBLE_BLUR_PX = 0.22
+
+_Run = tuple[Iterate, np.ndarray | None]
 
 
 def auto(job: Job) -> Estimate:
@@ -63,13 +66,18 @@ def auto(job: Job) -> Estimate:
 
 def _unwrapped(job: Job, phasors: PhasorTerm) -> Any:
     signal = job.signal
-    noise_rad = signal.typical(signal.depth_noise_m) * float(signal.sensor.wavenumbers.max())
-    return unwrap(phasors, signal.systematic_variance, job.bounds, noise_rad, job.settings.smoothness)
+    noise_rad = signal.typical_noise_m * float(signal.sensor.wavenumbers.max())
+    cell = (
+        2 * CELL
+        if job.settings.fast and signal.variance.size >= _FEWEST_FAST_CELLS * (2 * CELL) ** 2
+        else CELL
+    )
+    return unwrap(phasors, signal.systematic_variance, job.bounds, noise_rad, job.settings.smoothness, cell)
 
 
 def _under_block_mean(
     job: Job, phasors: PhasorTerm, rough: Any, schedule: Schedule, total: int
-) -> tuple[Descent, OptimizeResult[Iterate], np.ndarray | float]:
+) -> tuple[Descent, _Run, np.ndarray | float]:
     """The steps are reported as the first of `total`. The last item is `Estimate.detail`."""
     job.progress(0, total)
     prior = weights.surface_prior(job)
@@ -83,7 +91,7 @@ def _under_block_mean(
     descent = Descent(data, prior, moves, schedule, job.bounds, lambda k: job.progress(k + 1, total))
     detail: np.ndarray | float = 0.0
     if schedule.review:
-        pilot = descent.run(surface, range(schedule.review)).x
+        pilot = descent.run(surface, range(schedule.review))[0]
         surface, (factors, detail) = pilot.surface, detail_weights(job, data, pilot)
         data.reweigh(factors)
     return descent, descent.run(surface, range(schedule.review, schedule.steps)), detail
@@ -95,7 +103,7 @@ def _under_blur(job: Job, rough: np.ndarray) -> Estimate:
     job = deblurring.with_pattern_error(job)
     done, sharp = 1 + _SHARPENED.steps, deblurring.sharpened(job)
     total, phasors = done + _BLURRED.steps, PhasorTerm.of(job.backend, sharp.signal)
-    start = _under_block_mean(sharp, phasors, _unwrapped(sharp, phasors), _SHARPENED, total)[1].x.surface
+    start = _under_block_mean(sharp, phasors, _unwrapped(sharp, phasors), _SHARPENED, total)[1][0].surface
     job = deblurring.with_mixing_error(job)
     data = BlurredTerm(weights.robust_term(job, rough, deblurring.GAIN_SPREAD), job.imaging, rough)
     prior = weights.surface_prior(job).widened(deblurring.WIDER_SCALE)
@@ -130,11 +138,10 @@ def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
     return Planes(job.backend, job.shape).pack(depth, slopes, enlarge(brightness))
 
 
-def _estimate(
-    job: Job, descent: Descent, run: OptimizeResult[Iterate], detail: np.ndarray | float = 0.0
-) -> Estimate:
+def _estimate(job: Job, descent: Descent, run: _Run, detail: np.ndarray | float = 0.0) -> Estimate:
     prior, data, to_host = descent.prior, descent.data, job.backend.to_host
-    depth, _, _, brightness = (to_host(image) for image in prior.planes.view(run.x.surface))
+    last, energies = run
+    depth, _, _, brightness = (to_host(image) for image in prior.planes.view(last.surface))
     parameters = {
         "smoothness": job.settings.smoothness,
         "strength": prior.strength,
@@ -146,12 +153,13 @@ def _estimate(
         depth,
         pooled=True,
         parameters=parameters,
-        energy=run.energies,
+        energy=energies,
         brightness=np.exp(brightness) if prior.shading else None,
         margin=to_host(prior.planes.view(descent.moves.margin)[0]) if descent.moves else None,
-        misfit=to_host(data.planes.view(run.x.fit.planes)[layout.FIT_MISFIT])
+        misfit=to_host(data.planes.view(last.fit.planes)[layout.FIT_MISFIT])
         if isinstance(data, BlurredTerm)
         else None,
         signal=job.signal,
+        own_fit=last.fit if isinstance(data, PhasorTerm) else None,
         detail=detail,
     )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tofrecon._compute import Planes
-from tofrecon.model._filters import box_mean
+from tofrecon._compute import Planes, fused
+from tofrecon.model._filters import box_mean, from_cells
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
@@ -27,18 +27,23 @@ GAIN_SPREAD = 0.15
 
 def surface_prior(job: Job) -> Prior:
     planes, noise = Planes(job.backend, job.shape), job.signal.depth_noise_m
-    typical = job.signal.typical(noise, _REFERENCE_NOISE_M)
+    typical = job.signal.typical_noise_m or _REFERENCE_NOISE_M
     level, knob = typical / _REFERENCE_NOISE_M, job.settings.smoothness**0.5
     scale = _SCALE_M * level**_CAPTURE_POWER / knob
-    local = np.exp(_PIXEL_POWER * box_mean(np.log(np.clip(noise / typical, 0.05, 2)), 2))
     return Prior(
         planes,
-        sharpness=planes.pack(job.imaging.enlarge(1 / (scale * local))),
+        sharpness=planes.pack(from_cells(_sharpness(noise, typical, scale), job.factor, job.shape)),
         typical_scale_m=scale,
         strength=_STRENGTHS[job.factor] * knob,
         stiffness=_STIFFNESS * level**_STIFFNESS_POWER * job.factor,
         shading=_SHADING if job.signal.known_amplitude is None else 0.0,
     )
+
+
+@fused
+def _sharpness(noise_m: np.ndarray, typical_m: float, scale_m: float) -> np.ndarray:
+    """1 / ε."""
+    return np.exp(-_PIXEL_POWER * box_mean(np.log((noise_m / typical_m).clip(0.05, 2)), 2)) / scale_m
 
 
 def robust_scale(job: Job) -> np.ndarray:

@@ -1,0 +1,201 @@
+"""A stage as an LLVM function of rows: vectors within a row, and single pixels at its ends."""
+
+from typing import Any
+
+from llvmlite import ir
+
+from tofrecon._compute.fusion.stages import LANES, Stage
+from tofrecon._compute.machine import ENTRY_SYMBOL
+
+_FLOAT, _BYTE, _INT, _WORD = ir.FloatType(), ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_ELEMENTS = {"f": _FLOAT, "F": _FLOAT, "?": _BYTE, "B": _BYTE, "H": ir.IntType(16)}
+_ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_PLAIN = {"&": "and_", "|": "or_", "not": "not_", "negative": "fneg", "where": "select"}
+_MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
+
+
+def stage_module(stage: Stage) -> Any:
+    """With the calling convention of an `Entry`. The width must be at least LANES + 2 × the stage's reach."""
+    module, pointer = ir.Module(), _WORD.as_pointer()
+    signature = ir.FunctionType(_INT, [pointer, pointer, _INT.as_pointer(), _WORD, pointer])
+    function = ir.Function(module, signature, ENTRY_SYMBOL)
+    b, (tasks, count, block) = ir.IRBuilder(function.append_basic_block()), function.args[2:]
+    words = [b.load(b.gep(block, [_WORD(i)])) for i in range(3 + 3 * len(stage.dtypes))]
+    width, reach = words[1], _WORD(stage.reach)
+    last = b.sub(width, _WORD(stage.reach + LANES))
+
+    def row(task: Any) -> None:
+        y = b.sext(b.ashr(b.load(b.gep(tasks, [task])), _INT(1)), _WORD)
+
+        def vector(x: Any) -> None:
+            # The last vector overlaps the one before.
+            _Pixels(b, stage, words, y, _least(b, x, last), LANES).compute()
+
+        def end(i: Any) -> None:
+            x = b.select(b.icmp_signed("<", i, reach), i, b.add(i, b.sub(width, b.add(reach, reach))))
+            _Pixels(b, stage, words, y, x, 1).compute()
+
+        _loop(b, reach, b.sub(width, reach), LANES, vector)
+        if stage.reach:
+            _loop(b, _WORD(0), _WORD(2 * stage.reach), 1, end)
+
+    _loop(b, _WORD(0), count, 1, row)
+    b.ret(_INT(0))
+    return module
+
+
+def _loop(b: Any, start: Any, stop: Any, step: int, body: Any) -> None:
+    before, test, inside, after = b.block, *(b.append_basic_block() for _ in range(3))
+    b.branch(test)
+    b.position_at_end(test)
+    counter = b.phi(_WORD)
+    b.cbranch(b.icmp_signed("<", counter, stop), inside, after)
+    b.position_at_end(inside)
+    body(counter)
+    counter.add_incoming(start, before)
+    counter.add_incoming(b.add(counter, _WORD(step)), b.block)
+    b.branch(test)
+    b.position_at_end(after)
+
+
+def _least(b: Any, first: Any, second: Any) -> Any:
+    return b.select(b.icmp_signed("<", first, second), first, second)
+
+
+class _Pixels:
+    """The code for so many `lanes` of pixels from (y, x) on."""
+
+    def __init__(self, builder: Any, stage: Stage, words: list[Any], y: Any, x: Any, lanes: int) -> None:
+        self._b, self._stage, self._words, self._y, self._x, self._lanes = builder, stage, words, y, x, lanes
+        self._floats, self._ints = ir.VectorType(_FLOAT, lanes), ir.VectorType(_INT, lanes)
+
+    def compute(self) -> None:
+        b = self._b
+        values: list[Any] = []
+        for op, args, data in self._stage.steps:
+            values.append(self._step(op, [values[arg] for arg in args], data))
+        for array, plane, parts in self._stage.stores:
+            value, dtype = values[parts[0]], self._stage.dtypes[array]
+            if dtype == "F":
+                order = [lane + part * self._lanes for lane in range(self._lanes) for part in (0, 1)]
+                value = b.shuffle_vector(value, values[parts[1]], _indices(order))
+            elif dtype != "f":
+                whole = b.zext(value, self._ints) if dtype == "?" else b.fptosi(value, self._ints)
+                value = b.trunc(whole, ir.VectorType(_BYTE, self._lanes))
+            address = self._address(array, plane, self._offset(0, 0))
+            b.store(value, b.bitcast(address, value.type.as_pointer()), align=1)
+
+    def _step(self, op: str, args: list[Any], data: Any) -> Any:
+        b, floats, ints = self._b, self._floats, self._ints
+        if op in _ARITHMETIC:
+            return getattr(b, _ARITHMETIC[op])(*args, flags=("contract",))
+        if op in _PLAIN:
+            return getattr(b, _PLAIN[op])(*args)
+        match op:
+            case "<" | "<=" | "==":
+                return b.fcmp_ordered(op, *args)
+            case "constant":
+                return floats([data] * self._lanes)
+            case "uniform":
+                uniforms = b.inttoptr(self._words[2], _FLOAT.as_pointer())
+                return self._spread(b.load(b.gep(uniforms, [_WORD(data)])))
+            case "row" | "height" | "width":
+                word = {"row": self._y, "height": self._words[0], "width": self._words[1]}[op]
+                return self._spread(b.sitofp(word, _FLOAT))
+            case "column":
+                return b.sitofp(self._from(b.trunc(self._x, _INT)), floats)
+            case "pixel":
+                array, plane, part, down, right = data
+                return self._run(array, plane, part, self._offset(down, right))
+            case "lookup":
+                return self._lookup(*data, *args)
+            case "abs" | "sqrt":
+                name = f"llvm.{'fabs' if op == 'abs' else op}.v{self._lanes}f32"
+                known = b.module.globals.get(name)
+                return b.call(known or ir.Function(b.module, ir.FunctionType(floats, [floats]), name), args)
+            case "exp2":
+                # This sum has the biased exponent in its lowest bits.
+                biased = b.fadd(args[0], floats([float(2**_MANTISSA_BITS + _EXPONENT_BIAS)] * self._lanes))
+                return b.bitcast(b.shl(b.bitcast(biased, ints), ints(_MANTISSA_BITS)), floats)
+            case "logb":
+                biased = b.ashr(b.bitcast(args[0], ints), ints(_MANTISSA_BITS))
+                return b.sitofp(b.sub(biased, ints(_EXPONENT_BIAS)), floats)
+        assert op == "byte", op
+        return args[0]
+
+    def _spread(self, value: Any) -> Any:
+        first = self._b.insert_element(ir.VectorType(value.type, self._lanes)(None), value, _INT(0))
+        return self._b.shuffle_vector(first, first, self._ints(None))
+
+    def _from(self, first: Any) -> Any:
+        return self._b.add(self._spread(first), _indices(list(range(self._lanes))))
+
+    def _sides(self, array: int) -> list[Any]:
+        return self._words[3 + len(self._stage.dtypes) + 2 * array :][:2]
+
+    def _offset(self, down: int, right: int) -> Any:
+        """That of a neighbour within a plane. A vector lies far enough from the row's ends."""
+        b, (height, width) = self._b, self._words[:2]
+
+        def moved(place: Any, by: int, size: Any | None) -> Any:
+            place = b.add(place, _WORD(by))
+            if size is None or not by:
+                return place
+            return (
+                _least(b, place, b.sub(size, _WORD(1)))
+                if by > 0
+                else b.neg(_least(b, b.neg(place), _WORD(0)))
+            )
+
+        x = moved(self._x, right, width if self._lanes == 1 else None)
+        return b.add(b.mul(moved(self._y, down, height), width), x)
+
+    def _address(self, array: int, plane: int, offset: Any) -> Any:
+        b, dtype = self._b, self._stage.dtypes[array]
+        parts = _WORD(2 if dtype == "F" else 1)
+        start = b.inttoptr(self._words[3 + array], _ELEMENTS[dtype].as_pointer())
+        start = b.gep(start, [b.mul(b.mul(b.mul(*self._sides(array)), _WORD(plane)), parts)])
+        return b.gep(start, [b.mul(offset, parts)])
+
+    def _run(self, array: int, plane: int, part: int, offset: Any) -> Any:
+        """Consecutive pixels."""
+        b, dtype = self._b, self._stage.dtypes[array]
+        kind = ir.VectorType(_ELEMENTS[dtype], self._lanes * (2 if dtype == "F" else 1))
+        values = b.load(b.bitcast(self._address(array, plane, offset), kind.as_pointer()), align=1)
+        if dtype == "F":
+            return b.shuffle_vector(values, values, _indices(list(range(part, 2 * self._lanes, 2))))
+        return self._as_floats(values)
+
+    def _as_floats(self, values: Any) -> Any:
+        b = self._b
+        return values if values.type == self._floats else b.sitofp(b.zext(values, self._ints), self._floats)
+
+    def _lookup(self, array: int, plane: int, part: int, *places: Any) -> Any:
+        """Most lookups move an image as a whole, and then their pixels are consecutive."""
+        b, sides, whole = self._b, self._sides(array), []
+        for place, side in zip(places, sides, strict=True):
+            most = self._spread(b.sitofp(b.sub(side, _WORD(1)), _FLOAT))
+            place = b.select(b.fcmp_ordered(">", place, self._floats(None)), place, self._floats(None))
+            whole.append(b.fptosi(b.select(b.fcmp_ordered("<", place, most), place, most), self._ints))
+        offsets = b.add(b.mul(whole[0], self._spread(b.trunc(sides[1], _INT))), whole[1])
+        first, bits = b.extract_element(offsets, _INT(0)), ir.IntType(self._lanes)
+        apart = b.icmp_unsigned(
+            "!=", b.bitcast(b.icmp_signed("!=", offsets, self._from(first)), bits), bits(0)
+        )
+        with b.if_else(apart) as (scattered, consecutive):
+            with scattered:
+                found = ir.VectorType(_ELEMENTS[self._stage.dtypes[array]], self._lanes)(None)
+                for lane in map(_INT, range(self._lanes)):
+                    address = self._address(array, plane, b.zext(b.extract_element(offsets, lane), _WORD))
+                    found = b.insert_element(found, b.load(b.gep(address, [_WORD(part)])), lane)
+                ways = [(self._as_floats(found), b.block)]
+            with consecutive:
+                ways.append((self._run(array, plane, part, b.zext(first, _WORD)), b.block))
+        result = b.phi(self._floats)
+        for way in ways:
+            result.add_incoming(*way)
+        return result
+
+
+def _indices(values: list[int]) -> Any:
+    return ir.VectorType(_INT, len(values))(values)

@@ -1,0 +1,96 @@
+"""From cells to pixels by joint bilateral upsampling (Kopf et al., 2007), in their frame or a later one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofrecon._compute import Table, fused, places
+from tofrecon.model._filters import box_mean, cell_means, from_cells
+from tofrecon.model._phasors import squared
+from tofrecon.reconstruction.effects.cells import Cells
+from tofrecon.reconstruction.motion.views import CELL, Flow
+from tofrecon.reconstruction.signal.analysis import Signal
+
+# How far a quarter's phasors may be from a cell's, relative to their length, and still be of its surface.
+_LIKENESS = 0.12
+# A cell counts half where its phases vary by this many rad². What stands in for unlike cells counts so much.
+_MIXED, _FALLBACK = 0.03, 0.02 / 16
+
+
+def to_pixels(cells: Cells, images: np.ndarray) -> np.ndarray:
+    """Images (K, h, w) at the frame's resolution. A quarter that is like no cell tends to 0."""
+    tables = map(Table, (cells.phasors, cells.noise, _trust(cells), images))
+    return from_cells(_in_place(cells.quarters, *tables), cells.size // 2, cells.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class CellImages:
+    """Ratios to a surface's own light, on cells that other frames can recognize by their light.
+
+    Attributes:
+        phasors: (F, h, w), the cells' ideal ones in this `unit`; `noise` is the variance of their parts.
+        around: the mean of the `images` around each cell, followed by that of its amplitude.
+    """
+
+    size: int
+    unit: float
+    phasors: np.ndarray
+    noise: np.ndarray
+    trust: np.ndarray
+    images: np.ndarray
+    around: np.ndarray
+
+    @classmethod
+    def of(cls, cells: Cells, signal: Signal, images: np.ndarray) -> "CellImages":
+        phasors = cell_means(signal.ideal_phasors, cells.size)
+        around = box_mean(
+            np.concatenate([images, np.sqrt(squared(phasors).mean(axis=0))[None]]), max(CELL // cells.size, 1)
+        )
+        return cls(cells.size, signal.unit, phasors, cells.noise, _trust(cells), images, around)
+
+    def seen_in(self, signal: Signal, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+        """The images at another frame's pixels, and from 0 to 1 how unlike the cells each pixel is."""
+        half = self.size // 2
+        quarters = cell_means(signal.ideal_phasors, half) * np.float32(signal.unit / self.unit)
+        shifts = flow.at_cells(half, quarters.shape[1:], signal.shape) / self.size
+        tables = map(Table, (self.phasors, self.noise, self.trust, self.images, self.around))
+        images, unlike = _carried(quarters, shifts, *tables)
+        return from_cells(images, half, signal.shape), from_cells(unlike, half, signal.shape)
+
+
+def _trust(cells: Cells) -> np.ndarray:
+    return 1 / (1 + (cells.spread_m2 * float(cells.wavenumbers.max()) ** 2 / _MIXED) ** 2)
+
+
+@fused
+def _in_place(quarters: np.ndarray, *tables: Table) -> np.ndarray:
+    total, weight, _ = _blended(quarters, *(place / 2 - 0.25 for place in places(quarters)), *tables)
+    return total * (1 / (weight + _FALLBACK))
+
+
+@fused
+def _carried(quarters: np.ndarray, shifts: np.ndarray, *tables: Table) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = (place / 2 - 0.25 + shift for place, shift in zip(places(quarters), shifts, strict=True))
+    total, weight, like = _blended(quarters, rows, columns, *tables[:-1])
+    # A new surface gets the light around it, which is less beside its own if that is brighter.
+    around = tables[-1].at(np.rint(rows), np.rint(columns))
+    share = np.fmin(around[-1].real / np.sqrt(squared(quarters).mean(axis=0)), 1)
+    return (total + _FALLBACK * share * around[:-1]) * (1 / (weight + _FALLBACK)), 1 - like
+
+
+def _blended(
+    quarters: np.ndarray, rows: np.ndarray, columns: np.ndarray, *tables: Table
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Over the four cells around these places: the weighted sum, the weight, and the best likeness."""
+    phasors, noise, trust, images = tables
+    slack = _LIKENESS**2 * squared(quarters).sum(axis=0)
+    slack = slack + 16 * len(quarters) * noise.at(np.rint(rows), np.rint(columns))
+    top, left, totals, weights, best = np.floor(rows), np.floor(columns), [], [], 0 * slack
+    for row, column in (top, left), (top + 1, left), (top, left + 1), (top + 1, left + 1):
+        cell = phasors.at(row, column)
+        unlike = squared(quarters - cell).sum(axis=0) / (slack + _LIKENESS**2 * squared(cell).sum(axis=0))
+        like = 1 / (1 + unlike * unlike)
+        weights.append((1 - abs(rows - row)) * (1 - abs(columns - column)) * trust.at(row, column) * like)
+        totals.append(weights[-1] * images.at(row, column))
+        best = np.maximum(best, like)
+    return sum(totals[1:], totals[0]), sum(weights[1:], weights[0]), best
