@@ -43,6 +43,10 @@ class Backend(ABC):
         """A float32 array, aligned for vector loads."""
 
     @abstractmethod
+    def empty(self, shape: tuple[int, ...]) -> Any:
+        """The same, with any content."""
+
+    @abstractmethod
     def to_device(self, array: Any, dtype: Any = np.float32) -> Any:
         """A C-contiguous device array with the values of a host or device array; it may be the same one."""
 

@@ -36,8 +36,15 @@ class CpuBackend(Backend):
     xp = np
 
     def zeros(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self._aligned(np.zeros, shape)
+
+    def empty(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self._aligned(np.empty, shape)
+
+    @staticmethod
+    def _aligned(allocate: Any, shape: tuple[int, ...]) -> np.ndarray:
         size = math.prod(shape)
-        buffer = np.zeros(size + _ALIGNMENT_BYTES // 4, np.float32)
+        buffer = allocate(size + _ALIGNMENT_BYTES // 4, np.float32)
         start = -buffer.ctypes.data % _ALIGNMENT_BYTES // 4
         return buffer[start : start + size].reshape(shape)
 

@@ -33,6 +33,9 @@ class CudaBackend(Backend):
     def zeros(self, shape: tuple[int, ...]) -> Any:
         return cupy.zeros(shape, np.float32)
 
+    def empty(self, shape: tuple[int, ...]) -> Any:
+        return cupy.empty(shape, np.float32)
+
     def to_device(self, array: Any, dtype: Any = np.float32) -> Any:
         if not hasattr(array, "__cuda_array_interface__"):
             array = np.ascontiguousarray(array, dtype)

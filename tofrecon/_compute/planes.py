@@ -28,6 +28,10 @@ class Planes:
     def zeros(self, count: int = 1) -> Any:
         return self.backend.zeros((self.shape[0] + 2 * BORDER, count, pitch_of(self.shape[1])))
 
+    def empty(self, count: int) -> Any:
+        """Without even the padding's zeros: for what a kernel fills, and no pixel reads of its neighbours."""
+        return self.backend.empty((self.shape[0] + 2 * BORDER, count, pitch_of(self.shape[1])))
+
     def view(self, planes: Any) -> Any:
         """The images without their padding, (count, height, width), sharing memory with `planes`."""
         return planes[BORDER:-BORDER, :, : self.shape[1]].transpose(1, 0, 2)

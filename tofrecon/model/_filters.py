@@ -1,5 +1,6 @@
 """Small image filters in NumPy; importing SciPy's would take longer than running them."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -23,12 +24,10 @@ def cell_sums(image: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
     if height == width == 1:
         return image
     if is_large(image) and image.dtype.char in "fFH":
-        rows = _row_sums(
-            blank(-(-image.shape[-2] // height), image.shape[-1]),
-            Table(image),
-            float(image.shape[-2]),
-            height,
-        )
+        *stack, tall, wide = image.shape
+        bands = -(-tall // height)
+        grid, lines = blank(math.prod(stack) * bands, wide), Table(image.reshape(-1, wide))
+        rows = _row_sums(grid, lines, float(tall), float(bands), height).reshape(*stack, bands, wide)
     else:
         rows = image[..., ::height, :].astype(np.float32 if image.dtype == np.uint16 else image.dtype)
         for i in range(1, height):
@@ -40,10 +39,12 @@ def cell_sums(image: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
 
 
 @fused
-def _row_sums(grid: np.ndarray, image: Table, height: float, side: int) -> np.ndarray:
-    bands, columns = places(grid)
-    rows = [side * bands + i for i in range(side)]
-    return np.stack([np.where(row < height, image.at(row, columns), 0) for row in rows]).sum(axis=0)
+def _row_sums(grid: np.ndarray, images: Table, height: float, bands: float, side: int) -> np.ndarray:
+    """The images stand one below the other, and so do their sums."""
+    line, columns = places(grid)
+    index = np.floor((line + 0.5) / bands)
+    rows = [side * (line - index * bands) + i for i in range(side)]
+    return np.stack([np.where(y < height, images.at(index * height + y, columns), 0) for y in rows]).sum(axis=0)
 
 
 def cell_means(image: np.ndarray, side: int) -> np.ndarray:

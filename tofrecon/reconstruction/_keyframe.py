@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tofrecon._compute import Table
+from tofrecon.model._filters import from_cells
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction.effects.removal import SceneEffects
-from tofrecon.reconstruction.motion.views import View
+from tofrecon.reconstruction.motion.views import CELL, Flow, View
 from tofrecon.reconstruction.signal.analysis import Agreement, Signal
 
 # A noise model holds for other scenes whose level and amplitude differ by up to this share of the amplitude.
@@ -38,9 +40,15 @@ class Keyframe:
             signal.noise, Agreement(signal.gains, signal.mismatch), scene, is_restless, view, cell_noise
         )
 
-    def noise_for(self, view: View) -> NoiseEstimate | None:
-        """Its noise, if that mostly follows from the level and the other frame is lit alike."""
-        if view.means.shape != self.view.means.shape or np.max(self.noise.scale) > _MOST_LOCAL_NOISE:
+    def noise_for(self, view: View, flow: Flow | None = None) -> NoiseEstimate | None:
+        """Its noise, if the other frame is lit alike. In another scene, it must follow from the level."""
+        light, scale = self.view.light, self.noise.scale
+        if view.means.shape != self.view.means.shape or (np.abs(view.light - light) > _LIKE_LIGHT * light[1]).any():
             return None
-        is_alike = (np.abs(view.light - self.view.light) <= _LIKE_LIGHT * self.view.light[1]).all()
-        return replace(self.noise, scale=float(np.mean(self.noise.scale))) if is_alike else None
+        if not isinstance(scale, np.ndarray):
+            return self.noise
+        if flow is None:
+            return replace(self.noise, scale=float(scale.mean())) if scale.max() <= _MOST_LOCAL_NOISE else None
+        cells = self.cell_noise.shape
+        rows, columns = np.rint(CELL * (np.indices(cells) + 0.5) + flow.at_cells(CELL, cells, view.shape))
+        return replace(self.noise, scale=from_cells(Table(scale).at(rows, columns), CELL, view.shape))

@@ -28,7 +28,7 @@ from tofrecon.reconstruction.motion.views import Flow, View
 
 # A keyframe serves as it is while at most the first share of the cells differ. After that it is moved with
 # the scene, until the second share of the view is new.
-_MOST_CHANGED, _MOST_NEW = 0.01, 0.15
+_MOST_CHANGED, _MOST_NEW = 0.01, 0.2
 # The frames for each lesson on the camera, which takes as long as several frames.
 _LESSON_INTERVAL, _FAST_LESSON_INTERVAL = 60, 120
 _GLANCE = np.s_[..., ::16, ::16]
@@ -123,11 +123,12 @@ class Video:
             checked = frame if changed or key.is_restless else Still(frame)
             return Task(checked, camera, key, key.noise) if key.scene else Task(frame, camera), 0.0
         match = view.matched(key.view, key.cell_noise, self._flow)
-        if match.novelty > _MOST_NEW:
+        noise = key.noise_for(view, match.flow)
+        if match.novelty > _MOST_NEW or noise is None:
             return None, match.novelty
         self._flow = match.flow
         moved = replace(key, scene=replace(key.scene, flow=match.flow)) if key.scene else None
-        return Task(frame, camera, moved, key.noise_for(view)), match.novelty
+        return Task(frame, camera, moved, noise), match.novelty
 
     def _keyframe(self, still: Still, view: View, teaches: bool) -> Keyframe:
         backend, settings, frame = backend_for("cpu"), self._settings, still.capture

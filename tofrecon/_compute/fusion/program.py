@@ -16,7 +16,7 @@ from tofrecon._compute.fusion.stages import LANES, Stage, Store, staged
 from tofrecon._compute.fusion.traced import Traced, mapped
 
 # For smaller images, NumPy runs the function itself in less time than loading its kernels would take.
-FEWEST_PIXELS = 16_000
+FEWEST_PIXELS = 8000
 _NARROWEST = 3 * LANES
 _SINGLE = {"c": np.complex64, "b": np.bool_}
 

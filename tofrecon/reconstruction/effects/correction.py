@@ -8,19 +8,29 @@ from tofrecon._compute import fused
 from tofrecon.reconstruction.signal.analysis import Signal, amplitude_of
 
 
-def corrected(signal: Signal, change: np.ndarray, variance_factor: np.ndarray | float) -> Signal:
-    """The signal with `change` (F, H, W) added to its phasors, and a cosine of that to its measurements."""
-    sensor = signal.sensor
+def corrected(
+    signal: Signal, change: np.ndarray, variance_factor: np.ndarray | float, is_relative: bool = False
+) -> Signal:
+    """The signal with `change` (F, H, W) added to its phasors, and a cosine of that to its measurements.
+
+    One that `is_relative` is a multiple of the phasors.
+    """
+    sensor, images = signal.sensor, (signal.measurements, signal.phasors, signal.variance)
     response = (sensor.difference_matrix @ np.exp(1j * sensor.phase_steps_rad))[:, None, None]
-    measurements, phasors = _added(signal.measurements, signal.phasors, change, response)
-    signal = replace(
-        signal, measurements=measurements, phasors=phasors, variance=signal.variance * variance_factor
-    )
+    measurements, phasors, variance = _added(*images, change, variance_factor, response, is_relative)
+    signal = replace(signal, measurements=measurements, phasors=phasors, variance=variance)
     return replace(signal, amplitude=amplitude_of(signal, signal.gains), known_amplitude=None)
 
 
 @fused
 def _added(
-    measurements: np.ndarray, phasors: np.ndarray, change: np.ndarray, response: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    return measurements + (response * change[:, None]).real, phasors + change
+    measurements: np.ndarray,
+    phasors: np.ndarray,
+    variance: np.ndarray,
+    change: np.ndarray,
+    variance_factor: np.ndarray | float,
+    response: np.ndarray,
+    is_relative: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    change = change * np.nan_to_num(phasors) if is_relative else change
+    return measurements + (response * change[:, None]).real, phasors + change, variance * variance_factor

@@ -117,7 +117,7 @@ def weighed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> Q
     data = Quadratic(np.zeros((len(values),) * 2), np.zeros(len(values)))
     weights = [_weight(rows, rows.residuals) for rows in terms]
     first = sum((each * weight for each, weight in zip(quadratics, weights, strict=True)), data)
-    best = first.integrated(*_widest([*linear.scene, *linear.camera]))[1]
+    best = first.integrated(*_widest([*linear.scene, *linear.camera]))[0]
     for quadratic, rows in zip(quadratics, terms, strict=True):
         left = rows.residuals - (best - values).astype(np.float32) @ rows.jacobian
         alike = max(float((np.bincount(rows.tiles, left) ** 2).sum()) / left.size, 1)

@@ -74,17 +74,18 @@ class Interference:
         )
         if self.change is not None:
             effect, variance_factor = self._removal
-            signal = corrected(signal, self._phasor_change(signal, self.change), variance_factor)
+            is_linear = all(isinstance(g, Cosine) for g in sensor.waveforms)
+            change = self.change if is_linear else self._with_harmonics(signal, self.change)
+            signal = corrected(signal, change, variance_factor, is_relative=is_linear)
             job = replace(job, removed=(effect, *job.removed))
         return replace(job, signal=replace(signal, correction_variance=variance)).with_finding(self.finding)
 
-    def _phasor_change(self, signal: Signal, change: np.ndarray) -> np.ndarray:
+    def _with_harmonics(self, signal: Signal, change: np.ndarray) -> np.ndarray:
+        """What to add to the measured phasors."""
         sensor, phasors = (
             signal.sensor,
             signal.filled_phasors,
         )
-        if all(isinstance(g, Cosine) for g in sensor.waveforms):
-            return phasors * change
         waveform, grid = Harmonics(np.zeros(0), self.coherence), Grid(sensor, signal.shape)
         total, first = straightened(sensor, phasors), fundamentals(sensor).astype(np.complex64)[:, None, None]
         direct = total * (1 + change)

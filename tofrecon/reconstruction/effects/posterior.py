@@ -19,6 +19,7 @@ _NEGLIGIBLE = 0.01
 _SCENE_TEMPERATURE = 5.0
 # The log odds from which Kass and Raftery (1995) call evidence strong.
 _STRONG = 3.0
+_GROUPS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,28 +35,35 @@ class Quadratic:
     def __mul__(self, weight: float) -> "Quadratic":
         return Quadratic(weight * self.curvature, weight * self.pull)
 
-    def integrated(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log evidence, mean and covariance, under a normal prior or a stack of them."""
-        slope, transposed = self.pull - mean @ self.curvature, root.swapaxes(-1, -2)
-        precision = transposed @ self.curvature @ root + np.eye(root.shape[-1])
-        covariance = root @ np.linalg.solve(precision, transposed)
-        step = (covariance @ slope[..., None])[..., 0]
-        gain = (mean * (self.pull + slope) + step * slope).sum(axis=-1)
-        return (gain - np.linalg.slogdet(precision)[1]) / 2, mean + step, covariance
+    def integrated(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior's mean and covariance, under a normal prior or a stack of them."""
+        covariance = root @ np.linalg.solve(self._precision(root), root.swapaxes(-1, -2))
+        return mean + (covariance @ (self.pull - mean @ self.curvature)[..., None])[..., 0], covariance
 
     def log_evidence(self, means: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        """That of `integrated`, for a stack of priors, at a fraction of its cost."""
-        scores = []
-        for mean, root in zip(means, roots, strict=True):
-            root, slope = root[:, root.any(axis=0)], self.pull - mean @ self.curvature
-            precision, pull = root.T @ self.curvature @ root + np.eye(root.shape[1]), slope @ root
-            gain = mean @ (self.pull + slope) + pull @ np.linalg.solve(precision, pull)
-            scores.append((gain - np.linalg.slogdet(precision)[1]) / 2)
-        return np.array(scores)
+        """Under each of a stack of normal priors."""
+        slopes = self.pull - means @ self.curvature
+        pulls, size = (slopes[:, None] @ roots)[:, 0], roots.shape[-1]
+        # With the pulls as a further row, the Cholesky factor holds them whitened.
+        bordered = np.empty((len(means), size + 1, size + 1))
+        bordered[:, :size, :size], bordered[:, size, :size] = self._precision(roots), pulls
+        bordered[:, :size, size], bordered[:, size, size] = pulls, 1e300
+        lower = np.linalg.cholesky(bordered)
+        gains = (means * (self.pull + slopes)).sum(axis=1) + np.square(lower[:, size, :size]).sum(axis=1)
+        return gains / 2 - np.log(np.einsum("hii->hi", lower)[:, :size]).sum(axis=1)
+
+    def _precision(self, root: np.ndarray) -> np.ndarray:
+        return root.swapaxes(-1, -2) @ self.curvature @ root + np.eye(root.shape[-1])
+
+    def convex(self) -> "Quadratic":
+        """Without the negative curvature that rounding leaves after an elimination."""
+        sizes, directions = np.linalg.eigh(self.curvature)
+        least = 1e-14 * np.abs(sizes).max(initial=0)
+        return Quadratic((directions * np.maximum(sizes, least)) @ directions.T, self.pull)
 
     def blurred(self, root: np.ndarray) -> "Quadratic":
         """If the data see x plus a normal error with the covariance root rootᵀ."""
-        lost = self.curvature @ self.integrated(0 * self.pull, root)[2]
+        lost = self.curvature @ self.integrated(0 * self.pull, root)[1]
         return Quadratic(self.curvature - lost @ self.curvature, self.pull - lost @ self.pull)
 
 
@@ -81,15 +89,19 @@ def posterior(
     """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first."""
     (*scenes, scene_choices), (*cameras, camera_choices) = hypotheses(scene), hypotheses(camera)
     size, full = scenes[1].shape[1], data.curvature
+    own, groups = Quadratic(full[:size, :size], data.pull[:size]).convex(), _by_rank(cameras[2])
     scores, parts = [], []
     for log_chance, mean, root in zip(*scenes, strict=True):
-        score, best, covariance = Quadratic(full[:size, :size], data.pull[:size]).integrated(mean, root)
+        root = root[:, root.any(axis=0)]
+        (score,), (best, covariance) = own.log_evidence(mean[None], root[None]), own.integrated(mean, root)
         # The scene's best values follow the camera's by this matrix.
         following = -covariance @ full[:size, size:]
         rest = Quadratic(
             full[size:, size:] + full[size:, :size] @ following, data.pull[size:] - full[size:, :size] @ best
-        )
-        joint = cameras[0] + rest.log_evidence(*cameras[1:])
+        ).convex()
+        joint = cameras[0].copy()
+        for members, roots in groups:
+            joint[members] += rest.log_evidence(cameras[1][members], roots)
         overall = np.logaddexp.reduce(joint)
         scores.append(log_chance + (score + overall) / _SCENE_TEMPERATURE + joint - overall)
         parts.append((best, covariance, following, rest))
@@ -109,7 +121,7 @@ def posterior(
         if not (kept := (shares > 0) | (votes > 0)).any():
             continue
         (best, covariance, following, rest), shares, votes = part, shares[kept], votes[kept]
-        _, means, covariances = rest.integrated(cameras[1][kept], cameras[2][kept])
+        means, covariances = rest.integrated(cameras[1][kept], cameras[2][kept])
         mapping = np.vstack([following, np.eye(len(full) - size)])
         joint = np.r_[best, 0 * means[0]] + means @ mapping.T
         first, estimate = first + shares @ joint, estimate + votes @ joint
@@ -119,6 +131,16 @@ def posterior(
     about_estimate = second - np.outer(first, first) + np.outer(first - estimate, first - estimate)
     chances = [np.bincount(each, decisive.sum(axis=1)) for each in scene_choices.T]
     return Posterior(estimate, about_estimate, chances, log_odds)
+
+
+def _by_rank(roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Groups of priors of about the same rank, and their roots without most of the empty columns."""
+    used = roots.any(axis=1)
+    ranks, columns = used.sum(axis=1), np.argsort(~used, axis=1, kind="stable")
+    return [
+        (members, np.take_along_axis(roots[members], columns[members, None, : ranks[members].max()], 2))
+        for members in np.array_split(np.argsort(ranks, kind="stable"), min(_GROUPS, len(ranks)))
+    ]
 
 
 def _log_sum(logs: np.ndarray) -> float:

@@ -26,7 +26,7 @@ from tofrecon.reconstruction.signal.analysis import Signal, agreement_of
 __all__ = ["CameraEffects", "SceneEffects", "learn_camera", "learn_scene", "remove_effects"]
 
 # The cells and the fewest rounds of a fit: by default, and for `fast` or the uncertainty alone.
-_THOROUGH, _QUICK = (4800, 2), (1200, 1)
+_THOROUGH, _QUICK = (4800, 2), (2100, 1)
 # The cells on which the default then gathers the light that it removes, in a single frame or a keyframe.
 _FINE = 19_200
 _ONE_FREQUENCY = "one frequency cannot show multipath; indoors it would add about {mm} mm: see --multipath on"

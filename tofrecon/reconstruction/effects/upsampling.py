@@ -85,12 +85,18 @@ def _blended(
     phasors, noise, trust, images = tables
     slack = _LIKENESS**2 * squared(quarters).sum(axis=0)
     slack = slack + 16 * len(quarters) * noise.at(np.rint(rows), np.rint(columns))
-    top, left, totals, weights, best = np.floor(rows), np.floor(columns), [], [], 0 * slack
-    for row, column in (top, left), (top + 1, left), (top, left + 1), (top + 1, left + 1):
-        cell = phasors.at(row, column)
+
+    def likeness(cell: np.ndarray) -> np.ndarray:
         unlike = squared(quarters - cell).sum(axis=0) / (slack + _LIKENESS**2 * squared(cell).sum(axis=0))
-        like = 1 / (1 + unlike * unlike)
-        weights.append((1 - abs(rows - row)) * (1 - abs(columns - column)) * trust.at(row, column) * like)
-        totals.append(weights[-1] * images.at(row, column))
-        best = np.maximum(best, like)
-    return sum(totals[1:], totals[0]), sum(weights[1:], weights[0]), best
+        return 1 / (1 + unlike * unlike)
+
+    top, left = np.floor(rows), np.floor(columns)
+    total = weights = between = best = 0 * slack
+    for row, column in (top, left), (top + 1, left), (top, left + 1), (top + 1, left + 1):
+        cell, share = phasors.at(row, column), (1 - abs(rows - row)) * (1 - abs(columns - column))
+        like = likeness(cell)
+        weight = share * trust.at(row, column) * like
+        total, weights = total + weight * images.at(row, column), weights + weight
+        between, best = between + share * cell, np.maximum(best, like)
+    # On a slope, a quarter is like no cell, but lies between them.
+    return total, weights, np.maximum(best, likeness(between))

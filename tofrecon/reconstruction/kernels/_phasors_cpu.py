@@ -3,6 +3,7 @@
 from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
+    any_lane,
     clip,
     exp,
     kernel,
@@ -177,6 +178,7 @@ def choose(
     pitch, votes = pitch_of(width), scratch(288)
     rate = tones[finest * TONE_FIELDS + TONE_RATE]
     first, last = int(near * rate + 0.25), int(far * rate + 0.75)
+    longest_step = sqrt(splat(norm) / steepness)
     for x in range(0, width, LANES):
         here, own = _wave_at(y, x, count, pitch), row_start(y, 1, pitch) + x
         power = _power(waves, here, count, pitch)
@@ -191,9 +193,22 @@ def choose(
         turns = _turns_of(load(waves, parts), load(waves, parts + pitch))
         curvature = steepness * sqrt(power / norm) + TINY
         reach = 1 / curvature
+        lowest, highest, total = splat(1e30), splat(-1e30), splat(0)
+        for tap in range(9):
+            vote, voted = load(votes, tap * LANES), load(votes, (9 + tap) * LANES)
+            lowest, highest = minimum(lowest, voted), maximum(highest, voted)
+            total += vote
+        # The wrap nearest to the guide comes first. Most others then lose by their jumps alone.
+        nearest = clip(truncate(load(guide, own) * rate - turns + 1.5) - 1, first, last)
         least, best = splat(1e30), splat(near)
-        for wrap in range(first, last + 1):
+        for tried in range(first - 1, last + 1):
+            wrap = nearest if tried < first else splat(tried)
             start = (turns + wrap) * (1 / rate)
+            if tried >= first:
+                within = clip(start, near, far)
+                apart = (maximum(lowest - within, within - highest) - longest_step) * rate
+                if not any_lane((total * clip(apart, 0, 1) < least) & (abs(wrap - nearest) > 0)):
+                    continue
             overlap, slope = _overlap(waves, here, pitch, tones, count, start)
             free = start + slope * reach
             candidate = clip(free, near, far)

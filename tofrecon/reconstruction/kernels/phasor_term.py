@@ -106,7 +106,7 @@ class PhasorTerm:
 
     def fit(self, surface: Any) -> Fit:
         """With the depth's planes of the model."""
-        fit = Fit(self.planes.zeros(layout.FIT_WEIGHT), self.planes.zeros(layout.MODEL_FIELDS))
+        fit = Fit(self.planes.empty(layout.FIT_WEIGHT), self.planes.empty(layout.MODEL_FIELDS))
         self._launch("fit_phasors", *self._tones, *self._robust, surface, *fit)
         return fit
 

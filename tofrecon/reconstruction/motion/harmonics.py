@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tofrecon._compute.blas import serial_blas
 from tofrecon.model import Sensor
 from tofrecon.model._phasors import turns
 from tofrecon.reconstruction.motion.stillness import Stillness
@@ -14,6 +15,7 @@ _EXPLAINED = 0.6
 _LARGEST = 0.3
 
 
+@serial_blas()
 def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, suspect: np.ndarray) -> bool:
     """Whether the checks of the `suspect` pixels follow multiples of those pixels' own phases.
 
@@ -30,11 +32,11 @@ def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, susp
     seen = np.abs(stillness.checks.reshape(-1, len(at_steps)) @ at_steps).max(axis=0) > 0.1
     lengths = np.abs(phasors)
     weights = 1 / (lengths.mean(axis=0) + 1e-12)
-    waves = (weights * lengths)[:, None] * turns(_ORDERS[seen, None] * np.angle(phasors)[:, None])
+    waves = (weights * lengths)[:, None] * turns(_ORDERS[seen, None].astype(np.float32) * np.angle(phasors)[:, None])
     design = np.concatenate([waves.real, waves.imag]).reshape(-1, len(weights))
-    design = np.vstack([design, weights * lengths]).T
+    design = np.vstack([design, weights * lengths], dtype=float).T
     checks = (stillness.residuals(values) * weights).T
-    left = checks - design @ np.linalg.lstsq(design, checks, rcond=1e-3)[0]
+    left = checks - design @ (np.linalg.pinv(design.T @ design, 1e-6, hermitian=True) @ (design.T @ checks))
     before, after = ((each**2).sum(axis=1) for each in (checks, left))
     suspects = len(own)
     # Over a narrow range of phases, harmonics can imitate a movement, but then they spoil the other pixels.

@@ -6,6 +6,8 @@ surface is the one to report. It takes the samples of the sound pixel nearby tha
 
 import numpy as np
 
+from tofrecon._compute import Table, blank, fused, places
+
 _DIRECTIONS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
 # A donor's cost grows by this share for each pixel of distance.
 _COST_PER_PX = 0.15
@@ -20,20 +22,25 @@ def donors(
     reach_px: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For these flat indices, the best `sound` pixel and its χ² per exposure; infinite if there is none."""
-    height, width = sound.shape
-    radii = np.unique(np.rint(np.geomspace(1, reach_px + 2, 4)).astype(np.intp))
+    radii = np.unique(np.rint(np.geomspace(1, reach_px + 2, 4)))
     offsets = (radii[:, None, None] * _DIRECTIONS).reshape(-1, 2)
-    rows, columns = np.divmod(pixels, width)
-    around = (rows + offsets[:, :1]).clip(0, height - 1) * width + (columns + offsets[:, 1:]).clip(
-        0, width - 1
-    )
-    halves, members = np.zeros((2, *around.shape), np.float32), np.array([times <= 0, times >= 0])
-    for image, member in zip(images, members.T, strict=True):
-        squares = (image.take(around) - image.take(pixels)) ** 2
-        for half in np.flatnonzero(member):
-            halves[half] += squares * (1 / int(members[half].sum()))
-    misfit = halves.min(axis=0) / (variance.take(around) + variance.take(pixels))
-    misfit[~sound.take(around)] = np.inf
-    costs = (misfit + 1) * (1 + _COST_PER_PX * np.hypot(*offsets.T)[:, None]).astype(np.float32)
-    best = costs.argmin(axis=0), np.arange(len(pixels))
-    return around[best], misfit[best]
+    (rows, columns), members = np.divmod(pixels, sound.shape[1]), np.array([times <= 0, times >= 0])
+    tables = images, variance, sound, np.array([[rows], [columns]]), offsets.T[:, None]
+    shares = members / members.sum(axis=1, keepdims=True)
+    misfit, costs = _costs(blank(len(offsets), len(pixels)), shares, *map(Table, tables))
+    best = costs.argmin(axis=0)
+    down, right = offsets[best].T.astype(np.intp)
+    donor = np.ravel_multi_index((rows + down, columns + right), sound.shape, mode="clip")
+    return donor, misfit[best, np.arange(len(pixels))]
+
+
+@fused
+def _costs(grid: np.ndarray, shares: np.ndarray, *tables: Table) -> tuple[np.ndarray, np.ndarray]:
+    """(offsets, pixels): the χ² per exposure in the better half, and the cost."""
+    images, variance, sound, pixels, offsets = tables
+    way, pixel = places(grid)
+    own, (down, right) = pixels.at(0, pixel), offsets.at(0, way)
+    other = own[0] + down, own[1] + right
+    halves = np.einsum("he,eop->hop", shares, np.square(images.at(*other) - images.at(*own)))
+    misfit = np.where(sound.at(*other), halves.min(axis=0) / (variance.at(*other) + variance.at(*own)), np.inf)
+    return misfit, (misfit + 1) * (1 + _COST_PER_PX * np.sqrt(down**2 + right**2))

@@ -1,6 +1,6 @@
 """Where there is a surface at all, judged at the scale that its light supports."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,24 @@ _FEW, _GLIMMER = 0.02, 1.5
 _BRIDGE = 2
 
 
+class _Light(NamedTuple):
+    """Measurements (C, H, W), and the variance of a sample."""
+
+    channels: np.ndarray
+    variance: np.ndarray
+
+    def whitened(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.channels[:, rows, columns] / np.sqrt(2 * self.variance[rows, columns])
+
+    def sums(self, pixels: np.ndarray, side: int) -> np.ndarray:
+        """(C + 1, h, w): those of these pixels' whitened measurements over cells, and then their counts."""
+        rows, columns = np.divmod(np.flatnonzero(pixels), pixels.shape[1])
+        height, width = (-(-count // side) for count in pixels.shape)
+        cells, parts = rows // side * width + columns // side, (*self.whitened(rows, columns), None)
+        sums = [np.bincount(cells, part, height * width) for part in parts]
+        return np.array(sums, np.float32).reshape(-1, height, width)
+
+
 def find_voids(signal: Signal) -> np.ndarray:
     """(H, W): the pixels that hold only noise, like those around them.
 
@@ -35,12 +53,12 @@ def find_voids(signal: Signal) -> np.ndarray:
     if void.any():
         # Only the part of the image around the dark pixels needs a closer look.
         part = tuple(_around(np.flatnonzero(void.any(axis=axis))) for axis in (1, 0))
-        channels = signal.filled_measurements.reshape(-1, *signal.shape)[(slice(None), *part)]
-        whitened = channels / np.sqrt(2 * signal.variance[part])
-        void[part] = _incoherent(whitened, faint[part], void[part])
+        light = _Light(signal.filled_measurements.reshape(-1, *signal.shape)[:, *part], signal.variance[part])
+        void[part] = _incoherent(light, faint[part], void[part])
         if 0 < np.count_nonzero(void) < _FEW * void.size:
-            void[part] &= ~_glimmers(whitened, void[part])
-        void[part] &= ~_cancels(whitened, faint[part], void[part])
+            void[part] &= ~_glimmers(light, void[part])
+        if void.any():
+            void[part] &= ~_cancels(light, faint[part], void[part])
     if np.count_nonzero(void) >= 8:
         # Among thousands of dark pixels, one passes for lit by chance.
         lone = box_sum((~void).view(np.uint8), 1) == 1
@@ -68,50 +86,47 @@ def _dark(faint: np.ndarray, power: np.ndarray, channels: int, fewest: int) -> n
     return faint & box_sum((counts >= fewest) & (box_sum(np.fmax(power, 0) * faint, 1) < limit), 1)
 
 
-def _incoherent(whitened: np.ndarray, faint: np.ndarray, dark: np.ndarray) -> np.ndarray:
+def _incoherent(light: _Light, faint: np.ndarray, dark: np.ndarray) -> np.ndarray:
     """The dark pixels whose light does not add up in phase either, as it does far below a pixel's noise."""
-    sums, counts = cell_sums(whitened * faint, 2), cell_sums(faint.view(np.uint8), 2).astype(np.float32)
-    totals, shows, lit = _windows(sums, counts, 2)
-    # A cell at the rim of a surface stays if it has the window's phases.
-    agreement = np.einsum("chw,chw->hw", sums, totals)
-    lit |= shows & (agreement > _NEARBY * np.sqrt(counts * np.einsum("chw,chw->hw", totals, totals)))
-    left = dark & ~from_cells(lit, 2, dark.shape)
+    left = dark & ~from_cells(_coherent(light.sums(faint, 2), 2, True), 2, dark.shape)
     if np.count_nonzero(left) < _FEWEST_LEFT:
         return left
     # The wider windows leave out all that is plainly lit, which would spill over.
-    sums, counts = cell_sums(whitened * dark, 2), cell_sums(dark.view(np.uint8), 2).astype(np.float32)
-    for side in (4, 8):
-        sums, counts = cell_sums(sums, 2), cell_sums(counts, 2)
-        left &= ~from_cells(_windows(sums, counts, side)[2], side, dark.shape)
-    return left
+    sums = light.sums(dark, 4)
+    lit = _coherent(sums, 4, False) | from_cells(_coherent(cell_sums(sums, 2), 8, False), 2, sums.shape)
+    return left & ~from_cells(lit, 4, dark.shape)
 
 
-def _cancels(whitened: np.ndarray, faint: np.ndarray, void: np.ndarray) -> np.ndarray:
+def _cancels(light: _Light, faint: np.ndarray, void: np.ndarray) -> np.ndarray:
     """The void between lit pixels of opposite phase. Such a pixel is mixed, and their light cancels in it."""
-    (rows, columns), between = np.nonzero(void & box_sum(~faint, _BRIDGE)), np.zeros_like(faint)
+    (rows, columns), between = np.divmod(np.flatnonzero(void & box_sum(~faint, _BRIDGE)), void.shape[1]), np.zeros_like(faint)
     # For each direction, the two pixels on either side.
     ways = np.array([(0, 1, 1, 1), (1, 0, 1, -1)])[..., None, None] * np.outer([-1, 1], [1, _BRIDGE])
     y, x = rows + ways[0, ..., None], columns + ways[1, ..., None]
     at = y.clip(0, faint.shape[0] - 1), x.clip(0, faint.shape[1] - 1)
-    light = (whitened[:, *at] * ((at[0] == y) & (at[1] == x) & ~faint[at])).sum(axis=3)
-    between[rows, columns] = ((light[:, :, 0] * light[:, :, 1]).sum(axis=0) < 0).any(axis=0)
+    sides = (light.whitened(*at) * ((at[0] == y) & (at[1] == x) & ~faint[at])).sum(axis=3)
+    between[rows, columns] = ((sides[:, :, 0] * sides[:, :, 1]).sum(axis=0) < 0).any(axis=0)
     return between
 
 
-def _glimmers(whitened: np.ndarray, void: np.ndarray) -> np.ndarray:
+def _glimmers(light: _Light, void: np.ndarray) -> np.ndarray:
     """Where what is left of the void shows a trace of light, as a small black surface does."""
     # Small cells, since such a surface is often seen at a grazing angle.
-    sums, counts = cell_sums(whitened * void, 2), cell_sums(void.view(np.uint8), 2).astype(np.float32)
-    power = np.einsum("chw,chw->hw", sums, sums) / (len(sums) * np.maximum(counts, 1))
+    *sums, counts = light.sums(void, 2)
+    power = np.square(sums).mean(axis=0) / np.maximum(counts, 1)
     cells = box_sum(np.minimum(counts, 1), 4)
     shows = box_sum(power, 4) > cells * _rarely_exceeded(len(sums) * np.maximum(cells, 1), _GLIMMER)
     return from_cells(shows, 2, void.shape)
 
 
-def _windows(sums: np.ndarray, counts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sums over windows of 3×3 cells, which of them show light, and where those around do so too."""
-    totals, count = box_sum(sums, 1), box_sum(counts, 1)
-    shows = np.einsum("chw,chw->hw", totals, totals) > count * (
-        len(sums) * _rarely_exceeded(len(sums), _WIDE)
-    )
-    return totals, shows, shows & ~box_sum(~shows & (count > _QUORUM * 9 * side**2), 1)
+@fused
+def _coherent(sums: np.ndarray, side: int, with_rims: bool) -> np.ndarray:
+    """The cells whose window of 3×3 cells shows light, as those around do."""
+    totals, channels = box_sum(sums, 1), len(sums) - 1
+    power, count = np.square(totals[:-1]).sum(axis=0), totals[-1]
+    shows = power > count * (channels * _rarely_exceeded(channels, _WIDE))
+    lit = ~box_sum(~shows & (count > _QUORUM * 9 * side**2), 1)
+    if with_rims:
+        # A cell at the rim of a surface stays if it has the window's phases.
+        lit |= (sums[:-1] * totals[:-1]).sum(axis=0) > _NEARBY * np.sqrt(sums[-1] * power)
+    return shows & lit

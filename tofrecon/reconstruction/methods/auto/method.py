@@ -28,7 +28,7 @@ _THOROUGH = {
     4: Schedule(10, 30, range(0, 10, 2), 3.0),
 }
 _FAST = {
-    1: Schedule(3, 10, (), 1.0, momentum=None, monitored=False),
+    1: Schedule(2, 12, (), 1.0, momentum=None, monitored=False),
     2: Schedule(3, 10, (0, 2), 3.0),
     3: Schedule(4, 15, (0, 1, 3), 3.0),
     4: Schedule(4, 15, (0, 1, 3), 3.0),
