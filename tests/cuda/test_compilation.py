@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 from emulated_gpu.kernels import SOURCES, kernel_names
+from fused_functions import play
 
 import tofrecon
-from tofrecon._compute.cuda_source import cuda_source
+from tofrecon._compute import cpu
+from tofrecon._compute.cuda_source import cuda_source, stage_source
 
 # The back end's own option, and those that CuPy adds.
 OPTIONS = ["-std=c++17", "-ftz=true", "--device-as-default-execution-space"]
@@ -30,7 +32,22 @@ def nvrtc():
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.slow
 def test_nvrtc_compiles_without_warnings_or_spills(nvrtc, source, architecture):
-    code = cuda_source(source)
+    check_compilation(nvrtc, cuda_source(source), architecture)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
+def test_nvrtc_compiles_the_fused_kernels_too(nvrtc, monkeypatch):
+    stages, load = set(), cpu.stage_entry
+    monkeypatch.setattr("tofrecon._compute.fusion.program.FEWEST_PIXELS", 0)
+    monkeypatch.setattr(cpu, "stage_entry", lambda stage: stages.add(stage) or load(stage))
+    play("cpu")
+    assert len(stages) > 40
+    for stage in stages:
+        check_compilation(nvrtc, stage_source(stage), "sm_80")
+
+
+def check_compilation(nvrtc, code, architecture):
     program = nvrtc.createProgram(code, "kernels.cu", (), ())
     checks = ["--ptxas-options=-v", "--ptxas-options=--warn-on-double-precision-use"]
     try:

@@ -68,7 +68,7 @@ class RawModule:
 def _argument(value):
     """Its code in a signature, and its bytes. CuPy would pass a wrong type unnoticed."""
     if isinstance(value, ndarray) and value.flags.c_contiguous:
-        return value.dtype.char.upper(), ctypes.c_void_p(value._values.ctypes.data)
+        return value.dtype.char.upper().replace("?", "B"), ctypes.c_void_p(value._values.ctypes.data)
     if type(value) not in _SCALARS:
         raise TypeError(f"no kernel takes a {type(value)}")
     return value.dtype.char, _SCALARS[type(value)](value)

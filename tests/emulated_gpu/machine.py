@@ -57,7 +57,7 @@ class Machine:
         if array.nbytes > self.free_bytes + self.pooled_bytes:
             raise OutOfMemoryError
         if name == "empty":
-            array[...] = np.nan
+            array[...] = np.nan if array.dtype.kind in "fc" else 77
         return array
 
     def _module(self):

@@ -34,6 +34,12 @@ template <> struct Code<int> {
 template <> struct Code<float> {
     static constexpr char value = 'f';
 };
+template <> struct Code<unsigned char> {
+    static constexpr char value = 'b';
+};
+template <> struct Code<unsigned short> {
+    static constexpr char value = 'h';
+};
 template <class T> struct Code<T*> {
     static constexpr char value = Code<T>::value - 'a' + 'A';
 };

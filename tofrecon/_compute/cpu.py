@@ -10,7 +10,7 @@ import numpy as np
 
 from tofrecon._compute.backend import Backend, Kernel
 from tofrecon._compute.fusion.stages import Stage
-from tofrecon._compute.machine import pack_arguments
+from tofrecon._compute.machine import address_of, pack_arguments
 from tofrecon._compute.native import load_entry, stage_entry
 from tofrecon._compute.threads import Jobs, run_together, thread_count
 
@@ -45,7 +45,7 @@ class CpuBackend(Backend):
     def _aligned(allocate: Any, shape: tuple[int, ...]) -> np.ndarray:
         size = math.prod(shape)
         buffer = allocate(size + _ALIGNMENT_BYTES // 4, np.float32)
-        start = -buffer.ctypes.data % _ALIGNMENT_BYTES // 4
+        start = -address_of(buffer) % _ALIGNMENT_BYTES // 4
         return buffer[start : start + size].reshape(shape)
 
     def to_device(self, array: Any, dtype: Any = np.float32) -> np.ndarray:
@@ -86,7 +86,7 @@ def _free_bytes(second: int) -> int:
 
 
 def _threads_for(shape: tuple[int, int]) -> int:
-    return max(1, min(thread_count(), math.prod(shape) // _POINTS_PER_THREAD))
+    return min(thread_count(), most) if (most := math.prod(shape) // _POINTS_PER_THREAD) > 1 else 1
 
 
 @lru_cache(64)

@@ -13,6 +13,7 @@ ENTRY_SYMBOL = "tofrecon_entry"
 ENTRY_TYPE = "i32 (ptr, ptr, ptr, i64, ptr)"
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_char_p)
 _RETURNED = (0, -2)
+_FLOATS, _NUMBERS = (float, np.floating), (int, np.integer, float, np.floating)
 
 
 class Entry:
@@ -29,18 +30,28 @@ class Entry:
 
 def pack_arguments(args: tuple[Any, ...]) -> tuple[tuple[str, ...], bytes]:
     """The arguments' `struct` codes, for a pointer followed by its element type, and their C struct."""
-    codes, values = zip(*map(_argument, args), strict=True)
-    return codes, struct.pack("".join(code[0] for code in codes), *values)
+    codes, values, layout = [], list(args), ""
+    # A frame has hundreds of launches, so this loop is written for speed.
+    for index, value in enumerate(args):
+        if type(value) is int:
+            code = "q"
+        elif isinstance(value, np.ndarray) and value.flags.c_contiguous:
+            code, values[index] = "P" + value.dtype.char, address_of(value)
+        elif isinstance(value, _NUMBERS):
+            code = "f" if isinstance(value, _FLOATS) else "q"
+        else:
+            raise TypeError(f"a kernel takes contiguous arrays and numbers, not {value!r}")
+        codes.append(code)
+        layout += code[0]
+    return tuple(codes), struct.pack(layout, *values)
 
 
-def _argument(value: Any) -> tuple[str, Any]:
-    if isinstance(value, np.ndarray) and value.flags.c_contiguous:
-        return f"P{value.dtype.char}", value.ctypes.data
-    if isinstance(value, int | np.integer):
-        return "q", value
-    if isinstance(value, float | np.floating):
-        return "f", value
-    raise TypeError(f"a kernel takes contiguous arrays and numbers, not {value!r}")
+def address_of(array: np.ndarray) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        # It is read-only, or empty.
+        return array.ctypes.data
 
 
 @cache

@@ -50,8 +50,7 @@ class Jobs:
 
 def run_together(entry: Entry, jobs: Jobs, arguments: bytes) -> None:
     """Each thread takes the next job, so that a slow core holds nobody up."""
-    helpers = min(len(jobs.task_lists), thread_count()) - 1
-    if helpers < 1:
+    if len(jobs.task_lists) < 2 or (helpers := min(len(jobs.task_lists), thread_count()) - 1) < 1:
         for tasks, count in jobs.table.tolist():
             entry(tasks, count, arguments)
         return

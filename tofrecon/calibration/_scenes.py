@@ -14,6 +14,7 @@ from tofrecon.reconstruction._pipeline import camera_effects, is_lit
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.camera import CameraEffects
 from tofrecon.reconstruction.effects.lessons import combined, log_weight
+from tofrecon.reconstruction.signal.analysis import analyse
 
 _MOST_FRAMES = 12
 _WINDOW = 2
@@ -43,7 +44,7 @@ def calibrate_from_scenes(
     chosen = np.unique(np.linspace(0, capture.frame_count - 1, _MOST_FRAMES).round().astype(int))
     found = []
     for done, index in enumerate(chosen):
-        if is_lit(frame := capture.frame(int(index))):
+        if is_lit(analyse(frame := capture.frame(int(index)))):
             found.append(camera_effects(backend_for("cpu"), frame, Settings()))
         if progress:
             progress(done + 1, len(chosen))

@@ -44,7 +44,9 @@ def _row_sums(grid: np.ndarray, images: Table, height: float, bands: float, side
     line, columns = places(grid)
     index = np.floor((line + 0.5) / bands)
     rows = [side * (line - index * bands) + i for i in range(side)]
-    return np.stack([np.where(y < height, images.at(index * height + y, columns), 0) for y in rows]).sum(axis=0)
+    return np.stack([np.where(y < height, images.at(index * height + y, columns), 0) for y in rows]).sum(
+        axis=0
+    )
 
 
 def cell_means(image: np.ndarray, side: int) -> np.ndarray:

@@ -36,7 +36,12 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One frame and the resolved settings. `removed` are the effects that its signal is rid of."""
+    """One frame and the resolved settings.
+
+    Attributes:
+        removed: the effects that its signal is rid of.
+        wraps: the unwrapper's coarse depths, if a frame with the same samples but for noise has given them.
+    """
 
     backend: Backend
     signal: Signal
@@ -47,6 +52,7 @@ class Job:
     progress: Progress
     findings: tuple[Finding, ...] = ()
     removed: tuple[Effect, ...] = ()
+    wraps: np.ndarray | None = None
 
     def with_finding(self, finding: Finding) -> "Job":
         return replace(self, findings=(*self.findings, finding))

@@ -18,37 +18,42 @@ _LIKE_LIGHT, _MOST_LOCAL_NOISE = 0.2, 3.0
 
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """A frame's noise, the agreement of its frequencies, and its multipath. It holds no pixel's wrap.
+    """A frame's noise, the agreement of its frequencies, and its multipath.
 
     Attributes:
-        scene: None if each frame is to fit its own.
         is_restless: whether its exposures disagree.
         cell_noise: that of its `view`.
+        scene: None if each frame is to fit its own.
+        wraps: the depths of `coarse_wraps`, for frames in which not one cell has changed.
     """
 
     noise: NoiseEstimate
     agreement: Agreement
-    scene: SceneEffects | None
     is_restless: bool
     view: View
     cell_noise: np.ndarray
+    scene: SceneEffects | None = None
+    wraps: np.ndarray | None = None
 
     @classmethod
-    def of(cls, view: View, signal: Signal, scene: SceneEffects | None, is_restless: bool) -> "Keyframe":
+    def of(cls, view: View, signal: Signal, is_restless: bool) -> "Keyframe":
         cell_noise = view.cell_noise(signal.variance) * signal.unit**2
-        return cls(
-            signal.noise, Agreement(signal.gains, signal.mismatch), scene, is_restless, view, cell_noise
-        )
+        return cls(signal.noise, Agreement(signal.gains, signal.mismatch), is_restless, view, cell_noise)
 
     def noise_for(self, view: View, flow: Flow | None = None) -> NoiseEstimate | None:
         """Its noise, if the other frame is lit alike. In another scene, it must follow from the level."""
         light, scale = self.view.light, self.noise.scale
-        if view.means.shape != self.view.means.shape or (np.abs(view.light - light) > _LIKE_LIGHT * light[1]).any():
+        if (
+            view.means.shape != self.view.means.shape
+            or (np.abs(view.light - light) > _LIKE_LIGHT * light[1]).any()
+        ):
             return None
         if not isinstance(scale, np.ndarray):
             return self.noise
         if flow is None:
-            return replace(self.noise, scale=float(scale.mean())) if scale.max() <= _MOST_LOCAL_NOISE else None
+            return (
+                replace(self.noise, scale=float(scale.mean())) if scale.max() <= _MOST_LOCAL_NOISE else None
+            )
         cells = self.cell_noise.shape
         rows, columns = np.rint(CELL * (np.indices(cells) + 0.5) + flow.at_cells(CELL, cells, view.shape))
         return replace(self.noise, scale=from_cells(Table(scale).at(rows, columns), CELL, view.shape))

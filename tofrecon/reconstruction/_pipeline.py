@@ -24,7 +24,7 @@ from tofrecon.reconstruction.methods.paper import paper
 from tofrecon.reconstruction.motion.alignment import align
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.quality.assessment import assess
-from tofrecon.reconstruction.signal.analysis import analyse
+from tofrecon.reconstruction.signal.analysis import Signal, analyse
 from tofrecon.reconstruction.signal.depth_camera import without_wraps
 
 _METHODS = {
@@ -118,9 +118,9 @@ def stilled(frame: Capture | Still, settings: Settings, noise: NoiseEstimate | N
     return inspected(frame, lambda sound: align(sound, settings.exposure_times, noise))
 
 
-def is_lit(frame: Capture, noise: NoiseEstimate | None = None) -> bool:
+def is_lit(signal: Signal) -> bool:
     """Whether enough of a frame stands out from its noise to show anything of the camera."""
-    power = box_mean(np.fmin(np.nan_to_num(analyse(frame, False, noise).power), 2 * _LIT_POWER), 2)
+    power = box_mean(np.fmin(np.fmax(signal.power, 0), 2 * _LIT_POWER), 2)
     return bool(np.mean(power > _LIT_POWER) > _LIT_SHARE)
 
 
@@ -154,4 +154,13 @@ def plain_job(
     """Before any effect is removed."""
     frame, imaging = with_settings(still.capture, settings)
     signal = analyse(frame, imaging.factor > 1, still.noise or noise, key.agreement if key else None)
-    return Job(backend, signal, imaging, frame.search_range_m, settings, start, progress)
+    return Job(
+        backend,
+        signal,
+        imaging,
+        frame.search_range_m,
+        settings,
+        start,
+        progress,
+        wraps=key.wraps if key else None,
+    )

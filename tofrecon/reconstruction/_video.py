@@ -9,7 +9,7 @@ from tofrecon._compute.devices import use_device
 from tofrecon.model import Capture, Result
 from tofrecon.model.capture import source_gpu
 from tofrecon.model.noise_estimation import NoiseEstimate
-from tofrecon.reconstruction._job import Progress
+from tofrecon.reconstruction._job import Job, Progress
 from tofrecon.reconstruction._keyframe import Keyframe
 from tofrecon.reconstruction._learning import Learning
 from tofrecon.reconstruction._pipeline import (
@@ -20,7 +20,8 @@ from tofrecon.reconstruction._pipeline import (
     with_settings,
 )
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.effects.removal import CameraEffects, Fitted, learn_scene
+from tofrecon.reconstruction.effects.removal import CameraEffects, Fitted
+from tofrecon.reconstruction.methods.auto.method import coarse_wraps
 from tofrecon.reconstruction.methods.memory import require_memory
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.motion.temporal import History
@@ -28,7 +29,7 @@ from tofrecon.reconstruction.motion.views import Flow, View
 
 # A keyframe serves as it is while at most the first share of the cells differ. After that it is moved with
 # the scene, until the second share of the view is new.
-_MOST_CHANGED, _MOST_NEW = 0.01, 0.2
+_MOST_CHANGED, _MOST_NEW = 0.01, 0.25
 # The frames for each lesson on the camera, which takes as long as several frames.
 _LESSON_INTERVAL, _FAST_LESSON_INTERVAL = 60, 120
 _GLANCE = np.s_[..., ::16, ::16]
@@ -104,15 +105,18 @@ class Video:
             if task is None:
                 recent = novelty if last is key.view else view.matched(last, key.cell_noise).novelty
                 is_steady = recent <= _MOST_NEW
-                self._learning.notice(novelty if is_steady else recent)
+                # Much of what a slow pan brings into view is more of the same surfaces.
+                self._learning.notice(novelty / 2 if is_steady else recent)
         noise = key.noise_for(view) if key and self._settings.fast else None
         if not (is_steady or self._learning.is_due):
             return task or Task(frame, self._learning.camera, noise=noise)
+        require_memory(backend_for("cpu"), frame, "auto", 1)
         teaches = self._learning.is_due
         still = stilled(frame, self._settings, None if teaches else noise)
-        if still.is_damaged or (teaches and not is_lit(still.capture, still.noise)):
+        job = plain_job(backend_for("cpu"), still, self._settings)
+        if still.is_damaged or (teaches and not is_lit(job.signal)):
             return replace(task, frame=still) if task else Task(still, self._learning.camera)
-        self._key, self._flow = self._keyframe(still, view, teaches), None
+        self._key, self._flow = self._keyframe(job, still, view, teaches), None
         return Task(still, self._learning.camera, self._key if self._key.scene else None, self._key.noise)
 
     def _lent(self, key: Keyframe, frame: Capture, view: View) -> tuple[Task | None, float]:
@@ -121,31 +125,30 @@ class Video:
         if changed <= _MOST_CHANGED:
             # What has not moved since the keyframe has not moved within a frame either.
             checked = frame if changed or key.is_restless else Still(frame)
+            key = replace(key, wraps=None) if changed else key
             return Task(checked, camera, key, key.noise) if key.scene else Task(frame, camera), 0.0
         match = view.matched(key.view, key.cell_noise, self._flow)
         noise = key.noise_for(view, match.flow)
         if match.novelty > _MOST_NEW or noise is None:
             return None, match.novelty
         self._flow = match.flow
-        moved = replace(key, scene=replace(key.scene, flow=match.flow)) if key.scene else None
+        moved = replace(key, scene=replace(key.scene, flow=match.flow), wraps=None) if key.scene else None
         return Task(frame, camera, moved, noise), match.novelty
 
-    def _keyframe(self, still: Still, view: View, teaches: bool) -> Keyframe:
-        backend, settings, frame = backend_for("cpu"), self._settings, still.capture
-        require_memory(backend, frame, "auto", 1)
-        job, fit = plain_job(backend, still, settings), None
-        weighed = still.weigh(job)
+    def _keyframe(self, job: Job, still: Still, view: View, teaches: bool) -> Keyframe:
+        settings, frame, weighed, fit = self._settings, still.capture, still.weigh(job), None
         if teaches:
             fit = Fitted(weighed, frame, settings, None)
             self._learning.add(frame.sensor, fit.camera)
-        camera, scene = self._learning.camera, None
-        # A running mean shows the multipath better than a keyframe does.
-        if camera is not None and (settings.fast or not self._history):
-            if fit and fit.camera.corrects_like(camera):
-                scene = fit.removed()[1]
-            else:
-                scene = learn_scene(weighed, frame, settings, camera)
-        return Keyframe.of(view, job.signal, scene, is_restless=bool(still.findings))
+        camera, key = self._learning.camera, Keyframe.of(view, job.signal, is_restless=bool(still.findings))
+        # A running mean shows the multipath and the wraps better than a keyframe does.
+        if camera is None or (self._history and not settings.fast):
+            return key
+        if fit is None or not fit.camera.corrects_like(camera):
+            fit = Fitted(weighed, frame, settings, camera)
+        job, scene = fit.removed()
+        lends_wraps = settings.fast and not (self._history or key.is_restless or frame.depth_image)
+        return replace(key, scene=scene, wraps=coarse_wraps(job) if lends_wraps else None)
 
 
 def is_blank(frame: Capture) -> bool:

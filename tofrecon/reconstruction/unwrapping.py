@@ -29,15 +29,8 @@ _TILT = 0.3
 _SIGMAS, _SLOPE_STRIDE = 2.5, 4
 
 
-def unwrap(
-    data: PhasorTerm,
-    systematic: np.ndarray,
-    bounds: tuple[float, float],
-    phase_noise_rad: float,
-    smoothness: float = 1.0,
-    cell: int = CELL,
-) -> Any:
-    """The planes of a rough surface, in the right valley of each pixel's misfit.
+class Unwrapping:
+    """That of one frame's phasors.
 
     Args:
         systematic: (H, W), the variance of the errors in a phasor's parts that neighbours share: stray light,
@@ -45,32 +38,50 @@ def unwrap(
         phase_noise_rad: that of a typical pixel.
         cell: the lifting's spacing in pixels.
     """
-    planes, backend = data.planes, data.backend
-    pooled = data.waves if cell > 1 else data.waves.copy()
-    for pooling in _POOLINGS[: (2 + (phase_noise_rad > _WEAK_RAD)) * (cell > 1)]:
-        pooled = data.pooled(pooled, *pooling)
-    if aliased := bounds[1] - bounds[0] > data.sensor.unambiguous_range_m * (1 + 1e-6):
+
+    def __init__(
+        self,
+        data: PhasorTerm,
+        systematic: np.ndarray,
+        bounds: tuple[float, float],
+        phase_noise_rad: float,
+        smoothness: float = 1.0,
+        cell: int = CELL,
+    ) -> None:
+        self._data, self._bounds, self._smoothness = data, bounds, smoothness
+        self._pooled = data.waves if cell > 1 else data.waves.copy()
+        for pooling in _POOLINGS[: (2 + (phase_noise_rad > _WEAK_RAD)) * (cell > 1)]:
+            self._pooled = data.pooled(self._pooled, *pooling)
+        self._aliased = bounds[1] - bounds[0] > data.sensor.unambiguous_range_m * (1 + 1e-6)
         # Only a region's whole outline decides among exact aliases, and thin things are part of it.
-        cell = 1
-    view, own = planes.view(pooled), planes.view(data.waves)[layout.WAVE_VARIANCE]
-    parts, noise = view[layout.WAVE_PARTS :], view[layout.WAVE_VARIANCE]
-    shared = backend.to_device(systematic) + _MIXING_ERROR**2 * (parts * parts).mean(axis=0)
-    # However wide its window, a cell counts for only its own pixels.
-    centres = ..., *(slice(min(cell // 2, (side - 1) % cell), None, cell) for side in planes.shape)
-    coarse = noise[centres] + own[centres] / _SHARED_NOISE + shared[centres]
-    # A larger cell has more pixels for the length of its edges.
-    coarse = coarse * min(CELL / cell, 1)
-    parts, coarse = (np.ascontiguousarray(backend.to_host(each)) for each in (parts[centres], coarse))
-    depth = _lifted(data, parts, coarse, bounds, smoothness, aliased)
-    depth, variance = (
-        planes.pack(from_cells(depth, cell, planes.shape)),
-        planes.pack(_SHARED_NOISE * noise + shared),
-    )
-    cost, *edges = _JUMPS
-    # A pixel first asks the cells around it, and then the pixels.
-    for stride in (cell, CELL // 2) if cell > 1 else (0,):
-        depth = data.chosen(pooled, variance, depth, bounds, stride, cost * smoothness**0.5, *edges)
-    return data.surface(depth, pooled, bounds, _SIGMAS, _SLOPE_STRIDE)
+        self._cell = 1 if self._aliased else cell
+        view = data.planes.view(self._pooled)
+        self._parts, self._noise = view[layout.WAVE_PARTS :], view[layout.WAVE_VARIANCE]
+        mixing = _MIXING_ERROR**2 / len(self._parts) * sum(part * part for part in self._parts)
+        self._shared = data.backend.to_device(systematic) + mixing
+
+    def lifted(self) -> np.ndarray:
+        """The cells' depths."""
+        data, cell = self._data, self._cell
+        own = data.planes.view(data.waves)[layout.WAVE_VARIANCE]
+        # However wide its window, a cell counts for only its own pixels.
+        centres = ..., *(slice(min(cell // 2, (side - 1) % cell), None, cell) for side in data.planes.shape)
+        variance = self._noise[centres] + own[centres] / _SHARED_NOISE + self._shared[centres]
+        # A larger cell has more pixels for the length of its edges.
+        images = self._parts[centres], variance * min(CELL / cell, 1)
+        parts, variance = (np.ascontiguousarray(data.backend.to_host(each)) for each in images)
+        return _lifted(data, parts, variance, self._bounds, self._smoothness, self._aliased)
+
+    def surface(self, cells: np.ndarray | None = None) -> Any:
+        """The planes of a rough surface, in the right valley of each pixel's misfit. `cells` are `lifted`."""
+        data, cell, planes = self._data, self._cell, self._data.planes
+        depth = planes.pack(from_cells(self.lifted() if cells is None else cells, cell, planes.shape))
+        variance, (cost, *edges) = planes.pack(_SHARED_NOISE * self._noise + self._shared), _JUMPS
+        cost *= self._smoothness**0.5
+        # A pixel first asks the cells around it, and then the pixels.
+        for stride in (cell, CELL // 2) if cell > 1 else (0,):
+            depth = data.chosen(self._pooled, variance, depth, self._bounds, stride, cost, *edges)
+        return data.surface(depth, self._pooled, self._bounds, _SIGMAS, _SLOPE_STRIDE)
 
 
 def _lifted(

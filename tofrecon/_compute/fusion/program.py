@@ -18,6 +18,7 @@ from tofrecon._compute.fusion.traced import Traced, mapped
 # For smaller images, NumPy runs the function itself in less time than loading its kernels would take.
 FEWEST_PIXELS = 8000
 _NARROWEST = 3 * LANES
+_DTYPES = frozenset(map(np.dtype, "fF?BH"))
 _SINGLE = {"c": np.complex64, "b": np.bool_}
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,6 +30,9 @@ class _Array(NamedTuple):
     role: str
     dtype: str
     shape: tuple[int, ...]
+
+
+_NUMBER = _Array("uniform", "f", ())
 
 
 class _Program(NamedTuple):
@@ -48,9 +52,10 @@ def fused(function: Function) -> Function:
 
     @wraps(function)
     def run(*args: Any) -> Any:
-        shape, values = args[0].shape[-2:], [_single(arg) for arg in args]
-        tables = [each.images for each in values if isinstance(each, Table)]
-        if any(map(is_large, (args[0], *tables))) and shape[1] >= _NARROWEST:
+        shape, values = args[0].shape[-2:], list(map(_single, args))
+        if shape[1] >= _NARROWEST and (
+            is_large(args[0]) or any(type(each) is Table and is_large(each.images) for each in values)
+        ):
             return _launched(function, values, shape)
         with np.errstate(all="ignore"):
             results = function(*(v.astype(np.float32) if _is_whole(v) else v for v in values))
@@ -69,28 +74,30 @@ def _is_whole(value: Any) -> bool:
 
 
 def _single(value: Any) -> Any:
-    if isinstance(value, Table):
-        return Table(_single(value.images))
     if isinstance(value, np.ndarray):
-        if value.dtype.char in "fF?BH" and value.dtype.isnative:
-            return value
-        return value.astype(_SINGLE.get(value.dtype.kind, np.float32))
+        return value if value.dtype in _DTYPES else value.astype(_SINGLE.get(value.dtype.kind, np.float32))
+    if type(value) is Table:
+        return Table(_single(value.images))
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _launched(function: Callable[..., Any], values: list[Any], shape: tuple[int, int]) -> Any:
     kinds, arrays, uniforms = [], [], [0.0]
     for value in values:
-        if isinstance(value, Table) or (isinstance(value, np.ndarray) and value.shape[-2:] == shape):
-            role, array = ("table", value.images) if isinstance(value, Table) else ("image", value)
-            kinds.append(_Array(role, array.dtype.char, array.shape[:-2]))
-            arrays.append(array)
-        elif isinstance(value, np.ndarray | float):
-            array = np.asarray(value)
-            kinds.append(_Array("uniform", "F" if array.dtype.kind == "c" else "f", array.shape))
-            uniforms += array.astype(kinds[-1].dtype).ravel().view(np.float32).tolist()
-        else:
+        if type(value) is float:
+            kinds.append(_NUMBER)
+            uniforms.append(value)
+        elif type(value) is Table:
+            kinds.append(_Array("table", value.images.dtype.char, value.images.shape[:-2]))
+            arrays.append(value.images)
+        elif not isinstance(value, np.ndarray):
             kinds.append(value)
+        elif value.shape[-2:] == shape:
+            kinds.append(_Array("image", value.dtype.char, value.shape[:-2]))
+            arrays.append(value)
+        else:
+            kinds.append(_Array("uniform", "F" if value.dtype.kind == "c" else "f", value.shape))
+            uniforms += value.astype(kinds[-1].dtype).ravel().view(np.float32).tolist()
     program, backend = _program(function, *kinds), current_backend()
 
     sides = [side for array in arrays for side in array.shape[-2:]] + [*shape] * (len(program.results) + 1)

@@ -62,10 +62,11 @@ class Contradiction:
         parts = parts if np.isfinite(parts).all() else np.nan_to_num(parts, posinf=0, neginf=0)
         share = cell_sums(present.astype(np.float32), CELL) / np.prod(CELL)
 
-        lines, paired = samples[..., :: CELL[0], :], present[:: CELL[0]]
+        paired, columns = present[:: CELL[0]], np.arange(0, frame.shape[1], 2)
         paired = (paired & np.roll(paired, _LAG, axis=1))[:, ::2].astype(float)
-        steps = lines[..., ::2].astype(float) - np.roll(lines, _LAG, axis=-1)[..., ::2]
-        squares = (np.einsum("ce,ehw->chw", checks, steps.reshape(-1, *paired.shape)) ** 2).mean(axis=0)
+        lines = samples.reshape(-1, *frame.shape)[:, :: CELL[0]]
+        steps = np.subtract(lines[..., ::2], lines.take(columns - _LAG, -1, mode="wrap"), dtype=float)
+        squares = np.square(np.einsum("ce,ehw->chw", checks, steps)).mean(axis=0)
         sums, counts = (
             box_mean(cell_sums(each, (1, CELL[1] // 2)), 1) for each in (squares * paired, paired)
         )

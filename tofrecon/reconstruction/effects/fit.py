@@ -64,8 +64,8 @@ class Fit:
                 self._first_misfit = self.misfit
             self._gather()
             # Without the camera's effects, the model is nearly linear, which will do for a quick fit.
-            for _ in range(_STEPS if unknowns.free or rounds > 1 else 1):
-                self._step(unknowns.free)
+            for step in range(_STEPS if unknowns.free or rounds > 1 else 1):
+                self._step(unknowns.free if rounds > 1 or not step or self._has_found_flaws else [])
                 if self._has_found_nothing:
                     break
             self.misfit = evidence.misfit_of(self.model, self.linear)
@@ -103,7 +103,7 @@ class Fit:
     @property
     def information(self) -> float:
         """How much the data narrow the prior of the camera's values, in nats."""
-        return evidence.information(self._data, self.linear)
+        return evidence.information(*self._on_camera)
 
     @property
     def multipath_strength(self) -> float:
@@ -122,7 +122,11 @@ class Fit:
     @property
     def _has_found_nothing(self) -> bool:
         """Then the model is as it started, and another step would only repeat the last."""
-        return not (self.multipath_chance or any(self.model.values(i).any() for i in self.unknowns.free))
+        return not (self.multipath_chance or self._has_found_flaws)
+
+    @property
+    def _has_found_flaws(self) -> bool:
+        return any(self.model.values(index).any() for index in self.unknowns.free)
 
     def _unwrap(self) -> None:
         model = self.model
@@ -172,13 +176,15 @@ class Fit:
             terms.append(evidence.disagreement_rows(model, self.linear))
         if self.geometry.triples.size:
             terms.append(evidence.plane_rows(model, self.linear, self.geometry, self.patches, calm.depth))
-        self._data = evidence.weighed(terms, self.linear, model)
-        self.posterior = posterior(self._data, self.linear.scene, self.linear.camera)
+        data = evidence.weighed(terms, self.linear, model)
+        self.posterior = posterior(data, self.linear.scene, self.linear.camera)
 
         geometry, gains, strengths, remainder, *camera, nuisances = self.linear.split(self.posterior.estimate)
         self.geometry = self.geometry.with_values(geometry)
         self.multipath_chance = float(self.posterior.scene_chances[-1][1:].sum())
-        self.log_odds = dict(zip(free, self.posterior.camera_log_odds, strict=False))
+        if free == self.unknowns.free:
+            self._on_camera = data, self.linear
+            self.log_odds = dict(zip(free, self.posterior.camera_log_odds, strict=False))
         if self.multipath_chance > 0.01:
             self._strengths = strengths / self.multipath_chance
         model = model.replaced(GAINS, Gains(gains - gains.mean()))

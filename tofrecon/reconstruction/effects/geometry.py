@@ -115,23 +115,20 @@ class Geometry:
         self, depth: np.ndarray, variance: np.ndarray, usable: np.ndarray
     ) -> tuple[float, bool]:
         """The shift of all depths that makes the planes flattest, and whether they insist on it."""
-        wide = replace(
-            self,
-            triples=self.triples[:, len(self.triples.T) // 2 :: 2],
-            deviations=np.r_[1.0, self.deviations[1:]],
-        )
-        noise, median = 1.5 * variance[wide.triples[1]] + _BENT_M**2, float(np.median(depth[usable]))
+        triples = self.triples[:, len(self.triples.T) // 2 :: 2]
+        noise, median = 1.5 * variance[triples[1]] + _BENT_M**2, float(np.median(depth[usable]))
         if not noise.size:
             return 0.0, False
         targets = np.geomspace(3 * _NEAREST_M, min(self.period_m, _FARTHEST_M), 40)
-        shifts, costs = np.r_[0, targets - median], []
-        for shift in shifts:
-            moved = replace(wide, values=np.array([shift, 0, 0]))
-            vars(moved)["rays"] = self.rays
-            distances = moved.distances(depth[usable][::8])
-            torn = np.mean(distances < _NEAREST_M)
-            usual = (math.log(max(float(np.median(distances)), _NEAREST_M) / _USUAL_M) / _USUAL_SPREAD) ** 2
-            bent = np.log1p(np.minimum(moved.bends(depth)[0] ** 2 / noise, 30)).sum() * 2 / _BENDS_AS_ONE
-            costs.append((bent, usual + 300 * torn))
-        best = int(np.argmin(np.sum(costs, axis=1)))
-        return float(shifts[best]), costs[0][0] - costs[best][0] > _SHIFT_PENALTY
+        shifts = np.r_[0, targets - median]
+
+        def distances(depths: np.ndarray) -> np.ndarray:
+            return np.maximum(np.add.outer(shifts.astype(np.float32), depths) % self.period_m, _NEAREST_M / 2)
+
+        some, spans = distances(depth[usable][::8]), distances(depth[triples])
+        usual = (np.log(np.maximum(np.median(some, axis=1), _NEAREST_M) / _USUAL_M) / _USUAL_SPREAD) ** 2
+        first, middle, last = 1 / (spans * self.rays[2][triples]).swapaxes(0, 1)
+        bends = (first - 2 * middle + last) * spans[:, 1] / (2 * middle)
+        bent = np.log1p(np.minimum(bends**2 / noise, 30)).sum(axis=1) * 2 / _BENDS_AS_ONE
+        best = int(np.argmin(bent + usual + 300 * np.mean(some < _NEAREST_M, axis=1)))
+        return float(shifts[best]), bool(bent[0] - bent[best] > _SHIFT_PENALTY)

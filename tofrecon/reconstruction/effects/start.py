@@ -15,7 +15,7 @@ from tofrecon.reconstruction.effects.unknowns import Unknowns
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
 from tofrecon.reconstruction.signal.frequencies import best_depth, wider_range
-from tofrecon.reconstruction.unwrapping import unwrap
+from tofrecon.reconstruction.unwrapping import Unwrapping
 
 Bounds = tuple[float, float]
 
@@ -88,5 +88,5 @@ def unwrapped(
     systematic = (
         _TURN_RAD**2 * power + multipath_chance * (_NEIGHBOURS_SHARE * box_mean(np.sqrt(power), 5)) ** 2
     )
-    depth = data.image(unwrap(data, systematic, bounds, 0.0, cell=1), layout.DEPTH)
+    depth = data.image(Unwrapping(data, systematic, bounds, 0.0, cell=1).surface(), layout.DEPTH)
     return model.at(depth, model.amplitude).refined().refined()

@@ -7,7 +7,7 @@ from tofrecon.model import Sensor
 from tofrecon.model._phasors import turns
 from tofrecon.reconstruction.motion.stillness import Stillness
 
-_PIXELS = 800
+_PIXELS = 500
 _ORDERS = np.array([2, 3, 4, 6])
 # The share of the checks' power in the suspect pixels that the harmonics must explain.
 _EXPLAINED = 0.6
@@ -32,7 +32,9 @@ def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, susp
     seen = np.abs(stillness.checks.reshape(-1, len(at_steps)) @ at_steps).max(axis=0) > 0.1
     lengths = np.abs(phasors)
     weights = 1 / (lengths.mean(axis=0) + 1e-12)
-    waves = (weights * lengths)[:, None] * turns(_ORDERS[seen, None].astype(np.float32) * np.angle(phasors)[:, None])
+    waves = (weights * lengths)[:, None] * turns(
+        _ORDERS[seen, None].astype(np.float32) * np.angle(phasors)[:, None]
+    )
     design = np.concatenate([waves.real, waves.imag]).reshape(-1, len(weights))
     design = np.vstack([design, weights * lengths], dtype=float).T
     checks = (stillness.residuals(values) * weights).T

@@ -42,5 +42,7 @@ def _costs(grid: np.ndarray, shares: np.ndarray, *tables: Table) -> tuple[np.nda
     own, (down, right) = pixels.at(0, pixel), offsets.at(0, way)
     other = own[0] + down, own[1] + right
     halves = np.einsum("he,eop->hop", shares, np.square(images.at(*other) - images.at(*own)))
-    misfit = np.where(sound.at(*other), halves.min(axis=0) / (variance.at(*other) + variance.at(*own)), np.inf)
+    misfit = np.where(
+        sound.at(*other), halves.min(axis=0) / (variance.at(*other) + variance.at(*own)), np.inf
+    )
     return misfit, (misfit + 1) * (1 + _COST_PER_PX * np.sqrt(down**2 + right**2))

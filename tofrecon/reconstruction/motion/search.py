@@ -17,7 +17,9 @@ from tofrecon.reconstruction.motion.resampling import centred, in_pixels
 
 FEWEST_PIXELS = 40
 _SEARCH_POINTS, _FIT_POINTS = 64, 400
-_ITERATIONS, _WARP_ITERATIONS, _CONVERGED_PX = 5, 14, 0.03
+_ITERATIONS, _WARP_ITERATIONS, _CONVERGED_PX = 5, 14, 0.08
+# A point of the grid this near to a known movement is taken for it.
+_SAME_PX = 1.25
 # By how many standard errors a movement must beat its rival, and by how much in the mean log χ².
 _SIGMAS, _LEAST_GAIN = 6.0, 0.2
 # Where this share of the points is no better for a shift, a turn or a zoom is tried.
@@ -52,10 +54,25 @@ class Search:
     @serial_blas()
     def movement(self, where: np.ndarray, steady: bool = True) -> np.ndarray | None:
         """The warps (E, 2, 3) that most of these pixels, as flat indices, agree on; None without evidence."""
-        points, count = _some(where, _FIT_POINTS), len(self.times)
+        start = self._best_on_grid(_some(where, _SEARCH_POINTS))
+        shifts = displacements(self.times, start)
+        # The pixels that a movement leaves over mostly lead back to it.
+        for warps in self._found:
+            if np.abs(warps[..., 0] - shifts).max() < _SAME_PX:
+                return warps
+        if (found := self._fitted(_some(where, _FIT_POINTS), start, steady)) is not None:
+            self._found.append(found)
+        return found
+
+    @cached_property
+    def _found(self) -> list[np.ndarray]:
+        return []
+
+    def _fitted(self, points: np.ndarray, velocity: np.ndarray, steady: bool) -> np.ndarray | None:
+        count = len(self.times)
         affine = displacements(self.times, np.eye(6).reshape(2, 3, 6))
         sliding = affine[..., ::3]
-        warps = self._refined(points, sliding @ self._best_on_grid(_some(where, _SEARCH_POINTS)), sliding)
+        warps = self._refined(points, sliding @ velocity, sliding)
         still, found, reverse = self._costs(points, 0 * warps, warps, -warps)
         spread = max(np.std(each) for each in self._coordinates(points)[1:])
         if np.mean(found > still - _LEAST_GAIN) > _UNEXPLAINED and still.mean() > 1 and spread > 0.1:
@@ -202,8 +219,8 @@ def _splines(
 ) -> np.ndarray:
     """(4, R E, P), over the noise: each image at each warped point, its slopes right and down, and 1.
 
-    The `count` images stand one below the other. The cubic B-spline blurs all fractions of a pixel alike, so that
-    a comparison of images favours none, and halves the noise.
+    The `count` images stand one below the other. The cubic B-spline halves the noise. It blurs all fractions
+    of a pixel alike, so that a comparison of images favours none.
     """
     line, point = places(grid)
     warp, (row, column, variance) = planes.at(0, line), points.at(0, point)

@@ -10,7 +10,7 @@ from tofrecon.model import Sensor
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.model.sensor import cosine_design
 
-_PIXELS, _BINS = 2400, 8
+_PIXELS, _BINS = 1600, 8
 # Interpolated exposures agree no better than this share of the signal.
 _PRECISION = 0.01
 # A bin's median is right to within this share.

@@ -41,7 +41,7 @@ class Flow:
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """`novelty` is the share of the lit cells that the earlier frame has not shown, or more if they are bright."""
+    """`novelty` is the share of the lit cells that are new, or more if those are bright."""
 
     flow: Flow
     novelty: float
@@ -114,7 +114,9 @@ class View:
                 break
         lit = np.minimum(own_noise, old_noise) < _SIGMAS**-2
         light, novel = np.maximum(self._power, earlier._power), ~(inside & (misfit < 1))
-        of_cells, of_power = (float((each * novel).sum() / (each.sum() + 1e-300)) for each in (lit, lit * light))
+        of_cells, of_power = (
+            float((each * novel).sum() / (each.sum() + 1e-300)) for each in (lit, lit * light)
+        )
         # A bright object changes the light everywhere, but a few bright edges always match badly.
         return Match(Flow(CELL * terms), max(of_cells, of_power**2))
 

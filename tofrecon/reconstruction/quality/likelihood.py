@@ -6,7 +6,7 @@ import numpy as np
 
 from tofrecon.model._phasors import squared
 from tofrecon.reconstruction.signal.analysis import Signal
-from tofrecon.reconstruction.signal.frequencies import best_depth, ideal_phasors, overlap
+from tofrecon.reconstruction.signal.frequencies import best_depth, overlap
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +20,9 @@ class Likelihood:
     @classmethod
     def of(cls, signal: Signal, pixels: np.ndarray) -> "Likelihood":
         """Of the pixels with these flat indices. Stray light counts as noise, and a missing phasor as 0."""
-        phasors = np.nan_to_num(signal.phasors.reshape(len(signal.phasors), -1).take(pixels, axis=1))
+        phasors = signal.ideal_phasors.reshape(len(signal.phasors), -1).take(pixels, axis=1)
         variance = signal.variance.take(pixels) * signal.stray_factor.take(pixels)
-        return cls(signal, ideal_phasors(signal.sensor, phasors, pixels), variance * signal.ideal_spread)
+        return cls(signal, phasors, variance * signal.ideal_spread)
 
     def best(self, bounds: tuple[float, float]) -> np.ndarray:
         """The depths within `bounds` that fit best."""

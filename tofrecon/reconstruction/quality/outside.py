@@ -100,15 +100,17 @@ def _in_weak_light(
         [np.bincount(cells, part, suspect.size) for part in (*parts, weights * stray)], np.float32
     )
     sums, count = sums.reshape(-1, *suspect.shape), len(each.phasors)
-    misfit = each.misfit(depth.flat[pixels])
-    for pooled in (sums[:, suspect], box_sum(sums, 1)[:, suspect]):
-        # Stray light does not average out.
-        evidence = Likelihood(signal, pooled[:count] + 1j * pooled[count:-2], pooled[-2] + pooled[-1] ** 2)
-        lead, other = np.zeros((2, *suspect.shape), np.float32)
-        lead[suspect], other[suspect] = _lead(job, evidence, systematic[::_CELL, ::_CELL][suspect])
+    # Each cell alone, and with those around it. Stray light does not average out.
+    pooled = np.hstack([sums[:, suspect], box_sum(sums, 1)[:, suspect]])
+    evidence = Likelihood(signal, pooled[:count] + 1j * pooled[count:-2], pooled[-2] + pooled[-1] ** 2)
+    leads, others = np.zeros((2, 2, *suspect.shape), np.float32)
+    answers = _lead(job, evidence, np.tile(systematic[::_CELL, ::_CELL][suspect], 2))
+    leads[:, suspect], others[:, suspect] = np.reshape(answers, (2, 2, -1))
+    for lead, other in zip(leads, others, strict=True):
         if (plain := lead.take(cells) > _PLAIN).any():
             # Surfaces inside can add up to a phantom outside, which their pixels one by one do not prefer.
-            votes = plain * (misfit - each.misfit(other.take(cells))).clip(-_LIKELY, 2 * _LIKELY)
+            gains = each.misfit(depth.flat[pixels]) - each.misfit(other.take(cells))
+            votes = plain * gains.clip(-_LIKELY, 2 * _LIKELY)
             support = box_sum(np.bincount(cells, votes, suspect.size).reshape(suspect.shape), 1)
             found.flat[pixels] |= plain & (votes > -_LIKELY) & (support.take(cells) > _PLAIN / 2)
     return found

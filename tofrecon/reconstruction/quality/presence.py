@@ -24,13 +24,17 @@ _BRIDGE = 2
 
 
 class _Light(NamedTuple):
-    """Measurements (C, H, W), and the variance of a sample."""
+    """A signal from this row and column on."""
 
-    channels: np.ndarray
-    variance: np.ndarray
+    signal: Signal
+    top: int
+    left: int
 
     def whitened(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self.channels[:, rows, columns] / np.sqrt(2 * self.variance[rows, columns])
+        signal = self.signal
+        at = (rows + self.top) * signal.shape[1] + columns + self.left
+        channels = signal.filled_measurements.reshape(signal.channels, -1)
+        return channels.take(at, axis=1) / np.sqrt(2 * signal.variance.take(at))
 
     def sums(self, pixels: np.ndarray, side: int) -> np.ndarray:
         """(C + 1, h, w): those of these pixels' whitened measurements over cells, and then their counts."""
@@ -53,7 +57,7 @@ def find_voids(signal: Signal) -> np.ndarray:
     if void.any():
         # Only the part of the image around the dark pixels needs a closer look.
         part = tuple(_around(np.flatnonzero(void.any(axis=axis))) for axis in (1, 0))
-        light = _Light(signal.filled_measurements.reshape(-1, *signal.shape)[:, *part], signal.variance[part])
+        light = _Light(signal, part[0].start, part[1].start)
         void[part] = _incoherent(light, faint[part], void[part])
         if 0 < np.count_nonzero(void) < _FEW * void.size:
             void[part] &= ~_glimmers(light, void[part])
@@ -99,7 +103,10 @@ def _incoherent(light: _Light, faint: np.ndarray, dark: np.ndarray) -> np.ndarra
 
 def _cancels(light: _Light, faint: np.ndarray, void: np.ndarray) -> np.ndarray:
     """The void between lit pixels of opposite phase. Such a pixel is mixed, and their light cancels in it."""
-    (rows, columns), between = np.divmod(np.flatnonzero(void & box_sum(~faint, _BRIDGE)), void.shape[1]), np.zeros_like(faint)
+    (rows, columns), between = (
+        np.divmod(np.flatnonzero(void & box_sum(~faint, _BRIDGE)), void.shape[1]),
+        np.zeros_like(faint),
+    )
     # For each direction, the two pixels on either side.
     ways = np.array([(0, 1, 1, 1), (1, 0, 1, -1)])[..., None, None] * np.outer([-1, 1], [1, _BRIDGE])
     y, x = rows + ways[0, ..., None], columns + ways[1, ..., None]

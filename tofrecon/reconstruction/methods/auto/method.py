@@ -18,7 +18,7 @@ from tofrecon.reconstruction.methods.auto import deblurring, weights
 from tofrecon.reconstruction.methods.auto.descent import Descent, Iterate, Schedule
 from tofrecon.reconstruction.methods.auto.review import detail_weights, unexplained_noise
 from tofrecon.reconstruction.methods.memory import require_blur_memory
-from tofrecon.reconstruction.unwrapping import CELL, unwrap
+from tofrecon.reconstruction.unwrapping import CELL, Unwrapping
 
 # At each factor. Without upsampling, there are only outliers to mend and no blocks to split.
 _THOROUGH = {
@@ -64,15 +64,22 @@ def auto(job: Job) -> Estimate:
     return _estimate(job, *_under_block_mean(job, phasors, rough, schedule, 1 + schedule.steps))
 
 
+def coarse_wraps(job: Job) -> np.ndarray:
+    """The depths on cells by which `auto` would choose its pixels' wraps."""
+    return _unwrapping(job, PhasorTerm.of(job.backend, job.signal)).lifted()
+
+
 def _unwrapped(job: Job, phasors: PhasorTerm) -> Any:
-    signal = job.signal
+    return _unwrapping(job, phasors).surface(job.wraps)
+
+
+def _unwrapping(job: Job, phasors: PhasorTerm) -> Unwrapping:
+    signal, settings = job.signal, job.settings
     noise_rad = signal.typical_noise_m * float(signal.sensor.wavenumbers.max())
     cell = (
-        2 * CELL
-        if job.settings.fast and signal.variance.size >= _FEWEST_FAST_CELLS * (2 * CELL) ** 2
-        else CELL
+        2 * CELL if settings.fast and signal.variance.size >= _FEWEST_FAST_CELLS * (2 * CELL) ** 2 else CELL
     )
-    return unwrap(phasors, signal.systematic_variance, job.bounds, noise_rad, job.settings.smoothness, cell)
+    return Unwrapping(phasors, signal.systematic_variance, job.bounds, noise_rad, settings.smoothness, cell)
 
 
 def _under_block_mean(
@@ -141,7 +148,8 @@ def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
 def _estimate(job: Job, descent: Descent, run: _Run, detail: np.ndarray | float = 0.0) -> Estimate:
     prior, data, to_host = descent.prior, descent.data, job.backend.to_host
     last, energies = run
-    depth, _, _, brightness = (to_host(image) for image in prior.planes.view(last.surface))
+    view = prior.planes.view(last.surface)
+    has_shares = prior.shading and (job.factor > 1 or isinstance(data, BlurredTerm))
     parameters = {
         "smoothness": job.settings.smoothness,
         "strength": prior.strength,
@@ -150,11 +158,11 @@ def _estimate(job: Job, descent: Descent, run: _Run, detail: np.ndarray | float 
         "shading": prior.shading,
     }
     return Estimate(
-        depth,
+        to_host(view[layout.DEPTH]),
         pooled=True,
         parameters=parameters,
         energy=energies,
-        brightness=np.exp(brightness) if prior.shading else None,
+        brightness=np.exp(to_host(view[layout.BRIGHTNESS])) if has_shares else None,
         margin=to_host(prior.planes.view(descent.moves.margin)[0]) if descent.moves else None,
         misfit=to_host(data.planes.view(last.fit.planes)[layout.FIT_MISFIT])
         if isinstance(data, BlurredTerm)

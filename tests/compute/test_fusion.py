@@ -1,0 +1,73 @@
+"""A fused function's kernels against NumPy's own evaluation of it."""
+
+import numpy as np
+import pytest
+from fused_functions import CASES, arguments, assert_alike, check_each_call, play, products_own
+
+from tofrecon._compute import fused
+from tofrecon._compute.fusion import program
+
+
+@pytest.fixture(autouse=True)
+def kernels_at_any_size(monkeypatch):
+    monkeypatch.setattr(program, "FEWEST_PIXELS", 0)
+
+
+@pytest.mark.parametrize("function", CASES, ids=lambda function: function.__name__)
+@pytest.mark.parametrize("shape", [(1, 24), (2, 25), (13, 39), (70, 64)])
+def test_kernels_give_what_numpy_gives(function, shape):
+    args = arguments(shape)
+    assert_alike(fused(function)(*args), function, args)
+
+
+@pytest.mark.parametrize(
+    ("function", "values"),
+    [
+        (np.exp, np.linspace(-80, 80, 4000)),
+        (np.log, np.geomspace(1e-30, 1e30, 4000)),
+        (np.cos, np.linspace(-200, 200, 4000)),
+        (np.sin, np.linspace(-200, 200, 4000)),
+        (np.floor, np.linspace(-500, 500, 4000).round(1)),
+        (np.rint, np.arange(-2000, 2000) / 4),
+    ],
+)
+def test_the_series_are_as_good_as_single_precision(function, values):
+    image = values.astype(np.float32).reshape(-1, 40)
+    found = fused(lambda image: function(image))(image)
+    np.testing.assert_allclose(
+        found, function(image.astype(float)), rtol=1e-6, atol=1e-6 * (function != np.exp)
+    )
+
+
+def test_the_threads_and_the_arrays_layout_change_no_bit(monkeypatch):
+    args = arguments((90, 70))
+    results = []
+    for threads, order in ("1", "C"), ("3", "F"):
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        results.append(fused(CASES[2])(np.asarray(args[0], order=order), *args[1:]))
+    for first, second in zip(*results, strict=True):
+        np.testing.assert_array_equal(first, second)
+
+
+def test_other_floats_and_sizes_share_a_kernel():
+    recorded = []
+
+    @fused
+    def scaled(image, factor):
+        recorded.append(1)
+        return image * factor
+
+    assert [scaled(np.ones((3, width)), width / 2)[0, 0] for width in (30, 40)] == [15, 20]
+    assert len(recorded) == 1
+
+
+def test_a_branch_on_a_value_is_refused():
+    with pytest.raises(TypeError, match="cannot branch"):
+        fused(lambda image, factor: image * factor if factor else image)(np.ones((3, 30)), 2.0)
+
+
+@pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
+def test_each_of_the_products_functions_gives_what_numpy_gives(monkeypatch):
+    seen = check_each_call(monkeypatch)
+    play("cpu")
+    assert seen == products_own()

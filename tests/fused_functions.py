@@ -1,0 +1,112 @@
+"""Functions that use all that can be fused, and a recording whose frames reach the product's own."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from moving_scenes import film
+
+import tofrecon
+from tofrecon import reconstruct
+from tofrecon._compute import Table, moved, places, sides
+from tofrecon._compute.fusion import program
+from tofrecon.model import Glare, Trapezoid
+from tofrecon.model._filters import box_mean, box_sum, extremes
+
+
+def arguments(shape):
+    rng = np.random.default_rng(shape)
+    stack = rng.normal(size=(3, *shape)).astype(np.float32)
+    stack[0][rng.random(shape) < 0.1] = np.nan
+    phasors = (rng.normal(size=(2, *shape, 2)) @ [1, 1j]).astype(np.complex64)
+    counts = rng.integers(0, 65536, shape, np.uint16)
+    table = Table((rng.normal(size=(2, 5, 50, 2)) @ [1, 1j]).astype(np.complex64))
+    return stack, phasors, counts, stack[1] > 0, table, rng.normal(size=(2, 3)).astype(np.float32), 0.7
+
+
+def arithmetic(stack, z, counts, mask, table, matrix, number):
+    mixed = np.einsum("ij,jhw->ihw", matrix, np.nan_to_num(stack))
+    turned = z[0] * z[1].conj() / (z[1] + 9j) - number * 1j
+    return (
+        mixed**2 / number + counts / 1e4,
+        turned,
+        np.angle(z),
+        np.abs(z) ** 1.5,
+        (mask * 7).astype(np.uint8),
+    )
+
+
+def missing_values(stack, z, counts, mask, table, matrix, number):
+    first, second = stack[:2]
+    pairs = (first, second), (second, first), (first, number), (0.2, first)
+    picked = [f(*pair) for f in (np.maximum, np.minimum, np.fmax, np.fmin) for pair in pairs]
+    masks = np.stack([first < 0, ~(first >= 0) & mask, np.isnan(stack).any(axis=0) | (first != second)])
+    return np.stack([*picked, first.clip(-1, 1), np.exp(first), np.log(abs(first))]), masks
+
+
+def stencils(stack, z, counts, mask, table, matrix, number):
+    smooth = box_mean(box_mean(stack[1:] ** 2, 1) + 1, 2)
+    spread = box_sum(box_sum(stack[1], 1) > 0, 2) & ~moved(mask, -1, 3)
+    return smooth, spread, np.stack(extremes(stack[0])), moved(moved(z, 0, 2), 1, -1) + sides(mask)[0]
+
+
+def lookups(stack, z, counts, mask, table, matrix, number):
+    rows, columns = places(stack)
+    return table.at(rows - 2, columns + 7), table[1].at(np.floor(9 * stack[0]), np.rint(30 * stack[1]))
+
+
+CASES = [arithmetic, missing_values, stencils, lookups]
+
+
+def assert_alike(found, function, args, most_wrong=0.0):
+    """A share `most_wrong` may differ, where rounding tips a comparison."""
+    with np.errstate(all="ignore"):
+        expected = function(*(a.astype(np.float32) if program._is_whole(a) else a for a in args))
+    given = np.abs(np.nan_to_num(args[0])).mean()
+    for mine, theirs in zip(*(r if isinstance(r, tuple) else [r] for r in (found, expected)), strict=True):
+        theirs = program._single(np.asarray(theirs))
+        assert (mine.shape, mine.dtype) == (theirs.shape, theirs.dtype), function.__name__
+        size = np.abs(theirs[np.isfinite(theirs)]).mean() if np.isfinite(theirs).any() else 0
+        wrong = ~np.isclose(mine, theirs, rtol=2e-4, atol=2e-5 * size + 1e-6 * given, equal_nan=True)
+        assert wrong.mean() <= most_wrong, function.__name__
+
+
+def play(device):
+    """A pan past a dark corner, with glare, harmonics and a dead pixel."""
+    capture = film(frames=3, pan=(0.06, 0.03), hand=(0.06, 0.03))
+    capture.samples[..., :12, :44] = np.random.default_rng(0).normal(300, 4, (3, 2, 4, 12, 44))
+    capture.samples[2, ..., 30, 50] = np.nan
+    sensor = replace(capture.sensor, waveforms=(Trapezoid(0.4),) * 2)
+    capture = replace(
+        capture, samples=capture.samples.astype("f"), sensor=sensor, glare=Glare((6,), (0.001,))
+    )
+    reconstruct(capture, fast=True, temporal=True, device=device, multipath="on", self_calibrate="off")
+    reconstruct(capture.frame(0), method="matched", device=device)
+
+
+def check_each_call(monkeypatch):
+    """From now on, every fused function runs as kernels and is held against NumPy. Returns their names."""
+    launched, seen = program._launched, set()
+
+    def checked(function, values, shape):
+        found = launched(function, values, shape)
+        with monkeypatch.context() as inner:
+            inner.setattr(program, "FEWEST_PIXELS", np.inf)
+            assert_alike(found, function, values, most_wrong=0.002)
+        seen.add(f"{function.__module__}.{function.__name__}")
+        return found
+
+    monkeypatch.setattr(program, "FEWEST_PIXELS", 0)
+    monkeypatch.setattr(program, "_launched", checked)
+    return seen
+
+
+def products_own():
+    """The names of all its fused functions."""
+    root = Path(tofrecon.__file__).parents[1]
+    return {
+        ".".join((*path.relative_to(root).with_suffix("").parts, name))
+        for path in (root / "tofrecon").rglob("*.py")
+        for name in re.findall(r"^@fused\ndef (\w+)", path.read_text(encoding="utf-8"), re.MULTILINE)
+    }

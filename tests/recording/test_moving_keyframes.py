@@ -1,0 +1,87 @@
+"""A keyframe's multipath follows the scene while the camera moves."""
+
+from dataclasses import replace
+
+import corner
+import numpy as np
+import pytest
+from moving_scenes import error_m, film
+
+from tofrecon import Capture, Sensor, reconstruct
+from tofrecon.reconstruction import _video
+from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction.motion.views import CELL, View
+
+SHAPE, SENSOR = (120, 160), Sensor([80e6, 60e6])
+NOISE = np.full((15, 20), 4.0**2 / CELL**2)
+
+
+def view_of(down=0.0, right=0.0, zoom=1.0, nearer_m=0.0, seed=0):
+    """Of a wavy, patterned wall. A pixel shows what lay so far from it before."""
+    y, x = np.indices(SHAPE) - np.reshape(SHAPE, (2, 1, 1)) / 2
+    y, x = zoom * y + down, zoom * x + right
+    depth = 2.5 + 0.2 * np.sin(x / 17) * np.cos(y / 21) + 0.1 * np.sin((x + y) / 13) - nearer_m
+    samples = 500 + (200 + 80 * np.sin(x / 11) * np.sin(y / 9)) * SENSOR.response(depth)
+    return View.of(Capture(np.random.default_rng(seed).normal(samples, 4), SENSOR))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_flow_is_that_of_the_camera_and_what_comes_into_view_is_new(seed):
+    rng = np.random.default_rng(seed)
+    (down, right), zoom = rng.uniform(-15, 15, 2), rng.uniform(0.97, 1.03)
+    match = view_of(down, right, zoom, seed=1).matched(view_of(), NOISE)
+    middles = CELL * (np.indices(NOISE.shape) + 0.5) - np.reshape(SHAPE, (2, 1, 1)) / 2
+    expected = (zoom - 1) * middles + np.reshape([down, right], (2, 1, 1))
+    assert np.abs(match.flow.at_cells(CELL, NOISE.shape, SHAPE) - expected).mean() < 0.7
+    kept = (1 - abs(down) / SHAPE[0]) * (1 - abs(right) / SHAPE[1])
+    assert match.novelty == pytest.approx(1 - kept, abs=0.1)
+
+
+def test_a_scene_at_another_distance_is_new():
+    assert view_of(nearer_m=0.6).matched(view_of(), NOISE).novelty > 0.9
+
+
+@pytest.fixture(scope="module")
+def pan():
+    """Windows of one photograph of a corner, and their truths."""
+    capture, truth = corner.photograph(shape=(72, 120))
+    windows = [np.s_[..., left : left + 96] for left in (0, 4, 8, 12)]
+    samples = np.array([capture.samples[window] for window in windows])
+    samples = np.random.default_rng(0).normal(samples, 2e-3 * samples.std())
+    return replace(capture, samples=samples), [truth[window] for window in windows]
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_later_frames_lose_their_multipath_without_a_fit_of_their_own(pan, fast):
+    capture, truths = pan
+    settings = Settings(fast=fast)
+    video = _video.Video(settings)
+    first, *_, last = (video.task(capture.frame(index)) for index in range(4))
+    assert last.key.scene.multipath is first.key.scene.multipath
+    carried = last.result(settings, "cpu")
+    alone, plain = (
+        error_m(reconstruct(capture.frame(3), fast=fast, multipath=multipath).depth, truths[3])
+        for multipath in ("auto", "off")
+    )
+    assert error_m(carried.depth, truths[3]) < min(0.5 * plain, 1.5 * alone)
+
+
+def test_a_surface_that_the_keyframe_has_not_seen_is_less_certain(pan):
+    capture, _ = pan
+    samples, patch = capture.samples[:2].copy(), np.s_[..., 20:44, 30:54]
+    samples[1][patch] = np.random.default_rng(1).normal(
+        3000 + 1000 * capture.sensor.response(np.full((24, 24), 1.6)), 4
+    )
+    before, after = (
+        reconstruct(replace(capture, samples=each), fast=True).uncertainty_m[1, 26:38, 36:48]
+        for each in (capture.samples[:2], samples)
+    )
+    assert np.median(after) > 1.2 * np.median(before)
+
+
+def test_only_an_unchanged_frame_takes_the_keyframes_wraps():
+    video, frames = _video.Video(Settings(fast=True)), [film(seed=seed) for seed in range(3)]
+    frames[2].samples[..., :8, :8] = np.roll(frames[2].samples[..., :8, :8], 1, axis=1)
+    keys = [video.task(frame).key for frame in frames]
+    assert keys[1].wraps is keys[0].wraps is not None
+    assert keys[2].wraps is None
