@@ -28,18 +28,13 @@ FILTERS = [(pixels, metres) for pixels in (1, 2) for metres in (0.02, 0.05, 0.1,
 
 
 def write_recordings(folder: Path, frames: int, width: int, height: int) -> dict[str, Path]:
-    """Motorcycle at 80 and 60 MHz with shot noise and the light that bounces in it: still, and panning."""
-    from tofrecon.model import Motion
-    from tofrecon.simulation import Exposure, simulate
+    """A room with the light that bounces in it: still, and panning."""
+    from _room_video import room_video
 
-    scene, sensor = tofrecon.read_scene("motorcycle").resized((height, width)), tofrecon.Sensor([80e6, 60e6])
-    kinds: dict[str, dict] = {"still": {}, "panning": {"motion": Motion((0.2, 0))}}
-    for name, options in kinds.items():
-        capture = simulate(
-            scene, sensor=sensor, upsample=1, noise=Exposure(), frames=frames, multipath=True, **options
-        )
-        tofrecon.write_capture(capture, folder / f"{name}.h5")
-    return {name: folder / f"{name}.h5" for name in kinds}
+    paths = {name: folder / f"{name}.h5" for name in ("still", "panning")}
+    for path, pan_px in zip(paths.values(), (0, 0.2), strict=True):
+        tofrecon.write_capture(room_video(frames, width, height, pan_px), path)
+    return paths
 
 
 def vendor_depth(capture: tofrecon.Capture, samples: np.ndarray, widths: tuple[float, float]) -> np.ndarray:
@@ -103,7 +98,9 @@ def timed_kernels() -> list[float]:
 
 def run_alone(path: Path, contender: str) -> None:
     capture = tofrecon.read_capture(path)
-    started(capture, contender)(0)
+    warm_up = started(capture, contender)
+    for index in range(min(3, capture.frame_count)):
+        warm_up(index)
     depth_of, kernels, start = started(capture, contender), timed_kernels(), time.perf_counter()
     depths = [depth_of(index) for index in range(capture.frame_count)]
     rate = len(depths) / (time.perf_counter() - start)
@@ -129,9 +126,9 @@ def main() -> None:
     if sys.argv[1:2] == ["--alone"]:
         return run_alone(Path(sys.argv[2]), sys.argv[3])
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("recordings", nargs="*", type=Path, help="default: three simulated ones")
+    parser.add_argument("recordings", nargs="*", type=Path, help="default: two simulated ones")
     parser.add_argument("--release", type=Path, metavar="FOLDER", help="another checkout, to compare with")
-    parser.add_argument("--frames", type=int, default=60, help="default: 60")
+    parser.add_argument("--frames", type=int, default=120, help="default: 120")
     parser.add_argument("--size", type=int, nargs=2, default=[320, 240], metavar=("WIDTH", "HEIGHT"))
     parser.add_argument("--repeats", type=int, default=1, help="each figure is their median (default: 1)")
     args = parser.parse_args()

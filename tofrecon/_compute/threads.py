@@ -21,9 +21,10 @@ _PATIENCE = 400
 _own = threading.local()
 
 
-def limit_this_thread(count: int) -> None:
-    """Let the kernels that the calling thread launches use only so many threads."""
-    _own.limit = count
+def limit_this_thread(count: int) -> int:
+    """Let the calling thread's kernels use only so many threads, or with 0 all. Returns the limit before."""
+    before, _own.limit = getattr(_own, "limit", 0), count
+    return before
 
 
 def thread_count() -> int:

@@ -123,6 +123,8 @@ class Checkpoint:
         with self._explained():
             database = sqlite3.connect(self.folder / _DATABASE, timeout=0, isolation_level=None)
             try:
+                # A frame has megabytes, and each page takes a system call.
+                database.execute("PRAGMA page_size = 65536")
                 # The lock lasts until the connection or its process ends.
                 database.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT;")
                 (version,) = database.execute("PRAGMA user_version").fetchone()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -82,14 +83,14 @@ class CaptureFile(Recording):
         if not self.is_sequence:
             return self.read()
         with _hdf5.naming_errors(self.path):
-            values = {field: self._frame_of(name, index) for field, name in self._varying().items()}
+            values = {field: self._frame_of(name, index) for field, name in self._varying.items()}
             if self._header.depth_image is not None:
                 return self._with_depth(self._header.depth_image, index, values)
             return replace(self._header, samples=self._images[index], **values)
 
     def read(self) -> Capture:
         with _hdf5.naming_errors(self.path):
-            values: dict[str, Any] = {field: self._whole(name) for field, name in self._varying().items()}
+            values: dict[str, Any] = {field: self._whole(name) for field, name in self._varying.items()}
             if self._header.depth_image is not None:
                 _limits.check_size("samples", self._shape, _limits.MAX_LOADED_VALUES)
                 return self._with_depth(self._header.depth_image, (), values)
@@ -101,6 +102,7 @@ class CaptureFile(Recording):
         image = replace(blank, depth_m=self._images[index], amplitude=amplitude)
         return self._header.with_depth(image, **values)
 
+    @cached_property
     def _varying(self) -> dict[str, str]:
         return {field: name for field, name in _VARYING.items() if _hdf5.has_values(self._file, name)}
 

@@ -67,8 +67,11 @@ def thread_pool(settings: Mapping[str, Any], result_pixels: int) -> Iterator[Poo
         if ended.is_set():
             raise _Abandoned
 
+    # The caller, which prepares the frames, has no spare core for a helper either.
+    before = limit_this_thread(share)
     try:
-        yield Pool(lambda task: executor.submit(attempt, task, settings, check_in), lambda: threads + 1)
+        yield Pool(lambda task: executor.submit(attempt, task, settings, check_in), lambda: threads + 2)
     finally:
+        limit_this_thread(before)
         ended.set()
         executor.shutdown(cancel_futures=True)

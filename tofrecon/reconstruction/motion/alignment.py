@@ -27,6 +27,8 @@ from tofrecon.reconstruction.signal.samples import noise_of
 _MOST_LAYERS = 4
 # How far from the middle one the first and last exposure are looked for: at first, and then more coarsely.
 _REACH_PX, _FAR_REACH_PX, _FAR_STEP_PX = 10, 30, 3
+# Along an axis on which no exposure moves further, moving them would cost time and gain nothing.
+_AT_REST_PX = 0.1
 _SMALLEST_SIDE = 8
 # Short of clipping, a still camera does not leave this χ² and this share of the power in the checks.
 _GROSS_MISFIT, _GROSS_SHARE = 20.0, 0.3
@@ -97,6 +99,7 @@ def _layered(
         return warps
 
     def view(warps: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        warps = warps * (np.abs(warps).max(axis=(0, 2), keepdims=True) > _AT_REST_PX)
         moved = warped(stack.reshape(-1, *images.shape), warps, box)
         return moved.reshape(-1, *moved.shape[2:]), stillness.judged(moved[0], box, noise_gain(warps))[1]
 

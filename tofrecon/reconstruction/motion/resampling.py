@@ -11,8 +11,8 @@ from tofrecon._compute import Table, blank, fused, places
 
 Box = tuple[slice, slice]
 
-# In pixels: a shift that is none, and the most that any image moves along an axis of rest.
-_NEGLIGIBLE, _AT_REST = 0.03, 0.1
+# Less than this many pixels is no shift.
+_NEGLIGIBLE = 0.03
 # With this much, a pixel that lies halfway between two flat sides is taken for a sharp step.
 _STEEPENING = 1.5
 
@@ -42,7 +42,6 @@ def warped(images: np.ndarray, warps: np.ndarray, box: Box, guides: int = 1) -> 
     shape = images.shape[2:]
     rows, columns = (range(side)[part] for side, part in zip(shape, box, strict=True))
     if not warps[..., 1:].any():
-        warps = warps * (np.abs(warps).max(axis=(0, 2), keepdims=True) > _AT_REST)
         warps = np.where(np.abs(warps - np.rint(warps)) < _NEGLIGIBLE, np.rint(warps), warps)
     across, down = warps[:, 0], warps[:, 1]
     # The first pass moves the columns that the second will read from, which are not those it writes to.
