@@ -40,7 +40,7 @@ class Job:
 
     Attributes:
         removed: the effects that its signal is rid of.
-        wraps: the unwrapper's coarse depths, if a frame with the same samples but for noise has given them.
+        wraps: the unwrapper's guide, if a frame with the same samples but for noise has given it.
     """
 
     backend: Backend

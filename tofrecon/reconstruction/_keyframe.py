@@ -24,7 +24,7 @@ class Keyframe:
         is_restless: whether its exposures disagree.
         cell_noise: that of its `view`.
         scene: None if each frame is to fit its own.
-        wraps: the depths of `coarse_wraps`, for frames in which not one cell has changed.
+        wraps: its `wrap_guide`, for frames in which not one cell has changed.
     """
 
     noise: NoiseEstimate

@@ -21,7 +21,7 @@ from tofrecon.reconstruction._pipeline import (
 )
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.removal import CameraEffects, Fitted
-from tofrecon.reconstruction.methods.auto.method import coarse_wraps
+from tofrecon.reconstruction.methods.auto.method import wrap_guide
 from tofrecon.reconstruction.methods.memory import require_memory
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.motion.temporal import History
@@ -148,7 +148,7 @@ class Video:
             fit = Fitted(weighed, frame, settings, camera)
         job, scene = fit.removed()
         lends_wraps = settings.fast and not (self._history or key.is_restless or frame.depth_image)
-        return replace(key, scene=scene, wraps=coarse_wraps(job) if lends_wraps else None)
+        return replace(key, scene=scene, wraps=wrap_guide(job) if lends_wraps else None)
 
 
 def is_blank(frame: Capture) -> bool:

@@ -59,9 +59,30 @@ class Unwrapping:
         self._parts, self._noise = view[layout.WAVE_PARTS :], view[layout.WAVE_VARIANCE]
         mixing = _MIXING_ERROR**2 / len(self._parts) * sum(part * part for part in self._parts)
         self._shared = data.backend.to_device(systematic) + mixing
+        self._variance = data.planes.pack(_SHARED_NOISE * self._noise + self._shared)
 
-    def lifted(self) -> np.ndarray:
-        """The cells' depths."""
+    def guide(self) -> Any:
+        """A plane of each pixel's depth in the wrap that suits it and the cells around it."""
+        planes, cell = self._data.planes, self._cell
+        return self._chosen(planes.pack(from_cells(self._cells(), cell, planes.shape)), cell * (cell > 1))
+
+    def surface(self, guide: Any = None) -> Any:
+        """The planes of a rough surface, in the right valley of each pixel's misfit.
+
+        A frame whose samples differ only by noise may lend its `guide`.
+        """
+        depth = self.guide() if guide is None else self._data.backend.to_device(guide)
+        # A pixel has asked the cells around it, and now asks the pixels.
+        if self._cell > 1 or guide is not None:
+            depth = self._chosen(depth, CELL // 2 if self._cell > 1 else 0)
+        return self._data.surface(depth, self._pooled, self._bounds, _SIGMAS, _SLOPE_STRIDE)
+
+    def _chosen(self, guide: Any, stride: int) -> Any:
+        cost, *edges = _JUMPS
+        cost *= self._smoothness**0.5
+        return self._data.chosen(self._pooled, self._variance, guide, self._bounds, stride, cost, *edges)
+
+    def _cells(self) -> np.ndarray:
         data, cell = self._data, self._cell
         own = data.planes.view(data.waves)[layout.WAVE_VARIANCE]
         # However wide its window, a cell counts for only its own pixels.
@@ -71,17 +92,6 @@ class Unwrapping:
         images = self._parts[centres], variance * min(CELL / cell, 1)
         parts, variance = (np.ascontiguousarray(data.backend.to_host(each)) for each in images)
         return _lifted(data, parts, variance, self._bounds, self._smoothness, self._aliased)
-
-    def surface(self, cells: np.ndarray | None = None) -> Any:
-        """The planes of a rough surface, in the right valley of each pixel's misfit. `cells` are `lifted`."""
-        data, cell, planes = self._data, self._cell, self._data.planes
-        depth = planes.pack(from_cells(self.lifted() if cells is None else cells, cell, planes.shape))
-        variance, (cost, *edges) = planes.pack(_SHARED_NOISE * self._noise + self._shared), _JUMPS
-        cost *= self._smoothness**0.5
-        # A pixel first asks the cells around it, and then the pixels.
-        for stride in (cell, CELL // 2) if cell > 1 else (0,):
-            depth = data.chosen(self._pooled, variance, depth, self._bounds, stride, cost, *edges)
-        return data.surface(depth, self._pooled, self._bounds, _SIGMAS, _SLOPE_STRIDE)
 
 
 def _lifted(

@@ -28,7 +28,7 @@ _THOROUGH = {
     4: Schedule(10, 30, range(0, 10, 2), 3.0),
 }
 _FAST = {
-    1: Schedule(2, 12, (), 1.0, momentum=None, monitored=False),
+    1: Schedule(1, 18, (), 0.3, momentum=None, monitored=False),
     2: Schedule(3, 10, (0, 2), 3.0),
     3: Schedule(4, 15, (0, 1, 3), 3.0),
     4: Schedule(4, 15, (0, 1, 3), 3.0),
@@ -64,9 +64,9 @@ def auto(job: Job) -> Estimate:
     return _estimate(job, *_under_block_mean(job, phasors, rough, schedule, 1 + schedule.steps))
 
 
-def coarse_wraps(job: Job) -> np.ndarray:
-    """The depths on cells by which `auto` would choose its pixels' wraps."""
-    return _unwrapping(job, PhasorTerm.of(job.backend, job.signal)).lifted()
+def wrap_guide(job: Job) -> np.ndarray:
+    """The plane of depths by which `auto` would choose its pixels' wraps, on the host."""
+    return job.backend.to_host(_unwrapping(job, PhasorTerm.of(job.backend, job.signal)).guide())
 
 
 def _unwrapped(job: Job, phasors: PhasorTerm) -> Any:
