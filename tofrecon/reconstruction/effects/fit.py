@@ -46,7 +46,7 @@ class Fit:
         unknowns: Unknowns,
         gains: np.ndarray,
         bounds: Bounds,
-        rounds: int,
+        thorough: bool,
     ) -> None:
         self.backend, self.cells, self.unknowns = backend, cells, unknowns
         self.multipath_chance, self.misfit = unknowns.multipath_chance, 1.0
@@ -54,18 +54,18 @@ class Fit:
             backend, CellModel.of(cells, unknowns, gains), unknowns, bounds
         )
         self._strengths, self._least_variance = Multipath.usual_values(), np.zeros_like(cells.noise)
-        # It shows how much light is hidden. Later misfits have that light in their model already.
-        self._first_misfit = 1.0
         for done in range(_ROUNDS):
-            if done and (done >= rounds or self._has_found_nothing) and self.explains:
-                break
-            if done:
-                self._unwrap()
-                self._first_misfit = self.misfit
-            self._gather()
             # Without the camera's effects, the model is nearly linear, which will do for a quick fit.
-            for step in range(_STEPS if unknowns.free or rounds > 1 else 1):
-                self._step(unknowns.free if rounds > 1 or not step or self._has_found_flaws else [])
+            if done and self.explains and (self._has_found_nothing or not (thorough or unknowns.free)):
+                break
+            if done and (thorough or not self.explains):
+                self._unwrap()
+            # It shows how much light is hidden. Later misfits have that light in their model already.
+            self._first_misfit = self.misfit
+            self._gather()
+            doubts_camera = thorough or not done or self._has_found_flaws or not self.explains
+            for _ in range(_STEPS if thorough else 1):
+                self._step(unknowns.free if doubts_camera else [])
                 if self._has_found_nothing:
                     break
             self.misfit = evidence.misfit_of(self.model, self.linear)

@@ -25,8 +25,8 @@ from tofrecon.reconstruction.signal.analysis import Signal, agreement_of
 
 __all__ = ["CameraEffects", "SceneEffects", "learn_camera", "learn_scene", "remove_effects"]
 
-# The cells and the fewest rounds of a fit: by default, and for `fast` or the uncertainty alone.
-_THOROUGH, _QUICK = (4800, 2), (2100, 1)
+# The cells of a fit: by default, and for `fast` or the uncertainty alone.
+_THOROUGH, _QUICK = 4800, 2100
 # The cells on which the default then gathers the light that it removes, in a single frame or a keyframe.
 _FINE = 19_200
 _ONE_FREQUENCY = "one frequency cannot show multipath; indoors it would add about {mm} mm: see --multipath on"
@@ -136,15 +136,15 @@ def _fit(job: Job, frame: Capture, settings: Settings, known: bool) -> Fit | Non
     if not (unknowns.free or unknowns.multipath_chance > 0.5 or len(signal.gains) > 1):
         return None
     corrects = _removes(job, settings) or (settings.method == "auto" and unknowns.free)
-    count, rounds = _THOROUGH if corrects and not settings.fast else _QUICK
-    cells = cells_of(signal, count)
+    thorough = bool(corrects) and not settings.fast
+    cells = cells_of(signal, _THOROUGH if thorough else _QUICK)
     if (
         min(cells.noise.shape) < 3
         or cells.usable.sum() < FEWEST_CELLS
         or not phasors_tell_phase(signal.sensor)
     ):
         return None
-    return Fit(job.backend, cells, unknowns, signal.gains, job.bounds, rounds)
+    return Fit(job.backend, cells, unknowns, signal.gains, job.bounds, thorough)
 
 
 def _refine(fit: Fit, signal: Signal) -> None:
