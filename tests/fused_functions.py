@@ -9,7 +9,7 @@ from moving_scenes import film
 
 import tofrecon
 from tofrecon import reconstruct
-from tofrecon._compute import Table, moved, places, sides
+from tofrecon._compute import Blank, Table, moved, on_host, places, sides
 from tofrecon._compute.fusion import program
 from tofrecon.model import Glare, Trapezoid
 from tofrecon.model._filters import box_mean, box_sum, extremes
@@ -59,13 +59,17 @@ def lookups(stack, z, counts, mask, table, matrix, number):
 CASES = [arithmetic, missing_values, stencils, lookups]
 
 
+def fetched(value):
+    return value.get() if hasattr(value, "__cuda_array_interface__") else on_host(value)
+
+
 def assert_alike(found, function, args, most_wrong=0.0):
     """A share `most_wrong` may differ, where rounding tips a comparison."""
     with np.errstate(all="ignore"):
-        expected = function(*(a.astype(np.float32) if program._is_whole(a) else a for a in args))
-    given = np.abs(np.nan_to_num(args[0])).mean()
+        expected = function(*map(program._for_numpy, args))
+    given = 0 if isinstance(args[0], Blank) else np.abs(np.nan_to_num(program._for_numpy(args[0]))).mean()
     for mine, theirs in zip(*(r if isinstance(r, tuple) else [r] for r in (found, expected)), strict=True):
-        theirs = program._single(np.asarray(theirs))
+        mine, theirs = fetched(mine), program._single(np.asarray(theirs))
         assert (mine.shape, mine.dtype) == (theirs.shape, theirs.dtype), function.__name__
         size = np.abs(theirs[np.isfinite(theirs)]).mean() if np.isfinite(theirs).any() else 0
         wrong = ~np.isclose(mine, theirs, rtol=2e-4, atol=2e-5 * size + 1e-6 * given, equal_nan=True)
@@ -73,13 +77,15 @@ def assert_alike(found, function, args, most_wrong=0.0):
 
 
 def play(device):
-    """A pan past a dark corner, with glare, harmonics and a dead pixel."""
-    capture = film(frames=3, pan=(0.06, 0.03), hand=(0.06, 0.03))
-    capture.samples[..., :12, :44] = np.random.default_rng(0).normal(300, 4, (3, 2, 4, 12, 44))
-    capture.samples[2, ..., 30, 50] = np.nan
-    sensor = replace(capture.sensor, waveforms=(Trapezoid(0.4),) * 2)
+    """A pan past a dark corner, with glare, harmonics, offsets and a dead pixel."""
+    capture = film(frames=3, pan=(0.06, 0.03), hand=(0.06, 0.03), offset=0.2)
+    # Wide enough for a vector of the largest cells.
+    samples = np.tile(capture.samples, 3).astype("f")
+    samples[..., :6, :24] = np.random.default_rng(0).normal(300, 4, (3, 2, 4, 6, 24))
+    samples[2, ..., 30, 50] = np.nan
+    sensor = replace(capture.sensor, waveforms=(Trapezoid(0.4),) * 2, phase_offset_rad=[0.2, 0.2])
     capture = replace(
-        capture, samples=capture.samples.astype("f"), sensor=sensor, glare=Glare((6,), (0.001,))
+        capture, samples=samples, sensor=sensor, glare=Glare((6,), (0.001,)), ground_truth_m=None
     )
     reconstruct(capture, fast=True, temporal=True, device=device, multipath="on", self_calibrate="off")
     reconstruct(capture.frame(0), method="matched", device=device)
@@ -89,11 +95,13 @@ def check_each_call(monkeypatch):
     """From now on, every fused function runs as kernels and is held against NumPy. Returns their names."""
     launched, seen = program._launched, set()
 
-    def checked(function, values, shape):
-        found = launched(function, values, shape)
+    def checked(function, args, backend, outputs):
+        found = launched(function, args, backend, outputs)
+        if found is NotImplemented:
+            return found
         with monkeypatch.context() as inner:
             inner.setattr(program, "FEWEST_PIXELS", np.inf)
-            assert_alike(found, function, values, most_wrong=0.002)
+            assert_alike(found, function, [fetched(each) for each in args], most_wrong=0.002)
         seen.add(f"{function.__module__}.{function.__name__}")
         return found
 

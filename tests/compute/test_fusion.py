@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from fused_functions import CASES, arguments, assert_alike, check_each_call, play, products_own
 
-from tofrecon._compute import fused
+from tofrecon._compute import fill, fused
 from tofrecon._compute.fusion import program
+from tofrecon.model._filters import box_mean, cell_sums, from_cells
 
 
 @pytest.fixture(autouse=True)
@@ -47,6 +48,28 @@ def test_the_threads_and_the_arrays_layout_change_no_bit(monkeypatch):
         results.append(fused(CASES[2])(np.asarray(args[0], order=order), *args[1:]))
     for first, second in zip(*results, strict=True):
         np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize("view", [np.s_[:, 3:20, 5:60], np.s_[::2, ::3], np.s_[:, ::-1], np.s_[..., ::2]])
+def test_views_are_read_and_filled_in_place(view):
+    stack, target = arguments((40, 70))[0][1:], np.zeros((2, 40, 70), np.float32)
+    smooth = fused(lambda images: box_mean(images, 3))
+    np.testing.assert_allclose(smooth(stack[view]), box_mean(stack[view], 3), atol=1e-5)
+    fill([target[:, 3:20, 5:60]], smooth, stack[:, :17, :55])
+    np.testing.assert_allclose(target[:, 3:20, 5:60], box_mean(stack[:, :17, :55], 3), atol=1e-5)
+    assert np.count_nonzero(target) == 2 * 17 * 55
+
+
+@pytest.mark.parametrize("cell", [(1, 8), (3, 3), (4, 2), (8, 8)])
+def test_cells_are_summed_and_enlarged_up_to_a_ragged_border(cell):
+    counts = arguments((21, 75))[2]
+    starts = [np.arange(0, size, side) for size, side in zip(counts.shape, cell, strict=True)]
+    expected = np.add.reduceat(np.add.reduceat(counts.astype(int), starts[0]), starts[1], axis=1)
+    np.testing.assert_array_equal(cell_sums(counts, cell), expected)
+    side, cells = cell[1], counts.astype(np.float32)
+    np.testing.assert_array_equal(
+        from_cells(cells, side, (29, 61)), np.kron(cells, np.ones((side, side)))[:29, :61]
+    )
 
 
 def test_other_floats_and_sizes_share_a_kernel():

@@ -98,7 +98,8 @@ def test_the_order_of_threads_changes_no_bit(machine):
     for seed in (0, 10**9):
         machine.seeds = itertools.count(seed)
         runs.append([machine.cupy.asnumpy(image) for image in workload.everything(machine.cupy, "cuda")])
-    assert {name for kind, name in machine.events if kind == "launch"} == KERNELS
+    # The numbered ones are the stages of fused functions.
+    assert {name for kind, name in machine.events if kind == "launch" and not name[-1].isdigit()} == KERNELS
     for first, second in zip(*runs, strict=True):
         np.testing.assert_array_equal(first, second)
 

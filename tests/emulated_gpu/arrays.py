@@ -25,7 +25,9 @@ FUNCTIONS = {
     "allclose": "a b rtol atol equal_nan",
     "broadcast_to": "array shape",
     "concatenate": "tup axis",
+    "count_nonzero": "a",
     "diff": "a n axis prepend append",
+    "flatnonzero": "a",
     "interp": "x xp fp",
     "min": "a axis",
     "nan_to_num": "x copy nan posinf neginf",
@@ -55,9 +57,9 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         assert self._values.dtype.kind in "biufc"
         self.device = SimpleNamespace(id=self.machine.current if gpu is None else gpu)
 
-    shape, ndim, size, dtype, nbytes, flags = (
+    shape, ndim, size, dtype, nbytes, itemsize, strides, flags = (
         property(operator.attrgetter(f"_values.{name}"))
-        for name in ("shape", "ndim", "size", "dtype", "nbytes", "flags")
+        for name in ("shape", "ndim", "size", "dtype", "nbytes", "itemsize", "strides", "flags")
     )
 
     @property

@@ -5,6 +5,7 @@ import hashlib
 import math
 import re
 import subprocess
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -40,24 +41,30 @@ def build(code, options, folder):
 class RawModule:
     def __init__(self, machine, *, code, options=()):
         assert type(options) is tuple
-        self._machine = machine
+        self._machine, self._code = machine, code
         self._library = ctypes.CDLL(build(code, (*options, *machine.flags), machine.folder))
 
     def get_function(self, name):
         describe, run = self._library[f"signature_{name}"], self._library[f"launch_{name}"]
         describe.restype = ctypes.c_char_p
         signature, machine = describe().decode(), self._machine
+        # A fused function's kernels are told their arrays' strides, and may read one array twice.
+        header = re.search(rf"^KERNEL {name}\((.*?)\)", self._code, re.MULTILINE | re.DOTALL)[1]
+        is_stage = "int plane0" in header
+        written = ["const" not in each for each in header.split(",") if "*" in each]
 
         def launch(grid, block, args):
             assert type(grid) is type(block) is type(args) is tuple
             assert all(type(size) is int and size > 0 for size in (*grid, *block))
             assert len(grid) == len(block) == 3 and max(grid[1:]) <= 65535 and math.prod(block) <= 1024
-            codes, values = zip(*map(_argument, args), strict=True)
+            codes, values = zip(*(_argument(each, is_stage) for each in args), strict=True)
             if "".join(codes) != signature:
                 raise TypeError(f"{name} takes {signature}, not {''.join(codes)}")
             arrays = [arg for arg in args if isinstance(arg, ndarray)]
             assert all(array.device.id == machine.current for array in arrays)
-            assert len({array._values.ctypes.data for array in arrays}) == len(arrays), "breaks __restrict__"
+            addresses = [array._values.ctypes.data for array in arrays]
+            distinct = compress(addresses[::-1], written[::-1]) if is_stage else addresses
+            assert all(addresses.count(each) == 1 for each in distinct), "breaks __restrict__"
             machine.events.append(("launch", name))
             pointers = (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))
             run((ctypes.c_uint * 6)(*grid, *block), pointers, ctypes.c_ulong(next(machine.seeds)))
@@ -65,9 +72,9 @@ class RawModule:
         return launch
 
 
-def _argument(value):
+def _argument(value, strided):
     """Its code in a signature, and its bytes. CuPy would pass a wrong type unnoticed."""
-    if isinstance(value, ndarray) and value.flags.c_contiguous:
+    if isinstance(value, ndarray) and (strided or value.flags.c_contiguous):
         return value.dtype.char.upper().replace("?", "B"), ctypes.c_void_p(value._values.ctypes.data)
     if type(value) not in _SCALARS:
         raise TypeError(f"no kernel takes a {type(value)}")

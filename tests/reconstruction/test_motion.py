@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from moving_scenes import SHAPE, error_m, film
 
-from tofrecon import InputError, Status, read_capture, reconstruct
+from tofrecon import InputError, read_capture, reconstruct
 from tofrecon.reconstruction.motion.alignment import align
 from tofrecon.reconstruction.motion.resampling import warped
 
@@ -44,7 +44,7 @@ def test_what_appears_in_the_middle_of_a_frame_is_flagged():
     capture, without = film(), film(hand=None)
     capture.samples[0, :3] = without.samples[0, :3]
     disc = capture.ground_truth_m < 1.5
-    flagged = align(capture).findings[0].flags & Status.POOR_FIT > 0
+    flagged = align(capture).findings[0].poor_fit
     assert flagged[disc].mean() > 0.9
     assert flagged[capture.ground_truth_m > 1.5].mean() < 0.02
 

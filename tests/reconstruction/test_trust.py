@@ -137,7 +137,7 @@ def test_effects_add_their_doubts_flags_and_gaps():
     job = job_without_effects(expose(np.full(BOX.shape, 2.0), 100, UNIT_NOISE, RNG(0)), factor=2)
     estimate, fine = matched(job), BOX.repeat(2, axis=0).repeat(2, axis=1)
     effects = (
-        Finding({}, error_m=0.09 * BOX, flags=np.uint8(Status.POOR_FIT) * BOX),
+        Finding({}, error_m=0.09 * BOX, poor_fit=BOX),
         Finding({}, error_m=0.12 * BOX, no_depth=ROW < 3),
     )
     plain, found = assess(job, estimate), assess(replace(job, findings=effects), estimate)

@@ -36,7 +36,7 @@ def test_the_phasors_misfit_and_its_model_are_those_of_the_formula():
     signal = analyse(Capture(rng.normal(sensor.response(truth), 0.05), sensor))
     data, depth = PhasorTerm.of(backend_for("cpu"), signal), truth + rng.normal(0, 0.03, truth.shape)
     surface = data.planes.pack(depth, *np.zeros((3, *depth.shape)))
-    data.make_robust(np.full(depth.shape, 1e9), 1e3)
+    data.make_robust(np.full(depth.shape, 1e9), 1.0, 1e3)
     fit, model = data.fit(surface)
 
     def misfit(depth):

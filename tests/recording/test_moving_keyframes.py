@@ -10,7 +10,7 @@ from moving_scenes import error_m, film
 from tofrecon import Capture, Sensor, reconstruct
 from tofrecon.reconstruction import _video
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.motion.views import CELL, View
+from tofrecon.reconstruction.motion.views import CELL, View, shifts_of
 
 SHAPE, SENSOR = (120, 160), Sensor([80e6, 60e6])
 NOISE = np.full((15, 20), 4.0**2 / CELL**2)
@@ -32,7 +32,8 @@ def test_the_flow_is_that_of_the_camera_and_what_comes_into_view_is_new(seed):
     match = view_of(down, right, zoom, seed=1).matched(view_of(), NOISE)
     middles = CELL * (np.indices(NOISE.shape) + 0.5) - np.reshape(SHAPE, (2, 1, 1)) / 2
     expected = (zoom - 1) * middles + np.reshape([down, right], (2, 1, 1))
-    assert np.abs(match.flow.at_cells(CELL, NOISE.shape, SHAPE) - expected).mean() < 0.7
+    shifts = shifts_of(match.flow.in_cells(CELL, SHAPE), *np.indices(NOISE.shape))
+    assert np.abs(shifts - expected).mean() < 0.7
     kept = (1 - abs(down) / SHAPE[0]) * (1 - abs(right) / SHAPE[1])
     assert match.novelty == pytest.approx(1 - kept, abs=0.1)
 

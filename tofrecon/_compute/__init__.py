@@ -2,22 +2,32 @@
 
 from tofrecon._compute.backend import Backend, Kernels
 from tofrecon._compute.devices import backend_for, backend_of
-from tofrecon._compute.fusion.images import Table, blank, moved, places, sides
-from tofrecon._compute.fusion.program import fused, is_large
+from tofrecon._compute.fusion.images import Blank, Table, moved, places, sides
+from tofrecon._compute.fusion.program import fill, filled, fused, is_large, resident
 from tofrecon._compute.planes import Planes, pitch_of
+from tofrecon._compute.residence import Resident, frozen, on_host, put, where_resident, writable
 
 __all__ = [
     "Backend",
+    "Blank",
     "Kernels",
     "Planes",
+    "Resident",
     "Table",
     "backend_for",
     "backend_of",
-    "blank",
+    "fill",
+    "filled",
+    "frozen",
     "fused",
     "is_large",
     "moved",
+    "on_host",
     "pitch_of",
     "places",
+    "put",
+    "resident",
     "sides",
+    "where_resident",
+    "writable",
 ]

@@ -54,7 +54,16 @@ class Backend(ABC):
     def to_host(self, array: Any) -> np.ndarray: ...
 
     @abstractmethod
-    def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None: ...
+    def resident(self, array: Any) -> np.ndarray:
+        """A host or device array that will not change, as a read-only image for NumPy and kernels alike."""
+
+    @abstractmethod
+    def operand(self, image: Any) -> Any:
+        """A host, device or resident image on the device, in its own type. It need not be contiguous."""
+
+    @abstractmethod
+    def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None:
+        """A `Stage` takes a list of its uniform numbers, and then arrays that have a `layout`."""
 
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any

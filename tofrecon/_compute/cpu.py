@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from tofrecon._compute.backend import Backend, Kernel
-from tofrecon._compute.fusion.stages import Stage
-from tofrecon._compute.machine import address_of, pack_arguments
+from tofrecon._compute.fusion.stages import LANES, Stage, Store
+from tofrecon._compute.machine import address_of, pack_arguments, pack_stage_arguments
 from tofrecon._compute.native import load_entry, stage_entry
+from tofrecon._compute.residence import read_only
 from tofrecon._compute.threads import Jobs, run_together, thread_count
 
 _ALIGNMENT_BYTES = 64
@@ -27,6 +28,7 @@ _BANDS_PER_THREAD = 8
 # seen a block of this size freed, it keeps up to twice as much. The block itself is never touched.
 _RETAINED_BYTES = 31 * 2**20
 np.empty(_RETAINED_BYTES, np.uint8)
+_FEWEST_CLEARED, _CLEAR = 200_000, Stage("clear", "f", (("constant", (), 0.0),), (Store(0, 0, (0,)),))
 
 
 class CpuBackend(Backend):
@@ -36,7 +38,13 @@ class CpuBackend(Backend):
     xp = np
 
     def zeros(self, shape: tuple[int, ...]) -> np.ndarray:
-        return self._aligned(np.zeros, shape)
+        if not _FEWEST_CLEARED <= math.prod(shape) <= _RETAINED_BYTES // 4 or shape[-1] < LANES:
+            return self._aligned(np.zeros, shape)
+        # Recycled memory has to be cleared. Each thread takes the rows that it will go on to use.
+        array = self._aligned(np.empty, shape)
+        rows = array.reshape(len(array), -1)
+        self.launch(_CLEAR, rows.shape, [], rows)
+        return array
 
     def empty(self, shape: tuple[int, ...]) -> np.ndarray:
         return self._aligned(np.empty, shape)
@@ -56,9 +64,18 @@ class CpuBackend(Backend):
     def to_host(self, array: Any) -> np.ndarray:
         return np.asarray(array)
 
+    def resident(self, array: Any) -> np.ndarray:
+        return read_only(array.view())
+
+    def operand(self, image: Any) -> np.ndarray:
+        return np.asarray(image)
+
     def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None:
-        codes, block = pack_arguments((*shape, *args))
-        entry = stage_entry(kernel) if isinstance(kernel, Stage) else load_entry((kernel,), codes)
+        if isinstance(kernel, Stage):
+            entry, block = stage_entry(kernel), pack_stage_arguments(shape, *args)
+        else:
+            codes, block = pack_arguments((*shape, *args))
+            entry = load_entry((kernel,), codes)
         threads = _threads_for(shape)
         run_together(entry, _bands(shape[0], 1 if threads == 1 else _BANDS_PER_THREAD * threads), block)
 
@@ -86,10 +103,10 @@ def _free_bytes(second: int) -> int:
 
 
 def _threads_for(shape: tuple[int, int]) -> int:
-    return min(thread_count(), most) if (most := math.prod(shape) // _POINTS_PER_THREAD) > 1 else 1
+    return min(thread_count(), most) if (most := shape[0] * shape[1] // _POINTS_PER_THREAD) > 1 else 1
 
 
-@lru_cache(64)
+@lru_cache(1024)
 def _bands(height: int, count: int) -> Jobs:
     """A task is 2 × row + the index of its kernel."""
     return Jobs(np.array_split(2 * np.arange(height, dtype=np.int32), min(count, height)))

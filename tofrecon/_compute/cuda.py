@@ -2,6 +2,7 @@
 
 import math
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -12,12 +13,16 @@ import numpy as np
 
 from tofrecon._compute.backend import Backend, Kernel
 from tofrecon._compute.cuda_source import BLOCK_HEIGHT, BLOCK_WIDTH, cuda_source, stage_source
-from tofrecon._compute.fusion.stages import Stage
+from tofrecon._compute.fusion.cuda_code import uniform_parameters
+from tofrecon._compute.fusion.stages import Stage, layout
 from tofrecon._compute.planes import Planes
+from tofrecon._compute.residence import Resident, read_only
 from tofrecon.errors import InputError
 
 _MAX_GRID_ROWS = 65535
 _COMPILE_LOCK = threading.Lock()
+# By the identity of a read-only host array, and by the GPU.
+_UPLOADS: dict[tuple[int, int], Any] = {}
 
 
 class GpuMemoryError(InputError, MemoryError):
@@ -37,15 +42,42 @@ class CudaBackend(Backend):
         return cupy.empty(shape, np.float32)
 
     def to_device(self, array: Any, dtype: Any = np.float32) -> Any:
-        if not hasattr(array, "__cuda_array_interface__"):
+        if type(array) is Resident:
+            array = array.on_device()
+        elif not hasattr(array, "__cuda_array_interface__"):
             array = np.ascontiguousarray(array, dtype)
         return cupy.ascontiguousarray(cupy.asarray(array, blocking=True), dtype)
 
     def to_host(self, array: Any) -> np.ndarray:
-        return cupy.asnumpy(array)
+        return array.on_host() if type(array) is Resident else cupy.asnumpy(array)
+
+    def resident(self, array: Any) -> Any:
+        if isinstance(array, cupy.ndarray):
+            return Resident(self, array)
+        return Resident(self, self.operand(array), read_only(np.asarray(array).view()))
+
+    def operand(self, image: Any) -> Any:
+        if type(image) is Resident:
+            return image.on_device()
+        if isinstance(image, cupy.ndarray):
+            return image
+        owner = image if image.base is None else image.base
+        if not isinstance(owner, np.ndarray) or owner.flags.writeable or not owner.flags.owndata:
+            return self.to_device(image, image.dtype)
+        # What a keyframe lends to many frames goes up once.
+        if (key := (id(image), cupy.cuda.runtime.getDevice())) not in _UPLOADS:
+            _UPLOADS[key] = self.to_device(image, image.dtype)
+            weakref.finalize(image, _UPLOADS.pop, key, None)
+        return _UPLOADS[key]
 
     def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None:
-        _function(kernel)(*_configuration(shape, args))
+        if isinstance(kernel, Stage):
+            uniforms, *arrays = args
+            with np.errstate(over="ignore"):
+                floats, count = np.array(uniforms, np.float32), uniform_parameters(kernel)
+            numbers = [self.to_device(floats)] if count is None else floats[:count]
+            args = *numbers, *arrays, *(step for array in arrays for step in layout(array) or ())
+        _function(kernel)(*_configuration(shape, args, strided=isinstance(kernel, Stage)))
 
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
@@ -109,17 +141,27 @@ def _function(kernel: Kernel | Stage) -> Any:
         return _module(code).get_function(kernel.name)
 
 
-def _configuration(shape: tuple[int, int], args: tuple[Any, ...]) -> tuple[tuple[Any, ...], ...]:
+def _configuration(
+    shape: tuple[int, int], args: tuple[Any, ...], strided: bool = False
+) -> tuple[tuple[Any, ...], ...]:
     """The grid, the block and the arguments of a launch. Rows beyond CUDA's limit go on in the grid's z."""
     rows = math.ceil(shape[0] / BLOCK_HEIGHT)
     grid = math.ceil(shape[1] / BLOCK_WIDTH), min(rows, _MAX_GRID_ROWS), math.ceil(rows / _MAX_GRID_ROWS)
     gpu = cupy.cuda.runtime.getDevice()
-    return grid, (BLOCK_WIDTH, BLOCK_HEIGHT, 1), tuple(_argument(value, gpu) for value in (*shape, *args))
+    return (
+        grid,
+        (BLOCK_WIDTH, BLOCK_HEIGHT, 1),
+        tuple(_argument(value, gpu, strided) for value in (*shape, *args)),
+    )
 
 
-def _argument(value: Any, gpu: int) -> Any:
+def _argument(value: Any, gpu: int, strided: bool) -> Any:
     """CuPy checks nothing here: it passes Python's numbers in 64 bits, and any array as a bare pointer."""
-    if isinstance(value, cupy.ndarray) and value.flags.c_contiguous and value.dtype.char in "fiF?BH":
+    if (
+        isinstance(value, cupy.ndarray)
+        and (strided or value.flags.c_contiguous)
+        and value.dtype.char in "fiF?BH"
+    ):
         if value.device.id != gpu:
             raise InputError(
                 f"an array is on GPU {value.device.id}, but the work is on GPU {gpu}; copy it there"

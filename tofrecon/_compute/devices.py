@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from importlib.util import find_spec
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from tofrecon._compute.backend import Backend
 from tofrecon._compute.cpu import CpuBackend
+from tofrecon._compute.threads import limit_this_thread, thread_count
 from tofrecon.errors import InputError
 
 DEVICES = ("auto", "cpu", "cuda")
@@ -69,18 +70,26 @@ def use_device(device: str, gpu: int | None = None) -> Iterator[Backend]:
     # That GPU must be the current one before it is probed.
     follows_data = gpu is not None and device in ("auto", "cuda") and not _installation(os.getpid())
     backend = None if follows_data else backend_for(device)
-    with ExitStack() as stack:
-        if not isinstance(backend, CpuBackend):
-            from tofrecon._compute.cuda import selected
+    with nullcontext() if isinstance(backend, CpuBackend) else _selected(gpu):
+        token = _CURRENT.set(backend := backend or backend_for("cuda"))
+        # Counting the threads takes a system call, so it is done once for all launches.
+        limit = limit_this_thread(thread_count())
+        try:
+            yield backend
+        finally:
+            limit_this_thread(limit)
+            _CURRENT.reset(token)
 
-            stack.enter_context(selected(gpu))
-        stack.callback(_CURRENT.reset, _CURRENT.set(backend or backend_for("cuda")))
-        yield current_backend()
+
+def _selected(gpu: int | None) -> AbstractContextManager[None]:
+    from tofrecon._compute.cuda import selected
+
+    return selected(gpu)
 
 
-def current_backend() -> Backend:
-    """That of the calling thread's innermost `use_device`, or else the CPU."""
-    return _CURRENT.get(None) or CpuBackend()
+def current_backend() -> Backend | None:
+    """That of the calling thread's innermost `use_device`."""
+    return _CURRENT.get(None)
 
 
 def use_device_of(array: Any) -> AbstractContextManager[Backend]:

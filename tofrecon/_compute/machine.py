@@ -3,16 +3,20 @@
 import ctypes
 import os
 import struct
+from array import array as Array
 from functools import cache
 from typing import Any
 
 import numpy as np
+
+from tofrecon._compute.fusion.stages import layout
 
 ENTRY_SYMBOL = "tofrecon_entry"
 # Numba's calling convention: a status is returned, and pointers to the result and an exception come first.
 ENTRY_TYPE = "i32 (ptr, ptr, ptr, i64, ptr)"
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_char_p)
 _RETURNED = (0, -2)
+_OBJECT_HEADER, _word_at = object.__basicsize__, ctypes.c_size_t.from_address
 _FLOATS, _NUMBERS = (float, np.floating), (int, np.integer, float, np.floating)
 
 
@@ -30,7 +34,7 @@ class Entry:
 
 def pack_arguments(args: tuple[Any, ...]) -> tuple[tuple[str, ...], bytes]:
     """The arguments' `struct` codes, for a pointer followed by its element type, and their C struct."""
-    codes, values, layout = [], list(args), ""
+    codes, values, fields = [], list(args), ""
     # A frame has hundreds of launches, so this loop is written for speed.
     for index, value in enumerate(args):
         if type(value) is int:
@@ -42,16 +46,23 @@ def pack_arguments(args: tuple[Any, ...]) -> tuple[tuple[str, ...], bytes]:
         else:
             raise TypeError(f"a kernel takes contiguous arrays and numbers, not {value!r}")
         codes.append(code)
-        layout += code[0]
-    return tuple(codes), struct.pack(layout, *values)
+        fields += code[0]
+    return tuple(codes), struct.pack(fields, *values)
+
+
+def pack_stage_arguments(shape: tuple[int, int], uniforms: list[float], *arrays: np.ndarray) -> bytes:
+    """The C struct of a fused function's kernel."""
+    words = list(shape)
+    for array in arrays:
+        words.append(address_of(array))
+        words += layout(array) or ()
+    # Unlike `struct`, this rounds a huge number to infinity.
+    return bytes(Array("q", words)) + bytes(Array("f", uniforms))
 
 
 def address_of(array: np.ndarray) -> int:
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):
-        # It is read-only, or empty.
-        return array.ctypes.data
+    """`array.ctypes.data` in a tenth of the time: by NumPy's ABI, it follows the object's header."""
+    return _word_at(id(array) + _OBJECT_HEADER).value
 
 
 @cache

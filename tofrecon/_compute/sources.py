@@ -18,7 +18,7 @@ def imported_sources(*modules: str) -> dict[str, str]:
         module = waiting.pop()
         if module not in texts and (text := _text(module)) is not None:
             texts[module] = text
-            waiting += _imports(module, text)
+            waiting += _imported(module, text)
     return dict(sorted(texts.items()))
 
 
@@ -31,6 +31,11 @@ def _text(module: str) -> str | None:
     candidates = [stem.with_suffix(".py"), stem / "__init__.py", stem / "__init__.pyi"]
     found = [path.read_text(encoding="utf-8") for path in candidates if path.is_file()]
     return "".join(found) if found else None
+
+
+@cache
+def _imported(module: str, text: str) -> tuple[str, ...]:
+    return tuple(_imports(module, text))
 
 
 def _imports(module: str, text: str) -> Iterator[str]:
@@ -48,5 +53,6 @@ def _imports(module: str, text: str) -> Iterator[str]:
             yield from (f"{origin}.{name}" for name in re.findall(r"\w+", names))
 
 
+@cache
 def _is_package(module: str) -> bool:
     return _ROOT.joinpath(*module.split(".")).is_dir()

@@ -19,6 +19,9 @@ from tofrecon._compute.native import generated_code
 # A helper offers its core to others so many times, for a few milliseconds, before it goes to sleep.
 _PATIENCE = 400
 _own = threading.local()
+if hasattr(os, "register_at_fork"):
+    # A forked child has none of the helpers that its parent's mailbox counts on.
+    os.register_at_fork(after_in_child=lambda: vars(_own).pop("mailbox", None))
 
 
 def limit_this_thread(count: int) -> int:
@@ -55,8 +58,8 @@ def run_together(entry: Entry, jobs: Jobs, arguments: bytes) -> None:
         for tasks, count in jobs.table.tolist():
             entry(tasks, count, arguments)
         return
-    if getattr(_own, "process", None) != os.getpid():
-        _own.process, _own.mailbox = os.getpid(), _Mailbox()
+    if not hasattr(_own, "mailbox"):
+        _own.mailbox = _Mailbox()
     _own.mailbox.run(entry, jobs, arguments, helpers)
 
 
@@ -65,16 +68,18 @@ class _Mailbox:
 
     def __init__(self) -> None:
         self._fields, self._invited = (ctypes.c_int64 * mailbox.FIELDS)(), 0
+        self._arguments = ctypes.c_char_p.from_buffer(self._fields, 8 * mailbox.ARGUMENTS)
         self._post, self._lead, self._assist = _mailbox_functions()
         if sys.platform == "win32":
             pause = ctypes.windll.kernel32.SwitchToThread
         else:
             pause = ctypes.CDLL(None).sched_yield
-        self._fields[mailbox.PAUSE] = _address(pause)
+        self._fields[mailbox.PAUSE] = ctypes.cast(pause, ctypes.c_void_p).value or 0
 
     def run(self, entry: Entry, jobs: Jobs, arguments: bytes, helpers: int) -> None:
         fields, count = self._fields, len(jobs.task_lists)
-        fields[mailbox.ENTRY], fields[mailbox.ARGUMENTS] = entry.address, _address(arguments)
+        self._arguments.value = arguments
+        fields[mailbox.ENTRY] = entry.address
         fields[mailbox.JOBS], fields[mailbox.DONE], fields[mailbox.FAILED] = jobs.address, 0, 0
         try:
             if (missing := helpers - self._invited + self._post(fields, count)) > 0:
@@ -86,10 +91,6 @@ class _Mailbox:
             fields[mailbox.CLAIMS] = 0
         if failed:
             raise RuntimeError("a CPU kernel raised an exception")
-
-
-def _address(value: Any) -> int:
-    return ctypes.cast(value, ctypes.c_void_p).value or 0
 
 
 @cache

@@ -5,12 +5,14 @@ chosen command's module is imported, and it imports the library inside `run`, so
 """
 
 import argparse
+import gc
 import io
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -49,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that cannot show a character such as × must not fail a finished job.
         sys.stdout.reconfigure(errors="replace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _rare_collections():
         warnings.showwarning = _warning_printer()
         try:
             args = _parser(argv[0]).parse_args(argv)
@@ -72,6 +74,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             print("tofrecon: interrupted", file=sys.stderr)
             return 130
     return 0
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Imports and the recording of kernels make many objects and no garbage, which Python would look for."""
+    before = gc.get_threshold()
+    gc.set_threshold(50_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _without_text_marks(argv: Sequence[str]) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tofrecon._compute import Resident
 from tofrecon.errors import InputError
 
 
@@ -19,6 +20,8 @@ def real_array(name: str, values: ArrayLike) -> np.ndarray:
 
     Masked values become NaN.
     """
+    if type(values) is Resident:
+        return cast(np.ndarray, values)
     array = np.asarray(values) if gpu_of(values) is None else cast(Any, values).get()
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name} must hold real numbers, not values of type {array.dtype}")

@@ -2,10 +2,11 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Table, blank, fused, is_large, moved, places, sides
+from tofrecon._compute import Blank, Table, frozen, fused, is_large, moved, places, resident, sides
 
 
 def box_mean(image: np.ndarray, radius: int) -> np.ndarray:
@@ -23,30 +24,37 @@ def cell_sums(image: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
     height, width = (side, side) if isinstance(side, int) else side
     if height == width == 1:
         return image
+    *stack, tall, wide = image.shape
+    counts = -(-tall // height), -(-wide // width)
     if is_large(image) and image.dtype.char in "fFH":
-        *stack, tall, wide = image.shape
-        bands = -(-tall // height)
-        grid, lines = blank(math.prod(stack) * bands, wide), Table(image.reshape(-1, wide))
-        rows = _row_sums(grid, lines, float(tall), float(bands), height).reshape(*stack, bands, wide)
-    else:
-        rows = image[..., ::height, :].astype(np.float32 if image.dtype == np.uint16 else image.dtype)
-        for i in range(1, height):
-            rows[..., : len(range(i, image.shape[-2], height)), :] += image[..., i::height, :]
+        lines, sums = math.prod(stack) * counts[0], image.reshape(-1, wide)
+        if height > 1:
+            sums = _row_sums(Blank((lines, wide)), Table(sums), float(tall), float(counts[0]), height)
+        if width > 1:
+            sums = _column_sums(Blank((lines, counts[1]), height * width), Table(sums), float(wide), width)
+        return sums.reshape(*stack, *counts)
+    rows = image[..., ::height, :].astype(np.float32 if image.dtype == np.uint16 else image.dtype)
+    for i in range(1, height):
+        rows[..., : len(range(i, tall, height)), :] += image[..., i::height, :]
     cells = rows[..., ::width].copy()
     for i in range(1, width):
-        cells[..., : len(range(i, image.shape[-1], width))] += rows[..., i::width]
-    return cells
+        cells[..., : len(range(i, wide, width))] += rows[..., i::width]
+    return resident(cells)
 
 
 @fused
-def _row_sums(grid: np.ndarray, images: Table, height: float, bands: float, side: int) -> np.ndarray:
+def _row_sums(grid: Blank, images: Table, height: float, bands: float, side: int) -> np.ndarray:
     """The images stand one below the other, and so do their sums."""
     line, columns = places(grid)
     index = np.floor((line + 0.5) / bands)
     rows = [side * (line - index * bands) + i for i in range(side)]
-    return np.stack([np.where(y < height, images.at(index * height + y, columns), 0) for y in rows]).sum(
-        axis=0
-    )
+    return sum(np.where(y < height, images.at(index * height + y, columns), 0) for y in rows)  # type: ignore[return-value]
+
+
+@fused
+def _column_sums(grid: Blank, image: Table, width: float, side: int) -> np.ndarray:
+    rows, cells = places(grid)
+    return sum(np.where(x < width, image.at(rows, x), 0) for x in (side * cells + i for i in range(side)))  # type: ignore[return-value]
 
 
 def cell_means(image: np.ndarray, side: int) -> np.ndarray:
@@ -57,17 +65,21 @@ def cell_means(image: np.ndarray, side: int) -> np.ndarray:
 @lru_cache(16)
 def cell_areas(shape: tuple[int, ...], cell: tuple[int, int]) -> np.ndarray:
     """How many pixels each cell has."""
-    return np.outer(
-        *(
-            np.minimum(np.arange(size, 0, -side, dtype=np.float32), side)
-            for size, side in zip(shape, cell, strict=True)
-        )
-    )
+    lengths = (np.minimum(np.arange(size, 0, -side), side) for size, side in zip(shape, cell, strict=True))
+    return frozen(np.outer(*lengths).astype(float))
 
 
 def region_mean(image: np.ndarray, cell: tuple[int, int], radius: int) -> np.ndarray:
     """For each cell, the mean over the image's pixels in a square window of cells."""
-    return box_sum(cell_sums(image, cell), radius) / box_sum(cell_areas(image.shape[-2:], cell), radius)
+    sums, areas = cell_sums(image, cell), cell_areas(image.shape[-2:], cell)
+    if sums.dtype != np.float32:
+        return box_sum(sums, radius) / box_sum(areas, radius)
+    return _window_mean(Blank(areas.shape, math.prod(cell)), sums, areas, radius)
+
+
+@fused
+def _window_mean(grid: Blank, sums: np.ndarray, areas: np.ndarray, radius: int) -> np.ndarray:
+    return box_sum(sums, radius) / box_sum(areas, radius)
 
 
 def bumps(image: np.ndarray) -> np.ndarray:
@@ -83,7 +95,19 @@ def from_cells(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarr
     """Each cell's value in all its pixels. Cells of one pixel are not copied."""
     if side == 1:
         return cells[..., : shape[-2], : shape[-1]]
-    return cells.repeat(side, axis=-1)[..., : shape[-1]].repeat(side, axis=-2)[..., : shape[-2], :]
+    if is_large(grid := Blank(shape)) and cells.dtype.char in "fF?B":
+        return _enlarged(grid, Table(cells), float(side), cells.dtype.char == "B")
+    return resident(cells.repeat(side, axis=-1)[..., : shape[-1]].repeat(side, axis=-2)[..., : shape[-2], :])
+
+
+@fused
+def _enlarged(grid: Blank, cells: Table, side: float, as_bytes: bool) -> np.ndarray:
+    return in_cells(grid, cells, side).astype(np.uint8) if as_bytes else in_cells(grid, cells, side)
+
+
+def in_cells(image: Any, cells: Table, side: float) -> np.ndarray:
+    """`from_cells` within a fused function, at the size of its `image`."""
+    return cells.at(*(np.floor((place + 0.5) / side) for place in places(image)))
 
 
 def interpolated(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -122,15 +146,20 @@ def masked_mean(image: np.ndarray, radius: int) -> np.ndarray:
     return box_mean(np.where(missing, 0, image), radius) / np.maximum(share, 1e-6)
 
 
-def sample_median(image: np.ndarray, default: float = 0.0) -> float:
-    """The median of about ten thousand of the values that are not NaN."""
-    missing = np.isnan(image)
-    values = image[~missing] if missing.any() else image.ravel()
+def sample_median(image: np.ndarray, default: float = 0.0, count: int = 10_000) -> float:
+    """The median of about `count` of the values that are not NaN."""
+    values = image[~np.isnan(image)] if not image.size or math.isnan(image.min()) else image.reshape(-1)
     # NumPy sorts faster than it selects.
-    values = np.sort(values[:: values.size // 10_000 | 1])
+    values = np.sort(values[:: values.size // count | 1])
     return (
         float(values[(values.size - 1) // 2] / 2 + values[values.size // 2] / 2) if values.size else default
     )
+
+
+def glance(images: np.ndarray, count: int) -> np.ndarray:
+    """(..., about `count`): pixels from all over the images, on the host."""
+    pixels = images.reshape(*images.shape[:-2], -1)
+    return np.ascontiguousarray(pixels[..., :: pixels.shape[-1] // count | 1])
 
 
 def extremes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,11 +167,18 @@ def extremes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _windows(np.minimum, image, 1, True), _windows(np.maximum, image, 1, True)
 
 
-def wide_mean(image: np.ndarray) -> np.ndarray:
-    """A mean over about a fifth of the image's longer side."""
-    cell = max(1, max(image.shape) // 48)
-    smooth = box_mean(box_mean(image[::cell, ::cell], 3), 3)
-    return from_cells(smooth, cell, image.shape)
+def wide_mean(image: np.ndarray) -> tuple[Table, float]:
+    """A mean over about a fifth of the image's longer side, as cells and their side for `in_cells`."""
+    side = max(1, max(image.shape) // 48)
+    cells = np.ascontiguousarray(image[::side, ::side], np.float32)
+    return Table(_wide_window(cells.shape[0]) @ cells @ _wide_window(cells.shape[1]).T), float(side)
+
+
+@lru_cache(8)
+def _wide_window(size: int) -> np.ndarray:
+    """The matrix of two box means in a row."""
+    once = box_mean(np.eye(size)[:, None], 3)[:, 0].T
+    return (once @ once).astype(np.float32)
 
 
 def mean_of_present(stack: np.ndarray) -> np.ndarray:

@@ -209,6 +209,14 @@ def radial_depth(capture: Capture) -> np.ndarray | None:
     return None if capture.depth_image is None else capture.depth_image.radial_m(capture.camera)
 
 
+def sample_bounds(capture: Capture) -> tuple[float, float]:
+    """No sample lies outside these; NaN if one is. The upper one reaches saturation only if a sample does."""
+    samples = capture.samples
+    if samples.dtype.kind == "u" and samples.itemsize <= 2:
+        return 0.0, 65535.0 if capture.saturation_level is None else float(samples.max())
+    return float(samples.min()), float(samples.max())
+
+
 def source_gpu(capture: Capture) -> int | None:
     """The number of the GPU that the samples came from; None if they were on the host."""
     return vars(capture)["_gpu"]

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
+from tofrecon._compute import frozen, where_resident
 from tofrecon.errors import InputError
 from tofrecon.model._checks import finite_array
 from tofrecon.model._phasors import joined
@@ -58,28 +60,41 @@ class Glare:
 
 
 def gaussian_blurs(images: np.ndarray, widths_px: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
-    """For each row of `mixtures`, Σ_j mixture_j Gaussian_j ∗ images (..., H, W), mirrored at the border."""
+    """For each row of `mixtures`, Σ_j mixture_j Gaussian_j ∗ images (..., H, W), mirrored at the border.
+
+    `Resident` real images are blurred on their device.
+    """
     used = mixtures.any(axis=0)
     if not used.any():
         return np.zeros((len(mixtures), *images.shape), images.dtype)
-    if np.iscomplexobj(images):
+    if images.dtype.kind == "c":
         real, imaginary = gaussian_blurs(np.stack([images.real, images.imag]), widths_px, mixtures).swapaxes(
             0, 1
         )
         return joined(real, imaginary) if images.dtype == np.complex64 else real + 1j * imaginary
     # In a basis of cosines, a blur with a mirrored border is a product.
-    (down, along_y), (across, along_x) = (
-        _cosine_basis(side, widths_px[used].min()) for side in images.shape[-2:]
-    )
-    responses = np.array(
-        [np.outer(_response(along_y, width), _response(along_x, width)) for width in widths_px[used].tolist()]
-    )
-    spectrum = down @ np.ascontiguousarray(images) @ across.T
-    mixed = np.tensordot(mixtures[:, used].astype(spectrum.dtype), responses, 1)
-    return np.array([down.T @ (response * spectrum) @ across for response in mixed])
+    down, across, responses = _responses(images.shape[-2:], tuple(widths_px[used].tolist()))
+    mixed = np.tensordot(mixtures[:, used].astype(np.result_type(images.dtype, np.float32)), responses, 1)
+    return where_resident(_filtered, images, down, across, mixed)
 
 
-@lru_cache(16)
+def _filtered(images: Any, down: Any, across: Any, responses: Any) -> Any:
+    spectrum = down @ images @ across.T
+    return (
+        down.T
+        @ (responses.reshape(len(responses), *[1] * (images.ndim - 2), *spectrum.shape[-2:]) * spectrum)
+        @ across
+    )
+
+
+@lru_cache(8)
+def _responses(shape: tuple[int, ...], widths_px: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+    """The bases down and across, and in them each Gaussian's response."""
+    (down, along_y), (across, along_x) = (_cosine_basis(side, min(widths_px)) for side in shape)
+    responses = [np.outer(_response(along_y, width), _response(along_x, width)) for width in widths_px]
+    return frozen(down), frozen(across), np.array(responses)
+
+
 def _cosine_basis(size: int, width_px: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the orthonormal DCT that a Gaussian of this width lets pass, and their rad per pixel."""
     rates = np.pi * np.arange(size) / size

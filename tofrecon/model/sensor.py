@@ -195,7 +195,8 @@ def offset_images(sensor: Sensor) -> np.ndarray:
 
 def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """Measured phasors (F, ...) as a exp(iφ), without the wiggling error that harmonics cause."""
-    phasors, factors = np.asarray(phasors, np.complex64), straightening(sensor)
+    phasors = phasors if phasors.dtype == np.complex64 else phasors.astype(np.complex64)
+    factors = straightening(sensor)
     if factors.shape[1] > 1:
         return scaled_by_angle(phasors, factors)
     return phasors * factors.reshape(-1, *[1] * (phasors.ndim - 1))

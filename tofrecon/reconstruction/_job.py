@@ -24,13 +24,13 @@ class Finding:
     Attributes:
         parameters: for the result's own.
         error_m: the root mean square of the depth error that the effect still causes.
-        flags: `Status` bits to add.
+        poor_fit: the pixels that get this status.
         no_depth: the pixels that hold nothing but this effect.
     """
 
     parameters: dict[str, Any]
     error_m: np.ndarray | None = None
-    flags: np.ndarray | None = None
+    poor_fit: np.ndarray | None = None
     no_depth: np.ndarray | None = None
 
 
@@ -60,11 +60,8 @@ class Job:
     @cached_property
     def systematic_variance(self) -> np.ndarray:
         """(H, W): the mean squared error of the depth that multipath, motion and the like still cause."""
-        variance = np.zeros(self.signal.shape, np.float32)
-        for finding in self.findings:
-            if finding.error_m is not None:
-                variance = _plus_square(variance, finding.error_m, float(self.bounds[1]))
-        return variance
+        errors = (finding.error_m for finding in self.findings if finding.error_m is not None)
+        return _sum_of_squares(self.signal.variance, float(self.bounds[1]), *errors)
 
     @property
     def factor(self) -> int:
@@ -82,13 +79,13 @@ class Job:
 
 
 @fused
-def _plus_square(variance: np.ndarray, error_m: np.ndarray, most_m: float) -> np.ndarray:
-    return variance + np.fmin(np.fmax(error_m, 0), most_m) ** 2
+def _sum_of_squares(like: np.ndarray, most_m: float, *errors_m: np.ndarray) -> np.ndarray:
+    return sum((np.fmin(np.fmax(error, 0), most_m) ** 2 for error in errors_m), 0 * like)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A depth at the result's resolution, on the host.
+    """A depth at the result's resolution.
 
     Attributes:
         pooled: whether the method draws on a pixel's neighbours, which decides how far it can be trusted.

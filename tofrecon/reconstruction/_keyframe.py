@@ -8,7 +8,7 @@ from tofrecon._compute import Table
 from tofrecon.model._filters import from_cells
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction.effects.removal import SceneEffects
-from tofrecon.reconstruction.motion.views import CELL, Flow, View
+from tofrecon.reconstruction.motion.views import CELL, Flow, View, shifts_of
 from tofrecon.reconstruction.signal.analysis import Agreement, Signal
 
 # A noise model holds for other scenes whose level and amplitude differ by up to this share of the amplitude.
@@ -21,6 +21,7 @@ class Keyframe:
     """A frame's noise, the agreement of its frequencies, and its multipath.
 
     Attributes:
+        unit: that of its signal.
         is_restless: whether its exposures disagree.
         cell_noise: that of its `view`.
         scene: None if each frame is to fit its own.
@@ -29,6 +30,7 @@ class Keyframe:
 
     noise: NoiseEstimate
     agreement: Agreement
+    unit: float
     is_restless: bool
     view: View
     cell_noise: np.ndarray
@@ -38,7 +40,9 @@ class Keyframe:
     @classmethod
     def of(cls, view: View, signal: Signal, is_restless: bool) -> "Keyframe":
         cell_noise = view.cell_noise(signal.variance) * signal.unit**2
-        return cls(signal.noise, Agreement(signal.gains, signal.mismatch), is_restless, view, cell_noise)
+        return cls(
+            signal.noise, Agreement(signal.gains, signal.mismatch), signal.unit, is_restless, view, cell_noise
+        )
 
     def noise_for(self, view: View, flow: Flow | None = None) -> NoiseEstimate | None:
         """Its noise, if the other frame is lit alike. In another scene, it must follow from the level."""
@@ -54,6 +58,6 @@ class Keyframe:
             return (
                 replace(self.noise, scale=float(scale.mean())) if scale.max() <= _MOST_LOCAL_NOISE else None
             )
-        cells = self.cell_noise.shape
-        rows, columns = np.rint(CELL * (np.indices(cells) + 0.5) + flow.at_cells(CELL, cells, view.shape))
+        cells = np.indices(self.cell_noise.shape)
+        rows, columns = np.rint(CELL * (cells + 0.5) + shifts_of(flow.in_cells(CELL, view.shape), *cells))
         return replace(self.noise, scale=from_cells(Table(scale).at(rows, columns), CELL, view.shape))

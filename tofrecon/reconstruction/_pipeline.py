@@ -1,16 +1,17 @@
 """One frame's way from samples to a result: damage, motion, signal, effects, method, quality."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend
+from tofrecon._compute import Backend, Resident, on_host, resident
 from tofrecon.errors import InputError
-from tofrecon.model import Capture, Downsampling, ForwardModel, Result
+from tofrecon.model import Capture, Downsampling, ForwardModel, Result, Sensor
 from tofrecon.model._filters import box_mean
 from tofrecon.model.capture import radial_depth
-from tofrecon.model.effects import Blur, Gains, PhaseOffsets, Scattering
+from tofrecon.model.effects import Blur, Gains, Multipath, PhaseOffsets, Scattering
 from tofrecon.model.motion import centred_times
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction._job import Finding, Job, Progress
@@ -99,23 +100,46 @@ def reconstruct_frame(
 
 def _model(job: Job, frame: Capture) -> ForwardModel:
     """That of the job's frequencies, with all that was stated or found."""
-    sensor, blur = job.signal.sensor, Blur(np.array([job.imaging.blur_px / job.factor]))
-    offsets = PhaseOffsets(np.zeros(len(sensor.frequencies_hz)), sensor.phase_offset_rad)
-    light = [each for each in job.removed if not isinstance(each, Scattering)]
+    sensor = job.signal.sensor
+    gains, offsets, blur = _stated(sensor, tuple(job.signal.gains.tolist()), job.imaging.blur_px / job.factor)
+    light = [
+        replace(each, components=on_host(each.components)) if isinstance(each, Multipath) else each
+        for each in job.removed
+        if not isinstance(each, Scattering)
+    ]
     glare = [each for each in job.removed if isinstance(each, Scattering)]
-    effects = Gains(np.log(job.signal.gains)), *light, offsets
+    effects = gains, *light, offsets
     return ForwardModel(sensor.without_offsets(), frame.shape, effects, optics=(blur, *glare))
+
+
+@lru_cache(2)
+def _stated(sensor: Sensor, gains: tuple[float, ...], blur_px: float) -> tuple[Gains, PhaseOffsets, Blur]:
+    """The same for most frames of a recording."""
+    offsets = PhaseOffsets(np.zeros(len(gains)), sensor.phase_offset_rad)
+    return Gains(np.log(gains)), offsets, Blur(np.array([blur_px]))
 
 
 def stilled(frame: Capture | Still, settings: Settings, noise: NoiseEstimate | None = None) -> Still:
     """The frame checked and with its exposures aligned, unless it is already. Only for the method "auto"."""
     if isinstance(frame, Still):
-        return frame
+        capture = _on_device(frame.capture)
+        return frame if capture is frame.capture else replace(frame, capture=capture)
+    frame = _on_device(frame)
     if settings.method != "auto":
         return Still(frame)
     if settings.motion == "off":
         return inspected(frame, Still)
     return inspected(frame, lambda sound: align(sound, settings.exposure_times, noise))
+
+
+def _on_device(frame: Capture) -> Capture:
+    """The samples go to a GPU once, for all stages."""
+    samples = resident(frame.samples) if frame.samples.dtype.char in "fH" else None
+    return (
+        replace(frame, samples=samples)
+        if type(samples) is Resident and samples is not frame.samples
+        else frame
+    )
 
 
 def is_lit(signal: Signal) -> bool:
@@ -132,7 +156,8 @@ def camera_effects(backend: Backend, frame: Capture, settings: Settings) -> Came
 
 def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsampling]:
     """The capture with the range that is to be searched, and its K at the chosen factor."""
-    centred_times(capture.sensor, settings.exposure_times)
+    if settings.exposure_times is not None:
+        centred_times(capture.sensor, settings.exposure_times)
     if settings.depth_range_m is not None:
         capture = replace(capture, depth_range_m=settings.depth_range_m)
     factor = capture.upsample if settings.upsample is None else settings.upsample
@@ -153,7 +178,8 @@ def plain_job(
 ) -> Job:
     """Before any effect is removed."""
     frame, imaging = with_settings(still.capture, settings)
-    signal = analyse(frame, imaging.factor > 1, still.noise or noise, key.agreement if key else None)
+    lent = (key.agreement, key.unit) if key else (None, None)
+    signal = analyse(frame, imaging.factor > 1, still.noise or noise, *lent)
     return Job(
         backend,
         signal,

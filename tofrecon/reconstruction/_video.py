@@ -32,7 +32,7 @@ from tofrecon.reconstruction.motion.views import Flow, View
 _MOST_CHANGED, _MOST_NEW = 0.01, 0.25
 # The frames for each lesson on the camera, which takes as long as several frames.
 _LESSON_INTERVAL, _FAST_LESSON_INTERVAL = 60, 120
-_GLANCE = np.s_[..., ::16, ::16]
+_GLANCE = np.s_[..., ::32, ::32]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +91,11 @@ class Video:
         self._learning.tick()
         if not self.links_frames or is_blank(frame):
             return Task(frame, self._learning.camera)
-        task = self._keyed(frame) if self._settings.method == "auto" else Task(frame)
-        if self._history:
-            return replace(task, frame=self._history.merged(stilled(task.frame, self._settings, task.noise)))
+        with use_device("cpu"):
+            task = self._keyed(frame) if self._settings.method == "auto" else Task(frame)
+            if self._history:
+                still = stilled(task.frame, self._settings, task.noise)
+                return replace(task, frame=self._history.merged(still))
         return task
 
     def _keyed(self, frame: Capture) -> Task:
@@ -107,9 +109,11 @@ class Video:
                 is_steady = recent <= _MOST_NEW
                 # Much of what a slow pan brings into view is more of the same surfaces.
                 self._learning.notice(novelty / 2 if is_steady else recent)
+        if task and not self._learning.is_due:
+            return task
         noise = key.noise_for(view) if key and self._settings.fast else None
         if not (is_steady or self._learning.is_due):
-            return task or Task(frame, self._learning.camera, noise=noise)
+            return Task(frame, self._learning.camera, noise=noise)
         require_memory(backend_for("cpu"), frame, "auto", 1)
         teaches = self._learning.is_due
         still = stilled(frame, self._settings, None if teaches else noise)

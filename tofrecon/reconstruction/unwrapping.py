@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon.model._filters import from_cells
+from tofrecon._compute import Blank, Table, filled, fused
+from tofrecon.model._filters import in_cells
 from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
 from tofrecon.optim.lifting.costs import tilt
 from tofrecon.reconstruction.kernels import _layout as layout
@@ -55,23 +56,22 @@ class Unwrapping:
         self._aliased = bounds[1] - bounds[0] > data.sensor.unambiguous_range_m * (1 + 1e-6)
         # Only a region's whole outline decides among exact aliases, and thin things are part of it.
         self._cell = 1 if self._aliased else cell
-        view = data.planes.view(self._pooled)
-        self._parts, self._noise = view[layout.WAVE_PARTS :], view[layout.WAVE_VARIANCE]
-        mixing = _MIXING_ERROR**2 / len(self._parts) * sum(part * part for part in self._parts)
-        self._shared = data.backend.to_device(systematic) + mixing
-        self._variance = data.planes.pack(_SHARED_NOISE * self._noise + self._shared)
+        self._variance = filled(data.planes, 1, _variance, data.planes.view(self._pooled), systematic)
 
     def guide(self) -> Any:
         """A plane of each pixel's depth in the wrap that suits it and the cells around it."""
         planes, cell = self._data.planes, self._cell
-        return self._chosen(planes.pack(from_cells(self._cells(), cell, planes.shape)), cell * (cell > 1))
+        return self._chosen(
+            filled(planes, 1, _at_pixels, Blank(planes.shape), Table(self._cells()), float(cell)),
+            cell * (cell > 1),
+        )
 
     def surface(self, guide: Any = None) -> Any:
         """The planes of a rough surface, in the right valley of each pixel's misfit.
 
         A frame whose samples differ only by noise may lend its `guide`.
         """
-        depth = self.guide() if guide is None else self._data.backend.to_device(guide)
+        depth = self.guide() if guide is None else self._data.backend.operand(guide)
         # A pixel has asked the cells around it, and now asks the pixels.
         if self._cell > 1 or guide is not None:
             depth = self._chosen(depth, CELL // 2 if self._cell > 1 else 0)
@@ -84,14 +84,29 @@ class Unwrapping:
 
     def _cells(self) -> np.ndarray:
         data, cell = self._data, self._cell
-        own = data.planes.view(data.waves)[layout.WAVE_VARIANCE]
-        # However wide its window, a cell counts for only its own pixels.
         centres = ..., *(slice(min(cell // 2, (side - 1) % cell), None, cell) for side in data.planes.shape)
-        variance = self._noise[centres] + own[centres] / _SHARED_NOISE + self._shared[centres]
+        pooled, (own,), (total,) = (
+            np.ascontiguousarray(data.backend.to_host(data.planes.view(planes)[:count][centres]))
+            for planes, count in ((self._pooled, None), (data.waves, 1), (self._variance, 1))
+        )
+        # However wide its window, a cell counts for only its own pixels.
+        variance = total - (_SHARED_NOISE - 1) * pooled[layout.WAVE_VARIANCE] + own / _SHARED_NOISE
         # A larger cell has more pixels for the length of its edges.
-        images = self._parts[centres], variance * min(CELL / cell, 1)
-        parts, variance = (np.ascontiguousarray(data.backend.to_host(each)) for each in images)
-        return _lifted(data, parts, variance, self._bounds, self._smoothness, self._aliased)
+        variance *= min(CELL / cell, 1)
+        return _lifted(
+            data, pooled[layout.WAVE_PARTS :], variance, self._bounds, self._smoothness, self._aliased
+        )
+
+
+@fused
+def _variance(pooled: np.ndarray, systematic: np.ndarray) -> np.ndarray:
+    mixing = _MIXING_ERROR**2 * np.square(pooled[layout.WAVE_PARTS :]).mean(axis=0)
+    return (_SHARED_NOISE * pooled[layout.WAVE_VARIANCE] + systematic + mixing)[None]
+
+
+@fused
+def _at_pixels(grid: Blank, cells: Table, side: float) -> np.ndarray:
+    return in_cells(grid, cells, side)[None]
 
 
 def _lifted(

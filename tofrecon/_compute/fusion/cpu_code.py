@@ -12,15 +12,20 @@ _ELEMENTS = {"f": _FLOAT, "F": _FLOAT, "?": _BYTE, "B": _BYTE, "H": ir.IntType(1
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _PLAIN = {"&": "and_", "|": "or_", "not": "not_", "negative": "fneg", "where": "select"}
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
+_ARRAY_WORDS = 5
 
 
 def stage_module(stage: Stage) -> Any:
-    """With the calling convention of an `Entry`. The width must be at least LANES + 2 × the stage's reach."""
+    """With the calling convention of an `Entry`. The width must be at least LANES + 2 × the stage's reach.
+
+    Its arguments are the height and the width, each array's address and layout, and the uniform floats.
+    """
     module, pointer = ir.Module(), _WORD.as_pointer()
     signature = ir.FunctionType(_INT, [pointer, pointer, _INT.as_pointer(), _WORD, pointer])
     function = ir.Function(module, signature, ENTRY_SYMBOL)
     b, (tasks, count, block) = ir.IRBuilder(function.append_basic_block()), function.args[2:]
-    words = [b.load(b.gep(block, [_WORD(i)])) for i in range(3 + 3 * len(stage.dtypes))]
+    words = [b.load(b.gep(block, [_WORD(i)])) for i in range(2 + _ARRAY_WORDS * len(stage.dtypes))]
+    words.append(b.bitcast(b.gep(block, [_WORD(len(words))]), _FLOAT.as_pointer()))
     width, reach = words[1], _WORD(stage.reach)
     last = b.sub(width, _WORD(stage.reach + LANES))
 
@@ -82,7 +87,7 @@ class _Pixels:
             elif dtype != "f":
                 whole = b.zext(value, self._ints) if dtype == "?" else b.fptosi(value, self._ints)
                 value = b.trunc(whole, ir.VectorType(_BYTE, self._lanes))
-            address = self._address(array, plane, self._offset(0, 0))
+            address = self._address(array, plane, self._offset(array, 0, 0))
             b.store(value, b.bitcast(address, value.type.as_pointer()), align=1)
 
     def _step(self, op: str, args: list[Any], data: Any) -> Any:
@@ -97,8 +102,7 @@ class _Pixels:
             case "constant":
                 return floats([data] * self._lanes)
             case "uniform":
-                uniforms = b.inttoptr(self._words[2], _FLOAT.as_pointer())
-                return self._spread(b.load(b.gep(uniforms, [_WORD(data)])))
+                return self._spread(b.load(b.gep(self._words[-1], [_WORD(data)])))
             case "row" | "height" | "width":
                 word = {"row": self._y, "height": self._words[0], "width": self._words[1]}[op]
                 return self._spread(b.sitofp(word, _FLOAT))
@@ -106,7 +110,7 @@ class _Pixels:
                 return b.sitofp(self._from(b.trunc(self._x, _INT)), floats)
             case "pixel":
                 array, plane, part, down, right = data
-                return self._run(array, plane, part, self._offset(down, right))
+                return self._run(array, plane, part, self._offset(array, down, right))
             case "lookup":
                 return self._lookup(*data, *args)
             case "abs" | "sqrt":
@@ -130,10 +134,11 @@ class _Pixels:
     def _from(self, first: Any) -> Any:
         return self._b.add(self._spread(first), _indices(list(range(self._lanes))))
 
-    def _sides(self, array: int) -> list[Any]:
-        return self._words[3 + len(self._stage.dtypes) + 2 * array :][:2]
+    def _array(self, array: int) -> list[Any]:
+        """Its address and its layout."""
+        return self._words[2 + _ARRAY_WORDS * array :][:_ARRAY_WORDS]
 
-    def _offset(self, down: int, right: int) -> Any:
+    def _offset(self, array: int, down: int, right: int) -> Any:
         """That of a neighbour within a plane. A vector lies far enough from the row's ends."""
         b, (height, width) = self._b, self._words[:2]
 
@@ -148,13 +153,14 @@ class _Pixels:
             )
 
         x = moved(self._x, right, width if self._lanes == 1 else None)
-        return b.add(b.mul(moved(self._y, down, height), width), x)
+        return b.add(b.mul(moved(self._y, down, height), self._array(array)[-1]), x)
 
     def _address(self, array: int, plane: int, offset: Any) -> Any:
         b, dtype = self._b, self._stage.dtypes[array]
         parts = _WORD(2 if dtype == "F" else 1)
-        start = b.inttoptr(self._words[3 + array], _ELEMENTS[dtype].as_pointer())
-        start = b.gep(start, [b.mul(b.mul(b.mul(*self._sides(array)), _WORD(plane)), parts)])
+        address, _, _, plane_step, _ = self._array(array)
+        start = b.inttoptr(address, _ELEMENTS[dtype].as_pointer())
+        start = b.gep(start, [b.mul(b.mul(plane_step, _WORD(plane)), parts)])
         return b.gep(start, [b.mul(offset, parts)])
 
     def _run(self, array: int, plane: int, part: int, offset: Any) -> Any:
@@ -172,12 +178,12 @@ class _Pixels:
 
     def _lookup(self, array: int, plane: int, part: int, *places: Any) -> Any:
         """Most lookups move an image as a whole, and then their pixels are consecutive."""
-        b, sides, whole = self._b, self._sides(array), []
+        b, (_, *sides, _, row_step), whole = self._b, self._array(array), []
         for place, side in zip(places, sides, strict=True):
             most = self._spread(b.sitofp(b.sub(side, _WORD(1)), _FLOAT))
             place = b.select(b.fcmp_ordered(">", place, self._floats(None)), place, self._floats(None))
             whole.append(b.fptosi(b.select(b.fcmp_ordered("<", place, most), place, most), self._ints))
-        offsets = b.add(b.mul(whole[0], self._spread(b.trunc(sides[1], _INT))), whole[1])
+        offsets = b.add(b.mul(whole[0], self._spread(b.trunc(row_step, _INT))), whole[1])
         first, bits = b.extract_element(offsets, _INT(0)), ir.IntType(self._lanes)
         apart = b.icmp_unsigned(
             "!=", b.bitcast(b.icmp_signed("!=", offsets, self._from(first)), bits), bits(0)

@@ -1,10 +1,14 @@
 """A stage as CUDA C++."""
 
+from functools import cache
+
 from tofrecon._compute.fusion.stages import Stage
 
 _TYPES = {"f": "float", "F": "float", "?": "unsigned char", "B": "unsigned char", "H": "unsigned short"}
 # NVRTC has no header that names them.
 _NON_FINITE = {"nan": "sqrtf(-1.0f)", "inf": "-logbf(0.0f)", "-inf": "logbf(0.0f)"}
+# A kernel's parameters may take 4 kB.
+_MOST_PARAMETERS = 512
 _FORMS = {
     "row": "float(y)",
     "column": "float(x)",
@@ -23,18 +27,27 @@ _FORMS = {
 }
 
 
+@cache
+def uniform_parameters(stage: Stage) -> int | None:
+    """How many of the uniform numbers its kernel takes one by one; None if they come as an array."""
+    count = max((data + 1 for op, _, data in stage.steps if op == "uniform"), default=0)
+    return count if count <= _MOST_PARAMETERS else None
+
+
 def cuda_kernel(stage: Stage) -> str:
     """It needs `planes.cuh` before it."""
-    arrays = range(len(stage.dtypes))
+    arrays, written = range(len(stage.dtypes)), {store.array for store in stage.stores}
+    count = uniform_parameters(stage)
     parameters = [
-        "int height, int width, Input uniforms",
-        *(f"{_TYPES[stage.dtypes[i]]}* __restrict__ array{i}" for i in arrays),
-        *(f"int height{i}, int width{i}" for i in arrays),
+        "int height, int width",
+        *(["Input uniforms"] if count is None else (f"float uniform{i}" for i in range(count))),
+        *(f"{'const ' * (i not in written)}{_TYPES[stage.dtypes[i]]}* __restrict__ array{i}" for i in arrays),
+        *(f"int height{i}, int width{i}, int plane{i}, int row{i}" for i in arrays),
     ]
 
     def element(source: tuple[int, ...], y: str, x: str) -> str:
         array, plane, part = source
-        at = f"({plane}LL * height{array} + {y}) * width{array} + {x}"
+        at = f"{plane}LL * plane{array} + 1LL * {y} * row{array} + {x}"
         return f"array{array}[{f'2 * ({at}) + {part}' if stage.dtypes[array] == 'F' else at}]"
 
     lines = ["GRID_POINT(y, x);"]
@@ -43,7 +56,7 @@ def cuda_kernel(stage: Stage) -> str:
         if op == "constant":
             value = _NON_FINITE.get(repr(data), f"{data!r}f")
         elif op == "uniform":
-            value = f"uniforms[{data}]"
+            value = f"uniforms[{data}]" if count is None else f"uniform{data}"
         elif op == "pixel":
             y, x = f"min(max(y + {data[3]}, 0), height - 1)", f"min(max(x + {data[4]}, 0), width - 1)"
             value = f"float({element(data[:3], y if data[3] else 'y', x if data[4] else 'x')})"

@@ -31,9 +31,11 @@ class Table:
         return found.astype(np.float32) if found.dtype.kind == "u" else found
 
 
-def blank(height: int, width: int) -> np.ndarray:
-    """The first argument of a fused function that reads only tables, which gives its results their size."""
-    return np.zeros((height, width), bool)
+class Blank:
+    """A fused function's first argument that only gives its results their size, in pixels or in cells."""
+
+    def __init__(self, shape: tuple[int, ...], cell_area: int = 1) -> None:
+        self.shape, self.pixels = shape[-2:], shape[-2] * shape[-1] * cell_area
 
 
 def places(image: Any) -> tuple[Any, Any]:

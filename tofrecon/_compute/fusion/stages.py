@@ -1,6 +1,6 @@
 """Cutting a graph into kernels. A value that its pixel's neighbours read is stored by the kernel before."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class Store(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A kernel of (height, width, uniforms, *arrays, *sides): each array's height and width come last.
+    """A kernel of uniform numbers, and of arrays that each come with their `layout`.
 
     Attributes:
         dtypes: the arrays' NumPy codes.
@@ -42,6 +42,17 @@ class Stage:
         return max((abs(data[-1]) for op, _, data in self.steps if op == "pixel"), default=0)
 
 
+def layout(array: Any) -> tuple[int, int, int, int] | None:
+    """The height, the width, and the elements from plane to plane and row to row; None if they vary."""
+    height, width = array.shape[-2:]
+    if array.flags.c_contiguous:
+        return height, width, height * width, width
+    *planes, row, column = (stride // array.itemsize for stride in array.strides)
+    if column != 1 or len(planes) > 1 or min([*planes, row]) < 0:
+        return None
+    return height, width, sum(planes), row
+
+
 def staged(name: str, dtypes: str, outputs: Sequence[Store]) -> tuple[list[Stage], int]:
     """The kernels in order, and how many planes they need in a further float32 array, which comes last."""
     steps, index = _distinct_steps(value for store in outputs for value in store.values)
@@ -58,40 +69,42 @@ def staged(name: str, dtypes: str, outputs: Sequence[Store]) -> tuple[list[Stage
 
     stages = []
     for level in range(max(levels) + 1):
-        nodes: list[Node] = []
+        own = list(steps)
         for at, (op, args, data) in enumerate(steps):
             if at in kept and levels[at] < level:
-                nodes.append(Node("pixel", data=(len(dtypes), kept[at], 0, 0, 0)))
+                own[at] = "pixel", (), (len(dtypes), kept[at], 0, 0, 0)
             elif op == "neighbour":
-                nodes.append(Node("pixel", data=(len(dtypes), kept[args[0]], 0, *data)))
-            else:
-                nodes.append(Node(op, *(nodes[arg] for arg in args), data=data))
+                own[at] = "pixel", (), (len(dtypes), kept[args[0]], 0, *data)
         due = [store for store in stores if max(levels[at] for at in store.values) == level]
-        own, place = _distinct_steps(nodes[at] for store in due for at in store.values)
-        due = [store._replace(values=tuple(place[id(nodes[at])] for at in store.values)) for store in due]
-        stages.append(Stage(f"{name}_{level}", f"{dtypes}f", tuple(own), tuple(due)))
+        stages.append(Stage(f"{name}_{level}", dtypes + "f" * bool(kept), *_needed(own, due)))
     return stages, len(kept)
 
 
+def _needed(steps: list[Step], stores: list[Store]) -> tuple[tuple[Step, ...], tuple[Store, ...]]:
+    """Only the steps that these stores depend on, and the stores with their new indices."""
+    needed = {at for store in stores for at in store.values}
+    for at in reversed(range(len(steps))):
+        if at in needed:
+            needed.update(steps[at][1])
+    place = {at: index for index, at in enumerate(sorted(needed))}
+    return (
+        tuple((steps[at][0], tuple([place[arg] for arg in steps[at][1]]), steps[at][2]) for at in place),
+        tuple(store._replace(values=tuple(place[at] for at in store.values)) for store in stores),
+    )
+
+
 def _distinct_steps(roots: Iterable[Node]) -> tuple[list[Step], dict[int, int]]:
-    """Each computation once, and the step of each node's id."""
+    """Each computation once, and the step of each node's id. Depth first, few values are alive at once."""
     steps: dict[Step, int] = {}
     index: dict[int, int] = {}
-    for node in _depth_first(roots):
-        step = node.op, tuple([index[id(arg)] for arg in node.args]), node.data
-        index[id(node)] = steps.setdefault(step, len(steps))
-    return list(steps), index
-
-
-def _depth_first(roots: Iterable[Node]) -> Iterator[Node]:
-    """Each node after its arguments. In this order few values are alive at once."""
-    seen: set[int] = set()
-    stack = [(root, False) for root in roots][::-1]
+    stack = list(roots)[::-1]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            yield node
-        elif id(node) not in seen:
-            seen.add(id(node))
-            stack.append((node, True))
-            stack += [(arg, False) for arg in node.args[::-1]]
+        node = stack[-1]
+        if id(node) in index:
+            stack.pop()
+        elif waiting := [arg for arg in node.args if id(arg) not in index]:
+            stack += waiting[::-1]
+        else:
+            step = node.op, tuple([index[id(arg)] for arg in node.args]), node.data
+            index[id(stack.pop())] = steps.setdefault(step, len(steps))
+    return list(steps), index

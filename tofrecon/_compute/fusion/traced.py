@@ -1,6 +1,6 @@
 """Arrays that record what NumPy is asked to do with them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
 from itertools import product
 from typing import Any
@@ -34,6 +34,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "bitwise_or": lambda a, b: Node("|", mask(a), mask(b)),
     "invert": lambda a: Node("not", mask(a)),
 }
+# A wider window takes a kernel for each axis.
+_WIDEST_IN_ONE_PASS = 2
 
 
 class Traced(np.lib.mixins.NDArrayOperatorsMixin):
@@ -128,12 +130,22 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     def window(self, combine: np.ufunc, radius: int, repeat: bool) -> Any:
         """Each square window combined. Beyond the image lies its repeated border, or else 0."""
         rows, columns, height, width = (Traced(Node(op)) for op in ("row", "column", "height", "width"))
-        taps: list[Any] = []
-        for down, right in product(range(-radius, radius + 1), repeat=2):
-            tap, y, x = self.moved(down, right), rows + down, columns + right
-            inside = (y >= 0) & (y < height) & ((x >= 0) & (x < width))
-            taps.append(tap if repeat else mapped(graph.where, inside, tap, rows < 0))
-        return reduce(combine, taps)
+        offsets, never = range(-radius, radius + 1), rows < 0
+
+        def combined(image: Traced, ways: Iterable[tuple[int, int]]) -> Any:
+            taps: list[Any] = []
+            for down, right in ways:
+                tap = image.moved(down, right)
+                for place, side, step in () if repeat else ((rows, height, down), (columns, width, right)):
+                    if step:
+                        inside = place < side - step if step > 0 else place >= -step
+                        tap = mapped(graph.where, inside, tap, never)
+                taps.append(tap)
+            return reduce(combine, taps)
+
+        if radius <= _WIDEST_IN_ONE_PASS:
+            return combined(self, product(offsets, offsets))
+        return combined(combined(self, product(offsets, [0])), product([0], offsets))
 
     def _reduced(self, function: Callable[[Any, Any], Any], axis: int | tuple[int, ...]) -> "Traced":
         nodes = self.nodes

@@ -4,15 +4,19 @@ Each frequency's level and wave take up three of its steps. The spare steps, and
 frequencies' levels, are checks that vanish at any depth.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
+from tofrecon._compute import Blank, Table, fused, places
 from tofrecon.model import Capture, Sensor
-from tofrecon.model._filters import box_mean, cell_sums, interpolated
+from tofrecon.model._filters import box_mean, cell_sums, glance, interpolated, sample_median
+from tofrecon.model.capture import sample_bounds
 from tofrecon.model.effects._harmonics import HARMONIC_DEVIATIONS
 from tofrecon.model.sensor import cosine_design
+from tofrecon.reconstruction.motion.exposures import everywhere
 
 # Rows and columns of a cell, and the columns of its parts, within which the phase hardly changes.
 CELL, _PART = (4, 16), 2
@@ -29,6 +33,8 @@ _ORDERS = np.arange(2, 8)
 _INCOHERENT = 0.4
 # Noise is measured between pixels this far apart, since cameras may filter it.
 _LAG = 3
+# Squares of this still fit single precision.
+_MOST = 1e16
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,43 +55,41 @@ class Contradiction:
     @classmethod
     def of(cls, frame: Capture, ignored: np.ndarray | None = None) -> "Contradiction":
         """Without the `ignored` pixels (H, W)."""
-        samples, checks = frame.samples, _checks(frame.sensor)
+        samples = frame.samples.reshape(-1, *frame.shape)
         ceiling = np.inf if frame.saturation_level is None else frame.saturation_level
-        present = np.ones(frame.shape, bool) if ignored is None else ~ignored
-        if not (samples.min() > -np.inf and samples.max() < ceiling):
-            present &= ((samples > -np.inf) & (samples < ceiling)).all(axis=(0, 1))
+        present = everywhere(frame.shape) if ignored is None else ~ignored
+        low, high = sample_bounds(frame)
+        if not -np.inf < low <= high < ceiling:
+            present = present & ((samples > -np.inf) & (samples < ceiling)).all(axis=0)
+        samples = samples if present is everywhere(frame.shape) else np.where(present, samples, 0)
         if samples.dtype != np.uint16:
-            samples = samples.astype(np.result_type(samples, np.float32), copy=False)
-        samples = samples if present.all() else np.where(present, samples, 0)
-        with np.errstate(over="ignore", invalid="ignore"):
-            parts = cell_sums(samples, (CELL[0], _PART)).astype(float)
-        parts = parts if np.isfinite(parts).all() else np.nan_to_num(parts, posinf=0, neginf=0)
-        share = cell_sums(present.astype(np.float32), CELL) / np.prod(CELL)
-
-        paired, columns = present[:: CELL[0]], np.arange(0, frame.shape[1], 2)
-        paired = (paired & np.roll(paired, _LAG, axis=1))[:, ::2].astype(float)
-        lines = samples.reshape(-1, *frame.shape)[:, :: CELL[0]]
-        steps = np.subtract(lines[..., ::2], lines.take(columns - _LAG, -1, mode="wrap"), dtype=float)
-        squares = np.square(np.einsum("ce,ehw->chw", checks, steps)).mean(axis=0)
-        sums, counts = (
-            box_mean(cell_sums(each, (1, CELL[1] // 2)), 1) for each in (squares * paired, paired)
+            # In units of a typical sample, single precision suits any scale.
+            sizes = np.abs(glance(samples, 100).astype(float))
+            unit = sample_median(sizes[sizes > 0], 1.0)
+            if samples.dtype != np.float32 or not 1 / _MOST < unit**2 < _MOST:
+                samples = (np.divide(samples, unit, dtype=float)).clip(-_MOST, _MOST).astype(np.float32)
+        parts = cell_sums(samples, (CELL[0], _PART))
+        grid = Blank(parts.shape, CELL[0] * _PART)
+        tallies = _tallies(
+            grid, Table(samples), Table(present), _checks(frame.sensor), *map(float, frame.shape)
         )
-        return cls(frame.sensor, parts, share, sums / (2 * counts + 1e-9))
+        sums = cell_sums(tallies, (1, CELL[1] // _PART))
+        share, noise = _share_and_noise(Blank(sums.shape, math.prod(CELL)), sums).astype(float)
+        return cls(frame.sensor, parts.reshape(*frame.samples.shape[:2], *grid.shape), share, noise)
 
-    @cached_property
+    @property
     def amplitudes(self) -> np.ndarray:
         """(F, h, w)."""
-        return self._means(np.abs(self._phasors))
+        return self._summary[-1 - len(self.parts) : -1]
 
     @cached_property
     def residuals(self) -> np.ndarray:
         """(C, h, w): each frequency's own checks in turn, and then those of the levels."""
-        samples = self._means(self.parts)
-        plain = np.einsum("ce,ehw->chw", _checks(self.sensor), samples.reshape(-1, *self.share.shape))
-        if not self._raises_alarm(plain):
+        plain = self._summary[: -1 - len(self.parts)]
+        if not self._is_suspect:
             return plain
         weights = self._counted / self._tolerance**2
-        flaws = self._flaws(samples.mean(axis=(0, 1)))
+        flaws = self._flaws(self._means(self.parts.mean(axis=(0, 1), dtype=float)))
         return np.array([_unexplained(*each, weights) for each in zip(plain, flaws, strict=True)])
 
     @cached_property
@@ -95,7 +99,7 @@ class Contradiction:
 
     @property
     def is_alarming(self) -> bool:
-        return self._raises_alarm(self.residuals)
+        return self._is_suspect and self._raises_alarm(self.residuals)
 
     @property
     def frequencies(self) -> list[int]:
@@ -114,7 +118,7 @@ class Contradiction:
     @cached_property
     def distortion(self) -> np.ndarray:
         """(h, w): the variance of the samples' error over the squared amplitude, from the worst check."""
-        squares = np.maximum((self.residuals**2).max(axis=0) - 4 * self.noise / np.prod(CELL), 0)
+        squares = np.maximum((self.residuals**2).max(axis=0) - 4 * self.noise / math.prod(CELL), 0)
         return squares * self._counted / ((self.amplitudes**2).mean(axis=0) + self._tolerance**2)
 
     def at_pixels(self, cells: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -136,7 +140,18 @@ class Contradiction:
 
     @cached_property
     def _phasors(self) -> np.ndarray:
-        return self.sensor.phasors(self.parts)
+        return self.sensor.phasors(self.parts.clip(-_MOST, _MOST).astype(float))
+
+    @cached_property
+    def _summary(self) -> np.ndarray:
+        """The cells' means of what `_of_parts` gives."""
+        grid, sensor = Blank(self.parts.shape, CELL[0] * _PART), self.sensor
+        return self._means(_of_parts(grid, self.parts, _checks(sensor), sensor.demodulation))
+
+    @cached_property
+    def _is_suspect(self) -> bool:
+        """Whether the checks fail before the camera's flaws are allowed for."""
+        return self._raises_alarm(self._summary[: -1 - len(self.parts)])
 
     @cached_property
     def _counted(self) -> np.ndarray:
@@ -147,11 +162,11 @@ class Contradiction:
         noise = _OF_NOISE**2 * self.noise / np.maximum(self.share, 0.1)
         power = (self.amplitudes**2).mean(axis=0)
         # Samples without noise, in cells without light, still have rounding errors.
-        rounding = (1e-5 * self._means(np.abs(self.parts).max(axis=(0, 1)))) ** 2 + 1e-150
-        return np.sqrt(noise + _OF_AMPLITUDE**2 * (power + 0.01 * np.median(power)) + rounding)
+        rounding = (1e-5 * self._summary[-1]) ** 2 + 1e-150
+        return np.sqrt(noise + _OF_AMPLITUDE**2 * (power + 0.01 * sample_median(power)) + rounding)
 
     def _means(self, parts: np.ndarray) -> np.ndarray:
-        return cell_sums(parts, (1, CELL[1] // _PART)) / (np.prod(CELL) * self.share + 1e-9)
+        return cell_sums(parts, (1, CELL[1] // _PART)) / (math.prod(CELL) * self.share + 1e-9)
 
     def _excess(self, residuals: np.ndarray) -> np.ndarray:
         return np.abs(residuals).max(axis=0) * self._counted / self._tolerance
@@ -182,6 +197,36 @@ class Contradiction:
             of_levels = np.abs(check.sum(axis=1)).max() > 1e-6
             flaws.append(np.array([*(of_levels * levels), *np.real(own), *np.imag(own)]))
         return flaws
+
+
+@fused
+def _tallies(
+    grid: Blank, samples: Table, present: Table, checks: np.ndarray, height: float, width: float
+) -> np.ndarray:
+    """For each part: its pixels, the checks' squared difference in one pair, and whether that pair counts."""
+    top, left = (side * place for side, place in zip((CELL[0], _PART), places(grid), strict=True))
+    pixels = ((top + down, left + right) for down in range(CELL[0]) for right in range(_PART))
+    count = sum((present.at(y, x) & (y < height) & (x < width)).astype(np.float32) for y, x in pixels)
+    other = np.where(left < _LAG, left + width, left) - _LAG
+    paired = (present.at(top, left) & present.at(top, other)).astype(np.float32)
+    steps = (samples.at(top, left) - samples.at(top, other)).clip(-_MOST, _MOST)
+    return np.stack([count, paired * np.square(np.einsum("ce,ehw->chw", checks, steps)).mean(axis=0), paired])
+
+
+@fused
+def _share_and_noise(grid: Blank, tallies: np.ndarray) -> np.ndarray:
+    squares, pairs = box_mean(tallies[1:], 1)
+    return np.stack([tallies[0] / math.prod(CELL), squares / (2 * pairs + 1e-9)])
+
+
+@fused
+def _of_parts(grid: Blank, parts: np.ndarray, checks: np.ndarray, demodulation: np.ndarray) -> np.ndarray:
+    """The checks, each frequency's amplitude, and the largest sample."""
+    parts = np.nan_to_num(parts).clip(-_MOST, _MOST)
+    lengths = np.sqrt(np.square(np.einsum("pn,fnhw->pfhw", demodulation, parts - parts[:, :1])).sum(axis=0))
+    images = parts.reshape(-1, *parts.shape[2:])
+    largest = -(-abs(images)).min(axis=0)
+    return np.concatenate([np.einsum("ce,ehw->chw", checks, images), lengths, largest[None]])
 
 
 def has_checks(frame: Capture) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon.model import Capture, Status
+from tofrecon.model import Capture
 from tofrecon.model._filters import box_mean
 from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Finding
@@ -90,14 +90,14 @@ def _distrusted(still: Still, found: Contradiction) -> Still:
     finding = Finding(
         _damage(UNEXPLAINED, found.rows, frame),
         turn / np.float32(sensor.wavenumbers.mean()),
-        (failing > 0.25) * np.uint8(Status.POOR_FIT),
+        failing > 0.25,
     )
     return _with(replace(still, distortion=np.maximum(still.distortion, distortion)), finding)
 
 
 def _doubtful(still: Still) -> np.ndarray:
-    flags = [finding.flags for finding in still.findings if finding.flags is not None]
-    return np.any([np.zeros(still.capture.shape, np.uint8), *flags], axis=0)
+    flags = [finding.poor_fit for finding in still.findings if finding.poor_fit is not None]
+    return np.any([np.zeros(still.capture.shape, bool), *flags], axis=0)
 
 
 def _without(frame: Capture, lost: np.ndarray) -> Capture:

@@ -11,10 +11,12 @@ _NARROWEST, _GLANCE = 16, 8
 def lost_rows(frame: Capture) -> np.ndarray:
     """(F, N, H): where an image is constant, and another step of the frame is not."""
     samples, width = frame.samples, frame.shape[1]
-    glance = samples[..., :: max(width // _GLANCE, 1)]
-    lost = (glance == glance[..., :1]).all(axis=-1) & (width >= _NARROWEST)
-    if not lost.any():
-        return lost
+    first, *others = (samples[..., column] for column in range(0, width, max(width // _GLANCE, 1)))
+    lost = np.full(first.shape, width >= _NARROWEST)
+    for other in others:
+        lost &= other == first
+        if not lost.any():
+            return lost
     changes = ((samples[..., 1:] != samples[..., :-1]) & np.isfinite(samples[..., 1:])).mean(axis=-1)
     ceiling = np.inf if frame.saturation_level is None else frame.saturation_level
     lost &= (changes == 0) & (changes.max(axis=(0, 1)) > 0.5) & (samples[..., 0] < ceiling)

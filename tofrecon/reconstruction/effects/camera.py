@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from tofrecon._compute import fused
 from tofrecon.model import Downsampling, Glare, Sensor, Source, Waveform
 from tofrecon.model._filters import box_mean
 from tofrecon.model._phasors import squared, turns
-from tofrecon.model.effects import Effect, Grid, OffsetPolynomial, Scattering
+from tofrecon.model.effects import Effect, Grid, OffsetPolynomial, Scattering, StrayLight
 from tofrecon.model.sensor import fundamentals, offset_images
 from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction._job import Finding, Job
@@ -56,7 +56,7 @@ class CameraEffects:
         job = without_glare(job, self.glare)
         if list(self.frequencies_hz) == sensor.frequencies_hz.tolist():
             job = without_light(job, self.light)
-        return job.with_finding(Finding(found)) if (found := self.demanded()._parameters()) else job
+        return job.with_finding(Finding(found)) if (found := self._demanded._parameters()) else job
 
     def corrects_like(self, other: "CameraEffects") -> bool:
         """Whether both leave a frame the same light."""
@@ -79,6 +79,10 @@ class CameraEffects:
         )
         light = tuple(each for each in self.light if name_of(each) not in self.doubtful)
         return replace(replace(self, offsets_rad=terms, light=light), **absent)
+
+    @cached_property
+    def _demanded(self) -> "CameraEffects":
+        return self.demanded()
 
     @property
     def reported(self) -> list[str]:
@@ -147,7 +151,10 @@ def without_light(job: Job, effects: Sequence[Effect]) -> Job:
         return job
     signal, sensor, unit = job.signal, job.signal.sensor, job.signal.amplitude_unit
     rotation, grid = turns(offset_images(sensor)), Grid(sensor, signal.shape)
-    own = seen = signal.ideal_phasors
+    # What is merely added does not depend on the light, which can then stay on its device.
+    is_uniform = all(isinstance(each, StrayLight) and each.patterns.size == 1 for each in effects)
+    seen = np.zeros((len(signal.gains), 1, 1), np.complex64) if is_uniform else signal.ideal_phasors
+    own = np.array(seen)
     for effect in effects[::-1]:
         own = effect.rescaled(1 / unit).undo(own, grid)
     change = (own - seen) * (rotation * fundamentals(sensor).astype(np.complex64)[:, None, None])
@@ -157,20 +164,27 @@ def without_light(job: Job, effects: Sequence[Effect]) -> Job:
 def without_glare(job: Job, glare: Glare | None) -> Job:
     if glare is None or not glare.share:
         return job
-    seen = job.signal.filled_phasors
-    change, no_depth = _unscattered(seen, glare.spread(seen), job.signal.phasor_variance, 1 - glare.share)
+    seen, spread = job.signal.filled_phasors, job.signal.sensor.phasor_spread
+    stray = glare.spread(_parts(seen))
+    change, no_depth = _unscattered(seen, stray, job.signal.variance, spread, 1 - glare.share)
     signal = corrected(job.signal, change, 1 / (1 - glare.share) ** 2)
     job = replace(job, signal=signal, removed=(*job.removed, Scattering.of(glare)))
     return job.with_finding(Finding({}, no_depth=no_depth))
 
 
 @fused
+def _parts(phasors: np.ndarray) -> np.ndarray:
+    return np.stack([phasors.real, phasors.imag])
+
+
+@fused
 def _unscattered(
-    seen: np.ndarray, stray: np.ndarray, variance: np.ndarray, kept: float
+    seen: np.ndarray, stray_parts: np.ndarray, variance: np.ndarray, spread: float, kept: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The change of `Glare.removed`, and where what is left of a pixel's light could be an error in that."""
+    stray = stray_parts[0] + 1j * stray_parts[1]
     own = (seen - stray) / kept
-    strength, noise = squared(stray).sum(axis=0) + 1e-20, 2 * len(own) * variance
+    strength, noise = squared(stray).sum(axis=0) + 1e-20, 2 * len(own) * spread * variance
     along = (own.real * stray.real + own.imag * stray.imag).sum(axis=0) / strength
     across = (squared(own).sum(axis=0) - along**2 * strength) / (noise + _PHASE_ERROR**2 * strength)
     like_glare = (strength > 4 * noise) & (np.abs(along) < _STRENGTH_ERROR) & (across < 3)

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import fused
-from tofrecon.model import Cosine, Status
-from tofrecon.model._filters import wide_mean
+from tofrecon._compute import Blank, Table, fused
+from tofrecon.model import Cosine
+from tofrecon.model._filters import from_cells, in_cells, wide_mean
 from tofrecon.model._phasors import squared
 from tofrecon.model.camera import ASSUMED_VIEW_DEGREES
 from tofrecon.model.effects import Grid, Harmonics, Multipath
@@ -18,7 +17,7 @@ from tofrecon.reconstruction.effects.cell_model import LEAST_LIGHT, MULTIPATH
 from tofrecon.reconstruction.effects.correction import corrected
 from tofrecon.reconstruction.effects.fit import Fit
 from tofrecon.reconstruction.effects.indirect import Indirect
-from tofrecon.reconstruction.effects.upsampling import CellImages, to_pixels
+from tofrecon.reconstruction.effects.upsampling import CellImages, at_quarters
 from tofrecon.reconstruction.motion.views import Flow
 from tofrecon.reconstruction.signal.analysis import Signal
 
@@ -49,11 +48,11 @@ class Interference:
 
     def seen_in(self, signal: Signal, flow: Flow) -> "Interference":
         """In a later frame. A surface that is new there could have the bias of any other."""
-        images, unlike = self.at_cells.seen_in(signal, flow)
-        error = np.sqrt(images[-1].real ** 2 + (unlike * np.float32(self.spread_m)) ** 2)
+        images, unlike, side = self.at_cells.seen_in(signal, flow)
+        error, lost, *change = _seen(Blank(signal.shape), Table(images), Table(unlike), side, self.spread_m)
         if self.change is None:
             return replace(self, finding=replace(self.finding, error_m=error))
-        return replace(self, finding=_removal_finding(self.finding.parameters, error), change=images[:-1])
+        return replace(self, finding=Finding(self.finding.parameters, error, lost), change=change[0])
 
     @cached_property
     def _removal(self) -> tuple[Multipath, np.ndarray]:
@@ -67,7 +66,8 @@ class Interference:
         assert self.finding.error_m is not None
         variance = _with_doubt(
             signal.amplitude,
-            self.strength * _SURROUNDING_SHARE * wide_mean(signal.amplitude),
+            *wide_mean(signal.amplitude),
+            self.strength * _SURROUNDING_SHARE,
             self.finding.error_m,
             _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)),
             signal.correction_variance,
@@ -99,10 +99,24 @@ def _inverted(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @fused
+def _seen(grid: Blank, images: Table, unlike: Table, side: float, spread_m: float) -> tuple[np.ndarray, ...]:
+    """At the pixels: the error, where that is too large, and the change if there is one."""
+    fields = in_cells(grid, images, side)
+    error = np.sqrt(fields[-1].real ** 2 + (in_cells(grid, unlike, side) * spread_m) ** 2)
+    return error, error > _LOST_M, *([fields[:-1]] * (len(fields) > 1))
+
+
+@fused
 def _with_doubt(
-    amplitude: np.ndarray, stray: np.ndarray, error_m: np.ndarray, turn: float, variance: np.ndarray | float
+    amplitude: np.ndarray,
+    around: Table,
+    side: float,
+    share: float,
+    error_m: np.ndarray,
+    turn: float,
+    variance: np.ndarray | float,
 ) -> np.ndarray:
-    return variance + (stray**2 + turn * (error_m * amplitude) ** 2)
+    return variance + ((share * in_cells(amplitude, around, side)) ** 2 + turn * (error_m * amplitude) ** 2)
 
 
 def to_remove(fit: Fit, indirect: Indirect, signal: Signal) -> Interference:
@@ -110,7 +124,7 @@ def to_remove(fit: Fit, indirect: Indirect, signal: Signal) -> Interference:
     if fit.cells.one_amplitude:
         inverse = np.exp(1j * np.angle(inverse))
     images = np.concatenate([inverse - 1, indirect.error_m[None]]).astype(np.complex64)
-    fields, (mean, most) = to_pixels(fit.cells, images), _millimetres(fit, indirect)
+    (fields, side), (mean, most) = at_quarters(fit.cells, images), _millimetres(fit, indirect)
     notes = [f"removed multipath of {mean:.0f} mm on average, and up to {most:.0f} mm"]
     if fit.unknowns.lens is None:
         notes.append(
@@ -124,9 +138,10 @@ def to_remove(fit: Fit, indirect: Indirect, signal: Signal) -> Interference:
         "source_falloff": list(source.falloff),
         "notes": notes,
     }
-    finding = _removal_finding(parameters, np.ascontiguousarray(fields[-1].real))
+    error, lost, change = _seen(Blank(signal.shape), Table(fields), Table(np.zeros((1, 1))), side, 0.0)
+    finding = Finding(parameters, error, lost)
     left = _interference(finding, fit, indirect, CellImages.of(fit.cells, signal, images))
-    return replace(left, change=fields[:-1], coherence=fit.model.waveform.coherence)
+    return replace(left, change=change, coherence=fit.model.waveform.coherence)
 
 
 def to_leave(fit: Fit, indirect: Indirect, signal: Signal, note: str | None) -> Interference:
@@ -135,12 +150,9 @@ def to_leave(fit: Fit, indirect: Indirect, signal: Signal, note: str | None) -> 
     parameters = {"multipath_left_mm": mean} if fit.multipath_chance > 0.5 else {}
     notes = {"notes": [note.format(mm=round(mean))]} if note else {}
     error = np.hypot(indirect.bias_m, indirect.error_m)[None]
-    finding = Finding(parameters | notes, to_pixels(fit.cells, error)[0])
+    fields, side = at_quarters(fit.cells, error)
+    finding = Finding(parameters | notes, from_cells(fields[0], int(side), signal.shape))
     return _interference(finding, fit, indirect, CellImages.of(fit.cells, signal, error))
-
-
-def _removal_finding(parameters: dict[str, Any], error_m: np.ndarray) -> Finding:
-    return Finding(parameters, error_m, (error_m > _LOST_M) * np.uint8(Status.POOR_FIT))
 
 
 def _interference(finding: Finding, fit: Fit, indirect: Indirect, at_cells: CellImages) -> Interference:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon._compute import Table, fused, places
-from tofrecon.model._filters import box_mean, cell_means, from_cells
+from tofrecon._compute import Table, frozen, fused, places
+from tofrecon.model._filters import box_mean, cell_areas, cell_means, cell_sums
 from tofrecon.model._phasors import squared
 from tofrecon.reconstruction.effects.cells import Cells
-from tofrecon.reconstruction.motion.views import CELL, Flow
+from tofrecon.reconstruction.motion.views import CELL, Flow, shifts_of
 from tofrecon.reconstruction.signal.analysis import Signal
 
 # How far a quarter's phasors may be from a cell's, relative to their length, and still be of its surface.
@@ -17,10 +17,10 @@ _LIKENESS = 0.12
 _MIXED, _FALLBACK = 0.03, 0.02 / 16
 
 
-def to_pixels(cells: Cells, images: np.ndarray) -> np.ndarray:
-    """Images (K, h, w) at the frame's resolution. A quarter that is like no cell tends to 0."""
+def at_quarters(cells: Cells, images: np.ndarray) -> tuple[np.ndarray, float]:
+    """Images (K, h, w) on the cells' quarters, and their side. A quarter that is like no cell tends to 0."""
     tables = map(Table, (cells.phasors, cells.noise, _trust(cells), images))
-    return from_cells(_in_place(cells.quarters, *tables), cells.size // 2, cells.shape)
+    return _in_place(cells.quarters, *tables), cells.size / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +46,16 @@ class CellImages:
         around = box_mean(
             np.concatenate([images, np.sqrt(squared(phasors).mean(axis=0))[None]]), max(CELL // cells.size, 1)
         )
-        return cls(cells.size, signal.unit, phasors, cells.noise, _trust(cells), images, around)
+        tables = (frozen(each) for each in (phasors, cells.noise, _trust(cells), images, around))
+        return cls(cells.size, signal.unit, *tables)
 
-    def seen_in(self, signal: Signal, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-        """The images at another frame's pixels, and from 0 to 1 how unlike the cells each pixel is."""
+    def seen_in(self, signal: Signal, flow: Flow) -> tuple[np.ndarray, np.ndarray, float]:
+        """On another frame's quarters: the images, how unlike the cells each is from 0 to 1, and its side."""
         half = self.size // 2
-        quarters = cell_means(signal.ideal_phasors, half) * np.float32(signal.unit / self.unit)
-        shifts = flow.at_cells(half, quarters.shape[1:], signal.shape) / self.size
+        sums, areas = cell_sums(signal.ideal_phasors, half), cell_areas(signal.shape, (half, half))
+        planes = flow.in_cells(half, signal.shape) / self.size
         tables = map(Table, (self.phasors, self.noise, self.trust, self.images, self.around))
-        images, unlike = _carried(quarters, shifts, *tables)
-        return from_cells(images, half, signal.shape), from_cells(unlike, half, signal.shape)
+        return *_carried(sums, areas, signal.unit / self.unit, planes, *tables), float(half)
 
 
 def _trust(cells: Cells) -> np.ndarray:
@@ -69,8 +69,11 @@ def _in_place(quarters: np.ndarray, *tables: Table) -> np.ndarray:
 
 
 @fused
-def _carried(quarters: np.ndarray, shifts: np.ndarray, *tables: Table) -> tuple[np.ndarray, np.ndarray]:
-    rows, columns = (place / 2 - 0.25 + shift for place, shift in zip(places(quarters), shifts, strict=True))
+def _carried(
+    sums: np.ndarray, areas: np.ndarray, unit: float, flow: np.ndarray, *tables: Table
+) -> tuple[np.ndarray, np.ndarray]:
+    quarters, shifts = sums * (unit / areas), shifts_of(flow, *places(sums))
+    rows, columns = (place / 2 - 0.25 + shift for place, shift in zip(places(sums), shifts, strict=True))
     total, weight, like = _blended(quarters, rows, columns, *tables[:-1])
     # A new surface gets the light around it, which is less beside its own if that is brighter.
     around = tables[-1].at(np.rint(rows), np.rint(columns))

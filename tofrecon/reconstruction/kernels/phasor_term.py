@@ -1,10 +1,11 @@
 """The misfit between a frame's phasors and a depth, on a device. It is cheaper than that of its samples."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend, Kernels, Planes
+from tofrecon._compute import Backend, Kernels, Planes, filled, fused
 from tofrecon.model import Sensor
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import Fit
@@ -23,26 +24,34 @@ class PhasorTerm:
     """
 
     def __init__(
-        self, backend: Backend, sensor: Sensor, phasors: np.ndarray, variance: np.ndarray, gains: np.ndarray
+        self,
+        backend: Backend,
+        sensor: Sensor,
+        phasors: np.ndarray,
+        variance: np.ndarray,
+        gains: np.ndarray,
+        spread: float = 1.0,
+        measured: np.ndarray | None = None,
     ) -> None:
-        """From phasors (F, H, W) without wiggling error and offsets. Only the sensor's frequencies count."""
+        """From phasors (F, H, W) without wiggling error and offsets. Only the sensor's frequencies count.
+
+        Their parts have `spread` times the `variance`. Nothing is known where any of the `measured` is NaN.
+        """
         self.backend, self.sensor, self.gains = backend, sensor, gains
         self.planes, self._count = Planes(backend, (variance.shape[0], variance.shape[1])), len(phasors)
-        self.waves = self.planes.zeros(layout.WAVE_PARTS + 2 * self._count)
-        view = self.planes.view(self.waves)
-        view[layout.WAVE_VARIANCE] = backend.to_device(variance)
-        view[layout.WAVE_PARTS :: 2] = backend.to_device(phasors.real)
-        view[layout.WAVE_PARTS + 1 :: 2] = backend.to_device(phasors.imag)
-        k, tones = sensor.wavenumbers, backend.to_device(np.column_stack([1 / sensor.wrap_lengths_m, gains]))
-        self._tones = tones, self._count, float(gains @ gains), float(gains**2 @ k**2)
-        self._finest, self._period = int(np.argmax(gains * k)), min(sensor.unambiguous_range_m, 1e6)
+        fields = layout.WAVE_PARTS + 2 * self._count
+        self.waves = filled(self.planes, fields, _waves, phasors, variance, spread, measured)
+        tones, norm, steepness, self._finest = _tones(sensor, tuple(gains.tolist()))
+        self._tones = backend.to_device(tones), self._count, norm, steepness
+        self._period = min(sensor.unambiguous_range_m, 1e6)
 
     @classmethod
     def of(cls, backend: Backend, signal: Signal) -> "PhasorTerm":
-        phasors, variance = signal.ideal_phasors, signal.variance * signal.ideal_spread
-        if signal.flags.any() and (missing := np.isnan(signal.phasors).any(axis=0)).any():
-            phasors, variance = np.where(missing, 0, phasors), np.where(missing, _UNKNOWN, variance)
-        return cls(backend, signal.sensor, phasors, variance, signal.gains)
+        images, measured = (
+            (signal.ideal_phasors, signal.variance),
+            None if signal.is_whole else signal.phasors,
+        )
+        return cls(backend, signal.sensor, *images, signal.gains, signal.ideal_spread, measured)
 
     def pooled(self, waves: Any, stride: int, noise_slack: float, signal_slack: float) -> Any:
         """Each pixel's mean with those of its eight neighbours at `stride` that are like it.
@@ -100,9 +109,9 @@ class PhasorTerm:
         self._launch("begin", *self._tones, near, far, sigmas, stride, self.waves, pooled, depth, surface)
         return surface
 
-    def make_robust(self, scales: np.ndarray, gain_spread: float) -> None:
-        """Set what `fit` needs: each pixel's c, and how far its amplitude may be from its brightness."""
-        self._robust = gain_spread, self.waves, self.planes.pack(scales)
+    def make_robust(self, usual_misfit: np.ndarray, scale: float, gain_spread: float) -> None:
+        """Set what `fit` needs: c over the usual misfit, and how far amplitude and brightness may differ."""
+        self._robust = gain_spread, self.waves, filled(self.planes, 1, _scales, usual_misfit, scale)
 
     def fit(self, surface: Any) -> Fit:
         """With the depth's planes of the model."""
@@ -119,3 +128,26 @@ class PhasorTerm:
 
     def _launch(self, name: str, *args: Any) -> None:
         self.backend.launch(_KERNELS[name], self.planes.shape, *args)
+
+
+@fused
+def _waves(
+    phasors: np.ndarray, variance: np.ndarray, spread: float, measured: np.ndarray | None
+) -> np.ndarray:
+    variance = spread * variance
+    if measured is not None:
+        missing = np.isnan(measured).any(axis=0)
+        phasors, variance = np.where(missing, 0, phasors), np.where(missing, _UNKNOWN, variance)
+    return np.stack([variance, *(part for z in phasors for part in (z.real, z.imag))])
+
+
+@fused
+def _scales(usual_misfit: np.ndarray, factor: float) -> np.ndarray:
+    return (factor * usual_misfit)[None]
+
+
+@lru_cache(4)
+def _tones(sensor: Sensor, gains: tuple[float, ...]) -> tuple[np.ndarray, float, float, int]:
+    """The array `tones`, Σ gain², Σ (gain k)², and the frequency that is most precise."""
+    slopes, table = sensor.wavenumbers * gains, np.column_stack([1 / sensor.wrap_lengths_m, gains])
+    return table.astype(np.float32), float(np.dot(gains, gains)), float(slopes @ slopes), int(slopes.argmax())

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tofrecon._compute import Kernels, Planes
+import numpy as np
+
+from tofrecon._compute import Kernels, Planes, fill, fused
 from tofrecon.reconstruction.kernels import _layout as layout
 
 _KERNELS = Kernels("tofrecon.reconstruction.kernels._prior")
@@ -81,10 +83,16 @@ class Smoother:
         )
         steps = *self._bounds, prior.stiffness, *self._steps
         backend.alternate(_KERNELS["smooth_primal"], _KERNELS["smooth_dual"], iterations, shape, work, *steps)
-        smoothed = work[:, layout.PRIMAL : layout.PRIMAL + layout.SURFACE_FIELDS].copy()
-        smoothed[:, layout.BRIGHTNESS] = surface[:, layout.BRIGHTNESS]
+        smoothed = backend.empty(surface.shape)
+        padded = [each.transpose(1, 0, 2) for each in (smoothed, work, surface)]
+        fill(padded[:1], _with_brightness, padded[1][layout.PRIMAL : layout.PRIMAL_BAR], padded[2])
         if prior.shading and shade:
             backend.launch(
                 _KERNELS["shade"], shape, surface, prior.sharpness, prior.shading, model, work, smoothed
             )
         return smoothed
+
+
+@fused
+def _with_brightness(facets: np.ndarray, surface: np.ndarray) -> np.ndarray:
+    return np.concatenate([facets, surface[layout.BRIGHTNESS :]])

@@ -5,11 +5,12 @@ neighbours, trusted less, and flagged. A frame that shows no motion comes back a
 """
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from tofrecon._compute import fused
-from tofrecon.model import Capture, Status
+from tofrecon._compute import fused, put
+from tofrecon.model import Capture, Sensor
 from tofrecon.model._filters import box_mean
 from tofrecon.model.motion import centred_times
 from tofrecon.model.noise_estimation import NoiseEstimate
@@ -18,6 +19,7 @@ from tofrecon.reconstruction.motion.exposures import Exposures
 from tofrecon.reconstruction.motion.harmonics import are_harmonics
 from tofrecon.reconstruction.motion.inpainting import donors
 from tofrecon.reconstruction.motion.layers import Layered, in_layers, suspects
+from tofrecon.reconstruction.motion.probes import rows_and_columns, some
 from tofrecon.reconstruction.motion.resampling import Box, centred, noise_gain, warped
 from tofrecon.reconstruction.motion.search import FEWEST_PIXELS, Search
 from tofrecon.reconstruction.motion.still import Still
@@ -40,8 +42,7 @@ def align(
     frame: Capture, exposure_times: tuple[float, ...] | None = None, noise: NoiseEstimate | None = None
 ) -> Still:
     """`noise` may be known from another frame."""
-    times = centred_times(frame.sensor, exposure_times).ravel()
-    checks = motion_checks(frame.sensor, tuple(times))
+    times, checks = _times_and_checks(frame.sensor, exposure_times)
     if not len(checks) or min(frame.shape) < _SMALLEST_SIDE or frame.depth_image:
         return Still(frame)
     exposures = Exposures.of(frame)
@@ -67,7 +68,15 @@ def align(
     if not is_gross:
         return unmoved
     note = f"flagged {np.count_nonzero(gross)} pixels whose exposures disagree through motion or clipping"
-    return Still(frame, None, (_finding(exposures, gross, misfit * variance, {"notes": [note]}),))
+    return Still(frame, None, (_finding(exposures, gross, misfit, variance, {"notes": [note]}),))
+
+
+@lru_cache(4)
+def _times_and_checks(
+    sensor: Sensor, exposure_times: tuple[float, ...] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    times = centred_times(sensor, exposure_times).ravel()
+    return times, motion_checks(sensor, tuple(times))
 
 
 @fused
@@ -114,31 +123,29 @@ def _inpainted(
     restless: np.ndarray,
     noise: NoiseEstimate,
 ) -> Still:
-    images, saturated = np.split(found.images, [len(times)])
+    images, saturated = found.images[: len(times)], found.images[len(times) :]
     exposures = replace(exposures, images=images, saturated=saturated > 0.1 if saturated.size else None)
     usable, freedom = exposures.usable, len(checks)
     # Motion had added to the slack.
     stillness = Stillness.fitted(
         images,
-        noise_gain(found.warps[0]) * exposures.variance(noise),
+        exposures.variance(noise, noise_gain(found.warps[0])),
         checks,
         usable if usable.any() else ~usable,
     )
     variance, misfit = stillness.judged(images)
-    unsound, distrust = _unsound(misfit, usable, restless, freedom)
+    unsound, sound, distrust = _unsound(misfit, usable, restless, freedom)
 
-    pixels, reach = np.flatnonzero(unsound), max(np.abs(warps).max() for warps in found.warps)
-    sources, costs = donors(images, times, variance, pixels, usable & ~unsound, reach)
+    pixels, reach = np.flatnonzero(unsound), max(float(np.abs(warps).max()) for warps in found.warps)
+    sources, costs = donors(images, times, variance, pixels, sound, reach)
     better = costs < misfit.take(pixels)
-    flat = images.reshape(len(images), -1)
-    flat[:, pixels[better]] = flat[:, sources[better]]
-    distrust.put(pixels[better], _BORROWED * np.maximum(costs[better], 1))
+    put(images, pixels[better], images.reshape(len(images), -1).take(sources[better], axis=1))
+    put(distrust, pixels[better], (_BORROWED * costs[better]).clip(_BORROWED, _MOST_DISTRUST))
 
     speed = _speed(found.warps[0], times, restless)
     share = pixels.size / unsound.size
     note = f"motion: aligned {speed:.2g} px per exposure; {share:.1%} of the pixels stay doubtful"
-    finding = _finding(exposures, unsound, misfit * variance, {"motion_px": speed, "notes": [note]})
-    distrust = np.minimum(distrust, _MOST_DISTRUST)
+    finding = _finding(exposures, unsound, misfit, variance, {"motion_px": speed, "notes": [note]})
     # Interpolation only spreads the noise among neighbours, so the frame's own still holds.
     return Still(exposures.turned(1).capture(), distrust, (finding,), noise, stillness.slack)
 
@@ -146,35 +153,37 @@ def _inpainted(
 @fused
 def _unsound(
     misfit: np.ndarray, usable: np.ndarray, restless: np.ndarray, freedom: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels that aligning has not mended, and the factor on each pixel's variance."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pixels that aligning has not mended, the other usable ones, and the factors on their variance."""
     misfit, limit = misfit * usable, 1 + 3 * (2 / freedom) ** 0.5 + 3 / freedom
     pooled = box_mean(np.minimum(misfit, 4 * limit), 1)
     # Elsewhere a pixel beyond the limit is one of those that noise puts there.
     unsound = usable & (
         (pooled > limit) | ((misfit > limit) & (restless | suspects(misfit, usable, freedom)))
     )
-    return unsound, np.maximum(np.maximum(pooled / 2, 1), unsound * (misfit - limit / 2))
+    distrust = np.maximum(pooled / 2, unsound * (misfit - limit / 2)).clip(1, _MOST_DISTRUST)
+    return unsound, usable & ~unsound, distrust
 
 
 def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:
     """The mean over these pixels, in pixels per exposure."""
-    rows, columns = np.divmod(np.flatnonzero(where), where.shape[1])
+    rows, columns = rows_and_columns(some(np.flatnonzero(where), 200), where.shape[1])
     x, y = centred(columns, rows, where.shape)
     right, down = np.einsum("e,eai->ai", times, warps) / (times @ times)
     return float(np.hypot(*(v[0] + v[1] * x + v[2] * y for v in (right, down))).mean())
 
 
 def _finding(
-    exposures: Exposures, doubtful: np.ndarray, unexplained: np.ndarray, parameters: dict
+    exposures: Exposures, doubtful: np.ndarray, misfit: np.ndarray, variance: np.ndarray, parameters: dict
 ) -> Finding:
-    """As much as the checks leave `unexplained` is taken to have gone into each part of the phasors."""
-    frame, images = exposures.frame, exposures.images
-    error = _turn(images, doubtful, unexplained) / np.float32(frame.sensor.wavenumbers.mean())
-    return Finding(parameters, error, doubtful * np.uint8(Status.POOR_FIT))
+    """As much as the checks leave unexplained is taken to have gone into each part of the phasors."""
+    wavenumber = float(exposures.frame.sensor.wavenumbers.mean())
+    return Finding(parameters, _error(exposures.images, doubtful, misfit, variance, wavenumber), doubtful)
 
 
 @fused
-def _turn(images: np.ndarray, doubtful: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
-    squared = np.minimum(unexplained / (len(images) * power_of(images) + 1e-12), np.pi**2 / 3)
-    return np.where(doubtful, np.sqrt(squared), 0)
+def _error(
+    images: np.ndarray, doubtful: np.ndarray, misfit: np.ndarray, variance: np.ndarray, wavenumber: float
+) -> np.ndarray:
+    squared = np.minimum(misfit * variance / (len(images) * power_of(images) + 1e-12), np.pi**2 / 3)
+    return np.where(doubtful, np.sqrt(squared) / wavenumber, 0)

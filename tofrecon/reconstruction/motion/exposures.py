@@ -1,12 +1,14 @@
 """A frame's samples as plain images that can be moved about, and the way back."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tofrecon._compute import fused
+from tofrecon._compute import frozen, fused
 from tofrecon.model import Capture
-from tofrecon.model._filters import masked_mean, sample_median
+from tofrecon.model._filters import glance, masked_mean, sample_median
+from tofrecon.model.capture import sample_bounds
 from tofrecon.model.noise_estimation import NoiseEstimate
 
 # No sensor spans this many typical amplitudes. Such a sample is a code or damage.
@@ -42,37 +44,33 @@ class Exposures:
             else:
                 images = _scaled(samples, -level, 1 / unit, 0.0)
         ceiling = np.inf if frame.saturation_level is None else frame.saturation_level
-        if (
-            level - _ABSURD * unit
-            < float(samples.min())
-            <= float(samples.max())
-            < min(ceiling, level + _ABSURD * unit)
-        ):
+        low, high = sample_bounds(frame)
+        if level - _ABSURD * unit < low <= high < min(ceiling, level + _ABSURD * unit):
             return cls(frame, images, level, unit, None, None)
         saturated, unknown = samples >= ceiling, ~(np.abs(images) < _ABSURD)
         missing = unknown & ~saturated
         if unknown.any():
-            images[unknown] = np.nan
+            images = np.where(unknown, np.float32(np.nan), images)
             images[unknown] = masked_mean(images, 1)[unknown]
         return cls(
             frame, images, level, unit, *(mask if mask.any() else None for mask in (missing, saturated))
         )
 
-    @property
+    @cached_property
     def usable(self) -> np.ndarray:
         """(H, W): the pixels that have all their samples."""
-        usable = np.ones(self.frame.shape, bool)
+        usable = everywhere(self.frame.shape)
         for mask in (self.missing, self.saturated):
             if mask is not None:
-                usable &= ~mask.any(axis=0)
+                usable = usable & ~mask.any(axis=0)
         return usable
 
-    def variance(self, noise: NoiseEstimate) -> np.ndarray:
-        """(H, W): that of `images`, under the frame's noise."""
+    def variance(self, noise: NoiseEstimate, factor: float = 1.0) -> np.ndarray:
+        """(H, W): that of `images`, under this multiple of the frame's noise."""
         if noise.model is None:
             return np.zeros(self.frame.shape, np.float32)
         floor = (noise.model.floor + noise.model.gain * self.level) / self.unit**2
-        return _variance(self.images, floor, noise.model.gain / self.unit, noise.scale)
+        return _variance(self.images, factor * floor, factor * noise.model.gain / self.unit, noise.scale)
 
     def capture(self) -> Capture:
         if np.result_type(self.frame.samples.dtype, np.float32) == np.float32:
@@ -81,7 +79,7 @@ class Exposures:
             samples = self.images.astype(float) * self.unit + self.level
         for mask, code in (self.missing, np.nan), (self.saturated, np.inf):
             if mask is not None:
-                samples[mask] = code
+                samples = np.where(mask, samples.dtype.type(code), samples)
         return replace(self.frame, samples=samples.reshape(self.frame.samples.shape))
 
     def turned(self, sign: int) -> "Exposures":
@@ -97,6 +95,12 @@ class Exposures:
         return replace(self, images=images.reshape(self.images.shape))
 
 
+@lru_cache(2)
+def everywhere(shape: tuple[int, int]) -> np.ndarray:
+    """The mask of all pixels, always as the same object."""
+    return frozen(np.ones(shape, bool))
+
+
 @fused
 def _scaled(images: np.ndarray, before: float, factor: float, after: float) -> np.ndarray:
     return (images + before) * factor + after
@@ -108,7 +112,7 @@ def _variance(images: np.ndarray, floor: float, gain: float, scale: np.ndarray |
 
 
 def _typical(samples: np.ndarray) -> tuple[float, float]:
-    pixels = samples.reshape(len(samples), -1)[:, :: samples[0].size // 500 | 1].astype(float)
+    pixels = glance(samples, 200).astype(float)
     low, high = np.fmin.reduce(pixels) / 2, np.fmax.reduce(pixels) / 2
     varies = np.isfinite(low) & np.isfinite(high) & (high > low)
     if not varies.any():

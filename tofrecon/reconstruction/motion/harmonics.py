@@ -1,10 +1,13 @@
 """Telling a waveform's harmonics from motion. Both leave something in the checks that follows the scene."""
 
+from itertools import accumulate
+
 import numpy as np
 
+from tofrecon._compute import Blank, Table, fused
 from tofrecon._compute.blas import serial_blas
 from tofrecon.model import Sensor
-from tofrecon.model._phasors import turns
+from tofrecon.reconstruction.motion.probes import probed_places, probes, some
 from tofrecon.reconstruction.motion.stillness import Stillness
 
 _PIXELS = 500
@@ -23,23 +26,20 @@ def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, susp
     """
     # Harmonics are the same in every pixel, so the others take part in the fit.
     own, others = (
-        pixels[:: len(pixels) // _PIXELS | 1] for pixels in map(np.flatnonzero, (suspect, ~suspect))
+        some(np.flatnonzero(suspect), _PIXELS),
+        np.arange(0, suspect.size, suspect.size // _PIXELS | 1),
     )
-    values = images.reshape(len(images), -1).take(np.r_[own, others], axis=1)
-    phasors = sensor.phasors(values.reshape(len(sensor.frequencies_hz), -1, values.shape[1]))
+    pixels = np.concatenate([own, others[~suspect.take(others)]])
     # Only a harmonic that the first does not absorb can show in a check.
     at_steps = np.exp(1j * _ORDERS * sensor.phase_steps_rad[:, None])
-    seen = np.abs(stillness.checks.reshape(-1, len(at_steps)) @ at_steps).max(axis=0) > 0.1
-    lengths = np.abs(phasors)
-    weights = 1 / (lengths.mean(axis=0) + 1e-12)
-    waves = (weights * lengths)[:, None] * turns(
-        _ORDERS[seen, None].astype(np.float32) * np.angle(phasors)[:, None]
-    )
-    design = np.concatenate([waves.real, waves.imag]).reshape(-1, len(weights))
-    design = np.vstack([design, weights * lengths], dtype=float).T
-    checks = (stillness.residuals(values) * weights).T
-    left = checks - design @ (np.linalg.pinv(design.T @ design, 1e-6, hermitian=True) @ (design.T @ checks))
-    before, after = ((each**2).sum(axis=1) for each in (checks, left))
+    orders = _ORDERS[np.abs(stillness.checks.reshape(-1, len(at_steps)) @ at_steps).max(axis=0) > 0.1]
+    numbers = sensor.demodulation, stillness.checks, stillness.bias
+    rows = _regression(*probes(pixels, suspect.shape), Table(images), *numbers, tuple(orders.tolist()))
+    checks, design = (each.astype(float)[:, 0] for each in rows)
+    normal = design @ design.T
+    normal.flat[:: len(normal) + 1] += 1e-6 * normal.trace() / len(normal) + 1e-30
+    left = checks - np.linalg.solve(normal, design @ checks.T).T @ design
+    before, after = (np.einsum("cp,cp->p", each, each) for each in (checks, left))
     suspects = len(own)
     # Over a narrow range of phases, harmonics can imitate a movement, but then they spoil the other pixels.
     return bool(
@@ -47,3 +47,25 @@ def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, susp
         and after[suspects:].sum() <= before[suspects:].sum()
         and before[:suspects].mean() < _LARGEST**2
     )
+
+
+@fused
+def _regression(
+    grid: Blank,
+    pixels: Table,
+    images: Table,
+    demodulation: np.ndarray,
+    checks: np.ndarray,
+    bias: np.ndarray,
+    orders: tuple[int, ...],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Over a pixel's amplitude: its checks, and each frequency's harmonics and length."""
+    values = images.at(*probed_places(grid, pixels))
+    steps = values.reshape(-1, demodulation.shape[1], *values.shape[1:])
+    real, imaginary = np.einsum("pn,fnhw->pfhw", demodulation, steps - steps[:, :1])
+    lengths = np.sqrt(real**2 + imaginary**2)
+    unit, weight = (real + 1j * imaginary) / (lengths + 1e-12), 1 / (lengths.mean(axis=0) + 1e-12)
+    powers = list(accumulate([unit] * max(orders, default=0), np.multiply, initial=weight * lengths))
+    design = [part for order in orders for part in (powers[order].real, powers[order].imag)]
+    residuals = np.einsum("ce,ehw->chw", checks, values) - bias[:, None, None]
+    return residuals * weight, np.concatenate([*design, powers[0]])

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon._compute import fused
+from tofrecon._compute import Table, fused, places
 from tofrecon.model._filters import box_mean
+from tofrecon.reconstruction.motion.probes import rows_and_columns, some
 from tofrecon.reconstruction.motion.resampling import Box
 from tofrecon.reconstruction.motion.search import FEWEST_PIXELS
 
@@ -53,51 +54,46 @@ def in_layers(
     layers: list[np.ndarray] = []
     enough = FEWEST_PIXELS
     while len(layers) < most:
-        open_pixels = suspects(misfit, usable, freedom)
-        if np.count_nonzero(open_pixels) < enough:
+        open_pixels = np.flatnonzero(suspects(misfit, usable, freedom))
+        if len(open_pixels) < enough:
             break
-        warps = movement(np.flatnonzero(open_pixels))
+        warps = movement(open_pixels)
         if warps is None or any(np.abs(warps - known).max() < 0.5 for known in layers):
             break
         if not layers:
-            enough = max(enough, int(_LEFT_OVER * np.count_nonzero(open_pixels)))
+            enough = max(enough, int(_LEFT_OVER * len(open_pixels)))
         layers.append(warps)
-        box = _around(open_pixels)
+        box = _around(open_pixels, misfit.shape)
         moved, moved_misfit = view(warps, box)
-        gain = _gain(misfit[box], moved_misfit)
-        least = -_LOYALTY if len(layers) == 1 and np.count_nonzero(gain > 0) > 0.6 * gain.size else _LOYALTY
-        chosen = _chosen(gain, least, moved, moved_misfit, images[:, *box], misfit[box])
-        if gain.shape == misfit.shape:
-            images, misfit = chosen
-        else:
-            images, misfit = images.copy(), misfit.copy()
-            images[:, *box], misfit[box] = chosen
+        gain, is_gain = _gain(misfit[box], moved_misfit)
+        least = -_LOYALTY if len(layers) == 1 and np.count_nonzero(is_gain) > 0.6 * gain.size else _LOYALTY
+        limits = np.array([(span.start, span.stop) for span in box], np.float32)
+        images, misfit = _chosen(images, misfit, limits, least, *map(Table, (gain, moved, moved_misfit)))
     return Layered(images, misfit, layers)
 
 
 @fused
-def _gain(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def _gain(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     near = box_mean(np.log((1 + before) / (1 + after)), 1)
-    return (near + box_mean(near, _CONTEXT_PX)) / 2
+    gain = (near + box_mean(near, _CONTEXT_PX)) / 2
+    return gain, gain > 0
 
 
 @fused
 def _chosen(
-    gain: np.ndarray,
-    least: float,
-    moved: np.ndarray,
-    moved_misfit: np.ndarray,
-    images: np.ndarray,
-    misfit: np.ndarray,
+    images: np.ndarray, misfit: np.ndarray, box: np.ndarray, least: float, *in_box: Table
 ) -> tuple[np.ndarray, np.ndarray]:
-    return np.where(gain > least, moved, images), np.where(gain > least, moved_misfit, misfit)
+    (y, x), ((top, bottom), (left, right)) = places(images), box
+    gain, moved, moved_misfit = (table.at(y - top, x - left) for table in in_box)
+    joins = (gain > least) & ((y >= top) & (y < bottom)) & ((x >= left) & (x < right))
+    return np.where(joins, moved, images), np.where(joins, moved_misfit, misfit)
 
 
-def _around(pixels: np.ndarray) -> Box:
-    """The box that holds all but a few strays, with a margin."""
+def _around(pixels: np.ndarray, shape: tuple[int, ...]) -> Box:
+    """The box that holds all but a few strays of these flat indices, with a margin."""
+    ordered, strays = np.sort(rows_and_columns(some(pixels, 1000), shape[1])), min(len(pixels), 1000) // 100
     spans = []
-    for counts in (pixels.view(np.uint8).sum(axis=axis, dtype=np.int32) for axis in (1, 0)):
-        first, last = np.searchsorted(np.cumsum(counts), np.array([0.01, 0.99]) * counts.sum())
+    for (first, last), size in zip(ordered[:, [strays, -1 - strays]].tolist(), shape, strict=True):
         margin = 4 * _CONTEXT_PX + (last - first) // 8
-        spans.append(slice(max(first - margin, 0), min(last + 1 + margin, len(counts))))
+        spans.append(slice(max(first - margin, 0), min(last + 1 + margin, size)))
     return spans[0], spans[1]

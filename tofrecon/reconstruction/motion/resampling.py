@@ -3,11 +3,13 @@
 A warp is a (2, 3) matrix. Its product with (1, x, y), in `centred` coordinates, is the shift (right, down).
 """
 
+from functools import lru_cache
 from itertools import pairwise
+from operator import mul
 
 import numpy as np
 
-from tofrecon._compute import Table, blank, fused, places
+from tofrecon._compute import Blank, Table, fused, places
 
 Box = tuple[slice, slice]
 
@@ -24,9 +26,14 @@ def centred(columns: np.ndarray, rows: np.ndarray, shape: tuple[int, ...]) -> tu
 
 def in_pixels(warps: np.ndarray, shape: tuple[int, ...], left: int = 0, top: int = 0) -> np.ndarray:
     """Rows (..., 3) of warps, as factors on (1, column, row), where these count from `left` and `top`."""
+    return warps @ _to_pixels(shape, left, top)
+
+
+@lru_cache(16)
+def _to_pixels(shape: tuple[int, ...], left: int, top: int) -> np.ndarray:
     scale = 2 / max(shape)
     x, y = scale * (left - shape[1] / 2), scale * (top - shape[0] / 2)
-    return warps @ np.array([[1, 0, 0], [x, scale, 0], [y, 0, scale]])
+    return np.array([[1, 0, 0], [x, scale, 0], [y, 0, scale]])
 
 
 def warped(images: np.ndarray, warps: np.ndarray, box: Box, guides: int = 1) -> np.ndarray:
@@ -50,7 +57,7 @@ def warped(images: np.ndarray, warps: np.ndarray, box: Box, guides: int = 1) -> 
         planes = in_pixels(warp, shape, left, rows.start)
         if axis or warp.any():
             grid, origin = (
-                blank(len(rows), len(columns) if axis else shape[1]),
+                Blank((len(rows), len(columns) if axis else shape[1])),
                 (left, rows.start * (1 - axis)),
             )
             images = _slid(grid, Table(images), planes, np.array(origin), axis, guides)
@@ -61,14 +68,16 @@ def warped(images: np.ndarray, warps: np.ndarray, box: Box, guides: int = 1) -> 
 
 def noise_gain(warps: np.ndarray) -> float:
     """About the mean factor by which warps (..., 2, 3) scale the variance of white noise."""
-    fraction = warps[..., 0] % 1
-    blur = np.where(np.abs(warps[..., 1:]).sum(axis=-1) > 0.3, 1 / 6, fraction * (1 - fraction))
-    return float((1 - 1.4 * blur).prod(axis=-1).mean())
+    gains = [
+        1 - 1.4 * (1 / 6 if abs(by_x) + abs(by_y) > 0.3 else shift % 1 * (-shift % 1))
+        for shift, by_x, by_y in warps.reshape(-1, 3).tolist()
+    ]
+    return sum(map(mul, gains[::2], gains[1::2])) * 2 / len(gains)
 
 
 @fused
 def _slid(
-    grid: np.ndarray, images: Table, planes: np.ndarray, origin: np.ndarray, axis: int, guides: int
+    grid: Blank, images: Table, planes: np.ndarray, origin: np.ndarray, axis: int, guides: int
 ) -> np.ndarray:
     """Along one axis. Image e moves by planes[e] · (1, column, row), for a grid that begins at `origin`."""
     rows, columns = places(grid)

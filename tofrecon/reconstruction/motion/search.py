@@ -9,10 +9,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tofrecon._compute import Table, blank, fused, moved, places
+from tofrecon._compute import Blank, Table, frozen, fused, moved, places
 from tofrecon._compute.blas import serial_blas
 from tofrecon.model._filters import box_mean
 from tofrecon.model.motion import displacements
+from tofrecon.reconstruction.motion.probes import rows_and_columns, some
 from tofrecon.reconstruction.motion.resampling import centred, in_pixels
 
 FEWEST_PIXELS = 40
@@ -54,13 +55,13 @@ class Search:
     @serial_blas()
     def movement(self, where: np.ndarray, steady: bool = True) -> np.ndarray | None:
         """The warps (E, 2, 3) that most of these pixels, as flat indices, agree on; None without evidence."""
-        start = self._best_on_grid(_some(where, _SEARCH_POINTS))
+        start = self._best_on_grid(self._points(some(where, _SEARCH_POINTS)))
         shifts = displacements(self.times, start)
         # The pixels that a movement leaves over mostly lead back to it.
         for warps in self._found:
             if np.abs(warps[..., 0] - shifts).max() < _SAME_PX:
                 return warps
-        if (found := self._fitted(_some(where, _FIT_POINTS), start, steady)) is not None:
+        if (found := self._fitted(self._points(some(where, _FIT_POINTS)), start, steady)) is not None:
             self._found.append(found)
         return found
 
@@ -68,14 +69,12 @@ class Search:
     def _found(self) -> list[np.ndarray]:
         return []
 
-    def _fitted(self, points: np.ndarray, velocity: np.ndarray, steady: bool) -> np.ndarray | None:
-        count = len(self.times)
-        affine = displacements(self.times, np.eye(6).reshape(2, 3, 6))
-        sliding = affine[..., ::3]
+    def _fitted(self, points: "_Points", velocity: np.ndarray, steady: bool) -> np.ndarray | None:
+        affine, sliding, each_alone = _bases(tuple(self.times.tolist()))
         warps = self._refined(points, sliding @ velocity, sliding)
         still, found, reverse = self._costs(points, 0 * warps, warps, -warps)
-        spread = max(np.std(each) for each in self._coordinates(points)[1:])
-        if np.mean(found > still - _LEAST_GAIN) > _UNEXPLAINED and still.mean() > 1 and spread > 0.1:
+        unexplained = np.count_nonzero(found > still - _LEAST_GAIN) > _UNEXPLAINED * len(found)
+        if unexplained and still.mean() > 1 and points.coordinates[1:].std(axis=1).max() > 0.1:
             warped = self._refined(points, warps, affine, _WARP_ITERATIONS)
             costs = self._costs(points, warped, -warped)
             if _beats(costs[0], found):
@@ -84,109 +83,130 @@ class Search:
         # of the sensor. Only motion tells a shift from its reverse.
         if found.sum() >= still.sum() or not _beats(found, np.minimum(reverse, still + 1)):
             return None
-        if np.median(still) < _WEAK_COST:
+        if 2 * np.count_nonzero(still < _WEAK_COST) > len(still):
             # Noise had a say in which pixels were picked, and among those the movement looks larger.
             points = self._beside(points)
             warps = self._refined(points, warps, affine if warps[..., 1:].any() else sliding)
             found, reverse = self._costs(points, warps, -warps)
             if not _beats(found, reverse, _CONFIRMING_SIGMAS) or np.abs(warps).max() < _LEAST_PX:
                 return None
-        if steady:
-            return warps
-        # A shift of all images together would show in no check.
-        each_alone = np.eye(6 * count).reshape(count, 2, 3, -1)[..., ::3]
-        each_alone = each_alone - each_alone.mean(axis=0)
-        return self._refined(points, warps, each_alone, leeway_px=_UNSTEADY_PX)
+        return warps if steady else self._refined(points, warps, each_alone, leeway_px=_UNSTEADY_PX)
 
-    def _table(self, points: np.ndarray) -> Table:
-        """(3, 1, P): their rows, columns and variances."""
-        rows = *np.divmod(points, self.images.shape[2]), self.variance.take(points)
-        return Table(np.array(rows, np.float32)[:, None])
+    def _points(self, pixels: np.ndarray) -> "_Points":
+        return _Points(
+            rows_and_columns(pixels, self.variance.shape[1]), self.variance.take(pixels), self.variance.shape
+        )
 
-    def _coordinates(self, points: np.ndarray) -> np.ndarray:
-        """(3, P): what a warp multiplies."""
-        rows, columns = np.divmod(points, self.images.shape[2])
-        return np.array([np.ones(len(points)), *centred(columns, rows, self.variance.shape)], np.float32)
-
-    def _beside(self, points: np.ndarray) -> np.ndarray:
+    def _beside(self, points: "_Points") -> "_Points":
         """The pixels with the steepest images among those that are just too far off to share their noise."""
         height, width = self.variance.shape
-        rows, columns = np.divmod(points[:, None], width)
-        down, right = _APART.T
-        marked = np.zeros((height, width), bool)
-        marked[(rows + down).clip(1, height - 2), (columns + right).clip(1, width - 2)] = True
-        around = np.flatnonzero(marked)
-        return around[np.argsort(self._steepness.take(around))[-_FIT_POINTS:]]
+        rows, columns = points.places[:, None] + _APART.T[..., None]
+        around = np.sort(rows.clip(1, height - 2) * width + columns.clip(1, width - 2), axis=None)
+        around = around[np.append(True, around[1:] > around[:-1])]
+        steepness = _steepness(self.images, self.variance).take(around)
+        return self._points(around[np.argsort(steepness)[-_FIT_POINTS:]])
 
-    @cached_property
-    def _steepness(self) -> np.ndarray:
-        return _steepness(self.images, self.variance)
-
-    def _best_on_grid(self, points: np.ndarray) -> np.ndarray:
-        velocities = _grid(self.reach_px, self.step_px) / np.abs(self.times).max()
-        shifts = np.rint(displacements(self.times, velocities))
+    def _best_on_grid(self, points: "_Points") -> np.ndarray:
+        velocities, shifts = _grid(self.reach_px, self.step_px, tuple(self.times.tolist()))
         images = self.images if self.step_px == 1 else _smoothed(self.images)
-        tables = Table(images), Table(shifts.transpose(2, 0, 1)[:, :, None]), self._table(points)
-        misfit = _grid_misfit(blank(len(velocities), len(points)), *tables, self.checks, self.bias)
-        misfit /= self.variance.take(points)
+        grid, tables = Blank((len(velocities), len(points))), (Table(images), shifts, points.table)
+        misfit = _grid_misfit(grid, *tables, self.checks, self.bias)
         # Without noise, even the nearest grid point misses by far; the scale keeps such costs apart.
-        scale = max(len(self.checks) / self.step_px**2, 0.03 * np.median(misfit[0]))
-        return velocities[np.log(1 + misfit / np.float32(scale)).sum(axis=1).argmin()]
+        scale = max(len(self.checks) / self.step_px**2, 0.03 * float(np.sort(misfit[0])[len(points) // 2]))
+        return velocities[(_tempered(misfit, scale) @ np.ones(len(points), np.float32)).argmin()]
 
     def _refined(
         self,
-        points: np.ndarray,
+        points: "_Points",
         start: np.ndarray,
         basis: np.ndarray,
         iterations: int = _ITERATIONS,
         leeway_px: float = np.inf,
     ) -> np.ndarray:
         """Robust Gauss-Newton steps along `basis`, (E, 2, 3, K), from warps that are right to `leeway_px`."""
-        coordinates, steps, warps = self._coordinates(points), np.zeros(basis.shape[-1]), start
-        coordinates = coordinates if basis[:, :, 1:].any() else coordinates[:1]
-        used = basis[:, :, : len(coordinates)].reshape(len(basis), -1, len(steps))
+        steps, warps, turns = np.zeros(basis.shape[-1]), start, bool(basis[:, :, 1:].any())
+        used = basis[:, :, : 3 if turns else 1].reshape(len(basis), -1, len(steps))
         # How check c changes with step k, through each image's slopes times each coordinate.
         mixing = np.einsum("ce,eik->kcei", self.checks, used).reshape(len(steps) * len(self.checks), -1)
         mixing, prior = mixing.astype(np.float32), len(points) / 100 / leeway_px**2
-        table = self._table(points)
         for _ in range(iterations):
-            (residuals,), (slopes,) = self._linearized(table, warps[None])
-            misfit = (residuals**2).mean(axis=0)
-            roots = 1 / np.sqrt(misfit + 2 * max(float(np.sort(misfit)[len(misfit) // 2]), 0.25))
-            terms = (slopes[:, :, None] * (roots * coordinates)).reshape(-1, len(points))
-            jacobian = (mixing @ terms).reshape(len(steps), -1)
-            normal = (jacobian @ jacobian.T).astype(float)
-            gradient = jacobian @ (roots * residuals).ravel() + prior * steps
+            (residuals,), (slopes,) = self._linearized(points, warps[None])
+            misfit = np.einsum("cp,cp->p", residuals, residuals)
+            roots = (misfit + 2 * max(float(np.sort(misfit)[len(misfit) // 2]), len(residuals) / 4)) ** -0.5
+            terms = slopes[:, :, None] * (roots * points.coordinates if turns else roots)
+            jacobian = (mixing @ terms.reshape(-1, len(points))).reshape(len(steps), -1)
+            normal = len(residuals) * (jacobian @ jacobian.T).astype(float)
+            gradient = len(residuals) * (jacobian @ (roots * residuals).ravel()) + prior * steps
             # Along a straight edge nothing decides the movement; damping leaves it as it is.
-            damping = 1e-3 * np.trace(normal) / len(steps) + 1e-9
-            step = np.linalg.solve(normal + (damping + prior) * np.eye(len(steps)), -gradient)
+            normal.flat[:: len(steps) + 1] += 1e-3 * normal.trace() / len(steps) + 1e-9 + prior
+            step = np.linalg.solve(normal, gradient)
             length = np.abs(basis @ step).max()
-            steps += step / max(length / self.step_px, 1)
+            steps -= step / max(length / self.step_px, 1)
             warps = start + basis @ steps
             if length < _CONVERGED_PX:
                 break
         return warps
 
-    def _costs(self, points: np.ndarray, *rivals: np.ndarray) -> np.ndarray:
+    def _costs(self, points: "_Points", *rivals: np.ndarray) -> np.ndarray:
         """(R, P), for each of these warps."""
-        return np.log1p((self._linearized(self._table(points), np.array(rivals))[0] ** 2).mean(axis=1))
+        residuals = self._linearized(points, np.array(rivals))[0]
+        return np.log1p(np.einsum("rcp,rcp->rp", residuals, residuals) / residuals.shape[1])
 
-    def _linearized(self, points: Table, warps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _linearized(self, points: "_Points", warps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The checks (R, C, P) and the images' slopes (R, E, 2, P) under R warps, in units of the noise."""
         count, height, width = self.images.shape
         planes = in_pixels(warps.reshape(-1, 2, 3), (height, width)).transpose(1, 2, 0)[:, :, None]
-        tables = Table(self.images.reshape(-1, width)), Table(planes), points
-        found = _splines(blank(len(warps) * count, points.images.shape[-1]), *tables, float(height), count)
+        tables = Table(self.images.reshape(-1, width)), Table(planes.astype("f", order="C")), points.table
+        found = np.asarray(_splines(Blank((len(warps) * count, len(points))), *tables, float(height), count))
         found = found.reshape(len(found), len(warps), count, -1)
         return self.checks @ found[0] - self.bias[:, None] * found[3, 0, 0], found[1:3].transpose(1, 2, 0, 3)
 
 
+@dataclass(frozen=True, eq=False)
+class _Points:
+    """Some pixels of an image of this `shape`: their rows and columns (2, P), and their variance."""
+
+    places: np.ndarray
+    variance: np.ndarray
+    shape: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.variance)
+
+    @cached_property
+    def table(self) -> Table:
+        """(3, 1, P), of all three."""
+        return Table(frozen(np.vstack([self.places, self.variance])[:, None]))
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        """(3, P): what a warp multiplies."""
+        return np.array(
+            [np.ones(len(self)), *centred(self.places[1], self.places[0], self.shape)], np.float32
+        )
+
+
 @lru_cache(4)
-def _grid(reach: int, step: int) -> np.ndarray:
-    """(V, 2). The slowest comes first, and wins a tie."""
+def _bases(times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(E, 2, 3, K): for a steady warp, for a steady shift, and for each image's own shift."""
+    affine = displacements(times, np.eye(6).reshape(2, 3, 6))
+    each_alone = np.eye(6 * len(times)).reshape(len(times), 2, 3, -1)[..., ::3]
+    # A shift of all images together would show in no check.
+    return affine, affine[..., ::3].copy(), each_alone - each_alone.mean(axis=0)
+
+
+@lru_cache(4)
+def _grid(reach: int, step: int, times: tuple[float, ...]) -> tuple[np.ndarray, Table]:
+    """The velocities (V, 2), and the images' shifts (2, E, 1, V). The slowest comes first, and wins a tie."""
     side = np.arange(-reach, reach + 1, step)
     grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
-    return grid[np.argsort(np.hypot(*grid.T), kind="stable")]
+    velocities = grid[np.argsort(np.hypot(*grid.T), kind="stable")] / max(map(abs, times))
+    return velocities, Table(frozen(np.rint(displacements(times, velocities)).transpose(2, 0, 1)[:, :, None]))
+
+
+@fused
+def _tempered(misfit: np.ndarray, scale: float) -> np.ndarray:
+    return np.log(1 + misfit / scale)
 
 
 @fused
@@ -204,18 +224,18 @@ def _steepness(images: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 @fused
 def _grid_misfit(
-    grid: np.ndarray, images: Table, shifts: Table, points: Table, checks: np.ndarray, bias: np.ndarray
+    grid: Blank, images: Table, shifts: Table, points: Table, checks: np.ndarray, bias: np.ndarray
 ) -> np.ndarray:
-    """(V, P): the sum of the squared checks, for each velocity and point."""
+    """(V, P): the checks' χ², for each velocity and point."""
     velocity, point = places(grid)
-    (right, down), (rows, columns, _) = shifts.at(0, velocity), points.at(0, point)
+    (right, down), (rows, columns, variance) = shifts.at(0, velocity), points.at(0, point)
     values = np.stack([images[e].at(rows + down[e], columns + right[e]) for e in range(len(images))])
-    return np.square(np.einsum("ce,evp->cvp", checks, values) - bias[:, None, None]).sum(axis=0)
+    return np.square(np.einsum("ce,evp->cvp", checks, values) - bias[:, None, None]).sum(axis=0) / variance
 
 
 @fused
 def _splines(
-    grid: np.ndarray, images: Table, planes: Table, points: Table, height: float, count: int
+    grid: Blank, images: Table, planes: Table, points: Table, height: float, count: int
 ) -> np.ndarray:
     """(4, R E, P), over the noise: each image at each warped point, its slopes right and down, and 1.
 
@@ -242,8 +262,4 @@ def _splines(
 
 def _beats(costs: np.ndarray, rival: np.ndarray, sigmas: float = _SIGMAS) -> bool:
     gain = rival - costs
-    return bool(gain.sum() > sigmas * np.sqrt((gain**2).sum()) and gain.mean() > _LEAST_GAIN)
-
-
-def _some(indices: np.ndarray, count: int) -> np.ndarray:
-    return indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).astype(np.intp)]
+    return float(gain.sum()) > max(sigmas * float(gain @ gain) ** 0.5, _LEAST_GAIN * len(gain))

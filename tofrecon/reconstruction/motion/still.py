@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model import Capture
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction._job import Finding, Job
@@ -31,10 +32,20 @@ class Still:
 
     def weigh(self, job: Job) -> Job:
         """The job of `capture`, told how far to trust each pixel."""
-        signal, scale = job.signal, self.noise_scale
-        if scale is not None:
-            signal = replace(signal, variance=scale * signal.variance)
-        if np.any(self.distortion):
-            shared = self.distortion * signal.ideal_spread * signal.amplitude**2
-            signal = replace(signal, correction_variance=shared)
+        signal = job.signal
+        if self.noise_scale is not None or np.any(self.distortion):
+            scale, shared = 1.0 if self.noise_scale is None else self.noise_scale, self.distortion
+            variance, shared = _weighed(signal.variance, signal.amplitude, scale, shared, signal.ideal_spread)
+            signal = replace(signal, variance=variance, correction_variance=shared)
         return replace(job, signal=signal, findings=(*self.findings, *job.findings))
+
+
+@fused
+def _weighed(
+    variance: np.ndarray,
+    amplitude: np.ndarray,
+    scale: np.ndarray | float,
+    distortion: np.ndarray | float,
+    spread: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    return scale * variance, distortion * spread * amplitude**2

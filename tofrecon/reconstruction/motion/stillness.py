@@ -1,14 +1,14 @@
 """What the exposures of a still scene satisfy, whatever its depth and the camera's offsets or optics."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from tofrecon._compute import fused
+from tofrecon._compute import Blank, Table, fused
 from tofrecon.model import Sensor
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.model.sensor import cosine_design
+from tofrecon.reconstruction.motion.probes import probed_places, probes
 
 _PIXELS, _BINS = 1600, 8
 # Interpolated exposures agree no better than this share of the signal.
@@ -23,7 +23,6 @@ def wave_fit(sensor: Sensor) -> np.ndarray:
     return np.column_stack([waves, np.ones(len(waves))])
 
 
-@lru_cache(4)
 def motion_checks(sensor: Sensor, times: tuple[float, ...]) -> np.ndarray:
     """(C, E): orthonormal combinations that vanish for a still pixel, and not for one that changes.
 
@@ -44,7 +43,7 @@ class Stillness:
 
     Attributes:
         checks, bias: (C, E) and (C,); they allow for exposures of unequal gain and black level.
-        noise: (H, W), the variance of a sample.
+        noise: (H, W), the variance of a sample, unless it is below `least_noise`.
         slack: a check's variance is that plus this share of the signal's power, for harmonics and for
             frequencies of unequal strength.
     """
@@ -52,6 +51,7 @@ class Stillness:
     checks: np.ndarray
     bias: np.ndarray
     noise: np.ndarray
+    least_noise: float
     slack: float
 
     @classmethod
@@ -59,25 +59,30 @@ class Stillness:
         cls, images: np.ndarray, noise: np.ndarray, checks: np.ndarray, usable: np.ndarray
     ) -> "Stillness":
         """From the typical `usable` pixel of `images`, (E, H, W)."""
-        stride = np.count_nonzero(usable) // _PIXELS | 1
-        pixels = np.arange(0, usable.size, stride) if usable.all() else np.flatnonzero(usable)[::stride]
-        values, expected = images.reshape(len(images), -1).take(pixels, axis=1), noise.take(pixels)
-        level, power = values.mean(axis=0), values.var(axis=0)
-        residuals = np.einsum("ce,ep->cp", checks.astype(np.float32), values)
+        if (count := np.count_nonzero(usable)) == usable.size:
+            pixels = np.arange(0, count, count // _PIXELS | 1)
+        else:
+            pixels = np.flatnonzero(usable)[:: count // _PIXELS | 1]
+        probed = np.asarray(_probed(*probes(pixels, usable.shape), Table(images), Table(noise), checks))[:, 0]
+        (level, power, expected), residuals = probed[:3], probed[3:]
         bins = min(_BINS, len(level))
-        by_level, by_power = (
-            np.argsort(each)[len(level) % bins :].reshape(bins, -1) for each in (level, power)
+        by_level, by_power = np.argsort(probed[:2])[:, len(level) % bins :].reshape(2, bins, -1)
+        bias, trend = _line(_middles(level[by_level]), _medians(residuals.take(by_level, axis=1)))
+        residuals = residuals - (bias[:, None] + trend[:, None] * level)
+        squares = np.einsum("cp,cp->p", residuals, residuals) / (
+            len(checks) * chi_squared_median(len(checks))
         )
-        bias, trend = _line(_medians(level[by_level]), _medians(residuals[:, by_level]))
-        residuals -= bias[:, None] + trend[:, None] * level
-        squares = (residuals**2).mean(axis=0) / chi_squared_median(len(checks))
         # A flaw of the camera shows at every strength, whereas a moving object may fill the strongest bin.
-        bounds = _medians(((squares - (1 - _NOISE_TOLERANCE) * expected) / (power + 1e-12))[by_power])
-        strongest = _medians(((squares - expected) / (power + 1e-12))[by_power[-1]])
-        slack = max(float(min(strongest, bounds[bins // 2 :].min())), 0) + _PRECISION**2
-        noise = np.maximum(noise, np.float32(max(_PRECISION**2 * float(_medians(power)), 1e-12)))
+        strong = by_power[bins // 2 :]
+        excess = (
+            squares[strong]
+            - np.array([1 - _NOISE_TOLERANCE, 1], np.float32)[:, None, None] * expected[strong]
+        )
+        bounds, (*_, strongest) = _medians(excess / (power[strong] + 1e-12)).tolist()
+        slack = max(min(strongest, *bounds), 0) + _PRECISION**2
+        least = max(_PRECISION**2 * float(power[by_power.flat[by_power.size // 2]]), 1e-12)
         checks = checks - trend[:, None] / len(images)
-        return cls(checks.astype(np.float32), bias.astype(np.float32), noise, slack)
+        return cls(checks.astype(np.float32), bias.astype(np.float32), noise, least, slack)
 
     def judged(
         self, images: np.ndarray, box: tuple[slice, slice] = (slice(None), slice(None)), gain: float = 1.0
@@ -86,18 +91,29 @@ class Stillness:
 
         The `images` show this box, and have this multiple of the usual variance.
         """
-        return _judged(images, self.noise[box], self.checks, self.bias, self.slack, gain)
+        return _judged(images, self.noise[box], self.least_noise, self.checks, self.bias, self.slack, gain)
 
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        """(C, P), of samples (E, P)."""
-        return np.einsum("ce,ep->cp", self.checks, values) - self.bias[:, None]
+
+@fused
+def _probed(grid: Blank, pixels: Table, images: Table, noise: Table, checks: np.ndarray) -> np.ndarray:
+    """At these pixels: the level, the power, the noise and the checks."""
+    at = probed_places(grid, pixels)
+    values = images.at(*at)
+    known = np.stack([values.mean(axis=0), power_of(values), noise.at(*at)])
+    return np.concatenate([known, np.einsum("ce,ehw->chw", checks, values)])
 
 
 @fused
 def _judged(
-    images: np.ndarray, noise: np.ndarray, checks: np.ndarray, bias: np.ndarray, slack: float, gain: float
+    images: np.ndarray,
+    noise: np.ndarray,
+    least: float,
+    checks: np.ndarray,
+    bias: np.ndarray,
+    slack: float,
+    gain: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    variance = gain * (noise + slack * power_of(images))
+    variance = gain * (np.maximum(noise, least) + slack * power_of(images))
     residuals = np.einsum("ce,ehw->chw", checks, images) - bias[:, None, None]
     return variance, (residuals * residuals).mean(axis=0) / variance
 
@@ -108,7 +124,11 @@ def power_of(images: np.ndarray) -> np.ndarray:
 
 
 def _medians(values: np.ndarray) -> np.ndarray:
-    ordered, count = np.sort(values, axis=-1), values.shape[-1]
+    return _middles(np.sort(values, axis=-1))
+
+
+def _middles(ordered: np.ndarray) -> np.ndarray:
+    count = ordered.shape[-1]
     return (ordered[..., count // 2] + ordered[..., (count - 1) // 2]) / 2
 
 

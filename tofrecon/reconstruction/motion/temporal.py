@@ -54,7 +54,7 @@ class History:
         noise = still.noise or noise_of(still.capture)
         variance = np.maximum(exposures.variance(noise) + 2 * _PRECISION**2 * images.var(axis=0), 1e-12)
         found = _followed(self._state, exposures, own, variance)
-        state = found.images.copy() if found.images is self._state else found.images
+        state = np.array(found.images)
         mean, worth = state[:-1], np.clip(state[-1], 1e-3, _MOST_FRAMES - 1)
         spread = 1 / own + 1 / worth
         # What a frame takes for noise may be a fixed pattern, which would hide a change.

@@ -1,14 +1,15 @@
 """How much of a frame's scene an earlier frame has shown, and where. Both are compared on coarse cells."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import product
 
 import numpy as np
 
-from tofrecon._compute import Table
+from tofrecon._compute import Blank, Table, fused, moved, places, sides
 from tofrecon.model import Capture, Sensor
 from tofrecon.model._filters import cell_areas, cell_sums
-from tofrecon.model._phasors import squared
 
 CELL = 8
 # A cell has changed once its samples are this far from another frame's: in standard deviations, beyond this
@@ -17,11 +18,17 @@ _SIGMAS, _DRIFT = 3.0, 0.02
 # A surface that has moved in the image keeps its phasors' direction to the first share. The source's falloff
 # may change their length by the second, and interpolation misses them by a share of the step to a neighbour.
 _SAME_PHASE, _SAME_LENGTH, _OF_STEP = 0.04, 0.25, 0.25
-# In cells, how far from the last frame's flow this one's is looked for.
-_REACH = 2
+# The steps from the last frame's flow that are tried, the shortest first, and the spacing of the cells tried.
+_STEPS, _SPARSE = (
+    np.array(sorted(product(range(-2, 3), repeat=2), key=lambda step: math.hypot(*step)), "f").T,
+    3,
+)
 _ITERATIONS, _CONVERGED_PX = 4, 2.0
 # A cell's shift is known this well beforehand, in cells: that of the middle, then of the other terms.
 _LEEWAY = np.array([10.0, 0.3, 0.3, 0.3, 0.3, 0.3])
+_PRIOR_PRECISION = np.diag(np.tile(_LEEWAY**-2.0, 2))
+# Squares of this many standard deviations still fit single precision.
+_MOST = 1e15
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +41,17 @@ class Flow:
 
     terms: np.ndarray
 
-    def at_cells(self, side: int, counts: tuple[int, ...], shape: tuple[int, int]) -> np.ndarray:
-        """(2, h, w): the shifts at the middles of so many cells of a frame."""
-        return np.einsum("at,thw->ahw", self.terms.astype(np.float32), _monomials(side, counts, shape))
+    def in_cells(self, side: int, shape: tuple[int, int]) -> np.ndarray:
+        """(2, 3, 3): the terms as `shifts_of` takes them, for the middles of a frame's cells of this side."""
+        return (self.terms @ _on_cells(side, shape)).reshape(2, 3, 3)
+
+
+def shifts_of(flow: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+    """Down and right, for factors on each product of two of 1, the column and the row."""
+    return [
+        a[0, 0] + columns * (a[0, 1] + a[1, 1] * columns + a[1, 2] * rows) + rows * (a[0, 2] + a[2, 2] * rows)
+        for a in flow
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +81,9 @@ class View:
             sums = cell_sums(samples, CELL)
             if not np.isfinite(sums).all():
                 sums = cell_sums(np.where(np.isfinite(samples), samples, np.float64(0)), CELL)
-        return cls(frame.sensor, frame.shape, sums.astype(float) / cell_areas(frame.shape, (CELL, CELL)))
+        return cls(
+            frame.sensor, frame.shape, np.divide(sums, cell_areas(frame.shape, (CELL, CELL)), dtype=float)
+        )
 
     def cell_noise(self, variance: np.ndarray) -> np.ndarray:
         """(h, w): the variance of the `means`, from that of a sample (H, W)."""
@@ -77,95 +94,136 @@ class View:
         if self.means.shape != earlier.means.shape:
             return 1.0
         tolerance = 2 * _SIGMAS**2 * noise + _DRIFT**2 * earlier._power
-        return float(np.mean(np.square(self.means - earlier.means).mean(axis=(0, 1)) > tolerance))
+        steps = (self.means - earlier.means).reshape(-1, noise.size)
+        return (
+            np.count_nonzero(np.einsum("ep,ep->p", steps, steps) > len(steps) * tolerance.ravel())
+            / noise.size
+        )
 
     def matched(self, earlier: "View", noise: np.ndarray, start: Flow | None = None) -> Match:
         """By a search around the flow `start`, and robust Gauss-Newton steps (Lucas and Kanade, 1981)."""
         terms = np.zeros((2, len(_LEEWAY))) if start is None else start.terms / CELL
         if self.means.shape != earlier.means.shape:
             return Match(Flow(0 * terms), 1.0)
-        floor = self.sensor.phasor_spread * float(noise.mean())
-        (own, own_noise), (old, old_noise) = self._features(floor), earlier._features(floor)
-        grid, basis = np.indices(noise.shape), _monomials(CELL, noise.shape, self.shape)
-        slack = _SAME_PHASE**2 + _SIGMAS * 2 * own_noise + _OF_STEP**2 * _steepness(own)
+        grid, floor = Blank(noise.shape, CELL**2), self.sensor.phasor_spread * float(noise.mean())
+        (own, slack, own_noise), (old, _, old_noise) = self._features(floor), earlier._features(floor)
+        mapping, (basis, products) = _on_cells(CELL, self.shape), _monomials(noise.shape, self.shape)
 
-        def places() -> np.ndarray:
-            return grid + np.einsum("at,thw->ahw", terms, basis)
+        def flow() -> np.ndarray:
+            return (terms @ mapping).reshape(2, 3, 3)
 
-        some, steps = np.s_[..., ::3, ::3], np.indices((2 * _REACH + 1,) * 2).reshape(2, -1) - _REACH
-        steps = steps[:, np.argsort(np.hypot(*steps), kind="stable")]
-        tried = Table(old).at(*np.rint(places()[some])[:, None] + steps[..., None, None])
-        costs = np.log1p(np.square(tried - own[some][:, None]).mean(axis=0) / slack[some])
-        terms[:, 0] += steps[:, costs.sum(axis=(1, 2)).argmin()]
+        rows, columns = (-(-side // _SPARSE) for side in noise.shape)
+        trials = Blank((len(_STEPS.T), rows * columns), _SPARSE * CELL)
+        costs = _trial_costs(
+            trials, Table(own), Table(slack), Table(old), Table(_STEPS[:, None]), flow(), columns
+        )
+        terms[:, 0] += _STEPS[:, costs.sum(axis=1).argmin()]
         for _ in range(_ITERATIONS):
-            found, slopes, inside = _sampled(old, places())
-            misfit = np.square(found - own).mean(axis=0) / slack
-            weighted = slopes * (inside / (slack * (1 + misfit) * len(own)))
-            curvature = np.einsum("akhw,bkhw->abhw", weighted, slopes)
-            flat = basis.reshape(len(basis), -1)
-            normal = np.einsum("abtp,sp->atbs", curvature.reshape(2, 2, 1, -1) * flat, flat)
-            pull = (
-                np.einsum("ahw,thw->at", (weighted * (own - found)).sum(axis=1), basis) - terms / _LEEWAY**2
-            )
-            precision = normal.reshape(terms.size, -1) + np.diag(np.tile(_LEEWAY**-2.0, 2))
-            step = np.linalg.solve(precision, pull.ravel()).reshape(terms.shape)
-            terms += step
-            if CELL * np.linalg.norm(step) < _CONVERGED_PX:
+            parts, novel = _linearized(grid, own, slack, Table(old), flow())
+            parts = parts.reshape(len(parts), -1)
+            blocks = (parts[:4] @ products).reshape(2, 2, len(basis.T), -1)
+            precision = blocks.swapaxes(1, 2).reshape(terms.size, -1) + _PRIOR_PRECISION
+            step = np.linalg.solve(precision, (parts[4:] @ basis - terms / _LEEWAY**2).ravel())
+            terms += step.reshape(terms.shape)
+            if CELL**2 * (step @ step) < _CONVERGED_PX**2:
                 break
         lit = np.minimum(own_noise, old_noise) < _SIGMAS**-2
-        light, novel = np.maximum(self._power, earlier._power), ~(inside & (misfit < 1))
-        of_cells, of_power = (
-            float((each * novel).sum() / (each.sum() + 1e-300)) for each in (lit, lit * light)
-        )
+        light = (lit * np.maximum(self._power, earlier._power)).ravel()
+        of_cells = float(np.count_nonzero(lit & novel)) / (int(np.count_nonzero(lit)) or 1)
         # A bright object changes the light everywhere, but a few bright edges always match badly.
-        return Match(Flow(CELL * terms), max(of_cells, of_power**2))
+        return Match(
+            Flow(CELL * terms), max(of_cells, float(light @ novel.ravel() / (light.sum() + 1e-300)) ** 2)
+        )
 
     @cached_property
     def light(self) -> np.ndarray:
         """The mean level, and the mean swing about it."""
-        return np.array([self.means.mean(), np.sqrt(self._power).mean()])
+        return np.array([self.means.sum() / self.means.size, np.sqrt(self._power).sum() / self._power.size])
+
+    @cached_property
+    def _waves(self) -> np.ndarray:
+        return self.means - self.means.sum(axis=1, keepdims=True) / self.means.shape[1]
 
     @cached_property
     def _power(self) -> np.ndarray:
-        return self.means.var(axis=1).mean(axis=0)
+        return np.einsum("fnhw,fnhw->hw", self._waves, self._waves) / math.prod(self.means.shape[:2])
+
+    def _features(self, noise: float) -> tuple[np.ndarray, ...]:
+        """A keyframe's serve many frames."""
+        if noise not in self._known:
+            unit = math.sqrt(noise) or 1.0
+            grid, waves = Blank(self.means.shape, CELL**2), (self._waves / unit).clip(-_MOST, _MOST)
+            self._known[noise] = _features(grid, waves, self.sensor.demodulation)
+        return self._known[noise]
 
     @cached_property
-    def _phasors(self) -> np.ndarray:
-        return self.sensor.phasors(self.means)
-
-    def _features(self, noise: float) -> tuple[np.ndarray, np.ndarray]:
-        """(2 F + 1, h, w), the phasors' direction and their log length; and the noise's variance in those."""
-        power = squared(self._phasors).mean(axis=0) + 2 * noise + 1e-300
-        units = self._phasors / np.sqrt(power)
-        length = np.log(power) * (_SAME_PHASE / _SAME_LENGTH / 2 * (2 * len(units) + 1) ** 0.5)
-        return np.concatenate([units.real, units.imag, length[None]]).astype(np.float32), noise / power
+    def _known(self) -> dict[float, tuple[np.ndarray, ...]]:
+        return {}
 
 
-def _steepness(images: np.ndarray) -> np.ndarray:
-    """The mean square of the steps to a cell's neighbours, summed over the two axes."""
-    total = np.zeros(images.shape[1:], np.float32)
-    for view, steps in (total, np.diff(images, axis=1)), (total.T, np.diff(images).swapaxes(1, 2)):
-        squares = np.square(steps).mean(axis=0) / 2
-        view[1:] += squares
-        view[:-1] += squares
-    return total
+@fused
+def _features(grid: Blank, waves: np.ndarray, demodulation: np.ndarray) -> tuple[np.ndarray, ...]:
+    """(2 F + 1, h, w), the phasors' direction and log length; how far they may be off; and their noise.
+
+    The `waves` are in standard deviations of a phasor's parts.
+    """
+    parts = np.einsum("pn,fnhw->pfhw", demodulation, waves)
+    power = np.square(parts).sum(axis=0).mean(axis=0) + 2
+    length = np.log(power) * (_SAME_PHASE / _SAME_LENGTH / 2 * (2 * len(waves) + 1) ** 0.5)
+    features = np.concatenate([*(parts / np.sqrt(power)), length[None]])
+    steps = (moved(features, *way) - features for way in ((0, 1), (0, -1), (1, 0), (-1, 0)))
+    steepness = sum(np.square(step).mean(axis=0) for step in steps) / 2
+    return features, _SAME_PHASE**2 + _SIGMAS * 2 / power + _OF_STEP**2 * steepness, 1 / power
 
 
-def _sampled(images: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Bilinear values (K, h, w), their slopes (2, K, h, w), and which `places` lie in the images."""
-    whole = np.floor(places)
-    down, right = (places - whole).astype(np.float32)
-    corners = np.indices((2, 2))[..., None, None]
-    values = Table(images).at(*whole[:, None, None] + corners)
-    across = values[:, :, 1] - values[:, :, 0]
-    lines = values[:, :, 0] + right * across
-    slopes = lines[:, 1] - lines[:, 0], across[:, 0] + down * (across[:, 1] - across[:, 0])
-    inside = (places > -1) & (places < np.reshape(images.shape[1:], (2, 1, 1)))
-    return lines[:, 0] + down * slopes[0], np.array(slopes), inside[0] & inside[1]
+@fused
+def _trial_costs(
+    grid: Blank, own: Table, slack: Table, old: Table, steps: Table, flow: np.ndarray, columns: int
+) -> np.ndarray:
+    """For each of the `steps` from the flow, and each cell of a sparse grid with so many `columns`."""
+    trial, index = places(grid)
+    line = np.floor((index + 0.5) / columns)
+    here = _SPARSE * line, _SPARSE * (index - columns * line)
+    ways = zip(here, shifts_of(flow, *here), steps.at(0, trial), strict=True)
+    found = old.at(*(np.rint(place + shift) + step for place, shift, step in ways))
+    return np.log(1 + np.square(found - own.at(*here)).mean(axis=0) / slack.at(*here))
+
+
+@fused
+def _linearized(
+    grid: Blank, own: np.ndarray, slack: np.ndarray, old: Table, flow: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's 2×2 curvature and its pull, from bilinear values; and which cells have no match."""
+    y, x = (place + shift for place, shift in zip(places(grid), shifts_of(flow, *places(grid)), strict=True))
+    (top, left), (height, width) = (np.floor(y), np.floor(x)), sides(grid)
+    values = [[old.at(top + i, left + j) for j in (0, 1)] for i in (0, 1)]
+    across = [second - first for first, second in values]
+    lines = [first + (x - left) * rise for (first, _), rise in zip(values, across, strict=True)]
+    slopes = lines[1] - lines[0], across[0] + (y - top) * (across[1] - across[0])
+    residual = own - (lines[0] + (y - top) * slopes[0])
+    misfit, inside = (
+        np.square(residual).mean(axis=0) / slack,
+        (y > -1) & (y < height) & ((x > -1) & (x < width)),
+    )
+    pairs = [(a, b) for a in slopes for b in slopes] + [(a, residual) for a in slopes]
+    parts = np.stack([(a * b).mean(axis=0) for a, b in pairs]) * (inside / (slack * (1 + misfit)))
+    return parts, ~(inside & (misfit < 1))
+
+
+@lru_cache(8)
+def _on_cells(side: int, shape: tuple[int, int]) -> np.ndarray:
+    """(6, 9): each of a flow's monomials as factors for `shifts_of`, which reads the upper triangle."""
+    height, width = shape
+    one, x, y = np.array(
+        [[max(shape), 0, 0], [side - width, 2 * side, 0], [side - height, 0, 2 * side]]
+    ) / max(shape)
+    products = np.array([np.outer(a, b) for a, b in ((one, one), (one, x), (one, y), (x, x), (x, y), (y, y))])
+    return (np.triu(products) + np.triu(products.swapaxes(1, 2), 1)).reshape(len(products), -1)
 
 
 @lru_cache(4)
-def _monomials(side: int, counts: tuple[int, ...], shape: tuple[int, int]) -> np.ndarray:
-    places = side * (2 * np.indices(counts, np.float32) + 1) - np.array(shape, np.float32)[:, None, None]
-    y, x = places / max(shape)
-    return np.array([1 + 0 * x, x, y, x * x, x * y, y * y])
+def _monomials(counts: tuple[int, ...], shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """(cells, 6), and (cells, 36) for the products of two."""
+    factors = _on_cells(CELL, shape).reshape(-1, 3, 3)
+    basis = np.array(shifts_of(factors, *np.indices(counts).reshape(2, -1)), np.float32).T
+    return basis, (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from tofrecon._compute import Table, fused
-from tofrecon.model._filters import box_mean, box_sum, from_cells, region_mean
+from tofrecon._compute import Table, frozen, fused
+from tofrecon.model import Sensor
+from tofrecon.model._filters import box_mean, box_sum, in_cells, region_mean
 from tofrecon.model.sensor import fundamentals
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.quality.fit import Fit
-from tofrecon.reconstruction.signal.analysis import Signal
 
 # A method that pools its neighbours is credited with the evidence of a window of this radius.
 _POOL_RADIUS = 2
@@ -35,21 +36,31 @@ def other_wrap(job: Job, fit: Fit, pooled: bool) -> OtherWrap:
     depth = fit.depth[:: job.factor, :: job.factor]
     distance, shift = _nearest_alias(job, depth, signal.gains)
     # Where a frequency is missing throughout the window, the others repeat sooner.
-    if signal.flags.any() or signal.known_amplitude is not None:
+    if not signal.is_whole or signal.known_amplitude is not None:
         seen = signal.informative.sum(axis=1, dtype=np.uint8) >= 2
         seen = seen if seen.all() else box_sum(seen, radius)
         for subset in () if seen.all() else np.unique(seen[:, ~seen.all(axis=0)], axis=1).T:
             pixels = (seen == subset[:, None, None]).all(axis=0)
             found = _nearest_alias(job, depth[None, pixels], signal.gains * subset)
+            distance, shift = np.array(distance), np.array(shift)
             distance[pixels], shift[pixels] = (each[0] for each in found)
+    strength, around = _pooled(fit.amplitude, signal.variance, signal.present_share, radius), None
+    if radius and min(signal.shape) >= 3 * _CELL:
+        around = Table(region_mean(strength, (_CELL, _CELL), 1))
     stray = signal.stray_variance if signal.mismatch else None
-    return OtherWrap(*_odds(_strength(signal, fit.amplitude, radius), distance, fit.amplitude, stray), shift)
+    return OtherWrap(*_odds(strength, around, distance, fit.amplitude, stray), shift)
 
 
 @fused
 def _odds(
-    strength: np.ndarray, distance: np.ndarray, amplitude: np.ndarray, stray: np.ndarray | None
+    strength: np.ndarray,
+    around: Table | None,
+    distance: np.ndarray,
+    amplitude: np.ndarray,
+    stray: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    if around is not None:
+        strength = np.where(in_cells(strength, around, _CELL) < _WEAK, _WEAK_CREDIT * strength, strength)
     if stray is not None:
         # Pooling averages noise, but no stray light.
         strength = strength / (1 + strength * stray / (_STRAY_DISCOUNT * amplitude**2 + 1e-12))
@@ -61,24 +72,21 @@ def _odds(
 def _pooled(
     amplitude: np.ndarray, variance: np.ndarray, present: np.ndarray | float, radius: int
 ) -> np.ndarray:
-    return (2 * radius + 1) ** 2 * box_mean(amplitude**2 / variance * present, radius)
-
-
-def _strength(signal: Signal, amplitude: np.ndarray, radius: int) -> np.ndarray:
     """The squared signal-to-noise ratio behind a pixel's wrap."""
-    strength = _pooled(amplitude, signal.variance, signal.present_share, radius)
-    if radius and min(signal.shape) >= 3 * _CELL:
-        weak = region_mean(strength[::2, ::2], (_CELL // 2, _CELL // 2), 1) < _WEAK
-        if weak.any():
-            strength *= from_cells(np.where(weak, np.float32(_WEAK_CREDIT), 1), _CELL, signal.shape)
-    return strength
+    return (2 * radius + 1) ** 2 * box_mean(amplitude**2 / variance * present, radius)
 
 
 def _nearest_alias(job: Job, depth: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The χ² to the most similar other wrap in range, for amplitude = noise = 1, and the way there."""
-    sensor, (near, far) = job.signal.sensor, job.bounds
+    near, far = map(float, job.bounds)
+    return _within_reach(depth, *_aliases(job.signal.sensor, tuple(gains.tolist()), far - near), near, far)
+
+
+@lru_cache(8)
+def _aliases(sensor: Sensor, gains: tuple[float, ...], span_m: float) -> tuple[Table, float]:
+    """Those two for each multiple of a step that the depth could move by, and that step."""
     step = float(sensor.wrap_lengths_m.min()) / 128
-    shifts = step * np.arange(math.ceil((far - near) / step) + 2)
+    shifts = step * np.arange(math.ceil(span_m / step) + 2)
     weights = len(sensor.phase_steps_rad) * np.abs(gains * fundamentals(sensor)) ** 2
     distance = weights @ (1 - np.cos(sensor.wavenumbers[:, None] * shifts))
     # An exact alias is met only to within the grid's step.
@@ -86,12 +94,12 @@ def _nearest_alias(job: Job, depth: np.ndarray, gains: np.ndarray) -> tuple[np.n
     # Shifts below half the shortest wrap stay in the same valley.
     nearest = np.minimum.accumulate(np.where(shifts < 64 * step, 1e6, distance))
     way = np.maximum.accumulate(shifts * (np.diff(nearest, prepend=np.inf) < 0))
-    return _within_reach(depth, Table(np.array([[nearest], [way]])), float(near), float(far), step)
+    return Table(frozen(np.array([[nearest], [way]]))), step
 
 
 @fused
 def _within_reach(
-    depth: np.ndarray, aliases: Table, near: float, far: float, step: float
+    depth: np.ndarray, aliases: Table, step: float, near: float, far: float
 ) -> tuple[np.ndarray, np.ndarray]:
     distance, way = aliases.at(0, np.floor(np.maximum(depth - near, far - depth) / step + 1))
     return distance, way

@@ -6,9 +6,11 @@ from functools import partial, reduce
 
 import numpy as np
 
+from tofrecon._compute import fused, writable
 from tofrecon.errors import DataWarning
 from tofrecon.model import Status
 from tofrecon.model._filters import from_cells
+from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.quality.ambiguity import other_wrap
 from tofrecon.reconstruction.quality.fit import fit_estimate
@@ -25,55 +27,108 @@ _MUCH_OUTSIDE = 0.05
 
 
 def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
-    """The images of a result."""
+    """The images of a result, on the host."""
     signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
-    fit = fit_estimate(job, estimate)
-    flags, void = _without_surface(job)
+    fit, unlit = fit_estimate(job, estimate), find_voids(signal)
+    rejected = _union([finding.no_depth for finding in job.findings])
+    void = _union([unlit, rejected])
     outside = find_outside(job, fit, void)
-    if np.count_nonzero(outside) > _MUCH_OUTSIDE * np.count_nonzero(~void):
-        _warn_of_range(job)
-    depth, invalid = fit.depth, np.isnan(estimate.depth) | enlarge(void | outside)
-    poor = (fit.misfit > _POOR_FIT * signal.usual_misfit) & ~outside
+    if outside is not None:
+        surfaces = outside.size - (0 if void is None else np.count_nonzero(void))
+        if np.count_nonzero(outside) > _MUCH_OUTSIDE * surfaces:
+            _warn_of_range(job)
     wraps = other_wrap(job, fit, estimate.pooled)
 
     jump = GROSS_ERROR_M
     if not estimate.pooled:
         jump = max(jump, _JUMP_SIGMAS * signal.typical_noise_m)
-    local = LocalRange.of(depth, jump)
-    mixed = local.flying | (enlarge(poor) & (local.span > jump))
-    if job.factor > 1:
-        mixed |= enlarge(_block_range(depth, job.factor) > jump)
+    local = LocalRange.of(fit.depth, jump)
     deviation, confidence = error_and_confidence(job, estimate, fit, wraps, local)
-
-    status = enlarge(flags | _flag(outside, Status.OUT_OF_RANGE) | _flag(poor, Status.POOR_FIT))
-    warned = enlarge(_flag(wraps.ambiguous, Status.AMBIGUOUS_WRAP)) | _flag(mixed, Status.MIXED_EDGE)
-    status |= warned * ~invalid
-    if invalid.any():
-        depth = np.where(invalid, np.nan, depth)
-        deviation[invalid], confidence[invalid] = np.nan, 0
-    amplitude = enlarge(signal.amplitude_unit * fit.amplitude)
-    return {
-        "depth": depth,
-        "amplitude": amplitude if fit.shares is None else amplitude * fit.shares,
-        "confidence": confidence,
-        "status": status,
-        "uncertainty_m": deviation,
-    }
-
-
-def _without_surface(job: Job) -> tuple[np.ndarray, np.ndarray]:
-    """The status that needs no depth, and the sensor pixels that have none."""
-    signal = job.signal
-    void = find_voids(signal)
     # Noise alone has a power of 1, with a spread of √(2 / count).
-    weak = (signal.power < 1 + _SIGNAL_SIGMAS * math.sqrt(2 / signal.channels)) | (void & (signal.flags == 0))
-    flags = signal.flags
-    for finding in job.findings:
-        if finding.flags is not None:
-            flags = flags | finding.flags.astype(np.uint8)
-        if finding.no_depth is not None:
-            void, weak = void | finding.no_depth, weak | (finding.no_depth & (signal.flags == 0))
-    return flags | _flag(weak, Status.LOW_SIGNAL), void
+    weakest = 1 + _SIGNAL_SIGMAS * math.sqrt(2 / signal.channels)
+    doubted = _union([finding.poor_fit for finding in job.findings])
+    status, invalid, poor = _status(
+        signal.power, weakest, signal.flags, void, outside, doubted, fit.misfit, signal.usual_misfit
+    )
+    images = _finished(
+        estimate.depth,
+        fit.depth,
+        deviation,
+        confidence,
+        enlarge(fit.amplitude),
+        enlarge(wraps.ambiguous),
+        enlarge(status),
+        enlarge(invalid),
+        enlarge(poor),
+        signal.amplitude_unit,
+        fit.shares,
+        local.flying,
+        local.span,
+        enlarge(_block_range(fit.depth, job.factor) > jump) if job.factor > 1 else None,
+        jump,
+    )
+    return {name: writable(image) for name, image in zip(IMAGE_TYPES, images, strict=True)}
+
+
+def _union(masks: list[np.ndarray | None]) -> np.ndarray | None:
+    given = [mask for mask in masks if mask is not None]
+    return _any(*given) if len(given) > 1 else given[0] if given else None
+
+
+@fused
+def _any(*masks: np.ndarray) -> np.ndarray:
+    return reduce(np.bitwise_or, masks)
+
+
+@fused
+def _status(
+    power: np.ndarray,
+    weakest: float,
+    flags: np.ndarray,
+    void: np.ndarray | None,
+    outside: np.ndarray | None,
+    doubted: np.ndarray | None,
+    misfit: np.ndarray,
+    usual_misfit: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At the sensor: the status that needs no neighbour, the pixels without depth, and the poor fits."""
+    void, outside, doubted = (flags < 0 if mask is None else mask for mask in (void, outside, doubted))
+    weak, poor = (power < weakest) | (void & (flags == 0)), (misfit > _POOR_FIT * usual_misfit) & ~outside
+    status = flags + _flag(weak, Status.LOW_SIGNAL) + _flag(outside, Status.OUT_OF_RANGE)
+    return (status + _flag(poor | doubted, Status.POOR_FIT)).astype(np.uint8), void | outside, poor
+
+
+@fused
+def _finished(
+    estimate: np.ndarray,
+    depth: np.ndarray,
+    deviation: np.ndarray,
+    confidence: np.ndarray,
+    amplitude: np.ndarray,
+    ambiguous: np.ndarray,
+    status: np.ndarray,
+    invalid: np.ndarray,
+    poor: np.ndarray,
+    unit: float,
+    shares: np.ndarray | None,
+    flying: np.ndarray,
+    span: np.ndarray,
+    split: np.ndarray | None,
+    jump_m: float,
+) -> tuple[np.ndarray, ...]:
+    """In the order of `IMAGE_TYPES`."""
+    valid, mixed = ~(invalid | np.isnan(estimate)), flying | (poor & (span > jump_m))
+    mixed = mixed if split is None else mixed | split
+    status = (
+        status + _flag(ambiguous & valid, Status.AMBIGUOUS_WRAP) + _flag(mixed & valid, Status.MIXED_EDGE)
+    )
+    return (
+        np.where(valid, depth, np.nan),
+        unit * amplitude * (1 if shares is None else shares),
+        np.where(valid, confidence, 0),
+        status.astype(np.uint8),
+        np.where(valid, deviation, np.nan),
+    )
 
 
 def _warn_of_range(job: Job) -> None:
@@ -86,7 +141,7 @@ def _warn_of_range(job: Job) -> None:
 
 
 def _flag(where: np.ndarray, flag: Status) -> np.ndarray:
-    return where * np.uint8(flag)
+    return where.astype(np.float32) * int(flag)
 
 
 def _block_range(depth: np.ndarray, factor: int) -> np.ndarray:

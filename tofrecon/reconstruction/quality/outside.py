@@ -23,14 +23,18 @@ _WEAK_POWER, _FEW_SUSPECTS = 1.5, 0.005
 _CELL, _SUSPECT_SIGMAS = 4, 4.0
 
 
-def find_outside(job: Job, fit: Fit, void: np.ndarray) -> np.ndarray:
-    """(H, W): the sensor pixels with a surface that a depth outside the range explains, and none inside."""
+def find_outside(job: Job, fit: Fit, void: np.ndarray | None) -> np.ndarray | None:
+    """(H, W): the sensor pixels with a surface that a depth outside the range explains, and none inside.
+
+    None if the range holds all that the frequencies can tell apart.
+    """
+    signal, (near, far) = job.signal, job.bounds
+    if wider_range(signal.sensor, job.bounds) == job.bounds:
+        return None
     # By what effects leave, a surface may seem to be outside.
     systematic = job.systematic_variance
-    signal, (near, far) = job.signal, job.bounds
     outside = np.zeros(signal.shape, bool)
-    if wider_range(signal.sensor, job.bounds) == job.bounds:
-        return outside
+    void = np.zeros_like(outside) if void is None else void
     depth = fit.depth[:: job.factor, :: job.factor]
     at_end = (depth < near + _TOLERANCE_M) | (depth > far - _TOLERANCE_M)
     # Mixed pixels fit some depth outside by chance, so all but the clearest need company.
@@ -85,7 +89,7 @@ def _in_weak_light(
     spread, freedom = math.sqrt(2 * signal.channels), signal.channels - (signal.known_amplitude is None)
     excess = _excess(fit.misfit, signal.stray_factor, signal.power, at_end, freedom, spread)
     suspect = box_sum(cell_sums(excess, _CELL), 1) > _SUSPECT_SIGMAS * spread * 3 * _CELL
-    suspect &= cell_sums(~known, _CELL)
+    suspect = suspect & cell_sums(~known, _CELL)
     if np.count_nonzero(suspect) <= _FEW_SUSPECTS * suspect.size:
         return found
     pixels = np.flatnonzero(from_cells(box_sum(suspect, 1), _CELL, signal.shape))

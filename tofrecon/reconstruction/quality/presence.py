@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tofrecon._compute import fused
-from tofrecon.model._filters import box_sum, cell_sums, from_cells
+from tofrecon._compute import Blank, Table, fused
+from tofrecon.model._filters import box_sum, cell_sums, in_cells
 from tofrecon.reconstruction.signal.analysis import Signal
 
 # In standard deviations of a normal distribution: what one pixel, 3×3 pixels and a wide window must show.
@@ -24,51 +24,62 @@ _BRIDGE = 2
 
 
 class _Light(NamedTuple):
-    """A signal from this row and column on."""
+    """A part of a signal."""
 
     signal: Signal
-    top: int
-    left: int
+    part: tuple[slice, slice]
 
     def whitened(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        signal = self.signal
-        at = (rows + self.top) * signal.shape[1] + columns + self.left
+        signal, (down, across) = self
+        at = (rows + down.start) * signal.shape[1] + columns + across.start
         channels = signal.filled_measurements.reshape(signal.channels, -1)
         return channels.take(at, axis=1) / np.sqrt(2 * signal.variance.take(at))
 
     def sums(self, pixels: np.ndarray, side: int) -> np.ndarray:
         """(C + 1, h, w): those of these pixels' whitened measurements over cells, and then their counts."""
-        rows, columns = np.divmod(np.flatnonzero(pixels), pixels.shape[1])
-        height, width = (-(-count // side) for count in pixels.shape)
-        cells, parts = rows // side * width + columns // side, (*self.whitened(rows, columns), None)
-        sums = [np.bincount(cells, part, height * width) for part in parts]
-        return np.array(sums, np.float32).reshape(-1, height, width)
+        signal, part = self
+        channels = signal.measurements.reshape(signal.channels, *signal.shape)
+        return cell_sums(_whitened(pixels, channels[:, *part], signal.variance[part]), side)
 
 
-def find_voids(signal: Signal) -> np.ndarray:
-    """(H, W): the pixels that hold only noise, like those around them.
+@fused
+def _whitened(pixels: np.ndarray, channels: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    counts = pixels.astype(np.float32)
+    return np.concatenate([np.nan_to_num(channels) * (counts / np.sqrt(2 * variance)), counts[None]])
+
+
+def find_voids(signal: Signal) -> np.ndarray | None:
+    """(H, W): the pixels that hold only noise, like those around them; None if there is none.
 
     Every window that covers a faint pixel must show light, so light does not spread beyond its surface.
     """
-    faint = signal.power < _rarely_exceeded(signal.channels, _ALONE)
-    void = (
-        _dark(faint, signal.power, signal.channels, min(_FEWEST_DARK, faint.size)) if faint.any() else faint
-    )
-    if void.any():
-        # Only the part of the image around the dark pixels needs a closer look.
-        part = tuple(_around(np.flatnonzero(void.any(axis=axis))) for axis in (1, 0))
-        light = _Light(signal, part[0].start, part[1].start)
-        void[part] = _incoherent(light, faint[part], void[part])
-        if 0 < np.count_nonzero(void) < _FEW * void.size:
-            void[part] &= ~_glimmers(light, void[part])
-        if void.any():
-            void[part] &= ~_cancels(light, faint[part], void[part])
+    power, void = signal.power, None
+    if not power.min() >= _rarely_exceeded(signal.channels, _ALONE):
+        faint, dark = _dark(power, signal.channels, min(_FEWEST_DARK, power.size))
+        if (rows := dark.any(axis=1)).any():
+            # Only the part of the image around the dark pixels needs a closer look.
+            part = _around(np.flatnonzero(rows)), _around(np.flatnonzero(dark.any(axis=0)))
+            void = _without_light(_Light(signal, part), faint[part], dark[part])
+    if not signal.is_whole:
+        missing, void = np.isnan(power), np.zeros(power.shape, bool) if void is None else void
+        void |= missing & ~box_sum(~(missing | void), _BRIDGE)
+    return void
+
+
+def _without_light(light: _Light, faint: np.ndarray, dark: np.ndarray) -> np.ndarray | None:
+    """(H, W), from the light's part of those two."""
+    left, signal = _incoherent(light, faint, dark), light.signal
+    if 0 < np.count_nonzero(left) < _FEW * signal.power.size:
+        left = _glimmers_not(light, left)
+    if not left.any():
+        return None
+    void = np.zeros(signal.shape, bool)
+    void[light.part] = left & ~_cancels(light, faint, left)
     if np.count_nonzero(void) >= 8:
         # Among thousands of dark pixels, one passes for lit by chance.
         lone = box_sum((~void).view(np.uint8), 1) == 1
         void |= lone & (signal.power < _rarely_exceeded(signal.channels, _LONE))
-    missing = np.isnan(signal.power)
-    return void | (missing & ~box_sum(~(missing | void), _BRIDGE)) if missing.any() else void
+    return void
 
 
 def _around(indices: np.ndarray) -> slice:
@@ -83,22 +94,34 @@ def _rarely_exceeded(freedom: Any, sigmas: float) -> Any:
 
 
 @fused
-def _dark(faint: np.ndarray, power: np.ndarray, channels: int, fewest: int) -> np.ndarray:
-    """The faint pixels of each 3×3 window in which they have the power of noise. A lone one is bridged."""
+def _dark(power: np.ndarray, channels: int, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    """The faint pixels, and those with the power of noise in a 3×3 window. A lone one is bridged."""
+    faint = power < _rarely_exceeded(channels, _ALONE)
     counts = box_sum(faint.astype(np.float32), 1)
     limit = counts * _rarely_exceeded(channels * np.maximum(counts, 1), _NEARBY)
-    return faint & box_sum((counts >= fewest) & (box_sum(np.fmax(power, 0) * faint, 1) < limit), 1)
+    return faint, faint & box_sum((counts >= fewest) & (box_sum(np.fmax(power, 0) * faint, 1) < limit), 1)
 
 
 def _incoherent(light: _Light, faint: np.ndarray, dark: np.ndarray) -> np.ndarray:
     """The dark pixels whose light does not add up in phase either, as it does far below a pixel's noise."""
-    left = dark & ~from_cells(_coherent(light.sums(faint, 2), 2, True), 2, dark.shape)
+
+    def unless_coherent(pixels: np.ndarray, sums: np.ndarray, side: int) -> np.ndarray:
+        return _except(
+            pixels, Table(_coherent(Blank(sums.shape, side**2), sums, side, side == 2)), float(side)
+        )
+
+    left = unless_coherent(dark, light.sums(faint, 2), 2)
     if np.count_nonzero(left) < _FEWEST_LEFT:
         return left
     # The wider windows leave out all that is plainly lit, which would spill over.
     sums = light.sums(dark, 4)
-    lit = _coherent(sums, 4, False) | from_cells(_coherent(cell_sums(sums, 2), 8, False), 2, sums.shape)
-    return left & ~from_cells(lit, 4, dark.shape)
+    left = unless_coherent(left, sums, 4)
+    return unless_coherent(left, cell_sums(sums, 2), 8) if left.any() else left
+
+
+@fused
+def _except(pixels: np.ndarray, cells: Table, side: float) -> np.ndarray:
+    return pixels & ~in_cells(pixels, cells, side)
 
 
 def _cancels(light: _Light, faint: np.ndarray, void: np.ndarray) -> np.ndarray:
@@ -116,18 +139,22 @@ def _cancels(light: _Light, faint: np.ndarray, void: np.ndarray) -> np.ndarray:
     return between
 
 
-def _glimmers(light: _Light, void: np.ndarray) -> np.ndarray:
-    """Where what is left of the void shows a trace of light, as a small black surface does."""
+def _glimmers_not(light: _Light, void: np.ndarray) -> np.ndarray:
+    """What is left of the void, unless it shows a trace of light, as a small black surface does."""
     # Small cells, since such a surface is often seen at a grazing angle.
-    *sums, counts = light.sums(void, 2)
-    power = np.square(sums).mean(axis=0) / np.maximum(counts, 1)
-    cells = box_sum(np.minimum(counts, 1), 4)
-    shows = box_sum(power, 4) > cells * _rarely_exceeded(len(sums) * np.maximum(cells, 1), _GLIMMER)
-    return from_cells(shows, 2, void.shape)
+    sums = light.sums(void, 2)
+    return _except(void, Table(_glimmers(Blank(sums.shape, 4), sums)), 2.0)
 
 
 @fused
-def _coherent(sums: np.ndarray, side: int, with_rims: bool) -> np.ndarray:
+def _glimmers(grid: Blank, sums: np.ndarray) -> np.ndarray:
+    power, counts = np.square(sums[:-1]).mean(axis=0) / np.maximum(sums[-1], 1), sums[-1]
+    cells = box_sum(np.minimum(counts, 1), 4)
+    return box_sum(power, 4) > cells * _rarely_exceeded((len(sums) - 1) * np.maximum(cells, 1), _GLIMMER)
+
+
+@fused
+def _coherent(grid: Blank, sums: np.ndarray, side: int, with_rims: bool) -> np.ndarray:
     """The cells whose window of 3×3 cells shows light, as those around do."""
     totals, channels = box_sum(sums, 1), len(sums) - 1
     power, count = np.square(totals[:-1]).sum(axis=0), totals[-1]

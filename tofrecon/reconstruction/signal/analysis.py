@@ -1,5 +1,6 @@
 """What one frame says about its own strength and noise, before any depth is known."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -7,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tofrecon._compute import fused
+from tofrecon._compute import Table, frozen, fused
 from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, Cosine, Sensor
-from tofrecon.model._filters import box_mean, mean_of_present, sample_median, wide_mean
+from tofrecon.model._filters import box_mean, glance, in_cells, mean_of_present, sample_median, wide_mean
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.model.sensor import fundamentals, offset_images, straightened
@@ -22,6 +23,7 @@ from tofrecon.reconstruction.signal.samples import Frame, present_mean, read_fra
 _STRAY_PER_MISMATCH = 12
 _LARGE_MISMATCH = 0.06
 _AMPLITUDE_SLACK = 1.3
+_GLANCE = 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,12 @@ class Signal(Frame):
     @cached_property
     def typical_noise_m(self) -> float:
         """The typical `depth_noise_m`; 0 without any signal."""
-        return self.typical(self.depth_noise_m)
+        amplitude, variance = (
+            glance(self.where_lit(each), _GLANCE) for each in (self.amplitude, self.variance)
+        )
+        if np.count_nonzero(lit := amplitude > 0) < lit.size / 2:
+            return self.typical(self.depth_noise_m)
+        return sample_median(np.sqrt(variance[lit]) / np.maximum(amplitude[lit], 1e-6)) / self.steepness
 
     @property
     def amplitude_unit(self) -> float:
@@ -68,16 +75,16 @@ class Signal(Frame):
     @cached_property
     def filled_measurements(self) -> np.ndarray:
         """The measurements with 0 for NaN."""
-        return np.nan_to_num(self.measurements) if self.flags.any() else self.measurements
+        return self.measurements if self.is_whole else np.nan_to_num(self.measurements)
 
     @property
     def filled_phasors(self) -> np.ndarray:
-        return np.nan_to_num(self.phasors) if self.flags.any() else self.phasors
+        return self.phasors if self.is_whole else np.nan_to_num(self.phasors)
 
     @cached_property
     def present_share(self) -> np.ndarray | float:
         """(H, W): that of a pixel's measurements which are there."""
-        return (~np.isnan(self.measurements)).mean(axis=(0, 1), dtype=np.float32) if self.flags.any() else 1.0
+        return 1.0 if self.is_whole else _present_share(self.measurements)
 
     @property
     def informative(self) -> np.ndarray:
@@ -90,21 +97,37 @@ class Signal(Frame):
         """(H, W): the mean squared measurement over its variance; 1 for noise alone, NaN without data."""
         return _power(self.measurements.reshape(-1, *self.shape), self.variance)
 
-    @cached_property
+    @property
     def stray_variance(self) -> np.ndarray:
         """(H, W): a generous bound on what multipath and scattering add to a sample, as a variance.
 
         Such light comes from a pixel's surroundings, so it can dominate a dark pixel among bright ones.
         It changes smoothly over the image: it can fake a wrap, but is no reason to smooth more.
         """
-        if not self.mismatch:
-            return np.zeros_like(self.variance)
-        return np.square(_STRAY_PER_MISMATCH * self.mismatch * wide_mean(self.amplitude))
+        return self._with_stray[0]
 
-    @cached_property
+    @property
+    def stray_factor(self) -> np.ndarray:
+        """(H, W): by how much the stray light that is usual raises a pixel's variance."""
+        return self._with_stray[1]
+
+    @property
+    def usual_misfit(self) -> np.ndarray:
+        """(H, W): the χ² that a correct depth rarely exceeds, from noise and from the mismatch."""
+        return self._with_stray[2]
+
+    @property
     def systematic_variance(self) -> np.ndarray:
         """(H, W): that of the errors in an ideal phasor's parts that neighbours share."""
-        return self.ideal_spread / 4 * self.stray_variance + self.correction_variance
+        return self._with_stray[3]
+
+    @cached_property
+    def _with_stray(self) -> tuple[np.ndarray, ...]:
+        around, side = wide_mean(self.amplitude) if self.mismatch else (None, 1.0)
+        share, spread = float(_STRAY_PER_MISMATCH * self.mismatch), self.ideal_spread
+        return _with_stray(
+            self.variance, self.correction_variance, around, side, share, spread, self.channels
+        )
 
     @cached_property
     def ideal_phasors(self) -> np.ndarray:
@@ -112,41 +135,69 @@ class Signal(Frame):
         sensor, phasors = self.sensor, self.filled_phasors
         if not all(isinstance(g, Cosine) for g in sensor.waveforms):
             phasors = straightened(sensor, phasors)
-        return phasors * _unturning(sensor) if sensor.phase_offset_rad.any() else phasors
+        return phasors if (turn := _unturning(sensor)) is None else _turned(phasors, turn)
 
-    @cached_property
-    def stray_factor(self) -> np.ndarray:
-        """(H, W): by how much the stray light that is usual raises a pixel's variance."""
-        return (
-            1 + self.stray_variance / (16 * self.variance) if self.mismatch else np.ones_like(self.variance)
-        )
-
-    @cached_property
+    @property
     def ideal_spread(self) -> float:
         """The variance of a straightened phasor's real or imaginary part, over that of a sample."""
-        return float(self.sensor.phasor_spread / np.mean(np.abs(fundamentals(self.sensor)) ** 2))
-
-    @cached_property
-    def usual_misfit(self) -> np.ndarray:
-        """(H, W): the χ² that a correct depth rarely exceeds, from noise and from the mismatch."""
-        return self.channels * self.stray_factor + 3 * (2 * self.channels) ** 0.5
+        return _ideal_spread(self.sensor)
 
     @cached_property
     def steepness(self) -> float:
         """How fast the samples of a pixel with amplitude 1 change with its depth, per metre."""
-        slopes = [g.derivative(np.linspace(0, 2 * np.pi, 64, endpoint=False)) for g in self.sensor.waveforms]
-        information = np.mean(np.square(slopes), axis=1) @ (self.gains * self.sensor.wavenumbers) ** 2
-        return float(np.sqrt(information * len(self.sensor.phase_steps_rad)))
+        return math.sqrt(_information(self.sensor) @ self.gains**2)
 
     @cached_property
     def depth_noise_m(self) -> np.ndarray:
         """(H, W): the standard deviation of a depth that is decoded from one pixel."""
-        return np.sqrt(self.variance) / (self.steepness * np.maximum(self.amplitude, 1e-6))
+        return _depth_noise(self.variance, self.amplitude, self.steepness)
 
 
-@lru_cache(2)
-def _unturning(sensor: Sensor) -> np.ndarray:
-    return turns(-offset_images(sensor))
+@fused
+def _with_stray(
+    variance: np.ndarray,
+    correction: np.ndarray | float,
+    around: Table | None,
+    side: float,
+    share: float,
+    spread: float,
+    channels: int,
+) -> tuple[np.ndarray, ...]:
+    stray = 0 * variance if around is None else (share * in_cells(variance, around, side)) ** 2
+    factor = 1 + stray / (16 * variance)
+    return stray, factor, channels * factor + 3 * (2 * channels) ** 0.5, spread / 4 * stray + correction
+
+
+@fused
+def _turned(phasors: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    return phasors * turn
+
+
+@fused
+def _depth_noise(variance: np.ndarray, amplitude: np.ndarray, steepness: float) -> np.ndarray:
+    return np.sqrt(variance) / (steepness * np.maximum(amplitude, 1e-6))
+
+
+@fused
+def _present_share(measurements: np.ndarray) -> np.ndarray:
+    return (~np.isnan(measurements)).astype(np.float32).mean(axis=(0, 1))
+
+
+@lru_cache(4)
+def _unturning(sensor: Sensor) -> np.ndarray | None:
+    return frozen(turns(-offset_images(sensor))) if sensor.phase_offset_rad.any() else None
+
+
+@lru_cache(4)
+def _ideal_spread(sensor: Sensor) -> float:
+    return float(sensor.phasor_spread / np.mean(np.abs(fundamentals(sensor)) ** 2))
+
+
+@lru_cache(4)
+def _information(sensor: Sensor) -> np.ndarray:
+    """(F,): the sum of the samples' squared slopes by the depth, for amplitude 1."""
+    slopes = [g.derivative(np.linspace(0, 2 * np.pi, 64, endpoint=False)) for g in sensor.waveforms]
+    return np.mean(np.square(slopes), axis=1) * sensor.wavenumbers**2 * len(sensor.phase_steps_rad)
 
 
 class Agreement(NamedTuple):
@@ -161,9 +212,10 @@ def analyse(
     upsampling: bool = False,
     noise: NoiseEstimate | None = None,
     agreement: Agreement | None = None,
+    unit: float | None = None,
 ) -> Signal:
-    """`noise` and `agreement` may be known already, as from another frame of the same scene."""
-    capture, frame = _live_frame(capture, upsampling, noise)
+    """The last three may be known already, as from another frame of the same scene."""
+    capture, frame = _live_frame(capture, upsampling, noise, unit)
     phasors = frame.phasors
     if agreement is None or len(agreement.gains) != len(phasors):
         agreement = agreement_of(frame, capture.search_range_m)
@@ -178,14 +230,16 @@ def analyse(
         amplitude, gains = known.mean(axis=0), stored.reshape(len(stored), -1).mean(axis=1) / stored.mean()
         if not stored.all():
             # The model gives no signal there, so whatever the samples hold, it is no evidence of a depth.
-            phasors *= known > 0
-            frame.measurements[...] *= known[:, None] > 0
+            lit = known > 0
+            frame = replace(frame, phasors=phasors * lit, measurements=frame.measurements * lit[:, None])
     return Signal(**vars(frame), amplitude=amplitude, gains=gains, known_amplitude=known, mismatch=mismatch)
 
 
 def amplitude_of(frame: Frame, gains: np.ndarray) -> np.ndarray:
     """(H, W): from the power in 3×3 pixels, less that of the noise."""
-    response = float(np.mean(np.abs(gains * fundamentals(frame.sensor)) ** 2))
+    response = sum(
+        abs(g.fundamental * gain) ** 2 for g, gain in zip(frame.sensor.waveforms, gains.tolist(), strict=True)
+    ) / len(gains)
     return _amplitude(frame.phasors, frame.variance, frame.sensor.phasor_spread, response)
 
 
@@ -201,10 +255,14 @@ def _power(channels: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return present_mean(channels**2) / (2 * variance)
 
 
-def _live_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None) -> tuple[Capture, Frame]:
+def _live_frame(
+    capture: Capture, upsampling: bool, noise: NoiseEstimate | None, unit: float | None = None
+) -> tuple[Capture, Frame]:
     """The capture without its dead frequencies, and its frame."""
-    frame = read_frame(capture, upsampling, noise)
-    live = live_frequencies(frame.where_lit(frame.phasors), frame.where_lit(frame.phasor_variance))
+    frame = read_frame(capture, upsampling, noise, unit)
+    live = live_frequencies(
+        frame.where_lit(frame.phasors), frame.where_lit(frame.variance), frame.sensor.phasor_spread
+    )
     if capture.amplitude is not None:
         live &= capture.amplitude.reshape(len(live), -1).any(axis=1)
     if live.all() or not live.any():

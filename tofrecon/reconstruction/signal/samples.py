@@ -6,10 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from tofrecon._compute import fused
+from tofrecon._compute import frozen, fused
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Sampled, Sensor, Status
 from tofrecon.model._filters import mean_of_present, sample_median
+from tofrecon.model.capture import sample_bounds
 from tofrecon.model.noise_estimation import NoiseEstimate, estimate_noise
 from tofrecon.reconstruction.signal.darkness import lit_pixels
 from tofrecon.reconstruction.signal.repair import repair
@@ -21,6 +22,7 @@ _WAVEFORM_ERROR, _TEXTURE = 1e-3, 1e-2
 _ABSURD = 1e8
 # Waveforms whose peak is this close to 1 are taken as they are.
 _PEAK_SLACK = 1.25
+_GLANCE = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,11 @@ class Frame:
     lit: np.ndarray | None
 
     @property
+    def is_whole(self) -> bool:
+        """Whether no sample is missing or saturated."""
+        return self.flags is _no_flags(self.flags.shape) or not self.flags.any()
+
+    @property
     def phasor_variance(self) -> np.ndarray:
         """(H, W), of a phasor's real or imaginary part."""
         return self.sensor.phasor_spread * self.variance
@@ -59,12 +66,14 @@ class Frame:
         return images if self.lit is None else images[..., None, self.lit]
 
 
-def read_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None = None) -> Frame:
-    """`noise` is what is already known of the frame's."""
+def read_frame(
+    capture: Capture, upsampling: bool, noise: NoiseEstimate | None = None, unit: float | None = None
+) -> Frame:
+    """`noise` is what is already known of the frame's, and `unit` that of a frame which is lit alike."""
     sensor, peaks = _with_unit_peaks(capture.sensor)
-    samples, flags, unit = _usable(capture)
+    samples, flags, unit = _usable(capture, unit)
     noise = noise or noise_of(capture)
-    background = None
+    model, background = noise.model, None
     inflation: np.ndarray | float = 1.0
     if flags.any() or samples.itemsize > 4:
         background = mean_of_present(samples.reshape(-1, *capture.shape))
@@ -72,31 +81,54 @@ def read_frame(capture: Capture, upsampling: bool, noise: NoiseEstimate | None =
         # Taking the background off first keeps float32 exact however large it is.
         samples = ((samples - background) / unit).astype(np.float32, copy=False)
         inflation = repair(sensor, samples)
-    level, measurements, phasors, strength = _demodulated(
-        samples, unit if background is None else 1.0, sensor.difference_matrix, sensor.demodulation
-    )
-    variance = noise.variance(level if background is None else background) * (noise.correlation / unit**2)
-    variance = variance.astype(np.float32, copy=False)
+    scale = noise.correlation / unit**2
+    floor, gain = (scale * model.floor, scale * model.gain) if model else (0.0, 0.0)
     # A depth camera's nominal frequency is so low that its phases must count as far more precise.
     precision = 0.05**2 if capture.depth_image and not capture.depth_image.has_frequency else 1.0
-    floor, texture = precision * _WAVEFORM_ERROR**2, precision * _TEXTURE**2
-    lit = lit_pixels(strength / (2 * sensor.phasor_spread * np.maximum(variance, floor)))
+    error, texture = precision * _WAVEFORM_ERROR**2, precision * _TEXTURE**2
+    measurements, phasors, strength, variance, power = _demodulated(
+        samples,
+        unit if background is None else 1.0,
+        sensor.difference_matrix,
+        sensor.demodulation,
+        floor if background is None else floor + gain * background,
+        gain if background is None else 0.0,
+        noise.scale,
+        error,
+    )
+    lit = lit_pixels(power)
     typical = 1.0 if lit is None else sample_median(strength[lit])
-    least = max((texture if upsampling else floor) * typical, 0.01 * sample_median(variance))
-    variance = inflation * np.fmax(np.maximum(variance, least), floor * strength)
+    least = max((texture if upsampling else error) * typical, 0.01 * sample_median(variance, count=_GLANCE))
+    variance = _floored(variance, strength, inflation, least, error)
     return Frame(sensor, peaks, unit, measurements, phasors, variance, noise, flags, lit)
 
 
 @fused
 def _demodulated(
-    samples: np.ndarray, unit: float, differences: np.ndarray, demodulation: np.ndarray
+    samples: np.ndarray,
+    unit: float,
+    differences: np.ndarray,
+    demodulation: np.ndarray,
+    floor: np.ndarray | float,
+    gain: float,
+    scale: np.ndarray | float,
+    least_variance: float,
 ) -> tuple[np.ndarray, ...]:
-    """The level; and in the unit, `Sensor.differences`, `Sensor.phasors` and the phasors' mean power."""
+    """In the unit: the measurements, the phasors, their mean power, the variance, and the power over it."""
     level = np.nan_to_num(samples).mean(axis=(0, 1))
     waves, weights = (samples - level) / unit, differences[..., None, None]
     measurements = np.where(weights != 0, weights * waves[:, None], 0).sum(axis=2)
     real, imaginary = np.einsum("pn,fnhw->pfhw", demodulation[:, 1:], waves[:, 1:] - waves[:, :1])
-    return level, measurements, real + 1j * imaginary, present_mean(real * real + imaginary * imaginary)
+    strength, variance = present_mean(real**2 + imaginary**2), np.maximum(floor + gain * level, 0) * scale
+    power = strength / ((demodulation**2).sum(axis=(0, 1)) * np.maximum(variance, least_variance))
+    return measurements, real + 1j * imaginary, strength, variance, power
+
+
+@fused
+def _floored(
+    variance: np.ndarray, strength: np.ndarray, inflation: np.ndarray | float, least: float, share: float
+) -> np.ndarray:
+    return inflation * np.fmax(np.maximum(variance, least), share * strength)
 
 
 def present_mean(stack: np.ndarray) -> np.ndarray:
@@ -116,23 +148,30 @@ def noise_of(capture: Capture) -> NoiseEstimate:
     )
 
 
-def _usable(capture: Capture) -> tuple[np.ndarray, np.ndarray, float]:
+def _usable(capture: Capture, unit: float | None = None) -> tuple[np.ndarray, np.ndarray, float]:
     """The samples with NaN for the unusable ones, their flags, and the unit. They may be the stored array."""
     stored = capture.samples
-    low, high = float(stored.min()), float(stored.max())
+    low, high = sample_bounds(capture)
     ceiling = math.inf if capture.saturation_level is None else capture.saturation_level
     whole = -math.inf < low <= high < ceiling
     samples = stored if whole and stored.dtype in (np.uint16, np.float32) else capture.usable_samples()
+    if whole and unit is not None and high - low < _ABSURD * unit:
+        return samples, _no_flags(capture.shape), unit
     background, unit = _typical_wave(samples)
     least, most = background - _ABSURD * unit, background + _ABSURD * unit
     if not least <= low <= high <= most:
         samples = np.where((samples > most) | (samples < least), np.float32(np.nan), samples)
     elif whole:
-        return samples, np.zeros(capture.shape, np.uint8), unit
+        return samples, _no_flags(capture.shape), unit
     saturated = capture.saturated()
     flags = saturated.any(axis=(0, 1)) * np.uint8(Status.SATURATED)
     flags |= (np.isnan(samples) & ~saturated).any(axis=(0, 1)) * np.uint8(Status.MISSING)
     return samples, flags, unit
+
+
+@lru_cache(maxsize=2)
+def _no_flags(shape: tuple[int, int]) -> np.ndarray:
+    return frozen(np.zeros(shape, np.uint8))
 
 
 @lru_cache(maxsize=4)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Planes
+from tofrecon._compute import Planes, frozen, resident
 from tofrecon.errors import InputError
 from tofrecon.model._filters import box_mean, steady_slope
 from tofrecon.model.sensor import phasors_tell_phase
@@ -66,7 +66,7 @@ def auto(job: Job) -> Estimate:
 
 def wrap_guide(job: Job) -> np.ndarray:
     """The plane of depths by which `auto` would choose its pixels' wraps, on the host."""
-    return job.backend.to_host(_unwrapping(job, PhasorTerm.of(job.backend, job.signal)).guide())
+    return frozen(job.backend.to_host(_unwrapping(job, PhasorTerm.of(job.backend, job.signal)).guide()))
 
 
 def _unwrapped(job: Job, phasors: PhasorTerm) -> Any:
@@ -93,7 +93,7 @@ def _under_block_mean(
     if schedule.moves or not phasors_tell_phase(job.signal.sensor):
         data = weights.robust_term(job, phasors.image(rough, layout.DEPTH))
     else:
-        phasors.make_robust(weights.robust_scale(job), weights.GAIN_SPREAD)
+        phasors.make_robust(job.signal.usual_misfit, weights.ROBUST_SCALE, weights.GAIN_SPREAD)
     moves = BlockMoves(data, prior, job.bounds) if schedule.moves else None
     descent = Descent(data, prior, moves, schedule, job.bounds, lambda k: job.progress(k + 1, total))
     detail: np.ndarray | float = 0.0
@@ -158,12 +158,12 @@ def _estimate(job: Job, descent: Descent, run: _Run, detail: np.ndarray | float 
         "shading": prior.shading,
     }
     return Estimate(
-        to_host(view[layout.DEPTH]),
+        resident(view[layout.DEPTH]),
         pooled=True,
         parameters=parameters,
         energy=energies,
         brightness=np.exp(to_host(view[layout.BRIGHTNESS])) if has_shares else None,
-        margin=to_host(prior.planes.view(descent.moves.margin)[0]) if descent.moves else None,
+        margin=resident(prior.planes.view(descent.moves.margin)[0]) if descent.moves else None,
         misfit=to_host(data.planes.view(last.fit.planes)[layout.FIT_MISFIT])
         if isinstance(data, BlurredTerm)
         else None,

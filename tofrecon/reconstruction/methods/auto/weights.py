@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tofrecon._compute import Planes, fused
+from tofrecon._compute import Planes, filled, fused
 from tofrecon.model._filters import box_mean, from_cells
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
@@ -20,7 +20,7 @@ _SCALE_M, _REFERENCE_NOISE_M, _CAPTURE_POWER, _PIXEL_POWER = 0.043, 0.04, 0.8, 0
 # More noise hides finer curvature, so ℓ grows by this power of it.
 _STIFFNESS_POWER = 0.15
 # c, as a multiple of a pixel's usual misfit.
-_ROBUST_SCALE = 15.0
+ROBUST_SCALE = 15.0
 # How far texture takes a sensor pixel's amplitude from its fine pixels' brightness.
 GAIN_SPREAD = 0.15
 
@@ -30,9 +30,13 @@ def surface_prior(job: Job) -> Prior:
     typical = job.signal.typical_noise_m or _REFERENCE_NOISE_M
     level, knob = typical / _REFERENCE_NOISE_M, job.settings.smoothness**0.5
     scale = _SCALE_M * level**_CAPTURE_POWER / knob
+    if job.factor == 1:
+        sharpness = filled(planes, 1, _sharpness, noise, typical, scale)
+    else:
+        sharpness = planes.pack(from_cells(_sharpness(noise, typical, scale), job.factor, job.shape))
     return Prior(
         planes,
-        sharpness=planes.pack(from_cells(_sharpness(noise, typical, scale), job.factor, job.shape)),
+        sharpness=sharpness,
         typical_scale_m=scale,
         strength=_STRENGTHS[job.factor] * knob,
         stiffness=_STIFFNESS * level**_STIFFNESS_POWER * job.factor,
@@ -43,11 +47,7 @@ def surface_prior(job: Job) -> Prior:
 @fused
 def _sharpness(noise_m: np.ndarray, typical_m: float, scale_m: float) -> np.ndarray:
     """1 / ε."""
-    return np.exp(-_PIXEL_POWER * box_mean(np.log((noise_m / typical_m).clip(0.05, 2)), 2)) / scale_m
-
-
-def robust_scale(job: Job) -> np.ndarray:
-    return _ROBUST_SCALE * job.signal.usual_misfit
+    return np.exp(-_PIXEL_POWER * box_mean(np.log((noise_m / typical_m).clip(0.05, 2)), 2))[None] / scale_m
 
 
 def robust_term(job: Job, rough: np.ndarray, gain_spread: float = GAIN_SPREAD) -> DataTerm:
@@ -56,7 +56,7 @@ def robust_term(job: Job, rough: np.ndarray, gain_spread: float = GAIN_SPREAD) -
     if job.factor > 1 and signal.mismatch:
         # Left in the data, a mismatch would be explained by phantom surfaces inside the blocks.
         data.correct(*local_mismatch(signal.sensor, signal.phasors, signal.gains, rough))
-    data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(robust_scale(job))
+    data.plane(layout.ROBUST_SCALE)[...] = job.backend.to_device(ROBUST_SCALE * signal.usual_misfit)
     if signal.known_amplitude is None:
         # The brightness carries the amplitude, and each sensor pixel keeps a gain near 1.
         data.plane(layout.AMPLITUDE)[...] = 1
