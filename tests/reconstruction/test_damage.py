@@ -73,6 +73,39 @@ def test_images_that_are_grouped_late_are_put_back(options):
     assert error_m(damaged(late, "grouped late").depth, late.ground_truth_m) < 1.2 * sound_error(**options)
 
 
+def with_dropped_image(capture, image):
+    """As a driver groups the images that are left, so that the last frame is lost."""
+    images, frame = np.delete(capture.samples.reshape(-1, *SHAPE), image, axis=0), capture.samples.shape[1:]
+    samples = images[: (capture.frame_count - 1) * frame[1]].reshape(-1, *frame)
+    return replace(capture, samples=samples, ground_truth_m=capture.ground_truth_m[:-1])
+
+
+@pytest.mark.parametrize(("steps", "pan", "lost_step"), [(4, 0, 0), (4, 0, 2), (3, 0, 0), (4, 0.03, 0)])
+def test_at_one_frequency_the_frames_before_show_a_late_grouping(steps, pan, lost_step):
+    sound = film((30,), steps, frames=6, pan=(pan, 0), hand=(pan, 0))
+    capture = with_dropped_image(sound, 2 * steps + lost_step)
+    found, expected = damaged(capture, "grouped late", fast=True), reconstruct(sound, fast=True)
+    for index in 0, 1, 3, 4:
+        truth = sound.ground_truth_m[index]
+        assert error_m(found.depth[index], truth) < error_m(expected.depth[index], truth) + 0.01
+
+
+def test_a_late_first_frame_does_not_overrule_the_others():
+    capture = film((30,), frames=4)
+    capture.samples[0] = np.roll(capture.samples[0], -1, axis=1)
+    result = damaged(capture, "frame 1: all phases have turned", fast=True)
+    assert result.confidence[1].max() < 0.5
+    assert error_m(result.depth[1:], capture.ground_truth_m[1:]) < 0.005
+
+
+@pytest.mark.parametrize("movement", [{"pan": (0.4, 0.1)}, {"approach": 0.02}, {"hand": (0.5, 0)}])
+def test_no_movement_passes_for_a_late_grouping(movement):
+    stream = Stream(capture := film((30,), frames=5, **movement), fast=True)
+    with warnings.catch_warnings(action="ignore"):
+        causes = {stream.push(each).parameters.get("damage", {}).get("cause") for each in capture.samples}
+    assert not causes & {"grouped late", "grouping changed"}
+
+
 @pytest.mark.parametrize("image", range(8))
 def test_a_second_camera_s_exposure_is_left_out(image):
     capture = film()

@@ -20,6 +20,7 @@ from tofrecon.reconstruction._pipeline import (
     with_settings,
 )
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction.damage.grouping import Grouping
 from tofrecon.reconstruction.effects.removal import CameraEffects, Fitted
 from tofrecon.reconstruction.methods.auto.method import wrap_guide
 from tofrecon.reconstruction.methods.memory import require_memory
@@ -74,6 +75,7 @@ class Video:
         self._settings = settings
         self._history = History() if settings.temporal else None
         self._learning = Learning(_FAST_LESSON_INTERVAL if settings.fast else _LESSON_INTERVAL)
+        self._grouping = Grouping()
         self._key: Keyframe | None = None
         self._flow: Flow | None = None
         self._last: View | None = None
@@ -92,15 +94,24 @@ class Video:
         if not self.links_frames or is_blank(frame):
             return Task(frame, self._learning.camera)
         with use_device("cpu"):
-            task = self._keyed(frame) if self._settings.method == "auto" else Task(frame)
+            task = self._checked(frame) if self._settings.method == "auto" else Task(frame)
             if self._history:
                 still = stilled(task.frame, self._settings, task.noise)
                 return replace(task, frame=self._history.merged(still))
         return task
 
-    def _keyed(self, frame: Capture) -> Task:
+    def _checked(self, frame: Capture) -> Task:
+        noise = self._key.cell_noise if self._key else None
+        frame, view, late = self._grouping.checked(frame, View.of(frame), noise)
+        task = self._keyed(frame, view)
+        if late is None:
+            return task
+        still = stilled(task.frame, self._settings, task.noise)
+        return replace(task, frame=replace(still, findings=(*still.findings, late)))
+
+    def _keyed(self, frame: Capture, view: View) -> Task:
         """While each frame shows another scene than the one before, it has no keyframe and is on its own."""
-        view, last, key = View.of(frame), self._last, self._key
+        last, key = self._last, self._key
         self._last, task, is_steady = view, None, False
         if key is not None and last is not None:
             task, novelty = self._lent(key, frame, view)

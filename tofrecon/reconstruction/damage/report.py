@@ -7,9 +7,14 @@ from typing import Any
 from tofrecon.errors import DataWarning
 
 LOST, LATE, DISTURBED, UNEXPLAINED = "lost rows", "grouped late", "disturbed exposure", "exposures disagree"
+SHIFTED = "grouping changed"
 _CAUSES = {
     LOST: "rows of an image are constant, as after lost packets, and were left out",
     LATE: "the images are grouped late, as after a dropped one, and were put back in order",
+    SHIFTED: (
+        "all phases have turned by a whole step, as after a dropped image; that counts in the uncertainty, "
+        "but the frame before or those after may be the wrong ones"
+    ),
     DISTURBED: "one exposure is disturbed, as by a strobe or a second camera, and was left out",
     UNEXPLAINED: (
         "the exposures contradict each other, as under a flickering lamp or a second camera, with fast "
