@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import corner
+import h5py
 import numpy as np
 import pytest
 from moving_scenes import error_m, film
+from scipy import ndimage
 
 from tofrecon import Capture, Sensor, reconstruct
+from tofrecon.model import Camera
 from tofrecon.reconstruction import _video
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.motion.views import CELL, View, shifts_of
@@ -86,3 +89,32 @@ def test_only_an_unchanged_frame_takes_the_keyframes_wraps():
     keys = [video.task(frame).key for frame in frames]
     assert keys[1].wraps is keys[0].wraps is not None
     assert keys[2].wraps is None
+
+
+def panned_room(path, pan_px, frames):
+    """Windows of a rendered room at half its size that slide by `pan_px` an exposure, and the last truth."""
+    with h5py.File(path) as file:
+        chosen = [list(file["frequencies_hz"]).index(frequency) for frequency in (0, 80e6, 60e6)]
+        light, depth = file["phasors"][()][chosen].astype(float) @ [1, 1j], file["depth"][()]
+        camera = Camera(file["intrinsics"][()]).scaled(0.5)
+    height, width = depth.shape[0] // 2, depth.shape[1] // 2 - 12
+
+    def window(image, time):
+        shifted = ndimage.shift(image, (0, -2 * pan_px * time), order=1)
+        return shifted[:, : 2 * width].reshape(height, 2, width, 2).mean(axis=(1, 3))
+
+    waves = (light[0].real + 0.8 * (light[1:, None] * 1j ** np.arange(4)[:, None, None]).real).clip(0)
+    images = waves.reshape(8, *depth.shape) * 150
+    electrons = [[window(images[e], 16 * frame + e) for e in range(8)] for frame in range(frames)]
+    samples = np.random.default_rng(0).poisson(np.add(electrons, 200)).astype(np.uint16)
+    capture = Capture(samples.reshape(frames, 2, 4, height, width), SENSOR, camera=camera)
+    return capture, window(depth, 16 * (frames - 1) + 3.5)
+
+
+def test_a_keyframe_that_was_taken_in_motion_still_shows_the_multipath(shared):
+    capture, truth = panned_room(shared / "rooms/places/hand1.h5", 0.2, frames=3)
+    corrected, plain = (
+        np.nanmedian(np.abs(reconstruct(capture, multipath=multipath).depth[-1] - truth))
+        for multipath in ("auto", "off")
+    )
+    assert corrected < 0.5 * plain

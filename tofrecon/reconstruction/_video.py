@@ -159,7 +159,8 @@ class Video:
         # A running mean shows the multipath and the wraps better than a keyframe does.
         if camera is None or (self._history and not settings.fast):
             return key
-        if fit is None or not fit.camera.corrects_like(camera):
+        # In aligned exposures, a camera that is still in doubt can hide multipath from the thorough fit.
+        if fit is None or not fit.camera.corrects_like(camera) or (key.is_restless and not settings.fast):
             fit = Fitted(weighed, frame, settings, camera)
         job, scene = fit.removed()
         lends_wraps = settings.fast and not (self._history or key.is_restless or frame.depth_image)
