@@ -112,6 +112,7 @@ def test_stamps_frame_name_and_z_survive_the_checkpoint_and_the_file(tmp_path):
     stamps, image = [1_700_000_000_123_456_789, 1_700_000_000_156_790_123], np.ones((3, 4))
     first = Result(image, image, image, image, "auto", frame_id="tof", depth_is_z=True)
     with Checkpoint(tmp_path / "r.h5") as checkpoint:
+        checkpoint.begin({}, 2)
         for index, stamp in enumerate(stamps):
             checkpoint.save(index, "", replace(first, timestamps_s=stamp / 1e9, timestamps_ns=stamp))
         write_result_frames(map(checkpoint.load, range(2)), tmp_path / "r.h5", count=2)

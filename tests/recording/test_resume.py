@@ -69,10 +69,19 @@ raise SystemExit(main({list(command)}))
         ("before('save', 4, send(signal.SIGKILL))", -9, 3),
         ("before('load', 4, send(signal.SIGKILL))", -9, COUNT),
         ("before('publish', 1, send(signal.SIGKILL))", -9, COUNT),
+        ("before('load', 6, send(signal.SIGINT))", 130, COUNT),
         ("before('save', 4, limit_files(os.path.getsize('in.h5') // 10))", 2, 3),
         ("before('load', 1, limit_files(20_000))", 2, COUNT),
     ],
-    ids=["Ctrl-C", "kill", "kill while writing", "kill at the end", "full disk", "full disk while writing"],
+    ids=[
+        "Ctrl-C",
+        "kill",
+        "kill while writing",
+        "kill at the end",
+        "Ctrl-C while writing",
+        "full disk",
+        "full disk while writing",
+    ],
 )
 @pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_bits(
@@ -185,6 +194,28 @@ def test_a_damaged_checkpoint_asks_for_a_restart(cli, refused, stopped, tmp_path
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.h5", "out.h5"]
 
 
+def test_a_changed_image_asks_for_a_restart(refused, stopped, tmp_path):
+    with h5py.File(tmp_path / "out.h5.partial" / "result.h5", "r+") as file:
+        file["amplitude"][:, 5, 5] += 1
+    assert "damaged" in refused(*stopped, "--resume")
+
+
+def test_half_written_metadata_do_no_harm(cli, stopped, unbroken, tmp_path):
+    with (tmp_path / "out.h5.partial" / "result.h5").open("r+b") as file:
+        file.write(bytes(500))
+        file.seek(0, os.SEEK_END)
+        file.write(b"the beginning of an attribute")
+    assert "3 from an earlier run" in cli(*stopped, "--resume").out
+    assert contents("out.h5") == contents(unbroken / "out.h5")
+
+
+def test_a_run_that_was_killed_once_it_had_published_is_whole(cli, stopped, unbroken, tmp_path):
+    (tmp_path / "out.h5.partial" / "result.h5").unlink()
+    shutil.copy(unbroken / "out.h5", tmp_path)
+    assert f"{COUNT} from an earlier run" in cli(*stopped, "--resume").out
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.h5", "out.h5"]
+
+
 def test_a_users_folder_of_that_name_is_left_alone(refused, command, tmp_path):
     (tmp_path / "out.h5.partial").mkdir()
     (tmp_path / "out.h5.partial" / "result.h5").write_text("mine")
@@ -194,4 +225,4 @@ def test_a_users_folder_of_that_name_is_left_alone(refused, command, tmp_path):
 
 def test_a_disk_that_will_not_suffice_is_reported_at_the_start(cli, command, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1e6))
-    assert "needs 8.7 MB" in cli(*command, "--upsample", 10, "--method", "closed-form").err
+    assert "needs 4.4 MB" in cli(*command, "--upsample", 10, "--method", "closed-form").err

@@ -1,34 +1,37 @@
 """The finished frames of a result that is not whole yet.
 
-They live in SQLite, one transaction a frame, because an HDF5 file does not survive a kill or a full disk
-while it is open for writing.
+Their images go straight into the staged result. SQLite holds the rest and says which frames are finished, in
+one transaction a frame, because HDF5's metadata do not survive a kill or a full disk.
 """
 
 import json
 import sqlite3
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from io import BytesIO
 from pathlib import Path
 from typing import Any, Self
-from zipfile import BadZipFile
 
 import numpy as np
 
 from tofrecon.errors import InputError
+from tofrecon.io._staged_result import StagedResult
 from tofrecon.model import Camera, Result
+from tofrecon.model._checks import require_shape
 from tofrecon.model.result import IMAGE_TYPES, STAMP_FIELDS
 
-_VERSION = 1
+_VERSION = 2
 _DATABASE = "frames.sqlite"
 _STAGED = "result.h5"
 # The database with its journal, the staged result, and the temporary that a killed writer left of that.
 _OWN_FILES = (f"{_DATABASE}-journal", _DATABASE, _STAGED, ".*.h5")
-_SCALARS = ("frame_id", "depth_is_z")
+_OTHER_FIELDS = ("method", "frame_id", "depth_is_z", *STAMP_FIELDS)
 _SCHEMA = f"""
-    CREATE TABLE IF NOT EXISTS job (description TEXT);
+    CREATE TABLE IF NOT EXISTS job (
+        description TEXT, frames INTEGER, layout TEXT, metadata BLOB, checksum INTEGER
+    );
     CREATE TABLE IF NOT EXISTS frames (
-        position INTEGER PRIMARY KEY, source TEXT, method TEXT, parameters TEXT, arrays BLOB
+        position INTEGER PRIMARY KEY, source TEXT, parameters TEXT, fields TEXT, checksum INTEGER
     );
     PRAGMA user_version = {_VERSION};
 """
@@ -42,7 +45,7 @@ class Checkpoint:
 
     def __init__(self, output: Path, *, discard: bool = False) -> None:
         self.folder = output.with_name(f"{output.name}.partial")
-        self.staged = self.folder / _STAGED
+        self._staged: StagedResult | None = None
         self.output, self._published = output, False
         foreign = self.folder.exists() and not (self.folder / _DATABASE).exists()
         if foreign and (not self.folder.is_dir() or any(self.folder.iterdir())):
@@ -54,7 +57,11 @@ class Checkpoint:
                 self._open()[0].close()
             self._remove(_OWN_FILES)
         self._database, self._count = self._open()
-        self._remove(_OWN_FILES[2:])
+        self._remove(_OWN_FILES[3:])
+        if self._count and not (self.folder / _STAGED).exists():
+            # The last run was killed just after it had published them.
+            self._one("DELETE FROM frames")
+            self._count = 0
 
     def __enter__(self) -> Self:
         return self
@@ -71,22 +78,33 @@ class Checkpoint:
 
     def job(self) -> dict[str, Any]:
         """What `begin` was given."""
-        return dict(json.loads(self._one("SELECT description FROM job")[0]))
+        with self._explained():
+            return dict(json.loads(self._one("SELECT description FROM job")[0]))
 
-    def begin(self, job: Mapping[str, Any]) -> None:
-        """Record what the frames to come are made with."""
-        self._one("INSERT OR REPLACE INTO job (rowid, description) VALUES (1, ?)", json.dumps(dict(job)))
+    def begin(self, job: Mapping[str, Any], frames: int) -> None:
+        """Record what so many frames to come are made with."""
+        statement = "INSERT OR REPLACE INTO job (rowid, description, frames) VALUES (1, ?, ?)"
+        self._one(statement, json.dumps(dict(job)), frames)
 
     def save(self, position: int, source: str, frame: Result) -> None:
         """Once this returns, the frame is on disk. `source` identifies the data that it was made from."""
-        arrays = {name: getattr(frame, name) for name in (*IMAGE_TYPES, *STAMP_FIELDS, *_SCALARS)}
-        if frame.camera is not None:
-            arrays |= {"matrix": frame.camera.matrix, "distortion": frame.camera.distortion}
-        packed = BytesIO()
-        np.savez(packed, **{name: array for name, array in arrays.items() if array is not None})
-        row = position, source, frame.method, json.dumps(dict(frame.parameters)), packed.getbuffer()
-        self._one("INSERT INTO frames VALUES (?, ?, ?, ?, ?)", *row)
+        fields = {name: np.asarray(getattr(frame, name)).tolist() for name in _OTHER_FIELDS}
+        if (camera := frame.camera) is not None:
+            fields["camera"] = [np.asarray(each).tolist() for each in (camera.matrix, camera.distortion)]
+        texts, images = (json.dumps(dict(frame.parameters)), json.dumps(fields)), self.place(position, frame)
+        self._one(
+            "INSERT INTO frames VALUES (?, ?, ?, ?, ?)", position, source, *texts, _checksum(texts, images)
+        )
         self._count += 1
+
+    def place(self, position: int, frame: Result) -> list[np.ndarray]:
+        """Put a frame's images into the result, without counting it as finished. Returns them."""
+        images = [np.ascontiguousarray(getattr(frame, name)) for name in IMAGE_TYPES]
+        with self._explained():
+            staged = self._result(frame.depth.shape)
+            require_shape(f"frame {position}", frame.depth, staged.shape[1:])
+            staged.write(position, images)
+        return images
 
     def forget(self, position: int) -> None:
         """Drop a finished frame."""
@@ -99,13 +117,15 @@ class Checkpoint:
         return row and row[0]
 
     def load(self, position: int) -> Result:
-        query = "SELECT method, parameters, arrays FROM frames WHERE position = ?"
-        method, parameters, packed = self._one(query, position)
-        with self._explained(), np.load(BytesIO(packed)) as stored:
-            arrays = dict(stored)
-        arrays |= {name: arrays[name].item() for name in _SCALARS if name in arrays}
-        camera = Camera(arrays.pop("matrix"), arrays.pop("distortion", None)) if "matrix" in arrays else None
-        return Result(method=method, parameters=json.loads(parameters), camera=camera, **arrays)
+        query = "SELECT parameters, fields, checksum FROM frames WHERE position = ?"
+        (*texts, checksum), images = self._one(query, position), self._result().read(position)
+        if checksum != _checksum(texts, images):
+            raise self._damaged(f"frame {position} has changed")
+        parameters, fields = map(json.loads, texts)
+        camera = fields.pop("camera", None)
+        fields |= dict(zip(IMAGE_TYPES, images, strict=True))
+        fields |= {name: np.asarray(fields[name]) for name in STAMP_FIELDS if fields[name] is not None}
+        return Result(parameters=parameters, camera=camera and Camera(*camera), **fields)
 
     def parameters(self) -> Iterator[dict[str, Any]]:
         """Those of each finished frame, in order."""
@@ -113,23 +133,43 @@ class Checkpoint:
             for (text,) in self._database.execute("SELECT parameters FROM frames ORDER BY position"):
                 yield json.loads(text)
 
-    def publish(self) -> None:
-        """Move the whole result, written to `staged`, to the output path."""
-        self.staged.replace(self.output)
+    def publish(self, frames: Iterable[Result], parameters: Mapping[str, Any]) -> None:
+        """Complete the result from all its `frames`, whose images are in place, and move it to the output."""
+        staged = self._result()
+        with self._explained():
+            staged.finish(frames, parameters)
+        staged.path.replace(self.output)
         self._published = True
+
+    def _result(self, image_shape: tuple[int, ...] = ()) -> StagedResult:
+        """The first frame's images say how to lay it out."""
+        if self._staged is None:
+            count, layout, metadata, checksum = self._one(
+                "SELECT frames, layout, metadata, checksum FROM job"
+            )
+            if layout is None:
+                new = StagedResult.create(self.folder / _STAGED, (count, *image_shape))
+                layout, metadata = json.dumps([new.shape, new.offsets, new.size]), new.metadata
+                checksum = _checksum([layout, metadata])
+                self._one("UPDATE job SET layout = ?, metadata = ?, checksum = ?", layout, metadata, checksum)
+            if checksum != _checksum([layout, metadata]):
+                raise self._damaged("the result's layout has changed")
+            shape, offsets, size = json.loads(layout)
+            self._staged = StagedResult(self.folder / _STAGED, tuple(shape), tuple(offsets), size, metadata)
+        return self._staged
 
     def _open(self) -> tuple[sqlite3.Connection, int]:
         """The locked database, and the number of frames in it."""
         with self._explained():
             database = sqlite3.connect(self.folder / _DATABASE, timeout=0, isolation_level=None)
             try:
-                # A frame has megabytes, and each page takes a system call.
-                database.execute("PRAGMA page_size = 65536")
                 # The lock lasts until the connection or its process ends.
                 database.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT;")
                 (version,) = database.execute("PRAGMA user_version").fetchone()
-                if version > _VERSION:
-                    raise _Unusable(f"{self.folder} is from a newer tofrecon; upgrade, or add --restart")
+                if version not in (0, _VERSION):
+                    raise _Unusable(
+                        f"{self.folder} is from another tofrecon; resume with that, or add --restart"
+                    )
                 if not version:
                     database.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
                 (count,) = database.execute("SELECT count(*) FROM frames").fetchone()
@@ -155,9 +195,25 @@ class Checkpoint:
             if error.sqlite_errorname.startswith("SQLITE_BUSY"):
                 message = f"another run is writing {self.output}; wait for it, or choose another output"
                 raise InputError(message) from error
-            raise OSError(f"cannot keep frames in {self.folder} ({error}); make room on that disk") from error
-        except (sqlite3.DatabaseError, BadZipFile) as error:
-            raise _Unusable(f"{self.folder} is damaged ({error}); start again with --restart") from error
+            raise self._cramped(error) from error
+        except OSError as error:
+            # One without a number has been explained already.
+            raise (self._cramped(error) if error.errno else error) from None
+        except (sqlite3.DatabaseError, json.JSONDecodeError) as error:
+            raise self._damaged(error) from error
+
+    def _cramped(self, cause: Exception) -> OSError:
+        return OSError(f"cannot keep frames in {self.folder} ({cause}); make room on that disk")
+
+    def _damaged(self, cause: object) -> InputError:
+        return _Unusable(f"{self.folder} is damaged ({cause}); start again with --restart")
+
+
+def _checksum(texts: Iterable[str | bytes], images: Iterable[np.ndarray] = ()) -> int:
+    checksum = zlib.crc32(repr(list(texts)).encode())
+    for image in images:
+        checksum = zlib.crc32(image.data, checksum)
+    return checksum
 
 
 class _Unusable(InputError):

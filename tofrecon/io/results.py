@@ -55,36 +55,57 @@ def write_result_frames(
     The method and the camera are the first frame's. `parameters` hold for all frames, and each frame keeps
     those of its own that differ. Where only some frames have a timestamp, the others get NaN.
     """
-    shared = dict(parameters or {})
     if count < 1:
         raise InputError(f"a sequence needs at least 1 frame, not {count}")
     with _hdf5.create_format(path, "result", _RADIAL_VERSION) as file:
-        remaining, times, exact = iter(frames), np.full(count, np.nan), np.zeros(count, np.int64)
-        datasets: dict[str, h5py.Dataset] = {}
-        for index in range(count):
-            frame = next(remaining, None)
-            if frame is None:
-                raise InputError(f"count is {count}, but there are only {index} frames")
-            if not datasets:
-                _write_header(file, frame, shared)
-                datasets = _create_sequence(file, (count, *frame.depth.shape[-2:]))
+        describe_sequence(file, _with_images_written(file, frames, count), count, parameters or {})
+
+
+def create_blank_sequence(path: PathLike, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A file with room for images (T, H, W), and nothing else. Returns where each kind of them begins."""
+    with _hdf5.create_format(path, "result", _RADIAL_VERSION) as file:
+        datasets = _create_images(file, shape)
+        for dataset in datasets.values():
+            # HDF5 gives a dataset its place when it is first written to.
+            dataset[-1, -1, -1] = 0
+        return tuple(dataset.id.get_offset() for dataset in datasets.values())
+
+
+def describe_sequence(
+    file: h5py.File, frames: Iterable[Result], count: int, shared: Mapping[str, Any]
+) -> None:
+    """Write all of a sequence but its images."""
+    remaining, times, exact = iter(frames), np.full(count, np.nan), np.zeros(count, np.int64)
+    own_parameters = file.create_dataset(_FRAME_PARAMETERS, (count,), h5py.string_dtype())
+    for index in range(count):
+        frame = next(remaining, None)
+        if frame is None:
+            raise InputError(f"count is {count}, but there are only {index} frames")
+        if not index:
+            _write_header(file, frame, shared)
+        own = {key: value for key, value in frame.parameters.items() if (key, value) not in shared.items()}
+        own_parameters[index] = json.dumps(own)
+        if frame.timestamps_s is not None:
+            times[index] = frame.timestamps_s
+        if frame.timestamps_ns is not None:
+            exact[index] = frame.timestamps_ns
+    if next(remaining, None) is not None:
+        raise InputError(f"count is {count}, but there are more frames")
+    if not np.isnan(times).all():
+        file["timestamps_s"] = times
+    if exact.any():
+        file["timestamps_ns"] = refined_stamps(times, exact)
+
+
+def _with_images_written(file: h5py.File, frames: Iterable[Result], count: int) -> Iterator[Result]:
+    datasets: dict[str, h5py.Dataset] = {}
+    for index, frame in enumerate(frames):
+        if index < count:
+            datasets = datasets or _create_images(file, (count, *frame.depth.shape[-2:]))
             require_shape(f"frame {index}", frame.depth, datasets["depth"].shape[1:])
-            for name in IMAGE_TYPES:
-                datasets[name][index] = getattr(frame, name)
-            own = {
-                key: value for key, value in frame.parameters.items() if (key, value) not in shared.items()
-            }
-            datasets[_FRAME_PARAMETERS][index] = json.dumps(own)
-            if frame.timestamps_s is not None:
-                times[index] = frame.timestamps_s
-            if frame.timestamps_ns is not None:
-                exact[index] = frame.timestamps_ns
-        if next(remaining, None) is not None:
-            raise InputError(f"count is {count}, but there are more frames")
-        if not np.isnan(times).all():
-            file["timestamps_s"] = times
-        if exact.any():
-            file["timestamps_ns"] = refined_stamps(times, exact)
+            for name, dataset in datasets.items():
+                dataset[index] = getattr(frame, name)
+        yield frame
 
 
 def _write_header(file: h5py.File, result: Result, parameters: Mapping[str, Any]) -> None:
@@ -95,11 +116,8 @@ def _write_header(file: h5py.File, result: Result, parameters: Mapping[str, Any]
         file.attrs.update(depth_is_z=True, version=_VERSION)
 
 
-def _create_sequence(file: h5py.File, shape: tuple[int, ...]) -> dict[str, h5py.Dataset]:
-    images = {name: file.create_dataset(name, shape, dtype) for name, dtype in IMAGE_TYPES.items()}
-    return images | {
-        _FRAME_PARAMETERS: file.create_dataset(_FRAME_PARAMETERS, shape[:1], h5py.string_dtype())
-    }
+def _create_images(file: h5py.File, shape: tuple[int, ...]) -> dict[str, h5py.Dataset]:
+    return {name: file.create_dataset(name, shape, dtype) for name, dtype in IMAGE_TYPES.items()}
 
 
 def _read(file: h5py.File, frame: int | None) -> Result:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._checkpoint import Checkpoint
-from tofrecon.io.results import read_result, write_result_frames
+from tofrecon.io.results import read_result
 from tofrecon.model import Result, Status
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction._job import Progress
@@ -60,7 +60,7 @@ class SequenceRun:
         """Make certain that the frames that are finished already belong to this job."""
         checkpoint, finished = self._checkpoint, len(self._checkpoint)
         if not finished:
-            checkpoint.begin(self._job)
+            checkpoint.begin(self._job, len(self._frames))
             return
         if not resume:
             raise InputError(
@@ -71,8 +71,8 @@ class SequenceRun:
             raise InputError(f"cannot resume: {change}; undo that, or start again with --restart")
 
     def warn_if_cramped(self, result_pixels: int) -> None:
-        """Say so now, rather than after hours, if the disk cannot hold the checkpoint and the result."""
-        needed = (2 * len(self._frames) - len(self._checkpoint)) * result_pixels * _BYTES_PER_PIXEL
+        """Say so now, rather than after hours, if the disk cannot hold the result."""
+        needed = (len(self._frames) - len(self._checkpoint)) * result_pixels * _BYTES_PER_PIXEL
         free = shutil.disk_usage(self._checkpoint.folder).free
         if needed > free:
             warnings.warn(
@@ -147,12 +147,13 @@ class SequenceRun:
         sources = (self._bad[at][0] if at in self._bad else self._own_source(at) for at in positions)
         shared = {**_common(checkpoint.parameters()), **parameters, _IDENTITY: _identity(self._job, sources)}
         template, tally = checkpoint.load(good), Tally()
+        for at, (_, frame) in self._bad.items():
+            checkpoint.place(at, _flagged(template, frame))
         results = (
             tally.counted(_flagged(template, self._bad[at][1]) if at in self._bad else checkpoint.load(at))
             for at in positions
         )
-        write_result_frames(results, checkpoint.staged, count=len(positions), parameters=shared)
-        checkpoint.publish()
+        checkpoint.publish(results, shared)
         return tally
 
     def _change(self) -> str | None:
