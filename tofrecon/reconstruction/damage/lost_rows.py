@@ -11,8 +11,10 @@ _NARROWEST, _GLANCE = 16, 8
 def lost_rows(frame: Capture) -> np.ndarray:
     """(F, N, H): where an image is constant, and another step of the frame is not."""
     samples, width = frame.samples, frame.shape[1]
-    first, *others = (samples[..., column] for column in range(0, width, max(width // _GLANCE, 1)))
-    lost = np.full(first.shape, width >= _NARROWEST)
+    if width < _NARROWEST:
+        return np.zeros(samples.shape[:-1], bool)
+    first, *others = (samples[..., column] for column in range(0, width, width // _GLANCE))
+    lost = np.ones(first.shape, bool)
     for other in others:
         lost &= other == first
         if not lost.any():
