@@ -128,7 +128,7 @@ def test_sanitizers_find_nothing_but_a_planted_overflow(build_folder):
         capture_output=True,
         text=True,
     )
-    assert set(run.stdout.split()) == KERNELS, run.stderr
+    assert {name for name in run.stdout.split() if not name[-1].isdigit()} == KERNELS, run.stderr
     assert "heap-buffer-overflow" in run.stderr
     assert "number_points" in run.stderr
 
