@@ -4,13 +4,12 @@ Only earlier frames can tell: no movement turns every phase by a whole step and 
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from tofrecon.model import Capture
 from tofrecon.reconstruction._job import Finding
-from tofrecon.reconstruction.damage.report import LATE, SHIFTED
+from tofrecon.reconstruction.damage.report import LATE, SHIFTED, damage_parameters
 from tofrecon.reconstruction.motion.views import View
 
 # Two views show the same scene if at most this share of them is new, and another if at most this much is not.
@@ -40,7 +39,7 @@ class Grouping:
             self._last = self._confirmed = _regrouped(view, late) if late else view
             if late:
                 mended = replace(frame, samples=np.roll(frame.samples, late, axis=1))
-                return mended, self._last, Finding(_damage(LATE, frame))
+                return mended, self._last, Finding(damage_parameters(LATE, slice(None), frame))
             break
         return frame, view, None
 
@@ -64,8 +63,4 @@ def _either_way(frame: Capture, late: int) -> Finding:
     """With even odds, the depth is off by so many steps, or by the rest of a wrap."""
     share, wrap_m = late / len(frame.sensor.phase_steps_rad), float(frame.sensor.wrap_lengths_m[0])
     error_m = np.full(frame.shape, wrap_m * (share * (1 - share) / 2) ** 0.5, np.float32)
-    return Finding(_damage(SHIFTED, frame), error_m, np.ones(frame.shape, bool))
-
-
-def _damage(cause: str, frame: Capture) -> dict[str, Any]:
-    return {"damage": {"cause": cause, "rows": [0, frame.shape[0] - 1]}}
+    return Finding(damage_parameters(SHIFTED, slice(None), frame), error_m, np.ones(frame.shape, bool))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Finding
 from tofrecon.reconstruction.damage.contradiction import Contradiction, has_checks
 from tofrecon.reconstruction.damage.lost_rows import lost_rows
-from tofrecon.reconstruction.damage.report import DISTURBED, LATE, LOST, UNEXPLAINED
+from tofrecon.reconstruction.damage.report import DISTURBED, LATE, LOST, UNEXPLAINED, damage_parameters
 from tofrecon.reconstruction.motion.still import Still
 
 # An exposure is to blame if leaving out any other lets the amplitudes disagree this much more.
@@ -30,7 +29,7 @@ def inspected(frame: Capture, align: Callable[[Capture], Still]) -> Still:
         return align(frame)
     if (lost := lost_rows(frame)).any():
         rows = np.flatnonzero(lost.any(axis=(0, 1)))
-        damage = _damage(LOST, slice(rows[0], rows[-1] + 1), frame, lost)
+        damage = damage_parameters(LOST, slice(rows[0], rows[-1] + 1), frame, lost)
         return _with(_checked(_without(frame, lost), align), Finding(damage))
     return _checked(frame, align)
 
@@ -59,7 +58,7 @@ def _regrouped(frame: Capture, found: Contradiction) -> tuple[Capture, Finding] 
     for late in range(1, len(frame.sensor.phase_steps_rad)):
         if not found.regrouped(late).is_alarming:
             images = np.roll(frame.samples.reshape(-1, *frame.shape), late, axis=0)
-            damage = _damage(LATE, slice(None), frame)
+            damage = damage_parameters(LATE, slice(None), frame)
             return replace(frame, samples=images.reshape(frame.samples.shape)), Finding(damage)
     return None
 
@@ -79,7 +78,7 @@ def _left_out(frame: Capture, found: Contradiction) -> tuple[Capture, Finding] |
         return None
     lost = np.zeros(frame.samples.shape[:3], bool)
     lost[frequency, order[0], found.rows] = True
-    return _without(frame, lost), Finding(_damage(DISTURBED, found.rows, frame, lost))
+    return _without(frame, lost), Finding(damage_parameters(DISTURBED, found.rows, frame, lost))
 
 
 def _distrusted(still: Still, found: Contradiction) -> Still:
@@ -88,7 +87,7 @@ def _distrusted(still: Still, found: Contradiction) -> Still:
     distortion, failing = (found.at_pixels(each, frame.shape) for each in (cells, found.cells))
     turn = np.sqrt(np.minimum(distortion * sensor.phasor_spread, np.pi**2 / 3))
     finding = Finding(
-        _damage(UNEXPLAINED, found.rows, frame),
+        damage_parameters(UNEXPLAINED, found.rows, frame),
         turn / np.float32(sensor.wavenumbers.mean()),
         failing > 0.25,
     )
@@ -108,9 +107,3 @@ def _without(frame: Capture, lost: np.ndarray) -> Capture:
 
 def _with(still: Still, finding: Finding) -> Still:
     return replace(still, findings=(*still.findings, finding))
-
-
-def _damage(cause: str, rows: slice, frame: Capture, lost: np.ndarray | None = None) -> dict[str, Any]:
-    first, stop, _ = rows.indices(frame.shape[0])
-    known = {} if lost is None else {"images": np.flatnonzero(lost.any(axis=2)).tolist()}
-    return {"damage": {"cause": cause, "rows": [first, stop - 1], **known}}

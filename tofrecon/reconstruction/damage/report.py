@@ -4,7 +4,10 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from tofrecon.errors import DataWarning
+from tofrecon.model import Capture
 
 LOST, LATE, DISTURBED, UNEXPLAINED = "lost rows", "grouped late", "disturbed exposure", "exposures disagree"
 SHIFTED = "grouping changed"
@@ -22,6 +25,15 @@ _CAUSES = {
     ),
 }
 _LISTED_RUNS = 8
+
+
+def damage_parameters(
+    cause: str, rows: slice, frame: Capture, lost: np.ndarray | None = None
+) -> dict[str, Any]:
+    """What a result says of its damage. `lost`, (F, N, H), marks the rows that were left out."""
+    first, stop, _ = rows.indices(frame.shape[0])
+    known = {} if lost is None else {"images": np.flatnonzero(lost.any(axis=2)).tolist()}
+    return {"damage": {"cause": cause, "rows": [first, stop - 1], **known}}
 
 
 class DamageReport:
