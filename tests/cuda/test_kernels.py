@@ -17,6 +17,16 @@ from tofrecon._compute.cpu import CpuBackend
 from tofrecon._compute.cuda_source import cuda_source
 
 KERNELS = {name for source in SOURCES for name in kernel_names(cuda_source(source))}
+# Those of the fused functions that fill planes, which run on a GPU at any size.
+STAGES = {
+    "at_pixels_0",
+    "scales_0",
+    "sharpness_0",
+    "sharpness_1",
+    "variance_0",
+    "waves_0",
+    "with_brightness_0",
+}
 PROBE = Kernels("tofrecon._compute._probe")["number_points"]
 # Rounding may tip these into another candidate, or into the next step of ρ's table, which has another slope.
 CHOOSING = {
@@ -98,8 +108,7 @@ def test_the_order_of_threads_changes_no_bit(machine):
     for seed in (0, 10**9):
         machine.seeds = itertools.count(seed)
         runs.append([machine.cupy.asnumpy(image) for image in workload.everything(machine.cupy, "cuda")])
-    # The numbered ones are the stages of fused functions.
-    assert {name for kind, name in machine.events if kind == "launch" and not name[-1].isdigit()} == KERNELS
+    assert {name for kind, name in machine.events if kind == "launch"} == KERNELS | STAGES
     for first, second in zip(*runs, strict=True):
         np.testing.assert_array_equal(first, second)
 
@@ -128,7 +137,7 @@ def test_sanitizers_find_nothing_but_a_planted_overflow(build_folder):
         capture_output=True,
         text=True,
     )
-    assert {name for name in run.stdout.split() if not name[-1].isdigit()} == KERNELS, run.stderr
+    assert set(run.stdout.split()) == KERNELS | STAGES, run.stderr
     assert "heap-buffer-overflow" in run.stderr
     assert "number_points" in run.stderr
 
