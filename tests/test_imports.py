@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import tofrecon
-from tofrecon._compute.sources import imported_sources
 
 PACKAGE = Path(tofrecon.__file__).parent
 
@@ -73,8 +72,3 @@ def test_a_hidden_circle_would_be_found(tmp_path, closing):
     for name, text in files.items():
         (tmp_path / "p" / name).write_text(text)
     assert circle_in(import_graph(tmp_path / "p")) in ("p.a → p.b → p.a", "p.b → p.a → p.b")
-
-
-def test_the_kernel_cache_sees_every_import_that_pythons_parser_does(graph):
-    for module, imported in graph.items():
-        assert imported <= imported_sources(module).keys(), module

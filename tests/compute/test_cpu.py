@@ -4,25 +4,28 @@ import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from tofrecon import InputError
-from tofrecon._compute import Kernels, Planes, backend_for, compiler, native, sources, toolchain
-from tofrecon._compute.compiler import entry_module
+from tofrecon._compute import code_cache, container, lanes, threads
+from tofrecon._compute.calls import pointer_code
 from tofrecon._compute.cpu import _wavefronts
+from tofrecon._compute.probe import number_points
+from tofrecon.optim.lifting import _lifting_kernels, _local_kernels
 
 # Compiles one small kernel, and prints its answer and whether Numba was needed.
 PROGRAM = """
 import sys
 import numpy as np
-from tofrecon._compute import Kernels, Planes, backend_for
+from tofrecon._compute import Planes, backend_for
+from tofrecon.optim.lifting._lifting_kernels import coarsen
 backend = backend_for("cpu")
 coarse = Planes(backend, (1, 1))
 out, fine = coarse.zeros(), Planes(backend, (2, 2)).pack(np.array([[1, 2], [3, 4]]))
-backend.launch(Kernels("tofrecon.optim.lifting._lifting")["coarsen"], (1, 1), 1, 2, fine, out)
+backend.launch(coarsen, (1, 1), 1, 2, fine, out)
 print(coarse.total(out), "numba" in sys.modules)
 """
 
@@ -49,9 +52,8 @@ def test_tiling_gives_each_row_the_neighbours_that_plain_sweeps_would(height, de
 
 
 def test_the_lifting_iteration_is_vector_code():
-    kernels = Kernels("tofrecon.optim.lifting._lifting")
-    codes = ("q",) * 3 + ("Pfloat32",) * 5 + ("q",) + ("f",) * 5
-    code = str(entry_module((kernels["primal_step"], kernels["dual_step"]), codes))
+    codes = ("q",) * 3 + ("Pf",) * 5 + ("q",) + ("f",) * 5
+    code = str(code_cache.module_of((_lifting_kernels.primal_step, _lifting_kernels.dual_step), codes, False))
     arithmetic = re.findall(r"= f(?:add|sub|mul|div) [a-z ]*?(<16 x float>|float|double)", code)
     assert "double" not in arithmetic
     assert arithmetic.count("<16 x float>") > 10 * arithmetic.count("float")
@@ -75,27 +77,22 @@ def test_kernels_run_without_a_writable_cache_and_without_wide_vectors(tmp_path,
     assert "set TOFRECON_CACHE_DIR" in run.stderr
 
 
-def key_of(source):
-    return native.cache_key((Kernels(source)["any"],), ("q",))
-
-
 @pytest.mark.parametrize(
-    ("edited", "matters"),
+    ("module", "name", "value", "matters"),
     [
-        ("tofrecon.optim.lifting._lifting_cpu", True),
-        ("tofrecon.optim.lifting._local_cpu", True),
-        ("tofrecon.optim.lifting._layout", True),
-        ("tofrecon._compute.lanes", True),
-        ("tofrecon._compute.planes", True),
-        ("tofrecon._compute.compiler", True),
-        ("tofrecon._compute._probe_cpu", False),
-        ("tofrecon.optim.lifting.solver", False),
+        (_lifting_kernels, "FIELDS", 9, True),
+        (_lifting_kernels, "descend", _local_kernels.ascend, True),
+        (_local_kernels, "load", lanes.gather, True),
+        (lanes, "BORDER", 3, True),
+        (_lifting_kernels, "ascend", _local_kernels.project, False),
+        (_lifting_kernels, "LOW", 99, False),
     ],
 )
-def test_a_kernels_key_follows_just_the_sources_that_it_imports(monkeypatch, edited, matters):
-    before, text = key_of("tofrecon.optim.lifting._lifting"), sources._text
-    monkeypatch.setattr(sources, "_text", lambda name: text(name) + "#" if name == edited else text(name))
-    assert (key_of("tofrecon.optim.lifting._lifting") != before) == matters
+def test_a_kernels_key_follows_just_what_it_uses(monkeypatch, module, name, value, matters):
+    monkeypatch.setattr(code_cache, "fingerprint", code_cache.fingerprint.__wrapped__)
+    before = code_cache.fingerprint(_lifting_kernels.primal_step)
+    monkeypatch.setattr(module, name, value)
+    assert (code_cache.fingerprint(_lifting_kernels.primal_step) != before) == matters
 
 
 def test_another_architecture_or_system_has_another_key_even_for_a_generic_cpu(monkeypatch):
@@ -103,61 +100,57 @@ def test_another_architecture_or_system_has_another_key_even_for_a_generic_cpu(m
     keys = set()
     for triple in ("x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu", "x86_64-pc-windows-msvc"):
         monkeypatch.setattr("llvmlite.binding.get_process_triple", lambda triple=triple: triple)
-        keys.add(key_of("tofrecon._compute._probe"))
+        keys.add(code_cache.cache_key(code_cache.fingerprint(number_points), on_gpu=False))
     assert len(keys) == 3
 
 
-@pytest.fixture
-def number_points(tmp_path, monkeypatch):
-    """Runs a kernel as a new installation would."""
-    monkeypatch.setenv("TOFRECON_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr("tofrecon._compute.cpu.load_entry", native.load_entry.__wrapped__)
-    monkeypatch.setattr(toolchain, "object_code_works", toolchain.object_code_works.__wrapped__)
-
-    def run():
-        planes = Planes(backend_for("cpu"), (2, 3))
-        out = planes.zeros()
-        planes.backend.launch(Kernels("tofrecon._compute._probe")["number_points"], planes.shape, 2.0, out)
-        return planes.view(out).ravel().tolist()
-
-    return run
+@lanes.kernel
+def allocates(y, height, width, out):
+    out[0] = np.arange(width).cumsum()[y]
 
 
-def does_nothing(*_):
-    return lambda *_: None
+def test_a_kernel_that_needs_python_is_refused():
+    with pytest.raises(RuntimeError, match="neither allocate nor raise"):
+        code_cache.module_of((allocates,), ("q", "q", "Pf"), False)
+
+
+def test_a_32_bit_integer_has_one_code_whatever_the_system_calls_it():
+    on_windows = SimpleNamespace(kind="i", itemsize=4, char="l")
+    assert pointer_code(on_windows) == pointer_code(np.dtype(np.int32)) == "Pi"
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "value", "said"),
+    ("files", "expected"),
     [
-        (compiler, "ENTRY_TYPE", "i32 (ptr, ptr, i64, ptr)", "calling convention"),
-        (toolchain, "link", does_nothing, "wrong result"),
+        ({"cpu.max": "150000 100000\n"}, 2),
+        ({"cpu.max": "50000 100000\n"}, 1),
+        ({"cpu.max": "max 100000\n"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "400000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 4),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+        ({}, 64),
     ],
 )
-def test_code_that_fails_its_check_is_never_stored_and_kernels_still_run(
-    number_points, monkeypatch, tmp_path, caplog, module, name, value, said
-):
-    monkeypatch.setattr(module, name, value)
-    assert number_points() == [0, 2, 4, 6, 8, 10]
-    assert re.search(f"each run compiles .*{said}.*pip install", caplog.text)
-    assert not list(tmp_path.iterdir())
-
-
-def test_a_numba_that_cannot_compile_is_named_with_a_remedy(number_points, monkeypatch):
-    monkeypatch.setattr("numba.cfunc", None)
-    with pytest.raises(InputError, match=r"Numba \d.* cannot compile .*TypeError.*pip install 'numba"):
-        number_points()
+def test_threads_respect_a_containers_quota(tmp_path, monkeypatch, files, expected):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(container, "_CGROUP", tmp_path)
+    monkeypatch.setattr(container, "cores", container.cores.__wrapped__)
+    assert threads.thread_count() == expected
 
 
 def test_kernels_still_run_in_a_thread_that_outlives_the_main_one():
     program = """
 import threading
-from tofrecon._compute import Kernels, Planes, backend_for
+from tofrecon._compute import Planes, backend_for
+from tofrecon._compute.probe import number_points
 def late():
     threading.main_thread().join()
     planes = Planes(backend_for("cpu"), (100, 100))
     out = planes.zeros()
-    planes.backend.launch(Kernels("tofrecon._compute._probe")["number_points"], planes.shape, 1.0, out)
+    planes.backend.launch(number_points, planes.shape, 1.0, out)
     print(planes.total(out))
 threading.Thread(target=late).start()
 """

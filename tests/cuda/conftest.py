@@ -1,5 +1,3 @@
-import shutil
-
 import pytest
 from emulated_gpu import Machine, installed
 
@@ -7,17 +5,10 @@ from tofrecon import InputError
 from tofrecon._compute import backend_for
 
 
-@pytest.fixture(scope="session")
-def build_folder(tmp_path_factory):
-    if not shutil.which("g++"):
-        pytest.skip("needs g++ to build the CUDA kernels for the CPU")
-    return tmp_path_factory.mktemp("kernels")
-
-
 @pytest.fixture
-def machine(build_folder):
+def machine():
     """An emulated GPU, which tofrecon takes for a real one."""
-    with installed(Machine(build_folder)) as emulated:
+    with installed(Machine()) as emulated:
         yield emulated
 
 

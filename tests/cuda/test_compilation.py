@@ -1,96 +1,89 @@
-"""The kernels as NVIDIA's compiler sees them."""
+"""The kernels as NVIDIA's assembler sees them."""
 
-import inspect
+import ctypes
 import re
-from importlib import import_module
-from pathlib import Path
 
+import llvmlite.binding as llvm
 import pytest
-from emulated_gpu.kernels import SOURCES, kernel_names
+from emulated_gpu import Machine, installed, workload
+from emulated_gpu.kernels import gpu_module
 from fused_functions import play
 
-import tofrecon
-from tofrecon._compute import cpu
-from tofrecon._compute.cuda_source import cuda_source, stage_source
+from tofrecon._compute import code_cache, machine as machines
+from tofrecon._compute.fusion.stages import Stage
+from tofrecon._compute.probe import number_points
 
-# The back end's own option, and those that CuPy adds.
-OPTIONS = ["-std=c++17", "-ftz=true", "--device-as-default-execution-space"]
-CPU_FILES = sorted(Path(tofrecon.__file__).parent.rglob("*_cpu.py"))
+_PTX_INPUT = 2
+# A thread that serves a whole block of pixels keeps its tables in local memory.
+_MOST_STACK_BYTES = {"move_blocks": 8_000}
 
 
 @pytest.fixture(scope="module")
-def nvrtc():
-    nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="needs CuPy for its NVRTC binding")
+def assemble():
+    """From PTX to NVIDIA's report on it, by the library behind the driver's own translation."""
+    pathfinder = pytest.importorskip("cuda.pathfinder", reason="needs CuPy's finder of NVIDIA's libraries")
     try:
-        nvrtc.getVersion()
-    except Exception as error:
-        pytest.skip(f"needs NVRTC: {error}")
-    return nvrtc
+        library = ctypes.CDLL(pathfinder.load_nvidia_dynamic_lib("nvJitLink").abs_path)
+    except RuntimeError as error:
+        pytest.skip(f"needs nvJitLink: {error}")
+
+    def fetched(handle, what):
+        size = ctypes.c_size_t()
+        library[f"nvJitLinkGet{what}Size"](handle, ctypes.byref(size))
+        library[f"nvJitLinkGet{what}"](handle, buffer := ctypes.create_string_buffer(size.value + 1))
+        return buffer.raw
+
+    def run(ptx, architecture):
+        words = f"-arch={architecture} -verbose -no-cache -Xptxas=-v -Xptxas=-warn-double-usage".split()
+        handle, options = ctypes.c_void_p(), (ctypes.c_char_p * len(words))(*map(str.encode, words))
+        assert not library.nvJitLinkCreate(ctypes.byref(handle), len(words), options)
+        failed = library.nvJitLinkAddData(handle, _PTX_INPUT, ptx, ctypes.c_size_t(len(ptx)), b"kernel")
+        failed = failed or library.nvJitLinkComplete(handle)
+        log = (fetched(handle, "ErrorLog") + fetched(handle, "InfoLog")).decode()
+        assert not failed, log
+        assert fetched(handle, "LinkedCubin").startswith(b"\x7fELF")
+        library.nvJitLinkDestroy(ctypes.byref(handle))
+        return log
+
+    return run
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
-@pytest.mark.parametrize("source", SOURCES)
-@pytest.mark.slow
-def test_nvrtc_compiles_without_warnings_or_spills(nvrtc, source, architecture):
-    check_compilation(nvrtc, cuda_source(source), architecture)
+def check(assemble, kernel, codes, architectures):
+    ptx = machines.emitted(llvm.parse_assembly(gpu_module(kernel, codes)), on_gpu=True)
+    assert b".f64" not in ptx, kernel.name
+    for architecture in architectures:
+        log = assemble(ptx, architecture)
+        assert "warning" not in log.lower(), log
+        stack, *spills = map(
+            int, re.search(r"(\d+) bytes stack frame, (\d+) bytes spill.*?(\d+) b", log).groups()
+        )
+        assert spills == [0, 0], kernel.name
+        assert stack <= _MOST_STACK_BYTES.get(kernel.name, 0), kernel.name
 
 
-@pytest.mark.slow
+def test_every_solver_kernel_assembles_without_doubles_warnings_or_spills(assemble):
+    with installed(Machine()) as machine:
+        workload.everything(machine.cupy, "cuda")
+        workload.lift_all(machine.cupy)
+    solvers = {(kernel, codes) for kernel, codes in machine.compiled if not isinstance(kernel, Stage)}
+    assert {kernel for kernel, _ in solvers} == workload.all_kernels()
+    for kernel, codes in solvers:
+        check(assemble, kernel, codes, ["sm_75", "sm_80", "sm_90"])
+
+
 @pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
-def test_nvrtc_compiles_the_fused_kernels_too(nvrtc, monkeypatch):
-    stages, load = set(), cpu.stage_entry
+def test_the_fused_kernels_do_too(assemble, monkeypatch):
     monkeypatch.setattr("tofrecon._compute.fusion.program.FEWEST_PIXELS", 0)
-    monkeypatch.setattr(cpu, "stage_entry", lambda stage: stages.add(stage) or load(stage))
-    play("cpu")
+    with installed(Machine()) as machine:
+        play("cuda")
+    stages = {(kernel, codes) for kernel, codes in machine.compiled if isinstance(kernel, Stage)}
     assert len(stages) > 40
-    for stage in stages:
-        check_compilation(nvrtc, stage_source(stage), "sm_80")
+    for kernel, codes in stages:
+        check(assemble, kernel, codes, ["sm_80"])
 
 
-def check_compilation(nvrtc, code, architecture):
-    program = nvrtc.createProgram(code, "kernels.cu", (), ())
-    checks = ["--ptxas-options=-v", "--ptxas-options=--warn-on-double-precision-use"]
-    try:
-        nvrtc.compileProgram(program, [*OPTIONS, f"-arch={architecture}", *checks])
-        binary = nvrtc.getCUBIN(program)
-    finally:
-        log = nvrtc.getProgramLog(program)
-        nvrtc.destroyProgram(program)
-        print(log)
-    assert binary.startswith(b"\x7fELF")
-    assert "warning" not in log.lower()
-    pattern = r"properties for (\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill"
-    usage = {name: list(map(int, sizes)) for name, *sizes in re.findall(pattern, log)}
-    for name in kernel_names(code):
-        stack, *spills = usage[name]
-        assert spills == [0, 0], name
-        # Only the block moves keep tables in local memory, which the driver reserves for every thread.
-        assert stack <= (1280 if name == "move_blocks" else 0), name
-
-
-@pytest.mark.parametrize("path", CPU_FILES, ids=lambda path: path.stem)
-def test_each_cpu_kernel_has_a_twin_with_the_same_parameters(path):
-    (source,) = (name for name in SOURCES if name.endswith("." + path.stem.removesuffix("_cpu")))
-    module = import_module(f"{source}_cpu")
-    kinds, on_cpu = {int: "int", float: "float"}, {}
-    for name, function in vars(module).items():
-        if hasattr(function, "py_func") and function.__module__ == module.__name__:
-            parameters = inspect.signature(function.py_func).parameters.values()
-            if [p.name for p in parameters][:2] == ["y", "height"]:
-                on_cpu[name] = [(kinds.get(p.annotation, "array"), p.name) for p in parameters][1:]
-    on_gpu = {
-        name: [
-            (words[0] if words[0] in kinds.values() else "array", words[-1])
-            for words in map(str.split, parameters.split(","))
-        ]
-        for name, parameters in re.findall(r"^KERNEL (\w+)\(([^)]*)\)", cuda_source(source), re.MULTILINE)
-    }
-    assert on_cpu
-    assert on_gpu == on_cpu
-
-
-def test_the_text_holds_its_headers_once_and_pythons_constants(monkeypatch):
-    monkeypatch.setattr("tofrecon.reconstruction.kernels._layout.DIAGONAL", 0.125)
-    code = cuda_source("tofrecon.reconstruction.kernels._moves")
-    assert "#include" not in code
-    assert code.count("struct Pixel {") == code.count("constexpr float DIAGONAL = 0.125;") == 1
+def test_the_back_end_hands_the_driver_ptx(assemble):
+    codes = "q", "q", "f", "Pf"
+    ptx = code_cache.code_of((number_points,), codes, on_gpu=True)
+    assert b".visible .entry number_points(" in ptx
+    assert "number_points" in assemble(ptx, "sm_80")

@@ -1,40 +1,15 @@
 """The kernels of convex penalties. They bear the names of TV's, so the checks by name overlook them."""
 
 import itertools
-import os
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from emulated_gpu import Machine, installed, workload
-from emulated_gpu.kernels import SANITIZED, kernel_names
+from emulated_gpu.workload import JOBS, PENALTIES, lift_all
 
 from tofrecon import reconstruct
-from tofrecon._compute.cuda_source import cuda_source
-from tofrecon.optim.lifting import ConvexPenalty
-
-SOURCE = "tofrecon.optim.lifting._convex"
-# With hinges and lifted along the axes; with hinges and isotropic; with a corner; without hinges.
-PENALTIES = {
-    "quadratic": ConvexPenalty(lambda t: 3 * t * t, lambda t: 6 * t),
-    "power": ConvexPenalty(lambda t: t**1.2, lambda t: 1.2 * t**0.2),
-    "elastic": ConvexPenalty(lambda t: t + t * t, lambda t: 1 + 2 * t),
-    "charbonnier": ConvexPenalty(lambda t: np.sqrt(t * t + 1e-4), lambda t: t / np.sqrt(t * t + 1e-4)),
-}
-JOBS = [((9, 35), True, True), ((34, 31), False, False), ((1, 1), True, False)]
-
-
-def lift_all(xp):
-    return [
-        workload.lift(
-            xp, shape, isotropic, penalty=penalty, narrow_band=narrow, max_iterations=20, coarse_iterations=5
-        )
-        for penalty in PENALTIES.values()
-        for shape, isotropic, narrow in JOBS
-    ]
 
 
 def test_each_launch_gives_what_the_cpu_gives_and_spares_the_padding(cupy, monkeypatch):
@@ -42,7 +17,7 @@ def test_each_launch_gives_what_the_cpu_gives_and_spares_the_padding(cupy, monke
     compare, launched = lockstep.launch, set()
     lockstep.launch = lambda backend, kernel, *args: (launched.add(kernel), compare(backend, kernel, *args))
     lift_all(np)
-    assert {name for source, name in launched if source == SOURCE} == set(kernel_names(cuda_source(SOURCE)))
+    assert launched >= workload.CONVEX_KERNELS
     # Rounding may tip a pixel's best answer into another valley.
     assert lockstep.misses.pop("restart") <= 1e-4 * lockstep.values["restart"]
     assert not any(lockstep.misses.values()), lockstep.misses
@@ -63,17 +38,9 @@ def test_the_order_of_threads_changes_no_bit(machine):
         np.testing.assert_array_equal(first, second)
 
 
-@pytest.mark.slow
-def test_sanitizers_find_nothing(build_folder):
-    asked = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True, check=True)
-    if not Path(runtime := asked.stdout.strip()).is_file():
-        pytest.skip("needs g++'s AddressSanitizer library")
-    path = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
-    environment = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": path}
-    run = subprocess.run(
-        [sys.executable, __file__, build_folder], env=os.environ | environment, capture_output=True, text=True
-    )
-    assert run.stdout.split() == [str(len(PENALTIES) * len(JOBS))], run.stderr
+def test_the_sanitizer_finds_nothing():
+    with installed(Machine(sanitized=True)) as machine:
+        assert len(lift_all(machine.cupy)) == len(PENALTIES) * len(JOBS)
 
 
 @pytest.mark.parametrize("penalty", ["quadratic", "huber", "charbonnier"])
@@ -84,8 +51,3 @@ def test_the_paper_s_method_agrees_with_the_cpu(cupy, penalty):
     )
     assert found.energy[-1] == pytest.approx(expected.energy[-1], rel=1e-3)
     assert np.nanmedian(abs(found.depth - expected.depth)) < 1e-4
-
-
-if __name__ == "__main__":
-    with installed(Machine(sys.argv[1], SANITIZED)) as machine:
-        print(len(lift_all(machine.cupy)))

@@ -1,22 +1,21 @@
-"""Each CUDA kernel against its CPU twin, and against races and stray accesses."""
+"""Each kernel's form for the GPU against that for the CPU, and against races and stray accesses."""
 
 import itertools
-import os
-import subprocess
-import sys
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 import pytest
-from emulated_gpu import workload
-from emulated_gpu.kernels import SOURCES, kernel_names
+from emulated_gpu import Machine, installed, workload
+from emulated_gpu.kernels import SanitizerError
+from emulated_gpu.workload import CONVEX_KERNELS, all_kernels
 
-from tofrecon._compute import Kernels, Planes, backend_for
+from tofrecon._compute import Planes, backend_for
 from tofrecon._compute.cpu import CpuBackend
-from tofrecon._compute.cuda_source import cuda_source
+from tofrecon._compute.lanes import Pointer, columns, kernel, lane_numbers, store
+from tofrecon._compute.layout import LANES
+from tofrecon._compute.probe import number_points as PROBE
 
-KERNELS = {name for source in SOURCES for name in kernel_names(cuda_source(source))}
+KERNELS = {each.name for each in all_kernels() - CONVEX_KERNELS}
 # Those of the fused functions that fill planes, which run on a GPU at any size.
 STAGES = {
     "at_pixels_0",
@@ -27,7 +26,6 @@ STAGES = {
     "waves_0",
     "with_brightness_0",
 }
-PROBE = Kernels("tofrecon._compute._probe")["number_points"]
 # Rounding may tip these into another candidate, or into the next step of ρ's table, which has another slope.
 CHOOSING = {
     "move_blocks",
@@ -74,16 +72,14 @@ class Lockstep:
         self.cpu_launch(backend, kernel, shape, *args)
         for i, old in before.items():
             new = self.gpu.to_host(twins[i])
-            if same(new, old) and (same(args[i], old) or self._is_carry(kernel, args[i])):
+            if same(new, old) and same(args[i], old):
                 continue
             view = self.planes[old.shape[::2]].view
             self._compare(kernel.name, view(new), view(args[i]))
-            view(old)[...] = view(new)
-            assert same(new, old), f"{kernel.name} wrote into the padding"
-
-    @staticmethod
-    def _is_carry(kernel, array):
-        return kernel.name == "primal_step" and array.shape[1] == 1
+            # A thread with all the CPU's lanes writes what the CPU writes.
+            padding = old if kernel.lanes_on_gpu < LANES else args[i].copy()
+            view(padding)[...] = view(new)
+            assert same(new, padding), f"{kernel.name} wrote into the padding"
 
     def _compare(self, name, found, expected):
         ordinary = np.where(abs(expected) < 1e18, abs(expected), 0)
@@ -113,33 +109,28 @@ def test_the_order_of_threads_changes_no_bit(machine):
         np.testing.assert_array_equal(first, second)
 
 
+@kernel
+def racy(y: int, height: int, width: int, last: Pointer) -> None:
+    for x in columns(width):
+        store(last, 0, lane_numbers() + x)
+
+
 def test_shuffling_does_expose_a_race(machine):
-    racy = "KERNEL racy(Output last) { last[0] = 128 * blockIdx.x + threadIdx.x; }"
-    module = machine.cupy.RawModule(code=f"{cuda_source(PROBE.source)}\n{racy}")
     last, seen = machine.cupy.zeros(1, np.float32), set()
     for _ in range(20):
-        module.get_function("racy")((4, 1, 1), (128, 1, 1), (last,))
+        backend_for("cuda").launch(racy, (1, 512), last)
         seen.add(int(last[0]))
     assert len(seen) > 15
     assert len({thread // 128 for thread in seen}) == 4
 
 
-@pytest.mark.slow
-def test_sanitizers_find_nothing_but_a_planted_overflow(build_folder):
-    asked = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True, check=True)
-    runtime = Path(asked.stdout.strip())
-    if not runtime.is_file():
-        pytest.skip("needs g++'s AddressSanitizer library")
-    run = subprocess.run(
-        [sys.executable, "-m", "emulated_gpu.workload", build_folder],
-        cwd=Path(__file__).parents[1],
-        env={**os.environ, "LD_PRELOAD": str(runtime), "ASAN_OPTIONS": "detect_leaks=0"},
-        capture_output=True,
-        text=True,
-    )
-    assert set(run.stdout.split()) == KERNELS | STAGES, run.stderr
-    assert "heap-buffer-overflow" in run.stderr
-    assert "number_points" in run.stderr
+def test_the_sanitizer_finds_nothing_but_a_planted_overflow():
+    with installed(Machine(sanitized=True)) as machine:
+        workload.everything(machine.cupy, "cuda")
+        assert {name for kind, name in machine.events if kind == "launch"} == KERNELS | STAGES
+        planes = Planes(backend_for("cuda"), (20, 20))
+        with pytest.raises(SanitizerError, match="number_points"):
+            planes.backend.launch(PROBE, (23, 20), 1.0, planes.zeros())
 
 
 def test_an_image_taller_than_cudas_grid_is_covered(cupy):

@@ -10,7 +10,7 @@ import pytest
 from emulated_gpu import Machine
 from emulated_gpu.arrays import CREATORS, FUNCTIONS, METHODS, ndarray
 
-from tofrecon._compute.cuda_source import cuda_source
+from tofrecon._compute.probe import number_points
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def names(space, prefix=()):
 
 
 def test_cupy_has_every_name_of_the_stand_in(real):
-    cupy = Machine(None).cupy
+    cupy = Machine().cupy
     assert all(reduce(getattr, path, real) for path in names(cupy))
     assert set(vars(cupy.get_default_memory_pool())) <= set(dir(real.cuda.MemoryPool))
     assert {name for name in vars(ndarray) if not name.startswith("_")} - set(dir(real.ndarray)) == {
@@ -51,7 +51,7 @@ def test_cupy_takes_every_parameter_in_the_same_place(real):
     for name, stated in METHODS.items():
         assert parameters(getattr(real.ndarray, name))[1:][: len(stated.split())] == stated.split(), name
     assert "blocking" in parameters(real.asarray)
-    assert {"code", "options"} <= set(parameters(real.RawModule))
+    assert "path" in parameters(real.RawModule)
 
 
 @pytest.mark.parametrize(
@@ -81,12 +81,13 @@ def test_mixing_and_implicit_conversion_fail(cupy, mistake):
         mistake(cupy, array)
 
 
-def test_a_kernel_refuses_numbers_of_another_type(machine):
-    kernel = machine.cupy.RawModule(code=cuda_source("tofrecon._compute._probe")).get_function(
-        "number_points"
+def test_a_kernel_refuses_numbers_of_another_type(machine, tmp_path):
+    (path := tmp_path / "probe.ptx").write_bytes(
+        machine.code_of((number_points,), ("q", "q", "f", "Pf"), True)
     )
+    kernel = machine.cupy.RawModule(path=str(path)).get_function("number_points")
     right = [np.int32(1), np.int32(1), np.float32(1), machine.cupy.zeros(80, np.float32)]
     kernel((1, 1, 1), (1, 1, 1), tuple(right))
-    for index, wrong in [(0, 1), (0, np.int64(1)), (2, 1.0), (2, np.int32(1)), (3, right[3].astype(float))]:
+    for index, wrong in [(0, 1), (0, np.int64(1)), (2, 1.0), (2, np.int32(1)), (3, np.zeros(80, np.float32))]:
         with pytest.raises(TypeError):
             kernel((1, 1, 1), (1, 1, 1), (*right[:index], wrong, *right[index + 1 :]))

@@ -1,4 +1,4 @@
-"""A GPU for machines without one: the product's kernels built by g++, behind a strict stand-in for CuPy."""
+"""A GPU for machines without one: its code run on the CPU, behind a strict stand-in for CuPy."""
 
 from emulated_gpu.machine import Machine, installed
 

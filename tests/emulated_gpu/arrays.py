@@ -63,6 +63,10 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     )
 
     @property
+    def data(self):
+        return SimpleNamespace(ptr=self._values.ctypes.data)
+
+    @property
     def __cuda_array_interface__(self):
         return {"shape": self.shape, "typestr": self.dtype.str, "data": (0, False), "version": 3}
 

@@ -5,6 +5,7 @@ import sys
 import threading
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace as Names
 
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 
 from emulated_gpu.arrays import CREATORS, FUNCTIONS, UFUNCS, call, ndarray, unwrap
-from emulated_gpu.kernels import RawModule
+from emulated_gpu.kernels import RawModule, gpu_module
 from tofrecon._compute import devices
 
 _BACKEND = "tofrecon._compute.cuda"
@@ -23,10 +24,15 @@ class OutOfMemoryError(MemoryError):
 
 
 class Machine:
-    """`events` lists each ("launch", kernel), ("upload", elements) and ("download", elements)."""
+    """`events` lists each ("launch", kernel), ("upload", elements) and ("download", elements).
 
-    def __init__(self, folder, flags=("-O2",)):
-        self.folder, self.flags = folder, flags
+    `compiled` holds each kernel with its arguments' codes. A `sanitized` machine checks every access.
+    """
+
+    lock = threading.Lock()
+
+    def __init__(self, sanitized=False):
+        self.sanitized, self.compiled = sanitized, set()
         self.events, self.seeds = [], itertools.count()
         self.free_bytes, self.pooled_bytes, self.pool_limit = 2**33, 0, 0
         self._thread = threading.local()
@@ -35,6 +41,11 @@ class Machine:
     @property
     def current(self):
         return getattr(self._thread, "gpu", 0)
+
+    def code_of(self, kernels, codes, on_gpu):
+        assert on_gpu
+        self.compiled.add((*kernels, codes))
+        return gpu_module(*kernels, codes).encode()
 
     @contextmanager
     def _device(self, gpu=None):
@@ -118,6 +129,7 @@ def installed(machine):
         patch.delitem(sys.modules, _BACKEND, raising=False)
         patch.setattr(devices, "_driver_loads", lambda: True)
         patch.setattr(ndarray, "machine", machine)
+        patch.setattr(import_module(_BACKEND), "code_of", machine.code_of)
         forget_probe()
         try:
             yield machine

@@ -1,16 +1,18 @@
-"""Small jobs that reach every kernel, on sizes that fit no block. As a script, runs them under sanitizers."""
+"""Small jobs that reach every kernel, on sizes that fit no block."""
 
-import sys
+import re
 from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 
-from emulated_gpu.kernels import SANITIZED
-from emulated_gpu.machine import Machine, installed
+import tofrecon
 from tofrecon import Sensor, reconstruct
+from tofrecon._compute.lanes import Kernel
 from tofrecon.model import Trapezoid
 from tofrecon.model.scene import Scene
-from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
+from tofrecon.optim.lifting import ConvexPenalty, IntervalQuadratics, solve_lifted
 from tofrecon.simulation import PAPER_SENSOR, Exposure, simulate
 
 
@@ -96,13 +98,35 @@ def everything(xp, device):
     return [*lifted, *(run(name, device).depth for name in RECONSTRUCTIONS)]
 
 
-if __name__ == "__main__":
-    with installed(Machine(sys.argv[1], SANITIZED)) as machine:
-        everything(machine.cupy, "cuda")
-        print(*{name for kind, name in machine.events if kind == "launch"}, flush=True)
-        # The sanitizer must then notice a grid that is too tall for its array.
-        from tofrecon._compute import Kernels, Planes, backend_for
+# With hinges and lifted along the axes; with hinges and isotropic; with a corner; without hinges.
+PENALTIES = {
+    "quadratic": ConvexPenalty(lambda t: 3 * t * t, lambda t: 6 * t),
+    "power": ConvexPenalty(lambda t: t**1.2, lambda t: 1.2 * t**0.2),
+    "elastic": ConvexPenalty(lambda t: t + t * t, lambda t: 1 + 2 * t),
+    "charbonnier": ConvexPenalty(lambda t: np.sqrt(t * t + 1e-4), lambda t: t / np.sqrt(t * t + 1e-4)),
+}
+JOBS = [((9, 35), True, True), ((34, 31), False, False), ((1, 1), True, False)]
 
-        planes = Planes(backend_for("cuda"), (20, 20))
-        probe = Kernels("tofrecon._compute._probe")["number_points"]
-        planes.backend.launch(probe, (23, 20), 1.0, planes.zeros())
+
+def lift_all(xp):
+    return [
+        lift(
+            xp, shape, isotropic, penalty=penalty, narrow_band=narrow, max_iterations=20, coarse_iterations=5
+        )
+        for penalty in PENALTIES.values()
+        for shape, isotropic, narrow in JOBS
+    ]
+
+
+def all_kernels():
+    root = Path(tofrecon.__file__).parents[1]
+    paths = (
+        path
+        for path in root.glob("tofrecon/**/*.py")
+        if re.search(r"^@\w*kernel", path.read_text("utf-8"), re.M)
+    )
+    modules = (import_module(".".join(path.relative_to(root).with_suffix("").parts)) for path in paths)
+    return {each for module in modules for each in vars(module).values() if isinstance(each, Kernel)}
+
+
+CONVEX_KERNELS = {each for each in all_kernels() if each.function.__module__.endswith("_convex_kernels")}

@@ -1,30 +1,13 @@
 """What a driver may ask of a device."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tofrecon._compute.fusion.stages import Stage
+from tofrecon._compute.lanes import Kernel
 from tofrecon.errors import InputError
-
-
-class Kernel(NamedTuple):
-    """The function `name` in the Numba module `<source>_cpu`, and in the file `<source>.cu` beside it."""
-
-    source: str
-    name: str
-
-
-@dataclass(frozen=True)
-class Kernels:
-    """The kernels of one source, by name: `Kernels("package._stem")["name"]`."""
-
-    source: str
-
-    def __getitem__(self, name: str) -> Kernel:
-        return Kernel(self.source, name)
 
 
 class Backend(ABC):
@@ -32,7 +15,7 @@ class Backend(ABC):
 
     A kernel covers a grid of `shape` = (height, width) and receives these two numbers before its own
     arguments. Those are C-contiguous device arrays, passed as pointers; Python ints and bools, passed
-    as integers; and Python floats, passed as float32. No grid point may read what another one writes.
+    as integers; Python floats, passed as float32; and `Scratch`. No grid point may read what another writes.
     """
 
     name: str

@@ -1,47 +1,59 @@
-"""Turning Numba row kernels into self-contained object code."""
+"""From a kernel's Python function to an LLVM module, by Numba."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
+from functools import cache
+from types import FunctionType
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from tofrecon._compute.backend import Kernel
-from tofrecon._compute.machine import ENTRY_SYMBOL, ENTRY_TYPE, Entry, optimize, target_machine
+from tofrecon._compute.entries import COLUMN_SYMBOL, Codes, body_name
+from tofrecon._compute.intrinsics import primitives
+from tofrecon._compute.lanes import Kernel, Primitive
+from tofrecon._compute.layout import LANES
 
 _SCALARS = {"q": types.int64, "f": types.float32}
-_C_LIBRARY = ("memset", "memcpy")
-_PARAMETERS = types.CPointer(types.int32), types.int64, types.voidptr
+# Numba also links a GPU's kernel for the CPU, where it is never called. Any address will do for that.
+llvm.add_symbol(COLUMN_SYMBOL, 1)
 
 
-def compile_entry(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> bytes:
-    return bytes(target_machine().emit_object(entry_module(kernels, argument_codes)))
-
-
-def compile_in_memory(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Entry:
-    """The entry by Numba's public interface alone, whose code cannot be stored."""
-    compiled = _compile(kernels, argument_codes)
-
-    def entry(result: Any, exception: Any, tasks: Any, count: int, block: Any) -> int:
-        compiled(tasks, count, block)
-        return 0
-
+def body_module(kernel: Kernel, codes: Codes, index: int, on_gpu: bool) -> Any:
+    """The module that defines `body_name(index)`."""
+    kinds = [
+        _SCALARS.get(code) or types.CPointer(numba.from_dtype(np.dtype(code[1] if code[0] == "P" else "f")))
+        for code in codes
+    ]
     with _jit_enabled():
-        wrapped = numba.cfunc(types.int32(types.voidptr, types.voidptr, *_PARAMETERS))(entry)
-    return Entry(wrapped.address, (wrapped, compiled))
+        function = _bound(kernel.function, kernel.lanes_on_gpu if on_gpu else LANES, on_gpu)
+        compiled = numba.cfunc(types.void(types.int64, *kinds), error_model="numpy")(function)
+    # Inlined, the function is seen never to raise, and its C wrapper needs nothing from Python.
+    module = llvm.parse_assembly(compiled.inspect_llvm().replace(" noinline", " alwaysinline"))
+    module.get_function(compiled.native_name).name = body_name(index)
+    return module
 
 
-def entry_module(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Any:
-    """The optimized LLVM module of a C function that runs a list of rows of one or two kernels."""
-    compiled = _compile(kernels, argument_codes)
-    # The C wrapper reports exceptions through Python. The function inside it only returns a status.
-    return _isolate(llvm.parse_assembly(compiled.inspect_llvm()), compiled.native_name.removeprefix("cfunc."))
+def _bound(function: Any, lanes: int, on_gpu: bool) -> Callable[..., Any]:
+    """A copy of the function in which each global name stands for its counterpart on the device."""
+
+    def counterpart(value: Any) -> Any:
+        if isinstance(value, Primitive):
+            return primitives(lanes, on_gpu)[value.name]
+        value = value.function if isinstance(value, Kernel) else value
+        return _inlined(value, lanes, on_gpu) if isinstance(value, FunctionType) else value
+
+    known = function.__globals__
+    names = {name: counterpart(known[name]) for name in function.__code__.co_names if name in known}
+    return FunctionType(function.__code__, names | {"__name__": function.__module__})
+
+
+@cache
+def _inlined(function: Any, lanes: int, on_gpu: bool) -> Any:
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(_bound(function, lanes, on_gpu))
 
 
 @contextmanager
@@ -52,52 +64,3 @@ def _jit_enabled() -> Iterator[None]:
         yield
     finally:
         numba.config.DISABLE_JIT = disabled
-
-
-@_jit_enabled()
-def _compile(kernels: tuple[Kernel, ...], argument_codes: tuple[str, ...]) -> Any:
-    functions = [getattr(import_module(f"{source}_cpu"), name) for source, name in kernels]
-    first, second, paired = functions[0], functions[-1], len(functions) > 1
-    arguments = types.Tuple(
-        [
-            _SCALARS.get(code) or types.CPointer(numba.from_dtype(np.dtype(code[1:])))
-            for code in argument_codes
-        ]
-    )
-
-    @intrinsic
-    def unpack(_: Any, block: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            return builder.load(builder.bitcast(args[0], context.get_value_type(arguments).as_pointer()))
-
-        return arguments(block), generate
-
-    def entry(tasks: Any, count: int, block: Any) -> None:
-        args = unpack(block)
-        for index in range(count):
-            if paired and tasks[index] & 1:
-                second(tasks[index] >> 1, *args)
-            else:
-                first(tasks[index] >> 1, *args)
-
-    return numba.cfunc(types.void(*_PARAMETERS), error_model="numpy")(entry)
-
-
-def _isolate(module: Any, entry_name: str) -> Any:
-    """Keep the entry point and what it calls, which must need nothing from Numba or Python."""
-    # Older LLVMs spell a pointer by what it points to.
-    found = re.sub(r"(\{[^}]*\}|\w+)\*+", "ptr", str(module.get_function(entry_name).global_value_type))
-    if found != ENTRY_TYPE:
-        raise RuntimeError(f"Numba's calling convention is {found}, not {ENTRY_TYPE}")
-    for symbol in (*module.functions, *module.global_variables):
-        if symbol.name == entry_name:
-            symbol.name = ENTRY_SYMBOL
-        elif not symbol.is_declaration and not symbol.name.startswith("llvm."):
-            symbol.linkage = "internal"
-    optimize(module)
-    outside = [
-        f.name for f in module.functions if f.is_declaration and not f.name.startswith(("llvm.", *_C_LIBRARY))
-    ]
-    if outside:
-        raise RuntimeError(f"a kernel must not allocate, but this one calls {outside}")
-    return module

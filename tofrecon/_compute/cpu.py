@@ -3,15 +3,15 @@
 import math
 import time
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tofrecon._compute.backend import Backend, Kernel
+from tofrecon._compute import container
+from tofrecon._compute.backend import Backend
+from tofrecon._compute.calls import address_of, load_entry, pack_arguments, pack_stage_arguments, stage_entry
 from tofrecon._compute.fusion.stages import LANES, Stage, Store
-from tofrecon._compute.machine import address_of, pack_arguments, pack_stage_arguments
-from tofrecon._compute.native import load_entry, stage_entry
+from tofrecon._compute.lanes import Kernel
 from tofrecon._compute.residence import read_only
 from tofrecon._compute.threads import Jobs, run_together, thread_count
 
@@ -99,7 +99,7 @@ def _free_bytes(second: int) -> int:
     """Asking takes too long to do it for each frame."""
     import psutil
 
-    return min(psutil.virtual_memory().available, _container_headroom())
+    return min(psutil.virtual_memory().available, container.free_bytes())
 
 
 def _threads_for(shape: tuple[int, int]) -> int:
@@ -134,13 +134,3 @@ def _wavefronts(height: int, depth: int, threads: int) -> list[list[np.ndarray]]
     seams = [(row >= cut - (half + 1) // 2) & (row < cut + half // 2) for cut in cuts]
     owner = np.where(np.any(seams, axis=0), -1, np.searchsorted(cuts, row, side="right"))
     return [[tasks[owner == thread] for thread in range(threads)], [tasks[seam] for seam in seams]]
-
-
-def _container_headroom() -> int:
-    """What a cgroup's limit leaves, counting its file cache as free."""
-    try:
-        group = Path("/sys/fs/cgroup")
-        usage = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-        return int((group / "memory.max").read_text()) - int(usage["anon"])
-    except (OSError, KeyError, ValueError):
-        return 2**62

@@ -1,21 +1,28 @@
-"""The CUDA back end: CuPy's arrays, and the kernels of the `.cu` files. Importing this imports CuPy."""
+"""The CUDA back end: CuPy's arrays, and the kernels as PTX. Importing this imports CuPy."""
 
 import math
+import struct
+import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import cupy
 import numpy as np
 
-from tofrecon._compute.backend import Backend, Kernel
-from tofrecon._compute.cuda_source import BLOCK_HEIGHT, BLOCK_WIDTH, cuda_source, stage_source
-from tofrecon._compute.fusion.cuda_code import uniform_parameters
+from tofrecon._compute.backend import Backend
+from tofrecon._compute.calls import pointer_code
+from tofrecon._compute.code_cache import code_of
+from tofrecon._compute.entries import ELEMENTS
 from tofrecon._compute.fusion.stages import Stage, layout
+from tofrecon._compute.lanes import Kernel, Scratch
+from tofrecon._compute.machine import BLOCK_HEIGHT, BLOCK_WIDTH, MOST_GPU_PARAMETERS
 from tofrecon._compute.planes import Planes
+from tofrecon._compute.probe import number_points
 from tofrecon._compute.residence import Resident, read_only
 from tofrecon.errors import InputError
 
@@ -74,18 +81,33 @@ class CudaBackend(Backend):
         if isinstance(kernel, Stage):
             uniforms, *arrays = args
             with np.errstate(over="ignore"):
-                floats, count = np.array(uniforms, np.float32), uniform_parameters(kernel)
-            numbers = [self.to_device(floats)] if count is None else floats[:count]
-            args = *numbers, *arrays, *(step for array in arrays for step in layout(array) or ())
-        _function(kernel)(*_configuration(shape, args, strided=isinstance(kernel, Stage)))
+                floats = np.array(uniforms[: kernel.codes.count("f")], np.float32)
+            args = *(part for array in arrays for part in (array, *(layout(array) or ()))), *floats
+        codes, configuration = self._configuration(shape, args, strided=isinstance(kernel, Stage))
+        _function(kernel, codes)(*configuration)
 
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
     ) -> None:
         # On a small image a launch takes longer than its kernel, so all that can be is prepared once.
-        configuration = _configuration(shape, args)
-        for function in [_function(first), _function(second)] * count:
+        codes, configuration = self._configuration(shape, args)
+        for function in [_function(first, codes), _function(second, codes)] * count:
             function(*configuration)
+
+    def _configuration(
+        self, shape: tuple[int, int], args: tuple[Any, ...], strided: bool = False
+    ) -> tuple[tuple[str, ...], tuple[tuple[Any, ...], ...]]:
+        """The arguments' `entries.Codes`; and the grid, the block and the parameters of a launch."""
+        rows = math.ceil(shape[0] / BLOCK_HEIGHT)
+        grid = math.ceil(shape[1] / BLOCK_WIDTH), min(rows, _MAX_GRID_ROWS), math.ceil(rows / _MAX_GRID_ROWS)
+        gpu = cupy.cuda.runtime.getDevice()
+        codes, values = zip(*(_argument(value, gpu, strided) for value in (*shape, *args)), strict=True)
+        values = tuple(value for value in values if value is not None)
+        if len(values) > MOST_GPU_PARAMETERS:
+            numbers = (value.data.ptr if isinstance(value, cupy.ndarray) else value for value in values)
+            block = struct.pack("".join(code[0] for code in codes), *numbers)
+            values = (self.to_device(np.frombuffer(block, np.uint8), np.uint8),)
+        return codes, (grid, (BLOCK_WIDTH, BLOCK_HEIGHT, 1), values)
 
     def free_bytes(self) -> int:
         pool = cupy.get_default_memory_pool()
@@ -118,7 +140,7 @@ def computes_correctly() -> bool:
     """Run a kernel of ours and one of CuPy's, which also needs the toolkit's headers, and check both."""
     planes = Planes(CudaBackend(), (BLOCK_HEIGHT + 1, BLOCK_WIDTH + 1))
     out, expected = planes.zeros(), 0.5 * np.arange(math.prod(planes.shape))
-    planes.backend.launch(Kernel("tofrecon._compute._probe", "number_points"), planes.shape, 0.5, out)
+    planes.backend.launch(number_points, planes.shape, 0.5, out)
     found = planes.backend.to_host(planes.view(out)).ravel()
     return np.array_equal(found, expected) and planes.total(out) == expected.sum()
 
@@ -129,46 +151,36 @@ def _gpu_name() -> str:
 
 
 @cache
-def _module(code: str) -> Any:
-    return cupy.RawModule(code=code, options=("-std=c++17",))
+def _folder() -> tempfile.TemporaryDirectory[str]:
+    """CuPy reads PTX only from a file, and again for each GPU."""
+    return tempfile.TemporaryDirectory(prefix="tofrecon-")
 
 
 @cache
-def _function(kernel: Kernel | Stage) -> Any:
-    """CuPy compiles a module once for each kind of GPU, and keeps the binary on disk."""
+def _function(kernel: Kernel | Stage, codes: tuple[str, ...]) -> Any:
+    """The driver translates the PTX for each kind of GPU, and keeps the result on disk."""
     with _COMPILE_LOCK:
-        code = stage_source(kernel) if isinstance(kernel, Stage) else cuda_source(kernel.source)
-        return _module(code).get_function(kernel.name)
+        path = Path(tempfile.mkdtemp(dir=_folder().name), f"{kernel.name}.ptx")
+        path.write_bytes(code_of((kernel,), codes, on_gpu=True))
+        return cupy.RawModule(path=str(path)).get_function(kernel.name)
 
 
-def _configuration(
-    shape: tuple[int, int], args: tuple[Any, ...], strided: bool = False
-) -> tuple[tuple[Any, ...], ...]:
-    """The grid, the block and the arguments of a launch. Rows beyond CUDA's limit go on in the grid's z."""
-    rows = math.ceil(shape[0] / BLOCK_HEIGHT)
-    grid = math.ceil(shape[1] / BLOCK_WIDTH), min(rows, _MAX_GRID_ROWS), math.ceil(rows / _MAX_GRID_ROWS)
-    gpu = cupy.cuda.runtime.getDevice()
-    return (
-        grid,
-        (BLOCK_WIDTH, BLOCK_HEIGHT, 1),
-        tuple(_argument(value, gpu, strided) for value in (*shape, *args)),
-    )
-
-
-def _argument(value: Any, gpu: int, strided: bool) -> Any:
-    """CuPy checks nothing here: it passes Python's numbers in 64 bits, and any array as a bare pointer."""
+def _argument(value: Any, gpu: int, strided: bool) -> tuple[str, Any]:
+    """Its code, and the parameter. CuPy would pass Python's numbers in 64 bits, and any array unchecked."""
     if (
         isinstance(value, cupy.ndarray)
         and (strided or value.flags.c_contiguous)
-        and value.dtype.char in "fiF?BH"
+        and (code := pointer_code(value.dtype))[1] in ELEMENTS
     ):
         if value.device.id != gpu:
             raise InputError(
                 f"an array is on GPU {value.device.id}, but the work is on GPU {gpu}; copy it there"
             )
-        return value
+        return code, value
     if isinstance(value, int | np.integer):
-        return np.int32(int(value))
+        return "q", np.int32(int(value))
     if isinstance(value, float | np.floating):
-        return np.float32(value)
+        return "f", np.float32(value)
+    if isinstance(value, Scratch):
+        return f"S{value.count}", None
     raise TypeError(f"a kernel takes contiguous float32 or integer device arrays and numbers, not {value!r}")

@@ -1,68 +1,16 @@
-"""The CPU that kernels are compiled for, and how compiled code is called on it."""
+"""The processors that kernels are compiled for, by the LLVM that Numba brings along."""
 
-import ctypes
 import os
-import struct
-from array import array as Array
 from functools import cache
 from typing import Any
 
-import numpy as np
-
-from tofrecon._compute.fusion.stages import layout
-
 ENTRY_SYMBOL = "tofrecon_entry"
-# Numba's calling convention: a status is returned, and pointers to the result and an exception come first.
-ENTRY_TYPE = "i32 (ptr, ptr, ptr, i64, ptr)"
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_char_p)
-_RETURNED = (0, -2)
-_OBJECT_HEADER, _word_at = object.__basicsize__, ctypes.c_size_t.from_address
-_FLOATS, _NUMBERS = (float, np.floating), (int, np.integer, float, np.floating)
-
-
-class Entry:
-    """Machine code that runs rows of kernels without the GIL. It lives as long as its `owner`."""
-
-    def __init__(self, address: int, owner: Any) -> None:
-        self.address, self._owner, self._function = address, owner, _PROTOTYPE(address)
-
-    def __call__(self, tasks: int, count: int, arguments: bytes) -> None:
-        slots = ctypes.create_string_buffer(16)
-        if self._function(slots, slots, tasks, count, arguments) not in _RETURNED:
-            raise RuntimeError("a CPU kernel raised an exception")
-
-
-def pack_arguments(args: tuple[Any, ...]) -> tuple[tuple[str, ...], bytes]:
-    """The arguments' `struct` codes, for a pointer followed by its element type, and their C struct."""
-    codes, values, fields = [], list(args), ""
-    # A frame has hundreds of launches, so this loop is written for speed.
-    for index, value in enumerate(args):
-        if type(value) is int:
-            code = "q"
-        elif isinstance(value, np.ndarray) and value.flags.c_contiguous:
-            code, values[index] = "P" + value.dtype.char, address_of(value)
-        elif isinstance(value, _NUMBERS):
-            code = "f" if isinstance(value, _FLOATS) else "q"
-        else:
-            raise TypeError(f"a kernel takes contiguous arrays and numbers, not {value!r}")
-        codes.append(code)
-        fields += code[0]
-    return tuple(codes), struct.pack(fields, *values)
-
-
-def pack_stage_arguments(shape: tuple[int, int], uniforms: list[float], *arrays: np.ndarray) -> bytes:
-    """The C struct of a fused function's kernel."""
-    words = list(shape)
-    for array in arrays:
-        words.append(address_of(array))
-        words += layout(array) or ()
-    # Unlike `struct`, this rounds a huge number to infinity.
-    return bytes(Array("q", words)) + bytes(Array("f", uniforms))
-
-
-def address_of(array: np.ndarray) -> int:
-    """`array.ctypes.data` in a tenth of the time: by NumPy's ABI, it follows the object's header."""
-    return _word_at(id(array) + _OBJECT_HEADER).value
+# The threads of a GPU's block: a warp along a row, and a few rows, which share their stencils' loads.
+BLOCK_WIDTH, BLOCK_HEIGHT = 32, 4
+# A CUDA kernel's parameters may take 4 kB.
+MOST_GPU_PARAMETERS = 500
+# The driver translates PTX for the oldest GPU that CuPy supports into code for any later one.
+_GPU_TRIPLE, _GPU = "nvptx64-nvidia-cuda", "sm_50"
 
 
 @cache
@@ -75,35 +23,59 @@ def _host() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
-def target() -> tuple[str, str, str]:
-    """The triple, which names the architecture and the system, then the CPU's name and features."""
+def target(on_gpu: bool) -> tuple[str, str, str]:
+    """The triple, which names the architecture and the system, then the processor's name and features."""
     import llvmlite.binding as llvm
 
+    if on_gpu:
+        return _GPU_TRIPLE, _GPU, ""
     triple = llvm.get_process_triple()
     if name := os.environ.get("NUMBA_CPU_NAME"):
         return triple, name, os.environ.get("NUMBA_CPU_FEATURES", "")
     return triple, *_host()
 
 
-def target_machine() -> Any:
-    """LLVM's code generator for this CPU."""
+def target_machine(on_gpu: bool = False) -> Any:
+    """LLVM's code generator."""
     import llvmlite.binding as llvm
 
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    triple, cpu, features = target()
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    triple, name, features = target(on_gpu)
     architecture = llvm.Target.from_triple(triple)
+    if on_gpu:
+        return architecture.create_target_machine(name, opt=3)
     relocation = "static" if architecture.name.startswith("x86") else "default"
     return architecture.create_target_machine(
-        cpu, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
+        name, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
     )
 
 
-def optimize(module: Any) -> None:
+def optimized(entry: Any, bodies: list[Any], on_gpu: bool) -> Any:
+    """One module, in which only the plain functions of `entry` can be called from outside."""
     import llvmlite.binding as llvm
 
-    builder = llvm.create_pass_builder(target_machine(), llvm.create_pipeline_tuning_options(speed_level=2))
+    machine, module = target_machine(on_gpu), llvm.parse_assembly(str(entry))
+    public = {each.name for each in entry.functions if not (each.is_declaration or each.linkage)}
+    for each in module, *bodies:
+        each.triple, each.data_layout = machine.triple, str(machine.target_data)
+    for body in bodies:
+        module.link_in(body)
+    for symbol in (*module.functions, *module.global_variables):
+        if not (symbol.name in public or symbol.is_declaration or symbol.name.startswith("llvm.")):
+            symbol.linkage = "internal"
+    module.verify()
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
     builder.getModulePassManager().run(module, builder)
+    if outside := [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]:
+        raise RuntimeError(f"a kernel must neither allocate nor raise, but this one calls {outside}")
+    return module
+
+
+def emitted(module: Any, on_gpu: bool) -> bytes:
+    """PTX for a GPU, or object code for the CPU."""
+    machine = target_machine(on_gpu)
+    return machine.emit_assembly(module).encode() if on_gpu else bytes(machine.emit_object(module))
 
 
 def engine_of(code: bytes) -> Any:
@@ -117,8 +89,3 @@ def engine_of(code: bytes) -> Any:
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine
-
-
-def link(code: bytes) -> Entry:
-    engine = engine_of(code)
-    return Entry(engine.get_function_address(ENTRY_SYMBOL), engine)

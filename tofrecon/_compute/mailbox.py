@@ -9,7 +9,7 @@ import platform
 from typing import Any
 
 # The mailbox's 64-bit fields. CLAIMS holds the first job left in its upper half, and their end in the lower.
-CLAIMS, DONE, ENTRY, ARGUMENTS, JOBS, FAILED, DEPARTED, PAUSE, FIELDS = range(9)
+CLAIMS, DONE, ENTRY, ARGUMENTS, JOBS, DEPARTED, PAUSE, FIELDS = range(8)
 # They take a few microseconds together.
 _HINTS = 200
 
@@ -18,7 +18,7 @@ def mailbox_module() -> Any:
     """The functions `post`, `lead` and `assist`, each of the mailbox and a count."""
     from llvmlite import ir
 
-    word, status, module = ir.IntType(64), ir.IntType(32), ir.Module()
+    word, module = ir.IntType(64), ir.Module()
     signature = ir.FunctionType(word, [word.as_pointer(), word])
 
     def define(name: str) -> tuple[Any, Any, Any]:
@@ -30,7 +30,7 @@ def mailbox_module() -> Any:
         return builder.load_atomic(field, "seq_cst", 8)
 
     def call(builder: Any, address: Any, *args: Any) -> Any:
-        kind = ir.FunctionType(status, [word] * len(args))
+        kind = ir.FunctionType(ir.VoidType(), [word] * len(args))
         return builder.call(builder.inttoptr(address, kind.as_pointer()), args)
 
     def loop(builder: Any) -> Any:
@@ -48,7 +48,7 @@ def mailbox_module() -> Any:
 
     # Runs a job unless another thread was faster, and returns 0 if none was left.
     b, field, from_back = define("attempt")
-    attempt, slots, claims = b.function, b.ptrtoint(b.alloca(word, 2), word), read(b, field(CLAIMS))
+    attempt, claims = b.function, read(b, field(CLAIMS))
     front, back = b.lshr(claims, word(32)), b.and_(claims, word(2**32 - 1))
     with b.if_then(b.icmp_unsigned(">=", front, back)):
         b.ret(word(0))
@@ -58,10 +58,7 @@ def mailbox_module() -> Any:
         job = b.mul(b.select(from_back, b.sub(back, word(1)), front), word(2))
         jobs = b.inttoptr(read(b, field(JOBS)), word.as_pointer())
         tasks = (b.load(b.gep(jobs, [b.add(job, word(i))])) for i in (0, 1))
-        returned = call(b, read(b, field(ENTRY)), slots, slots, *tasks, read(b, field(ARGUMENTS)))
-        # Numba returns 0 or −2 unless there was an exception.
-        with b.if_then(b.and_(*(b.icmp_signed("!=", returned, status(fine)) for fine in (0, -2)))):
-            b.atomic_rmw("or", field(FAILED), word(1), "seq_cst")
+        call(b, read(b, field(ENTRY)), *tasks, read(b, field(ARGUMENTS)))
         b.atomic_rmw("add", field(DONE), word(1), "seq_cst")
     b.ret(word(1))
 
@@ -70,11 +67,11 @@ def mailbox_module() -> Any:
     b.atomic_rmw("xchg", field(CLAIMS), count, "seq_cst")
     b.ret(read(b, field(DEPARTED)))
 
-    # Works until so many jobs are done, and returns whether any has failed.
+    # Works until so many jobs are done.
     b, field, count = define("lead")
     again = loop(b)
     with b.if_then(b.icmp_unsigned(">=", read(b, field(DONE)), count)):
-        b.ret(read(b, field(FAILED)))
+        b.ret(count)
     with b.if_then(b.icmp_unsigned("==", b.call(attempt, [field(0), word(0)]), word(0))):
         rest(b, field)
     b.branch(again)

@@ -4,15 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tofrecon._compute.backend import Backend
-
-LANES = 16
-# Rows of zeros above and below an image. With the spare column, they let stencils run without border cases.
-BORDER = 2
-
-
-def pitch_of(width: int) -> int:
-    """Floats per stored row: whole vectors, with at least one spare column."""
-    return (width // LANES + 1) * LANES
+from tofrecon._compute.layout import BORDER, pitch_of
 
 
 @dataclass(frozen=True)

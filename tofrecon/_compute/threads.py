@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import mailbox
-from tofrecon._compute.machine import Entry, engine_of
-from tofrecon._compute.native import generated_code
+from tofrecon._compute import container, mailbox
+from tofrecon._compute.calls import Entry
+from tofrecon._compute.code_cache import LLVM_LOCK, cached
+from tofrecon._compute.machine import engine_of, optimized
 
 # A helper offers its core to others so many times, for a few milliseconds, before it goes to sleep.
 _PATIENCE = 400
@@ -36,11 +37,12 @@ def thread_count() -> int:
 
 
 def _process_threads() -> int:
-    """NUMBA_NUM_THREADS, or else the cores that this process may use."""
+    """NUMBA_NUM_THREADS, or else the cores that this process and its container may use."""
     stated = os.environ.get("NUMBA_NUM_THREADS", "")
     if stated.isdigit():
         return max(int(stated), 1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, container.cores())
 
 
 class Jobs:
@@ -56,7 +58,7 @@ def run_together(entry: Entry, jobs: Jobs, arguments: bytes) -> None:
     """Each thread takes the next job, so that a slow core holds nobody up."""
     if len(jobs.task_lists) < 2 or (helpers := min(len(jobs.task_lists), thread_count()) - 1) < 1:
         for tasks, count in jobs.table.tolist():
-            entry(tasks, count, arguments)
+            entry.run(tasks, count, arguments)
         return
     if not hasattr(_own, "mailbox"):
         _own.mailbox = _Mailbox()
@@ -80,22 +82,23 @@ class _Mailbox:
         fields, count = self._fields, len(jobs.task_lists)
         self._arguments.value = arguments
         fields[mailbox.ENTRY] = entry.address
-        fields[mailbox.JOBS], fields[mailbox.DONE], fields[mailbox.FAILED] = jobs.address, 0, 0
+        fields[mailbox.JOBS], fields[mailbox.DONE] = jobs.address, 0
         try:
             if (missing := helpers - self._invited + self._post(fields, count)) > 0:
                 team = _team(os.getpid(), _process_threads() - 1)
                 self._invited += team.start(partial(self._assist, fields, _PATIENCE), missing)
         finally:
             # Kernels hold bare pointers, so their arrays must outlive them even on Ctrl-C.
-            failed = self._lead(fields, count if fields[mailbox.CLAIMS] else 0)
+            self._lead(fields, count if fields[mailbox.CLAIMS] else 0)
             fields[mailbox.CLAIMS] = 0
-        if failed:
-            raise RuntimeError("a CPU kernel raised an exception")
 
 
 @cache
 def _mailbox_functions() -> list[Any]:
-    engine = engine_of(generated_code("mailbox", (), mailbox.__name__, mailbox.mailbox_module))
+    with LLVM_LOCK:
+        engine = engine_of(
+            cached("mailbox", (), False, lambda: optimized(mailbox.mailbox_module(), [], False))
+        )
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
     functions: list[Any] = [
         prototype(engine.get_function_address(name)) for name in ("post", "lead", "assist")

@@ -1,4 +1,8 @@
-"""One pixel's arithmetic as a graph. Elementary functions are series, so that all devices share them."""
+"""One pixel's arithmetic as a graph.
+
+Elementary functions are series, so that all devices share them. They treat 0, infinities, NaN and negative
+numbers as NumPy does, which runs the same functions on small images.
+"""
 
 import math
 from typing import Any
@@ -6,6 +10,7 @@ from typing import Any
 _MASKS = frozenset(("<", "<=", "==", "&", "|", "not"))
 # Adding this rounds a float32 below 2²² to a whole number.
 _ROUNDER = 1.5 * 2**23
+_LEAST_NORMAL, _LARGEST = 2.0**-126, (2 - 2.0**-23) * 2.0**127
 
 
 class Node:
@@ -119,7 +124,7 @@ def divide(a: Any, b: Any) -> Any:
 
 
 def absolute(a: Any) -> Node:
-    return sqrt(_squared(a)) if is_complex(a) else Node("abs", number(a))
+    return Node("sqrt", _squared(a), data="of a square") if is_complex(a) else Node("abs", number(a))
 
 
 def sqrt(a: Any) -> Node:
@@ -127,13 +132,17 @@ def sqrt(a: Any) -> Node:
 
 
 def power(a: Any, exponent: Any) -> Any:
-    if isinstance(exponent, Node) or exponent not in (-2, -1, 0.5, 1, 2, 3, 4):
-        return exp(log(a) * exponent)
+    if isinstance(exponent, Node):
+        raise TypeError("a fused function's exponents must be constant; write exp(exponent * log(base))")
+    if exponent != int(exponent) and exponent != 0.5:
+        return exp(log(where(equal(a, -math.inf), math.inf, a)) * exponent)
+    if exponent == 0:
+        return number(1)
     if exponent == 0.5:
         return sqrt(a)
     if exponent < 0:
         return divide(1, power(a, -exponent))
-    if exponent == 2 and isinstance(a, Node) and a.op == "sqrt":
+    if exponent == 2 and isinstance(a, Node) and a.data == "of a square":
         return a.args[0]
     return a if exponent == 1 else multiply(a, power(a, exponent - 1))
 
@@ -164,8 +173,11 @@ def extreme(a: Any, b: Any, greatest: bool, keeps_nan: bool) -> Node:
 
 
 def rint(a: Any) -> Node:
-    """For values within ±2²²."""
-    return number(a) + _ROUNDER - _ROUNDER
+    """From 2²³ on, every float32 is whole."""
+    a = number(a)
+    size = absolute(a)
+    whole = where(size < 2**23, size + 2**23 - 2**23, size)
+    return where(a < 0, negative(whole), whole)
 
 
 def floor(a: Any) -> Node:
@@ -173,26 +185,41 @@ def floor(a: Any) -> Node:
     return nearest - (nearest > a)
 
 
+def finite(a: Any) -> Any:
+    """NumPy's `nan_to_num`."""
+    if is_complex(a):
+        return Complex(finite(a.real), finite(a.imag))
+    a = number(a)
+    return where(isnan(a), 0, where(a > _LARGEST, _LARGEST, where(a < -_LARGEST, -_LARGEST, a)))
+
+
 def exp(a: Any) -> Node:
-    """Between 1e-38 and 1e38."""
-    a = extreme(extreme(a, -87, True, True), 88, False, True)
-    whole = rint(a / math.log(2))
-    rest = a - whole * 0.693359375 + whole * 2.12194440e-4
-    return _series(rest, [1 / math.factorial(n) for n in range(7)]) * Node("exp2", whole)
+    """A result below the least normal float32 is 0."""
+    a = number(a)
+    within = where(a > 89, 89, a)
+    whole = _nearest(within / math.log(2))
+    rest = within - whole * 0.693359375 + whole * 2.12194440e-4
+    # The last factor lets the largest results overflow as they should.
+    series = _series(rest, [2 / math.factorial(n) for n in range(7)])
+    return where(a < math.log(_LEAST_NORMAL) + 0.4, 0, series * Node("exp2", whole - 1))
 
 
 def log(a: Any) -> Node:
-    """From the series of 2 atanh((m − 1) / (m + 1)), for the mantissa m. That of 0 is about −88."""
+    """From the series of 2 atanh((m − 1) / (m + 1)), for the mantissa m."""
     a = number(a)
-    exponent = Node("logb", extreme(a, 1e-38, True, False) * 2**0.5)
-    mantissa = a * Node("exp2", negative(exponent))
+    # Scaling keeps the exponent of both tiny and huge numbers within reach.
+    shift = where(a < 1, 32, -32)
+    scaled = a * Node("exp2", shift)
+    exponent = Node("logb", scaled * 2**0.5)
+    mantissa = scaled * Node("exp2", negative(exponent))
     z = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + z * _series(z * z, [2 / n for n in (1, 3, 5, 7, 9)])
+    value = (exponent - shift) * math.log(2) + z * _series(z * z, [2 / n for n in (1, 3, 5, 7, 9)])
+    return where(a > 0, where(a > _LARGEST, a, value), where(equal(a, 0), -math.inf, math.nan))
 
 
 def cos_sin(a: Any) -> tuple[Node, Node]:
     """From the series for half the angle."""
-    whole = rint(number(a) / math.tau)
+    whole = _nearest(number(a) / math.tau)
     half = (number(a) - whole * 6.28125 - whole * (math.tau - 6.28125)) * 0.5
     cos, sin = (
         _series(half * half, [(-1) ** n / math.factorial(2 * n + odd) for n in range(7)]) for odd in (0, 1)
@@ -211,6 +238,11 @@ def arctan2(y: Any, x: Any) -> Node:
     angle = where(equal(across + along, 0), 0, where(across > along, math.pi / 2 - angle, angle))
     angle = where(x < 0, math.pi - angle, angle)
     return where(y < 0, negative(angle), angle)
+
+
+def _nearest(a: Node) -> Node:
+    """A quicker `rint`, for values within ±2²²."""
+    return a + _ROUNDER - _ROUNDER
 
 
 def _is_mask(value: Any) -> bool:

@@ -35,6 +35,14 @@ class Stage:
     dtypes: str
     steps: tuple[Step, ...]
     stores: tuple[Store, ...]
+    lanes_on_gpu = 1
+
+    @cached_property
+    def codes(self) -> tuple[str, ...]:
+        """The `entries.Codes` of the height and the width, each array and its layout, and the uniforms."""
+        uniforms = max((data + 1 for op, _, data in self.steps if op == "uniform"), default=0)
+        arrays = (code for dtype in self.dtypes for code in ("P" + dtype, *"qqqq"))
+        return "q", "q", *arrays, *"f" * uniforms
 
     @cached_property
     def reach(self) -> int:

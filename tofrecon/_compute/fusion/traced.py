@@ -58,7 +58,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         if function is np.einsum:
             return Traced(np.einsum(args[0], *map(_nodes, args[1:])))
         if function is np.nan_to_num:
-            return mapped(lambda a: graph.where(graph.isnan(a), 0, a), *args)
+            return mapped(graph.finite, *args)
         if function is np.where:
             return mapped(graph.where, *args)
         return (

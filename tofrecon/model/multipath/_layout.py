@@ -1,4 +1,4 @@
-"""Which plane holds what, for the driver and the kernels. The CUDA source includes this module too."""
+"""Which plane holds what, for the driver and the kernels."""
 
 # `receivers` has these planes, and `senders` a record of these numbers for each patch. A record goes on with
 # the area, and the real and imaginary part of each frequency's light. ROW and COLUMN point into `nearness`.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon._compute import Backend, Kernels, Planes
+from tofrecon._compute import Backend, Planes
 from tofrecon.model._phasors import turns
 from tofrecon.model.multipath import _layout as layout
+from tofrecon.model.multipath._gather import gather_light
 from tofrecon.model.multipath._patches import Patches
 
-_KERNEL = Kernels("tofrecon.model.multipath._gather")["gather_light"]
 # So many blocks of patches send, and only the nearest are split up. The cost grows with the receivers.
 _SENDERS = 550
 # The source lights a cone up to this much wider than the view's diagonal, fading towards its rim.
@@ -74,7 +74,7 @@ def indirect_light(
     def gathered(records: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
         out = planes.zeros(layout.SUMS + layout.SUM_FIELDS * len(k))
         arguments = backend.to_device(records), len(records), side, nearness, height, width, rates, len(k)
-        backend.launch(_KERNEL, planes.shape, packed, *arguments, out)
+        backend.launch(gather_light, planes.shape, packed, *arguments, out)
         images = backend.to_host(planes.view(out))
         sums = images[layout.SUMS :].reshape(len(k), layout.SUM_FIELDS, *planes.shape)
         matte, glossy = (

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon.optim.lifting._local import CONVEX_KERNELS, LocalProblem
+from tofrecon.optim.lifting import _convex_kernels, _lifting_kernels
+from tofrecon.optim.lifting._local import LocalProblem
 from tofrecon.optim.lifting._run import Run
 from tofrecon.optim.lifting.convex import LiftedPenalty
 from tofrecon.optim.lifting.costs import IntervalQuadratics, contrast
@@ -17,7 +18,7 @@ class ConvexRun(Run):
     the coarser grids suit the jump that costs as much as a pixel can gain by it.
     """
 
-    kernels = CONVEX_KERNELS
+    kernels = _convex_kernels
 
     def __init__(
         self, cost: IntervalQuadratics, limits: Any, isotropic: bool, narrow: bool, penalty: LiftedPenalty
@@ -45,7 +46,9 @@ class ConvexRun(Run):
     def energies(self, labels: Any) -> tuple[float, float]:
         """With the plain penalty, and with one that the lifted one does not exceed."""
         planes = self.planes
-        self._launch("evaluate", self.cost._coefficients, planes.zeros(2), False, labels, self.sums)
+        self._launch(
+            _lifting_kernels.evaluate, self.cost._coefficients, planes.zeros(2), False, labels, self.sums
+        )
         image, limits = planes.view(labels)[0], planes.view(self.limits)
         sizes = abs(
             np.stack(
@@ -82,7 +85,7 @@ class ConvexRun(Run):
         else:
             self.duals, self.slopes = planes.zeros(2 * pairs), planes.zeros(2)
         if coarse is not None:
-            planes.backend.launch(self.kernels["refine"], planes.shape, pairs, coarse.duals, self.duals)
+            planes.backend.launch(self.kernels.refine, planes.shape, pairs, coarse.duals, self.duals)
         self._sweep_duals()
 
     @property

@@ -1,4 +1,4 @@
-"""Which plane holds what, for the drivers and the kernels. The CUDA sources include this module too.
+"""Which plane holds what, for the drivers and the kernels.
 
 A dual's y part precedes its x part, so that the element before a row of x parts is a spare column of 0.
 """

@@ -3,12 +3,11 @@
 import math
 from typing import Any
 
-from tofrecon._compute import Kernels, Planes
+from tofrecon._compute import Planes
 from tofrecon.errors import InputError
+from tofrecon.optim.lifting import _convex_kernels, _local_kernels
 from tofrecon.optim.lifting._layout import CURVATURE, LOCAL_FIELDS, U
 from tofrecon.optim.lifting.convex import LiftedPenalty
-
-_KERNELS, CONVEX_KERNELS = Kernels("tofrecon.optim.lifting._local"), Kernels("tofrecon.optim.lifting._convex")
 
 
 class LocalProblem:
@@ -22,7 +21,7 @@ class LocalProblem:
         self, planes: Planes, limits: Any, isotropic: bool, penalty: LiftedPenalty | None = None
     ) -> None:
         self._planes, self._limits, self._isotropic = planes, limits, isotropic
-        self._kernels = _KERNELS if penalty is None else CONVEX_KERNELS
+        self._kernels = _local_kernels if penalty is None else _convex_kernels
         self._tables = () if penalty is None else (penalty.corners, len(penalty.corners))
         self._weight = planes.total(limits) * (1 if penalty is None else penalty.near_slope)
         self.variables = planes.zeros(LOCAL_FIELDS)
@@ -33,7 +32,7 @@ class LocalProblem:
         stiffness = 2.5 * planes.total(self.variables, CURVATURE) + 0.5 * self._weight
         dual = caution * max(stiffness / math.prod(planes.shape), 1e-20)
         arguments = self.variables, self._limits, self._isotropic, 1 / (4 * dual), dual / 2
-        steps = self._kernels["local_primal"], self._kernels["local_dual"]
+        steps = self._kernels.local_primal, self._kernels.local_dual
         planes.backend.alternate(*steps, iterations, planes.shape, *arguments, *self._tables)
         return self.variables[:, U : U + 1].copy()
 

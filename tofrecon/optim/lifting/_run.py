@@ -1,17 +1,18 @@
 """The arrays of one lifting solve, and the kernels' launches on them."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Kernels, Planes
+from tofrecon._compute import Planes
 from tofrecon.errors import InputError
+from tofrecon.optim.lifting import _band_kernels, _lifting_kernels
 from tofrecon.optim.lifting._layout import BAND_FIELDS, BANDS_FIELDS, FIELDS
 from tofrecon.optim.lifting._local import LocalProblem, without_border
 from tofrecon.optim.lifting.costs import IntervalQuadratics
 
-_KERNELS, _BAND = Kernels("tofrecon.optim.lifting._lifting"), Kernels("tofrecon.optim.lifting._band")
 _POLISH_ITERATIONS = 30
 # The duals' step in units of the TV limit, and how much longer m's is. Both affect only the speed.
 _STEP_RATIO, _MASS_SHARE = 4.0, 3.0
@@ -29,7 +30,7 @@ BYTES_PER_CELL = 4 * (FIELDS + 3) + FIELDS + 1
 class Run:
     """A solve under total variation. Labels count intervals from the lower bound."""
 
-    kernels = _KERNELS
+    kernels: ModuleType = _lifting_kernels
     # How many of the penalty's duals pull at one v, each counted by its step.
     stencil = 4.0
     # A coarse edge stands for four fine ones, each with half its difference and this share of its cost.
@@ -68,7 +69,7 @@ class Run:
                 raise InputError(f"the start must be a finite image of shape {cost.shape}")
             labels = planes.pack((start - cost.bounds[0]) / cost.spacing)
         if start is not None or (variables is None and coarse is None):
-            self._launch("lift", self.state, labels)
+            self._launch(_lifting_kernels.lift, self.state, labels)
         if self.narrow:
             self._draw_band(self.round() if start is None else labels, best)
         return planes.total(self.sums)
@@ -84,12 +85,14 @@ class Run:
         ):
             raise InputError("this state belongs to a problem of another size or on another device")
         if coarse is not None:
-            self._launch("refine", coarse.state, self.state)
+            self._launch(_lifting_kernels.refine, coarse.state, self.state)
 
     def _restart(self) -> Any:
         """Make the cost's duals suit the penalty's. Returns each pixel's best answer to those."""
         best = self.planes.zeros()
-        self._launch("restart", self.state, self.cost._coefficients, *self._rest, best, self.sums)
+        self._launch(
+            _lifting_kernels.restart, self.state, self.cost._coefficients, *self._rest, best, self.sums
+        )
         return best
 
     @property
@@ -106,9 +109,9 @@ class Run:
         launch, grid = self.planes.backend.launch, (self.cost.shape, self.cost.intervals)
         band, self._band_drawn = self.planes.zeros(BAND_FIELDS), self.done
         toll = _TOLL * self.scale * _BOLD_ITERATIONS / max(self.done, _BOLD_ITERATIONS)
-        launch(_BAND["screen"], *grid, self.state, self.cost._coefficients, labels, toll, best)
-        launch(_BAND["enclose"], *grid, labels, best, band)
-        launch(_BAND["confine"], *grid, band, self.bands, self.state)
+        launch(_band_kernels.screen, *grid, self.state, self.cost._coefficients, labels, toll, best)
+        launch(_band_kernels.enclose, *grid, labels, best, band)
+        launch(_band_kernels.confine, *grid, band, self.bands, self.state)
 
     def _solve_coarse(self, iterations: int) -> "Run | None":
         """The run at half the resolution, where news crosses a region in half the steps."""
@@ -128,7 +131,7 @@ class Run:
 
         def pooled(fine: Any) -> Any:
             coarse = planes.zeros(fine.shape[1])
-            planes.backend.launch(_KERNELS["coarsen"], planes.shape, fine.shape[1], width, fine, coarse)
+            planes.backend.launch(_lifting_kernels.coarsen, planes.shape, fine.shape[1], width, fine, coarse)
             return coarse
 
         cost = IntervalQuadratics(self.cost.bounds, planes, pooled(self.cost._coefficients))
@@ -147,7 +150,7 @@ class Run:
         for array in self.variables:
             array[...] = 0
         labels = self._restart()
-        self._launch("lift", self.state, labels)
+        self._launch(_lifting_kernels.lift, self.state, labels)
         return labels
 
     def best_constant(self) -> Any:
@@ -168,7 +171,7 @@ class Run:
         )
         taus = 1 / ((self.stencil + 1) * dual), 1 / ((2 * _MASS_SHARE + 1) * dual)
         arguments = self._step_arguments(self.bands, *taus, _MASS_SHARE * dual / 2, dual / 2, dual / 2)
-        steps = self.kernels["primal_step"], self.kernels["dual_step"]
+        steps = self.kernels.primal_step, self.kernels.dual_step
         end = self.done + count
         while (left := end - self.done) > 0:
             if self.narrow and self.done > self._band_drawn:
@@ -184,23 +187,27 @@ class Run:
     def _sweep_duals(self) -> None:
         """A dual step of length 0 on all intervals. It projects the duals that the band has left out."""
         arguments = self._step_arguments(self.planes.zeros(BANDS_FIELDS), *[0.0] * 5)
-        self.planes.backend.launch(self.kernels["dual_step"], self.cost.shape, *arguments)
+        self.planes.backend.launch(self.kernels.dual_step, self.cost.shape, *arguments)
 
     def round(self) -> Any:
         labels = self.planes.zeros()
-        self._launch("round_labels", self.state, self.bands, labels)
+        self._launch(_lifting_kernels.round_labels, self.state, self.bands, labels)
         return labels
 
     def energies(self, labels: Any) -> tuple[float, float]:
         """With plain and with lifted TV."""
-        self._launch("evaluate", self.cost._coefficients, self.limits, self.isotropic, labels, self.sums)
+        self._launch(
+            _lifting_kernels.evaluate, self.cost._coefficients, self.limits, self.isotropic, labels, self.sums
+        )
         return self.planes.total(self.sums, 0), self.planes.total(self.sums, 1)
 
     def lower_bound(self) -> float:
         """The dual energy, over all intervals whatever the band."""
         if self.narrow:
             self._sweep_duals()
-        self._launch("lower_bound", self.state, self.cost._coefficients, *self._rest, self.sums)
+        self._launch(
+            _lifting_kernels.lower_bound, self.state, self.cost._coefficients, *self._rest, self.sums
+        )
         return self.planes.total(self.sums)
 
     def polish(self, labels: Any, energy: float, negligible: float, max_iterations: int) -> tuple[Any, float]:
@@ -208,7 +215,7 @@ class Run:
         local, current, latest = self._local_problem(), labels, np.inf
         done, batch = 0, _POLISH_ITERATIONS
         while done < max_iterations:
-            self._launch("localize", self.cost._coefficients, current, local.variables)
+            self._launch(_lifting_kernels.localize, self.cost._coefficients, current, local.variables)
             current = local.solve(batch, batch / _POLISH_ITERATIONS)
             done, batch = done + batch, batch * 3 // 2
             previous, latest = latest, self.energies(current)[0]
@@ -221,5 +228,5 @@ class Run:
     def _local_problem(self) -> LocalProblem:
         return LocalProblem(self.planes, self.limits, self.isotropic)
 
-    def _launch(self, name: str, *args: Any) -> None:
-        self.planes.backend.launch(_KERNELS[name], self.cost.shape, self.cost.intervals, *args)
+    def _launch(self, kernel: Any, *args: Any) -> None:
+        self.planes.backend.launch(kernel, self.cost.shape, self.cost.intervals, *args)

@@ -1,4 +1,4 @@
-"""Which plane holds what, for the drivers and the kernels. The CUDA sources include this module too."""
+"""Which plane holds what, for the drivers and the kernels."""
 
 # `observed`, at sensor resolution: three planes, then three for each measurement channel.
 AMPLITUDE, PRIOR_WEIGHT, ROBUST_SCALE, CHANNELS = range(4)

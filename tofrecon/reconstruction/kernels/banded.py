@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend, Kernels, Planes, pitch_of
-
-_KERNELS = Kernels("tofrecon.reconstruction.kernels._blur")
+from tofrecon._compute import Backend, Planes, pitch_of
+from tofrecon.reconstruction.kernels import _blur
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +57,10 @@ class SeparableMap:
 
     def __call__(self, planes: Any) -> Any:
         passes: list[tuple[Any, ...]] = [
-            ("filter_down", self._down, len(self._down) - 1),
-            ("filter_across", self._across, len(self._across) - 1, self._source_width),
+            (_blur.filter_down, self._down, len(self._down) - 1),
+            (_blur.filter_across, self._across, len(self._across) - 1, self._source_width),
         ][:: 1 if self._down_first else -1]
-        for (name, *band), shape, out in zip(passes, self._shapes, self._outputs, strict=True):
-            self._backend.launch(_KERNELS[name], shape, self._count, *band, planes, out)
+        for (kernel, *band), shape, out in zip(passes, self._shapes, self._outputs, strict=True):
+            self._backend.launch(kernel, shape, self._count, *band, planes, out)
             planes = out
         return planes

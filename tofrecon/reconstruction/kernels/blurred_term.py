@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Kernels, Planes
+from tofrecon._compute import Planes
 from tofrecon.model import Downsampling, Sensor
-from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels import _blur, _layout as layout
 from tofrecon.reconstruction.kernels.banded import Band, SeparableMap
 from tofrecon.reconstruction.kernels.data_term import DataTerm, Fit, response_table
 
-_KERNELS = Kernels("tofrecon.reconstruction.kernels._blur")
 # Weights of K below this share of the largest are not worth their time.
 _FAINT = 0.005
 
@@ -45,10 +44,10 @@ class BlurredTerm:
 
     def fit(self, surface: Any) -> Fit:
         launch, channels = self.backend.launch, self._channels
-        launch(_KERNELS["emit"], self._fine.shape, self._table, channels, surface, self._light)
+        launch(_blur.emit, self._fine.shape, self._table, channels, surface, self._light)
         fit = Fit(self.planes.zeros(layout.FIT_WEIGHT), self.planes.zeros(layout.LIGHT_PULLS + channels))
         launch(
-            _KERNELS["fit_light"],
+            _blur.fit_light,
             self.planes.shape,
             self._observed,
             channels,
@@ -68,7 +67,7 @@ class BlurredTerm:
         """The planes `model` of a surface and its fit."""
         model = self._fine.zeros(layout.MODEL_FIELDS)
         arguments = self._table, self._channels, surface, self.demand(fit), model
-        self.backend.launch(_KERNELS["linearize_light"], self._fine.shape, *arguments)
+        self.backend.launch(_blur.linearize_light, self._fine.shape, *arguments)
         return model
 
 

@@ -4,15 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tofrecon._compute import Backend, Kernels, Planes, fused
-from tofrecon._compute.planes import BORDER
+from tofrecon._compute import Backend, Planes, fused
+from tofrecon._compute.layout import BORDER
 from tofrecon.model import Sensor
 from tofrecon.optim.lifting import IntervalQuadratics
-from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels import _data, _layout as layout
 from tofrecon.reconstruction.kernels.intervals import intervals_for
 from tofrecon.reconstruction.signal.analysis import Signal
 
-_KERNELS = Kernels("tofrecon.reconstruction.kernels._data")
 _FIXED = 1e20
 # How far a pixel's amplitude may stray from its neighbourhood's, as a share of that.
 _AMPLITUDE_SPREAD = 0.5
@@ -95,21 +94,19 @@ class DataTerm:
     def lifting_cost(self, bounds: tuple[float, float], intervals: int) -> IntervalQuadratics:
         """The misfit of each pixel alone, over the whole range."""
         coefficients = self.planes.zeros(3 * intervals)
-        self._scan("fit_cost", bounds, intervals, coefficients)
+        self._scan(_data.fit_cost, bounds, intervals, coefficients)
         return IntervalQuadratics(bounds, self.planes, coefficients)
 
     def decode(self, bounds: tuple[float, float]) -> Any:
         """Each pixel's own best depth."""
         depth = self.planes.zeros()
-        self._scan("decode", bounds, intervals_for(self.sensor, bounds, _DECODE_STEPS_PER_WRAP), depth)
+        self._scan(_data.decode, bounds, intervals_for(self.sensor, bounds, _DECODE_STEPS_PER_WRAP), depth)
         return self.planes.view(depth)[0].clip(*bounds)
 
     def measure(self, depth: Any) -> Any:
         """weight · ρ(depth), shaped (channels, H, W)."""
         out = self.planes.zeros(self.channels)
-        self.backend.launch(
-            _KERNELS["measure"], self.planes.shape, *self.arguments, self.planes.pack(depth), out
-        )
+        self.backend.launch(_data.measure, self.planes.shape, *self.arguments, self.planes.pack(depth), out)
         return self.planes.view(out)
 
     def flat_surface(self, depth: np.ndarray, brightness: np.ndarray | None = None) -> Any:
@@ -135,10 +132,10 @@ class DataTerm:
             self._factor(surface),
         )
         if factor > 1:
-            self.backend.launch(_KERNELS["fit_blocks"], shape, factor, *self.arguments, surface, fit)
+            self.backend.launch(_data.fit_blocks, shape, factor, *self.arguments, surface, fit)
             return Fit(fit)
         model = self.planes.zeros(layout.MODEL_FIELDS)
-        self.backend.launch(_KERNELS["fit_pixels"], shape, *self.arguments, surface, fit, model)
+        self.backend.launch(_data.fit_pixels, shape, *self.arguments, surface, fit, model)
         return Fit(fit, model)
 
     def linearize(self, surface: Any, fit: Fit) -> Any:
@@ -148,9 +145,7 @@ class DataTerm:
         factor = self._factor(surface)
         fine = Planes(self.backend, (factor * self.planes.shape[0], factor * self.planes.shape[1]))
         model = fine.zeros(layout.MODEL_FIELDS)
-        self.backend.launch(
-            _KERNELS["linearize"], fine.shape, factor, *self.arguments, surface, fit.planes, model
-        )
+        self.backend.launch(_data.linearize, fine.shape, factor, *self.arguments, surface, fit.planes, model)
         return model
 
     def local_model(self, depth: Any) -> Any:
@@ -165,9 +160,9 @@ class DataTerm:
         """What a kernel needs to evaluate the misfit."""
         return self.observed, self.table, self.channels
 
-    def _scan(self, name: str, bounds: tuple[float, float], count: int, out: Any) -> None:
+    def _scan(self, kernel: Any, bounds: tuple[float, float], count: int, out: Any) -> None:
         grid = float(bounds[0]), (bounds[1] - bounds[0]) / count, count
-        self.backend.launch(_KERNELS[name], self.planes.shape, *self.arguments, self.uniform, *grid, out)
+        self.backend.launch(kernel, self.planes.shape, *self.arguments, self.uniform, *grid, out)
 
 
 @fused

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Kernels
-from tofrecon._compute.planes import LANES
+from tofrecon._compute.lanes import Scratch
+from tofrecon._compute.layout import LANES
+from tofrecon.reconstruction.kernels._layout import SURFACE_FIELDS
+from tofrecon.reconstruction.kernels._moves import MODELS, move_blocks
 from tofrecon.reconstruction.kernels.blurred_term import BlurredTerm
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.intervals import intervals_for
 from tofrecon.reconstruction.kernels.prior import Prior
 
-_KERNEL = Kernels("tofrecon.reconstruction.kernels._moves")["move_blocks"]
 # Planes count as different surfaces from this many ε apart. Without upsampling, only outliers need a move.
 _DISTINCT, _DISTINCT_WITHOUT_UPSAMPLING = 1.5, 3.0
 # A block looks for a hidden surface once its misfit passes this share of the robust scale.
@@ -36,6 +37,8 @@ class BlockMoves:
         self.prior, self.margin = prior, prior.planes.zeros()
         self._coupling = 0.0, 0.0
         sources, patterns = _sources(self._factor), _patterns(self._factor)
+        vectors = MODELS + data.arguments[-1], SURFACE_FIELDS
+        self._scratch = [Scratch(self._factor**2 * count) for count in vectors]
         self._search = (
             *bounds,
             _DISTINCT if self._factor > 1 else _DISTINCT_WITHOUT_UPSAMPLING,
@@ -44,7 +47,7 @@ class BlockMoves:
             data.backend.to_device(sources, np.int32),
             len(sources),
             data.backend.to_device(patterns),
-            len(patterns),
+            patterns.shape[1],
         )
 
     def __call__(self, surface: Any, staggered: bool = False) -> Any:
@@ -61,9 +64,9 @@ class BlockMoves:
         for row, column in ((0, 0), (1, 1), (0, 1), (1, 0)):
             grid = (rows - row + 1) // 2, (columns - column + 1) // 2
             if min(grid):
-                planes = fit_of(moved), surface, moved, self.margin
+                planes = fit_of(moved), surface, moved, self.margin, *self._scratch
                 data.backend.launch(
-                    _KERNEL, grid, row, column, shift, *terms, *self._search, *self._coupling, *planes
+                    move_blocks, grid, row, column, shift, *terms, *self._search, *self._coupling, *planes
                 )
         return moved
 
@@ -98,7 +101,7 @@ def _sources(factor: int) -> np.ndarray:
 
 @cache
 def _patterns(factor: int) -> np.ndarray:
-    """(batches, pixels, 16): 1 where a pixel takes the second plane of a pair. The first pattern has no 1.
+    """(pixels, patterns): 1 where a pixel takes the second plane of a pair. The first pattern has no 1.
 
     Up to 2×2 these are all subsets. Larger blocks try the straight cuts, and each row and column alone.
     """
@@ -111,6 +114,4 @@ def _patterns(factor: int) -> np.ndarray:
         cuts = [ranks < count for count in range(row.size + 1)]
         lines = np.concatenate([row == np.arange(factor)[:, None], column == np.arange(factor)[:, None]])
         subsets = np.unique(np.concatenate([*cuts, lines, ~lines]), axis=0)
-    return (
-        np.pad(subsets, [(0, -len(subsets) % LANES), (0, 0)]).reshape(-1, LANES, row.size).transpose(0, 2, 1)
-    )
+    return np.pad(subsets, [(0, -len(subsets) % LANES), (0, 0)]).T

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend, Kernels, Planes, filled, fused
+from tofrecon._compute import Backend, Planes, filled, fused
 from tofrecon.model import Sensor
-from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon.reconstruction.kernels import _layout as layout, _phasors
 from tofrecon.reconstruction.kernels.data_term import Fit
 from tofrecon.reconstruction.signal.analysis import Signal
 
-_KERNELS = Kernels("tofrecon.reconstruction.kernels._phasors")
 # The variance of a pixel that lacks a phasor, in squared typical amplitudes.
 _UNKNOWN = 1e8
 
@@ -60,7 +59,7 @@ class PhasorTerm:
         """
         pooled = self.planes.zeros(waves.shape[1])
         self._launch(
-            "pool", self._count, stride, 2.0 * self._count * noise_slack, signal_slack, waves, pooled
+            _phasors.pool, self._count, stride, 2.0 * self._count * noise_slack, signal_slack, waves, pooled
         )
         return pooled
 
@@ -83,7 +82,7 @@ class PhasorTerm:
         """
         depth, (near, far) = self.planes.zeros(), map(float, bounds)
         self._launch(
-            "choose",
+            _phasors.choose,
             *self._tones,
             self._finest,
             near,
@@ -106,7 +105,9 @@ class PhasorTerm:
         The slopes are those on which the differences over `stride` pixels on either side agree.
         """
         surface, (near, far) = self.planes.zeros(layout.SURFACE_FIELDS), map(float, bounds)
-        self._launch("begin", *self._tones, near, far, sigmas, stride, self.waves, pooled, depth, surface)
+        self._launch(
+            _phasors.begin, *self._tones, near, far, sigmas, stride, self.waves, pooled, depth, surface
+        )
         return surface
 
     def make_robust(self, usual_misfit: np.ndarray, scale: float, gain_spread: float) -> None:
@@ -116,7 +117,7 @@ class PhasorTerm:
     def fit(self, surface: Any) -> Fit:
         """With the depth's planes of the model."""
         fit = Fit(self.planes.empty(layout.FIT_WEIGHT), self.planes.empty(layout.MODEL_FIELDS))
-        self._launch("fit_phasors", *self._tones, *self._robust, surface, *fit)
+        self._launch(_phasors.fit_phasors, *self._tones, *self._robust, surface, *fit)
         return fit
 
     def linearize(self, surface: Any, fit: Fit) -> Any:
@@ -126,8 +127,8 @@ class PhasorTerm:
         """One of these planes, on the host."""
         return np.ascontiguousarray(self.backend.to_host(self.planes.view(planes)[index]))
 
-    def _launch(self, name: str, *args: Any) -> None:
-        self.backend.launch(_KERNELS[name], self.planes.shape, *args)
+    def _launch(self, kernel: Any, *args: Any) -> None:
+        self.backend.launch(kernel, self.planes.shape, *args)
 
 
 @fused

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Kernels, Planes, fill, fused
-from tofrecon.reconstruction.kernels import _layout as layout
+from tofrecon._compute import Planes, fill, fused
+from tofrecon.reconstruction.kernels import _layout as layout, _prior
 
-_KERNELS = Kernels("tofrecon.reconstruction.kernels._prior")
 # The balance of the step sizes, which affects only speed: dual to primal, depth to slope, and bend to step.
 _STEP_RATIO, _LEVER, _BEND_SHARE = 3.5, 8.0, 1.8
 # Each iteration goes this many times as far. Anything below 2 converges (Condat, 2013).
@@ -51,9 +50,7 @@ class Prior:
 
     def energy(self, surface: Any) -> float:
         terms = self.planes.zeros()
-        self.planes.backend.launch(
-            _KERNELS["prior_energy"], self.planes.shape, surface, *self.arguments, terms
-        )
+        self.planes.backend.launch(_prior.prior_energy, self.planes.shape, surface, *self.arguments, terms)
         return self.planes.total(terms)
 
 
@@ -78,17 +75,15 @@ class Smoother:
         """A new surface. Roughness up to `leniency` × ε is taken for noise when the tangents are chosen."""
         prior, work = self.prior, self._work
         backend, shape = prior.planes.backend, prior.planes.shape
-        backend.launch(
-            _KERNELS["majorize"], shape, surface, *prior.arguments, leniency, model, self._tau, work
-        )
+        backend.launch(_prior.majorize, shape, surface, *prior.arguments, leniency, model, self._tau, work)
         steps = *self._bounds, prior.stiffness, *self._steps
-        backend.alternate(_KERNELS["smooth_primal"], _KERNELS["smooth_dual"], iterations, shape, work, *steps)
+        backend.alternate(_prior.smooth_primal, _prior.smooth_dual, iterations, shape, work, *steps)
         smoothed = backend.empty(surface.shape)
         padded = [each.transpose(1, 0, 2) for each in (smoothed, work, surface)]
         fill(padded[:1], _with_brightness, padded[1][layout.PRIMAL : layout.PRIMAL_BAR], padded[2])
         if prior.shading and shade:
             backend.launch(
-                _KERNELS["shade"], shape, surface, prior.sharpness, prior.shading, model, work, smoothed
+                _prior.shade, shape, surface, prior.sharpness, prior.shading, model, work, smoothed
             )
         return smoothed
 

@@ -1,18 +1,18 @@
-"""CPU kernels of the data term under a blurred K. `blurred_term.py` describes the arrays."""
+"""Kernels of the data term under a blurred K. `blurred_term.py` describes the arrays."""
 
 from tofrecon._compute.lanes import (
     Pointer,
+    columns,
     exp,
     gather_pair,
     kernel,
     load,
-    pitch_of,
     row_start,
     splat,
     store,
 )
-from tofrecon._compute.planes import LANES
-from tofrecon.reconstruction.kernels._data_cpu import (
+from tofrecon._compute.layout import pitch_of
+from tofrecon.reconstruction.kernels._data import (
     TINY,
     best_amplitude,
     channel_at,
@@ -49,7 +49,7 @@ def emit(
 ) -> None:
     """Per fine pixel: e^b ρ(u)."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at = row_start(y, SURFACE_FIELDS, pitch) + x
         depth, amplitude = load(surface, at + DEPTH * pitch), exp(load(surface, at + BRIGHTNESS * pitch))
         for channel in range(channels):
@@ -64,11 +64,12 @@ def filter_down(
     """A banded matrix times each of `count` images. `band` holds each row's first index, then its taps."""
     pitch, band_pitch = pitch_of(width), pitch_of(height)
     first, row = row_start(int(band[y]), count, pitch), count * pitch
-    for x in range(0, row, LANES):
-        total = splat(0)
-        for tap in range(taps):
-            total += band[(1 + tap) * band_pitch + y] * load(source, first + tap * row + x)
-        store(out, row_start(y, count, pitch) + x, total)
+    for plane in range(count):
+        for x in columns(width):
+            total, at = splat(0), plane * pitch + x
+            for tap in range(taps):
+                total += band[(1 + tap) * band_pitch + y] * load(source, first + tap * row + at)
+            store(out, row_start(y, count, pitch) + at, total)
 
 
 @kernel
@@ -87,7 +88,7 @@ def filter_across(
     pitch, source_pitch = pitch_of(width), pitch_of(source_width)
     for plane in range(count):
         start = row_start(y, count, source_pitch) + plane * source_pitch
-        for x in range(0, width, LANES):
+        for x in columns(width):
             first, total = load(band, x), splat(0)
             for tap in range(0, taps, 2):
                 left, right = gather_pair(source, start + tap, first)
@@ -108,7 +109,7 @@ def fit_light(
 ) -> None:
     """Per sensor pixel: the best gain for the light that reaches it, the data energy, and its tangent."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         pixel = row_start(y, observed_fields(channels), pitch) + x
         arriving = row_start(y, channels, pitch) + x
         prior = load(observed, pixel + AMPLITUDE * pitch)
@@ -155,7 +156,7 @@ def linearize_light(
 ) -> None:
     """Per fine pixel: the separable majorizer of the data term, with ρ linearized."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at, own = row_start(y, SURFACE_FIELDS, pitch) + x, row_start(y, LIGHT_PULLS + channels, pitch) + x
         depth, amplitude = load(surface, at + DEPTH * pitch), exp(load(surface, at + BRIGHTNESS * pitch))
         depth_pull, steepness, pull, norm = splat(0), splat(0), splat(0), splat(0)

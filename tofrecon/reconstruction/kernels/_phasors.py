@@ -1,18 +1,20 @@
-"""CPU kernels of the data term on phasors. `phasor_term.py` describes them."""
+"""Kernels of the data term on phasors. `phasor_term.py` describes them."""
 
 from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     any_lane,
     clip,
+    columns,
     exp,
     kernel,
+    lane,
+    lane_count,
     lane_numbers,
     load,
     log,
     maximum,
     minimum,
-    pitch_of,
     row_start,
     scratch,
     splat,
@@ -21,7 +23,7 @@ from tofrecon._compute.lanes import (
     truncate,
     where,
 )
-from tofrecon._compute.planes import LANES
+from tofrecon._compute.layout import pitch_of
 from tofrecon.reconstruction.kernels._layout import (
     BRIGHTNESS,
     DEPTH,
@@ -46,7 +48,6 @@ TINY = 1e-20
 TURN = 6.2831853
 
 
-@kernel
 def _cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
     """To 1e-5, from series for half the angle."""
     half = (turns - truncate(turns + where(turns < 0, -0.5, 0.5))) * (TURN / 2)
@@ -56,7 +57,6 @@ def _cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
     return 1 - 2 * sin * sin, 2 * sin * cos
 
 
-@kernel
 def _turns_of(real: Lanes, imag: Lanes) -> Lanes:
     """The angle from −½ to ½, to 1e-5, from the arctangent's series about an eighth of a half turn."""
     low, high = minimum(abs(real), abs(imag)), maximum(abs(real), abs(imag))
@@ -68,12 +68,10 @@ def _turns_of(real: Lanes, imag: Lanes) -> Lanes:
     return where(imag < 0, -turns, turns)
 
 
-@kernel
 def _wave_at(y: int, x: int, count: int, pitch: int) -> int:
     return row_start(y, WAVE_PARTS + 2 * count, pitch) + x
 
 
-@kernel
 def _power(waves: Pointer, at: int, count: int, pitch: int) -> Lanes:
     total = splat(0)
     for part in range(WAVE_PARTS, WAVE_PARTS + 2 * count):
@@ -81,7 +79,6 @@ def _power(waves: Pointer, at: int, count: int, pitch: int) -> Lanes:
     return total
 
 
-@kernel
 def _distance(waves: Pointer, here: int, there: int, count: int, pitch: int) -> Lanes:
     """Squared, between two pixels' phasors."""
     total = splat(0)
@@ -91,16 +88,14 @@ def _distance(waves: Pointer, here: int, there: int, count: int, pitch: int) -> 
     return total
 
 
-@kernel
 def _tap(tap: int, y: int, x: int, height: int, width: int, stride: int) -> tuple[int, int, Lanes]:
     """The row and first column of one of 3×3 neighbours, and 1 where it is in the image."""
     row, column = y + (tap // 3 - 1) * stride, x + (tap % 3 - 1) * stride
-    columns = lane_numbers() + column
-    inside = where((columns >= 0) & (columns < width), 1 if 0 <= row < height else 0, 0)
+    places = lane_numbers() + column
+    inside = where((places >= 0) & (places < width), 1 if 0 <= row < height else 0, 0)
     return min(max(row, 0), height - 1), column, inside
 
 
-@kernel
 def _overlap(
     waves: Pointer, at: int, pitch: int, tones: Pointer, count: int, depth: Lanes
 ) -> tuple[Lanes, Lanes]:
@@ -128,8 +123,8 @@ def pool(
     waves: Pointer,
     pooled: Pointer,
 ) -> None:
-    pitch, weights = pitch_of(width), scratch(144)
-    for x in range(0, width, LANES):
+    pitch, weights = pitch_of(width), scratch(9)
+    for x in columns(width):
         here = _wave_at(y, x, count, pitch)
         slack = noise_slack * load(waves, here) + signal_slack * _power(waves, here, count, pitch) + TINY
         total, spread, own = splat(TINY), splat(0), load(waves, here)
@@ -140,7 +135,7 @@ def pool(
             unlike = _distance(waves, here, there, count, pitch) / (slack + noise_slack * variance)
             like = maximum(1 - unlike, 0)
             weight = inside * like * like * own / (variance + own)
-            store(weights, tap * LANES, weight)
+            store(weights, tap * lane_count(), weight)
             total, spread = total + weight, spread + weight * weight * variance
         share = 1 / total
         store(pooled, here, spread * share * share)
@@ -149,7 +144,7 @@ def pool(
             for tap in range(9):
                 row, column, _ = _tap(tap, y, x, height, width, stride)
                 there = _wave_at(row, column, count, pitch)
-                mean += load(weights, tap * LANES) * load(waves, there + part * pitch)
+                mean += load(weights, tap * lane_count()) * load(waves, there + part * pitch)
             store(pooled, here + part * pitch, mean * share)
 
 
@@ -175,11 +170,11 @@ def choose(
     guide: Pointer,
     depth: Pointer,
 ) -> None:
-    pitch, votes = pitch_of(width), scratch(288)
+    pitch, votes = pitch_of(width), scratch(18)
     rate = tones[finest * TONE_FIELDS + TONE_RATE]
-    first, last = int(near * rate + 0.25), int(far * rate + 0.75)
+    first, last = int(lane(splat(near) * rate + 0.25, 0)), int(lane(splat(far) * rate + 0.75, 0))
     longest_step = sqrt(splat(norm) / steepness)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         here, own = _wave_at(y, x, count, pitch), row_start(y, 1, pitch) + x
         power = _power(waves, here, count, pitch)
         precision = 1 / (load(variances, own) + TINY)
@@ -187,15 +182,19 @@ def choose(
             row, column, inside = _tap(tap, y, x, height, width, stride)
             unlike = _distance(waves, here, _wave_at(row, column, count, pitch), count, pitch)
             like = maximum(1 - unlike / (edge_contrast * (power + 2 * count * load(waves, here)) + TINY), 0)
-            store(votes, tap * LANES, jump_cost * inside * (edge_discount + (1 - edge_discount) * like))
-            store(votes, (9 + tap) * LANES, load(guide, row_start(row, 1, pitch) + column))
+            store(
+                votes,
+                tap * lane_count(),
+                jump_cost * inside * (edge_discount + (splat(1) - edge_discount) * like),
+            )
+            store(votes, (9 + tap) * lane_count(), load(guide, row_start(row, 1, pitch) + column))
         parts = here + (WAVE_PARTS + 2 * finest) * pitch
         turns = _turns_of(load(waves, parts), load(waves, parts + pitch))
         curvature = steepness * sqrt(power / norm) + TINY
         reach = 1 / curvature
         lowest, highest, total = splat(1e30), splat(-1e30), splat(0)
         for tap in range(9):
-            vote, voted = load(votes, tap * LANES), load(votes, (9 + tap) * LANES)
+            vote, voted = load(votes, tap * lane_count()), load(votes, (9 + tap) * lane_count())
             lowest, highest = minimum(lowest, voted), maximum(highest, voted)
             total += vote
         # The wrap nearest to the guide comes first. Most others then lose by their jumps alone.
@@ -203,7 +202,7 @@ def choose(
         least, best = splat(1e30), splat(near)
         for tried in range(first - 1, last + 1):
             wrap = nearest if tried < first else splat(tried)
-            start = (turns + wrap) * (1 / rate)
+            start = (turns + wrap) * (1 / splat(rate))
             if tried >= first:
                 within = clip(start, near, far)
                 apart = (maximum(lowest - within, within - highest) - longest_step) * rate
@@ -214,17 +213,16 @@ def choose(
             candidate = clip(free, near, far)
             step = candidate - start
             overlap = maximum(overlap + step * (slope - 0.5 * curvature * step), 0)
-            cost = (power - overlap * overlap * (1 / norm)) * precision
+            cost = (power - overlap * overlap * (1 / splat(norm))) * precision
             for tap in range(9):
-                wraps = abs(candidate - load(votes, (9 + tap) * LANES)) * rate
-                cost += load(votes, tap * LANES) * minimum(wraps, 1)
+                wraps = abs(candidate - load(votes, (9 + tap) * lane_count())) * rate
+                cost += load(votes, tap * lane_count()) * minimum(wraps, 1)
             least, best = minimum(cost, least), where(cost < least, free, best)
         # The two ends of a whole period are one phase, which only the pixel's own noise can blur.
         before = (near - best) * sqrt(steepness * power / norm) > OUTSIDE_SIGMAS * sqrt(load(waves, here))
         store(depth, own, clip(where(before & (best + period <= far), best + period, best), near, far))
 
 
-@kernel
 def _agreed(before: Lanes, after: Lanes) -> Lanes:
     return maximum(minimum(before, after), 0) + minimum(maximum(before, after), 0)
 
@@ -248,7 +246,7 @@ def begin(
     surface: Pointer,
 ) -> None:
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         here, out = _wave_at(y, x, count, pitch), row_start(y, SURFACE_FIELDS, pitch) + x
         rough, variance = load(depth, row_start(y, 1, pitch) + x), load(waves, here)
         for axis in range(2):
@@ -287,7 +285,7 @@ def fit_phasors(
     model: Pointer,
 ) -> None:
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         here, at = _wave_at(y, x, count, pitch), row_start(y, SURFACE_FIELDS, pitch) + x
         depth, prior = load(surface, at + DEPTH * pitch), exp(load(surface, at + BRIGHTNESS * pitch))
         variance, scale = load(waves, here) + TINY, maximum(load(scales, row_start(y, 1, pitch) + x), 1)

@@ -1,38 +1,35 @@
-"""CPU kernels of the local problem, and the TV stencils that the lifted one shares."""
+"""Kernels of the local problem, and the TV stencils that the lifted one shares."""
 
 from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     clip,
+    columns,
     kernel,
     load,
     maximum,
-    pitch_of,
     row_start,
     sqrt,
     store,
     where,
 )
-from tofrecon._compute.planes import LANES
+from tofrecon._compute.layout import pitch_of
 from tofrecon.optim.lifting._layout import CURVATURE, HIGH, LOCAL_FIELDS, LOW, PULL, QX, U_BAR, U
 
 TINY = 1e-30
 
 
-@kernel
 def divergence(duals: Pointer, at: int, pitch: int, row: int) -> Lanes:
     """Of the field whose x part is at `at`, with the y part in the plane before."""
     return load(duals, at) - load(duals, at - 1) + load(duals, at - pitch) - load(duals, at - pitch - row)
 
 
-@kernel
 def differences(primal: Pointer, at: int, row: int) -> tuple[Lanes, Lanes]:
     """To the right and downwards."""
     here = load(primal, at)
     return load(primal, at + 1) - here, load(primal, at + row) - here
 
 
-@kernel
 def project(px: Lanes, py: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int) -> tuple[Lanes, Lanes]:
     """Onto the disc or the box of these limits. A limit of 0 marks an absent edge."""
     if not isotropic:
@@ -43,7 +40,6 @@ def project(px: Lanes, py: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int
     return px * shrink, py * shrink
 
 
-@kernel
 def ascend(
     duals: Pointer, at: int, pitch: int, dx: Lanes, dy: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int
 ) -> None:
@@ -58,7 +54,7 @@ def local_primal(
     y: int, height: int, width: int, local: Pointer, limits: Pointer, isotropic: int, tau: float, sigma: float
 ) -> None:
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at = row_start(y, LOCAL_FIELDS, pitch) + x
         old = load(local, at + U * pitch)
         force = divergence(local, at + QX * pitch, pitch, LOCAL_FIELDS * pitch) + load(
@@ -75,7 +71,7 @@ def local_dual(
     y: int, height: int, width: int, local: Pointer, limits: Pointer, isotropic: int, tau: float, sigma: float
 ) -> None:
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at, edges = row_start(y, LOCAL_FIELDS, pitch) + U_BAR * pitch + x, row_start(y, 2, pitch) + x
         dx, dy = differences(local, at, LOCAL_FIELDS * pitch)
         limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)

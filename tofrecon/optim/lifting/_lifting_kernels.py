@@ -1,9 +1,10 @@
-"""CPU kernels of the lifting solver. `solver.py` states the problem and the iteration."""
+"""Kernels of the lifting solver. `solver.py` states the problem and the iteration."""
 
 from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     clip,
+    columns,
     gather,
     kernel,
     lane_numbers,
@@ -11,7 +12,6 @@ from tofrecon._compute.lanes import (
     load,
     maximum,
     minimum,
-    pitch_of,
     row_start,
     splat,
     sqrt,
@@ -19,7 +19,7 @@ from tofrecon._compute.lanes import (
     truncate,
     where,
 )
-from tofrecon._compute.planes import LANES
+from tofrecon._compute.layout import pitch_of
 from tofrecon.optim.lifting._layout import (
     ABOVE,
     BANDS_FIELDS,
@@ -41,37 +41,32 @@ from tofrecon.optim.lifting._layout import (
     V,
     W,
 )
-from tofrecon.optim.lifting._local_cpu import ascend, differences, divergence
+from tofrecon.optim.lifting._local_kernels import ascend, differences, divergence
 
 HUGE = 1e30
 TINY = 1e-30
 
 
-@kernel
 def quadratic(cost: Pointer, y: int, x: int, i: int, pitch: int, count: int) -> tuple[Lanes, Lanes, Lanes]:
     at = row_start(y, 3 * count, pitch) + 3 * i * pitch + x
     return load(cost, at), load(cost, at + pitch), load(cost, at + 2 * pitch)
 
 
-@kernel
 def band_at(bands: Pointer, which: int, y: int, x: int, pitch: int, count: int) -> tuple[int, int]:
     """The first interval of a band, and the one after its last."""
     at = row_start(y, BANDS_FIELDS, pitch) + which * pitch + x
     return int(bands[at + BELOW * pitch]), count - int(bands[at + ABOVE * pitch])
 
 
-@kernel
 def spanned(low: Lanes, high: Lanes, count: int) -> tuple[int, int]:
     """The range of the intervals from the lowest of these labels to the highest."""
     return int(least_lane(clip(low, 0, count - 1))), 1 + int(-least_lane(-clip(high, 0, count - 1)))
 
 
-@kernel
 def _norm(dx: Lanes, dy: Lanes, isotropic: int) -> Lanes:
     return sqrt(dx * dx + dy * dy) if isotropic else abs(dx) + abs(dy)
 
 
-@kernel
 def _force(
     y: int, x: int, i: int, pitch: int, count: int, state: Pointer, rest: Pointer, hinged: int
 ) -> Lanes:
@@ -81,7 +76,6 @@ def _force(
     return force + load(rest, row_start(y, count, pitch) + i * pitch + x) if hinged else force
 
 
-@kernel
 def _dual_minimum(
     y: int, x: int, pitch: int, count: int, state: Pointer, cost: Pointer, rest: Pointer, hinged: int
 ) -> tuple[Lanes, Lanes]:
@@ -92,7 +86,7 @@ def _dual_minimum(
         a, b, c = quadratic(cost, y, x, i, pitch, count)
         t = clip((s - b) / (2 * a + TINY), -0.5, 0.5)
         value = (a * t + b - s) * t + c - below - 0.5 * s
-        position = where(value < least, i + 0.5 + t, position)
+        position = where(value < least, splat(i) + 0.5 + t, position)
         least = minimum(value, least)
         below += s
     return least, position
@@ -113,7 +107,7 @@ def restart(
 ) -> None:
     """Set m and s to their optimum for p, `best` to the best answer to p, and `out` to the least cost."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         level, position = _dual_minimum(y, x, pitch, count, state, cost, rest, hinged)
         store(best, row_start(y, 1, pitch) + x, position)
         least = splat(HUGE)
@@ -134,11 +128,11 @@ def lift(y: int, height: int, width: int, count: int, state: Pointer, labels: Po
     """Set v and w to represent `labels`."""
     pitch = pitch_of(width)
     for i in range(count):
-        for x in range(0, width, LANES):
+        for x in columns(width):
             at = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch + x
             position = load(labels, row_start(y, 1, pitch) + x)
             store(state, at + V * pitch, clip(position - i, 0, 1))
-            store(state, at + W * pitch, where(minimum(position, count - 0.5) >= i + 1, 1, 0))
+            store(state, at + W * pitch, where(minimum(position, splat(count) - 0.5) >= i + 1, 1, 0))
 
 
 @kernel
@@ -148,7 +142,7 @@ def coarsen(
     """Sum `count` planes over 2×2 blocks. The grid is the coarse one."""
     pitch, fine_pitch = pitch_of(width), pitch_of(fine_width)
     for plane in range(count):
-        for x in range(0, width, LANES):
+        for x in columns(width):
             total = splat(0)
             for dx in range(2):
                 column = 2 * (lane_numbers() + x) + dx
@@ -158,7 +152,6 @@ def coarsen(
             store(coarse, row_start(y, count, pitch) + plane * pitch + x, total)
 
 
-@kernel
 def spread(coarse: Pointer, cell: int, row: int, y: int, x: int, width: int) -> tuple[Lanes, Lanes]:
     """The x and y part of a coarse dual, interpolated so that its divergence spreads evenly over a block.
 
@@ -177,7 +170,7 @@ def refine(y: int, height: int, width: int, count: int, coarse: Pointer, state: 
     pitch, coarse_pitch = pitch_of(width), pitch_of((width + 1) // 2)
     for i in range(count):
         cell = row_start(y // 2, count * FIELDS, coarse_pitch) + i * FIELDS * coarse_pitch
-        for x in range(0, width, LANES):
+        for x in columns(width):
             at = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch + x
             own = truncate(0.5 * minimum(lane_numbers() + x, width - 1))
             px, py = spread(coarse, cell + PY * coarse_pitch, count * FIELDS * coarse_pitch, y, x, width)
@@ -187,7 +180,6 @@ def refine(y: int, height: int, width: int, count: int, coarse: Pointer, state: 
             store(state, at + PY * pitch, py)
 
 
-@kernel
 def descend(
     y: int,
     width: int,
@@ -205,10 +197,10 @@ def descend(
     tau_v, tau_w, sigma_m, sigma_s = steps
     aspect = splat(sigma_s / sigma_m)
     carried = row_start(y, 1, pitch)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         store(carry, carried + x, 1)
     for i in range(count):
-        for x in range(0, width, LANES):
+        for x in columns(width):
             first, end = band_at(bands, OWN_BAND, y, x, pitch, count)
             if not first <= i < end:
                 continue
@@ -281,7 +273,7 @@ def dual_step(
     pitch = pitch_of(width)
     edges = row_start(y, 2, pitch)
     for i in range(count):
-        for x in range(0, width, LANES):
+        for x in columns(width):
             first, end = band_at(bands, EDGE_BAND, y, x, pitch, count)
             if not first <= i < end:
                 continue
@@ -297,7 +289,7 @@ def round_labels(
 ) -> None:
     """The mean over the interval where w crosses ½ and its neighbours. The plain mean blends modes."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         cell = row_start(y, count * FIELDS, pitch) + x
         begin, end = band_at(bands, OWN_BAND, y, x, pitch, count)
         median = splat(begin)
@@ -328,12 +320,11 @@ def lower_bound(
 ) -> None:
     """Each pixel's share of the dual energy, but for a convex penalty's conjugate."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         value = _dual_minimum(y, x, pitch, count, state, cost, rest, hinged)[0]
         store(out, row_start(y, 2, pitch) + x, value)
 
 
-@kernel
 def _piece_at(
     cost: Pointer, y: int, x: int, pitch: int, count: int, label: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
@@ -342,7 +333,7 @@ def _piece_at(
     first, end = spanned(label - 0.5, label, count)
     for i in range(first, end):
         a, b, c = quadratic(cost, y, x, i, pitch, count)
-        t = label - (i + 0.5)
+        t = label - (splat(i) + 0.5)
         value = (a * t + b) * t + c
         chosen = (abs(t) <= 0.5) & (value < least)
         curvature, slope = where(chosen, a, curvature), where(chosen, b, slope)
@@ -364,7 +355,7 @@ def evaluate(
 ) -> None:
     """Each pixel's share of the energy of `labels`: with plain TV, and with the TV of its lifting."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at, edges = row_start(y, 1, pitch) + x, row_start(y, 2, pitch) + x
         here, right, below = load(labels, at), load(labels, at + 1), load(labels, at + pitch)
         limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)
@@ -389,7 +380,7 @@ def localize(
 ) -> None:
     """Set up the polishing problem: each pixel's own quadratic, trusted for half an interval either way."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at = row_start(y, LOCAL_FIELDS, pitch) + x
         label = load(labels, row_start(y, 1, pitch) + x)
         a, b, _, t = _piece_at(cost, y, x, pitch, count, label)

@@ -1,15 +1,15 @@
-"""The CPU kernel that gathers light from patch to patch. `_light.py` states the sums."""
+"""The kernel that gathers light from patch to patch. `_light.py` states the sums."""
 
 from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     any_lane,
     clip,
+    columns,
     gather,
     kernel,
     load,
     maximum,
-    pitch_of,
     row_start,
     splat,
     sqrt,
@@ -17,7 +17,7 @@ from tofrecon._compute.lanes import (
     truncate,
     where,
 )
-from tofrecon._compute.planes import LANES
+from tofrecon._compute.layout import pitch_of
 from tofrecon.model.multipath._layout import (
     AREA,
     BLOCKED_FROM,
@@ -43,17 +43,14 @@ Vector = tuple[Lanes, Lanes, Lanes]
 TINY = 1e-12
 
 
-@kernel
 def _dot(a: Vector, b: Vector) -> Lanes:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
 def _vector(planes: Pointer, at: int, pitch: int) -> Vector:
     return load(planes, at), load(planes, at + pitch), load(planes, at + 2 * pitch)
 
 
-@kernel
 def _turn(turns: Lanes) -> tuple[Lanes, Lanes]:
     """The cosine and sine of 2π turns ≥ 0, to 1e-3: those of half the angle, doubled."""
     half = 3.14159265 * (turns - truncate(turns + 0.5))
@@ -63,7 +60,6 @@ def _turn(turns: Lanes) -> tuple[Lanes, Lanes]:
     return 1 - 2 * sine * sine, 2 * sine * cosine
 
 
-@kernel
 def _lobe(arriving: Lanes, leaving: Lanes, between: Lanes) -> Lanes:
     """π times the coat's BRDF, from the cosines of both directions to the normal, and to each other."""
     spread = ROUGHNESS * ROUGHNESS
@@ -78,12 +74,10 @@ def _lobe(arriving: Lanes, leaving: Lanes, between: Lanes) -> Lanes:
     return 0.25 * spread * fresnel / (maximum(peak * peak, spread * spread) * masking)
 
 
-@kernel
 def _add(planes: Pointer, at: int, value: Lanes) -> None:
     store(planes, at, load(planes, at) + value)
 
 
-@kernel
 def _receive(
     receiver: tuple[Vector, Vector, Vector, Lanes, Lanes, Lanes, Lanes],
     senders: Pointer,
@@ -98,7 +92,7 @@ def _receive(
 ) -> None:
     """Add one sender's light, in the lanes whose weight is 1."""
     point, normal, view, row, column, own_nearness, leaving = receiver
-    nearness, rows, columns = blockers
+    nearness, rows, count_across = blockers
     there, facing = record + POINT, record + NORMAL
     line = senders[there] - point[0], senders[there + 1] - point[1], senders[there + 2] - point[2]
     ahead = _dot(line, normal)
@@ -111,10 +105,10 @@ def _receive(
     form = where(sees, area * ahead * back / (square * (3.14159265 * square + area)), 0)
     its_nearness = 1 / splat(senders[there + 2])
     for tap in range(TAPS):
-        share = splat((tap + 1) / (TAPS + 1))
+        share = splat(tap + 1) / (TAPS + 1)
         tap_row = clip(row + share * (senders[record + ROW] - row), 0, rows - 1)
-        tap_column = clip(column + share * (senders[record + COLUMN] - column), 0, columns - 1)
-        seen = gather(nearness, 0, truncate(tap_row + 0.5) * columns + tap_column + 0.5)
+        tap_column = clip(column + share * (senders[record + COLUMN] - column), 0, count_across - 1)
+        seen = gather(nearness, 0, truncate(tap_row + 0.5) * count_across + tap_column + 0.5)
         path = own_nearness + share * (its_nearness - own_nearness)
         form = where((seen > BLOCKED_FROM * path) & (seen < BLOCKED_TO * path), 0, form)
     length = sqrt(square)
@@ -142,7 +136,7 @@ def gather_light(
     side: int,
     nearness: Pointer,
     rows: int,
-    columns: int,
+    count_across: int,
     rates: Pointer,
     frequencies: int,
     gathered: Pointer,
@@ -150,7 +144,7 @@ def gather_light(
     """A sender has `side`² parts, or none if that is 1. `nearness` is an unpadded image of 1 / Z, and `rates`
     are each frequency's turns per metre of path."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at = row_start(y, RECEIVER_FIELDS, pitch) + x
         out = row_start(y, SUMS + SUM_FIELDS * frequencies, pitch) + x
         point, normal = (
@@ -162,13 +156,14 @@ def gather_light(
         view = point[0] * to_unit, point[1] * to_unit, point[2] * to_unit
         leaving = maximum(_dot(view, normal), 0)
         receiver, size = (point, normal, view, row, column, own_nearness, leaving), LIGHT + 2 * frequencies
-        parts, reach = side * side if side > 1 else 0, splat(NEAR * side)
-        for first in range(0, count * (1 + parts) * size, (1 + parts) * size):
+        parts, reach = side * side if side > 1 else 0, NEAR * splat(side)
+        for sender in range(count):
+            first = sender * (1 + parts) * size
             apart = maximum(abs(senders[first + ROW] - row), abs(senders[first + COLUMN] - column))
             near = where(apart < reach, splat(min(parts, 1)), 0)
             for part in range(1 + parts if any_lane(near > 0) else 1):
                 weight = near if part else 1 - near
-                record, blockers = first + part * size, (nearness, rows, columns)
+                record, blockers = first + part * size, (nearness, rows, count_across)
                 _receive(
                     receiver, senders, record, weight, blockers, rates, frequencies, gathered, out, pitch
                 )

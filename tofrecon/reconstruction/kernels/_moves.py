@@ -1,4 +1,4 @@
-"""The CPU kernel of the block moves. See `moves.py`.
+"""The kernel of the block moves. See `moves.py`.
 
 What depends on one pixel's choice alone is computed with a candidate in each lane. Then each pair of
 candidates is tried with a pattern in each lane. Candidate 0 is the present state.
@@ -12,24 +12,24 @@ from tofrecon._compute.lanes import (
     any_lane,
     clip,
     exp,
-    kernel,
     lane,
+    lane_count,
     lane_numbers,
     lane_of,
     least,
     load,
     log,
     minimum,
-    pitch_of,
+    points,
     row_start,
-    scratch,
     splat,
     sqrt,
     store,
     where,
+    wide_kernel,
 )
-from tofrecon._compute.planes import LANES
-from tofrecon.reconstruction.kernels._data_cpu import (
+from tofrecon._compute.layout import pitch_of
+from tofrecon.reconstruction.kernels._data import (
     best_amplitude,
     channel_at,
     lookup,
@@ -44,8 +44,6 @@ from tofrecon.reconstruction.kernels._layout import (
     LIGHT_CURVATURE,
     LIGHT_PULLS,
     MAX_CANDIDATES,
-    MAX_CHANNELS,
-    MAX_FACTOR,
     OFFSET,
     PRIOR_WEIGHT,
     ROBUST_SCALE,
@@ -55,7 +53,7 @@ from tofrecon.reconstruction.kernels._layout import (
     VALUE,
     WEIGHT,
 )
-from tofrecon.reconstruction.kernels._prior_cpu import Point, edge_offset, edge_weight, load_point, roughness
+from tofrecon.reconstruction.kernels._prior import Point, edge_offset, edge_weight, load_point, roughness
 
 # One sensor pixel's data: observed, table, channels, its index, the pitch.
 Pixel = tuple[Pointer, Pointer, int, int, int]
@@ -69,23 +67,18 @@ Blur = tuple[Pointer, float, float]
 # For each of a block's pixels, `options` holds these vectors over the candidates: the surface's fields,
 # the energy of its edges out of the block, the least energy seen with that choice, and the model's channels.
 OUTER_ENERGY, LEAST_ENERGY, MODELS = SURFACE_FIELDS, SURFACE_FIELDS + 1, SURFACE_FIELDS + 2
-OPTIONS_SIZE = MAX_FACTOR**2 * (MODELS + MAX_CHANNELS) * LANES
-TRIAL_SIZE = MAX_FACTOR**2 * SURFACE_FIELDS * LANES
 HUGE = 1e30
 
 
-@kernel
 def _option(j: int, field: int, channels: int) -> int:
-    return (j * (MODELS + channels) + field) * LANES
+    return (j * (MODELS + channels) + field) * lane_count()
 
 
-@kernel
 def _fine_at(block: Block, row: int, column: int, fields: int) -> int:
     top, left, _, pitch = block
     return row_start(top + row, fields, pitch) + left + column
 
 
-@kernel
 def _unevenness(surface: Pointer, block: Block, height: int, width: int) -> float:
     """The range of depths in a block and the ring around it, after taking off the block's slope."""
     top, left, factor, pitch = block
@@ -101,9 +94,8 @@ def _unevenness(surface: Pointer, block: Block, height: int, width: int) -> floa
     return -least(where(inside, high, HUGE)) - least(where(inside, low, HUGE))
 
 
-@kernel
 def _with_plane(
-    planes: Point, count: int, new: tuple[float, float, float, float], distinct: float
+    planes: Point, count: int, new: Point, distinct: float
 ) -> tuple[Point, int]:
     """Append a plane, given by its value at the block's centre, unless one at about that depth is there."""
     if count == MAX_CANDIDATES or any_lane(abs(planes[0] - new[0]) < distinct):
@@ -113,9 +105,8 @@ def _with_plane(
     return (depth, slope_x, where(slot, new[2], planes[2]), where(slot, new[3], planes[3])), count + 1
 
 
-@kernel
 def _hidden_depth(
-    data: Pixel, known: float, brightness: float, least_share: float, near: float, far: float, steps: int
+    data: Pixel, known: float, brightness: float, least_share: Lanes, near: float, far: float, steps: int
 ) -> float:
     """The depth that explains a sensor pixel best when mixed, in any share, with the depth `known`."""
     observed, table, channels, pixel, pitch = data
@@ -124,7 +115,7 @@ def _hidden_depth(
         splat(observed[pixel + PRIOR_WEIGHT * pitch]),
     )
     amplitude, lowest, best = exp(splat(brightness)), splat(HUGE), splat(near)
-    for first in range(0, steps, LANES):
+    for first in range(0, steps, lane_count()):
         depth = minimum(near + (far - near) / splat(steps - 1) * (lane_numbers() + first), far)
         # With m the known surface's model, d the other's minus m, and r the residual of m.
         rr, rm, rd, mm, md, dd = splat(0), splat(0), splat(0), splat(0), splat(0), splat(0)
@@ -143,7 +134,6 @@ def _hidden_depth(
     return lane(best, lane_of(lowest, least(lowest)))
 
 
-@kernel
 def _splat_point(surface: Pointer, at: int, pitch: int) -> Point:
     return (
         splat(surface[at]),
@@ -153,7 +143,6 @@ def _splat_point(surface: Pointer, at: int, pitch: int) -> Point:
     )
 
 
-@kernel
 def _edge_energy(
     prior: Prior, block: Block, row: int, column: int, edge: int, here: Point, there: Point
 ) -> Lanes:
@@ -168,13 +157,12 @@ def _edge_energy(
     return edge_weight(splat(sharp), splat(other), edge, strength) * log(1 + sharp * rough + contrast)
 
 
-@kernel
 def _prepare_changes(options: Pointer, data: Pixel, blur: Blur, block: Block, row: int, column: int) -> None:
     """Under a blurred K: add what a pixel's change of light costs alone, and keep it as the model."""
     table, channels, (demand, joint, alone) = data[1], data[2], blur
     j, at = row * block[2] + column, _fine_at(block, row, column, LIGHT_PULLS + channels)
     own, curvature = (
-        load_point(options, _option(j, 0, channels), LANES),
+        load_point(options, _option(j, 0, channels), lane_count()),
         demand[at + LIGHT_CURVATURE * block[3]],
     )
     amplitude, energy = exp(own[BRIGHTNESS]), load(options, _option(j, OUTER_ENERGY, channels))
@@ -186,7 +174,6 @@ def _prepare_changes(options: Pointer, data: Pixel, blur: Blur, block: Block, ro
     store(options, _option(j, OUTER_ENERGY, channels), energy)
 
 
-@kernel
 def _prepare_options(
     options: Pointer, data: Pixel, prior: Prior, block: Block, blur: Blur, surface: Pointer
 ) -> None:
@@ -196,7 +183,7 @@ def _prepare_options(
     for row in range(factor):
         for column in range(factor):
             j = row * factor + column
-            own, outer = load_point(options, _option(j, 0, channels), LANES), splat(0)
+            own, outer = load_point(options, _option(j, 0, channels), lane_count()), splat(0)
             for edge in range(4):
                 dy, dx = edge_offset(edge)
                 if not (row + dy < factor and 0 <= column + dx < factor):
@@ -211,10 +198,10 @@ def _prepare_options(
                     outer += _edge_energy(prior, block, row - dy, column - dx, edge, there, own)
             store(options, _option(j, OUTER_ENERGY, channels), outer)
             store(options, _option(j, LEAST_ENERGY, channels), HUGE)
-            if blur[1] > 0:
+            if blur[1] > np.float32(0):
                 _prepare_changes(options, data, blur, block, row, column)
                 continue
-            amplitude = exp(own[BRIGHTNESS]) / factor**2
+            amplitude = exp(own[BRIGHTNESS]) / (factor * factor)
             for channel in range(channels):
                 model = lookup(
                     table, channel, own[0], splat(observed[channel_at(pixel, channel, OFFSET, pitch)])
@@ -223,7 +210,6 @@ def _prepare_options(
                 store(options, _option(j, MODELS + channel, channels), amplitude * weight * model)
 
 
-@kernel
 def _try_patterns(
     options: Pointer,
     data: Pixel,
@@ -233,27 +219,36 @@ def _try_patterns(
     a: int,
     b: int,
     chosen: Pointer,
+    patterns: int,
     first: int,
     trial: Pointer,
 ) -> Lanes:
-    """The block's energy for sixteen ways to share its pixels between the candidates a and b."""
+    """The block's energy for a lane's worth of ways to share its pixels between the candidates a and b."""
     observed, _, channels, pixel, pitch = data
-    factor, size = block[2], block[2] ** 2
+    factor, size = block[2], block[2] * block[2]
     energy = splat(0)
     for j in range(size):
-        takes_b, at = load(chosen, first + j * LANES) > 0, _option(j, 0, channels)
+        takes_b, at = load(chosen, first + j * patterns) > 0, _option(j, 0, channels)
         for field in range(SURFACE_FIELDS):
-            value = where(takes_b, options[at + field * LANES + b], options[at + field * LANES + a])
-            store(trial, (j * SURFACE_FIELDS + field) * LANES, value)
+            value = where(
+                takes_b, options[at + field * lane_count() + b], options[at + field * lane_count() + a]
+            )
+            store(trial, (j * SURFACE_FIELDS + field) * lane_count(), value)
         energy += where(
-            takes_b, options[at + OUTER_ENERGY * LANES + b], options[at + OUTER_ENERGY * LANES + a]
+            takes_b,
+            options[at + OUTER_ENERGY * lane_count() + b],
+            options[at + OUTER_ENERGY * lane_count() + a],
         )
     for edge in range(4):
         dy, dx = edge_offset(edge)
         for row in range(factor - dy):
             for column in range(max(0, -dx), factor - max(0, dx)):
-                here = load_point(trial, (row * factor + column) * SURFACE_FIELDS * LANES, LANES)
-                there = load_point(trial, ((row + dy) * factor + column + dx) * SURFACE_FIELDS * LANES, LANES)
+                here = load_point(
+                    trial, (row * factor + column) * SURFACE_FIELDS * lane_count(), lane_count()
+                )
+                there = load_point(
+                    trial, ((row + dy) * factor + column + dx) * SURFACE_FIELDS * lane_count(), lane_count()
+                )
                 energy += _edge_energy(prior, block, row, column, edge, here, there)
 
     gain, squares, overlap, norm = splat(observed[pixel + AMPLITUDE * pitch]), splat(0), splat(0), splat(0)
@@ -261,7 +256,7 @@ def _try_patterns(
         model = splat(0)
         for j in range(size):
             at = _option(j, MODELS + channel, channels)
-            model += where(load(chosen, first + j * LANES) > 0, options[at + b], options[at + a])
+            model += where(load(chosen, first + j * patterns) > 0, options[at + b], options[at + a])
         residual = observed[channel_at(pixel, channel, VALUE, pitch)] - gain * model
         squares, overlap, norm = (
             squares + residual * residual,
@@ -276,13 +271,13 @@ def _try_patterns(
         energy += robust(misfit, splat(observed[pixel + ROBUST_SCALE * pitch]))
 
     for j in range(size):
-        takes_b, at = load(chosen, first + j * LANES) > 0, _option(j, LEAST_ENERGY, channels)
+        takes_b, at = load(chosen, first + j * patterns) > 0, _option(j, LEAST_ENERGY, channels)
         options[at + a] = min(options[at + a], least(where(takes_b, HUGE, energy)))
         options[at + b] = min(options[at + b], least(where(takes_b, energy, HUGE)))
     return energy
 
 
-@kernel
+@wide_kernel(lanes_on_gpu=MAX_CANDIDATES + 1)
 def move_blocks(
     y: int,
     height: int,
@@ -308,31 +303,30 @@ def move_blocks(
     sources: Pointer,
     source_count: int,
     chosen: Pointer,
-    batches: int,
+    patterns: int,
     joint: float,
     alone: float,
     fit: Pointer,
     before: Pointer,
     surface: Pointer,
     margin: Pointer,
+    options: Pointer,
+    trial: Pointer,
 ) -> None:
     """Give every second block of every second row its best assignment.
 
     Under a blurred K, `joint` is positive and `fit` holds the planes `demand`.
     """
-    block_row, size, middle = first_row + 2 * y, factor * factor, np.float32(0.5 * (factor - 1))
+    block_row, size, middle = first_row + 2 * y, factor * factor, np.float32(0.5) * np.float32(factor - 1)
     pitch, fine_pitch = pitch_of(columns), pitch_of(factor * columns)
-    prior, options, trial = (
-        (sharpness, strength, stiffness, shading),
-        scratch(OPTIONS_SIZE),
-        scratch(TRIAL_SIZE),
-    )
-    for block_column in range(first_column, first_column + 2 * width, 2):
+    prior, blurred = (sharpness, strength, stiffness, shading), bool(joint > np.float32(0))
+    for point_index in points(width):
+        block_column = first_column + 2 * point_index
         top, left = factor * block_row + shift, factor * block_column + shift
         block = top, left, factor, fine_pitch
         pixel = row_start(block_row, observed_fields(channels), pitch) + block_column
         misfit_at = row_start(block_row, FIT_MODELS + channels, pitch) + FIT_MISFIT * pitch + block_column
-        poor = joint == 0 and fit[misfit_at] > poor_share * observed[pixel + ROBUST_SCALE * pitch]
+        poor = not blurred and fit[misfit_at] > poor_share * observed[pixel + ROBUST_SCALE * pitch]
         distinct = distinctness / sharpness[_fine_at(block, 0, 0, 1)]
         if not poor and _unevenness(surface, block, factor * rows, factor * columns) < distinct:
             continue
@@ -355,7 +349,7 @@ def move_blocks(
                 lane(planes[0], 1) if count > 1 else surface[corner],
                 surface[corner + BRIGHTNESS * fine_pitch],
             )
-            hidden = _hidden_depth(data, known, brightness, 1 / size, near, far, search_steps)
+            hidden = _hidden_depth(data, known, brightness, 1 / splat(size), near, far, search_steps)
             planes, count = _with_plane(
                 planes, count, (hidden, np.float32(0), np.float32(0), brightness), distinct
             )
@@ -365,7 +359,9 @@ def move_blocks(
             for column in range(factor):
                 now = _splat_point(surface, _fine_at(block, row, column, SURFACE_FIELDS), fine_pitch)
                 depth = clip(
-                    planes[0] + planes[1] * (column - middle) + planes[2] * (row - middle), near, far
+                    planes[0] + planes[1] * (splat(column) - middle) + planes[2] * (splat(row) - middle),
+                    near,
+                    far,
                 )
                 point = depth, planes[1], planes[2], planes[3]
                 for field in range(SURFACE_FIELDS):
@@ -382,25 +378,25 @@ def move_blocks(
         lowest, best_a, best_b, best_pattern = np.float32(HUGE), 0, 0, 0
         for b in range(1, count):
             for a in range(b if factor > 1 else 1):
-                for batch in range(batches):
+                for first in range(0, patterns, lane_count()):
                     energy = _try_patterns(
-                        options, data, prior, block, joint > 0, a, b, chosen, batch * size * LANES, trial
+                        options, data, prior, block, blurred, a, b, chosen, patterns, first, trial
                     )
                     if least(energy) < lowest:
                         lowest, best_a, best_b = least(energy), a, b
-                        best_pattern = batch * size * LANES + lane_of(energy, lowest)
+                        best_pattern = first + lane_of(energy, lowest)
 
         for row in range(factor):
             for column in range(factor):
                 j = row * factor + column
                 at, winner = (
                     _option(j, 0, channels),
-                    best_b if chosen[best_pattern + j * LANES] > 0 else best_a,
+                    best_b if chosen[best_pattern + j * patterns] > np.float32(0) else best_a,
                 )
                 for field in range(SURFACE_FIELDS):
                     surface[_fine_at(block, row, column, SURFACE_FIELDS) + field * fine_pitch] = options[
-                        at + field * LANES + winner
+                        at + field * lane_count() + winner
                     ]
                 apart = abs(load(options, at) - options[at + winner]) > distinct
-                rival = least(where(apart, load(options, at + LEAST_ENERGY * LANES), HUGE))
+                rival = least(where(apart, load(options, at + LEAST_ENERGY * lane_count()), HUGE))
                 margin[_fine_at(block, row, column, 1)] = rival - lowest

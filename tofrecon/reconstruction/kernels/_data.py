@@ -1,9 +1,10 @@
-"""CPU kernels of the data term. `data_term.py` describes the arrays."""
+"""Kernels of the data term. `data_term.py` describes the arrays."""
 
 from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     clip,
+    columns,
     exp,
     gather,
     gather_pair,
@@ -13,14 +14,13 @@ from tofrecon._compute.lanes import (
     log,
     maximum,
     minimum,
-    pitch_of,
     row_start,
     splat,
     store,
     truncate,
     where,
 )
-from tofrecon._compute.planes import LANES
+from tofrecon._compute.layout import pitch_of
 from tofrecon.reconstruction.kernels._layout import (
     AMPLITUDE,
     BRIGHTNESS,
@@ -51,17 +51,14 @@ from tofrecon.reconstruction.kernels._layout import (
 TINY = 1e-20
 
 
-@kernel
 def observed_fields(channels: int) -> int:
     return CHANNELS + CHANNEL_FIELDS * channels
 
 
-@kernel
 def channel_at(pixel: int, channel: int, field: int, pitch: int) -> int:
     return pixel + (CHANNELS + CHANNEL_FIELDS * channel + field) * pitch
 
 
-@kernel
 def lookup(table: Pointer, channel: int, depth: Lanes, offset: Lanes) -> tuple[Lanes, Lanes]:
     """One channel of ρ(depth), and of ρ′."""
     start = channel * TABLE_STRIDE
@@ -73,7 +70,6 @@ def lookup(table: Pointer, channel: int, depth: Lanes, offset: Lanes) -> tuple[L
     return left + (position - truncate(position)) * rise, rise * rate * TABLE_SIZE
 
 
-@kernel
 def best_amplitude(
     squares: Lanes, overlap: Lanes, norm: Lanes, prior: Lanes, prior_weight: Lanes
 ) -> tuple[Lanes, Lanes]:
@@ -86,14 +82,12 @@ def best_amplitude(
     return change, maximum(squares - change * (2 * overlap - change * stiffness), 0)
 
 
-@kernel
 def robust(misfit: Lanes, scale: Lanes) -> Lanes:
     return scale * log(1 + misfit / scale)
 
 
-@kernel
 def _misfit_at(
-    observed: Pointer, pixel: int, pitch: int, table: Pointer, channels: int, uniform: int, depth: float
+    observed: Pointer, pixel: int, pitch: int, table: Pointer, channels: int, uniform: int, depth: Lanes
 ) -> Lanes:
     """Of sensor pixels that each see one surface at `depth`."""
     prior = load(observed, pixel + AMPLITUDE * pitch)
@@ -102,9 +96,9 @@ def _misfit_at(
         offset = channel_at(pixel, channel, OFFSET, pitch)
         # With one offset for all lanes, the compiler reduces the gather to a single load.
         if uniform:
-            model = lookup(table, channel, splat(depth), splat(observed[offset]))[0]
+            model = lookup(table, channel, depth, splat(observed[offset]))[0]
         else:
-            model = lookup(table, channel, splat(depth), load(observed, offset))[0]
+            model = lookup(table, channel, depth, load(observed, offset))[0]
         model *= load(observed, channel_at(pixel, channel, WEIGHT, pitch))
         residual = load(observed, channel_at(pixel, channel, VALUE, pitch)) - prior * model
         squares, overlap, norm = (
@@ -131,12 +125,16 @@ def fit_cost(
 ) -> None:
     """The convexified parabola through each pixel's misfit at the ends and the middle of each interval."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         pixel = row_start(y, observed_fields(channels), pitch) + x
-        left = _misfit_at(observed, pixel, pitch, table, channels, uniform, near)
+        left = _misfit_at(observed, pixel, pitch, table, channels, uniform, splat(near))
         for i in range(count):
-            middle = _misfit_at(observed, pixel, pitch, table, channels, uniform, near + (i + 0.5) * spacing)
-            right = _misfit_at(observed, pixel, pitch, table, channels, uniform, near + (i + 1) * spacing)
+            middle = _misfit_at(
+                observed, pixel, pitch, table, channels, uniform, near + (splat(i) + 0.5) * spacing
+            )
+            right = _misfit_at(
+                observed, pixel, pitch, table, channels, uniform, near + splat(i + 1) * spacing
+            )
             curvature = maximum(2 * (left + right) - 4 * middle, 0)
             at = row_start(y, 3 * count, pitch) + 3 * i * pitch + x
             store(cost, at, curvature)
@@ -161,13 +159,15 @@ def decode(
 ) -> None:
     """Each pixel's depth of least misfit: the lowest vertex of the parabolas through a grid."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         pixel = row_start(y, observed_fields(channels), pitch) + x
-        left = _misfit_at(observed, pixel, pitch, table, channels, uniform, near)
-        middle = _misfit_at(observed, pixel, pitch, table, channels, uniform, near + spacing)
+        left = _misfit_at(observed, pixel, pitch, table, channels, uniform, splat(near))
+        middle = _misfit_at(observed, pixel, pitch, table, channels, uniform, splat(near + spacing))
         least, position = left, splat(0)
         for i in range(1, count):
-            right = _misfit_at(observed, pixel, pitch, table, channels, uniform, near + (i + 1) * spacing)
+            right = _misfit_at(
+                observed, pixel, pitch, table, channels, uniform, near + splat(i + 1) * spacing
+            )
             bend, slope = left + right - 2 * middle, 0.5 * (right - left)
             shift = clip(-slope / maximum(bend, TINY), -1, 1)
             value = middle + shift * (slope + 0.5 * bend * shift)
@@ -192,7 +192,7 @@ def measure(
     """The weighted ρ(depth), with `observed` at the depth's resolution."""
     pitch = pitch_of(width)
     for channel in range(channels):
-        for x in range(0, width, LANES):
+        for x in columns(width):
             pixel = row_start(y, observed_fields(channels), pitch) + x
             offset = load(observed, channel_at(pixel, channel, OFFSET, pitch))
             model = lookup(table, channel, load(depth, row_start(y, 1, pitch) + x), offset)[0]
@@ -200,11 +200,10 @@ def measure(
             store(out, row_start(y, channels, pitch) + channel * pitch + x, weight * model)
 
 
-@kernel
 def _resampled(planes: Pointer, start: int, block: tuple[int, int, Lanes]) -> Lanes:
     """Values at the other resolution for the pixels from column x, given x, the factor and their columns."""
-    x, factor, columns = block
-    return load(planes, start + x) if factor == 1 else gather(planes, start, columns)
+    x, factor, places = block
+    return load(planes, start + x) if factor == 1 else gather(planes, start, places)
 
 
 @kernel
@@ -221,8 +220,8 @@ def fit_blocks(
 ) -> None:
     """Per sensor pixel: the best amplitude for a fine surface, the data energy, and what linearizes it."""
     pitch, fine_pitch = pitch_of(width), pitch_of(factor * width)
-    share = 1 / factor**2
-    for x in range(0, width, LANES):
+    share = 1 / splat(factor * factor)
+    for x in columns(width):
         pixel = row_start(y, observed_fields(channels), pitch) + x
         out = row_start(y, FIT_MODELS + channels, pitch) + x
         block = x, factor, minimum(lane_numbers() + x, width - 1) * factor
@@ -276,7 +275,7 @@ def fit_pixels(
 ) -> None:
     """`fit_blocks` and `linearize` without upsampling, which then share their lookups."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         pixel = row_start(y, observed_fields(channels), pitch) + x
         at, out = row_start(y, SURFACE_FIELDS, pitch) + x, row_start(y, FIT_MODELS + channels, pitch) + x
         depth, brightness = load(surface, at + DEPTH * pitch), exp(load(surface, at + BRIGHTNESS * pitch))
@@ -327,7 +326,7 @@ def linearize(
     pitch, sensor_pitch = pitch_of(width), pitch_of(width // factor)
     pixels = row_start(y // factor, observed_fields(channels), sensor_pitch)
     fits = row_start(y // factor, FIT_MODELS + channels, sensor_pitch)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         block = x, factor, (minimum(lane_numbers() + x, width - 1) + 0.5) / factor
         at = row_start(y, SURFACE_FIELDS, pitch) + x
         depth, gain = (

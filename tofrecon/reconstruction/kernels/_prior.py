@@ -1,22 +1,22 @@
-"""CPU kernels of the surface prior and of the smoothing step. `prior.py` states both."""
+"""Kernels of the surface prior and of the smoothing step. `prior.py` states both."""
 
 from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     clip,
+    columns,
     kernel,
     load,
     log,
     maximum,
     minimum,
-    pitch_of,
     row_start,
     splat,
     sqrt,
     store,
     where,
 )
-from tofrecon._compute.planes import LANES
+from tofrecon._compute.layout import pitch_of
 from tofrecon.reconstruction.kernels._layout import (
     BEND_DUAL,
     BRIGHTNESS,
@@ -45,30 +45,26 @@ TINY = 1e-20
 BRIGHTNESS_DAMPING = 0.1
 
 
-@kernel
 def edge_offset(edge: int) -> tuple[int, int]:
     """Each pixel owns four edges, as (rows down, columns right): right, down, and down either diagonal."""
-    return (0, 1) if edge == 0 else (1, 0) if edge == 1 else (1, 1) if edge == 2 else (1, -1)
+    return min(edge, 1), 1 - edge % 2 - edge // 3
 
 
-@kernel
 def load_facet(planes: Pointer, at: int, pitch: int) -> Facet:
     """A depth and its two slopes, from three planes in a row."""
     return load(planes, at), load(planes, at + pitch), load(planes, at + 2 * pitch)
 
 
-@kernel
 def step_between(here: Facet | Point, there: Facet | Point, dy: int, dx: int) -> Lanes:
     """The change of depth along an edge that the slopes do not explain."""
     step = there[0] - here[0]
     if dx:
-        step -= 0.5 * dx * (here[1] + there[1])
+        step -= 0.5 * splat(dx) * (here[1] + there[1])
     if dy:
-        step -= 0.5 * dy * (here[2] + there[2])
+        step -= 0.5 * splat(dy) * (here[2] + there[2])
     return step
 
 
-@kernel
 def load_point(planes: Pointer, at: int, pitch: int) -> Point:
     return (
         load(planes, at),
@@ -78,7 +74,6 @@ def load_point(planes: Pointer, at: int, pitch: int) -> Point:
     )
 
 
-@kernel
 def roughness(
     here: Point, there: Point, dy: int, dx: int, stiffness: float, shading: float
 ) -> tuple[Lanes, Lanes]:
@@ -91,10 +86,9 @@ def roughness(
     return rough, shading * contrast * contrast
 
 
-@kernel
 def edge_weight(here: Lanes, there: Lanes, edge: int, strength: float) -> Lanes:
     """From the sharpness at an edge's ends, which is 0 off the image."""
-    return where(minimum(here, there) > 0, splat(strength) * (1 if edge < 2 else DIAGONAL), 0)
+    return where(minimum(here, there) > 0, strength * (splat(1) if edge < 2 else splat(DIAGONAL)), 0)
 
 
 @kernel
@@ -110,7 +104,7 @@ def prior_energy(
     out: Pointer,
 ) -> None:
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at, own = row_start(y, SURFACE_FIELDS, pitch) + x, row_start(y, 1, pitch) + x
         sharp, total = load(sharpness, own), splat(0)
         for edge in range(4):
@@ -139,7 +133,7 @@ def majorize(
 ) -> None:
     """Set up the convex subproblem at `surface`: the logarithm's tangents, and the data's proximal step."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at, own = row_start(y, SURFACE_FIELDS, pitch) + x, row_start(y, 1, pitch) + x
         out, data = row_start(y, WORK_FIELDS, pitch) + x, row_start(y, MODEL_FIELDS, pitch) + x
         sharp = load(sharpness, own)
@@ -171,7 +165,7 @@ def shade(
 ) -> None:
     """One Jacobi step on the brightness part of the subproblem, which is quadratic."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at, data = (
             row_start(y, SURFACE_FIELDS, pitch) + BRIGHTNESS * pitch + x,
             row_start(y, MODEL_FIELDS, pitch) + x,
@@ -183,7 +177,7 @@ def shade(
             for arriving in range(2):
                 row, column, sign = y - arriving * dy, x - arriving * dx, 1 - 2 * arriving
                 spring = (
-                    2
+                    splat(2)
                     * shading
                     * load(work, row_start(row, WORK_FIELDS, pitch) + (LIMIT + edge) * pitch + column)
                 )
@@ -195,7 +189,6 @@ def shade(
         store(out, at, clip(brightness + clip(pull / curvature, -1, 1), -MAX_BRIGHTNESS, MAX_BRIGHTNESS))
 
 
-@kernel
 def _flux(work: Pointer, at: int, back: int) -> tuple[Lanes, Lanes]:
     """An edge dual's difference and sum, over a pixel's own edge and the one that arrives from `back`."""
     own, arriving = load(work, at), load(work, at - back)
@@ -219,7 +212,7 @@ def smooth_primal(
 ) -> None:
     pitch = pitch_of(width)
     row = WORK_FIELDS * pitch
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at = row_start(y, WORK_FIELDS, pitch) + x
         steps, bends = at + STEP_DUAL * pitch, at + BEND_DUAL * pitch
         right, down = _flux(work, steps, 1), _flux(work, steps + pitch, row)
@@ -244,7 +237,6 @@ def smooth_primal(
             store(work, at + (PRIMAL_BAR + field) * pitch, 2 * new[field] - old[field])
 
 
-@kernel
 def _relax(work: Pointer, at: int, target: Lanes, relaxation: float) -> None:
     old = load(work, at)
     store(work, at, old + relaxation * (target - old))
@@ -266,7 +258,7 @@ def smooth_dual(
     relaxation: float,
 ) -> None:
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at = row_start(y, WORK_FIELDS, pitch) + x
         here = load_facet(work, at + PRIMAL_BAR * pitch, pitch)
         for edge in range(4):

@@ -1,66 +1,43 @@
-"""A stage as an LLVM function of rows: vectors within a row, and single pixels at its ends."""
+"""A stage as an LLVM function: of a row of vectors on the CPU, and of one pixel on a GPU."""
 
 from typing import Any
 
+import llvmlite.binding as llvm
 from llvmlite import ir
 
+from tofrecon._compute.entries import ELEMENTS, body_name, body_type, loop, thread_column
 from tofrecon._compute.fusion.stages import LANES, Stage
-from tofrecon._compute.machine import ENTRY_SYMBOL
 
 _FLOAT, _BYTE, _INT, _WORD = ir.FloatType(), ir.IntType(8), ir.IntType(32), ir.IntType(64)
-_ELEMENTS = {"f": _FLOAT, "F": _FLOAT, "?": _BYTE, "B": _BYTE, "H": ir.IntType(16)}
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _PLAIN = {"&": "and_", "|": "or_", "not": "not_", "negative": "fneg", "where": "select"}
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
 _ARRAY_WORDS = 5
 
 
-def stage_module(stage: Stage) -> Any:
-    """With the calling convention of an `Entry`. The width must be at least LANES + 2 × the stage's reach.
-
-    Its arguments are the height and the width, each array's address and layout, and the uniform floats.
-    """
-    module, pointer = ir.Module(), _WORD.as_pointer()
-    signature = ir.FunctionType(_INT, [pointer, pointer, _INT.as_pointer(), _WORD, pointer])
-    function = ir.Function(module, signature, ENTRY_SYMBOL)
-    b, (tasks, count, block) = ir.IRBuilder(function.append_basic_block()), function.args[2:]
-    words = [b.load(b.gep(block, [_WORD(i)])) for i in range(2 + _ARRAY_WORDS * len(stage.dtypes))]
-    words.append(b.bitcast(b.gep(block, [_WORD(len(words))]), _FLOAT.as_pointer()))
+def stage_module(stage: Stage, on_gpu: bool) -> Any:
+    """The module that defines its body. On the CPU, the width must be at least LANES + 2 × its reach."""
+    module = ir.Module()
+    function = ir.Function(module, body_type(stage.codes), body_name(0))
+    b, (y, *words) = ir.IRBuilder(function.append_basic_block()), function.args
     width, reach = words[1], _WORD(stage.reach)
-    last = b.sub(width, _WORD(stage.reach + LANES))
 
-    def row(task: Any) -> None:
-        y = b.sext(b.ashr(b.load(b.gep(tasks, [task])), _INT(1)), _WORD)
+    def vector(x: Any) -> None:
+        # The last vector overlaps the one before.
+        _Pixels(b, stage, words, y, _least(b, x, b.sub(width, _WORD(stage.reach + LANES))), LANES).compute()
 
-        def vector(x: Any) -> None:
-            # The last vector overlaps the one before.
-            _Pixels(b, stage, words, y, _least(b, x, last), LANES).compute()
+    def end(i: Any) -> None:
+        x = b.select(b.icmp_signed("<", i, reach), i, b.add(i, b.sub(width, b.add(reach, reach))))
+        _Pixels(b, stage, words, y, x, 1).compute()
 
-        def end(i: Any) -> None:
-            x = b.select(b.icmp_signed("<", i, reach), i, b.add(i, b.sub(width, b.add(reach, reach))))
-            _Pixels(b, stage, words, y, x, 1).compute()
-
-        _loop(b, reach, b.sub(width, reach), LANES, vector)
+    if on_gpu:
+        _Pixels(b, stage, words, y, thread_column(b), 1).compute()
+    else:
+        loop(b, reach, b.sub(width, reach), LANES, vector)
         if stage.reach:
-            _loop(b, _WORD(0), _WORD(2 * stage.reach), 1, end)
-
-    _loop(b, _WORD(0), count, 1, row)
-    b.ret(_INT(0))
-    return module
-
-
-def _loop(b: Any, start: Any, stop: Any, step: int, body: Any) -> None:
-    before, test, inside, after = b.block, *(b.append_basic_block() for _ in range(3))
-    b.branch(test)
-    b.position_at_end(test)
-    counter = b.phi(_WORD)
-    b.cbranch(b.icmp_signed("<", counter, stop), inside, after)
-    b.position_at_end(inside)
-    body(counter)
-    counter.add_incoming(start, before)
-    counter.add_incoming(b.add(counter, _WORD(step)), b.block)
-    b.branch(test)
-    b.position_at_end(after)
+            loop(b, _WORD(0), _WORD(2 * stage.reach), 1, end)
+    b.ret_void()
+    return llvm.parse_assembly(str(module))
 
 
 def _least(b: Any, first: Any, second: Any) -> Any:
@@ -88,7 +65,7 @@ class _Pixels:
                 whole = b.zext(value, self._ints) if dtype == "?" else b.fptosi(value, self._ints)
                 value = b.trunc(whole, ir.VectorType(_BYTE, self._lanes))
             address = self._address(array, plane, self._offset(array, 0, 0))
-            b.store(value, b.bitcast(address, value.type.as_pointer()), align=1)
+            b.store(value, b.bitcast(address, value.type.as_pointer()), align=_bytes(dtype))
 
     def _step(self, op: str, args: list[Any], data: Any) -> Any:
         b, floats, ints = self._b, self._floats, self._ints
@@ -102,7 +79,7 @@ class _Pixels:
             case "constant":
                 return floats([data] * self._lanes)
             case "uniform":
-                return self._spread(b.load(b.gep(self._words[-1], [_WORD(data)])))
+                return self._spread(self._words[2 + _ARRAY_WORDS * len(self._stage.dtypes) + data])
             case "row" | "height" | "width":
                 word = {"row": self._y, "height": self._words[0], "width": self._words[1]}[op]
                 return self._spread(b.sitofp(word, _FLOAT))
@@ -159,15 +136,16 @@ class _Pixels:
         b, dtype = self._b, self._stage.dtypes[array]
         parts = _WORD(2 if dtype == "F" else 1)
         address, _, _, plane_step, _ = self._array(array)
-        start = b.inttoptr(address, _ELEMENTS[dtype].as_pointer())
-        start = b.gep(start, [b.mul(b.mul(plane_step, _WORD(plane)), parts)])
+        start = b.gep(address, [b.mul(b.mul(plane_step, _WORD(plane)), parts)])
         return b.gep(start, [b.mul(offset, parts)])
 
     def _run(self, array: int, plane: int, part: int, offset: Any) -> Any:
         """Consecutive pixels."""
         b, dtype = self._b, self._stage.dtypes[array]
-        kind = ir.VectorType(_ELEMENTS[dtype], self._lanes * (2 if dtype == "F" else 1))
-        values = b.load(b.bitcast(self._address(array, plane, offset), kind.as_pointer()), align=1)
+        kind = ir.VectorType(ELEMENTS[dtype], self._lanes * (2 if dtype == "F" else 1))
+        values = b.load(
+            b.bitcast(self._address(array, plane, offset), kind.as_pointer()), align=_bytes(dtype)
+        )
         if dtype == "F":
             return b.shuffle_vector(values, values, _indices(list(range(part, 2 * self._lanes, 2))))
         return self._as_floats(values)
@@ -190,7 +168,7 @@ class _Pixels:
         )
         with b.if_else(apart) as (scattered, consecutive):
             with scattered:
-                found = ir.VectorType(_ELEMENTS[self._stage.dtypes[array]], self._lanes)(None)
+                found = ir.VectorType(ELEMENTS[self._stage.dtypes[array]], self._lanes)(None)
                 for lane in map(_INT, range(self._lanes)):
                     address = self._address(array, plane, b.zext(b.extract_element(offsets, lane), _WORD))
                     found = b.insert_element(found, b.load(b.gep(address, [_WORD(part)])), lane)
@@ -201,6 +179,11 @@ class _Pixels:
         for way in ways:
             result.add_incoming(*way)
         return result
+
+
+def _bytes(dtype: str) -> int:
+    """Of an element, or of a complex one's part."""
+    return getattr(ELEMENTS[dtype], "width", 32) // 8
 
 
 def _indices(values: list[int]) -> Any:

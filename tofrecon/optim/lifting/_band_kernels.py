@@ -1,20 +1,21 @@
-"""CPU kernels that confine the lifting's iteration to a narrow band of intervals."""
+"""Kernels that confine the lifting's iteration to a narrow band of intervals."""
 
 from tofrecon._compute.lanes import (
     Pointer,
     clip,
+    columns,
     kernel,
     lane_numbers,
     load,
     maximum,
     minimum,
-    pitch_of,
     row_start,
     splat,
     store,
     where,
+    wide_kernel,
 )
-from tofrecon._compute.planes import LANES
+from tofrecon._compute.layout import LANES, pitch_of
 from tofrecon.optim.lifting._layout import (
     ABOVE,
     BAND_FIELDS,
@@ -31,7 +32,7 @@ from tofrecon.optim.lifting._layout import (
     V,
     W,
 )
-from tofrecon.optim.lifting._lifting_cpu import HUGE, TINY, band_at, quadratic, spanned
+from tofrecon.optim.lifting._lifting_kernels import HUGE, TINY, band_at, quadratic, spanned
 
 
 @kernel
@@ -48,7 +49,7 @@ def screen(
 ) -> None:
     """After `restart`: keep a `best` answer only if it beats the label's surroundings by `toll`."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         pixel = row_start(y, 1, pitch) + x
         label, slack = load(labels, pixel), splat(HUGE)
         first, end = spanned(label - 1, label + 1, count)
@@ -58,17 +59,17 @@ def screen(
             b -= load(state, at + S * pitch)
             t = clip(-b / (2 * a + TINY), -0.5, 0.5)
             value = (a * t + b) * t + c - load(state, at + M * pitch)
-            slack = where(abs(label - (i + 0.5)) < 1.5, minimum(value, slack), slack)
+            slack = where(abs(label - (splat(i) + 0.5)) < 1.5, minimum(value, slack), slack)
         store(best, pixel, where(slack > toll, load(best, pixel), label))
 
 
-@kernel
+@wide_kernel(lanes_on_gpu=LANES)
 def enclose(
     y: int, height: int, width: int, count: int, labels: Pointer, best: Pointer, band: Pointer
 ) -> None:
     """Set `band` to the intervals that `labels` and `best` reach nearby."""
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         low, high = splat(count), splat(0)
         for row in range(max(y - REACH, 0), min(y + REACH + 1, height)):
             for start in (x - REACH, x + REACH):
@@ -92,13 +93,13 @@ def confine(
             row_start(y, BAND_FIELDS, pitch),
             row_start(min(y + 1, height - 1), BAND_FIELDS, pitch),
         )
-        for x in range(0, width, LANES):
+        for x in columns(width):
             at, out = side * pitch + x, row_start(y, BANDS_FIELDS, pitch) + side * pitch + x
             right = band[here + side * pitch + min(x + LANES, width - 1)]
             store(bands, out + OWN_BAND * pitch, band[here + at])
             store(bands, out + EDGE_BAND * pitch, min(band[here + at], band[below + at], right))
     for i in range(count):
-        for x in range(0, width, LANES):
+        for x in columns(width):
             first, end = band_at(bands, OWN_BAND, y, x, pitch, count)
             at, filled = row_start(y, count * FIELDS, pitch) + i * FIELDS * pitch + x, 1 if i < first else 0
             if not first <= i < end - 1:

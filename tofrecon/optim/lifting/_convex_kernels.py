@@ -1,22 +1,21 @@
-"""CPU kernels for a convex penalty, in place of TV's of the same names. `convex.py` states its lifting."""
+"""Kernels for a convex penalty, in place of TV's of the same names. `convex.py` states its lifting."""
 
 from tofrecon._compute.lanes import (
     Lanes,
     Pointer,
     clip,
+    columns,
     kernel,
     load,
     maximum,
     minimum,
-    pitch_of,
     row_start,
     splat,
     sqrt,
     store,
     where,
 )
-from tofrecon._compute.planes import LANES
-from tofrecon.optim.lifting import _local_cpu
+from tofrecon._compute.layout import pitch_of
 from tofrecon.optim.lifting._layout import (
     CORNER_FIELDS,
     EDGE_BAND,
@@ -36,11 +35,10 @@ from tofrecon.optim.lifting._layout import (
     U_BAR,
     V_BAR,
 )
-from tofrecon.optim.lifting._lifting_cpu import band_at, descend, spread
-from tofrecon.optim.lifting._local_cpu import TINY, differences, project
+from tofrecon.optim.lifting._lifting_kernels import band_at, descend, spread
+from tofrecon.optim.lifting._local_kernels import TINY, differences, local_primal as plain_primal, project
 
 
-@kernel
 def _slope(corners: Pointer, corner_count: int, total: Lanes, weight: Lanes, sigma: float) -> Lanes:
     """The γ′(t) with weight · γ′(t) + sigma · t = total."""
     slope, reached = splat(0), splat(0)
@@ -52,7 +50,6 @@ def _slope(corners: Pointer, corner_count: int, total: Lanes, weight: Lanes, sig
     return slope
 
 
-@kernel
 def _sizes(px: Lanes, py: Lanes, isotropic: int) -> tuple[Lanes, Lanes]:
     """What the limits in x and in y apply to."""
     if isotropic:
@@ -61,7 +58,6 @@ def _sizes(px: Lanes, py: Lanes, isotropic: int) -> tuple[Lanes, Lanes]:
     return abs(px), abs(py)
 
 
-@kernel
 def _slopes(
     corners: Pointer,
     corner_count: int,
@@ -80,7 +76,6 @@ def _slopes(
     )
 
 
-@kernel
 def _shared_slopes(
     duals: Pointer,
     cells: tuple[int, int, int],
@@ -103,7 +98,8 @@ def _shared_slopes(
     )
     total_x, total_y, cut_off_x, cut_off_y = splat(0), splat(0), splat(0), splat(0)
     top_x, top_y = splat(0), splat(0)
-    for at in range(first, end, 2 * pitch):
+    for pair in range((end - first) // (2 * pitch)):
+        at = first + 2 * pair * pitch
         size_x, size_y = _sizes(load(duals, at + pitch), load(duals, at), isotropic)
         total_x, cut_off_x = (
             total_x + where(size_x > cut_x, size_x, 0),
@@ -120,7 +116,6 @@ def _shared_slopes(
     return _slopes(corners, corner_count, totals, weights, sigma, isotropic)
 
 
-@kernel
 def _ascend_hinge(
     duals: Pointer, at: int, pitch: int, dx: Lanes, dy: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int
 ) -> tuple[Lanes, Lanes]:
@@ -193,7 +188,7 @@ def dual_step(
     """
     pitch = pitch_of(width)
     row, level = count * FIELDS * pitch, FIELDS * pitch
-    for x in range(0, width, LANES):
+    for x in columns(width):
         edges, own = row_start(y, 2, pitch) + x, row_start(y, 2 * pairs, pitch) + x
         cell = row_start(y, count * FIELDS, pitch) + x
         limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)
@@ -253,7 +248,7 @@ def refine(y: int, height: int, width: int, pairs: int, coarse: Pointer, duals: 
     pitch, coarse_pitch = pitch_of(width), pitch_of((width + 1) // 2)
     for pair in range(pairs):
         cell = row_start(y // 2, 2 * pairs, coarse_pitch) + 2 * pair * coarse_pitch
-        for x in range(0, width, LANES):
+        for x in columns(width):
             at = row_start(y, 2 * pairs, pitch) + 2 * pair * pitch + x
             px, py = spread(coarse, cell, 2 * pairs * coarse_pitch, y, x, width)
             store(duals, at + pitch, px)
@@ -273,7 +268,7 @@ def local_primal(
     corners: Pointer,
     corner_count: int,
 ) -> None:
-    _local_cpu.local_primal(y, height, width, local, limits, isotropic, tau, sigma)
+    plain_primal(y, height, width, local, limits, isotropic, tau, sigma)
 
 
 @kernel
@@ -290,7 +285,7 @@ def local_dual(
     corner_count: int,
 ) -> None:
     pitch = pitch_of(width)
-    for x in range(0, width, LANES):
+    for x in columns(width):
         at, edges = row_start(y, LOCAL_FIELDS, pitch) + x, row_start(y, 2, pitch) + x
         limit_x, limit_y = load(limits, edges), load(limits, edges + pitch)
         dx, dy = differences(local, at + U_BAR * pitch, LOCAL_FIELDS * pitch)
