@@ -3,6 +3,8 @@
 import re
 import shlex
 import struct
+import subprocess
+import sys
 import warnings
 import zipfile
 import zlib
@@ -303,3 +305,17 @@ def test_an_output_on_a_missing_drive(refused, monkeypatch):
     path, exists = npy("a.npy", SAMPLES), Path.exists
     monkeypatch.setattr(Path, "exists", lambda self: not self.is_absolute() and exists(self))
     assert "drive or share does not exist" in refused("import", path, *FREQUENCIES, "-o", "out.h5")
+
+
+@pytest.mark.parametrize("limit", [20_000, 60_000])
+def test_a_full_disk_is_one_error_and_leaves_no_file(limit):
+    resource = pytest.importorskip("resource")
+    path = npy("a.npy", np.array([SAMPLES] * 8, float))
+    run = subprocess.run(
+        [sys.executable, "-m", "tofrecon", "import", path, "-o", "a.h5", *FREQUENCIES],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
+    assert (run.returncode, run.stderr.count("\n"), "a.h5" in run.stderr) == (2, 1, True)
+    assert [file.name for file in Path().iterdir()] == ["a.npy"]

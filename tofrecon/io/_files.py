@@ -1,5 +1,6 @@
 """Writing files without ever leaving half of one, or replacing an input."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterable, Iterator
@@ -61,5 +62,9 @@ def atomic_output(path: PathLike) -> Iterator[Path]:
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         temporary.replace(path)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EFBIG):
+            error.filename = str(path)
+        raise
     finally:
         temporary.unlink(missing_ok=True)

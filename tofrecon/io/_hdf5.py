@@ -59,8 +59,13 @@ def open_format(path: PathLike, kind: str, version: int) -> h5py.File:
 @contextmanager
 def create_format(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
     """A new file of format "tofrecon-`kind`", which appears at `path` only once it is whole."""
-    # HDF5's own driver crashes on a full disk; through a Python file, that is a plain OSError.
-    with atomic_output(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
+    # HDF5's own driver crashes on a full disk; through a Python file, that is a plain OSError. A cached chunk
+    # would be written only as its dataset closes, where an error leaves HDF5 to crash at the program's exit.
+    with (
+        atomic_output(path) as temporary,
+        temporary.open("w+b") as raw,
+        h5py.File(raw, "w", rdcc_nbytes=0) as file,
+    ):
         file.attrs.update(format=f"tofrecon-{kind}", version=version, program_version=__version__)
         yield file
 
