@@ -98,3 +98,11 @@ def test_a_block_of_finer_pixels_is_centred_on_its_coarse_pixel(factor):
 def test_impossible_cameras_are_refused(arguments):
     with pytest.raises(InputError):
         Camera(*arguments)
+
+
+def test_cached_rays_belong_to_their_caller_and_to_their_lens():
+    camera = Camera(MATRIX, [-0.1, 0, 0, 0])
+    first = camera.rays((30, 40))
+    expected, first[:] = first.copy(), 0
+    np.testing.assert_array_equal(Camera(MATRIX, [-0.1, 0, 0, 0]).rays((2, 30, 40)), expected)
+    assert np.abs(Camera(MATRIX, [-0.2, 0, 0, 0]).rays((30, 40)) - expected).max() > 1e-3

@@ -9,6 +9,8 @@ WIDEST_FISHEYE_RAD = np.radians(85)
 _RADII = np.tan(np.radians(np.linspace(0, 89.5, 2048)))
 _TOLERANCE = 1e-10
 _PROBE = 1e-7
+# This many points at a time stay in the processor's cache.
+_BLOCK = 4096
 
 
 def distorted(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,28 +28,10 @@ def undistorted(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> tuple
     Newton's method starts from the inverse of the radial part, and so also converges for wide lenses.
     """
     padded = _padded(coefficients)
-
-    def distort(z: np.ndarray) -> np.ndarray:
-        return _bent(z, padded)
-
     with np.errstate(all="ignore"):
-        seen = _mapped(np.linalg.inv(_tilt(*padded[12:])), (x + 1j * y).ravel())
-        radii, seen_radii = _rising_branch(padded)
-        guess = np.interp(np.abs(seen), seen_radii, radii) * np.exp(1j * np.angle(seen))
-        ideal, left = np.full(seen.shape, complex(np.nan, np.nan)), np.arange(seen.size)
-        for _ in range(30):
-            shown = distort(guess)
-            miss = shown - seen[left]
-            along_x, along_y = ((distort(guess + step) - shown) / _PROBE for step in (_PROBE, _PROBE * 1j))
-            area = (along_x.conj() * along_y).imag
-            is_done = np.abs(miss) < _TOLERANCE
-            # The terms that are not radial move the fold a little.
-            is_unfolded = is_done & (area > 0) & (np.abs(guess) < 1.1 * radii[-1])
-            ideal[left[is_unfolded]] = guess[is_unfolded]
-            guess -= ((miss.conj() * along_y).imag + 1j * (along_x.conj() * miss).imag) / area
-            guess, left = guess[~is_done], left[~is_done]
-            if not left.size:
-                break
+        untilt, branch = np.linalg.inv(_tilt(*padded[12:])), _rising_branch(padded)
+        blocks = np.array_split((x + 1j * y).ravel(), 1 + x.size // _BLOCK)
+        ideal = np.concatenate([_unbent(_mapped(untilt, block), padded, *branch) for block in blocks])
     return ideal.real.reshape(x.shape), ideal.imag.reshape(x.shape)
 
 
@@ -94,11 +78,32 @@ def _fraction(padded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _bent(z: np.ndarray, padded: np.ndarray) -> np.ndarray:
     """All of the distortion but the sensor's tilt."""
-    (above, below), (p1, p2), (s1, s2, s3, s4) = _fraction(padded), padded[2:4], padded[8:12]
+    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = padded[:12]
     r2 = z.real**2 + z.imag**2
-    radial = polyval(r2, above) / polyval(r2, below)
+    radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
     prism = complex(s1, s3) + r2 * complex(s2, s4)
     return z * (radial + 2 * (p1 * z.imag + p2 * z.real)) + r2 * (complex(p2, p1) + prism)
+
+
+def _unbent(seen: np.ndarray, padded: np.ndarray, radii: np.ndarray, seen_radii: np.ndarray) -> np.ndarray:
+    """The inverse of `_bent` on its rising branch, and NaN elsewhere."""
+    length = np.abs(seen)
+    guess = seen * np.where(length > 0, np.interp(length, seen_radii, radii) / length, 1)
+    ideal, left = np.full(seen.shape, complex(np.nan, np.nan)), np.arange(seen.size)
+    for _ in range(30):
+        shown = _bent(guess, padded)
+        miss = shown - seen[left]
+        along_x, along_y = ((_bent(guess + step, padded) - shown) / _PROBE for step in (_PROBE, _PROBE * 1j))
+        area = (along_x.conj() * along_y).imag
+        is_done = np.abs(miss) < _TOLERANCE
+        # The terms that are not radial move the fold a little.
+        is_unfolded = is_done & (area > 0) & (np.abs(guess) < 1.1 * radii[-1])
+        ideal[left[is_unfolded]] = guess[is_unfolded]
+        guess -= ((miss.conj() * along_y).imag + 1j * (along_x.conj() * miss).imag) / area
+        guess, left = guess[~is_done], left[~is_done]
+        if not left.size:
+            break
+    return ideal
 
 
 def _rising_branch(padded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,8 @@ _LEAST_FOCAL_SHARE = 0.1
 # The principal point's distance from the image's middle, as a share of each side. Real lenses stay within
 # the first, and only a severe crop passes the second.
 _USUAL_DECENTRING, _MOST_DECENTRING = 0.1, 0.4
+# The rays of larger images are not cached, since they would hold on to hundreds of megabytes.
+_MOST_CACHED_PIXELS = 2**21
 
 # Across the image's longer side.
 ASSUMED_VIEW_DEGREES = 65.0
@@ -105,11 +108,7 @@ class Camera:
 
         A fitted distortion may turn back short of the image's corners. The pixels beyond have NaN.
         """
-        row, column = np.indices(shape[-2:])
-        x, y = self._normalized(column, row)
-        if self.distortion is not None:
-            x, y = undistorted(x, y, self.distortion)
-        return np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x**2 + y**2)[..., None]
+        return self._rays(shape).copy()
 
     def unfolded_rays(self, shape: tuple[int, ...]) -> np.ndarray:
         """`rays`, with those of the lens without its distortion where its model folds."""
@@ -120,15 +119,15 @@ class Camera:
 
     def radial_to_z(self, distance: np.ndarray) -> np.ndarray:
         """Depth along the optical axis, from distance along each pixel's ray."""
-        return distance * self.rays(distance.shape)[..., 2]
+        return distance * self._rays(distance.shape)[..., 2]
 
     def z_to_radial(self, z: np.ndarray) -> np.ndarray:
         """Distance along each pixel's ray, from depth along the optical axis."""
-        return z / self.rays(z.shape)[..., 2]
+        return z / self._rays(z.shape)[..., 2]
 
     def points(self, distance: np.ndarray) -> np.ndarray:
         """The 3-D points (..., H, W, 3) of an image of radial distances."""
-        return distance[..., None] * self.rays(distance.shape)
+        return distance[..., None] * self._rays(distance.shape)
 
     def pixels(self, points: np.ndarray) -> np.ndarray:
         """The column and row (..., 2) at which points (..., 3) are seen; NaN behind the lens or its fold."""
@@ -138,7 +137,24 @@ class Camera:
             x, y = distorted(x, y, self.distortion)
         return np.stack([x, y], axis=-1) @ self.matrix[:2, :2].T + self.matrix[:2, 2]
 
+    def _rays(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The rays without a copy. They are cached by value, as each frame of a file has its own camera."""
+        distortion = None if self.distortion is None else tuple(self.distortion)
+        trace = _traced if shape[-2] * shape[-1] <= _MOST_CACHED_PIXELS else _traced.__wrapped__
+        return trace(tuple(self.matrix.flat), distortion, tuple(shape[-2:]))
+
     def _normalized(self, column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (fx, skew, cx), (_, fy, cy), _ = self.matrix
         y = (row - cy) / fy
         return (column - cx - skew * y) / fx, y
+
+
+@lru_cache(maxsize=4)
+def _traced(
+    matrix: tuple[float, ...], distortion: tuple[float, ...] | None, shape: tuple[int, ...]
+) -> np.ndarray:
+    row, column = np.indices(shape)
+    x, y = Camera(np.reshape(matrix, (3, 3)))._normalized(column, row)
+    if distortion is not None and any(distortion):
+        x, y = undistorted(x, y, np.array(distortion))
+    return np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x**2 + y**2)[..., None]
