@@ -109,6 +109,31 @@ def test_images_as_tables_of_text(form):
     np.testing.assert_array_equal(read("*.csv"), SIGNED / 4)
 
 
+@given(
+    st.lists(st.integers(0, 3), min_size=4, max_size=4),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["", "title", "header", "header and index"]),
+)
+def test_a_tables_empty_rows_and_columns_are_missing_pixels(rims, delimiter, top):
+    image = np.pad(PAGES[0, :6, :7] + 0.5, np.reshape(rims, (2, 2)), constant_values=np.nan)
+    image[rims[0] + 2] = np.nan
+    rows = [["" if np.isnan(value) else value for value in row] for row in image]
+    width = image.shape[1]
+    rows = {
+        "": rows,
+        "title": [["Depth"], [], *rows],
+        "header": [range(width), *rows],
+        "header and index": [["", *range(width)], *([i, *row] for i, row in enumerate(rows))],
+    }[top]
+    Path("a.csv").write_text("".join(delimiter.join(map(str, row)) + "\n" for row in rows))
+    np.testing.assert_array_equal(read(["a.csv"] * 4), [image] * 4)
+
+
+def test_the_blank_row_below_a_spreadsheets_title_is_no_row_of_pixels():
+    Path("a.csv").write_text("Depth,,\n,,\n5,6,7\n8,9,1\n")
+    np.testing.assert_array_equal(read(["a.csv"] * 4)[0], [[5, 6, 7], [8, 9, 1]])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

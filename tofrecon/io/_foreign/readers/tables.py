@@ -22,7 +22,10 @@ Rows = dict[int, list[str]]
 
 
 class TableFile(Container):
-    """A row of pixels in each line. Titles, and numbering along the top and the left, are passed over."""
+    """A row of pixels in each line. Titles, and numbering along the top and the left, are passed over.
+
+    Empty cells are missing pixels, also where they fill whole rows and columns.
+    """
 
     kind = "table of text"
 
@@ -42,12 +45,13 @@ class TableFile(Container):
 
 def _cells(text: str) -> Rows:
     """Without comments. A line that starts with a spreadsheet's error is none if it is as long as a row."""
-    lines = {number: line for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')}
-    marked = {number for number, line in lines.items() if line.lstrip()[0] in "#%"}
+    lines = {number: line for number, line in enumerate(text.splitlines(), 1) if line.strip(' "')}
+    marked = {number for number, line in lines.items() if line.lstrip().startswith(("#", "%"))}
     lines = {n: line for n, line in lines.items() if n not in marked or _ERROR.match(line.lstrip())}
-    if not lines:
+    filled = [number for number, line in lines.items() if line.strip(' \t,;|"')]
+    if not filled:
         return {}
-    plain = [number for number in lines if number not in marked] or list(lines)
+    plain = [number for number in filled if number not in marked] or filled
     rows = _split(lines, lines[middle := plain[len(plain) // 2]])
     return {
         number: ["n/a" if _ERROR.fullmatch(cell) else cell for cell in row]
@@ -60,7 +64,7 @@ def _split(lines: dict[int, str], middle: str) -> Rows:
     delimiter = next((mark for mark in ";|" if mark in middle), None)
     if delimiter is None and "," in middle and not re.search(r"\d\s+[-+]?\d", re.sub('"[^"]*"', "", middle)):
         delimiter = ","
-    if delimiter is None and "\t" not in middle.strip():
+    if delimiter is None and "\t" not in middle.strip() and len(middle.split()) > 1:
         return {number: line.split() for number, line in lines.items()}
     return {
         number: [
@@ -87,28 +91,49 @@ def _with_decimal_points(rows: Rows, has_semicolons: bool) -> Rows:
 
 
 def _pixels(rows: Rows) -> Rows:
-    rows = dict(rows)
-    for number, row in list(rows.items()):
-        filled = [cell for cell in row if cell.lower() not in _MISSING]
-        is_numbering = len(filled) > 3 and _counts_up(filled)
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
-        if (2 * numbers > len(filled) and not is_numbering) or (
-            not filled and len(row) > 1 and all(row[:-1])
-        ):
-            break
-        del rows[number]
-    if not rows:
+    """The rows without titles and numbering, and of one length."""
+    first = next((number for number, row in rows.items() if _holds_pixels(row)), None)
+    if first is None:
         raise InputError("it holds no rows of numbers; save one row of pixels in each line")
-    width = max(max((i + 1 for i, cell in enumerate(row) if cell), default=0) for row in rows.values())
+    titles = [number for number, row in rows.items() if number < first and _is_title(row)]
+    title = rows[titles[-1]] if titles else []
+    used = max(_filled_length(row) for number, row in rows.items() if number >= first)
+    # A line of delimiters that is shorter than the rows of pixels is only a blank line.
+    rows = {
+        n: row for n, row in rows.items() if n > max(titles, default=0) and (any(row) or len(row) >= used > 1)
+    }
+    is_heading = _filled_length(title) >= used
+    if not is_heading and len(title) >= used and first == titles[-1] + 2:
+        # A spreadsheet pads its title with empty cells, and so also the blank line below it.
+        rows.pop(first - 1, None)
     for number, row in rows.items():
-        if len(row) < width:
+        if len(row) < used:
             raise InputError(
-                f"line {number} has {len(row)} values, and others have {width}; save one whole row of pixels "
+                f"line {number} has {len(row)} values, and others have {used}; save one whole row of pixels "
                 "in each line, and nothing below them"
             )
-    start = min(next(i for i, cell in enumerate(row) if cell) for row in rows.values())
-    start += len(rows) > 3 and _counts_up([row[start] for row in rows.values()])
+    width = min(map(len, rows.values()))
+    if is_heading:
+        width = min(width, _filled_length(title))
+    elif width == used + 1 and all(all(row[:used]) for row in rows.values()):
+        # Where no other cell is empty, an empty last one only shows that each line ends in a delimiter.
+        width = used
+    start = int(len(rows) > 3 and _counts_up([row[0] for row in rows.values()]))
     return {number: row[start:width] for number, row in rows.items()}
+
+
+def _holds_pixels(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell.lower() not in _MISSING]
+    is_numbering = len(filled) > 3 and _counts_up(filled)
+    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > len(filled) and not is_numbering
+
+
+def _is_title(row: list[str]) -> bool:
+    return any(cell.lower() not in _MISSING for cell in row)
+
+
+def _filled_length(row: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(row) if cell), default=0)
 
 
 def _counts_up(cells: list[str]) -> bool:
