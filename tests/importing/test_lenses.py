@@ -72,10 +72,11 @@ def written(text, encoding="utf-8"):
     return "lens.yaml"
 
 
-def by_opencv(name, **values):
-    file = cv2.FileStorage(name, cv2.FILE_STORAGE_WRITE)
+def by_opencv(name, flags=0, **values):
+    file = cv2.FileStorage(name, cv2.FILE_STORAGE_WRITE | flags)
     for key, value in ({"image_width": 32, "image_height": 24} | values).items():
         file.write(key, value)
+        file.writeComment('flags: +fix_k3 "a"', key == "D")
     file.release()
     return name
 
@@ -90,6 +91,15 @@ FILES = {
     "opencv with other names": lambda: by_opencv("a.yaml", cameraMatrix=MATRIX, distCoeffs=DISTORTION[None]),
     "opencv's json": lambda: by_opencv("a.json", K=MATRIX, D=DISTORTION[None]),
     "opencv's xml": lambda: by_opencv("a.xml", camera_matrix=MATRIX, dist_coeffs=DISTORTION[None]),
+    **{
+        f"opencv's {suffix}{' in base64' * bool(flags)}": lambda suffix=suffix, flags=flags: by_opencv(
+            f"b.{suffix}", flags, source="http://a/*b", K=MATRIX, D=DISTORTION[None]
+        )
+        for suffix, flags in [
+            ("yml.gz", 0),
+            *((s, cv2.FILE_STORAGE_BASE64) for s in ("yml", "xml", "json", "xml.gz")),
+        ]
+    },
     "xml from Windows": lambda: written(Path(FILES["opencv's xml"]()).read_text(), "utf-16"),
     "kalibr": lambda: written(KALIBR),
     "euroc": lambda: written(EUROC),
@@ -147,6 +157,50 @@ def test_the_images_size_picks_one_of_kalibrs_cameras():
     np.testing.assert_array_equal(read_lens(path, (24, 32)).matrix, MATRIX)
 
 
+@pytest.mark.parametrize("suffix", ["xml", "yml"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        "colorCameraMatrix colorDistortion blazeCameraMatrix blazeDistortion",
+        "M1 D1 M2 D2",
+        "cameraMatrix1 distCoeffs1 cameraMatrix2 distCoeffs2",
+        "rgb_intrinsics rgb_distortion depth_intrinsics depth_distortion",
+        "camera_matrix_left dist_coeffs_left camera_matrix_right dist_coeffs_right",
+    ],
+)
+def test_of_two_cameras_the_one_that_suits_the_images_is_read(names, suffix):
+    values = np.diag([8, 8, 1]) @ MATRIX, DISTORTION[None] / 2, MATRIX, DISTORTION[None]
+    camera = read_lens(by_opencv(f"a.{suffix}", **dict(zip(names.split(), values, strict=True))), (24, 32))
+    np.testing.assert_array_equal(camera.matrix, MATRIX)
+    np.testing.assert_array_equal(camera.distortion, DISTORTION)
+
+
+def test_two_cameras_of_one_size_are_told_apart_by_name_or_not_at_all():
+    other = {"rgbCameraMatrix": np.diag([1.01, 1, 1]) @ MATRIX, "rgbDistortion": DISTORTION[None]}
+    path = by_opencv("a.xml", **other, tofCameraMatrix=MATRIX, tofDistortion=DISTORTION[None])
+    np.testing.assert_array_equal(read_lens(path, (24, 32)).matrix, MATRIX)
+    with pytest.raises(InputError, match="cameras rgb, other"):
+        read_lens(
+            by_opencv("a.xml", **other, otherCameraMatrix=MATRIX, otherDistortion=DISTORTION[None]), (24, 32)
+        )
+
+
+@pytest.mark.parametrize(
+    "text", ["P: {}", "K: [0, 0, 0, 0, 0, 0, 0, 0, 0]\nD: []\nP: {}", "projection_matrix:\n data: {}"]
+)
+def test_a_file_with_only_p_describes_rectified_images(text):
+    camera = read_lens(written(text.format((MATRIX @ np.eye(3, 4)).ravel().tolist())))
+    np.testing.assert_array_equal(camera.matrix, MATRIX)
+    assert camera.distortion is None
+
+
+def test_a_cut_gzip_file_is_refused():
+    path = Path(FILES["opencv's yml.gz"]())
+    path.write_bytes(path.read_bytes()[:60])
+    with pytest.raises(InputError, match="no whole gzip file"):
+        read_lens(path)
+
+
 def test_camera_info_is_read_as_either_ros_spells_it():
     message = {key.lower(): np.array(v) if isinstance(v, list) else v for key, v in BINNED.items()}
     message["roi"] = SimpleNamespace(**BINNED["roi"])
@@ -156,7 +210,9 @@ def test_camera_info_is_read_as_either_ros_spells_it():
         rectified = camera_from_info(info, rectified=True)
         np.testing.assert_array_equal(rectified.matrix, [[28, 0, 15], [0, 29, 11], [0, 0, 1]])
         assert rectified.distortion is None
-    assert camera_from_info(message | {"k": np.zeros(9), "d": np.zeros(0)}) is None
+    only_p = message | {"k": np.zeros(9), "d": np.zeros(0)}
+    np.testing.assert_array_equal(camera_from_info(only_p).matrix, rectified.matrix)
+    assert camera_from_info(only_p | {"p": np.zeros(12)}) is None
     with pytest.raises(InputError, match="32×24 pixels, but the data have 80×60"):
         camera_from_info(message, (60, 80))
 

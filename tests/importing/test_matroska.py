@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
+import av
 import cv2
 import numpy as np
 import pytest
 from depth_recordings import write_mkv
 
 from tofrecon import DataWarning, read_capture
-from tofrecon.io import open_recording
+from tofrecon.io import open_recording, read_lens
 
 # cx, cy, fx, fy, k1 to k6, the centre of distortion, p2, p1.
 LENS = [0.51, 0.52, 0.49, 0.495, 0.5, -0.02, -0.003, 0.9, 0.08, -0.01, 0, 0, -0.002, 0.001]
@@ -31,6 +32,9 @@ def test_a_real_recording_gives_its_stored_images_and_its_factory_lens(shared, i
         capture.camera.matrix[:2].ravel(), [504.608, 0, 332.781, 0, 504.733, 348.83], 1e-5
     )
     assert capture.timestamps_ns == 336_277_000 + 463_945_000
+    with av.open(path) as file:
+        Path("calibration.json").write_bytes(file.streams.attachments[0].data)
+    np.testing.assert_array_equal(read_lens("calibration.json", (576, 640)).matrix, capture.camera.matrix)
 
 
 @pytest.mark.parametrize(
@@ -38,6 +42,9 @@ def test_a_real_recording_gives_its_stored_images_and_its_factory_lens(shared, i
 )
 def test_the_lens_of_a_binned_mode_projects_as_the_whole_sensors_does(imported, shape, side, corner):
     camera = imported(write_mkv("a.mkv", {"DEPTH": frames([0], shape)}, LENS)).camera
+    with av.open("a.mkv") as file:
+        Path("calibration.json").write_bytes(file.streams.attachments[0].data + b"\0")
+    np.testing.assert_array_equal(read_lens("calibration.json", shape).rays(shape), camera.rays(shape))
     cx, cy, fx, fy, k1, k2, k3, k4, k5, k6, _, _, p2, p1 = LENS
     matrix, distortion = (
         np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]),

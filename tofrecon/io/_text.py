@@ -1,6 +1,6 @@
 """Text as editors on any system save it, and as terminals show it."""
 
-import codecs
+import json
 import re
 import shlex
 import sys
@@ -9,16 +9,13 @@ from tofrecon.io._files import PathLike, require_file
 
 
 def read_text(path: PathLike) -> str:
-    """The file's text with plain newlines: UTF-8 or UTF-16, with or without a byte-order mark."""
-    raw = require_file(path).read_bytes()
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
+    return as_text(require_file(path).read_bytes())
+
+
+def as_text(raw: bytes) -> str:
+    """The text with plain newlines, from UTF-8 or UTF-16, with or without a byte-order mark."""
     # Keys and numbers are ASCII, so a legacy code page can spoil only comments and names.
-    return "\n".join(raw.decode(encoding, errors="replace").splitlines()) + "\n"
+    return "\n".join(raw.decode(json.detect_encoding(raw), errors="replace").splitlines()) + "\n"
 
 
 def without_invisibles(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from array import array
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
+from tofrecon.io._azure_lens import azure_lens
 from tofrecon.io._files import PathLike, require_file
 from tofrecon.io._hdf5 import stored_kind
-from tofrecon.io._lens_text import read_table
+from tofrecon.io._lens_text import base64_array, read_table
 from tofrecon.io._text import printable
 from tofrecon.io.calibrations import read_calibration
 from tofrecon.model import Camera
@@ -21,7 +23,14 @@ __all__ = ["camera_from_info", "check_lens", "read_lens"]
 # Keys are compared by their lower-case letters and digits. OpenCV leaves the names to each program.
 _MATRIX_KEYS = ("cameramatrix", "intrinsicmatrix", "intrinsics", "intrinsic", "cameramat", "mtx", "k")
 _DISTORTION_KEY = re.compile(r"d|dist(ortion)?(co?ef+(icient)?s?|matrix|params|parameters)?")
+_PROJECTION_KEYS = ("p", "projectionmatrix")
+# In a file of several cameras, what comes before and after these words tells the cameras apart.
+_NAMED_MATRIX = re.compile(
+    r"(.*?)(?:cameramat(?:rix)?|intrinsics?(?:matrix)?|mtx|^[km](?=\d|left|right))(.*)"
+)
+_TOF_NAME = re.compile("tof|depth|blaze|helios|^ir|ir$")
 _SIZE_KEYS = ("imagesize", "resolution", "cameraresolution", "imageresolution")
+_MODEL_KEYS = ("cameramodel", "distortionmodel", "fisheyemodel", "fisheye")
 _PINHOLE_MODELS = ("", "none", "plumbbob", "rationalpolynomial", "radtan", "radialtangential", "brownconrady")
 _OTHER_PROJECTIONS = ("omni", "ds", "eucm")
 _FISHEYE_MODELS = ("equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt4")
@@ -33,13 +42,15 @@ Size = tuple[int, int]
 def read_lens(path: PathLike, shape: tuple[int, ...] | None = None) -> Camera:
     """The camera in OpenCV's YAML, XML or JSON, ROS's or Kalibr's YAML, or a tofrecon calibration.
 
+    It also reads an Azure Kinect's calibration.json, and OpenCV's gzipped and base64 forms.
+
     OpenCV's `camera_matrix` and `distortion_coefficients` may also be called `K` and `D`, `mtx` and `dist`,
     or `distCoeffs`, and `fisheye_model: 1` marks a fisheye. A fisheye becomes a rational model with eight
     coefficients. A CameraInfo's region of interest and binning are applied. A text file may have 4 MiB.
 
     Args:
         shape: (H, W) of the images that the lens is to serve. A file that states another size is refused, and
-            the lens goes through `check_lens`. Of a file's several cameras, it picks the one of that size.
+            the lens goes through `check_lens`. Of a file's several cameras, it picks the one that suits it.
     """
     path = require_file(path)
     camera, size = _from_calibration(path) if stored_kind(path) else _from_text(path, shape)
@@ -54,16 +65,14 @@ def camera_from_info(
 ) -> Camera | None:
     """The camera of the images that come with a CameraInfo of ROS 1 or 2; None if it is uncalibrated.
 
-    Its binning and region of interest are applied.
+    Its binning and region of interest are applied. If it has only P, the images count as rectified.
 
     Args:
         info: the message's fields, such as `vars(message)`.
         shape: (H, W) of the images. A CameraInfo for another size is refused.
         rectified: the images are rectified, so that P describes them, and not K and D.
     """
-    fields = _fields(info)
-    if rectified and (projection := _numbers("P", fields.get("p", []))).size == 12 and projection[0]:
-        fields["k"] = projection.reshape(3, 4)[:, :3]
+    fields = _or_projection(_fields(info), rectified)
     if rectified or "d" not in fields:
         fields |= {"d": [], "distortionmodel": ""}
     if not _numbers("K", fields.get("k", []))[:1].any():
@@ -97,29 +106,75 @@ def _from_calibration(path: Path) -> tuple[Camera, Size]:
 
 def _from_text(path: Path, shape: tuple[int, ...] | None) -> tuple[Camera, Size | None]:
     try:
-        return _camera(_only_camera(read_table(path), shape), shape)
+        if "CalibrationInformation" in (table := read_table(path)):
+            return azure_lens(table, shape), None
+        return _camera(_only_camera(table, shape), shape)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
 def _only_camera(table: Mapping[str, Any], shape: tuple[int, ...] | None) -> Fields:
-    """The table's fields, or those of the camera within it. Kalibr calls its cameras cam0, cam1 and so on."""
-    if _matrix_key(fields := _fields(table)):
-        return fields
-    cameras = {name: part for name, value in table.items() if _matrix_key(part := _fields(value))}
-    fitting = [part for part in cameras.values() if shape and _size(part) == tuple(shape[-2:])]
-    if len(fitting) == 1:
-        return fitting[0]
-    if len(cameras) > 1:
+    """The fields of the table's camera. Of several, it is the one that suits the images, or is named ToF."""
+    cameras = _cameras(table)
+    if len(cameras) < 2:
+        return next(iter(cameras.values()), _fields(table))
+    fitting = [name for name, fields in cameras.items() if shape and _suits(fields, shape)] or list(cameras)
+    if len(fitting) > 1:
+        fitting = [name for name in fitting if _TOF_NAME.search(_plain(name))]
+    if len(fitting) != 1:
         raise InputError(
             f"it has the cameras {printable(', '.join(cameras))[:200]}; copy it, and keep only the ToF camera"
         )
-    return next(iter(cameras.values()), fields)
+    return cameras[fitting[0]]
+
+
+def _cameras(table: Mapping[str, Any]) -> dict[str, Fields]:
+    """By name. A camera has the whole table, a table of its own as in Kalibr, or keys with its name."""
+    if _matrix_key(fields := _or_projection(_fields(table))):
+        return {"": fields}
+    cameras = {
+        name: part for name, value in table.items() if _matrix_key(part := _or_projection(_fields(value)))
+    }
+    for match in filter(None, map(_NAMED_MATRIX.fullmatch, fields)):
+        before, after = match.groups()
+        own = {
+            key.removeprefix(before).removesuffix(after): value
+            for key, value in fields.items()
+            if key.startswith(before) and key.endswith(after)
+        }
+        if any(map(_DISTORTION_KEY.fullmatch, own)):
+            shared = {key: fields[key] for key in fields.keys() & _MODEL_KEYS}
+            cameras[before + after] = shared | own | {"cameramatrix": fields[match[0]]}
+    return cameras
+
+
+def _suits(fields: Fields, shape: tuple[int, ...]) -> bool:
+    """Whether the camera states the images' size, or else has a principal point that fits it."""
+    if size := _size(fields):
+        return size == tuple(shape[-2:])
+    return Camera(_matrix(fields)).misfit(shape) is None
+
+
+def _or_projection(fields: Fields, is_rectified: bool = False) -> Fields:
+    """The fields with P in place of K and D, if the images are rectified or neither of those is stated."""
+    key = _matrix_key(fields) or "k"
+    projection = next((name for name in _PROJECTION_KEYS if name in fields), None)
+    stated = (fields.get(name, []) for name in (key, *filter(_DISTORTION_KEY.fullmatch, fields)))
+    if projection is None or (
+        not is_rectified and any(_numbers("the lens", value).any() for value in stated)
+    ):
+        return fields
+    if (values := _numbers("P", fields[projection])).size != 12 or not values[0]:
+        return fields
+    kept = {name: value for name, value in fields.items() if not _DISTORTION_KEY.fullmatch(name)}
+    return kept | {key: values.reshape(3, 4)[:, :3], "d": [], "distortionmodel": ""}
 
 
 def _fields(table: Any) -> Fields:
-    """Of a mapping or a message; none of anything else."""
-    table = table if isinstance(table, Mapping) else getattr(table, "__dict__", {})
+    """Of a mapping or a message; none of anything else. ROS's own message classes have slots."""
+    if not isinstance(table, Mapping):
+        slots = {name: getattr(table, name, None) for name in getattr(table, "__slots__", ())}
+        table = slots or getattr(table, "__dict__", {})
     return {_plain(key): value for key, value in table.items()}
 
 
@@ -226,7 +281,9 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     """From a matrix with its `data`, an array, a list, or a list of rows."""
     if isinstance(value, Mapping):
         value = _fields(value).get("data")
-    rows = np.atleast_1d(value).tolist() if isinstance(value, np.ndarray) else value
+    if (decoded := base64_array(value)) is not None:
+        value = decoded
+    rows = np.atleast_1d(value).tolist() if isinstance(value, np.ndarray | array) else value
     rows = rows if isinstance(rows, list | tuple) else [rows]
     words = [word for row in rows[:64] for word in (row[:64] if isinstance(row, list) else [row])]
     try:

@@ -1,6 +1,5 @@
 """Recordings of the Azure Kinect and the Orbbec Femto."""
 
-import json
 import warnings
 from collections.abc import Generator
 from contextlib import ExitStack
@@ -12,21 +11,14 @@ import av
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
+from tofrecon.io._azure_lens import azure_lens
 from tofrecon.io._foreign.readers.timed import Message, TimedImages
 from tofrecon.io._foreign.settings.profile import SensorProfile
+from tofrecon.io._lens_text import parse_table
 from tofrecon.io._limits import check_size
 from tofrecon.io._text import printable
 from tofrecon.model import Camera
 
-# By the images' (H, W): the side of the sensor after binning, and the first column and row of the crop.
-# They are those of the Azure Kinect Sensor SDK's depth modes.
-_MODES = {
-    (576, 640): (1024, 192, 180),
-    (288, 320): (512, 96, 90),
-    (1024, 1024): (1024, 0, 0),
-    (512, 512): (512, 0, 0),
-}
-_MOST_CALIBRATION_BYTES = 2**20
 # More than the tracks of a whole file end apart, at the slowest rate of 5 frames a second.
 _LOOSE_END_NS = 500_000_000
 
@@ -51,7 +43,7 @@ class KinectRecording(TimedImages):
         file = next((file for file in files if file.metadata.get("filename") == "calibration.json"), None)
         if file is not None and not hasattr(file, "data"):
             raise InputError("this PyAV cannot read attachments; run: pip install 'av>=16'")
-        return None if file is None else _factory_lens(file.data, shape)
+        return None if file is None else azure_lens(parse_table(file.data), shape)
 
     def _open(self, profile: SensorProfile) -> None:
         tracks = {track.metadata.get("title", "").upper(): track for track in self._file.streams.video}
@@ -97,23 +89,3 @@ class KinectRecording(TimedImages):
 
     def _images(self, message: Message) -> np.ndarray:
         return message[2].to_ndarray().astype(np.uint16)[None]
-
-
-def _factory_lens(text: bytes, shape: tuple[int, ...]) -> Camera:
-    """The file's values are in units of the whole sensor's side, from the corner of its first pixel."""
-    if shape not in _MODES:
-        raise InputError(f"no depth mode has {shape[1]}×{shape[0]} pixels; give --lens")
-    try:
-        cameras = json.loads(text[:_MOST_CALIBRATION_BYTES].rstrip(b"\0"))["CalibrationInformation"][
-            "Cameras"
-        ]
-        lens = next(one["Intrinsics"] for one in cameras if one["Location"].endswith("D0"))
-        cx, cy, fx, fy, k1, k2, k3, k4, k5, k6, *centre, p2, p1 = map(float, lens["ModelParameters"][:14])
-        is_opencv = lens["ModelType"].endswith("BrownConrady") and centre == [0, 0]
-    except (ValueError, LookupError, TypeError, AttributeError, StopIteration, RecursionError):
-        raise InputError("calibration.json holds no depth camera's lens; give --lens") from None
-    if not is_opencv:
-        raise InputError("its model is not Brown and Conrady's; give --lens")
-    side, left, top = _MODES[shape[0], shape[1]]
-    pinhole = Camera.pinhole(side * fx, side * fy, side * cx - left - 0.5, side * cy - top - 0.5)
-    return Camera(pinhole.matrix, np.array([k1, k2, p1, p2, k3, k4, k5, k6]))
