@@ -29,6 +29,35 @@ def image(pixels, *, padding=0, encoding=None):
     }
 
 
+def cloud(points, *, size=None, dtype="<f4", **more):
+    """(H, W, 3) points and further fields, with padding after each point and each row."""
+    values = {name: points[..., index].astype(dtype) for index, name in enumerate("xyz")} | more
+    layout = {
+        "names": list(values),
+        "formats": [own.dtype for own in values.values()],
+        "itemsize": size or 32,
+    }
+    records = np.zeros(points.shape[:2], layout)
+    for name, own in values.items():
+        records[name] = own
+    rows = np.pad(records.view(np.uint8), ((0, 0), (0, 8)))
+    codes = {"i2": 3, "u2": 4, "f4": 7, "f8": 8}
+    return "PointCloud2", {
+        **{
+            "height": len(records),
+            "width": records.shape[1],
+            "is_bigendian": dtype[0] == ">",
+            "is_dense": False,
+        },
+        "fields": [(name, at, codes[kind.str[1:]], 1) for name, (kind, at) in records.dtype.fields.items()],
+        **{"point_step": records.itemsize, "row_step": rows.shape[1], "data": rows.ravel()},
+    }
+
+
+def changed(message, **fields):
+    return message[0], message[1] | fields
+
+
 def compressed(kind, data):
     return "CompressedImage", {"format": kind, "data": np.frombuffer(data, np.uint8)}
 
@@ -57,7 +86,10 @@ def stream(topic, messages, times=None, frame_id="tof_optical"):
 
 
 def write_bag(path, entries, *, compression=None, logged=lambda topic, stamp: stamp + 5_000_000):
-    """ROS 1 for a .bag; else a ROS 2 folder, of MCAP if its name says so. Returns the path."""
+    """ROS 1 for a .bag; else a ROS 2 folder, of MCAP if its name says so. Returns the path.
+
+    A message's field "edit" changes its bytes, and its field "stamp" replaces the entry's time in its header.
+    """
     path = Path(path)
     is_ros1 = path.suffix == ".bag"
     store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_JAZZY)
@@ -66,23 +98,31 @@ def write_bag(path, entries, *, compression=None, logged=lambda topic, stamp: st
     else:
         plugin = rosbag2.StoragePlugin["MCAP" if "mcap" in path.name else "SQLITE3"]
         writer = rosbag2.Writer(path, version=8, storage_plugin=plugin)
-    if compression:
+    if compression and is_ros1:
+        writer.set_compression(writer.CompressionFormat[compression])
+    elif compression:
         writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
     connections = {}
     with writer:
         for topic, stamp, frame_id, (kind, fields) in sorted(entries, key=lambda entry: logged(*entry[:2])):
-            name = f"sensor_msgs/msg/{kind}"
+            if isinstance(fields, bytes):
+                own = writer.add_connection(topic, kind, msgdef="uint8 a", md5sum="0")
+                writer.write(own, logged(topic, stamp), fields)
+                continue
+            name, fields = f"sensor_msgs/msg/{kind}", dict(fields)
+            edit, shown = fields.pop("edit", bytes), fields.pop("stamp", stamp)
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, name, typestore=store)
             if kind == "CameraInfo":
                 fields = {key.upper() if is_ros1 and len(key) == 1 else key: v for key, v in fields.items()}
                 fields["roi"] = store.types["sensor_msgs/msg/RegionOfInterest"](0, 0, 0, 0, False)
-            time = store.types["builtin_interfaces/msg/Time"](*divmod(stamp, 10**9))
+            if kind == "PointCloud2":
+                fields["fields"] = [store.types["sensor_msgs/msg/PointField"](*f) for f in fields["fields"]]
+            time = store.types["builtin_interfaces/msg/Time"](*divmod(shown, 10**9))
             header = store.types["std_msgs/msg/Header"](*[0] * is_ros1, time, frame_id)
             serialize = store.serialize_ros1 if is_ros1 else store.serialize_cdr
-            writer.write(
-                connections[topic], logged(topic, stamp), serialize(store.types[name](header, **fields), name)
-            )
+            data = bytes(serialize(store.types[name](header, **fields), name))
+            writer.write(connections[topic], logged(topic, stamp), edit(data))
     return path
 
 

@@ -15,7 +15,7 @@ from raw_data import counts, distance_of, room
 
 from tofrecon import read_capture
 from tofrecon.io import open_recording
-from tofrecon.io._foreign.readers.timed import paired
+from tofrecon.io._pairing import paired
 
 SHAPE = (24, 32)
 MM = np.array([np.rint(1000 * room()) + 10 * index for index in range(5)], np.uint16)
@@ -243,8 +243,13 @@ def test_info_names_the_topics_and_a_command_that_works(cli):
         (DEPTHS, "--components depth-amplitude", "needs a topic for each"),
         (DEPTHS + stream("/ir", [image(IR[0])], [5]), "", "has the stamp of one of /ir"),
         (DEPTHS + stream("/ir", [image(IR[0, 1:])]), "--topics /tof/depth/image_raw /ir", "/ir has 32×23"),
-        (stream("/depth", [image(MM[0]), image(MM[0, 1:])]), "", "image 1 of /depth differs from the first"),
-        (stream("/depth", [image(MM[0]), ("Image", image(MM[0])[1] | {"height": 2**31})]), "", "1536 bytes"),
+        (stream("/depth", [("Image", image(MM[0])[1] | {"height": 2**31})]), "", "1536 bytes"),
+        (stream("/depth", [image(MM[0].astype("u1"))]), "", "8-bit ones that need --depth-unit"),
+        (
+            stream("/depth", [image(MM[0].astype("u1"))]) + AMPLITUDES,
+            "--topics /depth /tof/ir/image_raw",
+            "8-bit",
+        ),
         (
             stream("/depth", [compressed("16UC1; compressedDepth", bytes(12) + png(MM[0])[:99])]),
             "",
@@ -265,11 +270,10 @@ def test_what_cannot_be_read_is_refused(refused, entries, options, cause):
 @pytest.mark.parametrize(
     ("name", "file"), [("a.bag", "a.bag"), ("run", "run/run.db3"), ("mcap", "mcap/mcap.mcap")]
 )
-@pytest.mark.parametrize("share", [0, 0.6])
-def test_a_bag_that_was_cut_off_is_refused(refused, name, file, share):
+@pytest.mark.parametrize("size", [0, 100])
+def test_a_bag_that_was_cut_off_before_its_first_message_is_refused(refused, name, file, size):
     write_bag(name, DEPTHS + AMPLITUDES)
-    data = Path(file).read_bytes()
-    Path(file).write_bytes(data[: int(share * len(data))])
+    Path(file).write_bytes(Path(file).read_bytes()[:size])
     for command in ["info"], ["import", "-o", "a.h5"]:
         assert "again" in refused(*command, name)
 

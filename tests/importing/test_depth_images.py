@@ -7,10 +7,12 @@ import cv2
 import numpy as np
 import pytest
 import tifffile
+from hypothesis import given, strategies as st
 from raw_data import npy, room, save_hdf5, save_mat, save_mat73
 
 from tofrecon import read_capture
 from tofrecon.io import SensorProfile, open_recording
+from tofrecon.io._foreign.decoding.codes import depth_codes
 from tofrecon.model.capture import radial_depth
 
 MM = np.array([np.rint(1000 * room()) + 10 * index for index in range(3)], np.uint16)
@@ -172,3 +174,100 @@ def test_info_suggests_a_command_that_works(cli):
 def test_a_saved_profile_reads_the_next_files(cli, imported):
     cli("import", *ONE_FRAME["png"](), *BOTH[:2], "--radial", "-o", "a.h5", "--save-profile", "a.toml")
     assert not imported("z.png", "a.png", "--sensor", "a.toml").depth_image.is_z
+
+
+ROW, COLUMN = np.indices((60, 80))
+CORNER, SPECKLES = np.hypot(ROW - 30, COLUMN - 40) > 42, np.random.default_rng(1).random(ROW.shape) < 0.05
+
+
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+@pytest.mark.parametrize(
+    ("code", "where", "light", "noise_mm"),
+    [
+        (4095, CORNER, 0, 0),
+        (4095, SPECKLES, 900, 0),
+        (4090 + COLUMN % 6, CORNER, None, 1),
+        (1, SPECKLES, None, 0),
+        (7500, CORNER, None, 3),
+        (7500, SPECKLES, 40, 3),
+        (1234, CORNER, 0, 1),
+        (np.where(ROW < 30, 32767, 65534), CORNER, 65535, 1),
+    ],
+)
+def test_a_code_for_no_depth_does_not_become_a_surface(cli, imported, code, where, light, noise_mm, dtype):
+    true = np.rint(1000 + 5 * COLUMN + 2.3 * ROW + np.random.default_rng(0).normal(0, noise_mm, ROW.shape))
+    stored = np.where(where, code, true)
+    files = [npy("z.npy", (stored / (1000 if dtype == "f4" else 1)).astype(dtype))]
+    files += [] if light is None else [npy("a.npy", np.where(where, light, 500).astype(dtype))]
+    options = *files, "--z", "--components", "depth" if light is None else "depth-amplitude"
+    assert "--invalid-codes" in cli("import", *options, "-o", "a.h5").err
+    expected = np.where(np.isin(stored, stored[where]), np.nan, true / 1000)
+    np.testing.assert_allclose(read_capture("a.h5").depth_image.depth_m, expected, rtol=1e-6)
+    assert np.isfinite(imported(*options, "--invalid-codes", 0).depth_image.depth_m).all()
+
+
+@given(
+    st.floats(500, 8000),
+    st.sampled_from([0, 0.01, 3]),
+    st.sampled_from([0, 0.1, 0.5, 2, 20]),
+    st.sampled_from([0, 1, 9]),
+    st.booleans(),
+)
+def test_a_real_surface_is_no_code(wall_mm, slant, noise_mm, step, has_amplitude):
+    true = np.where(abs(COLUMN - 30) < 15, 0.4 * wall_mm, wall_mm + slant * COLUMN)
+    light = 400 * (wall_mm / true) ** 2 * np.where(ROW < 20, 0.1, 1)
+    depth = true + noise_mm * 400 / light * np.random.default_rng(0).normal(size=ROW.shape)
+    assert (
+        depth_codes(step * np.rint(depth / step) if step else depth, light if has_amplitude else None) == []
+    )
+
+
+def test_real_depth_images_have_no_code(shared):
+    for path in sorted((shared / "real/kinect-board").glob("*_depth.png"))[::4]:
+        depth, light = (
+            cv2.imread(name, -1).astype(float) for name in (str(path), str(path).replace("_depth", "_ir"))
+        )
+        depth[depth == 0] = np.nan
+        assert depth_codes(depth, light) == depth_codes(depth) == []
+
+
+def test_eight_bits_need_their_unit(cli, refused, imported):
+    coarse = (MM[0] // 9).clip(max=255).astype(np.uint8)
+    coarse[:4] = 255
+    files = picture("z.png", coarse), picture("a.png", IR[0])
+    assert "8-bit" in refused("import", *files, *BOTH, "-o", "a.h5")
+    assert "8-bit" in cli("import", npy("z.npy", coarse.astype(float)), files[1], *BOTH, "-o", "a.h5").err
+    depth = imported(*files, *BOTH, "--depth-unit", 0.009).depth_image.depth_m
+    np.testing.assert_allclose(depth, np.where(coarse % 255, 0.009 * coarse, np.nan), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("names", "sources"),
+    [
+        (("run/{i:03}_depth.png", "run/{i:03}_ir.png"), ["run"]),
+        (("run/depth16_{i}.png", "run/ir_{i}.png"), ["run"]),
+        (("run/{i}_0.png", "run/{i}_1.png"), ["run"]),
+        (("a/{i}.png", "b/{i}.png"), ["a", "b"]),
+        (("run/17000.{early}_depth.png", "run/17000.{late}_ir.png"), ["run"]),
+    ],
+)
+@pytest.mark.parametrize("lost", [[(1, 1), (0, 4)], [(0, 0)], [(1, 5)]])
+def test_a_folders_files_are_paired_by_their_numbers(cli, names, sources, lost):
+    for i, kind in np.ndindex(6, 2):
+        if (kind, i) not in lost:
+            name = names[kind].format(i=i + 8, early=1000 + 333 * i, late=1002 + 333 * i)
+            picture(name, (MM, IR)[kind][i % 3] + np.uint16(i))
+    assert "have no partner" in cli("import", *sources, *BOTH, "-o", "a.h5").err
+    kept = np.array([i for i in range(6) if i not in [number for _, number in lost]])
+    own = read_capture("a.h5").depth_image
+    np.testing.assert_allclose(1000 * own.depth_m[:, 0, 0], MM[kept % 3, 0, 0] + kept, rtol=1e-6)
+    np.testing.assert_array_equal(own.amplitude[:, 0, 0], IR[kept % 3, 0, 0] + kept)
+
+
+def test_a_folders_other_images_are_not_taken_for_depth(imported):
+    for index in range(3):
+        for name, values in ("depth", MM), ("ir", IR), ("confidence", IR // 2):
+            picture(f"run/{index}_{name}.png", values[index])
+    assert_images(imported("run", *BOTH), slice(None))
+    alone = imported("run", "--components", "depth", "--z")
+    np.testing.assert_allclose(alone.depth_image.depth_m, METRES, rtol=1e-6)

@@ -20,7 +20,13 @@ EXAMPLE = """tofrecon import raw.mat -o capture.h5 --dataset corr --axes hwnf --
 _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str]]] = {
     "where the values are": [
         ("dataset", "+", "PATH", "datasets, variables or a group; * is a wildcard (default: the largest)"),
-        ("topics", "+", "TOPIC", "of a bag: depth, amplitude, CameraInfo (default: the only ones that fit)"),
+        ("topics", "+", "TOPIC", "of a bag: depth or cloud, amplitude, CameraInfo (default: those that fit)"),
+        (
+            "driver",
+            None,
+            "NAME",
+            "of a bag: its ROS driver, such as ifm or adi (default: by the topics' names)",
+        ),
         ("axes", None, "LETTERS", "t frame, f frequency, n step, h row, w column (default: [t][f]nhw)"),
         ("shape", "+", "SIZE", "of one frame of a headerless dump"),
         (
@@ -54,8 +60,8 @@ _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str
             "components",
             None,
             "KIND",
-            "steps (default), iq, iq-amplitude, phase-amplitude, phase, depth-amplitude or depth; "
-            "a pair may be in either order",
+            "steps (default), iq, iq-amplitude, phase-amplitude, phase, depth-amplitude, depth, "
+            "xyz-amplitude or xyz; a pair may be in either order",
         ),
         ("phase-turn", None, "VALUE", "the stored phase of a whole turn, such as 360 (default: 2 pi)"),
         ("swap-bytes", 0, "", "for values that were saved in the wrong byte order"),
@@ -71,7 +77,7 @@ _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str
             "lens",
             None,
             "FILE",
-            "OpenCV's, ROS's or Kalibr's file, or a calibration, in place of the next two",
+            "OpenCV's, ROS's, Kalibr's or Azure's file, or a calibration, in place of the next two",
         ),
         ("intrinsics", 4, ("FX", "FY", "CX", "CY"), "in pixels"),
         ("distortion", "+", "K", "OpenCV's 4, 5, 8, 12 or 14 coefficients, from k1 k2 p1 p2 on"),
@@ -100,6 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     depth.add_argument(
         "--depth-unit", metavar="M", help="metres per count (default: 0.001 for integers, 1 for floats)"
     )
+    depth.add_argument("--depth-offset", metavar="M", help="metres to add to every depth (default: 0)")
     for title, options in _OPTIONS.items():
         group = parser.add_argument_group(title)
         for flag, count, names, meaning in options:

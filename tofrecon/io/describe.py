@@ -23,6 +23,7 @@ from tofrecon.io._foreign.readers.sources import (
     require_reader,
 )
 from tofrecon.io._foreign.settings.frequencies import Frequencies
+from tofrecon.io._ros.topics import listing
 from tofrecon.io._text import printable
 from tofrecon.io.calibrations import read_calibration
 from tofrecon.io.captures import CaptureFile, Recording
@@ -227,26 +228,25 @@ def _foreign(source: Path, paths: list[Path]) -> str:
 
 
 def _timed(source: Path, paths: list[Path]) -> str:
-    """A bag's topics, and what would be read from it or from a Matroska file."""
-    require_reader(paths[0])
-    title, topics = f"{source}: Azure Kinect recording", ""
-    if is_bag(paths[0]):
-        from tofrecon.io._foreign.readers.ros.bags import Bag
-        from tofrecon.io._foreign.readers.ros.topics import listing
-
-        with reporting_damage(paths[0]), closing(Bag(paths[0])) as bag:
-            title, topics = f"{source}: {bag.kind}", listing(bag.topics())
+    """What would be read from a bag or a Matroska file, and a bag's topics."""
     try:
         with ForeignRecording(paths, None) as recording:
             check_capture(first := recording.frame(0))
-            read = [("read from", " and ".join(recording.stream_names))]
-            table = _table(title, chain(read, _capture_rows(recording, first)))
+            file = recording.file
+            read = [("read from", " and ".join(file.stream_names)), *file.remarks()]
+            table = _table(f"{source}: {file.kind}", chain(read, _capture_rows(recording, first)))
+            topics = listing(getattr(file, "topics", ()))
     except InputError as error:
-        if not topics:
+        if not is_bag(paths[0]):
             raise
+        require_reader(paths[0])
+        from tofrecon.io._foreign.readers.bags.bag import Bag
+
+        with reporting_damage(paths[0]), closing(Bag(paths[0])) as bag:
+            title, topics = printable(f"{source}: {bag.kind}"), listing(bag.topics)
         problem = str(error).removeprefix(f"{paths[0]}: ")
-        return f"{printable(title)}\n" + f"{topics}\n" * (topics not in problem) + f"To import it: {problem}"
-    return f"{table}\n" + f"Its topics:\n{topics}\n" * bool(topics) + timed_advice(paths, source)
+        return f"{title}\n" + f"{topics}\n" * (topics not in problem) + f"To import it: {problem}"
+    return f"{table}\n" + f"Its topics:\n{topics}\n" * is_bag(paths[0]) + timed_advice(paths, source)
 
 
 def _unambiguous_range(sensor: Sensor) -> str:

@@ -61,18 +61,18 @@ def read_lens(path: PathLike, shape: tuple[int, ...] | None = None) -> Camera:
 
 
 def camera_from_info(
-    info: Mapping[str, Any], shape: tuple[int, ...] | None = None, *, rectified: bool = False
+    info: Any, shape: tuple[int, ...] | None = None, *, rectified: bool = False
 ) -> Camera | None:
     """The camera of the images that come with a CameraInfo of ROS 1 or 2; None if it is uncalibrated.
 
     Its binning and region of interest are applied. If it has only P, the images count as rectified.
 
     Args:
-        info: the message's fields, such as `vars(message)`.
+        info: the message, or its fields.
         shape: (H, W) of the images. A CameraInfo for another size is refused.
         rectified: the images are rectified, so that P describes them, and not K and D.
     """
-    fields = _or_projection(_fields(info), rectified)
+    fields = _or_projection(plain_fields(info), rectified)
     if rectified or "d" not in fields:
         fields |= {"d": [], "distortionmodel": ""}
     if not _numbers("K", fields.get("k", []))[:1].any():
@@ -117,7 +117,7 @@ def _only_camera(table: Mapping[str, Any], shape: tuple[int, ...] | None) -> Fie
     """The fields of the table's camera. Of several, it is the one that suits the images, or is named ToF."""
     cameras = _cameras(table)
     if len(cameras) < 2:
-        return next(iter(cameras.values()), _fields(table))
+        return next(iter(cameras.values()), plain_fields(table))
     fitting = [name for name, fields in cameras.items() if shape and _suits(fields, shape)] or list(cameras)
     if len(fitting) > 1:
         fitting = [name for name in fitting if _TOF_NAME.search(_plain(name))]
@@ -130,10 +130,12 @@ def _only_camera(table: Mapping[str, Any], shape: tuple[int, ...] | None) -> Fie
 
 def _cameras(table: Mapping[str, Any]) -> dict[str, Fields]:
     """By name. A camera has the whole table, a table of its own as in Kalibr, or keys with its name."""
-    if _matrix_key(fields := _or_projection(_fields(table))):
+    if _matrix_key(fields := _or_projection(plain_fields(table))):
         return {"": fields}
     cameras = {
-        name: part for name, value in table.items() if _matrix_key(part := _or_projection(_fields(value)))
+        name: part
+        for name, value in table.items()
+        if _matrix_key(part := _or_projection(plain_fields(value)))
     }
     for match in filter(None, map(_NAMED_MATRIX.fullmatch, fields)):
         before, after = match.groups()
@@ -170,8 +172,9 @@ def _or_projection(fields: Fields, is_rectified: bool = False) -> Fields:
     return kept | {key: values.reshape(3, 4)[:, :3], "d": [], "distortionmodel": ""}
 
 
-def _fields(table: Any) -> Fields:
-    """Of a mapping or a message; none of anything else. ROS's own message classes have slots."""
+def plain_fields(table: Any) -> Fields:
+    """A mapping's or a message's values, by the lower-case letters and digits of their names."""
+    # ROS's own message classes have slots.
     if not isinstance(table, Mapping):
         slots = {name: getattr(table, name, None) for name in getattr(table, "__slots__", ())}
         table = slots or getattr(table, "__dict__", {})
@@ -238,7 +241,7 @@ def _distortion(fields: Fields) -> np.ndarray:
 def _size(fields: Fields) -> Size | None:
     """As calibrated, before any binning."""
     stated: Any = next((fields[key] for key in _SIZE_KEYS if key in fields), [])
-    for table in _fields(stated), fields:
+    for table in plain_fields(stated), fields:
         for prefix in "", "image":
             if {f"{prefix}width", f"{prefix}height"} <= table.keys():
                 stated = [table[f"{prefix}width"], table[f"{prefix}height"]]
@@ -253,7 +256,7 @@ def _read_out(full: Camera, size: Size | None, fields: Fields) -> tuple[Camera, 
 
     A binned pixel lies at the middle of its block, where ROS's image_geometry puts it at the first pixel.
     """
-    roi = _fields(fields.get("roi"))
+    roi = plain_fields(fields.get("roi"))
     offset, sides, binning = (
         np.array([_count(key, table.get(key, 0)) for key in keys])
         for table, keys in (
@@ -280,7 +283,7 @@ def _count(name: str, value: Any) -> float:
 def _numbers(name: str, value: Any) -> np.ndarray:
     """From a matrix with its `data`, an array, a list, or a list of rows."""
     if isinstance(value, Mapping):
-        value = _fields(value).get("data")
+        value = plain_fields(value).get("data")
     if (decoded := base64_array(value)) is not None:
         value = decoded
     rows = np.atleast_1d(value).tolist() if isinstance(value, np.ndarray | array) else value

@@ -35,6 +35,22 @@ def undistorted(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> tuple
     return ideal.real.reshape(x.shape), ideal.imag.reshape(x.shape)
 
 
+def inverse_model_rays(
+    x: np.ndarray, y: np.ndarray, coefficients: np.ndarray, is_fisheye: bool
+) -> np.ndarray:
+    """The rays (..., 3) of the seen points (x, y), for a lens whose polynomial leads from pixel to ray.
+
+    The polynomial is OpenCV's standard one, or for a fisheye that of Kannala and Brandt.
+    """
+    if is_fisheye:
+        radius = np.hypot(x, y)
+        angle = radius * (gain := polyval(radius**2, np.append(1, coefficients[:4])))
+        sine_by_radius = gain * np.sinc(angle / np.pi)
+        return np.stack([x * sine_by_radius, y * sine_by_radius, np.cos(angle)], axis=-1)
+    ideal = _bent(x + 1j * y, _padded(coefficients[:5]))
+    return np.stack([ideal.real, ideal.imag, np.ones_like(x)], axis=-1)
+
+
 def rational_of_equidistant(coefficients: np.ndarray, reach: float) -> tuple[np.ndarray, float]:
     """OpenCV's 8 coefficients for a fisheye out to the distorted radius `reach`, and the angle there.
 

@@ -1,7 +1,7 @@
 """Foreign files, read as if they were a capture."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,29 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.decoding.decoder import Decoder
-from tofrecon.io._foreign.decoding.depth import DepthDecoder
+from tofrecon.io._foreign.decoding.depth import DepthDecoder, check_resolution
 from tofrecon.io._foreign.decoding.words import found_shift
 from tofrecon.io._foreign.layout.components import evident_axes, warn_if_swapped
+from tofrecon.io._foreign.layout.pairs import matched_files
 from tofrecon.io._foreign.layout.stacks import Chosen, Joined, Misfit, Wanted, choose, gather, stack_up
 from tofrecon.io._foreign.layout.window import Window
 from tofrecon.io._foreign.metadata.frequencies import frequencies_hz
 from tofrecon.io._foreign.metadata.header import stored_number, stored_truth, with_stored_settings
 from tofrecon.io._foreign.metadata.lookup import Stored
-from tofrecon.io._foreign.metadata.origin import exact_stamps, with_origin
+from tofrecon.io._foreign.metadata.origin import exact_stamps, format_lens, with_origin
 from tofrecon.io._foreign.metadata.per_frame import per_frame_values
 from tofrecon.io._foreign.metadata.steps import are_taps, phase_steps, split_steps, twin_steps
 from tofrecon.io._foreign.plausibility.stored_values import contradictions
+from tofrecon.io._foreign.readers.container import Container
 from tofrecon.io._foreign.readers.sources import Files, UnknownContents, recognised_sensor
 from tofrecon.io._foreign.settings.options import COMPONENTS
-from tofrecon.io._foreign.settings.profile import SensorProfile, has_depth, overridden, stated_camera
+from tofrecon.io._foreign.settings.profile import (
+    SensorProfile,
+    has_depth,
+    has_points,
+    overridden,
+    stated_camera,
+)
 from tofrecon.io._foreign.settings.profile_files import read_profile
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
 from tofrecon.io._recording import Recording
@@ -37,10 +45,11 @@ class ForeignRecording(Recording):
     """One or more files in the layout that a profile states. Without one, the file must name its sensor."""
 
     def __init__(self, paths: list[Path], profile: SensorProfile | None) -> None:
-        self.path = paths[0]
         self._files = Files(paths, profile or SensorProfile())
         self._is_checked = False
         try:
+            self._files.drop_unreadable_splits()
+            self.path = self._files.paths[0]
             self._open(self._completed(profile))
         except BaseException:
             self.close()
@@ -58,9 +67,9 @@ class ForeignRecording(Recording):
         return int(self._ends[-1])
 
     @property
-    def stream_names(self) -> Sequence[str]:
-        """The topics or tracks that are read, if the files have any."""
-        return self._files[self.path].stream_names
+    def file(self) -> Container:
+        """The first of the files."""
+        return self._files[self.path]
 
     def header(self) -> Capture:
         return self._header
@@ -89,13 +98,17 @@ class ForeignRecording(Recording):
         return replace(self._header, samples=samples, **values)
 
     def _stored(self, index: int) -> np.ndarray:
+        return self._window.cut(self._whole(index))
+
+    def _whole(self, index: int) -> np.ndarray:
         which = int(np.searchsorted(self._ends, index, side="right"))
         stack = self._stacks[which]
-        return self._window.cut(stack.frame(index - int(self._ends[which]) + stack.layout.frame_count))
+        return stack.frame(index - int(self._ends[which]) + stack.layout.frame_count)
 
-    def _probes(self) -> Iterator[np.ndarray]:
+    def _probes(self, *, whole: bool = False) -> Iterator[np.ndarray]:
         """A few stored frames, since a camera's first ones may be blank."""
-        return map(self._stored, dict.fromkeys((0, self.frame_count // 2, self.frame_count - 1)))
+        indices = dict.fromkeys((0, self.frame_count // 2, self.frame_count - 1))
+        return map(self._whole if whole else self._stored, indices)
 
     def _samples(self, decoder: Decoder, index: int) -> np.ndarray:
         stored = self._stored(index)
@@ -107,9 +120,9 @@ class ForeignRecording(Recording):
 
     def _completed(self, profile: SensorProfile | None) -> SensorProfile:
         """The profile on top of what the file implies, such as the built-in one of a sensor that it names."""
-        file = self._files[self.path]
-        if file.implied is not None:
-            return overridden(file.implied, profile or SensorProfile())
+        file = self.file
+        if own := file.completed(profile or SensorProfile()):
+            return own
         if sensor := recognised_sensor(file):
             return overridden(read_profile(sensor), profile or SensorProfile())
         if (recorded := str(file.attributes.get("image_type"))) in _ESPROS_RESULTS:
@@ -121,14 +134,18 @@ class ForeignRecording(Recording):
         return profile
 
     def _open(self, profile: SensorProfile) -> None:
-        if not has_depth(profile) and (profile.is_z is not None or profile.depth_unit_m):
+        if not has_depth(profile) and (
+            profile.is_z is not None or profile.depth_unit_m or profile.depth_offset_m
+        ):
             raise InputError(
                 "--z, --radial and --depth-unit are for depth images; add --components depth, or "
                 "--components depth-amplitude"
             )
-        if profile.topics and not self.stream_names:
+        if (profile.topics or profile.driver) and not self.file.stream_names:
             raise InputError(f"{self.path} is no bag, and has no topics; choose its arrays with --dataset")
         arrays = choose(self._files, profile)
+        if has_depth(profile) and not has_points(profile) and not (profile.images or profile.shape):
+            arrays = self._matched(arrays, profile)
         stored = Stored(self._files, {own[0].path: [array.names[0] for array in own] for own in arrays})
         stored_type = np.result_type(*{array.dtype for own in arrays for array in own})
         if stored_type.kind == "c":
@@ -147,8 +164,10 @@ class ForeignRecording(Recording):
         if profile.shift == "auto":
             profile = replace(profile, shift=found_shift(profile, self._probes()))
         self._decoder: Decoder | DepthDecoder
+        lens, view = format_lens(stored, profile, self._window), None
         if has_depth(profile):
-            self._decoder = DepthDecoder(profile, stored_type, self._probes())
+            self._decoder = DepthDecoder(profile, stored_type, self._probes(whole=has_points(profile)), lens)
+            view = self._decoder.view
             header = Capture.of_depth(self._decoder.blank(self._window.shape), max(frequencies, default=None))
         else:
             twins = twin_steps(steps) if "m" in layout.sizes else None
@@ -159,7 +178,25 @@ class ForeignRecording(Recording):
         header = with_stored_settings(
             header, stored, self._window, is_transposed=layout.is_transposed, keeps_steps=keeps_steps
         )
-        self._complete(with_origin(header, stored, profile, self._window), stored, profile)
+        header = with_origin(header, stored, profile, self._window, view.camera if view else lens)
+        if (
+            view
+            and view.is_turned
+            and header.frame_id
+            and header.frame_id == self.file.attributes.get("cloud_frame_id")
+        ):
+            # The results are in optical axes, which the frame of the points does not have.
+            header = replace(header, frame_id=f"{header.frame_id}_optical")
+        self._complete(header, stored, profile)
+
+    def _matched(self, arrays: list[list[Chosen]], profile: SensorProfile) -> list[list[Chosen]]:
+        """Where each file is one image, only those files that make whole frames."""
+        by_path = {own[0].path: own for own in arrays}
+        if len(by_path) < len(arrays) or any(len(own) > 1 or len(own[0].shape) != 2 for own in arrays):
+            return arrays
+        self._files.paths = matched_files(self._files.paths, COMPONENTS[profile.components or "depth"])
+        self.path = self._files.paths[0]
+        return [by_path[path] for path in self._files.paths]
 
     def _raw_header(
         self,
@@ -243,5 +280,8 @@ def _for_depth(profile: SensorProfile, arrays: list[Chosen], frequencies: tuple[
     """The profile with the stored frequencies, and with the axes that the arrays' names show."""
     letters = COMPONENTS[profile.components or "depth"]
     warn_if_swapped(arrays, letters)
+    depth = arrays[-1 if letters == "ad" else 0]
+    if not profile.depth_unit_m:
+        check_resolution(f"{depth.path} {depth.names[0]}".strip(), depth.dtype)
     axes = profile.axes or (None if profile.images or profile.shape else evident_axes(arrays, letters))
     return replace(profile, axes=axes, frequencies_hz=frequencies or None)

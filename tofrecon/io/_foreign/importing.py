@@ -34,7 +34,7 @@ Source = PathLike | Sequence[PathLike]
 _STORAGE = {
     *("datasets", "axes", "images", "rows", "columns", "flip_rows", "flip_columns", "components"),
     *("swap_bytes", "shift", "error_bit", "encoding", "saturation_codes", "invalid_codes"),
-    *("is_z", "depth_unit_m", "phase_offsets_deg"),
+    *("is_z", "depth_unit_m", "depth_offset_m", "phase_offsets_deg"),
 }
 
 

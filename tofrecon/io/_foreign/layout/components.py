@@ -13,6 +13,8 @@ def evident_axes(arrays: list[Chosen], letters: str) -> str | None:
     shape, half = arrays[0].shape, len(arrays) // 2
     # Where the last axis is the shortest, it may as well be the one that counts.
     is_stack = len(shape) == 3 and shape[0] > 1 and shape[2] > min(shape[:2])
+    if "x" in letters:
+        return {3: "hwn", 4: "thwn"}.get(len(shape)) if shape[-1] == len(letters) else None
     if len(letters) == 1:
         return "thw" if is_stack else None
     kinds = [re.sub(r"\d+", "", f"{array.path} {array.names[0]}") for array in arrays]

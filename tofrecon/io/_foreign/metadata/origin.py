@@ -13,16 +13,25 @@ from tofrecon.io._foreign.readers.sources import Files
 from tofrecon.io._foreign.settings.options import offsets_by_frequency
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._origin import read_convention
-from tofrecon.model import Capture, Convention
+from tofrecon.model import Camera, Capture, Convention
 
 
-def with_origin(header: Capture, stored: Stored, profile: SensorProfile, window: Window) -> Capture:
-    """The header with the profile's phase offsets, its convention, and the file's lens and frame name."""
-    file, camera = stored.files[stored.path], header.camera
-    if not (profile.intrinsics and profile.distortion):
+def format_lens(stored: Stored, profile: SensorProfile, window: Window) -> Camera | None:
+    """The lens of the stored images that a bag or a Matroska file holds, unless another is stated."""
+    for path in () if profile.intrinsics and profile.distortion else stored.files.paths:
         with stored.trying("lens"):
-            own = file.camera(window.stored_shape)
-            camera = window.camera(own) if own else camera
+            if not stored.files[path].stream_names:
+                return None
+            if camera := stored.files[path].camera(window.stored_shape):
+                return camera
+    return None
+
+
+def with_origin(
+    header: Capture, stored: Stored, profile: SensorProfile, window: Window, lens: Camera | None
+) -> Capture:
+    """The header with the profile's phase offsets, its convention, the file's frame name, and this lens."""
+    file, camera = stored.files[stored.path], window.camera(lens) if lens else header.camera
     before: Convention | None = Convention(profile.name or "")
     if _hdf5.stored_kind(stored.path) == "capture":
         with _hdf5.open_hdf5(stored.path) as capture:

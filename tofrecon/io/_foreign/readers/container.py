@@ -34,8 +34,6 @@ class Container(ABC):
     is_reversed = False
     # How many leading axes only count things that follow each other, such as the pages of a TIFF file.
     counting_axes = 0
-    # What the file itself says of its arrays. Whatever the user states takes precedence.
-    implied: SensorProfile | None = None
     # The topics or tracks that make up its array.
     stream_names: Sequence[str] = ()
 
@@ -79,9 +77,17 @@ class Container(ABC):
         """Those of the arrays, and of the attributes of any group or array, as path/name."""
         return list(self.entries)
 
+    def completed(self, profile: SensorProfile) -> SensorProfile | None:
+        """The stated profile on top of what the format says of its arrays; None if it says nothing."""
+        return None
+
     def camera(self, shape: tuple[int, ...]) -> Camera | None:
         """The lens that the format keeps for its images of (H, W), if it does."""
         return None
+
+    def remarks(self) -> list[tuple[str, str]]:
+        """Labels and texts that tell a person how the format's arrays are understood."""
+        return []
 
     def stamps_ns(self) -> np.ndarray | None:
         """When each of its frames was taken, if the format keeps that."""

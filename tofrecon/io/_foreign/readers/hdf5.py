@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon.io import _hdf5
 from tofrecon.io._foreign.readers.container import Container, Index, reporting_damage
-from tofrecon.io._foreign.settings.profile import SensorProfile
+from tofrecon.io._foreign.settings.profile import SensorProfile, overridden
 from tofrecon.io._listing import Entry
 from tofrecon.io._origin import AMPLITUDE_DATASET, DEPTH_DATASET
 
@@ -33,7 +33,7 @@ class Hdf5File(Container):
             if has_matlab_header or any("MATLAB_class" in self._file[name].attrs for name in self.entries):
                 self._show_as_matlab_does()
             self._split_records()
-            self.implied = self._of_depth_capture()
+            self._implied = self._of_depth_capture()
         except BaseException:
             self.close()
             raise
@@ -44,6 +44,9 @@ class Hdf5File(Container):
         dataset = self._last[1]
         values = np.asarray(dataset[(..., *index[::-1]) if self.is_reversed else index])
         return values.T if self.is_reversed else values
+
+    def completed(self, profile: SensorProfile) -> SensorProfile | None:
+        return self._implied and overridden(self._implied, profile)
 
     def attributes_near(self, name: str) -> dict[str, Any]:
         found = dict(self.attributes)

@@ -1,6 +1,7 @@
 """Recordings of the Azure Kinect and the Orbbec Femto."""
 
 import warnings
+from array import array
 from collections.abc import Generator
 from contextlib import ExitStack
 from fractions import Fraction
@@ -12,13 +13,19 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._azure_lens import azure_lens
-from tofrecon.io._foreign.readers.timed import Message, TimedImages
-from tofrecon.io._foreign.settings.profile import SensorProfile
+from tofrecon.io._foreign.readers.timed import TimedImages
+from tofrecon.io._foreign.settings.profile import SensorProfile, overridden
 from tofrecon.io._lens_text import parse_table
 from tofrecon.io._limits import check_size
+from tofrecon.io._listing import Entry
 from tofrecon.io._text import printable
 from tofrecon.model import Camera
 
+# The number of its track, its time in nanoseconds, and its picture.
+Message = tuple[int, int, Any]
+
+# How many images one track may run ahead of another before reading has to seek.
+_MOST_WAITING = 32
 # More than the tracks of a whole file end apart, at the slowest rate of 5 frames a second.
 _LOOSE_END_NS = 500_000_000
 
@@ -37,6 +44,10 @@ class KinectRecording(TimedImages):
 
     def close(self) -> None:
         self._resources.close()
+
+    def completed(self, profile: SensorProfile) -> SensorProfile:
+        components = "depth-amplitude" if len(self._tracks) == 2 else "depth"
+        return overridden(SensorProfile(components=components, is_z=True, depth_unit_m=0.001), profile)
 
     def camera(self, shape: tuple[int, ...]) -> Camera | None:
         files: list[Any] = [stream for stream in self._file.streams if stream.type == "attachment"]
@@ -59,13 +70,22 @@ class KinectRecording(TimedImages):
             check_size(f"{self.path}: an image", (tracks[name].height, tracks[name].width))
         self._tracks = [tracks[name] for name in names]
         offset = self._file.metadata.get("K4A_START_OFFSET_NS", "")
-        self._start_ns = int(offset) if offset.isdecimal() else 0
+        start_ns = int(offset) if offset.isdecimal() else 0
         self.attributes = {
             key: text for key, text in self._tracks[0].metadata.items() if key.endswith("MODE")
         }
-        self._index(names)
-        components = "depth-amplitude" if len(names) == 2 else "depth"
-        self.implied = SensorProfile(components=components, is_z=True, depth_unit_m=0.001)
+        times = [array("q") for _ in names]
+        for track, time, _ in self._messages(None):
+            times[track].append(time)
+        self._times = [np.array(own, np.int64) for own in times]
+        if empty := [name for name, own in zip(names, times, strict=True) if not own]:
+            raise InputError(f"{self.path}: {empty[0]} has no images; record it again, or leave it out")
+        images = [Entry((1, track.height, track.width), np.dtype(np.uint16)) for track in self._tracks]
+        # The stamps are on the camera's own clock.
+        self._pair(names, images, [start_ns + own for own in self._times], self._times)
+        self._cursor: Generator[tuple[tuple[int, int], Message], None, None] | None = None
+        self._waiting: dict[tuple[int, int], Message] = {}
+        self._reached: dict[int, int] = {}
         lost_ns = (self._file.duration or 0) * 10**9 // av.time_base - int(self._times[0][-1])
         if lost_ns > _LOOSE_END_NS:
             problem = f"{self.path}: the depth ends {lost_ns / 1e9:.1f} s early; the file may be truncated"
@@ -77,15 +97,43 @@ class KinectRecording(TimedImages):
             self._file.seek(max(start_ns - _LOOSE_END_NS, 0) * av.time_base // 10**9)
         numbers = {track.index: number for number, track in enumerate(self._tracks)}
         for packet in self._file.demux(self._tracks):
-            frame: Any
-            for frame in packet.decode():
+            try:
+                frames: list[Any] = packet.decode()
+            except av.FFmpegError:
+                warnings.warn(f"{self.path}: its broken images are left out", DataWarning, stacklevel=2)
+                continue
+            for frame in frames:
                 time = round(frame.pts * Fraction(packet.stream.time_base or 0) * 10**9)
                 if start_ns is None or time >= start_ns:
                     yield numbers[packet.stream.index], time, frame
 
-    def _stamp_ns(self, message: Message) -> int:
-        """On the camera's own clock."""
-        return self._start_ns + message[1]
+    def _read_image(self, stream: int, number: int) -> np.ndarray:
+        return self._message(stream, number)[2].to_ndarray().astype(np.uint16)[None]
 
-    def _images(self, message: Message) -> np.ndarray:
-        return message[2].to_ndarray().astype(np.uint16)[None]
+    def _message(self, stream: int, number: int) -> Message:
+        """Reading on is much faster than seeking, so frames that are read in order share one pass."""
+        if (stream, number) in self._waiting:
+            return self._waiting.pop((stream, number))
+        # The cursor is put back only once it has worked: after an error, it would yield nothing more.
+        cursor, self._cursor = self._cursor, None
+        if cursor is None or not 0 <= number - self._reached[stream] <= _MOST_WAITING:
+            if cursor is not None:
+                cursor.close()
+            cursor = self._numbered(int(self._times[stream][number]))
+        for key, message in cursor:
+            if key == (stream, number):
+                self._cursor = cursor
+                return message
+            self._waiting[key] = message
+            if len(self._waiting) > _MOST_WAITING:
+                del self._waiting[next(iter(self._waiting))]
+        raise InputError("it is no longer in the file")
+
+    def _numbered(self, start_ns: int) -> Generator[tuple[tuple[int, int], Message], None, None]:
+        self._reached = {i: int(np.searchsorted(times, start_ns)) for i, times in enumerate(self._times)}
+        for message in self._messages(start_ns):
+            stream, time, _ = message
+            # Several messages may share a time, and a seek may miss another stream's first ones.
+            number = max(self._reached[stream], int(np.searchsorted(self._times[stream], time)))
+            self._reached[stream] = number + 1
+            yield (stream, number), message

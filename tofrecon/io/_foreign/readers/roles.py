@@ -22,7 +22,11 @@ class Role(Enum):
         "ab",
     )
     ESPROS_STEPS = ("dcs",)
-    OTHER = ("confidence", "noise", "uncertainty", "variance", "error", "status", "mask", "color", "rgb")
+    RAYS = ("vectors", "uvec", "rays")
+    OTHER = (
+        *("confidence", "conf", "noise", "uncertainty", "variance", "error", "status", "flags", "mask"),
+        *("color", "rgb", "normals", "labels", "disparity"),
+    )
 
 
 DEPTH_ROLES = (Role.Z, Role.RADIAL)

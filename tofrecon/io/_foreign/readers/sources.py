@@ -4,6 +4,7 @@ import fnmatch
 import glob
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,7 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from tofrecon.errors import InputError
+from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._files import PathLike, require_file
 from tofrecon.io._foreign.readers.container import Container, Index, reporting_damage
 from tofrecon.io._foreign.readers.dumps import Dump
@@ -27,12 +28,20 @@ from tofrecon.io._text import command_line
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".pgm", ".pfm", ".tif", ".tiff")
 _BAG_SUFFIXES = (".bag", ".mcap", ".db3")
+# They follow those of a compressed bag, and of one that is still being recorded.
+_BAG_ENDINGS = (".zstd", ".active")
 _TIMED_SUFFIXES = (*_BAG_SUFFIXES, ".mkv")
 # It stands for the whole folder of a ROS 2 bag, whose files may be many, and compressed.
 _BAG_METADATA = "metadata.yaml"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _DUMP_SUFFIXES = (".raw", ".bin", ".dat")
-_SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89PNG\r\n": ".png", b"MATLAB": ".mat", b"#ROSBA": ".bag"}
+_SIGNATURES = {
+    b"\x93NUMPY": ".npy",
+    b"\x89PNG\r\n": ".png",
+    b"MATLAB": ".mat",
+    b"#ROSBA": ".bag",
+    b"\x89MCAP0": ".mcap",
+}
 # More than the files of one frame, and far fewer than a process may hold open.
 _MOST_OPEN_FILES = 32
 
@@ -71,9 +80,10 @@ def is_timed(path: Path) -> bool:
 
 def require_reader(path: Path) -> None:
     """Raise if the optional library for a bag or a Matroska file is missing."""
-    library, extra = ("rosbags", "ros") if is_bag(path) else ("av", "mkv")
-    if find_spec(library) is None:
-        raise InputError(f"reading {path} needs {library}; run: pip install 'tofrecon[{extra}]'")
+    libraries, extra = (("rosbags", "zstandard"), "ros") if is_bag(path) else (("av",), "mkv")
+    for library in libraries:
+        if find_spec(library) is None:
+            raise InputError(f"reading {path} needs {library}; run: pip install 'tofrecon[{extra}]'")
 
 
 def open_container(path: Path, profile: SensorProfile) -> Container:
@@ -92,7 +102,7 @@ def open_container(path: Path, profile: SensorProfile) -> Container:
             return {".png": PngFile, ".pfm": PfmFile}.get(kind, TiffFile)(path)
         if kind in _BAG_SUFFIXES:
             require_reader(path)
-            from tofrecon.io._foreign.readers.ros.bags import BagImages
+            from tofrecon.io._foreign.readers.bags.images import BagImages
 
             return BagImages(path, profile)
         if kind == ".mkv":
@@ -131,6 +141,20 @@ class Files:
         check_size(f"{path}: {name}", entry.shape)
         _require_numbers(path, name, entry)
         return self.read(path, name, ())
+
+    def drop_unreadable_splits(self) -> None:
+        """Leave out, with a warning, the parts of a split recording that do not open while others do."""
+        errors = {}
+        for path in self.paths if len(self.paths) > 1 and all(map(is_timed, self.paths)) else ():
+            try:
+                self[path]
+            except InputError as error:
+                errors[path] = error
+        if errors and len(errors) == len(set(self.paths)):
+            raise errors[self.paths[0]]
+        for path, problem in errors.items():
+            warnings.warn(f"{path} is left out: {problem}", DataWarning, stacklevel=2)
+        self.paths = [path for path in self.paths if path not in errors]
 
     def close(self) -> None:
         while self._open:
@@ -200,10 +224,15 @@ def _kind(path: Path) -> str | None:
         return ".h5"
     with path.open("rb") as file:
         start = file.read(6)
-    suffix = ".bag" if path.name == _BAG_METADATA else path.suffix.lower()
+    suffix = ".bag" if path.name == _BAG_METADATA else _suffix(path)
     return _SIGNATURES.get(start) or (
         suffix if suffix in _SUFFIXES + _TABLE_SUFFIXES + _TIMED_SUFFIXES else None
     )
+
+
+def _suffix(path: Path) -> str:
+    inner = path.with_suffix("").suffix.lower()
+    return inner if path.suffix in _BAG_ENDINGS and inner in _BAG_SUFFIXES else path.suffix.lower()
 
 
 def _describes_bag(metadata: Path) -> bool:
@@ -217,9 +246,9 @@ def _files_in(folder: Path) -> list[Path]:
     files = [path for path in folder.iterdir() if path.is_file() and path.name[0] != "."]
     # Beside other raw data, text files are notes and lists.
     for kinds in _SUFFIXES + _DUMP_SUFFIXES, _TIMED_SUFFIXES, _TABLE_SUFFIXES[:2], _TABLE_SUFFIXES:
-        if paths := [path for path in files if path.suffix.lower() in kinds]:
+        if paths := [path for path in files if _suffix(path) in kinds]:
             break
-    suffixes = sorted({path.suffix.lower() for path in paths})
+    suffixes = sorted(set(map(_suffix, paths)))
     if len(suffixes) != 1:
         holds = f"{' and '.join(suffixes)} files" if suffixes else "no raw data files"
         raise InputError(

@@ -12,7 +12,7 @@ from tofrecon.io._text import without_invisibles
 from tofrecon.model._checks import depth_interval
 
 # By the name of each kind of components: their letters in stored order, with p for phase, a for amplitude
-# and d for depth.
+# and d for depth, or for the last of a point's three coordinates.
 COMPONENTS = {
     "steps": "",
     "iq": "iq",
@@ -27,6 +27,8 @@ COMPONENTS = {
     "depth": "d",
     "depth-amplitude": "da",
     "amplitude-depth": "ad",
+    "xyz": "xyd",
+    "xyz-amplitude": "xyda",
 }
 PACKED_TYPES = {"raw10": 10, "raw12": 12}
 MAX_STEPS = 64
@@ -246,6 +248,7 @@ SETTINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "caution": ("caution", _text),
     "datasets": ("dataset", _names),
     "topics": ("topics", _names),
+    "driver": ("driver", _text),
     "axes": ("axes", _axes),
     "shape": ("shape", _shape),
     "dtype": ("dtype", _dtype),
@@ -266,6 +269,7 @@ SETTINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "phase_turn": ("phase_turn", _positive),
     "is_z": ("z", _switch),
     "depth_unit_m": ("depth_unit", _positive),
+    "depth_offset_m": ("depth_offset", _number),
     "swap_bytes": ("swap_bytes", _switch),
     "shift": ("shift", _shift),
     "error_bit": ("error_bit", _bit),

@@ -30,6 +30,7 @@ class SensorProfile:
         caution: what the commands tell everyone who uses the profile.
         datasets: the arrays to read from each file, stacked in this order; * and ? are wildcards.
         topics: of a ROS bag: the images to read, in this order, and perhaps their CameraInfo.
+        driver: the ROS driver that published them, if their names do not show it.
         axes: the stored order of t (frame), f (frequency), n (step or component), h (row) and w (column).
         shape, dtype, header_bytes: of a binary dump: one frame's shape, its number type, the bytes to skip.
             The types "raw10" and "raw12" are packed as MIPI CSI-2 packs them.
@@ -45,10 +46,11 @@ class SensorProfile:
         phase_offsets_deg: what the sensor adds to the phase: one for each frequency, or as "37.5MHz=-90".
         components: what lies along n: "steps", "iq", "qi", "phase-amplitude", "amplitude-phase", "phase",
             or I and Q with an amplitude before or after them, as in "iq-amplitude". A depth camera has
-            "depth", "depth-amplitude" or "amplitude-depth".
+            "depth", "depth-amplitude" or "amplitude-depth", or its points: "xyz" or "xyz-amplitude".
         is_z: whether a stored depth is Z, and not the radial distance.
         depth_unit_m: metres per stored count. By default, integers are millimetres, and floats are metres
             unless their median exceeds 50.
+        depth_offset_m: the depth that a count of 0 would stand for; a stored 0 still means no depth.
         phase_turn: the stored phase of one whole turn; 2π by default.
         swap_bytes: for values that were saved in the wrong byte order.
         shift: how many low bits of left-aligned values to drop, before the encoding applies; "auto"
@@ -104,6 +106,8 @@ class SensorProfile:
     depth_unit_m: float | None = None
     trailer_rows: int | None = None
     phase_offsets_deg: Sequence[str | float] | None = None
+    driver: str | None = None
+    depth_offset_m: float | None = None
 
     def __post_init__(self) -> None:
         for field, value in stated(self).items():
@@ -122,6 +126,11 @@ def stated(profile: SensorProfile) -> dict[str, Any]:
 def has_depth(profile: SensorProfile) -> bool:
     """Whether it states a depth camera's images."""
     return "d" in COMPONENTS[profile.components or "steps"]
+
+
+def has_points(profile: SensorProfile) -> bool:
+    """Whether it states images of x, y and z."""
+    return "x" in COMPONENTS[profile.components or "steps"]
 
 
 def overridden(base: SensorProfile, changes: SensorProfile) -> SensorProfile:

@@ -78,7 +78,7 @@ def _read(path: Path) -> SensorProfile:
     if require_file(path).stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is too large for a sensor profile; give a .toml file of import options")
     try:
-        profile = _profile(tomllib.loads(_tidied(read_text(path))))
+        profile = profile_of_table(tomllib.loads(_tidied(read_text(path))))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f'{path} is not valid TOML: {error}; write lines such as axes = "nhw" or steps = [0, 120, 240]'
@@ -94,7 +94,7 @@ def _tidied(text: str) -> str:
     return re.sub(pattern, lambda match: match[1] or (match[2] or " ").lower(), text)
 
 
-def _profile(table: dict[str, Any]) -> SensorProfile:
+def profile_of_table(table: dict[str, Any]) -> SensorProfile:
     values: dict[str, Any] = {}
     for written, value in table.items():
         key = re.sub(r"[\s-]+", "_", written.strip().lower())

@@ -1,1 +1,0 @@
-"""ROS bags: opening them, choosing their topics, and decoding their images."""
