@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pypcd4 import PointCloud
 from rosbags.highlevel import AnyReader
 
-from tofrecon import InputError, Result, Status, write_result
+from tofrecon import InputError, Result, Status, read_capture, write_result
 from tofrecon.io import export
 from tofrecon.model import Camera
 
@@ -139,12 +139,13 @@ def test_a_pcd_file_is_an_organized_cloud(cli, tmp_path, rectify):
 
 
 @pytest.mark.parametrize("suffix", [".mcap", ".bag"])
-def test_a_bag_holds_rectified_depth_its_lens_and_its_cloud(cli, tmp_path, suffix):
+@pytest.mark.parametrize("rectify", [False, True])
+def test_a_bag_holds_rectified_depth_its_lens_and_its_cloud(cli, tmp_path, suffix, rectify):
     stamps = DATE_NS + np.array([0, 33_333_331, 900_000_007])
     times = {"timestamps_s": stamps / 1e9, "timestamps_ns": stamps, "frame_id": "tiefe_ö"}
     write_result(result_of(slanted(PINCUSHION), PINCUSHION, 3, **times), tmp_path / "r.h5")
     for _ in range(2):
-        cli("export", tmp_path / "r.h5", "-o", tmp_path / f"a.b{suffix}")
+        cli("export", tmp_path / "r.h5", "-o", tmp_path / f"a.b{suffix}", *["--rectify"] * rectify)
     assert sorted(path.name for path in tmp_path.iterdir()) == [f"a.b{suffix}", "r.h5"]
     topics = read_bag(tmp_path / f"a.b{suffix}")
     for messages in topics.values():
@@ -167,10 +168,22 @@ def test_a_bag_holds_rectified_depth_its_lens_and_its_cloud(cli, tmp_path, suffi
         (n, 4 * i, 7) for i, n in enumerate(FIELDS)
     ]
     assert (cloud.point_step, cloud.row_step, cloud.is_dense) == (24, 24 * 48, False)
-    assert_allclose(values_of(cloud)[..., :3], points, atol=1e-6)
+    assert_allclose(values_of(cloud)[..., :3], points if rectify else slanted(PINCUSHION), atol=1e-6)
     for name, inside, outside in ("uncertainty", 0.01, np.nan), ("amplitude", 70, 0):
         values = values_of(topics[f"/tofrecon/{name}/image_rect"][0][1])[..., 0]
         assert_allclose(values, np.where(valid, inside, outside))
+
+
+def test_a_bags_cloud_keeps_the_rim_and_its_images_can_be_imported_again(cli, tmp_path):
+    write_result(result_of(slanted(BARREL), BARREL), tmp_path / "r.h5")
+    assert "the cloud has them all" in cli("export", tmp_path / "r.h5", "-o", tmp_path / "a.mcap").out
+    cloud = read_bag(tmp_path / "a.mcap")[POINTS][0][1]
+    assert_allclose(values_of(cloud)[..., :3], slanted(BARREL), atol=1e-6)
+    for topics in [], ["--topics", POINTS]:
+        assert not cli("import", tmp_path / "a.mcap", "-o", tmp_path / "c.h5", *topics).err
+        capture = read_capture(tmp_path / "c.h5")
+        points = capture.camera.points(capture.depth_image.radial_m(capture.camera))
+        assert_allclose(points, slanted(BARREL if topics else Camera(MATRIX)), rtol=1e-3, atol=1e-5)
 
 
 def test_ros_1_itself_reads_the_bag(tmp_path):
@@ -179,7 +192,7 @@ def test_ros_1_itself_reads_the_bag(tmp_path):
     if sys.platform != "linux" or subprocess.run(["env", *debian, probe], capture_output=True).returncode:
         pytest.skip("needs Debian's python3-rosbag, python3-sensor-msgs and python3-image-geometry")
     times = {"timestamps_s": np.array(DATE_NS / 1e9), "timestamps_ns": np.array(DATE_NS)}
-    export(result_of(slanted(BARREL), BARREL, **times), tmp_path / "a.bag", frame_id="tof")
+    export(result_of(slanted(BARREL), BARREL, **times), tmp_path / "a.bag", frame_id="tof", rectify=True)
     found = json.loads(subprocess.check_output([*debian, DEBIAN_READER, tmp_path / "a.bag"]))
     assert (found["stamp"], found["time"], found["frame"]) == (DATE_NS, DATE_NS, "tof")
     assert_allclose(found["points"] @ NORMAL, 2, rtol=1e-3)

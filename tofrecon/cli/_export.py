@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rectify",
         action="store_true",
-        help="resample onto a pinhole without distortion, as bags always are",
+        help="resample onto a pinhole without distortion, as a bag's images always are",
     )
     parser.add_argument(
         "--min-confidence", type=float, default=0.0, metavar="C", help="drop pixels below C, from 0 to 1"
@@ -106,7 +106,8 @@ def run(args: argparse.Namespace) -> None:
     files = f"{first} to {others[-1]}" if others else first
     print(f"wrote {files}: {_CONTENTS[written.kind]}, {written.valid_share:.1%} of the pixels valid")
     if written.cropped_share >= 0.001:
-        print(f"rectifying cut off the outer {written.cropped_share:.1%} of the result's pixels")
+        kept = "" if args.rectify else " from the images; the cloud has them all"
+        print(f"rectifying cut off the outer {written.cropped_share:.1%} of the result's pixels{kept}")
     if written.camera is None:
         if args.kind is None and written.kind == "radial":
             print("the result has no intrinsics; for Z depth, give --lens FILE or --intrinsics FX FY CX CY")

@@ -42,7 +42,9 @@ class PixelFilter:
             )
 
     def kept(self, frame: Result) -> np.ndarray:
-        kept = np.isfinite(frame.depth) & (np.nan_to_num(frame.confidence) >= np.float32(self.min_confidence))
+        kept = np.isfinite(frame.depth)
+        if self.min_confidence:
+            kept &= frame.confidence >= np.float32(self.min_confidence)
         if self.max_uncertainty_m is not None:
             kept &= frame.uncertainty_m <= np.float32(min(self.max_uncertainty_m, 1e30))
         return kept & (frame.status & self.dropped.value == 0)

@@ -18,6 +18,7 @@ _VERTEX = np.dtype(
 )
 # PCL and RViz know the amplitude as `intensity`.
 _CLOUD_FIELDS = ("x", "y", "z", "intensity", "confidence", "uncertainty_m")
+_ROWS = 32
 
 
 def without_overflow(depth_m: np.ndarray) -> np.ndarray:
@@ -78,9 +79,13 @@ def write_ply(
 
 def organized_cloud(frame: Result, rays: np.ndarray) -> np.ndarray:
     """A record of float32 values for each pixel. Where it has no depth, its point and uncertainty are NaN."""
-    points = frame.depth[..., None] * rays
-    uncertainty = np.where(np.isnan(points[..., 2]), np.nan, frame.uncertainty_m)
-    values = np.dstack([points, frame.amplitude, frame.confidence, uncertainty]).astype("<f4", order="C")
+    values = np.empty((*frame.depth.shape, len(_CLOUD_FIELDS)), "<f4")
+    # A few rows at a time stay in the processor's cache while their fields are interleaved.
+    for start in range(0, len(values), _ROWS):
+        rows = slice(start, start + _ROWS)
+        x, y, z = (frame.depth[rows] * rays[rows, :, axis] for axis in range(3))
+        fields = x, y, z, frame.amplitude[rows], frame.confidence[rows], frame.uncertainty_m[rows] + 0 * z
+        np.stack(fields, axis=-1, out=values[rows])
     return values.view([(name, "<f4") for name in _CLOUD_FIELDS])[..., 0]
 
 

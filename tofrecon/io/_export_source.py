@@ -10,7 +10,7 @@ from tofrecon.errors import InputError
 from tofrecon.io import _hdf5
 from tofrecon.io._files import PathLike
 from tofrecon.io.lenses import check_lens, read_lens
-from tofrecon.io.results import read_result
+from tofrecon.io.results import read_result, read_result_frames
 from tofrecon.model import Camera, Result
 from tofrecon.model._checks import finite_array
 from tofrecon.model._stamps import refined_stamps
@@ -47,6 +47,9 @@ class Frames:
 
     def __iter__(self) -> Iterator[Result]:
         source = self._source
+        if not isinstance(source, Result) and len(self) > 1:
+            yield from read_result_frames(source)
+            return
         for index in self._indices:
             yield source.frame(index) if isinstance(source, Result) else read_result(source, index)
 

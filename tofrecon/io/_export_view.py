@@ -21,21 +21,22 @@ class View:
         shape, stored = first.depth.shape, "z" if first.depth_is_z else "radial"
         self.kind = kind or (stored if camera is None else "z")
         self.camera, self.cropped_share, self._pixels = camera, 0.0, pixels
-        self.rays = self._stored_rays = (
-            _rays(required(camera), shape) if rectify or self.kind != stored else None
-        )
+        self.rays = _rays(required(camera), shape) if rectify or self.kind != stored else None
+        # What turns the stored depth into a radial one. It is NaN where the lens has no ray.
+        self._scale = None
+        if self.rays is not None:
+            cosine = self.rays[..., 2]
+            self._scale = 1 / cosine if first.depth_is_z else 0 * cosine + 1
         self._rectification = Rectification(required(camera), shape) if rectify else None
         if self._rectification:
             self.camera, self.cropped_share = self._rectification.camera, self._rectification.cropped_share
-            self.rays = self.camera.rays(shape)
+            self.rays = _rays(self.camera, shape)
 
     def frame(self, stored: Result) -> Result:
-        """With only the pixels to keep. Wherever rays are needed, its depth is radial."""
+        """The frame with only the pixels to keep. Wherever rays are needed, its depth is radial."""
         frame = stored
-        if self._stored_rays is not None:
-            cosine = self._stored_rays[..., 2]
-            scale = 1 / cosine if stored.depth_is_z else np.where(np.isnan(cosine), np.nan, 1)
-            depth, uncertainty = scale * stored.depth, scale * stored.uncertainty_m
+        if self._scale is not None:
+            depth, uncertainty = self._scale * stored.depth, self._scale * stored.uncertainty_m
             frame = replace(stored, depth=depth, uncertainty_m=uncertainty, depth_is_z=False)
         frame = replace(frame, depth=np.where(self._pixels.kept(frame), frame.depth, np.nan))
         return self._rectification(frame) if self._rectification else frame
@@ -43,12 +44,13 @@ class View:
     def depth(self, frame: Result) -> np.ndarray:
         """What an image of one of these frames holds."""
         if self.rays is not None and self.kind == "z":
-            return (frame.depth * self.rays[..., 2]).astype(np.float32)
+            return frame.depth * self.rays[..., 2]
         return frame.depth
 
 
 def _rays(camera: Camera, shape: tuple[int, ...]) -> np.ndarray:
-    rays = camera.rays(shape)
+    # Each coordinate is an image of its own in memory, which makes the arithmetic of a frame faster.
+    rays = np.moveaxis(np.moveaxis(camera.rays(shape), -1, 0).astype(np.float32, order="C"), 0, -1)
     if count := np.isnan(rays[..., 2]).sum():
         warnings.warn(
             f"the lens distortion folds back before {count:,} of the {rays[..., 2].size:,} pixels, which are "

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io import _export_formats as formats
 from tofrecon.io._export_filter import Flags, PixelFilter, status_flags
-from tofrecon.io._export_source import Frames, chosen_camera, required
+from tofrecon.io._export_source import Frames, chosen_camera
 from tofrecon.io._export_times import bag_times, frame_times
 from tofrecon.io._export_view import View
 from tofrecon.io._files import PathLike, atomic_output, check_output
@@ -39,7 +39,7 @@ class Export:
         kind: "z", "radial", or "points" for a point cloud.
         camera: the geometry at the exported resolution, if known.
         valid_share: the share of the pixels that have a depth or a point in the files.
-        cropped_share: the share of the result's pixels that rectifying has moved out of the image.
+        cropped_share: the share of the result's pixels that rectifying has moved out of the images.
     """
 
     paths: tuple[Path, ...]
@@ -90,7 +90,7 @@ def export(
         preview: write the `.png` as a coloured picture with a scale.
         preview_range_m: the ends of that scale; by default they follow the depths.
         fps: the frames a second of a `.gif` or a bag. By default it follows the timestamps, or else takes 30.
-        rectify: resample onto a pinhole without distortion, as is always done for a bag.
+        rectify: resample onto a pinhole without distortion, as is always done for a bag's images.
         frame_id: the name of a bag's coordinate frame, in place of the stored one.
     """
     path = Path(path)
@@ -106,8 +106,9 @@ def export(
         check_output(output, [None if isinstance(result, Result) else result, lens])
     camera = chosen_camera(frames.first, camera, distortion, lens)
     pixels.check(frames)
-    chosen = "points" if suffix in _CLOUDS else "z" if suffix in _BAGS else kind
-    view = View(frames.first, camera, chosen, pixels, rectify or suffix in _BAGS)
+    chosen = "points" if suffix in _CLOUDS + _BAGS else kind
+    view = View(frames.first, camera, chosen, pixels, rectify)
+    camera, cropped_share = view.camera, view.cropped_share
     valid_counts: list[int] = []
 
     def stream() -> Iterator[tuple[Result, np.ndarray]]:
@@ -129,7 +130,8 @@ def export(
         from tofrecon.io._export_bag import write_bag
 
         times_ns = bag_times(*frames.timestamps(), count, fps)
-        write_bag(path, (image for image, _ in stream()), required(view.camera), times_ns, frame_id)
+        images = write_bag(path, (image for image, _ in stream()), view, times_ns, frame_id)
+        camera, cropped_share = images.camera, cropped_share or images.cropped_share
     elif suffix == ".gif" and preview_range_m is not None:
         from tofrecon.io._animation import write_gif
 
@@ -143,7 +145,7 @@ def export(
     if not any(valid_counts):
         warnings.warn(f"no exported pixel is valid; {pixels.remedy}", DataWarning, stacklevel=2)
     valid_share = float(sum(valid_counts) / np.prod(frames.shape))
-    return Export(tuple(paths), view.kind, view.camera, valid_share, view.cropped_share)
+    return Export(tuple(paths), "z" if suffix in _BAGS else view.kind, camera, valid_share, cropped_share)
 
 
 def _check_options(

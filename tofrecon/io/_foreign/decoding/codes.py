@@ -68,7 +68,7 @@ def _noiseless(counts: np.ndarray, amplitude: np.ndarray | None) -> list[float]:
         least = 0 if len(dark) <= _MOST_CODES else 0.7 * dark_sizes.sum()
         codes = dark[dark_sizes >= max(_FEWEST_PIXELS, least)].tolist()
     for value in values[is_spike][::-1][:_MOST_CODES]:
-        if value not in codes and _expected_noise(counts, light, value) > step:
+        if value not in codes and _expected_noise(counts / step, light, value / step) > 1:
             codes.append(float(value))
     return codes
 
