@@ -96,8 +96,10 @@ def _frames(text: str) -> int | slice:
 
 
 def _report(written: "RecordingSummary", chosen: int | slice | None) -> str:
+    from tofrecon.io import read_result
+
     *count, height, width = written.shape
-    what = f"radial depth of {width}×{height} pixels"
+    what = f"{'Z' if read_result(written.path, 0).depth_is_z else 'radial'} depth of {width}×{height} pixels"
     if count:
         what += f" in {count[0]} frame{'s' * (count[0] > 1)}"
         what += f" ({written.resumed_frames} from an earlier run)" * bool(written.resumed_frames)
