@@ -169,6 +169,10 @@ def test_info_suggests_a_command_that_works(cli):
         assert_images(capture := read_capture("capture.h5"), slice(None))
         assert capture.depth_image.is_z == (source != "a.h5")
     assert "MHz" not in cli("info", "capture.h5").out
+    Path("run/0_amplitude.png").unlink()
+    picture("run/1_confidence.png", IR[0])
+    cli(*shlex.split(cli("info", "run").out.splitlines()[-1])[1:])
+    assert_images(read_capture("capture.h5"), slice(1, None))
 
 
 def test_a_saved_profile_reads_the_next_files(cli, imported):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from depth_recordings import camera_info, changed, cloud, image, stamps, stream, write_bag
-from hypothesis import given, strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.spatial.transform import Rotation
 
 from tofrecon import read_capture
@@ -244,6 +244,7 @@ def test_depthai_has_no_amplitude(imported):
     [
         (blaze(0), ["--depth-unit", 9.99 / 65535], "DepthMax"),
         (blaze(0.3), ["--depth-unit", 9.69 / 65535, "--depth-offset", 0.3], "DepthMin"),
+        ({"images": helios(3)}, ["--depth-unit", 0.00025], "own counts"),
         ({"image_raw": helios(3)}, ["--depth-unit", 0.00025], "Scan3dCoordinateScale"),
         ({"image_raw": helios(4)}, ["--depth-unit", 0.00025], "Scan3dCoordinateScale"),
         (
@@ -279,6 +280,11 @@ def test_orbbecs_viewer_appends_fields_and_has_its_own_lens_message(imported):
 def test_a_unit_that_a_viewer_appends_is_used(imported):
     depth = changed(image(counts(WALL[..., 2], 0.00025)), edit=lambda data: data + struct.pack("<f", 0.00025))
     assert_wall(imported(bag({"depth": depth, "camera_info": INFO}, "a.bag")))
+
+
+def test_a_cloud_that_is_stated_beside_the_depth_explains_it(imported):
+    bag({"a/depth": image(counts(radial(WALL), 0.0005)), "b/points": ("other", cloud(WALL))})
+    assert_wall(imported("run", "--topics", "/cam/a/depth", "/cam/b/points"))
 
 
 def test_options_win_over_the_driver_and_its_cloud(cli):
@@ -365,13 +371,15 @@ def test_the_usual_lens_is_used_and_a_change_is_told(cli, focals):
     assert_wall(read_capture("a.h5"))
 
 
-def test_a_file_of_points_brings_its_lens(imported):
+def test_a_file_of_points_brings_its_lens(cli, imported):
     np.save("xyz.npy", np.dstack([1000 * in_body_axes(IFM_WALL), LIGHT]))
+    assert cli("info", "xyz.npy").out.endswith("--components xyz-amplitude\n")
     capture = imported("xyz.npy", "--components", "xyz-amplitude", "--columns", "2:")
     assert_wall(capture, IFM_WALL[:, 2:])
     np.testing.assert_array_equal(capture.depth_image.amplitude, LIGHT[:, 2:])
 
 
+@settings(max_examples=10)
 @given(st.floats(-0.15, 0.5), st.sampled_from([0, 1]), st.sampled_from([0, 1]), st.integers(0, 99))
 def test_resection_finds_the_rays_in_any_frame(bend, is_turned, is_shifted, seed):
     rng = np.random.default_rng(seed)

@@ -39,6 +39,7 @@ class Meaning:
     lens_problem: str | None = None
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def interpret(
     choice: Choice,
     stated: SensorProfile,
@@ -79,7 +80,7 @@ def _lens(choice: Choice, infos: Sequence[tuple[Any, int]]) -> tuple[Camera | No
         problem = "no CameraInfo clearly belongs to the images; add the right one to --topics"
         return None, problem if choice.has_lenses else None
     image = choice.depth or choice.images[0]
-    is_inverse = bool(choice.driver and choice.driver.inverse_lens)
+    is_inverse = bool(choice.driver and choice.driver.inverse_lens) and not image.is_rectified
     shape = tuple(_of_raw_steps(choice).shape or image.size)[-2:]
     try:
         return stated_lens(infos, shape, is_rectified=image.is_rectified, is_inverse=is_inverse), None
@@ -100,7 +101,8 @@ def _of_raw_steps(choice: Choice) -> SensorProfile:
 def _by_convention(depth: Topic) -> SensorProfile:
     """By REP 118, a depth is Z, and in millimetres if it is an integer."""
     unit = float(f"{getattr(depth.sample, 'depth_units', 0):.6g}")
-    unit_m = None if depth.dtype.kind == "f" else unit if 1e-5 <= unit <= 0.01 else 0.001
+    is_open = depth.dtype.kind == "f" or depth.has_points
+    unit_m = None if is_open else unit if 1e-5 <= unit <= 0.01 else 0.001
     return SensorProfile(is_z=depth.role is not Role.RADIAL, depth_unit_m=unit_m)
 
 

@@ -127,6 +127,10 @@ def choose_topics(topics: Sequence[Topic], profile: SensorProfile) -> Choice:
     """The topics that the profile states, or else the only ones that fit, and those that go with them."""
     stated = [_named(topics, name) for name in profile.topics or ()]
     images = [topic for topic in stated if not topic.is_lens] or _evident_images(topics, profile)
+    # Points that are stated beside a depth image explain it.
+    has_image = any(topic.role in DEPTH_ROLES and topic.channels == 1 for topic in images)
+    witnesses = [topic for topic in images if has_image and (topic.has_points or topic.role is Role.RAYS)]
+    images = [topic for topic in images if topic not in witnesses]
     for topic in images:
         if not topic.channels:
             raise InputError(f"{printable(topic.name)} cannot be read, as {printable(topic.remark)}")
@@ -146,6 +150,7 @@ def choose_topics(topics: Sequence[Topic], profile: SensorProfile) -> Choice:
         t for t in topics if t.channels > 2 and np.prod(t.size) == np.prod(depth.size) and _belongs(t, depth)
     ]
     own.sort(key=lambda topic: (_nearness(topic, depth), is_cloud(topic.sample)), reverse=True)
+    own = [topic for topic in witnesses if np.prod(topic.size) == np.prod(depth.size)] + own
     cloud = next((topic for topic in own if topic.has_points), None)
     rays = next((topic for topic in own if topic.role is Role.RAYS), None)
     return replace(choice, cloud=cloud, rays=rays)
@@ -299,6 +304,8 @@ def _amplitudes(readable: Sequence[Topic], depth: Topic, driver: Driver | None) 
     if named := [topic for topic in alike if topic.role is Role.AMPLITUDE]:
         # A raw amplitude shows the noise better than a normalized one.
         return _best(named, lambda t: (_nearness(t, depth), "raw" in words_of(t.base), t.dtype.itemsize))
+    # Beside points, an image without a telling name may as well be their depth.
+    alike = [] if depth.has_points else alike
     unnamed = [t for t in alike if t.role is None and t.dtype.itemsize > 1 and _is_one_camera(t, depth)]
     return (
         unnamed if len(unnamed) == 1 and abs(unnamed[0].count - depth.count) <= 1 + depth.count // 10 else []

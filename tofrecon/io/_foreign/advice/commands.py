@@ -15,7 +15,7 @@ from tofrecon.io._text import command_line
 
 
 def advice(paths: list[Path], source: Path | None = None) -> str:
-    """The end of a message about files of unknown layout. `source` is their folder or pattern."""
+    """A list of what the files hold, and a command that imports them. `source` is their folder or pattern."""
     with closing(open_container(paths[0], SensorProfile())) as file:
         entries, sensor = file.entries, recognised_sensor(file)
     names = likely_samples(entries)
@@ -47,7 +47,7 @@ def advice(paths: list[Path], source: Path | None = None) -> str:
 
 
 def timed_advice(paths: list[Path], source: Path | None = None) -> str:
-    """For a bag or a Matroska file that opens as it is."""
+    """The command that imports a bag or a Matroska file which needs no options."""
     return f"Every command reads it directly. To convert it:\n  {_command(paths, source, [])}"
 
 
@@ -63,6 +63,8 @@ def dump_advice(paths: list[Path], source: Path | None = None) -> str:
 
 
 def _depth_advice(paths: list[Path], source: Path | None, options: Options) -> str:
+    if options["components"].startswith("xyz"):
+        return f"To convert these points:\n  {_command(paths, source, as_arguments(options))}"
     other = "--radial if it is the distance along each ray" if options["is_z"] else "--z if it is Z"
     alone = options["components"] == "depth" and "datasets" not in options
     return (
@@ -74,7 +76,7 @@ def _depth_advice(paths: list[Path], source: Path | None, options: Options) -> s
 
 
 def _best(paths: list[Path], candidates: Iterable[tuple[Options, int]]) -> tuple[Options, int] | None:
-    """The first that opens, unless its samples are doubtful and a later one's are plausible."""
+    """The first options that give plausible samples, or else the first with which the files open."""
     first = None
     for options, count in candidates:
         found = verdict(paths, SensorProfile(), options, count)

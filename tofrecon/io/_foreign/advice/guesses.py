@@ -20,7 +20,7 @@ _TAP_STEPS = (0, 90, 180, 270, 180, 270, 0, 90)
 
 
 def guesses(names: list[str], entries: Mapping[str, Entry]) -> Iterator[tuple[Options, int]]:
-    """Options for these of a file's arrays, which are of one size, and a number of frequencies."""
+    """Options that may import these arrays of one size, each with the number of frequencies it needs."""
     entry = entries[names[0]]
     if siblings := _of_other_step_counts(entry, entries):
         yield _likeliest(siblings, entry)
@@ -39,7 +39,7 @@ def guesses(names: list[str], entries: Mapping[str, Entry]) -> Iterator[tuple[Op
 
 
 def likely_axes(shape: tuple[int, ...], *, has_steps: bool = True) -> str | None:
-    """Letters for the axes, taking the largest two neighbours for the image and it for a landscape one."""
+    """A letter for each axis. The two largest neighbouring axes are taken for a landscape image."""
     if not 2 <= len(shape) <= 5:
         return None
     start = max(reversed(range(len(shape) - 1)), key=lambda i: min(shape[i : i + 2]))
@@ -82,7 +82,7 @@ def _likeliest(names: list[str], entry: Entry) -> tuple[Options, int]:
 
 
 def _of_other_step_counts(entry: Entry, entries: Mapping[str, Entry]) -> list[str]:
-    """The arrays that are like this one but for their number of steps, if that differs."""
+    """The arrays that match this one except in their number of steps; none if all numbers are equal."""
     axis = (likely_axes(entry.shape) or "").find("n")
 
     def but_steps(one: Entry) -> tuple[object, ...]:

@@ -10,7 +10,7 @@ from tofrecon.io._text import command_line
 
 
 def hint(misfit: Misfit, paths: list[Path], profile: SensorProfile) -> str:
-    """The end of the message; empty if no simple change makes the files open."""
+    """A change of options with which the files open, to end the error message; empty if there is none."""
     if has_depth(profile):
         return _depth_hint(misfit, paths, profile)
     axes = likely_axes(misfit.shape) if len(misfit.shape) > 2 else None
@@ -24,9 +24,8 @@ def hint(misfit: Misfit, paths: list[Path], profile: SensorProfile) -> str:
         if readings:
             return f"; the shape suggests {', or '.join(readings)}"
     layouts: list[Options] = [{"axes": axes}] if axes and axes != profile.axes else []
-    for options in layouts:
-        if verdict(paths, profile, options):
-            return f"; the shape suggests {_text(options)}"
+    if layouts and verdict(paths, profile, layouts[0]):
+        return f"; the shape suggests --axes {axes}"
     for layout in [{}, *layouts] if not profile.images else []:
         ends = [layout | {"images": images} for images in ("1:", ":-1")]
         first, last = (verdict(paths, profile, options) for options in ends)
@@ -41,14 +40,11 @@ def hint(misfit: Misfit, paths: list[Path], profile: SensorProfile) -> str:
 
 
 def _depth_hint(misfit: Misfit, paths: list[Path], profile: SensorProfile) -> str:
-    changes: list[Options] = [{"axes": axes} for axes in ("hwn", "thwn", "hwt", "nhwt", "nthw")]
-    changes = changes[:0] if len(misfit.shape) < 3 else changes
-    found = (
-        options
-        for options in [*changes, {"components": "depth"}]
-        if verdict(paths, profile, options) > Verdict.DOUBTFUL
-    )
-    return next((f"; the shape suggests {_text(options)}" for options in found), "")
+    orders = ("hwn", "thwn", "hwt", "nhwt", "nthw") if len(misfit.shape) > 2 else ()
+    for options in [*({"axes": axes} for axes in orders), {"components": "depth"}]:
+        if verdict(paths, profile, options) > Verdict.DOUBTFUL:
+            return f"; the shape suggests {_text(options)}"
+    return ""
 
 
 def _text(options: Options) -> str:

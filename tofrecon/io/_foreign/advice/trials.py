@@ -24,7 +24,7 @@ class Verdict(IntEnum):
 def verdict(
     paths: list[Path], base: SensorProfile, options: Options, unknown_frequencies: int = 0
 ) -> Verdict:
-    """What becomes of the first frame. Any frequencies stand in for those that the user has yet to give."""
+    """How well the first frame imports with these options. Frequencies that are not known get a stand-in."""
     if options.get("components") == "KIND":
         options = options | {"components": "iq"}
     if unknown_frequencies:

@@ -28,7 +28,9 @@ def _reserved(counts: np.ndarray) -> list[float]:
     while _is_reserved(top) and lowest < 0.9 * top:
         is_near = (counts > 0.9 * top) & (counts <= top)
         values = np.unique(counts[is_near])
-        if len(values) > _MOST_CODES or not all(map(_is_reserved, values)):
+        # A stray pixel may hit a small reserved value by chance.
+        is_chance = top < 32000 and is_near.sum() < 4
+        if is_chance or len(values) > _MOST_CODES or not all(map(_is_reserved, values)):
             break
         codes += values.tolist()
         top = counts.max(where=counts < values[0], initial=0)

@@ -50,6 +50,8 @@ class DepthDecoder:
         self._letters = COMPONENTS[profile.components or "depth"]
         self.view: View | None = None
         if has_points(profile):
+            if stored_type.kind == "u" and not profile.depth_unit_m:
+                raise InputError("unsigned points are in the camera's own counts; give their --depth-unit")
             probes = list(probes)
             self.view = _view_of(
                 np.array([self._parts(probe)["xyz"] for probe in probes]), stored_type, camera

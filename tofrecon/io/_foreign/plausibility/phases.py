@@ -29,7 +29,7 @@ _NEGATE = "the phase steps seem to have the opposite sign; if so, import them wi
 
 
 def phase_problem(patches: np.ndarray, frame: Capture) -> str | None:
-    """Of patches without their known offsets."""
+    """A wrong frequency or sign, as the phases show it. The patches have had their known offsets removed."""
     sensor = frame.sensor
     # A sweep is recorded precisely because its offsets and sign are not known yet.
     is_sweep = frame.reference_distance_m is not None or frame.wall_distance_m is not None
@@ -53,7 +53,7 @@ def phase_problem(patches: np.ndarray, frame: Capture) -> str | None:
 
 
 def _simplest_pairs(frequencies_hz: np.ndarray) -> list[list[int]]:
-    """Each frequency with the partner of the simplest ratio. Large terms magnify multipath and harmonics."""
+    """Each frequency with the one of the simplest ratio to it, since large terms magnify phase errors."""
 
     def size(pair: tuple[int, int]) -> float:
         terms = _terms(frequencies_hz[list(pair)])
@@ -65,14 +65,17 @@ def _simplest_pairs(frequencies_hz: np.ndarray) -> list[list[int]]:
 
 
 def _terms(frequencies_hz: np.ndarray) -> tuple[int, int] | None:
-    """Small p and q, if two frequencies are as p to q."""
+    """The small whole numbers p and q in whose ratio two frequencies stand; None if there are none."""
     ratio = Fraction(frequencies_hz[0] / frequencies_hz[1]).limit_denominator(_LARGEST_TERM)
     p, q = ratio.numerator, ratio.denominator
     return (p, q) if abs(p / q * frequencies_hz[1] / frequencies_hz[0] - 1) <= 1e-4 else None
 
 
 def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
-    """For frequencies as p to q, q φ₁ − p φ₂ is the same at any distance, and 0 once calibrated."""
+    """Why the phases do not fit their two frequencies, if they do not.
+
+    For frequencies in the ratio p : q, q φ₁ − p φ₂ is the same at any distance, and 0 once calibrated.
+    """
     if (terms := _terms(frequencies_hz)) is None:
         return None
     p, q = terms
@@ -111,10 +114,11 @@ def _disagreement(phases: np.ndarray, p: int, q: int) -> tuple[float, float]:
 
 
 def _sign_problem(halves: np.ndarray, frame: Capture) -> str | None:
-    """The other sign mirrors each distance within the unambiguous range, and fits the samples as well.
+    """Advice to negate the steps, if the scene gets brighter with distance.
 
-    Only the light's falling off with the square of the distance can tell. An unstated offset moves the scene
-    too, and may wrap its far part to the front, so the stated sign gets the benefit of any offset.
+    The other sign mirrors each distance within the unambiguous range, and fits the samples as well. Only the
+    inverse-square law can tell. An unstated phase offset may also wrap the far part of the scene to the
+    front, so the stated sign is tried with every offset.
     """
     period = frame.sensor.unambiguous_range_m
     if period > _FARTHEST_M * (1 if len(halves) > 1 else 10):
@@ -162,7 +166,7 @@ def _albedo_spread(log_brightness: np.ndarray, distance_m: np.ndarray, period_m:
 
 
 def _least_spread(log_brightness: np.ndarray, distance_m: np.ndarray, period_m: float) -> float:
-    """As `_albedo_spread`, if the distances may also be off by any constant."""
+    """The least variance of log(brightness × distance²), if all distances may be off by a constant."""
     order = np.sort(distance_m)
     gaps = np.diff(order, prepend=order[-1] - period_m)
     nearest = np.r_[order[np.argsort(gaps)[-4:]], order[:: len(order) // 16]]

@@ -17,7 +17,7 @@ _NOTABLE_SHARE, _DOUBTFUL_SHARE, _WRONG_SHARE = 0.03, 0.06, 0.25
 
 
 def emptiness(frame: Capture, patches: np.ndarray) -> str | None:
-    """Frequencies at which no pixel varies from step to step."""
+    """A message about a frequency at which no pixel varies from step to step."""
     for index, frequency in enumerate(frame.sensor.frequencies_hz):
         if _varies(patches[index]):
             continue
@@ -33,7 +33,7 @@ def emptiness(frame: Capture, patches: np.ndarray) -> str | None:
 
 
 def encoding_problem(patches: np.ndarray, dtype: np.dtype) -> str | None:
-    """Integers that become a smooth image only with their bytes swapped, or their sign bit read otherwise."""
+    """Advice for integers that form a smooth image only with swapped bytes, or another sign bit."""
     patches = patches[..., np.isfinite(patches).all(axis=(0, 1, 2, 3))]
     if patches.shape[-1] < FEWEST_PATCHES or not _are_counts(patches):
         return None
@@ -70,7 +70,7 @@ def encoding_problem(patches: np.ndarray, dtype: np.dtype) -> str | None:
 
 
 def unmarked_code(patches: np.ndarray) -> str | None:
-    """Many samples at the very end of a converter's range, or at a value far beyond all others."""
+    """Advice for many samples at the top of a converter's range, or far beyond all others."""
     values = patches[np.isfinite(patches)]
     if not values.size or (top := values.max()) < 1023 or not _are_counts(values):
         return None
@@ -93,7 +93,7 @@ def unmarked_code(patches: np.ndarray) -> str | None:
 
 
 def low_clipping(patches: np.ndarray, level: float | None) -> str | None:
-    """Many samples at the lower end of a converter's range: 0, or the mirror image of its upper end."""
+    """Advice for many samples at the bottom of a converter's range: 0, or the negative of its top."""
     # A masked pixel is 0 at every step.
     values = patches[np.isfinite(patches) & (np.ptp(patches, axis=1, keepdims=True) > 0)]
     if not values.size or np.ptp(values) < 255 or not _are_counts(values):
@@ -112,7 +112,7 @@ def low_clipping(patches: np.ndarray, level: float | None) -> str | None:
 
 
 def three_components(patches: np.ndarray) -> str | None:
-    """Three "steps" of which two turn around a circle, whose radius is 1 or the third."""
+    """Advice for three "steps" that are I, Q and an amplitude: two of them lie on a circle."""
     if patches.shape[1] != 3:
         return None
     values = patches.swapaxes(0, 1).reshape(3, -1)
@@ -138,7 +138,7 @@ def without_offsets(patches: np.ndarray, offsets_rad: np.ndarray, sensor: Sensor
 
 
 def pattern_problem(patches: np.ndarray, sensor: Sensor) -> str | None:
-    """Samples that form no image, or whose course over the steps is not that of a wave."""
+    """Advice for samples that form no image, or do not follow a wave over the steps."""
     # Each tap has a background of its own.
     taps = _taps(sensor.phase_steps_rad)
     varying = patches - np.einsum("mn,fn...->fm...", taps @ np.linalg.pinv(taps), patches)
@@ -164,7 +164,7 @@ def pattern_problem(patches: np.ndarray, sensor: Sensor) -> str | None:
 
 
 def _taps(steps_rad: np.ndarray) -> np.ndarray:
-    """(N, taps): which samples belong together. Two whole rounds of the same steps are two taps."""
+    """The tap of each sample, as a matrix (N, taps). Two whole rounds of the same steps are two taps."""
     count = len(steps_rad)
     is_twice = (np.cos(steps_rad[:, None] - steps_rad) > 0.9999).sum(axis=1) == 2
     halves = np.repeat(np.eye(2), count // 2, axis=0)
@@ -174,9 +174,12 @@ def _taps(steps_rad: np.ndarray) -> np.ndarray:
 
 
 def _step_problem(signal: np.ndarray, uncertainty: float, sensor: Sensor, images: np.ndarray) -> str | None:
-    """`signal` is the covariance between the steps, with trace 1; noise leaves only `uncertainty` in it.
+    """Advice on the order of the steps, or on an extra image, if the samples do not follow a wave.
 
-    `images` are the patches' means, (N, patch).
+    Args:
+        signal: the covariance between the steps, with trace 1.
+        uncertainty: the standard error that noise leaves in it.
+        images: the patches' means, (N, patch).
     """
     steps = sensor.phase_steps_rad
     unexplained = np.sum(_residual(steps) * signal)
@@ -201,7 +204,7 @@ def _step_problem(signal: np.ndarray, uncertainty: float, sensor: Sensor, images
 
 
 def _extra_image(signal: np.ndarray, unexplained: float, images: np.ndarray) -> int | None:
-    """The first or last image, if the others alone are a wave, or if it does not vary as they do."""
+    """The index of a first or last image that is no step: the others alone are a wave, or vary far more."""
     count = len(signal)
     scores = {}
     for extra in (0, count - 1) if count > 3 else ():
@@ -249,5 +252,5 @@ def _are_counts(values: np.ndarray) -> bool:
 
 
 def _roughness(patches: np.ndarray) -> float:
-    """About 1 for noise and near 0 for an image, on any scale."""
+    """The mean step between neighbours over the spread of all: about 1 for noise, near 0 for an image."""
     return float(np.abs(np.diff(patches, axis=3)).mean() / patches.std())

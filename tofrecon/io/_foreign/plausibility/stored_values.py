@@ -14,7 +14,7 @@ _ROWS = 64
 
 
 def contradictions(decoder: Decoder, stored: np.ndarray) -> Iterator[str]:
-    """Of a stored frame, (F, N, H, W)."""
+    """What a stored frame (F, N, H, W) shows to be wrong with the stated encoding or components."""
     words = decoder.words
     if not words.bits and not decoder.letters and not words.shift:
         return
@@ -36,7 +36,7 @@ def contradictions(decoder: Decoder, stored: np.ndarray) -> Iterator[str]:
 
 
 def _lost_bits(words: Words, native: np.ndarray) -> str | None:
-    """A shift of values that are already right-aligned."""
+    """Advice for a --shift of values that are already right-aligned."""
     bits, values = words.bits or 16 - words.shift, native[native != 0].astype(float)
     if not words.shift or bits + words.shift != 16 or bits < 8 or not values.size or not np.ptp(values):
         return None
@@ -80,7 +80,7 @@ def _misfit_share(words: Words, stored: np.ndarray, packed_bits: int | None = No
 
 
 def _error_flag(words: Words, values: np.ndarray) -> str | None:
-    """Differences that balance, and form an image, only if the top bit is no sign and the next one is."""
+    """Advice for samples that sum to 0 and form an image only if their top bit is an error flag."""
     # The only sensors known to have this mode store four 12-bit images.
     if (words.bits, values.shape[1]) != (12, 4):
         return None
@@ -102,7 +102,7 @@ def _error_flag(words: Words, values: np.ndarray) -> str | None:
 
 
 def _wrapped_codes(decoder: Decoder, values: np.ndarray) -> str | None:
-    """Codes that a signed type has turned into negative samples show as far too many of those."""
+    """Advice for codes that a signed type has turned into negative samples, of which there are too many."""
     for kind in "saturation", "invalid":
         stated = getattr(decoder.profile, f"{kind}_codes") or ()
         if twins := [twin for code in stated if (twin := decoder.words.wrapped(code)) is not None]:

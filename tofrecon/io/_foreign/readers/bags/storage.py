@@ -290,6 +290,8 @@ class _Sqlite(Storage):
         while skipped < self._MOST_SKIPPED:
             try:
                 row = self._base.execute(query, (last, *channels)).fetchone()
+                if row and (row[0] <= last or not isinstance(row[2], int) or not isinstance(row[3], bytes)):
+                    raise sqlite3.DatabaseError("the row is garbled")
             except sqlite3.DatabaseError:
                 self.damage, last, skipped = _DAMAGED, max(last, 0) + skipped, 2 * skipped
                 continue
@@ -300,7 +302,8 @@ class _Sqlite(Storage):
         self.damage = _CUT
 
     def read(self, place: Place) -> bytes:
-        return self._base.execute("SELECT data FROM messages WHERE id = ?", (place[1],)).fetchone()[0]
+        row = self._base.execute("SELECT data FROM messages WHERE id = ?", (place[1],)).fetchone()
+        return row[0] if row else b""
 
 
 def _as_in_ros2(name: str) -> str:
