@@ -2,6 +2,7 @@
 
 import io
 import struct
+import warnings
 from pathlib import Path
 
 import cv2
@@ -126,7 +127,10 @@ def test_a_tables_empty_rows_and_columns_are_missing_pixels(rims, delimiter, top
         "header and index": [["", *range(width)], *([i, *row] for i, row in enumerate(rows))],
     }[top]
     Path("a.csv").write_text("".join(delimiter.join(map(str, row)) + "\n" for row in rows))
-    np.testing.assert_array_equal(read(["a.csv"] * 4), [image] * 4)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        np.testing.assert_array_equal(read(["a.csv"] * 4), [image] * 4)
+    # A spreadsheet may also pad its table below and to the right.
+    assert bool(caught) == (bool(rims[1] or rims[3]) and "header" not in top)
 
 
 def test_the_blank_row_below_a_spreadsheets_title_is_no_row_of_pixels():

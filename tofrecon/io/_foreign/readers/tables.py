@@ -2,11 +2,12 @@
 
 import csv
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from tofrecon.errors import InputError
+from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import check_size
 from tofrecon.io._listing import Entry
@@ -118,6 +119,13 @@ def _pixels(rows: Rows) -> Rows:
     elif width == used + 1 and all(all(row[:used]) for row in rows.values()):
         # Where no other cell is empty, an empty last one only shows that each line ends in a delimiter.
         width = used
+    if not is_heading and (width > used or not any(rows[max(rows)])):
+        warnings.warn(
+            "a table's last rows or columns are empty, and count as missing pixels; if they are no part of "
+            "the image, cut them off with --rows or --columns",
+            DataWarning,
+            stacklevel=2,
+        )
     start = int(len(rows) > 3 and _counts_up([row[0] for row in rows.values()]))
     return {number: row[start:width] for number, row in rows.items()}
 
