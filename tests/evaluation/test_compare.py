@@ -19,7 +19,7 @@ from tofrecon.simulation import simulate
 
 METHODS = ["closed-form", "matched", "filtered", "paper", "auto"]
 FIGURES = {"measurements", "waveform", "closed_form", "reconstructions", "errors", "residuals", "energy"}
-FIGURES |= {"uncertainty", "reliability"}
+FIGURES |= {"uncertainty", "reliability", "shaded", "disagreement"}
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +121,12 @@ def test_one_frame_of_a_three_step_recording_without_truth(cli, scene, stored, t
     printed = cli("compare", stored(recording), "-o", out, "--frame", 1, "--methods", "matched").out
     assert "frame 1" in printed and "no ground truth" in printed
     assert set(scores_in(out)["matched"]) == {"valid_share", "rms_residual", "seconds", "parameters"}
-    assert {path.stem for path in out.glob("*.png")} == FIGURES - {"errors", "energy", "reliability"}
+    assert {path.stem for path in out.glob("*.png")} == FIGURES - {
+        "errors",
+        "energy",
+        "reliability",
+        "disagreement",
+    }
     assert read_result(out / "matched.h5").parameters["source_frames"] == [1]
     expected = tofrecon.reconstruct(recording.frame(1), method="matched").depth
     np.testing.assert_allclose(read_result(out / "matched.h5").depth, expected, atol=1e-4)

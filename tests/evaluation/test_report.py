@@ -19,6 +19,7 @@ from tofrecon.evaluation import (
     MethodRun,
     data_residual,
     depth_errors,
+    shaded,
     uncertainty_coverage,
     write_comparison,
 )
@@ -85,6 +86,7 @@ def page(visit, report):
 
 
 def screen_position(page, row, column, quantity="depth"):
+    page.locator(f"#{quantity} .map").scroll_into_view_if_needed()
     box = page.locator(f"#{quantity} .map").bounding_box()
     return box["x"] + box["width"] * (column + 0.5) / WIDTH, box["y"] + box["height"] * (row + 0.5) / HEIGHT
 
@@ -212,6 +214,24 @@ def test_without_ground_truth_residuals_take_the_errors_place(visit, tmp_path):
     assert float(cells(page, "#readout")["near"][1]) == pytest.approx(
         comparison.runs["near"].residual[1, 9], 0.01
     )
+
+
+def test_the_disagreement_of_the_frequencies_is_shown_and_read_out(visit, tmp_path):
+    known = known_comparison(TRUTH)
+    sensor = known.capture.sensor
+    samples = [sensor.response(TRUTH + 0.03)[0], sensor.response(TRUTH)[1]]
+    page = visit(write_comparison(Comparison(Capture(np.array(samples), sensor), known.runs), tmp_path))
+    high = float(page.locator("#disagreement .scale input").last.input_value())
+    assert colour_on_screen(page, 2, 9, "disagreement") == colour("RdBu_r", 0.5 + 15 / high)
+    page.mouse.move(*screen_position(page, 1, 9, "disagreement"))
+    expect(page.locator("#gap")).to_have_text("90 MHz − 120 MHz: 30 mm")
+
+
+def test_each_side_is_shaded_by_its_own_depth(page):
+    page.select_option("#left", "far")
+    assert colour_on_screen(page, 2, 1, "shaded") == colour("gray", shaded(TRUTH + 0.5)[2, 1])
+    assert colour_on_screen(page, 2, 9, "shaded") == colour("gray", shaded(TRUTH + 0.02)[2, 9])
+    assert colour_on_screen(page, 6, 2, "shaded") == (58, 110, 165)
 
 
 LENS = Camera(Camera.pinhole(70, 70, 49.5, 39.5).matrix, [-0.2, 0.05, 0, 0])

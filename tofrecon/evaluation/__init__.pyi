@@ -1,4 +1,5 @@
 from ._calibration_figure import calibration_figure as calibration_figure
+from ._shading import shaded as shaded
 from .comparison import Comparison as Comparison, MethodRun as MethodRun, compare as compare
 from .demo import run_demo as run_demo
 from .metrics import (

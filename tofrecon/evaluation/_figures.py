@@ -7,19 +7,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tofrecon.evaluation._camera_depth import CAMERA
+from tofrecon.evaluation._disagreement import WINDOW_PX
 from tofrecon.evaluation._images import on_finest_grid
+from tofrecon.evaluation._shading import shaded
 from tofrecon.evaluation._understood import found_sensor
-from tofrecon.evaluation.comparison import Comparison, MethodRun
+from tofrecon.evaluation.comparison import TRUTH, Comparison, MethodRun
 from tofrecon.evaluation.metrics import OUTLIER_M
 from tofrecon.io._pictures import depth_limits, image_grid
-from tofrecon.model import Capture, Sensor
+from tofrecon.model import Camera, Capture, Sensor
 from tofrecon.model._holes import filled
 from tofrecon.reconstruction import wrapped_depths
 
-TRUTH = "ground truth"
 ERROR_COLORS = "RdBu_r"
 RESIDUAL_COLORS = "magma"
-MULTIPATH_OFF = "auto, multipath off"
+# Grey is a shade there, so it cannot mark the invalid pixels.
+UNSHADED_COLOR = "#3a6ea5"
 _DEPTH_LABEL = "radial distance (m)"
 
 
@@ -27,7 +29,7 @@ def depth_scale(comparison: Comparison) -> tuple[float, float]:
     """The truth's range, or else that of the pixels' median over the methods, which has few wrong wraps."""
     if comparison.capture.ground_truth_m is not None:
         return depth_limits([comparison.capture.ground_truth_m])
-    depths = np.ma.masked_invalid([run.result.depth for run in comparison.runs.values()])
+    depths = np.ma.masked_invalid(on_finest_grid(*(run.result.depth for run in comparison.runs.values())))
     return depth_limits([np.ma.median(depths, axis=0).filled(np.nan)])
 
 
@@ -43,6 +45,19 @@ def bias_scale(bias_m: np.ndarray) -> tuple[float, float]:
     """In millimetres. The few pixels whose wrap changed do not stretch it."""
     limit = float(f"{1200 * _high_value([bias_m], 95):.2g}")
     return -limit, limit
+
+
+def stated_camera(comparison: Comparison, width: int) -> Camera | None:
+    """The lens for images of this width. A result's may have come from a calibration."""
+    cameras = [(run.result.camera, run.result.depth.shape[1]) for run in comparison.runs.values()]
+    cameras.append((comparison.capture.camera, comparison.capture.shape[1]))
+    return next((camera.scaled(width / own_width) for camera, own_width in cameras if camera), None)
+
+
+def relief(comparison: Comparison, depth_m: np.ndarray) -> np.ndarray:
+    """One of a comparison's depths, shaded at its own resolution."""
+    is_z = comparison.runs[comparison.main_method].result.depth_is_z
+    return shaded(depth_m, stated_camera(comparison, depth_m.shape[1]), depth_is_z=is_z)
 
 
 def measurements_figure(comparison: Comparison) -> Figure | None:
@@ -96,12 +111,29 @@ def closed_form_figure(comparison: Comparison) -> Figure | None:
 
 
 def reconstructions_figure(comparison: Comparison) -> Figure:
-    panels = [(name, run.result.depth) for name, run in comparison.runs.items()]
-    if comparison.capture.ground_truth_m is not None:
-        panels.append((TRUTH, comparison.capture.ground_truth_m))
+    panels = _depths(comparison)
     columns = 4 if len(panels) > 6 else 3
     label = "Z (m)" if comparison.capture.depth_is_z else _DEPTH_LABEL
     return image_grid(panels, label=label, limits=depth_scale(comparison), columns=columns)
+
+
+def shaded_figure(comparison: Comparison) -> Figure:
+    panels = [(name, relief(comparison, depth)) for name, depth in _depths(comparison)]
+    # Grain shows only where each of the image's pixels has one of the picture's.
+    inches = float(np.clip(max(image.shape[1] for _, image in panels) / 100, 4.2, 8))
+    label = "lit from the upper left; blue: no value"
+    figure = image_grid(panels, label=label, limits=(0, 1), colors="gray", panel_inches=inches)
+    for image in (image for axes in figure.axes for image in axes.images):
+        image.set_cmap(image.get_cmap().with_extremes(bad=UNSHADED_COLOR))
+    return figure
+
+
+def disagreement_figure(comparison: Comparison) -> Figure | None:
+    if not (gaps := comparison.disagreements_m):
+        return None
+    panels = [(name, 1000 * gap) for name, gap in gaps.items()]
+    limits, label = bias_scale(np.array(list(gaps.values()))), f"mm, over {WINDOW_PX}×{WINDOW_PX} pixels"
+    return image_grid(panels, label=label, limits=limits, colors=ERROR_COLORS)
 
 
 def errors_figure(comparison: Comparison) -> Figure | None:
@@ -123,12 +155,12 @@ def changes_figure(comparison: Comparison) -> Figure | None:
     if camera is None or len(comparison.runs) < 2:
         return None
     changes = {
-        name: run.result.depth - camera.result.depth
+        name: np.subtract(*on_finest_grid(run.result.depth, camera.result.depth))
         for name, run in comparison.runs.items()
         if run is not camera
     }
     panels = [(name, 1000 * change) for name, change in changes.items()]
-    limits = bias_scale(np.array(list(changes.values())))
+    limits = bias_scale(np.concatenate([change.ravel() for change in changes.values()]))
     return image_grid(panels, label="depth − the camera's (mm)", limits=limits, colors=ERROR_COLORS)
 
 
@@ -184,6 +216,12 @@ def side_by_side_figure(comparison: Comparison, titles: Mapping[str, str]) -> Fi
     runs = {title: comparison.runs[name] for name, title in titles.items()}
     panels = [(_titled(title, run), run.result.depth) for title, run in runs.items()]
     return image_grid(panels, label=_DEPTH_LABEL, limits=depth_scale(comparison))
+
+
+def _depths(comparison: Comparison) -> list[tuple[str, np.ndarray]]:
+    panels = [(name, run.result.depth) for name, run in comparison.runs.items()]
+    truth = comparison.capture.ground_truth_m
+    return panels if truth is None else [*panels, (TRUTH, truth)]
 
 
 def _scored_error(depth: np.ndarray, capture: Capture) -> np.ndarray:

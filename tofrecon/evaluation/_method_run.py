@@ -13,7 +13,8 @@ class MethodRun:
     """One method's result and scores.
 
     Attributes:
-        seconds: wall-clock time, without loading or compiling the method's kernels.
+        seconds: wall-clock time, without loading or compiling the method's kernels; NaN for another
+            program's depth.
         errors: against the ground truth, if there is one.
         residual: the image of `data_residual`. For "auto" it is taken with the motion and camera that were
             found, and before any multipath is removed, since the samples hold that light.

@@ -1,8 +1,11 @@
-"""A comparison's scores as text and as JSON."""
+"""A comparison's scores as text, JSON and CSV."""
 
+import csv
+import io
 import json
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Protocol
 
@@ -10,6 +13,8 @@ from tofrecon._version import __version__
 from tofrecon.evaluation._method_run import MethodRun
 
 _VERSION = 1
+# By method, its entry in `metrics.json`.
+Scores = Mapping[str, Mapping[str, Any]]
 
 # By score: the heading, the factor from the stored unit to the shown one, and the format.
 _COLUMNS = {
@@ -46,15 +51,20 @@ def coverage_cells(comparison: Scored) -> list[list[str]]:
 
 
 def markdown_table(comparison: Scored) -> str:
-    rows = table_cells(comparison)
+    return markdown(table_cells(comparison))
+
+
+def markdown(cells: Iterable[Sequence[str]]) -> str:
+    """A table of these rows, aligned for a terminal. The first has the headings."""
+    rows = [[re.sub(r"[\\|<\[*`]", r"\\\g<0>", name), *values] for name, *values in cells]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     rows.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
     lines = (" | ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows)
     return "\n".join(f"| {line} |" for line in lines)
 
 
-def metrics_json(comparison: Scored) -> str:
-    methods = {
+def method_scores(comparison: Scored) -> Scores:
+    return {
         name: {
             # JSON has no NaN.
             **{key: value if math.isfinite(value) else None for key, value in _scores(run).items()},
@@ -63,12 +73,32 @@ def metrics_json(comparison: Scored) -> str:
         }
         for name, run in comparison.runs.items()
     }
+
+
+def scores_csv(captures: Mapping[str, Scores]) -> str:
+    """A row for each capture and method. An undefined score is empty, and the parameters are JSON."""
+    text = io.StringIO()
+    table = csv.DictWriter(text, ["capture", "method", *_COLUMNS, "parameters"], lineterminator="\n")
+    table.writeheader()
+    for capture, methods in captures.items():
+        for method, scores in methods.items():
+            names = {"capture": _no_formula(capture), "method": _no_formula(method)}
+            table.writerow({**names, **scores, "parameters": json.dumps(scores["parameters"])})
+    return text.getvalue().removesuffix("\n")
+
+
+def metrics_json(comparison: Scored) -> str:
     header: dict[str, Any] = {
         "format": "tofrecon-metrics",
         "version": _VERSION,
         "program_version": __version__,
     }
-    return json.dumps(header | {"methods": methods}, indent=2)
+    return json.dumps(header | {"methods": method_scores(comparison)}, indent=2)
+
+
+def _no_formula(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name
 
 
 def _scores(run: MethodRun) -> dict[str, float]:
@@ -78,9 +108,10 @@ def _scores(run: MethodRun) -> dict[str, float]:
 
 def _cells(scores: Mapping[str, Mapping[str, float]]) -> list[list[str]]:
     headings = [_COLUMNS[key][0] for key in next(iter(scores.values()))]
-    return [["Method", *headings], *([name, *map(_cell, row, row.values())] for name, row in scores.items())]
+    return [["Method", *headings], *([name, *map(cell, row, row.values())] for name, row in scores.items())]
 
 
-def _cell(key: str, value: float) -> str:
+def cell(key: str, value: float | None) -> str:
+    """A score in the unit and format of its column."""
     _, factor, style = _COLUMNS[key]
-    return format(factor * value, style) if math.isfinite(value) else "n/a"
+    return format(factor * value, style) if value is not None and math.isfinite(value) else "n/a"

@@ -51,7 +51,8 @@ def reliability_figure(comparison: Comparison) -> Figure | None:
     shares.set(
         xlabel="multiple of the uncertainty", ylabel="errors within it (%)", xlim=(0, 4), ylim=(0, 100)
     )
-    shares.legend(loc="best")
+    for label in shares.legend(loc="best").get_texts():
+        label.set_parse_math(False)
     ends = min(*sizes.get_xlim(), *sizes.get_ylim()), max(*sizes.get_xlim(), *sizes.get_ylim())
     sizes.plot(ends, ends, ":", color="grey")
     sizes.set(xlabel="uncertainty (mm)", ylabel="68% of the errors are below (mm)", xlim=ends, ylim=ends)

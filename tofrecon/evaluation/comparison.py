@@ -1,10 +1,10 @@
 """Several methods on one capture, scored alike."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from time import perf_counter
 
 import numpy as np
@@ -13,6 +13,8 @@ from scipy.ndimage import uniform_filter
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.evaluation._camera_depth import CAMERA, camera_depth
+from tofrecon.evaluation._disagreement import disagreements_m
+from tofrecon.evaluation._external import EXTERNAL, external_result
 from tofrecon.evaluation._highest_frequency import HIGHEST_FREQUENCY, highest_frequency
 from tofrecon.evaluation._images import resampled
 from tofrecon.evaluation._method_run import MethodRun
@@ -27,6 +29,7 @@ __all__ = ["Comparison", "MethodRun", "compare"]
 
 DEFAULT_METHODS = ("closed-form", "matched", "filtered", "paper", "auto")
 ALL_RIVALS = (CAMERA, *DEFAULT_METHODS[:2], HIGHEST_FREQUENCY, *DEFAULT_METHODS[2:])
+TRUTH, MULTIPATH_OFF = "ground truth", "auto, multipath off"
 _DEPTH_CAMERA_METHODS = (CAMERA, "filtered", "auto")
 _FROM_TRUTH = "paper-from-truth"
 _BASED_ON = {_FROM_TRUTH: "paper", HIGHEST_FREQUENCY: "closed-form", CAMERA: "closed-form"}
@@ -59,6 +62,17 @@ class Comparison:
         run = self.runs.get("auto")
         return tuple(map(str, run.result.parameters.get("notes", ()))) if run else ()
 
+    @property
+    def main_method(self) -> str:
+        """The name "auto" if that has run, and else the last of tofrecon's own methods."""
+        own = [name for name, run in self.runs.items() if run.result.method != EXTERNAL]
+        return "auto" if "auto" in own else (own or list(self.runs))[-1]
+
+    @cached_property
+    def disagreements_m(self) -> Mapping[str, np.ndarray]:
+        """For each lower frequency, an image of its distance minus the highest one's, over 3×3 pixels."""
+        return disagreements_m(self.capture, self.runs[self.main_method].result.depth)
+
     def table(self) -> str:
         """The scores as a Markdown table, aligned for a terminal."""
         return markdown_table(self)
@@ -79,6 +93,7 @@ def compare(
     motion: str = "auto",
     exposure_times: ArrayLike | None = None,
     fast: bool = False,
+    others: Mapping[str, ArrayLike | Result] | None = None,
 ) -> Comparison:
     """Reconstruct one frame with each method, and score the results.
 
@@ -87,6 +102,7 @@ def compare(
     command does: the first five, and "highest-frequency" if there are several frequencies.
     For a depth camera, the default is "camera", which is its own depth, "filtered" and "auto".
     `alpha` goes to the paper's method, `multipath` and `fast` to "auto", and the other settings to all.
+    `others` are other programs' radial depths by name, at any resolution. They are scored by the same rules.
     """
     if capture.is_sequence:
         raise InputError("methods are compared on one frame; pass `capture.frame(index)`")
@@ -96,6 +112,8 @@ def compare(
         raise InputError("alpha belongs to the method 'paper'; add that method, or leave alpha out")
     if multipath not in ("auto", "on", "off"):
         raise InputError(f"multipath is {multipath!r}; choose 'auto', 'on' or 'off'")
+    check_other_names(others or {})
+    external = {name: external_result(name, given, capture) for name, given in (others or {}).items()}
 
     def run(
         name: str, data: Capture, report: Callable[[int, int], None] | None = None, multipath: str = multipath
@@ -141,6 +159,7 @@ def compare(
             start = perf_counter()
             off = _scored(capture, run("auto", capture, multipath="off"), perf_counter() - start)
             runs["auto"] = replace(runs["auto"], residual=off.residual)
+    runs |= {name: _scored(capture, result, np.nan) for name, result in external.items()}
     advance(len(names), 0, 1)
     # Every method finds the same faults in the data; say each once.
     for warning in {str(warning.message): warning.message for warning in caught}.values():
@@ -155,6 +174,15 @@ def with_parameters(comparison: Comparison, added: Mapping[str, object]) -> Comp
         for name, run in comparison.runs.items()
     }
     return replace(comparison, runs=runs)
+
+
+def check_other_names(names: Iterable[str]) -> None:
+    """Refuse names under which another program's depth would pass for something of tofrecon's own."""
+    for name in names:
+        if not name.strip() or not name.isprintable():
+            raise InputError(f"{name!r} is no name for a depth; give it one of printable characters")
+        if name in (*METHODS, *_BASED_ON, TRUTH, MULTIPATH_OFF):
+            raise InputError(f"the name {name!r} is tofrecon's own; give the other depth another")
 
 
 def _without_empty_truth(capture: Capture) -> Capture:
@@ -227,4 +255,8 @@ def _scored(capture: Capture, result: Result, seconds: float) -> MethodRun:
         )
         coverage = uncertainty_coverage(result.depth, result.uncertainty_m, capture.ground_truth_m)
     understood = as_understood(capture, result) if result.method == "auto" else capture
-    return MethodRun(result, seconds, errors, data_residual(understood, result.depth), coverage)
+    is_multiple = not np.remainder(result.depth.shape, capture.shape).any()
+    residual = data_residual(
+        understood, result.depth if is_multiple else resampled(result.depth, capture.shape)
+    )
+    return MethodRun(result, seconds, errors, residual, coverage)

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import math
 import zlib
 from collections.abc import Mapping
 from html import escape
@@ -14,12 +13,15 @@ import numpy as np
 
 from tofrecon._version import __version__
 from tofrecon.evaluation import _figures, _uncertainty_figures
+from tofrecon.evaluation._disagreement import WINDOW_PX
+from tofrecon.evaluation._external import EXTERNAL
 from tofrecon.evaluation._images import resampled
 from tofrecon.evaluation._table import coverage_cells, table_cells
-from tofrecon.evaluation.comparison import Comparison
+from tofrecon.evaluation.comparison import MULTIPATH_OFF, TRUTH, Comparison
 from tofrecon.evaluation.metrics import OUTLIER_M
 from tofrecon.io._pictures import DEPTH_COLORS, INVALID_COLOR, colormap
 from tofrecon.model import Camera, Status
+from tofrecon.model.camera import ASSUMED_VIEW_DEGREES
 
 # The figures that show what the interactive maps do not.
 _CAPTIONS = {
@@ -45,9 +47,13 @@ _FOUND_NOTE = (
     "That of auto is taken with the motion, offsets, waveform, glare and blur that it found, and before it "
     "removed any multipath, since the samples hold that light."
 )
-_ASSUMED_VIEW_DEG = 65
 _NO_LENS_NOTE = (
-    f"The capture states no lens, so the clouds assume a view of {_ASSUMED_VIEW_DEG}° and may look bent."
+    f"The capture states no lens, so the clouds assume a view of {ASSUMED_VIEW_DEGREES:g}° and may look bent."
+)
+_DISAGREEMENT_NOTE = (
+    f"The lowest frequency's distance minus the highest one's, over {WINDOW_PX}×{WINDOW_PX} pixels, before "
+    "any correction. Multipath makes it positive in corners, an unstated offset shifts it, and a wrong "
+    "waveform draws bands along the depth."
 )
 # Between this many rays a side, the page interpolates the others to within about 0.1 mm a metre.
 _RAYS_A_SIDE = 65
@@ -65,7 +71,8 @@ def report_page(comparison: Comparison, title: str, pictures: Mapping[str, bytes
         summary=_summary(comparison),
         table=_table(table_cells(comparison)),
         note=" ".join(notes + [_FOUND_NOTE] * bool(comparison.notes)),
-        lens_note="" if _stated_camera(comparison) else _NO_LENS_NOTE,
+        lens_note="" if _figures.stated_camera(comparison, 1) else _NO_LENS_NOTE,
+        disagreement_note=_DISAGREEMENT_NOTE,
         findings=_findings(comparison),
         calibration=_calibration(comparison, pictures),
         multipath=_figure(pictures, "multipath", "The multipath that auto removed") if has_truth else "",
@@ -129,36 +136,47 @@ def _data(comparison: Comparison) -> dict[str, Any]:
     truth = comparison.capture.ground_truth_m
     runs = dict(comparison.runs)
     if comparison.multipath_off is not None:
-        runs[_figures.MULTIPATH_OFF] = comparison.multipath_off
+        runs[MULTIPATH_OFF] = comparison.multipath_off
     for name, run in runs.items():
         layers[name] = {key: getattr(run.result, key) for key in ("depth", "confidence", "status")}
         layers[name]["uncertainty"] = 1000 * run.result.uncertainty_m
         if truth is None:
             layers[name]["residual"] = run.residual
     if truth is not None:
-        layers[_figures.TRUTH] = {"depth": truth}
+        layers[TRUTH] = {"depth": truth}
+    for layer in layers.values():
+        layer["shaded"] = _figures.relief(comparison, layer["depth"])
     shape = max((layer["depth"].shape for layer in layers.values()), key=sum)
     if truth is None:
         misfit = {"residual": _scale(_figures.RESIDUAL_COLORS, _figures.residual_scale(comparison))}
     else:
         misfit = {"error": _scale(_figures.ERROR_COLORS, (-1000 * OUTLIER_M, 1000 * OUTLIER_M))}
-    right = "auto" if "auto" in runs else list(comparison.runs)[-1]
+    right = comparison.main_method
+    external = [name for name, run in runs.items() if run.result.method == EXTERNAL]
     amplitude = runs[right].result.amplitude
     key, image, scale = _common_map(comparison)
+    disagreement = None
+    if comparison.disagreements_m:
+        pair, gap = next(iter(comparison.disagreements_m.items()))
+        scale["disagreement"] = _scale(_figures.ERROR_COLORS, _figures.bias_scale(gap))
+        disagreement = {"pair": pair, "image": _pack("disagreement", resampled(1000 * gap, shape))}
     return {
+        "left": (external or list(runs))[0],
         "right": right,
         "common": {"key": key, "image": None if image is None else _pack(key, resampled(image, shape))},
+        "disagreement": disagreement,
         "amplitude": _pack("amplitude", resampled(amplitude, shape)),
         # An even amplitude would show a cloud as one flat patch.
         "firstColouring": "amplitude" if _has_contrast(amplitude) else "depth",
         "rays": _rays(comparison, shape) | {"depthIsZ": runs[right].result.depth_is_z},
         "height": shape[0],
         "width": shape[1],
-        "truth": None if truth is None else _figures.TRUTH,
+        "truth": None if truth is None else TRUTH,
         "invalidColor": INVALID_COLOR,
         "flags": [[flag.value, str(flag.name).lower().replace("_", " ")] for flag in Status],
         "scales": {
             "depth": _scale(DEPTH_COLORS, _figures.depth_scale(comparison)),
+            "shaded": _scale("gray", (0, 1)) | {"invalidColor": _figures.UNSHADED_COLOR},
             "confidence": _scale("viridis", (0, 1)),
             "uncertainty": _scale(
                 _uncertainty_figures.UNCERTAINTY_COLORS, _uncertainty_figures.uncertainty_scale(comparison)
@@ -190,20 +208,10 @@ def _has_contrast(amplitude: np.ndarray) -> bool:
     return bool(lit.size and np.percentile(lit, 10) < 0.7 * np.percentile(lit, 90))
 
 
-def _stated_camera(comparison: Comparison) -> tuple[Camera, int] | None:
-    """With the width of the images that it is for. A result's may have come from a calibration."""
-    cameras = [(run.result.camera, run.result.depth.shape[1]) for run in comparison.runs.values()]
-    cameras.append((comparison.capture.camera, comparison.capture.shape[1]))
-    return next(((camera, width) for camera, width in cameras if camera), None)
-
-
 def _rays(comparison: Comparison, shape: tuple[int, ...]) -> dict[str, Any]:
     """The x and y of the unit rays on a grid from corner to corner. Every pixel's would double the page."""
     height, width = shape
-    focal = max(shape) / 2 / math.tan(math.radians(_ASSUMED_VIEW_DEG / 2))
-    assumed = Camera.pinhole(focal, focal, (width - 1) / 2, (height - 1) / 2)
-    camera, stated_width = _stated_camera(comparison) or (assumed, width)
-    camera = camera.scaled(width / stated_width)
+    camera = _figures.stated_camera(comparison, width) or Camera.assumed((height, width))
     rows, columns = (min(max(side, 2), _RAYS_A_SIDE) for side in shape)
     to_grid = np.diag([(columns - 1) / max(width - 1, 1), (rows - 1) / max(height - 1, 1), 1])
     rays = Camera(to_grid @ camera.matrix, camera.distortion).unfolded_rays((rows, columns))
@@ -239,10 +247,10 @@ def _pack(key: str, image: np.ndarray) -> dict[str, Any]:
     values = image[valid].astype(float)
     if key == "status" or not values.size:
         offset, step = 0.0, 1.0
-    elif key in ("confidence", "logarithm"):
+    elif key in ("confidence", "shaded", "logarithm"):
         offset, step = float(np.floor(min(values.min(), 0))), 0.01
     else:
-        levels = 2**10 if key in ("amplitude", "truth") else _INVALID_CODE - 1
+        levels = 2**10 if key in ("amplitude", "truth", "disagreement") else _INVALID_CODE - 1
         offset, step = values.min(), np.ptp(values) / levels or 1.0
     codes = np.full(image.shape, _INVALID_CODE, "<u2")
     codes[valid] = np.rint((values - offset) / step)

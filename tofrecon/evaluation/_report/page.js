@@ -3,6 +3,7 @@
 
 const INVALID_CODE = 0xffff;
 const TITLES = {
+  shaded: "Shaded relief",
   error: "Depth − truth (mm)",
   residual: "Data residual",
   confidence: "Confidence",
@@ -41,6 +42,12 @@ for (const { name, images } of data.layers) {
 const truth = layers.find((layer) => layer.name === data.truth);
 const amplitude = await unpack(data.amplitude);
 const common = data.common.image ? await unpack(data.common.image) : amplitude;
+// The images that are the same for any methods.
+const unsplit = { [data.common.key]: common };
+if (data.disagreement) {
+  unsplit.disagreement = await unpack(data.disagreement.image);
+  TITLES.disagreement = `How the frequencies disagree: ${data.disagreement.pair} (mm)`;
+}
 if (truth) {
   for (const layer of layers) layer.error = layer.depth.map((depth, i) => 1000 * (depth - truth.depth[i]));
 }
@@ -71,7 +78,7 @@ function addScale(element, scale) {
 
 function paint(canvas, values, scale) {
   Object.assign(canvas, { width, height });
-  canvas.style.background = data.invalidColor;
+  canvas.style.background = scale.invalidColor ?? data.invalidColor;
   const context = canvas.getContext("2d");
   const image = context.createImageData(width, height);
   values?.forEach((value, i) => {
@@ -84,7 +91,8 @@ function paint(canvas, values, scale) {
 
 // Adds the map of one quantity to the page, and returns the function that redraws it.
 function addMap(key, parent) {
-  const section = parent.appendChild(byId("map").content.firstElementChild.cloneNode(true));
+  const section = byId("map").content.firstElementChild.cloneNode(true);
+  parent.insertBefore(section, parent.querySelector(".note"));
   const [map, divider] = [".map", ".divider"].map((name) => section.querySelector(name));
   const [canvases, tags] = ["canvas", ".tag"].map((name) => section.querySelectorAll(name));
   const scale = scales[key];
@@ -113,9 +121,9 @@ function addMap(key, parent) {
     moveDivider();
   });
 
-  if (key === data.common.key) {
+  if (unsplit[key]) {
     for (const part of [canvases[1], divider, ...tags]) part.hidden = true;
-    return () => paint(canvases[0], common, scale);
+    return () => paint(canvases[0], unsplit[key], scale);
   }
   return () =>
     chosen().forEach((layer, side) => {
@@ -151,6 +159,11 @@ function showPixel(column, row) {
   }
   const bias = data.common.key === "bias" && `: ${shown(common, Math.round)} mm of multipath removed`;
   byId("position").textContent = `Column ${column}, row ${row}${bias || ""}`;
+  if (unsplit.disagreement) {
+    const gap = shown(unsplit.disagreement, (value) => `${Math.round(value)} mm`);
+    const cell = table.insertRow().insertCell();
+    Object.assign(cell, { id: "gap", colSpan: headings.length, textContent: `${data.disagreement.pair}: ${gap}` });
+  }
   for (const end of ["x1", "x2"]) byId("cursor").setAttribute(end, profileX(column));
 }
 
@@ -199,7 +212,10 @@ const legends = [];
 const maps = [
   addMap("depth", byId("depth-map")),
   ...[misfit, "uncertainty", "confidence", data.common.key].map((key) => addMap(key, byId("side-maps"))),
+  addMap("shaded", byId("shaded-map")),
 ];
+if (data.disagreement) maps.push(addMap("disagreement", byId("disagreement-map")));
+byId("disagreement-map").hidden = !data.disagreement;
 
 function redraw() {
   for (const draw of [...maps, ...legends]) draw();
@@ -218,11 +234,11 @@ function clouds() {
   }));
 }
 
-for (const [side, first] of [["left", layers[0].name], ["right", data.right]]) {
+for (const [side, first] of [["left", data.left], ["right", data.right]]) {
   byId(side).append(...layers.map(({ name }) => new Option(name, name, false, name === first)));
   byId(side).addEventListener("change", redraw);
 }
-byId("colouring").append(...["amplitude", "depth", misfit, "uncertainty"].map((key) => new Option(TITLES[key], key)));
+byId("colouring").append(...["amplitude", "depth", "shaded", misfit, "uncertainty"].map((key) => new Option(TITLES[key], key)));
 byId("colouring").value = data.firstColouring;
 byId("colouring").addEventListener("change", redraw);
 legends.push(addScale(byId("clouds").querySelector(".scale"), () => scales[byId("colouring").value]));
