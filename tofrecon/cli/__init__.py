@@ -26,7 +26,7 @@ _COMMANDS = {
     "demo": "simulate, reconstruct and compare on a built-in scene",
     "simulate": "make a raw capture from a depth scene",
     "reconstruct": "compute depth from a raw capture or recording",
-    "compare": "run all methods on one capture and write a report",
+    "compare": "run all methods on one capture or a set, and write reports",
     "calibrate": "fit waveform, offsets and noise to a sweep",
     "import": "convert a vendor's raw data to a capture",
     "export": "convert a result to an image or a point cloud",

@@ -1,4 +1,6 @@
 from ._calibration_figure import calibration_figure as calibration_figure
+from ._sets.run import compare_set as compare_set
+from ._sets.scores import CaptureScores as CaptureScores, SetScores as SetScores
 from ._shading import shaded as shaded
 from .comparison import Comparison as Comparison, MethodRun as MethodRun, compare as compare
 from .demo import run_demo as run_demo

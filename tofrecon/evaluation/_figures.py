@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from tofrecon.evaluation._camera_depth import CAMERA
 from tofrecon.evaluation._disagreement import WINDOW_PX
@@ -58,6 +59,13 @@ def relief(comparison: Comparison, depth_m: np.ndarray) -> np.ndarray:
     """One of a comparison's depths, shaded at its own resolution."""
     is_z = comparison.runs[comparison.main_method].result.depth_is_z
     return shaded(depth_m, stated_camera(comparison, depth_m.shape[1]), depth_is_z=is_z)
+
+
+def plain_numbers(axis: Axis) -> None:
+    """Label a logarithmic axis with 10, 20 and 50, not with powers of ten."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def measurements_figure(comparison: Comparison) -> Figure | None:
@@ -141,7 +149,7 @@ def errors_figure(comparison: Comparison) -> Figure | None:
     if capture.ground_truth_m is None:
         return None
     panels = [
-        (_titled(name, run), 1000 * _scored_error(run.result.depth, capture))
+        (_titled(name, run), 1000 * scored_error(run.result.depth, capture))
         for name, run in comparison.runs.items()
     ]
     limit = 1000 * OUTLIER_M
@@ -179,7 +187,7 @@ def multipath_figure(comparison: Comparison) -> Figure | None:
     panels, label = [("multipath removed by auto", 1000 * bias)], "depth with it − without it (mm)"
     if capture.ground_truth_m is not None:
         before, after = (
-            (_titled(name, run), 1000 * _scored_error(run.result.depth, capture))
+            (_titled(name, run), 1000 * scored_error(run.result.depth, capture))
             for name, run in (("before", off), ("after", comparison.runs["auto"]))
         )
         panels, label = [before, *panels, after], "too far by (mm)"
@@ -224,7 +232,7 @@ def _depths(comparison: Comparison) -> list[tuple[str, np.ndarray]]:
     return panels if truth is None else [*panels, (TRUTH, truth)]
 
 
-def _scored_error(depth: np.ndarray, capture: Capture) -> np.ndarray:
+def scored_error(depth: np.ndarray, capture: Capture) -> np.ndarray:
     assert capture.ground_truth_m is not None
     return np.subtract(*on_finest_grid(filled(depth), capture.ground_truth_m))
 

@@ -1,7 +1,6 @@
 """Scenes to simulate: Middlebury folders and plain depth files."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from tofrecon.io import _middlebury
 from tofrecon.io._files import PathLike
 from tofrecon.io._scene_images import SUFFIXES, read_map
 from tofrecon.model.camera import Camera
-from tofrecon.model.scene import Scene
+from tofrecon.model.scene import Scene, with_holes
 
 __all__ = ["read_scene"]
 
@@ -59,6 +58,28 @@ def scene_files(source: PathLike) -> list[Path]:
     return [file for file in files if file == path or file.suffix.lower() in (*SUFFIXES, ".txt")]
 
 
+def stored_metres(
+    stored: np.ndarray, unit_m: float | None, path: Path, remedy: str | None, *, has_backdrop: bool = True
+) -> np.ndarray:
+    """A depth file's image in metres, with NaN for each way of saying "no surface".
+
+    With a `remedy` for the message, values that are implausible in the default unit are refused.
+    """
+    if unit_m is not None and not 0 < unit_m < np.inf:
+        raise InputError(f"the unit must be a positive number of metres, not {unit_m}")
+    unit = unit_m or (1.0 if stored.dtype.kind == "f" else 1e-3)
+    distance = with_holes(np.where(_is_code(stored), np.nan, stored.astype(float) * unit))
+    distance = _without_backdrop(distance, path) if has_backdrop else distance
+    if unit_m is None and remedy and np.isfinite(distance).any():
+        median = np.nanmedian(distance)
+        if stored.dtype.itemsize == 1 or not _PLAUSIBLE_M[0] <= median <= _PLAUSIBLE_M[1]:
+            raise InputError(
+                f"{path} holds {stored.dtype} values around {median / unit:g}, which are hardly "
+                f"{'metres' if unit == 1 else 'millimetres'}; {remedy}"
+            )
+    return distance
+
+
 def _location(source: PathLike) -> Path:
     """A Middlebury disparity map stands for its folder."""
     path = Path(source)
@@ -70,20 +91,9 @@ def _read_depth_file(
 ) -> Scene:
     if z and camera is None:
         raise InputError("Z becomes radial distance only with a camera; give --intrinsics FX FY CX CY")
-    if unit_m is not None and not 0 < unit_m < np.inf:
-        raise InputError(f"the unit must be a positive number of metres, not {unit_m}")
-    stored = read_map(path)
-    unit = unit_m or (1.0 if stored.dtype.kind == "f" else 1e-3)
-    scene = Scene(np.where(_is_code(stored), np.nan, stored.astype(float) * unit), camera=camera)
-    scene = _without_backdrop(scene, path)
-    if unit_m is None and needs_scale:
-        median = np.nanmedian(scene.distance_m)
-        if stored.dtype.itemsize == 1 or not _PLAUSIBLE_M[0] <= median <= _PLAUSIBLE_M[1]:
-            raise InputError(
-                f"{path} holds {stored.dtype} values around {median / unit:g}, which are hardly "
-                f"{'metres' if unit == 1 else 'millimetres'}; give --unit in metres, or --stretch NEAR FAR"
-            )
-    return replace(scene, distance_m=camera.z_to_radial(scene.distance_m)) if z and camera else scene
+    remedy = "give --unit in metres, or --stretch NEAR FAR" if needs_scale else None
+    distance = stored_metres(read_map(path), unit_m, path, remedy)
+    return Scene(camera.z_to_radial(distance) if z and camera else distance, camera=camera)
 
 
 def _is_code(stored: np.ndarray) -> np.ndarray:
@@ -93,22 +103,21 @@ def _is_code(stored: np.ndarray) -> np.ndarray:
     return (values == top) & (top in _CODES)
 
 
-def _without_backdrop(scene: Scene, path: Path) -> Scene:
+def _without_backdrop(distance: np.ndarray, path: Path) -> np.ndarray:
     """A renderer's far plane: out of reach, and either far behind all else or at one and the same value."""
-    distance = scene.distance_m
     is_far, is_near = distance >= _OUT_OF_REACH_M, distance < _OUT_OF_REACH_M
     if not is_far.any() or not is_near.any():
-        return scene
+        return distance
     nearest, farthest = distance[is_far].min(), distance[is_far].max()
     if nearest < 4 * distance[is_near].max():
         is_far = distance == farthest
         rest = distance[distance < farthest]
         if is_far.mean() < 0.01 or np.median(rest) > min(farthest / 10, _OUT_OF_REACH_M / 2):
-            return scene
+            return distance
     warnings.warn(
         f"{path}: {is_far.mean():.1%} of the pixels lie at {distance[is_far].min():g} m or more, far behind "
         "the rest, and are taken to show no surface",
         DataWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
-    return replace(scene, distance_m=np.where(is_far, np.nan, distance))
+    return np.where(is_far, np.nan, distance)

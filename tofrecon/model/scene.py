@@ -29,10 +29,9 @@ class Scene:
     depth_range_m: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        distance = real_array("the scene", self.distance_m).astype(float)
+        distance = with_holes(real_array("the scene", self.distance_m))
         if distance.ndim != 2:
             raise InputError(f"the scene has shape {distance.shape}, but must be one image, (row, column)")
-        distance[~((distance > 0) & (distance < _NO_SURFACE))] = np.nan
         if np.isnan(distance).all():
             raise InputError("the scene has only holes; it needs at least one positive, finite distance")
         object.__setattr__(self, "distance_m", distance)
@@ -84,6 +83,13 @@ class Scene:
             albedo=None if self.albedo is None else self.albedo[np.ix_(rows, columns)],
             camera=self.camera and Camera(to_new @ self.camera.matrix, self.camera.distortion),
         )
+
+
+def with_holes(distance_m: np.ndarray) -> np.ndarray:
+    """A copy in floats, with NaN for each value that is no distance."""
+    distance = distance_m.astype(float)
+    distance[~((distance > 0) & (distance < _NO_SURFACE))] = np.nan
+    return distance
 
 
 def stretch_interval(bounds: tuple[float, float]) -> tuple[float, float]:

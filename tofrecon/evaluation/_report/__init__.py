@@ -64,12 +64,12 @@ def report_page(comparison: Comparison, title: str, pictures: Mapping[str, bytes
     """The page's text. `pictures` are PNG files by figure name."""
     has_truth = comparison.capture.ground_truth_m is not None
     notes = [_ERROR_NOTE if has_truth else "The capture has no ground truth.", _RESIDUAL_NOTE]
-    return Template(_asset("page.html")).substitute(
-        style=_asset("page.css"),
-        script=_asset("clouds.js") + _asset("page.js"),
+    return Template(asset("page.html")).substitute(
+        style=asset("page.css"),
+        script=asset("clouds.js") + asset("page.js"),
         title=escape(title),
         summary=_summary(comparison),
-        table=_table(table_cells(comparison)),
+        table=html_table(table_cells(comparison)),
         note=" ".join(notes + [_FOUND_NOTE] * bool(comparison.notes)),
         lens_note="" if _figures.stated_camera(comparison, 1) else _NO_LENS_NOTE,
         disagreement_note=_DISAGREEMENT_NOTE,
@@ -82,7 +82,7 @@ def report_page(comparison: Comparison, title: str, pictures: Mapping[str, bytes
     )
 
 
-def _asset(name: str) -> str:
+def asset(name: str) -> str:
     return (files(__name__) / name).read_text("utf-8")
 
 
@@ -107,23 +107,23 @@ def _calibration(comparison: Comparison, pictures: Mapping[str, bytes]) -> str:
         return ""
     return (
         '<section id="calibration"><div><h2>Does the uncertainty match the errors?</h2>'
-        f'<div class="scroll"><table id="coverage">{_table(coverage_cells(comparison))}</table></div>'
+        f'<div class="scroll"><table id="coverage">{html_table(coverage_cells(comparison))}</table></div>'
         f'<p class="note">{_COVERAGE_NOTE}</p></div>'
-        f"{_image(pictures['reliability'], 'Reliability')}</section>"
+        f"{html_image(pictures['reliability'], 'Reliability')}</section>"
     )
 
 
 def _figure(pictures: Mapping[str, bytes], name: str, caption: str) -> str:
     if name not in pictures:
         return ""
-    return f"<figure><figcaption>{caption}</figcaption>{_image(pictures[name], caption)}</figure>"
+    return f"<figure><figcaption>{caption}</figcaption>{html_image(pictures[name], caption)}</figure>"
 
 
-def _image(png: bytes, description: str) -> str:
+def html_image(png: bytes, description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
-def _table(cells: list[list[str]]) -> str:
+def html_table(cells: list[list[str]]) -> str:
     headings, *rows = cells
     return "\n".join(
         "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
