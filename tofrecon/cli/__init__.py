@@ -24,9 +24,10 @@ __all__ = ["main"]
 
 _COMMANDS = {
     "demo": "simulate, reconstruct and compare on a built-in scene",
-    "simulate": "make a raw capture from a depth scene",
+    "simulate": "make a raw capture from a depth scene or a transient",
     "reconstruct": "compute depth from a raw capture or recording",
     "compare": "run all methods on one capture or a set, and write reports",
+    "design": "predict a sensor's precision, and rank sets of frequencies",
     "calibrate": "fit waveform, offsets and noise to a sweep",
     "import": "convert a vendor's raw data to a capture",
     "export": "convert a result to an image or a point cloud",

@@ -4,6 +4,13 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tofrecon.cli._camera import (
+    LIGHT_OPTIONS,
+    add_light_arguments,
+    add_sensor_arguments,
+    exposure_from,
+    ideal_sensor,
+)
 from tofrecon.cli._progress import progress_bar
 from tofrecon.errors import InputError
 
@@ -11,12 +18,13 @@ if TYPE_CHECKING:
     from tofrecon.model import Capture, Motion, Sensor
     from tofrecon.model.calibration import Calibration
     from tofrecon.model.scene import Scene
-    from tofrecon.simulation import Exposure
+    from tofrecon.simulation import Exposure, Phasors, Transient
 
 DESCRIPTION = """Simulate the raw capture of a scene, with its ground truth. The defaults are the paper's
 experiment: 90 and 120 MHz, four steps, a trapezoid signal, 2×2 pixels averaged, Gaussian noise."""
 EXAMPLE = """tofrecon simulate motorcycle -o capture.h5
   tofrecon simulate data/Piano --realistic --frequencies 20MHz 100MHz -o piano.h5
+  tofrecon simulate transient.npy --bin-width-ps 50 --upsample 1 --realistic -o rendered.h5
   tofrecon simulate motorcycle --size 240 320 --imperfect --sweep 30 --noise 0.02 -o sweep.h5"""
 
 _PAPER_RANGE_M = (0.5, 6.0)
@@ -25,7 +33,8 @@ _DRIFT_M_PER_C = 5e-4
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "scene", help="'motorcycle', a Middlebury folder, or a depth file: npy, PNG, TIFF, PFM"
+        "scene",
+        help="'motorcycle', a Middlebury folder, a depth file (npy, PNG, TIFF, PFM), or a rendering (npy)",
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="CAPTURE.h5")
     parser.add_argument("--seed", type=int, default=0, help="of the noise (default: 0)")
@@ -60,10 +69,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="to store (default: the scene with margins)",
     )
 
-    add = parser.add_argument_group("sensor").add_argument
-    add("--frequencies", nargs="+", metavar="F", help="default: 90MHz 120MHz")
-    add("--steps", type=float, nargs="+", metavar="DEG", help="their number, or each in degrees (default: 4)")
-    add("--waveform", choices=("trapezoid", "square", "cosine"), help="the signal (default: trapezoid)")
+    add = parser.add_argument_group("a renderer's transient or phasors").add_argument
+    add("--bin-width-ps", type=float, metavar="W", help="the scene is a transient, (rows, columns, bins)")
+    add("--start-ps", type=float, metavar="T", help="when its first bin begins (default: 0)")
+    add(
+        "--ground-truth",
+        type=Path,
+        metavar="FILE",
+        help="a depth file, as the scene would be (default: a transient's first return)",
+    )
+
+    group = parser.add_argument_group("sensor")
+    add_sensor_arguments(group)
+    add = group.add_argument
     add(
         "--upsample",
         type=int,
@@ -88,17 +106,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--offsets", type=float, nargs="+", metavar="RAD", help="a phase offset for each frequency")
     add("--unstated", action="store_true", help="leave the waveform, offsets and blur out of the capture")
 
-    add = parser.add_argument_group("noise").add_argument
+    group = parser.add_argument_group("noise", "Each option after --noise makes the camera realistic.")
+    add = group.add_argument
     add("--noise", type=float, metavar="SIGMA", help="on differences that span ±1 (default: 0.25)")
     add(
         "--realistic",
         action="store_true",
         help="albedo / distance², ambient light, shot and read noise, integers",
     )
-    add("--electrons", type=float, metavar="E", help="realistic: the median amplitude (default: 120)")
-    add("--ambient", type=float, metavar="E", help="realistic: ambient light in electrons (default: 400)")
-    add("--read-noise", type=float, metavar="E", help="realistic: in electrons (default: 10)")
-    add("--bits", type=int, help="realistic: of the converter, which saturates (default: 12)")
+    add("--electrons", type=float, metavar="E", help="relative light: the median amplitude (default: 120)")
+    add_light_arguments(group)
 
     group = parser.add_argument_group("uncalibrated sensors, sweeps and sequences")
     add = group.add_mutually_exclusive_group().add_argument
@@ -138,10 +155,10 @@ def run(args: argparse.Namespace) -> None:
     from tofrecon.io.scenes import scene_files
     from tofrecon.model import Sensor
 
-    check_hdf5_output(args.output, [args.calibration, *scene_files(args.scene)])
+    check_hdf5_output(args.output, [args.calibration, args.ground_truth, *scene_files(args.scene)])
     scene, sensor = _scene_and_sensor(args)
     with progress_bar("simulate") as progress:
-        common = {"noise": _noise(args), "seed": args.seed, "progress": progress}
+        common = {"noise": _noise(args, sensor), "seed": args.seed, "progress": progress}
         capture = (_capture if args.sweep is None else _sweep)(args, scene, sensor, common)
     capture = replace(capture, depth_range_m=args.depth_range or capture.depth_range_m)
     if args.unstated:
@@ -149,74 +166,103 @@ def run(args: argparse.Namespace) -> None:
         capture = replace(capture, sensor=plain, blur_px=0.0, amplitude=None)
     write_capture(capture, args.output)
     _describe(capture, args.output)
+    if args.bin_width_ps is not None and not args.ground_truth:
+        print("the ground truth is each pixel's first return; --ground-truth takes the renderer's own depth")
 
 
-def _scene_and_sensor(args: argparse.Namespace) -> "tuple[Scene, Sensor | Calibration]":
+def _scene_and_sensor(args: argparse.Namespace) -> "tuple[Scene | Transient | Phasors, Sensor | Calibration]":
     from tofrecon.io._limits import check_size
     from tofrecon.io.calibrations import read_calibration
-    from tofrecon.io.scenes import read_scene
-    from tofrecon.model import Camera, Downsampling
+    from tofrecon.model import Downsampling
     from tofrecon.simulation import imperfect_sensor
 
     factor = Downsampling(args.upsample).factor
+    if args.calibration and (args.frequencies or args.steps or args.waveform or args.size or args.offsets):
+        raise InputError(
+            "--calibration sets the frequencies, steps, waveform, offsets and size; leave those out"
+        )
+    sensor = read_calibration(args.calibration) if args.calibration else ideal_sensor(args, args.offsets)
+    scene: Scene | Transient | Phasors | None = _rendering(args, sensor)
+    if scene is None:
+        scene = _depth_scene(args, args.scene)
+        if size := getattr(sensor, "shape", args.size):
+            check_size("the scene at that size", (factor * size[0], factor * size[1]))
+            scene = scene.resized((factor * size[0], factor * size[1]))
+    if args.imperfect is not None:
+        shape = scene.shape[0] // factor, scene.shape[1] // factor
+        return scene, imperfect_sensor(
+            ideal_sensor(args, args.offsets), shape, drift_m_per_c=_DRIFT_M_PER_C, seed=args.imperfect
+        )
+    return scene, sensor
+
+
+def _depth_scene(args: argparse.Namespace, source: str | Path) -> "Scene":
+    from tofrecon.io.scenes import read_scene
+    from tofrecon.model import Camera
+
     if args.stretch and len(args.stretch) != 2:
         raise InputError("--stretch takes NEAR and FAR in metres, or nothing")
-    scene = read_scene(
-        args.scene,
+    return read_scene(
+        source,
         stretch_m=None if args.stretch is None else tuple(args.stretch) or _PAPER_RANGE_M,
         unit_m=args.unit,
         camera=args.intrinsics and Camera.pinhole(*args.intrinsics),
         z=args.z,
     )
-    if args.calibration and (args.frequencies or args.steps or args.waveform or args.size or args.offsets):
+
+
+def _rendering(args: argparse.Namespace, sensor: "Sensor | Calibration") -> "Transient | Phasors | None":
+    """None if the scene is a depth."""
+    from tofrecon.io._renderings import map_array, read_phasors
+    from tofrecon.model import Camera
+    from tofrecon.simulation import Phasors, Transient
+    from tofrecon.simulation._imperfect import stated_sensor
+
+    path, is_transient = Path(args.scene), args.bin_width_ps is not None
+    if args.start_ps is not None and not is_transient:
+        raise InputError("--start-ps describes a transient; add --bin-width-ps")
+    values = map_array(path) if is_transient else read_phasors(path)
+    if values is None:
+        if args.ground_truth:
+            raise InputError("a depth scene is its own ground truth; leave out --ground-truth")
+        return None
+    if any(each is not None for each in (args.stretch, args.size, args.sweep)):
         raise InputError(
-            "--calibration sets the frequencies, steps, waveform, offsets and size; leave those out"
+            "a rendering's distances and size are fixed; leave out --stretch, --size and --sweep"
         )
-    sensor = read_calibration(args.calibration) if args.calibration else _ideal_sensor(args)
-    if size := getattr(sensor, "shape", args.size):
-        check_size("the scene at that size", (factor * size[0], factor * size[1]))
-        scene = scene.resized((factor * size[0], factor * size[1]))
-    if args.imperfect is not None:
-        shape = scene.shape[0] // factor, scene.shape[1] // factor
-        return scene, imperfect_sensor(
-            _ideal_sensor(args), shape, drift_m_per_c=_DRIFT_M_PER_C, seed=args.imperfect
-        )
-    return scene, sensor
-
-
-def _ideal_sensor(args: argparse.Namespace) -> "Sensor":
-    import numpy as np
-
-    from tofrecon.io import SensorProfile, parse_frequencies
-    from tofrecon.model import Cosine, Sensor, Square, Trapezoid
-    from tofrecon.simulation import PAPER_SENSOR
-
-    return Sensor(
-        parse_frequencies(args.frequencies) if args.frequencies else PAPER_SENSOR.frequencies_hz,
-        np.radians(steps) if (steps := SensorProfile(steps_deg=args.steps).steps_deg) else 4,
-        {"square": Square(), "cosine": Cosine()}.get(args.waveform, Trapezoid()),
-        args.offsets,
+    if (args.z or args.unit is not None) and not args.ground_truth:
+        raise InputError("--z and --unit describe a depth file; add --ground-truth, or leave them out")
+    geometry: dict[str, Any] = {
+        "camera": args.intrinsics and Camera.pinhole(*args.intrinsics),
+        "distance_m": args.ground_truth and _depth_scene(args, args.ground_truth).distance_m,
+    }
+    if is_transient:
+        return Transient(values, args.bin_width_ps, args.start_ps or 0.0, **geometry)
+    if not args.frequencies and not args.calibration:
+        raise InputError(f"{path} holds phasors; give their --frequencies, in the stored order")
+    frequencies = stated_sensor(sensor).frequencies_hz.tolist()
+    # One more image that is real can only be the total light.
+    has_total = (
+        len(values) == len(frequencies) + 1 and abs(values[0].imag).max() <= 1e-6 * abs(values[0]).max()
     )
+    return Phasors(values, [0.0] * bool(has_total) + frequencies, **geometry)
 
 
-def _noise(args: argparse.Namespace) -> "float | Exposure":
+def _noise(args: argparse.Namespace, sensor: "Sensor | Calibration") -> "float | Exposure":
     from tofrecon.simulation import Exposure
     from tofrecon.simulation._readout import PAPER_NOISE
 
-    options = {
-        "amplitude_e": args.electrons,
-        "ambient_e": args.ambient,
-        "read_noise_e": args.read_noise,
-        "bits": args.bits,
-    }
-    given = {name: value for name, value in options.items() if value is not None}
-    if not given and not args.realistic:
+    if not args.realistic and all(getattr(args, name) is None for name in ("electrons", *LIGHT_OPTIONS)):
         return PAPER_NOISE if args.noise is None else args.noise
     if args.noise is not None:
         raise InputError(
-            "--noise is the paper's Gaussian noise; for a realistic camera set --electrons instead"
+            "--noise is the paper's Gaussian noise; for a realistic camera set --electrons or --white instead"
         )
-    return Exposure(**given)
+    if args.electrons is None:
+        return exposure_from(args, sensor, Exposure() if args.white is None else Exposure.absolute())
+    if args.white is not None:
+        raise InputError("--electrons and --white both set the light; give one of them")
+    return exposure_from(args, sensor, Exposure(args.electrons))
 
 
 def _motion(args: argparse.Namespace) -> "Motion | None":
@@ -230,7 +276,10 @@ def _motion(args: argparse.Namespace) -> "Motion | None":
 
 
 def _capture(
-    args: argparse.Namespace, scene: "Scene", sensor: "Sensor | Calibration", common: dict[str, Any]
+    args: argparse.Namespace,
+    scene: "Scene | Transient | Phasors",
+    sensor: "Sensor | Calibration",
+    common: dict[str, Any],
 ) -> "Capture":
     from tofrecon.simulation import simulate
 
@@ -251,7 +300,10 @@ def _capture(
 
 
 def _sweep(
-    args: argparse.Namespace, scene: "Scene", sensor: "Sensor | Calibration", common: dict[str, Any]
+    args: argparse.Namespace,
+    scene: "Scene | Transient | Phasors",
+    sensor: "Sensor | Calibration",
+    common: dict[str, Any],
 ) -> "Capture":
     import numpy as np
 

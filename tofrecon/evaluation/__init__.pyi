@@ -1,4 +1,5 @@
 from ._calibration_figure import calibration_figure as calibration_figure
+from ._design import write_design as write_design
 from ._sets.run import compare_set as compare_set
 from ._sets.scores import CaptureScores as CaptureScores, SetScores as SetScores
 from ._shading import shaded as shaded

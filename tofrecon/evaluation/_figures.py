@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from tofrecon.evaluation._camera_depth import CAMERA
 from tofrecon.evaluation._disagreement import WINDOW_PX
@@ -59,13 +58,6 @@ def relief(comparison: Comparison, depth_m: np.ndarray) -> np.ndarray:
     """One of a comparison's depths, shaded at its own resolution."""
     is_z = comparison.runs[comparison.main_method].result.depth_is_z
     return shaded(depth_m, stated_camera(comparison, depth_m.shape[1]), depth_is_z=is_z)
-
-
-def plain_numbers(axis: Axis) -> None:
-    """Label a logarithmic axis with 10, 20 and 50, not with powers of ten."""
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
 
 
 def measurements_figure(comparison: Comparison) -> Figure | None:

@@ -1,14 +1,12 @@
 """The folder that a comparison is written to."""
 
-import io
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from tofrecon.evaluation import _figures, _uncertainty_figures
 from tofrecon.evaluation._external import EXTERNAL
+from tofrecon.evaluation._plots import png
 from tofrecon.evaluation._report import report_page
 from tofrecon.evaluation._table import method_scores, metrics_json, scores_csv
 from tofrecon.evaluation.comparison import Comparison
@@ -86,9 +84,3 @@ def check_comparison_folder(
     inputs = list(inputs)
     for name in REPORT, SCORES, _JSON, _TABLE, *(f"{n}.png" for n in _FIGURES), *(f"{n}.h5" for n in methods):
         check_output(Path(folder, name), inputs)
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return buffer.getvalue()

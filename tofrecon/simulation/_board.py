@@ -7,8 +7,9 @@ from tofrecon.model import Camera, Capture, Downsampling, Sensor, Source
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.checkerboard import Checkerboard
 from tofrecon.simulation import _readout
+from tofrecon.simulation._exposure import Exposure
 from tofrecon.simulation._imperfect import dead_pixels, stated_sensor, true_sensor
-from tofrecon.simulation._readout import Exposure, Light
+from tofrecon.simulation._readout import Light
 
 _INK_ALBEDO, _WALL_ALBEDO, _ROOM_ALBEDO = 0.06, 0.6, 0.4
 _MARGIN_SQUARES = 0.7
@@ -57,8 +58,7 @@ def simulate_board_views(
         camera.matrix[0, 0] * (board.columns + 1) / size[1], camera.matrix[1, 1] * (board.rows + 1) / size[0]
     )
     near, far = (filling_m / span for span in _SPANS)
-    light = noise.amplitude_e * near * far / board.white_albedo * Source(None, falloff).intensity(rays)
-    pedestal = np.array([-g.table().min() for g in actual.waveforms]).reshape(-1, 1, 1, 1)
+    light, typical = Source(None, falloff).intensity(rays), board.white_albedo / (near * far)
     room_m, room_cosine = _room(rays, far)
     room_response, fine_room_m = actual.response(room_m), _room(fine_rays, far)[0]
 
@@ -74,9 +74,9 @@ def simulate_board_views(
         plane_m = np.fmin(board.meet(rays, pose)[0], 2 * room_m)
         front = light * albedo * np.abs(rays @ pose[:, 2]) / plane_m**2
         back = light * room_albedo * room_cosine / room_m**2
-        modulated = front * actual.response(plane_m) + back * room_response
-        steady = pedestal * (front + back) + noise.ambient_e * (albedo + room_albedo)
-        frames.append(_readout.read_out(Light(modulated, steady), dead_pixels(sensor), noise, rng))
+        returned = Light(front * actual.response(plane_m) + back * room_response, front + back)
+        exposed = _readout.exposed(returned, albedo + room_albedo, actual, noise, typical)
+        frames.append(_readout.read_out(exposed, dead_pixels(sensor), noise, rng))
     return Capture(np.stack(frames), stated, saturation_level=noise.saturation_level)
 
 

@@ -10,6 +10,7 @@ from tofrecon.io._limits import MAX_LOADED_VALUES
 from tofrecon.model import ForwardModel, Glare, Sensor
 from tofrecon.model.effects import Blur, Multipath, PhaseOffsets, Scattering
 from tofrecon.simulation._bounces import Bounced
+from tofrecon.simulation._exposure import Exposure
 
 # The paper's difference measurements span ±1.
 PAPER_AMPLITUDE = 0.5
@@ -17,39 +18,6 @@ PAPER_NOISE = 0.25
 _PAPER_BACKGROUND = 1.0
 # Far above any pixel's capacity, and within what the Poisson sampler takes.
 _MOST_ELECTRONS = 1e15
-
-
-@dataclass(frozen=True)
-class Exposure:
-    """A camera that counts electrons: its signal follows albedo / distance², and its samples are integers.
-
-    Attributes:
-        amplitude_e: the modulation's amplitude at the median pixel.
-        ambient_e: unmodulated light at an albedo of 1.
-        read_noise_e: the standard deviation added to the shot noise.
-        counts_per_e, black_level, bits: the converter, which saturates at 2**bits − 1.
-    """
-
-    amplitude_e: float = 120.0
-    ambient_e: float = 400.0
-    read_noise_e: float = 10.0
-    counts_per_e: float = 1.0
-    black_level: float = 64.0
-    bits: int = 12
-
-    def __post_init__(self) -> None:
-        for name in ("amplitude_e", "counts_per_e"):
-            if not 0 < getattr(self, name) < np.inf:
-                raise InputError(f"{name} must be a positive number, not {getattr(self, name)}")
-        for name in ("ambient_e", "read_noise_e", "black_level"):
-            if not 0 <= getattr(self, name) < np.inf:
-                raise InputError(f"{name} must be 0 or a positive number, not {getattr(self, name)}")
-        if self.bits not in range(1, 17) or self.black_level >= self.saturation_level:
-            raise InputError(f"bits must be 16 at most and reach above the black level, not {self.bits}")
-
-    @property
-    def saturation_level(self) -> int:
-        return int(2**self.bits - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,19 +75,28 @@ def illuminate(
     """What reaches the pixels from a scene without holes. `typical` is by default its `typical_return`."""
     if bounced is None and not isinstance(noise, Exposure):
         return Light(model(distance_m, PAPER_AMPLITUDE), np.array(_PAPER_BACKGROUND))
-    direct = total = albedo / distance_m**2 / (typical or typical_return(distance_m, albedo))
+    direct = total = albedo / distance_m**2
     if bounced is not None:
         model = model.with_effects(Multipath(np.ones(1), components=bounced.phasors[None]))
         direct = direct * bounced.cosine
         total = direct * (1 + bounced.steady)
-    if not isinstance(noise, Exposure):
-        return Light(model(distance_m, PAPER_AMPLITUDE * direct), np.array(_PAPER_BACKGROUND))
-    # Light is never negative, so the source's own mean lifts the waveform's lowest point to 0.
-    pedestal = np.array([-g.table().min() for g in model.sensor.waveforms]).reshape(-1, 1, 1, 1)
-    return Light(
-        model(distance_m, noise.amplitude_e * direct),
-        pedestal * model.imaged(noise.amplitude_e * total) + noise.ambient_e * model.imaged(albedo),
+    returned = Light(model(distance_m, direct), model.imaged(total))
+    return exposed(
+        returned, model.imaged(albedo), model.sensor, noise, typical or typical_return(distance_m, albedo)
     )
+
+
+def exposed(
+    returned: Light, albedo: np.ndarray | float, sensor: Sensor, noise: float | Exposure, typical: float
+) -> Light:
+    """The source's light in the samples' unit, with the ambient light, from that where white at 1 m gives 1.
+
+    Unless the light is absolute, the `typical` return gets the stated amplitude.
+    """
+    if not isinstance(noise, Exposure):
+        return Light(PAPER_AMPLITUDE / typical * returned.modulated, np.array(_PAPER_BACKGROUND))
+    amplitude, steady = (each[:, None, None, None] for each in noise.electrons(sensor, typical))
+    return Light(amplitude * returned.modulated, steady * returned.steady + noise.ambient_e * albedo)
 
 
 def read_out(

@@ -10,8 +10,9 @@ from tofrecon.model import Camera, Capture, Sensor
 from tofrecon.model._checks import finite_array, require_shape
 from tofrecon.model.calibration import Calibration
 from tofrecon.simulation import _readout
+from tofrecon.simulation._exposure import Exposure
 from tofrecon.simulation._imperfect import dead_pixels, stated_sensor, true_sensor
-from tofrecon.simulation._readout import PAPER_NOISE, Exposure, Light
+from tofrecon.simulation._readout import PAPER_NOISE, Light
 
 _NEAREST_M = 0.5
 # The factors between which a frame's amplitude, and apart from it its background, is drawn.
@@ -37,7 +38,7 @@ def simulate_sweep(
         shape: the resolution, (H, W); by default that of the sensor's per-pixel offsets.
         camera: with it, the distances are the Z of a wall that faces the camera. Without it, all pixels see
             the same distance, as with electrical delay steps.
-        noise: as in `simulate`. An `Exposure` is set anew at each position.
+        noise: as in `simulate`. An `Exposure` is set anew at each position, unless its light is absolute.
         temperatures_c: one for each position.
     """
     _readout.check_noise(noise)

@@ -14,6 +14,7 @@ from PIL import Image
 from tofrecon._version import __version__
 from tofrecon.evaluation import _figures
 from tofrecon.evaluation._images import resampled
+from tofrecon.evaluation._plots import plain_numbers, png
 from tofrecon.evaluation._report import asset, html_image, html_table
 from tofrecon.evaluation._sets.scores import (
     MEAN,
@@ -26,7 +27,7 @@ from tofrecon.evaluation._sets.scores import (
 from tofrecon.evaluation._table import cell
 from tofrecon.evaluation.comparison import Comparison
 from tofrecon.evaluation.metrics import OUTLIER_M
-from tofrecon.evaluation.output import REPORT, png
+from tofrecon.evaluation.output import REPORT
 from tofrecon.io._files import atomic_output
 from tofrecon.io._pictures import colormap
 
@@ -112,7 +113,7 @@ def _spread_figure(scores: SetScores) -> Figure:
     every = np.concatenate(values)
     if every.size and every.min() > 0 and every.max() > 20 * every.min():
         axes.set_xscale("log")
-        _figures.plain_numbers(axes.xaxis)
+        plain_numbers(axes.xaxis)
     axes.set_yticks(range(len(methods)), methods, parse_math=False)
     label = "mean error (mm)" if key == MEAN else "RMS residual"
     axes.set(xlabel=f"each capture's {label}, and their median", ylim=(len(methods) - 0.5, -0.5))
