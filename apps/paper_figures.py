@@ -13,11 +13,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tofrecon import InputError, read_scene, reconstruct
-from tofrecon.evaluation import compare, synthetic_figures as figures, write_comparison
+from tofrecon.evaluation import compare, shaded, synthetic_figures as figures, write_comparison
 from tofrecon.optim.synthetic import CASES, DEFAULT_METHODS, run_synthetic, score_tables
 from tofrecon.simulation import simulate
 
 PENALTIES = ("tv", "huber", "charbonnier", "quadratic")
+PAPER_RANGE_M = 0.5, 6.0
 
 
 def save(figure, path: Path) -> None:
@@ -57,11 +58,26 @@ def run_time(args: argparse.Namespace) -> None:
 
 def tof(args: argparse.Namespace) -> None:
     """The waveform, the measurements, the closed form, and the paper's method from 1 m and from the truth."""
-    capture = simulate(read_scene(args.scene))
+    capture = simulate(read_scene(args.scene, stretch_m=PAPER_RANGE_M))
     comparison = compare(capture, methods=["closed-form", "paper", "paper-from-truth"], alpha=0.4)
     print(f"\n{comparison.table()}\n")
     report = write_comparison(comparison, args.output / "tof", title="The paper's ToF experiment")
     print(f"wrote {report} and its figures")
+
+    depths = {
+        "ground truth": capture.ground_truth_m,
+        "from a constant 1 m": comparison.runs["paper"].result.depth,
+        "from the ground truth": comparison.runs["paper-from-truth"].result.depth,
+    }
+    camera = capture.camera and capture.camera.scaled(capture.upsample)
+    figure = Figure(figsize=(16, 7), layout="compressed")
+    columns = figure.subplots(2, len(depths), subplot_kw={"xticks": [], "yticks": []}).T
+    for (title, depth), (top, bottom) in zip(depths.items(), columns, strict=True):
+        top.set_title(title)
+        colours = top.imshow(depth, "turbo", clim=PAPER_RANGE_M, interpolation="nearest")
+        bottom.imshow(shaded(depth, camera), "gray", clim=(0, 1))
+    figure.colorbar(colours, ax=columns, label="depth in m")
+    save(figure, args.output / "tof.png")
 
 
 def penalties(args: argparse.Namespace) -> None:

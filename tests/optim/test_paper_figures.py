@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tofrecon import read_result
 from tofrecon.evaluation import synthetic_figures as figures
 from tofrecon.optim.synthetic import run_synthetic
 
@@ -61,6 +62,15 @@ def test_the_script_compares_the_penalties(monkeypatch, tmp_path, capsys):
     errors = dict(re.findall(r"\| `(\w+)` \| \S+ \| (\S+) mm", capsys.readouterr().out))
     assert max(float(errors[name]) for name in ("tv", "huber", "charbonnier")) < float(errors["quadratic"])
     assert (tmp_path / "penalties.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_script_runs_the_tof_experiment_at_the_papers_range(monkeypatch, tmp_path):
+    np.save(tmp_path / "ramp.npy", np.tile(np.linspace(1.5, 3.0, 64), (16, 1)))
+    options = ["--only", "tof", "--scene", tmp_path / "ramp.npy"]
+    run_app(monkeypatch, "paper_figures.py", "-o", tmp_path, *options)
+    depth = read_result(tmp_path / "tof/paper-from-truth.h5").depth
+    assert np.median(abs(depth - np.linspace(0.5, 6, 64))) < 0.05
+    assert (tmp_path / "tof.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_field_map_beats_the_fit_of_single_pixels(monkeypatch, tmp_path):
