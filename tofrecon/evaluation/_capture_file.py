@@ -85,7 +85,7 @@ def _read_other(
     path: Path, stored: DepthFormat, capture: Capture, frame: int, count: int
 ) -> np.ndarray | Result:
     if stored_kind(path) != "result":
-        return stored.read(path, capture.shape, capture.camera, frame, count)
+        return stored.radial(stored.read(path, [capture.shape], frame, count), capture)
     if count == 1:
         return read_result(path)
     for index, result in enumerate(read_result_frames(path)):

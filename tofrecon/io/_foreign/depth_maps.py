@@ -14,7 +14,7 @@ from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
 from tofrecon.io._text import printable
 from tofrecon.io.scenes import stored_metres
-from tofrecon.model import Camera
+from tofrecon.model import Capture
 
 
 @dataclass(frozen=True)
@@ -39,18 +39,15 @@ class DepthFormat:
         return "--ground-truth" if self.is_truth else "--with"
 
     def read(
-        self, path: Path, shape: tuple[int, int], camera: Camera | None, frame: int = 0, frame_count: int = 1
+        self, path: Path, shapes: Sequence[tuple[int, ...]], frame: int = 0, frame_count: int = 1
     ) -> np.ndarray:
-        """Radial metres, NaN in holes, for a frame of a capture with this resolution and lens.
-
-        The file holds one image, or one for each frame.
-        """
+        """Metres, NaN in holes, with the proportions of one of the shapes. The file has 1 image or `frame_count`."""
         if is_dump(path):
-            raise InputError(f"{path} is no depth file; give npy, npz, MATLAB, HDF5, PNG, TIFF, PFM or CSV")
-        if self.is_z and camera is None:
-            raise InputError(f"Z in {path} becomes radial distance only with a lens; give the capture one")
+            raise InputError(
+                f"{path} is no depth file; give npy, npz, MATLAB, HDF5, PNG, TIFF, PFM, hdr or CSV"
+            )
         with closing(open_container(path, SensorProfile())) as file, reporting_damage(path):
-            name = self._array(file, shape)
+            name = self._array(file, shapes)
             stored = file.entries[name].shape
             is_stack = len(_without_ones(stored)) == 3
             if is_stack and stored[0] != frame_count:
@@ -58,27 +55,36 @@ class DepthFormat:
             check_size(str(path), stored[is_stack:])
             image = file.read(name, (slice(frame, frame + 1),) * is_stack).reshape(_without_ones(stored)[-2:])
         remedy = f"give {self._option}-unit in metres"
-        depth = stored_metres(image, self.unit_m, path, remedy, has_backdrop=self.is_truth)
-        return camera.scaled(depth.shape[1] / shape[1]).z_to_radial(depth) if self.is_z and camera else depth
+        return stored_metres(image, self.unit_m, path, remedy, has_backdrop=self.is_truth)
 
-    def _array(self, file: Container, shape: tuple[int, int]) -> str:
+    def radial(self, depth_m: np.ndarray, capture: Capture) -> np.ndarray:
+        """What `read` gave, as radial distance through the capture's lens."""
+        if not self.is_z:
+            return depth_m
+        if capture.camera is None:
+            raise InputError(
+                f"{self._option}-z needs the capture's lens; import it with --lens or --intrinsics"
+            )
+        return capture.camera.scaled(depth_m.shape[1] / capture.shape[1]).z_to_radial(depth_m)
+
+    def _array(self, file: Container, shapes: Sequence[tuple[int, ...]]) -> str:
         names = [self.dataset] if self.dataset in file.entries else list(file.entries)
         fitting = [
             name
             for name in names
             if file.entries[name].dtype.kind in "iuf"
             and len(sides := _without_ones(file.entries[name].shape)) in (2, 3)
-            and 0 < sides[-2] * shape[1] == sides[-1] * shape[0]
+            and any(0 < sides[-2] * width == sides[-1] * height for height, width in shapes)
         ]
         if self.dataset is None and len(fitting) > 1:
             fitting = [name for name in fitting if name.lower().rpartition("/")[2] == "depth"]
-        if len(fitting) == 1 and self.dataset in (None, fitting[0]):
+        if len(fitting) == 1 and (self.dataset in (None, fitting[0]) or not fitting[0]):
             return fitting[0]
         found = ", ".join(f"{name} {entry.shape}".strip() for name, entry in list(file.entries.items())[:8])
         remedy = f"name the depth with {self._option}-dataset, or give" if any(file.entries) else "give"
         raise InputError(
             f"{file.path} holds {printable(found) or 'no array'}; "
-            f"{remedy} an image of the capture's view, which has shape {shape}"
+            f"{remedy} an image of the capture's view, which has shape {shapes[-1]}"
         )
 
 
