@@ -2,6 +2,7 @@
 
 import argparse
 
+from tofrecon.cli._ground_truth import add_ground_truth_arguments, ground_truth_from
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._source import add_source_arguments
 
@@ -63,7 +64,12 @@ _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str
             "steps (default), iq, iq-amplitude, phase-amplitude, phase, depth-amplitude, depth, "
             "xyz-amplitude or xyz; a pair may be in either order",
         ),
-        ("phase-turn", None, "VALUE", "the stored phase of a whole turn, such as 360 (default: 2 pi)"),
+        (
+            "phase-turn",
+            None,
+            "VALUE",
+            "the stored phase of a whole turn, such as 360, or metres for a wrapped distance (default: 2 pi)",
+        ),
         ("swap-bytes", 0, "", "for values that were saved in the wrong byte order"),
         ("shift", None, "BITS", "drop this many low bits of left-aligned values, or auto"),
         ("error-bit", None, "BIT", "the bit, from 0, that marks a sample as missing"),
@@ -115,6 +121,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             else:
                 action = "extend" if count == "+" else "store"
                 group.add_argument(f"--{flag}", nargs=count, action=action, metavar=names, help=meaning)
+    add_ground_truth_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -132,17 +139,21 @@ def run(args: argparse.Namespace) -> None:
     profile = SensorProfile(**{field: getattr(args, key, None) for field, key in KEYS.items()})
     if args.sensor:
         profile = overridden(read_profile(args.sensor), profile)
-    paths = find_files(args.files)
+    paths, truth = find_files(args.files), ground_truth_from(args)
     check_output(args.output, [args.sensor])
     if args.lens and (args.intrinsics or args.distortion):
         raise InputError("--lens states the intrinsics and the distortion; give either it or them")
     if args.save_profile and (
-        check_output(args.save_profile, [*paths, args.sensor, args.lens]).resolve()
+        check_output(
+            args.save_profile, [*paths, args.sensor, args.lens, *(truth.paths if truth else [])]
+        ).resolve()
         == Path(args.output).resolve()
     ):
         raise InputError("the profile and the capture would be the same file; choose two names")
     with progress_bar("import") as progress:
-        import_capture(args.files, args.output, sensor=profile, lens=args.lens, progress=progress)
+        import_capture(
+            args.files, args.output, sensor=profile, lens=args.lens, ground_truth=truth, progress=progress
+        )
     if args.save_profile:
         with CaptureFile(args.output) as written:
             lens = written.header().camera

@@ -1,3 +1,4 @@
+from ._foreign.ground_truth import GroundTruth as GroundTruth
 from ._foreign.importing import import_capture as import_capture, open_recording as open_recording
 from ._foreign.plausibility.check import check_capture as check_capture
 from ._foreign.settings.frequencies import parse_frequencies as parse_frequencies

@@ -172,7 +172,9 @@ class ForeignRecording(Recording):
         else:
             twins = twin_steps(steps) if "m" in layout.sizes else None
             level = stored_number(stored, "saturation_level")
-            self._decoder = Decoder(profile, stored_type, steps if len(steps) > 1 else (), twins, level)
+            self._decoder = Decoder(
+                profile, stored_type, steps if len(steps) > 1 else (), twins, level, frequencies
+            )
             header = self._raw_header(self._decoder, frequencies, steps, twins)
         keeps_steps = isinstance(self._decoder, Decoder) and self._decoder.keeps_steps
         header = with_stored_settings(

@@ -41,7 +41,7 @@ class DepthFormat:
     def read(
         self, path: Path, shapes: Sequence[tuple[int, ...]], frame: int = 0, frame_count: int = 1
     ) -> np.ndarray:
-        """Metres, NaN in holes, with the proportions of one of the shapes. The file has 1 image or `frame_count`."""
+        """Metres, NaN in holes, in the proportions of one of the shapes, from one image or one a frame."""
         if is_dump(path):
             raise InputError(
                 f"{path} is no depth file; give npy, npz, MATLAB, HDF5, PNG, TIFF, PFM, hdr or CSV"

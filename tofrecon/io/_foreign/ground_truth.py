@@ -1,7 +1,7 @@
 """The true depth that an import adds to a capture."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -20,7 +20,7 @@ from tofrecon.model import Capture
 
 @dataclass(frozen=True)
 class GroundTruth:
-    """Files of true depth, at the images' resolution or a whole multiple. They are cut and flipped as those are.
+    """Files of true depth, at the images' resolution or a whole multiple, to be cut and flipped with them.
 
     Attributes:
         files: one with an image for all frames or for each, or a file for each frame.
@@ -40,23 +40,32 @@ class GroundTruth:
         return find_files(self.files)
 
 
-def with_truth(frame: Capture, truth: GroundTruth | None, recording: Recording, index: int) -> Capture:
-    """A frame of the recording, with its part of the truth if there is one."""
+def truth_adder(
+    truth: GroundTruth | None, recording: Recording, first: Capture
+) -> Callable[[Capture, int], Capture]:
+    """The function that gives a frame and its index their part of the truth. `first` has the final lens."""
     if truth is None:
-        return frame
+        return lambda frame, index: frame
     count, paths = recording.frame_count, truth.paths
     if len(paths) not in (1, count):
         raise InputError(
             f"there are {len(paths)} files of ground truth; give 1, or one for each of {count} frames"
         )
-    path, place = (paths[0], (index, count)) if len(paths) == 1 else (paths[index], (0, 1))
-    whole = Window(frame.shape, *map(range, frame.shape))
+    stored, whole = (
+        DepthFormat(truth.unit_m, truth.is_z, truth.dataset),
+        Window(first.shape, *map(range, first.shape)),
+    )
     window = recording._window if isinstance(recording, ForeignRecording) else whole
-    stored = DepthFormat(truth.unit_m, truth.is_z, truth.dataset)
-    depth = _kept(stored.read(path, [window.stored_shape, frame.shape], *place), window, path)
-    if not index:
-        _check(depth, frame, path)
-    return replace(frame, ground_truth_m=stored.radial(depth, frame).astype(np.float32))
+
+    def add(frame: Capture, index: int) -> Capture:
+        path, place = (paths[0], (index, count)) if len(paths) == 1 else (paths[index], (0, 1))
+        depth = _kept(stored.read(path, [window.stored_shape, first.shape], *place), window, path)
+        radial = stored.radial(depth, first).astype(np.float32)
+        if not index:
+            _check(depth, first, path)
+        return replace(frame, ground_truth_m=radial)
+
+    return add
 
 
 def _kept(depth: np.ndarray, window: Window, path: Path) -> np.ndarray:

@@ -14,6 +14,7 @@ from tofrecon.io._files import PathLike, check_hdf5_output
 from tofrecon.io._foreign._recording import ForeignRecording
 from tofrecon.io._foreign.advice.commands import advice
 from tofrecon.io._foreign.advice.hints import hint
+from tofrecon.io._foreign.ground_truth import GroundTruth, truth_adder
 from tofrecon.io._foreign.layout.stacks import Misfit
 from tofrecon.io._foreign.metadata.per_frame import one_a_frame
 from tofrecon.io._foreign.plausibility.check import check_capture
@@ -71,6 +72,7 @@ def import_capture(
     sensor: PathLike | SensorProfile | None = None,
     frequencies: Frequencies | None = None,
     lens: PathLike | None = None,
+    ground_truth: GroundTruth | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> None:
     """Convert raw data to a capture file, one frame at a time. See `open_recording` for the arguments.
@@ -80,15 +82,18 @@ def import_capture(
     """
     paths = find_files(source)
     check_hdf5_output(output, [*paths, None if isinstance(sensor, SensorProfile) else sensor, lens])
+    check_hdf5_output(output, ground_truth.paths if ground_truth else [])
     with open_recording(source, sensor=sensor or SensorProfile(), frequencies=frequencies) as recording:
         first = recording.frame(0)
         if lens is not None:
             first = replace(first, camera=read_lens(lens, first.shape))
         check_capture(first)
+        with_truth = truth_adder(ground_truth, recording, first)
+        first = with_truth(first, 0)
 
         def frames() -> Iterator[Capture]:
             for index in range(recording.frame_count):
-                yield recording.frame(index) if index else first
+                yield with_truth(recording.frame(index), index) if index else first
                 if progress:
                     progress(index + 1, recording.frame_count)
 

@@ -28,7 +28,11 @@ class Decoder:
         own_steps: Sequence[np.ndarray] = (),
         twins: np.ndarray | None = None,
         stored_level: float | None = None,
+        frequencies_hz: Sequence[float] = (),
     ) -> None:
+        turn = profile.phase_turn or 2 * np.pi
+        # The stored phase of a whole turn, for all frequencies or for each.
+        self.turns = Sensor(frequencies_hz).wrap_lengths_m if turn == "metres" else np.array([turn], float)
         self.profile, self.words = profile, Words(profile, stored_type)
         self.letters = COMPONENTS[profile.components or "steps"]
         self._own_steps, self._twins = own_steps, twins
@@ -73,7 +77,7 @@ class Decoder:
         """A stored amplitude gives the length, whatever that of I and Q. Without any, it is 1."""
         part = dict(zip(self.letters, values.swapaxes(0, 1), strict=True))
         if "p" in part:
-            phase = part["p"] * (2 * np.pi / (self.profile.phase_turn or 2 * np.pi))
+            phase = part["p"] * (2 * np.pi / self.turns).astype(values.dtype)[:, None, None]
             i, q, length = np.cos(phase), np.sin(phase), part.get("a", 1)
         else:
             i, q, length = part["i"], part["q"], 1

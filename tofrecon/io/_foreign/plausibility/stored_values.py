@@ -120,7 +120,7 @@ def _wrapped_codes(decoder: Decoder, values: np.ndarray) -> str | None:
 
 def _component_problems(part: dict[str, np.ndarray], decoder: Decoder) -> Iterator[str]:
     if "p" in part:
-        turn, largest = decoder.profile.phase_turn or 2 * np.pi, np.abs(part["p"]).max()
+        turn, largest = decoder.turns.max(), np.abs(part["p"]).max()
         if largest > 4 * turn or 0 < largest < turn / 50:
             yield (
                 f"the stored phases reach {largest:g}, but a turn is taken to be {turn:g}; check "

@@ -19,6 +19,7 @@ from tofrecon.io._foreign.readers.dumps import Dump
 from tofrecon.io._foreign.readers.hdf5 import Hdf5File
 from tofrecon.io._foreign.readers.numpy_files import NpyFile, NpzFile
 from tofrecon.io._foreign.readers.pgm import PgmFile
+from tofrecon.io._foreign.readers.radiance import RadianceFile
 from tofrecon.io._foreign.readers.tables import TableFile
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
@@ -26,7 +27,7 @@ from tofrecon.io._listing import Entry, natural_order
 from tofrecon.io._text import command_line
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
-_SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".pgm", ".pfm", ".tif", ".tiff")
+_SUFFIXES = (*_HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".png", ".pgm", ".pfm", ".tif", ".tiff", ".hdr")
 _BAG_SUFFIXES = (".bag", ".mcap", ".db3")
 # They follow those of a compressed bag, and of one that is still being recorded.
 _BAG_ENDINGS = (".zstd", ".active")
@@ -112,6 +113,8 @@ def open_container(path: Path, profile: SensorProfile) -> Container:
             return KinectRecording(path, profile)
         if kind in (".npy", ".npz"):
             return NpyFile(path) if kind == ".npy" else NpzFile(path)
+        if kind == ".hdr":
+            return RadianceFile(path)
         if kind == ".pgm":
             return PgmFile(path)
         if kind in _TABLE_SUFFIXES:

@@ -266,7 +266,10 @@ SETTINGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "negate_steps": ("negate_steps", _switch),
     "phase_offsets_deg": ("phase_offsets", _offsets),
     "components": ("components", _components),
-    "phase_turn": ("phase_turn", _positive),
+    "phase_turn": (
+        "phase_turn",
+        lambda value: "metres" if value in ("metres", "meters") else _positive(value),
+    ),
     "is_z": ("z", _switch),
     "depth_unit_m": ("depth_unit", _positive),
     "depth_offset_m": ("depth_offset", _number),

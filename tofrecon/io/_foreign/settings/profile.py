@@ -77,7 +77,7 @@ class SensorProfile:
     steps_deg: Numbers | Sequence[Numbers] | None = None
     negate_steps: bool | None = None
     components: str | None = None
-    phase_turn: float | None = None
+    phase_turn: float | str | None = None  # "metres" is for a phase that is stored as a wrapped distance.
     encoding: str | None = None
     saturation_codes: Numbers | None = None
     invalid_codes: Numbers | None = None
