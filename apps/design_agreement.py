@@ -56,9 +56,8 @@ def main() -> None:
         ratios["precision"].append(precision / np.sqrt(np.mean(error[~wrong] ** 2)))
         if wrong.sum() >= FEWEST_WRONG:
             ratios["wrong wraps"].append(expected.wrong_wrap_share.item() / wrong.mean())
-    print(
-        "| Predicted over measured | Walls | Least | Median | Most | Within 10% |\n|---|---:|---:|---:|---:|---:|"
-    )
+    print("| Predicted over measured | Walls | Least | Median | Most | Within 10% |")
+    print("|---|---:|---:|---:|---:|---:|")
     for name, values in ratios.items():
         if values:
             spread = " | ".join(f"{each:.2f}" for each in np.percentile(values, [0, 50, 100]))

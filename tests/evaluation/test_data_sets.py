@@ -145,7 +145,8 @@ def test_each_frame_gets_its_own_truth(imported):
     for number, image in zip((8, 9, 10), stack, strict=True):
         save(f"truth/{number}.npy", np.save, image)
     Path("lens.yaml").write_text(
-        "camera_matrix: {rows: 3, cols: 3, data: [30, 0, 15.5, 0, 30, 11.5, 0, 0, 1]}\ndistortion_coefficients: []"
+        "camera_matrix: {rows: 3, cols: 3, data: [30, 0, 15.5, 0, 30, 11.5, 0, 0, 1]}\n"
+        "distortion_coefficients: []"
     )
     assert_allclose(
         imported("--ground-truth stack.npy --ground-truth-z --lens lens.yaml", "video.npy"), stack, 1e-6

@@ -1,14 +1,6 @@
-"""How precisely a sensor will measure a wall, and how often it will take the wrong wrap.
+"""How precisely a sensor will measure a wall, and how often it will take the wrong wrap."""
 
-A pixel's noisy samples are decoded by least squares, with a free amplitude, as the method "matched" does. A
-formula would hold only for a strong cosine. Plain draws would never show a rare wrong wrap, so most of them
-are moved to where one is about to happen, and weighted back (importance sampling).
-"""
-
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,18 +9,14 @@ from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Sensor
 from tofrecon.model._checks import depth_interval, finite_array
 from tofrecon.simulation import _readout
+from tofrecon.simulation._decoder import Decoder
 from tofrecon.simulation._exposure import Exposure
 
 REFLECTANCES = 0.1, 0.3, 0.9
 
 _DISTANCES = 60
 _DRAWS = 16384
-# The draws come in equal parts, most of them at the wrong wraps within a factor e⁴ of the likeliest.
-_PARTS, _RIVAL_PARTS, _RIVAL_MARGIN = 8, 6, 4.0
-_NODES_PER_WRAP = 32
-_MOST_WRAPS = 100
-# The search for the right wrap's distance spans this many standard deviations to each side.
-_LOCAL_SIGMAS, _LOCAL_NODES = 6, 19
+MOST_WRAPS = 100
 # A pixel counts as saturated once its brightest sample is within this many standard deviations of the limit.
 _SATURATION_SIGMAS = 2
 
@@ -78,145 +66,33 @@ def predict(
     near, far = depth_interval(depth_range_m)
     if exposure.white_e is None:
         raise InputError("a prediction needs absolute light; give the exposure white_e")
-    if far - near > _MOST_WRAPS * sensor.wrap_lengths_m.min():
+    if far - near > MOST_WRAPS * sensor.wrap_lengths_m.min():
         raise InputError(
-            f"the range spans over {_MOST_WRAPS} wraps; give it in metres, or lower the frequencies"
+            f"the range spans over {MOST_WRAPS} wraps; give it in metres, or lower the frequencies"
         )
     if isinstance(distances_m, int | np.integer):
         # Even spacing can meet the same phase of a waveform's wiggles again and again.
-        places = np.arange(distances_m) + np.random.default_rng(0).uniform(
-            0.05, 0.95, max(int(distances_m), 0)
-        )
-        distances_m = near + (far - near) * places / max(places.size, 1)
-    distances, albedos = (
-        np.ravel(finite_array(*each))
-        for each in [("distances_m", distances_m), ("reflectances", reflectances)]
-    )
+        parts = np.arange(distances_m)
+        places = parts + np.random.default_rng(0).uniform(0.05, 0.95, parts.size)
+        distances_m = near + (far - near) * places / max(parts.size, 1)
+    distances = finite_array("distances_m", distances_m).ravel()
+    albedos = finite_array("reflectances", reflectances).ravel()
     if not distances.size or distances.min() <= 0 or distances.min() < near or distances.max() > far:
         raise InputError(f"the distances must be positive, and within the range of {near:g} to {far:g} m")
     if not albedos.size or albedos.min() <= 0 or albedos.max() > 1:
         raise InputError("reflectances are shares above 0 and up to 1, such as 0.1 0.9")
 
     walls, albedo = np.meshgrid(distances, albedos)
-    light = _readout.illuminate(
-        walls, albedo, _readout.camera_model(sensor, (len(albedos), len(distances))), exposure
-    )
+    model = _readout.camera_model(sensor, (len(albedos), len(distances)))
+    light = _readout.illuminate(walls, albedo, model, exposure)
     electrons = light.steady + light.modulated
-    decoder = _Decoder(sensor, exposure, near, min(far, near + sensor.unambiguous_range_m))
-    noise = _normal_draws(electrons[..., 0, 0].size, math.ceil(math.log2(max(draws, _PARTS))))
+    decoder = Decoder(sensor, exposure, near, min(far, near + sensor.unambiguous_range_m))
     signals, means = (each.reshape(-1, walls.size).T for each in (light.modulated, electrons))
-    errors = list(decoder.errors(walls.ravel(), signals, means, noise))
+    errors = list(decoder.errors(walls.ravel(), signals, means, draws))
     precision, wrong, mean = np.transpose(errors).reshape(3, *walls.shape)
     highest = electrons + _SATURATION_SIGMAS * np.sqrt(exposure.variance_e(electrons))
     saturated = (highest >= exposure.full_well_e).any(axis=(0, 1))
     return Prediction(sensor, exposure, (near, far), distances, albedos, precision, wrong, mean, saturated)
-
-
-class _Decoder:
-    """Finds the distance whose samples, at their best amplitude, are nearest to a pixel's."""
-
-    def __init__(self, sensor: Sensor, exposure: Exposure, near_m: float, far_m: float) -> None:
-        self._sensor, self._exposure = sensor, exposure
-        self._amplitudes = exposure.electrons(sensor)[0]
-        self._half_wrap_m = sensor.wrap_lengths_m.min() / 2
-        count = math.ceil(_NODES_PER_WRAP * (far_m - near_m) / (2 * self._half_wrap_m)) + 1
-        self._nodes_m = _padded_grid(near_m, far_m, count)
-        self._templates = self._unit_samples(self._nodes_m)
-
-    def errors(
-        self, distances_m: np.ndarray, signals: np.ndarray, electrons: np.ndarray, noise: np.ndarray
-    ) -> Iterator[tuple[float, float, float]]:
-        """Each wall's precision, share of wrong wraps and mean error.
-
-        `electrons` are the mean samples, (walls, F × N), and `signals` their modulated part.
-        """
-        deviations = np.sqrt(self._exposure.variance_e(electrons))
-        local_nodes = self._local_nodes_m(distances_m, signals, deviations.max(axis=1))
-        local_templates = self._unit_samples(local_nodes)
-        for wall, distance_m in enumerate(distances_m):
-            signal, deviation, templates = signals[wall], deviations[wall], local_templates[wall]
-            shifts = self._shifts(distance_m, templates[len(templates) // 2], signal, deviation)
-            moved = noise + shifts.repeat(len(noise) // len(shifts), axis=0)
-            # Each draw counts by its true density over that of the mixture that it came from.
-            with np.errstate(over="ignore"):
-                weights = 1 / np.exp(shifts @ moved.T - (shifts**2).sum(axis=1)[:, None] / 2).mean(axis=0)
-            # Few electrons have a skewed distribution (Cornish and Fisher's expansion).
-            samples = signal + deviation * moved + electrons[wall] / (6 * deviation**2) * (moved**2 - 1)
-            error = np.abs(_best(samples, self._templates, self._nodes_m) - distance_m)
-            local = np.abs(_best(samples, templates, local_nodes[wall]) - distance_m)
-            wrong = error > self._half_wrap_m
-            right = weights * ~wrong
-            # Beyond the unambiguous range no draw is right, and the noise is that around the alias.
-            variance = np.average(local**2, weights=right if right.sum() > 1 else weights)
-            mean = np.average(np.where(wrong, error, local), weights=weights)
-            yield math.sqrt(variance), float(np.average(wrong, weights=weights)), float(mean)
-
-    def _local_nodes_m(
-        self, distances_m: np.ndarray, signals: np.ndarray, deviations: np.ndarray
-    ) -> np.ndarray:
-        """A grid around each wall. The range's is too coarse for a strong signal, and clips the noise."""
-        step_m = 1e-4 * self._half_wrap_m
-        own, after = self._unit_samples(distances_m + step_m * np.array([[0], [1]]))
-        slopes = np.linalg.norm(after - own, axis=1) / step_m * (own * signals).sum(axis=1)
-        reach_m = self._half_wrap_m / np.maximum(slopes * self._half_wrap_m / (_LOCAL_SIGMAS * deviations), 1)
-        return distances_m[:, None] + reach_m[:, None] * _padded_grid(-1, 1, _LOCAL_NODES)
-
-    def _shifts(
-        self, distance_m: float, own: np.ndarray, signal: np.ndarray, deviations: np.ndarray
-    ) -> np.ndarray:
-        """The likeliest noise that makes each of the closest wrong wraps win, then rows of zeros."""
-        nodes_m, scores = self._nodes_m[1:-1], self._templates[1:-1] @ signal
-        scores[np.abs(nodes_m - distance_m) <= self._half_wrap_m] = -np.inf
-        around = np.pad(scores, 1, constant_values=-np.inf)
-        (peaks,) = np.nonzero((scores > around[:-2]) & (scores >= around[2:]))
-        if not peaks.size:
-            return np.zeros((1, len(signal)))
-        towards = self._templates[1 + peaks] - own
-        normals = towards * deviations
-        shifts = normals * (-(towards @ signal) / ((normals**2).sum(axis=1) + 1e-300))[:, None]
-        rarity = (shifts**2).sum(axis=1) / 2
-        rivals = np.argsort(rarity)[: np.count_nonzero(rarity <= rarity.min() + _RIVAL_MARGIN)]
-        return np.pad(shifts[np.resize(rivals, _RIVAL_PARTS)], [(0, _PARTS - _RIVAL_PARTS), (0, 0)])
-
-    def _unit_samples(self, distances_m: np.ndarray) -> np.ndarray:
-        """(..., F × N): the part of the samples that the difference measurements see, at length 1."""
-        measurements = self._amplitudes[:, None, None] * self._sensor.measurements(distances_m.ravel())
-        samples = (self._sensor.difference_matrix.T @ measurements).reshape(-1, distances_m.size).T
-        samples /= np.linalg.norm(samples, axis=1, keepdims=True) + 1e-300
-        return samples.reshape(*distances_m.shape, -1)
-
-
-def _best(samples: np.ndarray, templates: np.ndarray, nodes_m: np.ndarray) -> np.ndarray:
-    """Each draw's distance of the highest correlation, between the second node and the last but one.
-
-    Every peak is refined with a parabola first, since two wraps may differ by less than two nodes do.
-    """
-    scores = templates @ samples.T
-    rises = scores[1:] > scores[:-1]
-    rises[0], rises[-1] = True, False
-    node, draw = np.divmod(np.flatnonzero(rises[:-1] > rises[1:]), len(samples))
-    before, at, after = (scores[node + step, draw] for step in range(3))
-    slope, bend = (after - before) / 2, np.maximum(2 * at - before - after, 1e-100)
-    shift = np.clip(slope / bend, -node, len(nodes_m) - 3 - node).clip(-1, 1)
-    heights = at + shift * (slope - bend * shift / 2)
-    highest, best = np.full(len(samples), -np.inf), np.empty(len(samples))
-    np.maximum.at(highest, draw, heights)
-    wins = heights == highest[draw]
-    best[draw[wins]] = (nodes_m[node + 1] + shift * (nodes_m[1] - nodes_m[0]))[wins]
-    return best
-
-
-def _padded_grid(first: float, last: float, count: int) -> np.ndarray:
-    return first + (last - first) / (count - 1) * np.arange(-1, count + 1)
-
-
-@lru_cache(4)
-def _normal_draws(size: int, doublings: int) -> np.ndarray:
-    """Sobol's points converge faster than random ones. The same for every wall, they give smooth curves."""
-    from scipy.special import ndtri
-    from scipy.stats import qmc
-
-    return ndtri(qmc.Sobol(size, rng=np.random.default_rng(0)).random_base2(doublings).clip(1e-12))
 
 
 def _uniform(sensor: Sensor) -> Sensor:

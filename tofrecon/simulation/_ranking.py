@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Sensor
+from tofrecon.model._checks import depth_interval
 from tofrecon.simulation._exposure import Exposure
-from tofrecon.simulation._prediction import REFLECTANCES, Prediction, predict
+from tofrecon.simulation._prediction import MOST_WRAPS, REFLECTANCES, Prediction, predict
 
 CANDIDATES_HZ = tuple(1e6 * megahertz for megahertz in (10, 15, 20, 30, 40, 50, 60, 70, 80, 100, 120, 150))
 
@@ -44,9 +45,10 @@ def rank_frequencies(
     """
     given = sensor.sensor if isinstance(sensor, Calibration) else sensor
     known, size = given.frequencies_hz, len(given.frequencies_hz)
-    pool = np.unique(
-        Sensor([*CANDIDATES_HZ, *known] if candidates_hz is None else candidates_hz).frequencies_hz
-    )
+    if candidates_hz is None:
+        usable = MOST_WRAPS * Sensor(CANDIDATES_HZ).wrap_lengths_m >= np.ptp(depth_interval(depth_range_m))
+        candidates_hz = [*np.compress(usable, CANDIDATES_HZ), *known]
+    pool = np.unique(Sensor(candidates_hz).frequencies_hz)
     if counts is None:
         counts = range(1, min(max(size, 2), _LARGEST_DEFAULT_SET, len(pool)) + 1)
     if not counts or not 1 <= min(counts) <= max(counts) <= len(pool):
