@@ -24,6 +24,7 @@ COMMANDS = [
     "simulate",
     "reconstruct",
     "compare",
+    "design",
     "calibrate",
     "import",
     "export",
