@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from tofrecon.errors import InputError
+from tofrecon.io._depth_units import stored_metres
 from tofrecon.io._foreign.readers.container import Container, reporting_damage
 from tofrecon.io._foreign.readers.sources import is_dump, open_container
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
 from tofrecon.io._text import printable
-from tofrecon.io.scenes import stored_metres
 from tofrecon.model import Capture
 
 
