@@ -5,16 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tofrecon._compute import backend_for
 from tofrecon.errors import InputError
-from tofrecon.model import Calibration, Capture, FourierSeries
-from tofrecon.model.waveform import first_harmonics
+from tofrecon.model import Calibration, Capture, ForwardModel
+from tofrecon.model.sensor import offset_images
 from tofrecon.reconstruction import reconstruct
-from tofrecon.reconstruction._pipeline import camera_effects, is_lit
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.effects.camera import CameraEffects
-from tofrecon.reconstruction.effects.lessons import combined, log_weight
-from tofrecon.reconstruction.signal.analysis import analyse
+from tofrecon.reconstruction._video import Video
+from tofrecon.reconstruction.effects.report import surely_present
 
 _MOST_FRAMES = 12
 _WINDOW = 2
@@ -26,7 +23,7 @@ def calibrate_from_scenes(
     known_distance: tuple[int, int, float] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
-    """What self-calibration finds in up to 12 frames: offsets, waveform, glare, blur and source.
+    """What self-calibration finds in up to 12 frames: offsets, waveform, glare, cover glass and source.
 
     It also serves captures of the same camera that use only one of the frequencies.
 
@@ -42,16 +39,14 @@ def calibrate_from_scenes(
     if known_distance is not None:
         _check_known(known_distance, capture.shape)
     chosen = np.unique(np.linspace(0, capture.frame_count - 1, _MOST_FRAMES).round().astype(int))
-    found = []
+    video = Video(Settings())
     for done, index in enumerate(chosen):
-        if is_lit(analyse(frame := capture.frame(int(index)))):
-            found.append(camera_effects(backend_for("cpu"), frame, Settings()))
+        video.learn(capture.frame(int(index)))
         if progress:
             progress(done + 1, len(chosen))
-    found = [each for each in found if len(each.frequencies_hz) == len(capture.sensor.frequencies_hz)]
-    if not found:
+    if video.camera is None or len(video.camera.sensor.frequencies_hz) < len(capture.sensor.frequencies_hz):
         raise InputError("no frame has a usable signal at every frequency; record a nearer or brighter scene")
-    calibration = _calibration(combined(found, [*map(log_weight, found)], capture.sensor).demanded(), capture)
+    calibration = _calibration(surely_present(video.camera), capture)
     if known_distance is not None:
         # The indirect light that is taken out depends on the distances, so the shift is measured twice.
         for _ in range(2):
@@ -69,6 +64,7 @@ def describe(calibration: Calibration) -> str:
         + " rad",
         "harmonics": ", ".join(f"{share:.1%}" for share in harmonics),
         "glare": glare and f"{glare.share:.1%}",
+        "glass": calibration.cover_glass and "returns light to every pixel",
         "blur": calibration.blur_px and f"{calibration.blur_px:.2f} pixels",
         "source": source
         and source.white_amplitude
@@ -87,22 +83,16 @@ def _check_known(known: tuple[int, int, float], shape: tuple[int, int]) -> None:
         raise InputError(f"the known distance is {distance_m:g}; give it in metres, such as 1.25")
 
 
-def _calibration(camera: CameraEffects, capture: Capture) -> Calibration:
+def _calibration(found: ForwardModel, capture: Capture) -> Calibration:
     """What the capture states stays."""
-    sensor, (height, width) = capture.sensor, capture.shape
-    offsets = camera.offsets(capture.shape) if camera.offsets_rad else sensor.phase_offset_rad
-    offsets = np.broadcast_to(offsets.reshape(len(offsets), -1), (len(offsets), height * width))
-    waveforms = camera.waveforms and tuple(FourierSeries(tuple(first_harmonics(g))) for g in camera.waveforms)
-    return Calibration(
-        replace(
-            sensor,
-            waveforms=waveforms or sensor.waveforms,
-            phase_offset_rad=offsets.reshape(-1, height, width),
-        ),
-        camera=capture.camera,
-        glare=capture.glare or camera.glare,
-        source=capture.source or camera.source,
-        blur_px=camera.blur_px or capture.blur_px / capture.upsample,
+    own, sensor = Calibration.of(found, camera=capture.camera), capture.sensor
+    return replace(
+        own,
+        sensor=replace(own.sensor, phase_offset_rad=own.sensor.phase_offset_rad + offset_images(sensor)),
+        glare=capture.glare or own.glare,
+        source=capture.source or own.source,
+        blur_px=own.blur_px or capture.blur_px / capture.upsample,
+        cover_glass=capture.cover_glass or own.cover_glass,
     )
 
 

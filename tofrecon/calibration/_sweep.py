@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
-from tofrecon.model import LIGHT_SPEED, Capture
+from tofrecon.model import LIGHT_SPEED, Capture, DepthImage
 from tofrecon.model._checks import finite_array
 
 # No light source reaches this far, and no delay line this long: such a value is in another unit.
@@ -114,9 +114,14 @@ class Sweep:
 
     def observe(self, frequency: int, pixels: np.ndarray) -> Observations:
         capture = self.capture
-        stack = capture.samples if capture.is_sequence else capture.samples[None]
         rows, columns = np.divmod(pixels, capture.shape[1])
-        samples = np.stack([stack[t, frequency][:, rows, columns] for t in self.frames], axis=1, dtype=float)
+        if capture.depth_image is None:
+            stack = capture.samples if capture.is_sequence else capture.samples[None]
+            samples = np.stack(
+                [stack[t, frequency][:, rows, columns] for t in self.frames], axis=1, dtype=float
+            )
+        else:
+            samples = _cosines(capture, self.frames[:, None], rows, columns)
         phase = capture.sensor.wavenumbers[frequency] * self.distances_m(pixels)
         lowest, highest = samples.min(axis=0), samples.max(axis=0)
         ceiling = np.inf if capture.saturation_level is None else capture.saturation_level
@@ -124,6 +129,18 @@ class Sweep:
         samples[:, ~valid], phase[~valid] = 0, 0
         level = samples.mean(axis=0)
         return Observations(samples - level, level, phase, valid)
+
+
+def _cosines(capture: Capture, *at: np.ndarray) -> np.ndarray:
+    """(N, T, P): a depth camera's distances as phases, which is how their errors are stored."""
+    image, sensor = capture.depth_image, capture.sensor
+    assert image is not None
+    depth, amplitude = (
+        each if each is None else each.reshape(-1, *capture.shape)[at]
+        for each in (image.depth_m, image.amplitude)
+    )
+    secants = replace(image, depth_m=np.ones(capture.shape), amplitude=None).radial_m(capture.camera)[at[1:]]
+    return DepthImage(secants * depth, False, amplitude).samples(sensor)[0].astype(float)
 
 
 def _per_frame(name: str, values: ArrayLike, capture: Capture) -> np.ndarray:

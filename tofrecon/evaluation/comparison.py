@@ -219,7 +219,10 @@ def _true_start(capture: Capture, upsample: int | None) -> np.ndarray:
 
 def _brightest_patch(capture: Capture) -> Capture:
     """A few pixels with signal, on which a method takes its usual path."""
-    signal = np.nan_to_num(np.abs(capture.sensor.phasors(capture.usable_samples()))).sum(axis=0)
+    if capture.depth_image is None:
+        signal = np.nan_to_num(np.abs(capture.sensor.phasors(capture.usable_samples()))).sum(axis=0)
+    else:
+        signal = np.isfinite(capture.depth_image.depth_m).astype(float)
     centre = np.unravel_index(uniform_filter(signal, _WARM_UP_PX).argmax(), capture.shape)
     top, left = np.maximum(
         np.minimum(np.subtract(centre, _WARM_UP_PX // 2), np.subtract(capture.shape, _WARM_UP_PX)), 0

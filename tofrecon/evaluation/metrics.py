@@ -9,6 +9,7 @@ from tofrecon.errors import InputError
 from tofrecon.evaluation._images import on_finest_grid
 from tofrecon.model import Capture, Downsampling
 from tofrecon.model._holes import filled
+from tofrecon.model.capture import radial_depth
 
 __all__ = ["Coverage", "DepthErrors", "data_residual", "depth_errors", "uncertainty_coverage"]
 
@@ -103,6 +104,7 @@ def data_residual(capture: Capture, depth_m: np.ndarray) -> np.ndarray:
 
     The amplitude a is the stored one, or else the best one for each pixel and frequency, so that no method's
     own estimate enters. Invalid depths are filled as in `depth_errors`. NaN where no measurement is usable.
+    For a depth camera, it is the distance to the camera's own depth, in metres.
     """
     height, width = capture.shape
     factor = max(depth_m.shape[-1] // width, 1)
@@ -113,6 +115,8 @@ def data_residual(capture: Capture, depth_m: np.ndarray) -> np.ndarray:
         )
     if not np.isfinite(depth_m).any():
         return np.full(capture.shape, np.nan)
+    if (own := radial_depth(capture)) is not None:
+        return np.abs(Downsampling(factor)(filled(depth_m)) - own)
     measured = capture.sensor.differences(capture.usable_samples()).astype(float)
     usable = np.isfinite(measured)
     imaging = Downsampling(factor, capture.blur_px * factor / capture.upsample)

@@ -1,6 +1,7 @@
 """Calibration files."""
 
 import hashlib
+import json
 from pathlib import Path
 
 import h5py
@@ -14,6 +15,7 @@ from tofrecon.io._origin import read_convention, write_convention
 from tofrecon.model import Cosine, FourierSeries, Sensor, Waveform
 from tofrecon.model._checks import finite_array
 from tofrecon.model.calibration import Calibration
+from tofrecon.model.posterior import Evidence, Posterior
 
 __all__ = ["read_calibration", "write_calibration"]
 
@@ -40,6 +42,7 @@ def read_calibration(path: PathLike) -> Calibration:
             blur_px=_hdf5.number_attribute(file, "blur_px", 0.0),
             error=read_distance_error(file),
             convention=read_convention(file),
+            posterior=_read_posterior(file),
             **read_optics(file),
         )
 
@@ -70,12 +73,27 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
         write_optics(file, calibration)
         write_distance_error(file, calibration.error)
         write_convention(file, calibration.convention)
+        if (posterior := calibration.posterior) is not None:
+            file["posterior/curvature"], file["posterior/pull"] = (
+                posterior.evidence.curvature,
+                posterior.evidence.pull,
+            )
+            file.attrs["posterior"] = json.dumps(
+                {"sizes": dict(posterior.sizes), "log_odds": dict(posterior.log_odds)}
+            )
 
 
 def calibration_identity(path: PathLike) -> dict[str, str]:
     """What a result records of the calibration that it was made with."""
     path = Path(path)
     return {"calibration": path.name, "calibration_sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
+
+
+def _read_posterior(file: h5py.File) -> Posterior | None:
+    if "posterior" not in file:
+        return None
+    evidence = Evidence(*(_hdf5.read_array(file, f"posterior/{name}") for name in ("curvature", "pull")))
+    return Posterior(evidence=evidence, **json.loads(_hdf5.attribute(file, "posterior")))
 
 
 def _harmonics(waveform: Waveform) -> np.ndarray:

@@ -128,7 +128,7 @@ def _depth_rows(first: Capture, image: DepthImage, which: str) -> Rows:
     yield f"depth{which}", f"{kind}, {_extent(image.depth_m)} m{step}; {missing} missing"
     yield f"amplitude{which}", "none" if image.amplitude is None else _extent(image.amplitude)
     frequency = f"{first.sensor.frequencies_hz[0] / 1e6:.9g} MHz"
-    yield "frequency", frequency if image.has_frequency else "not stated; only --multipath on needs it"
+    yield "frequency", frequency if image.has_frequency else "not stated"
     if first.depth_range_m:
         yield "depth range", "{:.4g} to {:.4g} m".format(*first.depth_range_m)
 

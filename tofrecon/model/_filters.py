@@ -110,15 +110,25 @@ def in_cells(image: Any, cells: Table, side: float) -> np.ndarray:
     return cells.at(*(np.floor((place + 0.5) / side) for place in places(image)))
 
 
+def between_cells(image: Any, cells: Table, side: float) -> np.ndarray:
+    """The same, but linear between the cells' middles."""
+    rows, columns = ((place + 0.5) / side - 0.5 for place in places(image))
+    top, left = np.floor(rows), np.floor(columns)
+    upper, lower = (
+        cells.at(row, left) + (columns - left) * (cells.at(row, left + 1) - cells.at(row, left))
+        for row in (top, top + 1)
+    )
+    return upper + (rows - top) * (lower - upper)
+
+
 def interpolated(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
     """The cells' values in all pixels, linear between their middles."""
-    for axis in -1, -2:
-        places = ((np.arange(shape[axis]) + 0.5) / side - 0.5).clip(0, cells.shape[axis] - 1)
-        first = places.astype(int)
-        share = (places - first).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
-        low, high = (cells.take(first + i, axis, mode="clip") for i in (0, 1))
-        cells = low + share * (high - low)
-    return cells
+    return _interpolated(Blank(shape), Table(cells), float(side))
+
+
+@fused
+def _interpolated(grid: Blank, cells: Table, side: float) -> np.ndarray:
+    return between_cells(grid, cells, side)
 
 
 def steady_slope(image: np.ndarray, reach: int) -> np.ndarray:

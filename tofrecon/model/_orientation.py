@@ -99,7 +99,10 @@ def _shown_flips(frame: Capture, sensor: Sensor) -> tuple[bool | None, bool | No
         return bool(votes.sum() > _SIGMAS * np.linalg.norm(votes))
 
     with np.errstate(invalid="ignore"):
-        measured = bends(np.angle(sensor.phasors(frame.samples[..., rows, columns])))
+        if frame.depth_image is None:
+            measured = bends(np.angle(sensor.phasors(frame.samples[..., rows, columns])))
+        else:
+            measured = bends(np.multiply.outer(sensor.wavenumbers, frame.depth_image.depth_m[rows, columns]))
     # With signs alone, no edge or dark region outvotes the rest. The frequencies share the scene, and a vote.
     votes = {
         (a, b): np.sign(

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from tofrecon.model.camera import Camera
 from tofrecon.model.capture import Capture
 from tofrecon.model.convention import Convention
 from tofrecon.model.distance_error import DistanceError
+from tofrecon.model.effects import Blur, Gains, PhaseOffsets, Scattering, StrayLight
+from tofrecon.model.forward import ForwardModel
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
-from tofrecon.model.sensor import Sensor
+from tofrecon.model.posterior import Posterior
+from tofrecon.model.sensor import Sensor, offset_images
 from tofrecon.model.source import Source
 from tofrecon.model.waveform import Cosine, FourierSeries
 
@@ -46,6 +50,8 @@ class Calibration:
         blur_px: the lens's Gaussian blur in sensor pixels; 0 if it is not known.
         error: the standard error that it leaves in a radial distance.
         convention: that of the frames that it was made from; None if they recorded none.
+        cover_glass: the light that it returns to every pixel, at the exposure of those frames.
+        posterior: how well the `model`'s effects are known, as evidence on a change of their values.
     """
 
     sensor: Sensor
@@ -60,6 +66,8 @@ class Calibration:
     blur_px: float = 0.0
     error: DistanceError | None = None
     convention: Convention | None = None
+    cover_glass: StrayLight | None = None
+    posterior: Posterior | None = None
 
     def __post_init__(self) -> None:
         Downsampling(1, self.blur_px)
@@ -73,6 +81,8 @@ class Calibration:
             dead = dead if dead.dtype == bool else real_array("dead", dead) != 0
             require_shape("dead", dead, self.shape)
             object.__setattr__(self, "dead", dead)
+        if self.cover_glass is not None:
+            require_shape("cover_glass", self.cover_glass.known_values, (2 * len(offsets),))
         if self.temperature_c is not None:
             finite_array("temperature_c", self.temperature_c)
         if self.drift_rad_per_c is not None:
@@ -81,6 +91,36 @@ class Calibration:
             if self.temperature_c is None:
                 raise InputError("a drift needs temperature_c, the temperature at which the offsets hold")
             object.__setattr__(self, "drift_rad_per_c", drift)
+
+    @classmethod
+    def of(cls, model: ForwardModel, **fields: Any) -> "Calibration":
+        """That which stores a model with built-in effects. `fields` are any further attributes."""
+        sensor, scattering, blur = model.whole_sensor, model.find(Scattering), model.find(Blur)
+        offsets = np.broadcast_to(offset_images(sensor), (len(sensor.frequencies_hz), *model.shape))
+        glass, values = model.find(StrayLight), {name: effect.values for name, effect in model.named.items()}
+        return cls(
+            replace(sensor, phase_offset_rad=offsets),
+            glare=scattering.glare() if scattering and np.any(scattering.values) else None,
+            source=model.source,
+            blur_px=blur.width_px if blur else 0.0,
+            cover_glass=glass if glass and np.any(glass.values) else None,
+            posterior=model.posterior and model.posterior.about(values),
+            **fields,
+        )
+
+    @property
+    def model(self) -> ForwardModel:
+        """The forward model of the camera, at the temperature at which the offsets hold."""
+        sensor = self.sensor
+        effects = Gains(), self.cover_glass, PhaseOffsets(0 * sensor.frequencies_hz, sensor.phase_offset_rad)
+        optics = Blur(np.array([self.blur_px])), self.glare and Scattering.of(self.glare)
+        chain: dict[str, Any] = {
+            "effects": tuple(filter(None, effects)),
+            "optics": tuple(filter(None, optics)),
+        }
+        return ForwardModel(
+            sensor.without_offsets(), self.shape, source=self.source, posterior=self.posterior, **chain
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -110,13 +150,18 @@ class Calibration:
         if any(flips):
             sensor = replace(sensor, phase_offset_rad=flipped_image(sensor.phase_offset_rad, flips).copy())
             camera = camera and flipped_camera(camera, self.shape, flips)
-        samples = capture.samples
-        if dead is not None and dead.any():
+        samples, image = capture.samples, capture.depth_image
+        if image and dead is not None:
+            image = replace(
+                image, depth_m=np.where(flipped_image(dead, flips), np.float32("nan"), image.depth_m)
+            )
+        elif dead is not None and dead.any():
             samples = samples.astype(np.result_type(samples.dtype, np.float32))
             samples[..., *np.divmod(np.flatnonzero(flipped_image(dead, flips)), self.shape[1])] = np.nan
         calibrated = replace(
             capture,
             samples=samples,
+            depth_image=image,
             sensor=sensor,
             amplitude=_amplitude(capture, sensor),
             camera=capture.camera or camera,
@@ -124,10 +169,22 @@ class Calibration:
             source=capture.source or self.source,
             blur_px=capture.blur_px or self.blur_px * capture.upsample,
             calibration_error=self.error,
+            cover_glass=self._cover_glass_for(capture) or capture.cover_glass,
         )
-        if capture.noise is None and self.noise and _noise_agrees(calibrated.frame(0), self.noise):
+        if (
+            capture.noise is None
+            and self.noise
+            and not image
+            and _noise_agrees(calibrated.frame(0), self.noise)
+        ):
             return replace(calibrated, noise=self.noise)
         return calibrated
+
+    def _cover_glass_for(self, capture: Capture) -> StrayLight | None:
+        if (glass := self.cover_glass) is None or capture.depth_image is not None:
+            return None
+        order = _frequency_order(self.sensor.frequencies_hz, capture.sensor.frequencies_hz)
+        return glass.with_values(np.reshape(glass.known_values, (-1, 2))[order])
 
     def _sensor_for(self, capture: Capture) -> Sensor:
         """At the capture's frequencies, steps and temperature."""
@@ -138,7 +195,7 @@ class Calibration:
             )
         known, stated = self.sensor_at(self._temperature_of(capture)), capture.sensor
         if capture.depth_image and len(known.waveforms) == 1 and known.waveforms[0] in _COSINES:
-            # A depth camera's offsets are distances, whichever frequency its samples are made up at.
+            # A depth camera's offsets are distances, whichever frequency is stated.
             ratio = stated.frequencies_hz[0] / known.frequencies_hz[0]
             known = replace(
                 known, frequencies_hz=stated.frequencies_hz, phase_offset_rad=ratio * known.phase_offset_rad

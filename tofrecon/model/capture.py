@@ -13,6 +13,7 @@ from tofrecon.model.camera import Camera
 from tofrecon.model.convention import Convention
 from tofrecon.model.depth_image import NOMINAL_FREQUENCY_HZ, DepthImage
 from tofrecon.model.distance_error import DistanceError
+from tofrecon.model.effects import StrayLight
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
 from tofrecon.model.noise import NoiseModel
@@ -56,9 +57,10 @@ class Capture:
         convention: what the import did to the vendor's images.
         frame_id: the name of the camera's coordinate frame in ROS.
         timestamps_ns: `timestamps_s` to the nanosecond, as int64. Where the two disagree, the seconds count.
-        depth_image: the images of a depth camera, from which the samples were made; see `of_depth`.
+        depth_image: the images of a depth camera, which has no samples; see `of_depth`.
         has_multipath: False if a simulator has left the indirect light out; None if that is not known.
         calibration_error: the standard error that its calibration leaves.
+        cover_glass: the light that it returns to every pixel, in the samples' unit.
     """
 
     samples: np.ndarray
@@ -83,18 +85,23 @@ class Capture:
     depth_image: DepthImage | None = None
     has_multipath: bool | None = None
     calibration_error: DistanceError | None = None
+    cover_glass: StrayLight | None = None
     # Where the samples came from. It is no field, so it is not stored, but `replace` passes it on.
     _gpu: InitVar[int | None] = field(default=None, kw_only=True)
-    # The lens for which a depth image's samples were made, in a tuple. `replace` passes it on too.
-    _lens: InitVar[tuple[Camera | None] | None] = field(default=None, kw_only=True)
 
-    def __post_init__(self, _gpu: int | None, _lens: tuple[Camera | None] | None) -> None:
+    def __post_init__(self, _gpu: int | None) -> None:
         source = gpu_of(self.samples)
         object.__setattr__(self, "_gpu", _gpu if source is None else source)
-        object.__setattr__(self, "samples", real_array("samples", self.samples))
-        check_sample_shape(self.samples.shape, self.sensor)
+        if self.depth_image is None:
+            object.__setattr__(self, "samples", real_array("samples", self.samples))
+            check_sample_shape(self.samples.shape, self.sensor)
+        else:
+            *stack, height, width = self.depth_image.depth_m.shape
+            object.__setattr__(self, "samples", np.empty((*stack, 0, 0, height, width), np.float32))
         Downsampling(self.upsample, self.blur_px)
         count = len(self.sensor.frequencies_hz)
+        if self.cover_glass is not None:
+            require_shape("cover_glass", self.cover_glass.known_values, (2 * count,))
         require_shape("phase_offset_rad", self.sensor.phase_offset_rad, (count,), (count, *self.shape))
         if self.amplitude is not None:
             amplitude = finite_array("amplitude", self.amplitude)
@@ -121,14 +128,6 @@ class Capture:
             image = (factor * self.shape[0], factor * self.shape[1])
             require_shape("the ground truth", truth, *{image, (*frames, *image)})
             object.__setattr__(self, "ground_truth_m", truth)
-        if self.depth_image is not None:
-            require_shape("the depth image", self.depth_image.depth_m, (*frames, *self.shape))
-            if _lens is not None and _lens[0] is not self.camera:
-                samples = self.depth_image.through_other_lens(
-                    self.samples, self.sensor, _lens[0], self.camera
-                )
-                object.__setattr__(self, "samples", samples)
-        object.__setattr__(self, "_lens", self.depth_image and (self.camera,))
 
     @classmethod
     def of_depth(
@@ -136,21 +135,19 @@ class Capture:
     ) -> "Capture":
         """The capture of a depth camera's images. `fields` are any further attributes.
 
-        Its samples are four steps of a cosine at `frequency_hz`, or else at a nominal frequency at which no
-        depth wraps. They follow when a lens arrives later, through `dataclasses.replace` or a calibration.
+        Its `samples` are empty. Without `frequency_hz`, its sensor only gives a calibration's offsets a unit.
         """
         image = replace(image, has_frequency=frequency_hz is not None)
         sensor = Sensor([NOMINAL_FREQUENCY_HZ if frequency_hz is None else frequency_hz])
-        return cls(image.samples(sensor, camera), sensor, camera=camera, depth_image=image, **fields)
+        return cls(np.empty(0), sensor, camera=camera, depth_image=image, **fields)
 
     def with_depth(self, image: DepthImage, **fields: Any) -> "Capture":
         """This camera's capture of other depth images. `fields` are any further changes."""
-        other = replace(self, **{name: fields.pop(name) for name in ("sensor", "camera") if name in fields})
-        return replace(other, samples=image.samples(other.sensor, other.camera), depth_image=image, **fields)
+        return replace(self, depth_image=image, **fields)
 
     @property
     def depth_is_z(self) -> bool:
-        """Whether the samples hold Z in place of the radial distance, for want of a lens."""
+        """Whether it holds Z in place of the radial distance, for want of a lens."""
         return self.depth_image is not None and self.depth_image.is_z and self.camera is None
 
     @property

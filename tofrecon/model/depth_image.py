@@ -1,4 +1,4 @@
-"""The images of a camera that hands out depth in place of phase steps, and the samples that they imply."""
+"""The images of a camera that hands out depth in place of phase steps."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,8 +10,10 @@ from tofrecon.model._checks import real_array, require_shape
 from tofrecon.model.camera import Camera
 from tofrecon.model.sensor import Sensor
 
-# It stands in where the camera's frequency is not stated. It wraps at 75 m, beyond any ToF camera's reach.
+# Where a depth camera's frequency is not stated, its offsets are stored as phases at this one.
 NOMINAL_FREQUENCY_HZ = 2e6
+# No camera measures whole metres beyond this.
+_FARTHEST_M = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +21,11 @@ class DepthImage:
     """A depth camera's own images, (H, W) or (T, H, W).
 
     Attributes:
-        depth_m: NaN where it is missing. 0, negative and infinite depths become NaN.
+        depth_m: in metres; NaN where it is missing. 0, negative and infinite depths become NaN.
         is_z: whether it is Z, along the optical axis, and not the radial distance.
         amplitude: in the camera's unit, also where the depth is missing; +inf where it is saturated.
         has_frequency: whether the capture's frequency is the camera's, and not a nominal one.
-        step_m: the step to which the depth was rounded; 0 if it was not.
+        step_m: the step to which the depth was rounded. A coarser one is read from its values.
     """
 
     depth_m: np.ndarray
@@ -33,7 +35,13 @@ class DepthImage:
     step_m: float = 0.0
 
     def __post_init__(self) -> None:
-        depth = real_array("the depth image", self.depth_m).astype(np.float32, copy=False)
+        depth = real_array("the depth image", self.depth_m)
+        if depth.dtype.kind != "f" and depth.max(initial=0) > _FARTHEST_M:
+            raise InputError(
+                f"the depth image holds integers up to {depth.max()}, which look like millimetres; "
+                "give metres, as in DepthImage(depth_mm / 1000, ...)"
+            )
+        depth = depth.astype(np.float32, copy=False)
         if depth.ndim not in (2, 3) or not depth.size:
             raise InputError(f"the depth image has shape {depth.shape}, but must be ([frame,] row, column)")
         if (missing := (depth <= 0) | np.isinf(depth)).any():
@@ -61,7 +69,7 @@ class DepthImage:
             return self.depth_m
         return self.depth_m * _secants(camera, self.depth_m.shape[-2:])
 
-    def samples(self, sensor: Sensor, camera: Camera | None) -> np.ndarray:
+    def samples(self, sensor: Sensor, camera: Camera | None = None) -> np.ndarray:
         """amplitude × cos(k × radial + θ), ([T,] F, N, H, W), with an amplitude of 1 if there is none.
 
         Without a depth they are missing, or saturated if the amplitude is.
@@ -75,18 +83,6 @@ class DepthImage:
         saturated = np.isposinf(self.amplitude) & np.isnan(self.depth_m)
         np.copyto(samples, np.inf, where=saturated[..., None, None, :, :])
         return samples
-
-    def through_other_lens(
-        self, samples: np.ndarray, sensor: Sensor, old: Camera | None, new: Camera | None
-    ) -> np.ndarray:
-        """Samples made for one lens, turned by what the other adds to the radial distance."""
-        if not self.is_z:
-            return samples
-        added = np.nan_to_num(self.radial_m(new).astype(float) - self.radial_m(old))
-        with np.errstate(invalid="ignore"):
-            phasors = np.stack([sensor.phasors(frame) for frame in samples.reshape(-1, *samples.shape[-4:])])
-            turned = phasors * np.exp(1j * sensor.wavenumbers[:, None, None] * added[..., None, :, :])
-            return np.where(np.isfinite(samples), _at_steps(turned, sensor).reshape(samples.shape), samples)
 
 
 def _lengths(amplitude: np.ndarray) -> np.ndarray:

@@ -1,8 +1,10 @@
 """The forward model as an operator: a chain of effects from depth and amplitude to samples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import cached_property
+from itertools import count
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +12,19 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import InputError
 from tofrecon.model._checks import real_array, require_shape
 from tofrecon.model.capture import Capture
-from tofrecon.model.effects import Blur, Effect, Gains, Grid, Harmonics, PhaseOffsets, Scattering
+from tofrecon.model.effects import (
+    Blur,
+    Effect,
+    Gains,
+    Grid,
+    Harmonics,
+    OffsetPolynomial,
+    PhaseOffsets,
+    Scattering,
+)
+from tofrecon.model.posterior import Posterior
 from tofrecon.model.sensor import Sensor
+from tofrecon.model.source import Source
 
 E = TypeVar("E", bound=Effect)
 
@@ -26,6 +39,8 @@ class ForwardModel:
         effects: those on the light's phasors, in order.
         waveform: turns that light into samples.
         optics: the linear effects on the samples, in order. The first is K, and the others act on its pixels.
+        source: the light source, if it is known.
+        posterior: what data have shown of the effects that were fitted.
     """
 
     sensor: Sensor
@@ -33,27 +48,74 @@ class ForwardModel:
     effects: tuple[Effect, ...] = ()
     waveform: Harmonics = Harmonics()  # noqa: RUF009
     optics: tuple[Effect, ...] = (Blur(),)
+    source: Source | None = None
+    posterior: Posterior | None = None
 
     @classmethod
     def of(cls, capture: Capture) -> "ForwardModel":
         """All that the capture states. Of its amplitude, that is how the frequencies' means compare."""
-        sensor, count, gains = capture.sensor, len(capture.sensor.frequencies_hz), Gains()
+        sensor, frequencies, gains = capture.sensor, len(capture.sensor.frequencies_hz), Gains()
         if capture.amplitude is not None:
-            means = capture.amplitude.reshape(count, -1).mean(axis=1)
+            means = capture.amplitude.reshape(frequencies, -1).mean(axis=1)
             gains = Gains(np.log(means / means.mean() + 1e-300))
-        offsets = PhaseOffsets(np.zeros(count), sensor.phase_offset_rad)
+        offsets = PhaseOffsets(np.zeros(frequencies), sensor.phase_offset_rad)
         glare = [Scattering.of(capture.glare)] if capture.glare and capture.glare.share else []
         blur = Blur(np.array([capture.blur_px / capture.upsample]))
-        return cls(sensor.without_offsets(), capture.shape, (gains, offsets), optics=(blur, *glare))
+        effects = gains, *filter(None, [capture.cover_glass]), offsets
+        return cls(
+            sensor.without_offsets(), capture.shape, effects, optics=(blur, *glare), source=capture.source
+        )
+
+    @cached_property
+    def named(self) -> dict[str, Effect]:
+        """All its effects in the light's order, by their names. A second one of a kind gets a number."""
+        named: dict[str, Effect] = {}
+        for effect in *self.effects, self.waveform, *self.optics:
+            names = (effect.name + (f"_{number}" if number > 1 else "") for number in count(1))
+            named[next(name for name in names if name not in named)] = effect
+        return named
+
+    def with_named(self, changes: Mapping[str, Effect]) -> "ForwardModel":
+        """The model with other effects in the place of those with these names."""
+        chain: list[Any] = [changes.get(name, effect) for name, effect in self.named.items()]
+        at = len(self.effects)
+        return replace(self, effects=tuple(chain[:at]), waveform=chain[at], optics=tuple(chain[at + 1 :]))
 
     def with_effects(self, *effects: Effect) -> "ForwardModel":
-        """The model with further effects on the light that the scene returns."""
-        return replace(self, effects=(*effects, *self.effects))
+        """The model with further effects on the light that the scene returns.
+
+        `Harmonics`, `Blur` and `Scattering` act later, and take the place of the model's own.
+        """
+
+        def last(kind: type[E], *others: Any) -> list[Any]:
+            return [each for each in (*others, *effects) if isinstance(each, kind)][-1:]
+
+        light = [each for each in effects if not isinstance(each, Harmonics | Blur | Scattering)]
+        rest = [each for each in self.optics[1:] if not isinstance(each, Scattering)]
+        optics = *(last(Blur) or self.optics[:1]), *last(Scattering, *self.optics), *rest
+        return replace(
+            self, effects=(*light, *self.effects), waveform=last(Harmonics, self.waveform)[0], optics=optics
+        )
 
     def find(self, kind: type[E]) -> E | None:
         """The first effect of this class that has values."""
-        chain = *self.effects, self.waveform, *self.optics
-        return next((each for each in chain if isinstance(each, kind) and each.values is not None), None)
+        return next(
+            (each for each in self.named.values() if isinstance(each, kind) and each.values is not None), None
+        )
+
+    @cached_property
+    def whole_sensor(self) -> Sensor:
+        """The `sensor` with the model's harmonics and phase offsets in it."""
+        offsets = np.zeros((len(self.sensor.frequencies_hz), 1, 1))
+        for effect in self.effects:
+            if isinstance(effect, PhaseOffsets | OffsetPolynomial):
+                offsets = offsets + effect.radians(Grid(self.sensor, self.shape))
+        sensor = self.waveform.sensor(self.sensor)
+        return (
+            replace(sensor, phase_offset_rad=offsets[:, 0, 0] if offsets[0].size == 1 else offsets)
+            if offsets.any()
+            else sensor
+        )
 
     def __call__(self, depth: ArrayLike, amplitude: ArrayLike = 1.0) -> np.ndarray:
         """The samples (F, N, H, W) of radial distances (sH, sW). A depth of NaN sends no light."""

@@ -51,12 +51,17 @@ class Glare:
         return (1 - self.share) * light + self.spread(light)
 
     def removed(self, seen: np.ndarray) -> np.ndarray:
-        """The inverse of `added`. The light that is spread twice, of the order of `share`², is neglected."""
-        return (seen - self.spread(seen)) / (1 - self.share)
+        """The inverse of `added`."""
+        return unscattered(seen, self.spread(seen), self.share)
 
     def spread(self, images: np.ndarray) -> np.ndarray:
         """Σ_j share_j Gaussian_j ∗ images, mirrored at the border."""
         return gaussian_blurs(images, np.array(self.widths_px), np.array([self.shares]))[0]
+
+
+def unscattered(seen: np.ndarray, spread: np.ndarray, share: float) -> np.ndarray:
+    """The light before a lens has `spread` this share. What is spread twice, about share², is neglected."""
+    return (seen - spread) / (1 - share)
 
 
 def gaussian_blurs(images: np.ndarray, widths_px: np.ndarray, mixtures: np.ndarray) -> np.ndarray:

@@ -5,12 +5,13 @@ lengths have no say: vendors filter them, scale them by the distance, and share 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tofrecon._compute import Table, fused
 from tofrecon.model import _noise_residuals as residuals
-from tofrecon.model._filters import box_mean, extremes, from_cells, mean_of_present, sample_median
+from tofrecon.model._filters import box_mean, extremes, from_cells, in_cells, mean_of_present, sample_median
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model._robust_variance import CELL, FEWEST, cell_variances, narrowest_variance, significant
 from tofrecon.model.noise import NoiseModel
@@ -36,24 +37,34 @@ class NoiseEstimate:
         scale: (H, W), for what the level does not show, such as daylight on a sensor that subtracts its taps,
             or a vendor's gain; 1 if there is nothing of the kind.
         correlation: how much more noise the mean of many pixels has than if theirs were independent.
+        by_light: the variance as a line over the amplitude, where that shows it better than the level.
+        ratios: (h, w), each cell's variance over the line's, which `scale` includes; None if they are equal.
     """
 
     model: NoiseModel | None
     scale: np.ndarray | float = 1.0
     correlation: float = 1.0
+    by_light: NoiseModel | None = None
+    ratios: np.ndarray | None = None
+
+    def in_frame(self, sensor: Sensor, samples: np.ndarray) -> "NoiseEstimate":
+        """The same camera's noise in a frame (F, N, H, W) whose light lies elsewhere."""
+        if self.by_light is None or self.model is None:
+            return self
+        lines = np.array([[each.floor, each.gain] for each in (self.by_light, self.model)])
+        ratios = Table(np.ones((1, 1)) if self.ratios is None else self.ratios)
+        least = 0.01 * float(np.abs(lines[:, 0]).max())
+        return replace(self, scale=_scale_by_light(samples, sensor.demodulation, lines, least, ratios))
 
     def variance(self, level: np.ndarray) -> np.ndarray:
         """(H, W), from each pixel's mean sample."""
         return np.zeros_like(level) if self.model is None else self.model.variance(level) * self.scale
 
 
-def estimate_noise(
-    sensor: Sensor, samples: np.ndarray, step_m: float = 0.0, inflation: np.ndarray | None = None
-) -> NoiseEstimate:
+def estimate_noise(sensor: Sensor, samples: np.ndarray, inflation: np.ndarray | None = None) -> NoiseEstimate:
     """From one frame's samples (F, N, H, W), with NaN for those that are unusable.
 
     Args:
-        step_m: the step to which a depth camera has rounded the depth that the samples were made from.
         inflation: (H, W), the factor on the variance where samples stand in for missing ones.
     """
     quantum = quantum_of(samples if inflation is None else samples[..., inflation == 1])
@@ -74,7 +85,7 @@ def estimate_noise(
     spare = residuals.null_space(sensor, centred, level, phasors)
     if inflation is not None:
         spare[:, inflation > 1] = np.nan
-    deviates, floor = _deviates(sensor, spare, level, phasors, (quantum / unit) ** 2 / 12, step_m)
+    deviates, floor = _deviates(sensor, spare, level, phasors, (quantum / unit) ** 2 / 12)
     deviates = deviates if inflation is None else [each / np.sqrt(inflation) for each in deviates]
     squares = [np.maximum(each * each, floor) for each in deviates]
     if not squares or not (typical := _least(squares, _sites(amplitude))[0]) > 0:
@@ -83,17 +94,33 @@ def estimate_noise(
     # Shot noise follows the level, or the amplitude where the level is not stored.
     model, explained = _line(squares, level, amplitude) or (NoiseModel(typical), 0.0)
     expected = stated = np.maximum(model.variance(level), np.float32(0.01 * typical))
-    light = box_mean(np.nan_to_num(amplitude), 1)
+    light, by_light = box_mean(np.nan_to_num(amplitude), 1), None
     if (rival := _line(squares, light, amplitude)) and rival[1] > 2 * explained:
-        expected = np.maximum(rival[0].variance(light), np.float32(0.01 * typical))
-    ratios = significant(np.fmin.reduce([cell_variances(each / expected) for each in squares]))
+        expected, by_light = np.maximum(rival[0].variance(light), np.float32(0.01 * typical)), rival[0]
     # Where the noise changes within a cell, too much is safer than too little.
-    scale = from_cells(extremes(ratios)[1], CELL, level.shape) * expected / stated
+    ratios = extremes(significant(np.fmin.reduce([cell_variances(each / expected) for each in squares])))[1]
+    scale = from_cells(ratios, CELL, level.shape) * expected / stated
     return NoiseEstimate(
         NoiseModel(model.floor * unit**2, model.gain * unit),
         1.0 if (scale == 1).all() else scale,
         _correlation(deviates[0] / np.sqrt(scale * stated)),
+        by_light and NoiseModel(by_light.floor * unit**2, by_light.gain * unit),
+        None if (ratios == 1).all() else ratios,
     )
+
+
+@fused
+def _scale_by_light(
+    samples: np.ndarray, demodulation: np.ndarray, lines: np.ndarray, least: float, ratios: Table
+) -> np.ndarray:
+    """`lines` are the floor and the gain by the light, and by the level."""
+    samples = np.where(abs(samples) < np.inf, samples, 0)
+    parts = np.einsum("pn,fnhw->pfhw", demodulation[:, 1:], samples[:, 1:] - samples[:, :1])
+    light, level = box_mean(np.sqrt(np.square(parts).sum(axis=0).mean(axis=0)), 1), samples.mean(axis=(0, 1))
+    by_light, by_level = (
+        np.maximum(line[0] + line[1] * each, least) for line, each in zip(lines, (light, level), strict=True)
+    )
+    return in_cells(light, ratios, float(CELL)) * by_light / by_level
 
 
 def quantum_of(samples: np.ndarray) -> float:
@@ -113,7 +140,6 @@ def _deviates(
     level: np.ndarray,
     phasors: np.ndarray,
     rounding: float,
-    step_m: float,
 ) -> tuple[list[np.ndarray], np.ndarray | float]:
     """The residuals (count, H, W) that show this frame's noise, and the variance that rounding gives them."""
     strength = squared(phasors).mean(axis=0)
@@ -135,7 +161,7 @@ def _deviates(
 
     # Exact samples over a background were most likely simulated, and may have no noise at all.
     simulated = sample_median(np.abs(level)) > 0.1
-    step_rad = step_m * float(sensor.wavenumbers.max()) or (0.0 if simulated else _phase_step(phasors))
+    step_rad = 0.0 if simulated else _phase_step(phasors)
     floor = rounding + np.float32(step_rad**2 / 12 / sensor.phasor_spread) * strength
     if not several:
         noisy = not simulated or _looks_like_noise(sensor, bends, sites)

@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from tofrecon._compute import Backend, fused
-from tofrecon.model import Downsampling
+from tofrecon.model import Downsampling, ForwardModel
 from tofrecon.model.effects import Effect
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.kernels.data_term import Fit
 from tofrecon.reconstruction.signal.analysis import Signal
+from tofrecon.reconstruction.signal.ranges import Ranges
 
 Progress = Callable[[int, int], None]
+Measured = TypeVar("Measured", Signal, Ranges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +37,25 @@ class Finding:
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Job(Generic[Measured]):
     """One frame and the resolved settings.
 
     Attributes:
+        has_range: whether the `bounds` were stated.
+        camera: what has been found of the camera beyond what is stated.
         removed: the effects that its signal is rid of.
         wraps: the unwrapper's guide, if a frame with the same samples but for noise has given it.
     """
 
     backend: Backend
-    signal: Signal
+    signal: Measured
     imaging: Downsampling
     bounds: tuple[float, float]
     settings: Settings
     start: np.ndarray | None
     progress: Progress
+    has_range: bool = False
+    camera: ForwardModel | None = None
     findings: tuple[Finding, ...] = ()
     removed: tuple[Effect, ...] = ()
     wraps: np.ndarray | None = None
@@ -80,7 +86,7 @@ class Job:
 
 @fused
 def _sum_of_squares(like: np.ndarray, most_m: float, *errors_m: np.ndarray) -> np.ndarray:
-    return sum((np.fmin(np.fmax(error, 0), most_m) ** 2 for error in errors_m), 0 * like)
+    return sum((np.fmin(np.fmax(error, 0), most_m) ** 2 for error in errors_m), 0 * np.nan_to_num(like))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +100,7 @@ class Estimate:
         misfit: each sensor pixel's χ² under a blurred K, if the method has modelled one. `brightness` is then
             the amplitude itself, in the signal's unit.
         signal: the job's, with the noise as the method has revised it.
-        detail: (H, W), the share of a pixel's own variance that roughness, lost or kept, adds to its error.
+        variance: (H, W), what noise and lost detail leave in the depth, if the method knows.
         own_fit: that of the phasors at this depth, on the device, if the method has fitted nothing else.
     """
 
@@ -106,5 +112,5 @@ class Estimate:
     margin: np.ndarray | None = None
     misfit: np.ndarray | None = None
     signal: Signal | None = None
-    detail: np.ndarray | float = 0.0
+    variance: np.ndarray | None = None
     own_fit: Fit | None = None

@@ -1,6 +1,7 @@
 """One frame's way from samples to a result: damage, motion, signal, effects, method, quality."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -9,35 +10,54 @@ import numpy as np
 from tofrecon._compute import Backend, Resident, on_host, resident
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Downsampling, ForwardModel, Result, Sensor
-from tofrecon.model._filters import box_mean
-from tofrecon.model.capture import radial_depth
 from tofrecon.model.effects import Blur, Gains, Multipath, PhaseOffsets, Scattering
 from tofrecon.model.motion import centred_times
 from tofrecon.model.noise_estimation import NoiseEstimate
-from tofrecon.reconstruction._job import Finding, Job, Progress
-from tofrecon.reconstruction._keyframe import Keyframe
+from tofrecon.reconstruction._job import Estimate, Job, Progress
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.damage.inspection import inspected
-from tofrecon.reconstruction.effects.removal import CameraEffects, learn_camera, remove_effects
-from tofrecon.reconstruction.methods import per_pixel
-from tofrecon.reconstruction.methods.auto.method import auto
+from tofrecon.reconstruction.effects.correction import without_pattern
+from tofrecon.reconstruction.effects.removal import Correction, Fitting
+from tofrecon.reconstruction.methods import depth_image, per_pixel
+from tofrecon.reconstruction.methods.auto.method import auto, auto_of_depth
 from tofrecon.reconstruction.methods.paper import paper
 from tofrecon.reconstruction.motion.alignment import align
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.quality.assessment import assess
-from tofrecon.reconstruction.signal.analysis import Signal, analyse
-from tofrecon.reconstruction.signal.depth_camera import without_wraps
+from tofrecon.reconstruction.quality.depth_image import assess_depth
+from tofrecon.reconstruction.signal.analysis import Agreement, Signal, analyse
+from tofrecon.reconstruction.signal.ranges import Ranges
 
-_METHODS = {
-    "auto": auto,
-    "paper": paper,
-    "closed-form": per_pixel.closed_form,
-    "matched": per_pixel.matched,
-    "filtered": per_pixel.filtered,
+# For raw samples, and for a depth camera's images.
+_METHODS: dict[str, tuple[Callable[[Job], Estimate], Callable[[Job], Estimate]]] = {
+    "auto": (auto, auto_of_depth),
+    "paper": (paper, depth_image.paper),
+    "closed-form": (per_pixel.closed_form, depth_image.own_depth),
+    "matched": (per_pixel.matched, depth_image.own_depth),
+    "filtered": (per_pixel.filtered, depth_image.filtered),
 }
 _MAX_WRAPS = 500
-# Noise alone has a power of 1.
-_LIT_POWER, _LIT_SHARE = 2.0, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Borrowed:
+    """What a frame takes from earlier ones. For each that is None, it relies on itself.
+
+    Attributes:
+        camera: its effects beyond the stated ones.
+        noise: that of raw samples.
+        pattern_m: (H, W), what fixed-pattern phase noise adds to each depth.
+        correction, agreement, unit: those of a frame with the same view.
+        wraps: that frame's `wrap_guide`, if not one cell has changed.
+    """
+
+    camera: ForwardModel | None = None
+    noise: NoiseEstimate | None = None
+    pattern_m: np.ndarray | None = None
+    correction: Correction | None = None
+    agreement: Agreement | None = None
+    unit: float | None = None
+    wraps: np.ndarray | None = None
 
 
 def reconstruct_frame(
@@ -45,31 +65,27 @@ def reconstruct_frame(
     frame: Capture | Still,
     settings: Settings,
     progress: Progress,
-    camera: CameraEffects | None = None,
-    start: np.ndarray | None = None,
-    key: Keyframe | None = None,
-    noise: NoiseEstimate | None = None,
+    start: np.ndarray | None,
+    borrowed: Borrowed,
 ) -> Result:
-    """Earlier frames may have shown the `camera`, its `noise`, and in `key` the scene; or this one has to."""
-    still = stilled(frame, settings, noise)
-    frame = still.capture
-    job = still.weigh(plain_job(backend, still, settings, progress, start, key, noise))
-    job = remove_effects(job, frame, settings, camera, key.scene if key else None)
-    if (radial := radial_depth(frame)) is not None:
-        # The camera has seen more than its images show, so what it rejected stays rejected.
-        job = job.with_finding(Finding({}, no_depth=np.isnan(radial)))
-        job = replace(job, signal=without_wraps(job.signal, radial, job.bounds[1]))
-    estimate = _METHODS[settings.method](job)
+    still = stilled(frame, settings, borrowed)
+    frame, job = (
+        still.capture,
+        replace(plain_job(backend, still, settings, borrowed), progress=progress, start=start),
+    )
+    if borrowed.correction is None:
+        job = Fitting.under(job, frame, borrowed.camera).removed()[0]
+    else:
+        job = borrowed.correction.applied(job, frame)
+    estimate = _METHODS[settings.method][isinstance(job.signal, Ranges)](job)
     job = replace(job, signal=estimate.signal or job.signal)
-    signal = job.signal
+    signal, is_auto = job.signal, settings.method == "auto"
     parameters: dict[str, Any] = {
         "upsample": int(job.factor),
         "depth_range_m": list(job.bounds),
         "device": backend.name.lower(),
-        "frequencies_hz": frame.sensor.frequencies_hz.tolist(),
-        "noise_floor": signal.noise.model and signal.noise.model.floor,
-        "noise_gain": signal.noise.model and signal.noise.model.gain,
-        "mismatch": signal.mismatch,
+        **_measured(signal, frame),
+        **({"multipath": settings.multipath, "self_calibrate": settings.self_calibrate} if is_auto else {}),
         "motion": settings.motion,
         "temporal": bool(settings.temporal),
         "fast": bool(settings.fast),
@@ -81,7 +97,7 @@ def reconstruct_frame(
     parameters.pop("notes", None)
     if notes := [note for finding in job.findings for note in finding.parameters.get("notes") or ()]:
         parameters["notes"] = notes
-    images = assess(job, estimate)
+    images = assess(job, estimate) if isinstance(signal, Signal) else assess_depth(job, estimate, frame)
     if frame.calibration_error:
         images["uncertainty_m"] = np.hypot(images["uncertainty_m"], frame.calibration_error(images["depth"]))
     return Result(
@@ -98,6 +114,25 @@ def reconstruct_frame(
     )
 
 
+def _measured(signal: Signal | Ranges, frame: Capture) -> dict[str, Any]:
+    """What a result's parameters say of the frame itself."""
+    frequencies = frame.sensor.frequencies_hz.tolist()
+    if isinstance(signal, Ranges):
+        stated = frame.depth_image is not None and frame.depth_image.has_frequency
+        return {
+            "frequencies_hz": frequencies * stated,
+            "noise_m": signal.typical_noise_m,
+            "step_m": signal.step_m,
+        }
+    model = signal.noise.model
+    return {
+        "frequencies_hz": frequencies,
+        "noise_floor": model and model.floor,
+        "noise_gain": model and model.gain,
+        "mismatch": signal.mismatch,
+    }
+
+
 def _model(job: Job, frame: Capture) -> ForwardModel:
     """That of the job's frequencies, with all that was stated or found."""
     sensor = job.signal.sensor
@@ -109,7 +144,15 @@ def _model(job: Job, frame: Capture) -> ForwardModel:
     ]
     glare = [each for each in job.removed if isinstance(each, Scattering)]
     effects = gains, *light, offsets
-    return ForwardModel(sensor.without_offsets(), frame.shape, effects, optics=(blur, *glare))
+    found = job.camera or ForwardModel(sensor, frame.shape)
+    return ForwardModel(
+        sensor.without_offsets(),
+        frame.shape,
+        effects,
+        optics=(blur, *glare),
+        source=frame.source or found.source,
+        posterior=found.posterior,
+    )
 
 
 @lru_cache(2)
@@ -119,39 +162,29 @@ def _stated(sensor: Sensor, gains: tuple[float, ...], blur_px: float) -> tuple[G
     return Gains(np.log(gains)), offsets, Blur(np.array([blur_px]))
 
 
-def stilled(frame: Capture | Still, settings: Settings, noise: NoiseEstimate | None = None) -> Still:
+def stilled(frame: Capture | Still, settings: Settings, borrowed: Borrowed) -> Still:
     """The frame checked and with its exposures aligned, unless it is already. Only for the method "auto"."""
     if isinstance(frame, Still):
         capture = _on_device(frame.capture)
         return frame if capture is frame.capture else replace(frame, capture=capture)
+    if frame.depth_image is not None:
+        return Still(frame, ranges=Ranges.of(frame, borrowed.pattern_m))
     frame = _on_device(frame)
     if settings.method != "auto":
         return Still(frame)
     if settings.motion == "off":
         return inspected(frame, Still)
-    return inspected(frame, lambda sound: align(sound, settings.exposure_times, noise))
+    return inspected(frame, lambda sound: align(sound, settings.exposure_times, borrowed.noise))
 
 
 def _on_device(frame: Capture) -> Capture:
     """The samples go to a GPU once, for all stages."""
-    samples = resident(frame.samples) if frame.samples.dtype.char in "fH" else None
+    samples = resident(frame.samples) if frame.samples.dtype.char in "fH" and frame.samples.size else None
     return (
         replace(frame, samples=samples)
         if type(samples) is Resident and samples is not frame.samples
         else frame
     )
-
-
-def is_lit(signal: Signal) -> bool:
-    """Whether enough of a frame stands out from its noise to show anything of the camera."""
-    power = box_mean(np.fmin(np.fmax(signal.power, 0), 2 * _LIT_POWER), 2)
-    return bool(np.mean(power > _LIT_POWER) > _LIT_SHARE)
-
-
-def camera_effects(backend: Backend, frame: Capture, settings: Settings) -> CameraEffects:
-    """What this frame shows of the camera."""
-    still = stilled(frame, settings)
-    return learn_camera(still.weigh(plain_job(backend, still, settings)), still.capture, settings)
 
 
 def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsampling]:
@@ -167,26 +200,22 @@ def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsa
     return capture, imaging
 
 
-def plain_job(
-    backend: Backend,
-    still: Still,
-    settings: Settings,
-    progress: Progress = lambda done, total: None,
-    start: np.ndarray | None = None,
-    key: Keyframe | None = None,
-    noise: NoiseEstimate | None = None,
-) -> Job:
-    """Before any effect is removed."""
+def plain_job(backend: Backend, still: Still, settings: Settings, borrowed: Borrowed) -> Job:
+    """With the fixed pattern taken out, but before any other effect is."""
     frame, imaging = with_settings(still.capture, settings)
-    lent = (key.agreement, key.unit) if key else (None, None)
-    signal = analyse(frame, imaging.factor > 1, still.noise or noise, *lent)
-    return Job(
+    signal: Any = still.ranges or analyse(
+        frame, imaging.factor > 1, still.noise or borrowed.noise, borrowed.agreement, borrowed.unit
+    )
+    job = Job(
         backend,
         signal,
         imaging,
         frame.search_range_m,
         settings,
-        start,
-        progress,
-        wraps=key.wraps if key else None,
+        None,
+        lambda done, total: None,
+        has_range=frame.depth_range_m is not None,
+        wraps=borrowed.wraps,
     )
+    job = still.weigh(job)
+    return job if borrowed.pattern_m is None else without_pattern(job, borrowed.pattern_m)

@@ -12,6 +12,7 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Result, Status
 from tofrecon.model._checks import real_array
 from tofrecon.model._holes import filled
+from tofrecon.model.capture import radial_depth
 from tofrecon.model.effects import Effect
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction._job import Progress
@@ -79,7 +80,7 @@ def reconstruct(
         warn_if_dark(result)
         warn_if_damaged(result.parameters)
         return result
-    frames, video, damage = [], Video(settings), DamageReport()
+    frames, video, damage = [], Video(settings, device), DamageReport()
     for index in range(capture.frame_count):
         frames.append(video.task(capture.frame(index)).result(settings, device, start=start))
         damage.add([index], frames[-1].parameters)
@@ -110,6 +111,8 @@ def wrapped_depths(capture: Capture) -> np.ndarray:
     """(F, H, W): the arctangent's depth for each frequency of one frame, within its first wrap."""
     if capture.is_sequence:
         raise InputError("this capture is a sequence; choose one frame with `capture.frame(index)`")
+    if (own := radial_depth(capture)) is not None:
+        return (own % capture.sensor.wrap_lengths_m[0])[None]
     return per_pixel.arctangent(capture.sensor, capture.sensor.phasors(capture.usable_samples()))
 
 

@@ -68,7 +68,7 @@ class Stream:
 
     def reset(self) -> None:
         """Forget all frames so far, as after a change of the camera's settings. A cut needs no reset."""
-        self._video = Video(self._settings)
+        self._video = Video(self._settings, self._device)
         self._damage, self._count = DamageReport(), 0
         self._shape: tuple[int, int] | None = None
 

@@ -66,8 +66,8 @@ class Unwrapping:
             cell * (cell > 1),
         )
 
-    def surface(self, guide: Any = None) -> Any:
-        """The planes of a rough surface, in the right valley of each pixel's misfit.
+    def depth(self, guide: Any = None) -> Any:
+        """A plane of rough depths, each in the right valley of its pixel's misfit.
 
         A frame whose samples differ only by noise may lend its `guide`.
         """
@@ -75,7 +75,11 @@ class Unwrapping:
         # A pixel has asked the cells around it, and now asks the pixels.
         if self._cell > 1 or guide is not None:
             depth = self._chosen(depth, CELL // 2 if self._cell > 1 else 0)
-        return self._data.surface(depth, self._pooled, self._bounds, _SIGMAS, _SLOPE_STRIDE)
+        return depth
+
+    def surface(self, data: PhasorTerm, depth: Any) -> Any:
+        """The planes of a surface from that depth, for the same phasors with their whole noise."""
+        return data.surface(depth, self._pooled, self._bounds, _SIGMAS, _SLOPE_STRIDE)
 
     def _chosen(self, guide: Any, stride: int) -> Any:
         cost, *edges = _JUMPS

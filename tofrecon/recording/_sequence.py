@@ -114,7 +114,11 @@ class SequenceRun:
 
         One whose past has changed, because an earlier frame has been repaired, counts as unfinished.
         """
-        checkpoint, video, past = self._checkpoint, Video(checked(self._settings)), ""
+        checkpoint, video, past = (
+            self._checkpoint,
+            Video(checked(self._settings), self._settings["device"]),
+            "",
+        )
         for position in range(len(self._frames)):
             source = checkpoint.source(position)
             finished = source is not None and source.partition(":")[2] == past

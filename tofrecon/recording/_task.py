@@ -56,4 +56,6 @@ def _reason(error: Exception) -> str:
 
 def _flawless(frame: Capture) -> Capture:
     wall = np.full(frame.shape, np.mean(frame.search_range_m))
+    if (image := frame.depth_image) is not None:
+        return frame.with_depth(replace(image, depth_m=wall, amplitude=None))
     return replace(frame, samples=frame.sensor.response(wall), saturation_level=None)

@@ -146,6 +146,8 @@ def _spare(capture: Capture, frames: np.ndarray, sensor: Sensor) -> np.ndarray:
     """As in `Planes`."""
     stride, axes = lattice_stride(capture.shape), spare_axes(sensor.phase_steps_rad)
     samples = capture.samples[frames, ..., ::stride, ::stride].astype(np.float32)
+    if capture.depth_image is not None:
+        return np.zeros((len(frames), 1, len(axes), *samples.shape[-2:]), np.float32)
     with np.errstate(invalid="ignore"):
         return np.einsum("sn,vfnhw->vfshw", axes.astype(np.float32), samples - samples[:, :, :1])
 

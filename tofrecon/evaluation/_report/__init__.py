@@ -35,7 +35,7 @@ _ERROR_NOTE = (
     "neighbour's depth, and always counts as off by over 10 cm."
 )
 _RESIDUAL_NOTE = (
-    "The residual is the RMS misfit to the measurements, in the samples' unit. "
+    "The residual is the RMS misfit to the measurements, in the samples' unit or a depth camera's metres. "
     "It is no measure of accuracy: a method that follows the noise gets a low one."
 )
 _COVERAGE_NOTE = (

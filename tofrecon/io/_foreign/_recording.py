@@ -85,7 +85,9 @@ class ForeignRecording(Recording):
         if not self.is_sequence:
             return self.frame(0)
         shape = (self.frame_count, *self._header.samples.shape)
-        check_size(str(self.path), shape, MAX_LOADED_VALUES)
+        check_size(
+            str(self.path), shape if all(shape) else (self.frame_count, 2, *shape[-2:]), MAX_LOADED_VALUES
+        )
         values: dict[str, Any] = self._per_frame
         if isinstance(self._decoder, DepthDecoder):
             images = [self._decoder.decode(self._stored(index)) for index in range(self.frame_count)]

@@ -20,8 +20,12 @@ class Blur(Effect):
     def priors(self, grid: Grid) -> list[Prior]:
         return [Prior(0.4, [0.0]), Prior(0.6, [0.5], 0.2)]
 
+    @property
+    def width_px(self) -> float:
+        return abs(float(self.known_values.sum()))
+
     def imaging(self, grid: Grid) -> Downsampling:
-        return _imaging(np.zeros(1) if self.values is None else self.values, grid)
+        return _imaging(self.known_values, grid)
 
     def apply(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
         return _imaging(values, grid)(light)
@@ -35,4 +39,4 @@ class Blur(Effect):
 
 def _imaging(values: np.ndarray, grid: Grid) -> Downsampling:
     factor = round(1 / grid.spacing)
-    return Downsampling(factor, abs(float(values[0])) * factor)
+    return Downsampling(factor, abs(float(values.sum())) * factor)

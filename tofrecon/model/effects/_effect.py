@@ -1,5 +1,6 @@
 """What every effect offers."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -84,6 +85,16 @@ class Effect(ABC):
             object.__setattr__(
                 self, "values", finite_array(f"{type(self).__name__}'s values", self.values).ravel()
             )
+
+    @property
+    def name(self) -> str:
+        """Its key in a model and in a result's parameters."""
+        return re.sub("(?<=.)([A-Z])", r"_\1", type(self).__name__).lower()
+
+    @property
+    def known_values(self) -> np.ndarray:
+        """The `values`, or an empty array."""
+        return np.zeros(0) if self.values is None else self.values
 
     @abstractmethod
     def priors(self, grid: Grid) -> Sequence[Prior]:

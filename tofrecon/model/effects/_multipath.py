@@ -7,12 +7,6 @@ import numpy as np
 
 from tofrecon.model.effects._effect import Factor, Grid, Prior
 
-# The kinds of light that the fit gathers, in its order: their strengths in a closed room and in
-# an open set-up, as (mean, deviation). They are regressions on rendered rooms, yards and laboratory corners.
-_IN_A_ROOM = (0.95, 0.3), (1.3, 0.6), (0.22, 0.15), (0.04, 0.04), (0.3, 0.3), (0, 0.3), (0, 0.4)
-_IN_THE_OPEN = (1.2, 0.4), (0.7, 0.6), (0.0, 0.02), (0.0, 0.005), (0.1, 0.2), (0, 0.3), (0, 0.4)
-_ROOM_SHARE = 0.75
-
 
 @dataclass(frozen=True, eq=False)
 class Multipath(Factor):
@@ -34,19 +28,10 @@ class Multipath(Factor):
         """From (F, H, W), the direct light over all light, less 1."""
         return cls(np.ones(1), components=(-change / (1 + change + 1e-12))[None])
 
-    @staticmethod
-    def usual_values() -> np.ndarray:
-        return np.array(_IN_A_ROOM)[:, 0]
-
     def priors(self, grid: Grid) -> list[Prior]:
-        room, unenclosed = (
-            np.resize(each, (len(self.components), 2)).T for each in (_IN_A_ROOM, _IN_THE_OPEN)
-        )
-        return [
-            Prior(1 - self.chance, 0 * room[0]),
-            Prior(self.chance * _ROOM_SHARE, *room),
-            Prior(self.chance * (1 - _ROOM_SHARE), *unenclosed),
-        ]
+        """Each component is about as strong as it is given."""
+        given = np.ones(len(self.components))
+        return [Prior(1 - self.chance, 0 * given), Prior(self.chance, given, 0.5)]
 
     def factor(self, values: np.ndarray, like: np.ndarray, grid: Grid) -> np.ndarray:
         return 1 + grid.resampled(

@@ -31,6 +31,11 @@ class PhaseOffsets(Factor):
             Prior(0.25, none, _LARGE_RAD * across),
         ]
 
+    def radians(self, grid: Grid) -> np.ndarray:
+        """(F, 1, 1) or (F, H, W): the values and the stated offsets together."""
+        parts = [each for each in (self.values, self.stated) if each is not None]
+        return sum((each if each.ndim == 3 else each[:, None, None] for each in parts), np.zeros((1, 1, 1)))
+
     def factor(self, values: np.ndarray, like: np.ndarray, grid: Grid) -> np.ndarray:
         stated = np.zeros_like(values) if self.stated is None else self.stated
         stated = stated[:, None, None] if stated.ndim == 1 else grid.resampled(stated, like)
@@ -51,6 +56,15 @@ class OffsetPolynomial(Factor):
             Prior(1 - _POLYNOMIAL_CHANCE, none),
             Prior(_POLYNOMIAL_CHANCE, none, np.kron(_across_depth(grid), np.diag(spread))),
         ]
+
+    @property
+    def name(self) -> str:
+        return "phase_offset_polynomial"
+
+    def radians(self, grid: Grid) -> np.ndarray:
+        """(F, H, W), or (1, 1, 1) if there are none."""
+        absent = self.values is None or not self.values.any()
+        return np.zeros((1, 1, 1)) if absent else self.at_pixels(np.asarray(self.values), grid.shape)
 
     @staticmethod
     def at_pixels(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tofrecon.model.effects._effect import Effect, Grid, Prior
-from tofrecon.model.glare import Glare, gaussian_blurs
+from tofrecon.model.glare import Glare, gaussian_blurs, unscattered
 
 # A lens scatters a few percent of the light, and about as much into each octave of widths.
 _CHANCE, _SHARE, _SHARE_DEVIATION, _OCTAVE_DEVIATION = 0.4, 0.03, 0.02, 0.007
@@ -13,9 +13,12 @@ _CHANCE, _SHARE, _SHARE_DEVIATION, _OCTAVE_DEVIATION = 0.4, 0.03, 0.02, 0.007
 
 @dataclass(frozen=True, eq=False)
 class Scattering(Effect):
-    """Scattering in the lens. The values are `Glare`'s shares. It acts on samples as on phasors."""
+    """Scattering in the lens. The values are `Glare`'s shares. It acts on samples as on phasors.
 
-    widths_px: tuple[float, ...] = field(kw_only=True)
+    Without `widths_px`, a fit takes those of `Glare.typical`.
+    """
+
+    widths_px: tuple[float, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def of(cls, glare: Glare) -> "Scattering":
@@ -23,7 +26,7 @@ class Scattering(Effect):
 
     def glare(self) -> Glare:
         """The nearest one without negative shares."""
-        shares = np.zeros(0) if self.values is None else self.values
+        shares = self.known_values
         kept = shares > 0
         total = np.clip(shares.sum(), 0, 0.49) / (shares[kept].sum() or 1)
         return Glare(tuple(np.array(self.widths_px)[: len(kept)][kept]), tuple(total * shares[kept]))
@@ -43,10 +46,9 @@ class Scattering(Effect):
         return self(weights, grid)
 
     def undo(self, light: np.ndarray, grid: Grid) -> np.ndarray:
-        """The light that is scattered twice, of the order of the share squared, is neglected."""
         if self.values is None:
             return light
-        return (light - self._spread(self.values[None], light, grid)[0]) / (1 - float(self.values.sum()))
+        return unscattered(light, self._spread(self.values[None], light, grid)[0], float(self.values.sum()))
 
     def _spread(self, mixtures: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
         return gaussian_blurs(light, np.array(self.widths_px) / grid.spacing, mixtures)

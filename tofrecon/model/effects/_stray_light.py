@@ -1,7 +1,7 @@
 """Stray light that never met the scene's visible surfaces: a cover glass's return, and a reflector's halo."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -37,16 +37,20 @@ class StrayLight(Effect):
         return cls(patterns=np.full((1, 1, 1), _GLASS_SHARE * typical_amplitude))
 
     @classmethod
-    def of_halo(cls, saturated: np.ndarray, saturating_amplitude: float) -> "StrayLight":
+    def of_halo(cls, saturated: np.ndarray, saturating_amplitude: float) -> Self:
         """The glare of the `saturated` pixels (H, W), whose own light is unknown."""
         widths = np.array(Glare.typical(0, saturated.shape).widths_px)
         patterns = gaussian_blurs(saturated.astype(np.float32), widths, np.eye(len(widths)))
         return cls(patterns=_HALO_SHARE * saturating_amplitude * patterns, chance=_HALO_CHANCE)
 
+    @property
+    def is_uniform(self) -> bool:
+        return self.patterns.size == 1
+
     def priors(self, grid: Grid) -> list[Prior]:
         k = grid.sensor.wavenumbers
         none = np.zeros(2 * len(self.patterns) * len(k))
-        if self.patterns.size > 1:
+        if not self.is_uniform:
             return [Prior(1 - self.chance, none), Prior(self.chance, none, 1.0)]
         near, delayed = np.kron(np.ones(len(k)), [1, 0]), np.kron(k, [0, _GLASS_M])
         deviation = np.column_stack([near, delayed, _GLASS_OWN * np.eye(len(none))])

@@ -11,11 +11,10 @@ from tofrecon.model.multipath import _layout as layout
 from tofrecon.model.multipath._gather import gather_light
 from tofrecon.model.multipath._patches import Patches
 
-# So many blocks of patches send, and only the nearest are split up. The cost grows with the receivers.
-_SENDERS = 550
 # The source lights a cone up to this much wider than the view's diagonal, fading towards its rim.
 _OUTER_CONE = 1.25
-_MARGIN = 0.25
+# The planes at the view's border go on for these shares of its side: near it, and in so many coarse rings.
+_MARGIN, _FAR_MARGIN, _FAR_RINGS = 0.25, 1.0, 4
 # Light that has crossed the room again is delayed by this share of the scene's distance, and spread as much.
 _ROOM_DELAY, _ROOM_SPREAD = 0.3, 1.4
 # The source lights little of a room, so the rest is usually this much darker than the view.
@@ -40,6 +39,7 @@ class IndirectLight:
         glossy: from the first two, by way of a dielectric coat, which is as strong on any albedo.
         unseen: (...), the share of a patch's surroundings that lies in those other directions.
         enclosed: from 0, where no surface faces another, to 1 in a room. `room` is scaled by it.
+        far_beyond: from those planes far outside the view, if the source lights all that lies before it.
     """
 
     matte: np.ndarray
@@ -48,6 +48,7 @@ class IndirectLight:
     glossy: np.ndarray
     unseen: np.ndarray
     enclosed: float
+    far_beyond: np.ndarray
 
 
 def indirect_light(
@@ -56,16 +57,19 @@ def indirect_light(
     seen: np.ndarray,
     wavenumbers: np.ndarray,
     receivers: Patches | None = None,
+    senders: int = 550,
 ) -> IndirectLight:
     """The light that arrives at `receivers`, by default the `patches` themselves.
 
     Args:
         seen: (F, H, W), the patches' phasors, with the phase of their own distance taken out.
         receivers: another image of the same view, with places in the grid of `patches`.
+        senders: so many blocks of patches send, and only the nearest are split up. A dark patch is no
+            surface.
     """
     receivers = patches if receivers is None else receivers
     height, width = patches.distance_m.shape
-    k, stride = wavenumbers.astype(np.float32), max(2, round(math.sqrt(height * width / _SENDERS)))
+    k, stride = wavenumbers.astype(np.float32), max(2, round(math.sqrt(height * width / senders)))
     planes = Planes(backend, (receivers.distance_m.shape[0], receivers.distance_m.shape[1]))
     packed = planes.pack(receivers.points, receivers.normals, receivers.place)
     nearness, rates = backend.to_device(1 / patches.points[2]), backend.to_device(k / (4 * np.pi))
@@ -85,29 +89,53 @@ def indirect_light(
     leaving = seen * turns(0.5 * k[:, None, None] * patches.distance_m)
     matte, glossy, covered = gathered(_blocks(_records(patches, leaving, 1), stride), stride)
 
-    rows, columns = _grid(height, width, stride + 1, math.ceil(_MARGIN * max(height, width) / (stride + 1)))
-    outside = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
-    outer, border = patches.continued(rows[outside], columns[outside])
     widest = math.acos(min(float(patches.rays[2].min()), 0.9999))
-    lit = np.clip((_OUTER_CONE - np.arccos(outer.rays[2].clip(-1, 1)) / widest) / (2 * _OUTER_CONE - 2), 0, 1)
-    light = seen[:, border[0], border[1]] * (lit * outer.shading / patches.shading[border])
-    light *= turns(0.5 * k[:, None] * outer.distance_m)
-    beyond, outer_glossy, outer_covered = gathered(_records(outer, light, (stride + 1) ** 2), 1)
 
-    unseen, area = np.maximum(1 - covered - outer_covered, 0), patches.area
-    enclosed = min(float(1 - unseen.mean()) / _ENCLOSED, 1)
+    def from_outside(spacing: int, margin: float, is_far: bool) -> tuple[np.ndarray, ...]:
+        rows, columns = _grid(height, width, spacing, math.ceil(margin * max(height, width) / spacing))
+        outside = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
+        outer, border = patches.continued(rows[outside], columns[outside])
+        lit = np.clip(
+            (_OUTER_CONE - np.arccos(outer.rays[2].clip(-1, 1)) / widest) / (2 * _OUTER_CONE - 2), 0, 1
+        )
+        light = seen[:, border[0], border[1]] * (
+            (1 - lit if is_far else lit) * outer.shading / patches.shading[border]
+        )
+        return gathered(_records(outer, light * turns(0.5 * k[:, None] * outer.distance_m), spacing**2), 1)
+
+    beyond, outer_glossy, outer_covered = from_outside(stride + 1, _MARGIN, False)
+    far_beyond = from_outside(round(_FAR_MARGIN * max(height, width) / _FAR_RINGS) + 1, _FAR_MARGIN, True)[0]
+
+    unseen, area = np.maximum(1 - covered - outer_covered, 0), patches.area * seen.any(axis=0) + 1e-20
+    enclosed = min(
+        float(1 - np.average(unseen, weights=seen.any(axis=0) + 1e-9 if receivers is patches else None))
+        / _ENCLOSED,
+        1,
+    )
     path = 0.5 * k * np.average(patches.distance_m, weights=area)
     delay = np.exp(1j * _ROOM_DELAY * path) / (1 - 1j * _ROOM_SPREAD * path)
     room = ((leaving * area).sum(axis=(1, 2)) / area.sum() * delay * enclosed).astype(np.complex64)
     return IndirectLight(
-        matte, beyond, room[:, None, None] * unseen * way_back, glossy + outer_glossy, unseen, enclosed
+        matte,
+        beyond,
+        room[:, None, None] * unseen * way_back,
+        glossy + outer_glossy,
+        unseen,
+        enclosed,
+        far_beyond,
     )
 
 
 def _records(senders: Patches, leaving: np.ndarray, pixels: int) -> np.ndarray:
     """(..., fields), for senders that each stand for so many pixels."""
     light = np.stack([leaving.real, leaving.imag], axis=1).reshape(2 * len(leaving), *leaving.shape[1:])
-    fields = senders.points, senders.normals, senders.place, pixels * senders.area[None], light
+    fields = (
+        senders.points,
+        senders.normals,
+        senders.place,
+        (pixels * senders.area * leaving.any(axis=0))[None],
+        light,
+    )
     return np.moveaxis(np.concatenate(fields), 0, -1)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 # Steeper than this, a patch is as likely a jump in depth as a surface.
 _LEAST_COSINE = 0.17
+# A slope counts half if its tangent changes by this much from one patch to the next.
+_ROUGH = 0.8
 # A plane is continued beyond the view only to these multiples of its distance at the border.
 _CONTINUED = 0.3, 1.5
 
@@ -20,6 +22,7 @@ class Patches:
         distance_m: along the ray.
         solid_angle: of the pixel.
         place: (2, ...), its row and column in the grid.
+        soundness: from 0, where the patch is too thin or too rough to show its normal, to 1.
     """
 
     rays: np.ndarray
@@ -27,6 +30,7 @@ class Patches:
     distance_m: np.ndarray
     solid_angle: np.ndarray
     place: np.ndarray
+    soundness: np.ndarray
 
     @classmethod
     def of(cls, distance_m: np.ndarray, rays: np.ndarray) -> "Patches":
@@ -38,14 +42,29 @@ class Patches:
         stretch = np.where(np.abs(stretch) > 1e-12, stretch, np.float32(1e-12))
         # On a plane, 1 / Z is linear in x and y, and its coefficients are the normal.
         nearness = 1 / (distance_m * rays[2])
-        down, right = one_sided_slope(nearness), one_sided_slope(nearness.T).T
+        (down, bend_down), (right, bend_right) = (
+            one_sided_slope(nearness),
+            (each.T for each in one_sided_slope(nearness.T)),
+        )
+        # On average, the visible side of a thin thing faces the camera.
+        sound_down, sound_right = (
+            1 / (1 + (bend / (_ROUGH**2 * np.abs(stretch))) ** 2) for bend in (bend_down, bend_right)
+        )
+        down, right = down * sound_down, right * sound_right
         along_x, along_y = (
             (right * y_down - down * y_right) / stretch,
             (down * x_right - right * x_down) / stretch,
         )
         normals = -np.stack([along_x, along_y, nearness - along_x * x - along_y * y])
         normals /= np.sqrt((normals**2).sum(axis=0))
-        return cls(rays, normals, distance_m, np.abs(stretch) * rays[2] ** 3, np.indices(x.shape, np.float32))
+        return cls(
+            rays,
+            normals,
+            distance_m,
+            np.abs(stretch) * rays[2] ** 3,
+            np.indices(x.shape, np.float32),
+            sound_down * sound_right,
+        )
 
     def __getitem__(self, index: tuple[Any, ...]) -> "Patches":
         return Patches(*(getattr(self, field.name)[..., *index] for field in fields(self)))
@@ -82,15 +101,18 @@ class Patches:
         distance = edge.distance_m * np.clip(edge.cosine / cosine, *_CONTINUED)
         solid_angle = edge.solid_angle * (rays[2] / edge.rays[2]) ** 3
         return Patches(
-            rays, edge.normals, distance, solid_angle, np.array([rows, columns], np.float32)
+            rays, edge.normals, distance, solid_angle, np.array([rows, columns], np.float32), edge.soundness
         ), border
 
 
-def one_sided_slope(image: np.ndarray) -> np.ndarray:
-    """Along the first axis, from the side on which the image runs straighter: never across a jump."""
+def one_sided_slope(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along the first axis, from the side on which the image runs straighter: never across a jump.
+
+    Also the square of that side's bend, over the image's own value.
+    """
     steps = np.diff(image, axis=0)
     steps = steps[np.clip(np.r_[1, 0, : len(steps), len(steps) - 1, len(steps) - 2], 0, len(steps) - 1)]
     before, after = steps[1:-2] / image, steps[2:-1] / image
-    bend_before = (before - steps[:-3] / image) ** 2 + 0.02 * before**2 + 1e-6
-    bend_after = (after - steps[3:] / image) ** 2 + 0.02 * after**2 + 1e-6
-    return image * (before + (after - before) / (1 + (bend_after / bend_before) ** 2))
+    bends = (before - steps[:-3] / image) ** 2, (after - steps[3:] / image) ** 2
+    bend_before, bend_after = bends[0] + 0.02 * before**2 + 1e-6, bends[1] + 0.02 * after**2 + 1e-6
+    return image * (before + (after - before) / (1 + (bend_after / bend_before) ** 2)), np.minimum(*bends)

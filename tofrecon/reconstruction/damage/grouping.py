@@ -24,15 +24,13 @@ class Grouping:
         self._last: View | None = None
         self._confirmed: View | None = None
 
-    def checked(
-        self, frame: Capture, view: View, noise: np.ndarray | None
-    ) -> tuple[Capture, View, Finding | None]:
-        """The frame and its view in the right order, and what was wrong. `noise` is a `View.cell_noise`."""
+    def checked(self, frame: Capture, view: View) -> tuple[Capture, View, Finding | None]:
+        """The frame and its view in the right order, and what was wrong."""
         last, confirmed, self._last = self._last, self._confirmed, view
-        if last is None or noise is None or len(view.means) > 1 or frame.depth_image:
+        if last is None or len(view.means) > 1 or last.layout != view.layout:
             return frame, view, None
         for earlier in dict.fromkeys((confirmed or last, last)):
-            if (late := _lateness(view, earlier, noise)) is None:
+            if (late := _lateness(view, earlier)) is None:
                 continue
             if late and earlier is not confirmed:
                 return frame, view, _either_way(frame, late)
@@ -44,15 +42,12 @@ class Grouping:
         return frame, view, None
 
 
-def _lateness(view: View, earlier: View, noise: np.ndarray) -> int | None:
+def _lateness(view: View, earlier: View) -> int | None:
     """By how many images it is late if the earlier one was not; None if they show different scenes."""
-    if (
-        view.changed_share(earlier, noise) <= _MOST_NEW
-        or view.matched(earlier, noise).novelty < 1 - _MOST_NEW
-    ):
+    if view.changed_cells(earlier).mean() <= _MOST_NEW or view.novelty(earlier) < 1 - _MOST_NEW:
         return 0
     steps = range(1, view.means.shape[1])
-    return next((n for n in steps if _regrouped(view, n).matched(earlier, noise).novelty <= _MOST_NEW), None)
+    return next((n for n in steps if _regrouped(view, n).novelty(earlier) <= _MOST_NEW), None)
 
 
 def _regrouped(view: View, late: int) -> View:

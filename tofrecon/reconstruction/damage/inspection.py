@@ -25,12 +25,10 @@ _HOPELESS = 10.0
 
 def inspected(frame: Capture, align: Callable[[Capture], Still]) -> Still:
     """The aligned frame. Its parameter `damage` says what was wrong with it, if anything."""
-    if frame.depth_image is not None:
-        return align(frame)
     if (lost := lost_rows(frame)).any():
         rows = np.flatnonzero(lost.any(axis=(0, 1)))
         damage = damage_parameters(LOST, slice(rows[0], rows[-1] + 1), frame, lost)
-        return _with(_checked(_without(frame, lost), align), Finding(damage))
+        return _checked(_without(frame, lost), align).with_finding(Finding(damage))
     return _checked(frame, align)
 
 
@@ -40,14 +38,14 @@ def _checked(frame: Capture, align: Callable[[Capture], Still]) -> Still:
     if not (found := Contradiction.of(frame)).is_alarming:
         return align(frame)
     if mended := _regrouped(frame, found) or _left_out(frame, found):
-        return _with(align(mended[0]), mended[1])
+        return align(mended[0]).with_finding(mended[1])
     still = align(frame)
     if still.findings:
         found = Contradiction.of(still.capture, _doubtful(still) if still.capture is not frame else None)
         if not found.is_alarming:
             return still
         if mended := _left_out(still.capture, found):
-            return _with(replace(still, capture=mended[0], noise=None), mended[1])
+            return replace(still, capture=mended[0], noise=None).with_finding(mended[1])
     return _distrusted(still, found)
 
 
@@ -91,7 +89,7 @@ def _distrusted(still: Still, found: Contradiction) -> Still:
         turn / np.float32(sensor.wavenumbers.mean()),
         failing > 0.25,
     )
-    return _with(replace(still, distortion=np.maximum(still.distortion, distortion)), finding)
+    return replace(still, distortion=np.maximum(still.distortion, distortion)).with_finding(finding)
 
 
 def _doubtful(still: Still) -> np.ndarray:
@@ -103,7 +101,3 @@ def _without(frame: Capture, lost: np.ndarray) -> Capture:
     samples = frame.samples.astype(np.result_type(frame.samples, np.float32))
     samples[lost] = np.nan
     return replace(frame, samples=samples)
-
-
-def _with(still: Still, finding: Finding) -> Still:
-    return replace(still, findings=(*still.findings, finding))

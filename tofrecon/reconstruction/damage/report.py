@@ -10,7 +10,7 @@ from tofrecon.errors import DataWarning
 from tofrecon.model import Capture
 
 LOST, LATE, DISTURBED, UNEXPLAINED = "lost rows", "grouped late", "disturbed exposure", "exposures disagree"
-SHIFTED = "grouping changed"
+SHIFTED, INTERFERED = "grouping changed", "disturbed frame"
 _CAUSES = {
     LOST: "rows of an image are constant, as after lost packets, and were left out",
     LATE: "the images are grouped late, as after a dropped one, and were put back in order",
@@ -19,6 +19,7 @@ _CAUSES = {
         "but the frame before or those after may be the wrong ones"
     ),
     DISTURBED: "one exposure is disturbed, as by a strobe or a second camera, and was left out",
+    INTERFERED: "the depth departs from the frame before, as under a second camera, and is less certain",
     UNEXPLAINED: (
         "the exposures contradict each other, as under a flickering lamp or a second camera, with fast "
         "motion, or in the wrong order; that counts in the uncertainty"

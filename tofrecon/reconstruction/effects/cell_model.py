@@ -1,21 +1,16 @@
-"""The forward model on cells, each with the depth and the amplitude that suit it best."""
+"""A `ForwardModel` on cells, each with the depth and the amplitude that suit it best."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from tofrecon.model import Cosine, ForwardModel
 from tofrecon.model._filters import box_mean
 from tofrecon.model._phasors import logarithm, squared, turns
-from tofrecon.model.effects import Effect, Gains, Grid, Harmonics, Multipath, Scattering
+from tofrecon.model.effects import Effect, Gains, Grid
 from tofrecon.model.forward import propagated
 from tofrecon.model.sensor import fundamentals
 from tofrecon.reconstruction.effects.cells import Cells
-from tofrecon.reconstruction.effects.unknowns import Unknowns
-
-# Places in the chain.
-GAINS, MULTIPATH, REMAINDER, OFFSETS, WAVEFORM, SCATTERING = 0, 1, 2, -3, -2, -1
 
 # No phasor follows the model more closely than this.
 _MODEL_ERROR = 1e-3
@@ -23,79 +18,61 @@ _MODEL_ERROR = 1e-3
 LEAST_LIGHT = 0.3
 
 
-@dataclass(frozen=True, eq=False)
 class CellModel:
-    """Images are (h, w) or (F, h, w).
+    """The cells as a camera sees them under some indirect light. Images are (h, w) or (F, h, w).
+
+    Args:
+        camera: each of its effects has values.
+        excess: all light that the scene returns, over the direct light.
+        depth, amplitude: from where Gauss-Newton steps start. The depth decides the wraps.
 
     Attributes:
-        effects: those on the light, in order.
+        returned: the measured light as the scene returned it, with the camera's effects taken out.
+        weights: the squared amplitude of all its light, as the sensor gets it.
     """
 
-    cells: Cells
-    grid: Grid
-    effects: tuple[Effect, ...]
-    waveform: Harmonics
-    scattering: Scattering
-    depth: np.ndarray
-    amplitude: np.ndarray
-
-    @classmethod
-    def of(cls, cells: Cells, unknowns: Unknowns, gains: np.ndarray) -> "CellModel":
-        """Without any of the unknown effects, and without depths yet."""
-        grid = Grid(unknowns.sensor, cells.shape, cells.size)
-        *light, waveform, scattering = (
-            each
-            if each.values is not None
-            else each.with_values(np.zeros(np.size(each.priors(grid)[0].mean)))
-            for each in unknowns.chain
-        )
-        assert isinstance(waveform, Harmonics)
-        assert isinstance(scattering, Scattering)
-        nothing = Multipath(np.zeros(1), components=np.zeros((1, *cells.phasors.shape), np.complex64))
-        effects, amplitude = (
-            (Gains(np.log(gains)), nothing, nothing, *light),
-            np.sqrt(squared(cells.phasors).mean(axis=0) + 1e-12),
-        )
-        return cls(
+    def __init__(
+        self, cells: Cells, camera: ForwardModel, excess: np.ndarray, depth: np.ndarray, amplitude: np.ndarray
+    ) -> None:
+        self.cells, self.camera, self.excess, self.depth, self.amplitude = (
             cells,
-            grid,
-            effects,
-            replace(waveform, coherence=0.5),
-            scattering,
-            np.zeros_like(amplitude),
+            camera,
+            excess,
+            depth,
             amplitude,
         )
-
-    @property
-    def chain(self) -> tuple[Effect, ...]:
-        return *self.effects, self.waveform, self.scattering
-
-    def values(self, index: int) -> np.ndarray:
-        return np.asarray(self.chain[index].values)
-
-    def replaced(self, index: int, effect: Effect) -> "CellModel":
-        chain: list[Any] = list(self.chain)
-        chain[index] = effect
-        return replace(
-            self, effects=tuple(chain[:WAVEFORM]), waveform=chain[WAVEFORM], scattering=chain[SCATTERING]
+        self.grid = Grid(camera.sensor, cells.shape, cells.size)
+        self._first = fundamentals(camera.sensor).astype(np.complex64)[:, None, None]
+        gains = np.exp(2 * sum(each.known_values for each in camera.effects if isinstance(each, Gains)))
+        self._gains = squared(self._first) * np.reshape(gains, (-1, 1, 1)).astype(np.float32)
+        power = squared(excess) + (0.1 * LEAST_LIGHT) ** 2
+        self.inverse_excess, strengths, k = excess.conj() / power, self._gains * power, cells.wavenumbers
+        self.depth_weights = k * strengths / (k**2 * strengths).sum(axis=0)
+        shares, least = strengths / strengths.sum(axis=0), 0.1 * np.sqrt(np.minimum(cells.noise, 1))
+        clear = cells.phasors
+        for effect in camera.optics[:0:-1]:
+            clear = effect.undo(clear, self.grid)
+        wiggles = bool(np.any(camera.waveform.values)) or not all(
+            isinstance(g, Cosine) for g in camera.sensor.waveforms
         )
+        for step in range(3 if wiggles else 2):
+            # The harmonics follow the light that the model predicts, so they need its latest depth.
+            if wiggles or not step:
+                self.returned = self._returned(
+                    clear - self._wiggle(self._coherent(self.depth)) if wiggles else clear
+                )
+            self.direct = self.returned * self.inverse_excess
+            self._ratio = self.direct * turns(-k * self.depth) / self.amplitude
+            if step < 1 + wiggles:
+                self.depth = self.depth + (self.depth_weights * np.angle(self._ratio)).sum(axis=0)
+                self.amplitude = np.maximum(
+                    self.amplitude * (shares * np.abs(self._ratio)).sum(axis=0), least
+                )
+        self.weights = strengths * self.amplitude**2
 
-    def refined(self) -> "CellModel":
-        """After a Gauss-Newton step on each cell's depth and amplitude."""
-        lengths = self._weights * np.abs(self._ratio)
-        amplitude = self.amplitude * lengths.sum(axis=0) / self._weights.sum(axis=0)
-        depth = self.depth + (self.depth_weights * np.angle(self._ratio)).sum(axis=0)
-        return self.at(depth, np.maximum(amplitude, 0.1 * np.sqrt(np.minimum(self.cells.noise, 1))))
-
-    def at(self, depth: np.ndarray, amplitude: np.ndarray) -> "CellModel":
-        moved = replace(self, depth=depth, amplitude=amplitude)
-        vars(moved)["_clear"] = self._clear
-        return moved
-
-    @cached_property
-    def direct(self) -> np.ndarray:
-        """The measured phasors with all effects taken out: amplitude × exp(i k depth), if the model holds."""
-        return self._ratio * self._lights[0]
+    def changed(self, **changes: object) -> "CellModel":
+        own = {name: getattr(self, name) for name in ("cells", "camera", "excess", "depth", "amplitude")}
+        return CellModel(**own | changes)  # type: ignore[arg-type]
 
     @cached_property
     def logs(self) -> np.ndarray:
@@ -105,116 +82,74 @@ class CellModel:
     @cached_property
     def variance(self) -> np.ndarray:
         """That of the two parts of `logs`, from noise."""
-        return self.cells.noise / self._weights + _MODEL_ERROR**2
+        return self.cells.noise / self.weights + _MODEL_ERROR**2
 
     @cached_property
     def distortion(self) -> np.ndarray:
         """The same, from the errors that neighbours share."""
-        return self.cells.distortion / self._weights
+        return self.cells.distortion / self.weights
 
     @cached_property
-    def depth_weights(self) -> np.ndarray:
-        """What turns changes of the phases into one of the depth."""
-        k = self.cells.wavenumbers
-        return k * self._weights / (k**2 * self._weights).sum(axis=0)
-
-    @property
     def depth_variance(self) -> np.ndarray:
         return (self.depth_weights**2 * self.variance).sum(axis=0)
 
     @cached_property
-    def excess(self) -> np.ndarray:
-        """All light from the scene over the direct light."""
-        return self.effects[REMAINDER](
-            self.effects[MULTIPATH](np.ones_like(self.cells.phasors), self.grid), self.grid
-        )
+    def bias_m(self) -> np.ndarray:
+        """What the indirect light adds to each depth."""
+        return (self.depth_weights * np.angle(self.excess)).sum(axis=0)
 
-    @cached_property
-    def inverse_multipath(self) -> np.ndarray:
-        """The direct light over that with the predicted multipath, to which the remainder is relative."""
-        excess = self.effects[MULTIPATH](np.ones_like(self.cells.phasors), self.grid)
-        return excess.conj() / np.maximum(squared(excess), LEAST_LIGHT**2)
+    def columns(self, names: list[str], depth: np.ndarray) -> np.ndarray:
+        """(values, F, h, w): how the logarithms of the phasors at this depth follow these effects' values."""
+        camera, grid = self.camera, self.grid
+        lights = propagated(camera.effects, self._direct(depth) * self.excess, grid)[0]
+        # Of each light, the part that grows with the cell's amplitude.
+        added = propagated(camera.effects, np.zeros_like(self.excess), grid)[0]
+        carriers = [light - stray for light, stray in zip(lights, added, strict=True)]
+        coherent = self._coherent(depth)
+        # The measured light would bring a cell's own noise into its derivative, and bias the fit.
+        predicted = self._first * lights[-1] + self._wiggle(coherent)
+        inputs = [*lights[:-1], coherent, *[predicted] * len(camera.optics)]
+        outputs = [*carriers[1:], *[self._first * carriers[-1]] * (1 + len(camera.optics))]
+        least = (0.1 * LEAST_LIGHT * self.amplitude) ** 2
+        columns = []
+        for (name, effect), light, carrier in zip(camera.named.items(), inputs, outputs, strict=True):
+            if name in names:
+                assert effect.values is not None
+                slopes = effect.by_values(effect.values, light, grid).astype(light.dtype, copy=False)
+                columns.append(slopes * (carrier.conj() / (squared(carrier) + least)))
+        return np.concatenate(columns)
 
-    @property
-    def returned(self) -> np.ndarray:
-        """The measured light as the scene returned it, with the camera's effects and the gains taken out."""
-        light = self._lights[REMAINDER + 1] + (self._ratio - 1) * self._carriers[REMAINDER + 1]
-        return self.effects[GAINS].undo(light, self.grid)
-
-    def columns(self, index: int) -> np.ndarray:
-        """(values, F, h, w): how the logarithms of the model's phasors follow one of the effects' values."""
-        if index == WAVEFORM:
-            return self._relative(self.waveform, self._coherent, self._carrier)
-        if index == SCATTERING:
-            # The measured light would bring a cell's own noise into its derivative, and bias the fit.
-            return self._relative(self.scattering, self._predicted, self._carrier)
-        index %= len(self.chain)
-        return self._relative(self.effects[index], self._lights[index], self._carriers[index + 1])
-
-    def nuisance_columns(self) -> np.ndarray:
+    def nuisance_columns(self, depth: np.ndarray) -> np.ndarray:
         """The same for the waveform's coherence, and for the neighbours' share of a cell's light."""
-        wiggle = self._wiggle(self._lights[-1]) - self._wiggle(self._directs[-1])
-        leak = box_mean(self._predicted, 1) - self._predicted
-        return np.array([wiggle, leak]) * (self._carrier.conj() / self._weights)
+        light, direct = self._arriving(depth)
+        wiggle = self._wiggle(light) - self._wiggle(direct)
+        leak = self._first * (box_mean(light, 1) - light)
+        return np.array([wiggle, leak]) * ((self._first * light).conj() / self.weights)
 
-    def _relative(self, effect: Effect, light: np.ndarray, carrier: np.ndarray) -> np.ndarray:
-        assert effect.values is not None
-        return effect.by_values(effect.values, light, self.grid).astype(light.dtype, copy=False) * (
-            carrier.conj() / (squared(carrier) + self._least)
+    def _direct(self, depth: np.ndarray) -> np.ndarray:
+        return self.amplitude * turns(self.cells.wavenumbers * depth)
+
+    def _arriving(self, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All light that reaches the sensor, and the part of it that has one delay."""
+        direct, effects = self._direct(depth), self.camera.effects
+        return _through(effects, direct * self.excess, self.grid), _through(
+            [e for e in effects if not e.diffuse], direct, self.grid
         )
 
-    @cached_property
-    def _chains(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        return propagated(
-            self.effects, self.amplitude * turns(self.cells.wavenumbers * self.depth), self.grid
-        )
-
-    @property
-    def _lights(self) -> list[np.ndarray]:
-        return self._chains[0]
-
-    @property
-    def _directs(self) -> list[np.ndarray]:
-        return self._chains[1]
-
-    @cached_property
-    def _carriers(self) -> list[np.ndarray]:
-        """Of each of the `_lights`, the part that grows with the cell's amplitude."""
-        dimmer = propagated(self.effects, np.float32(0.9) * self._lights[0], self.grid)[0]
-        return [10 * (light - dim) for light, dim in zip(self._lights, dimmer, strict=True)]
-
-    @cached_property
-    def _first(self) -> np.ndarray:
-        return fundamentals(self.grid.sensor).astype(np.complex64)[:, None, None]
-
-    @cached_property
-    def _carrier(self) -> np.ndarray:
-        return self._first * self._carriers[-1]
-
-    @cached_property
-    def _least(self) -> np.ndarray:
-        return (0.1 * LEAST_LIGHT * self.amplitude) ** 2
-
-    @cached_property
-    def _weights(self) -> np.ndarray:
-        return squared(self._carrier) + self._least
-
-    @cached_property
-    def _coherent(self) -> np.ndarray:
-        return self.waveform.coherent(self._lights[-1], self._directs[-1])
+    def _coherent(self, depth: np.ndarray) -> np.ndarray:
+        return self.camera.waveform.coherent(*self._arriving(depth))
 
     def _wiggle(self, light: np.ndarray) -> np.ndarray:
-        return self.waveform(light, self.grid) - self._first * light
+        return self.camera.waveform(light, self.grid) - self._first * light
 
-    @cached_property
-    def _predicted(self) -> np.ndarray:
-        return self._first * self._lights[-1] + self._wiggle(self._coherent)
+    def _returned(self, first_harmonic: np.ndarray) -> np.ndarray:
+        light = first_harmonic / self._first
+        for effect in self.camera.effects[::-1]:
+            light = effect.undo(light, self.grid)
+        return light
 
-    @cached_property
-    def _clear(self) -> np.ndarray:
-        return self.scattering.undo(self.cells.phasors, self.grid)
 
-    @cached_property
-    def _ratio(self) -> np.ndarray:
-        """The measured phasors over the model's, without the light that is added to both."""
-        return 1 + (self._clear - self._predicted) * (self._carrier.conj() / self._weights)
+def _through(effects: "list[Effect] | tuple[Effect, ...]", light: np.ndarray, grid: Grid) -> np.ndarray:
+    for effect in effects:
+        light = effect(light, grid)
+    return light

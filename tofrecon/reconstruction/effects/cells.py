@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model import Downsampling
-from tofrecon.model._filters import box_mean, filled_from_neighbours
+from tofrecon.model._filters import box_mean, cell_areas, cell_sums, filled_from_neighbours
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.effects import Grid, Harmonics
 from tofrecon.reconstruction.effects.disagreement import Disagreement
 from tofrecon.reconstruction.effects.unknowns import common_offsets
 from tofrecon.reconstruction.signal.analysis import Signal
+from tofrecon.reconstruction.signal.ranges import Ranges
 
 # In standard deviations of the noise. Independent lengths differ by 0.95.
 _SAME_AMPLITUDE = 0.5
@@ -20,6 +22,8 @@ _SAME_AMPLITUDE = 0.5
 _LEAST_SNR = 3.0
 # Cells grow until a typical one has this ratio, but there stay this many.
 _TYPICAL_SNR, _FEWEST_CELLS = 7.0, 300
+# A depth camera's cell is usable with this share of its pixels.
+_FULL = 0.9
 # The error of a log phasor over the variance of a cell's phases, and how far light leaks into a cell.
 _MIXING_ERROR, _LEAK_PX = 0.35, 0.08
 
@@ -32,22 +36,27 @@ class Cells:
         size: a cell's side in pixels, which is even.
         shape: the frame's.
         wavenumbers: (F, 1, 1).
-        phasors: (F, h, w), the means; `quarters` has those at twice the resolution.
+        phasors: (F, h, w), the means.
         noise: (h, w), the variance of their real or imaginary part; huge where a cell lacks samples.
         distortion: (h, w), the same for errors that do not average out, such as those of aligned exposures.
         spread_m2: (h, w), the variance of the depths within a cell.
         one_amplitude: whether the sensor stores one amplitude for all frequencies.
+        depth_m: (h, w), a depth camera's own, which needs no unwrapping.
+        has_amplitude, has_frequency: whether the phasors' lengths were measured, and their frequency is
+            known.
     """
 
     size: int
     shape: tuple[int, int]
     wavenumbers: np.ndarray
     phasors: np.ndarray
-    quarters: np.ndarray
     noise: np.ndarray
     distortion: np.ndarray
     spread_m2: np.ndarray
-    one_amplitude: bool
+    one_amplitude: bool = False
+    depth_m: np.ndarray | None = None
+    has_amplitude: bool = True
+    has_frequency: bool = True
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -75,8 +84,50 @@ class Cells:
         return (_MIXING_ERROR * self.phase_variance) ** 2 + leaked
 
 
-def cells_of(signal: Signal, count: int) -> Cells:
+def cells_of(signal: Signal | Ranges, count: int) -> Cells:
     """About `count` cells, or fewer if the frame has not four pixels for each."""
+    return _of_phasors(signal, count) if isinstance(signal, Signal) else _of_ranges(signal, count)
+
+
+def _of_ranges(ranges: Ranges, count: int) -> Cells:
+    half = max(1, round(math.sqrt(math.prod(ranges.shape) / count) / 2))
+    quarters = _whole(np.asarray(cell_sums(_present(ranges.bridged, ranges.amplitude), half)), 2)
+    (pixels, depth, variance, amplitude), pairs = 4 * Downsampling(2)(quarters), Downsampling(2)
+    areas = 4 * pairs(_whole(cell_areas(ranges.shape, (half, half)), 2))
+    counts, k = np.maximum(pixels, 1), ranges.sensor.wavenumbers.astype(np.float32)[:, None, None]
+    typical = float(depth.sum() / counts.sum()) or 1.0
+    depth, variance, amplitude = (
+        np.where(pixels > 0, depth / counts, typical),
+        variance / counts**2,
+        amplitude / counts,
+    )
+    steps = np.where(quarters[0] > 0, quarters[1] / np.maximum(quarters[0], 1) - pairs.enlarge(depth), 0)
+    spread = np.maximum(pairs(steps**2) - 3 * variance, 0) * (4 / 3)
+    # A cell with many holes no longer has its depth at its middle.
+    noise = np.where(pixels > _FULL * areas, variance * (k[0] * amplitude) ** 2, np.float32(1e8))
+    phasors = np.maximum(amplitude, 1e-6) * turns(k * depth)
+    return Cells(
+        2 * half,
+        ranges.shape,
+        k,
+        phasors,
+        noise,
+        0 * noise,
+        spread,
+        depth_m=depth,
+        has_amplitude=ranges.amplitude is not None,
+        has_frequency=ranges.has_frequency,
+    )
+
+
+@fused
+def _present(bridged: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
+    """1, the depth, its variance and the amplitude, or else 0."""
+    ones = 0 * bridged[0] + 1
+    return np.where(np.isnan(ones), 0, np.stack([ones, *bridged, ones if amplitude is None else amplitude]))
+
+
+def _of_phasors(signal: Signal, count: int) -> Cells:
     phasors, sensor = signal.filled_phasors, signal.sensor
     if sensor.phase_offset_rad.ndim == 3:
         # Each pixel's own offset goes before the pixels are pooled, and its harmonics turn along.
@@ -113,7 +164,7 @@ def cells_of(signal: Signal, count: int) -> Cells:
     # Lengths that agree far better than the noise allows are one stored number.
     lengths, deviation = np.abs(phasors[:, ::7, ::7]), np.sqrt(variance[::7, ::7])
     shared = len(k) > 1 and np.median(np.abs(np.diff(lengths, axis=0)) / deviation) < _SAME_AMPLITUDE
-    return Cells(2 * half, signal.shape, k, means, quarters, noise, distortion, spread, bool(shared))
+    return Cells(2 * half, signal.shape, k, means, noise, distortion, spread, bool(shared))
 
 
 def _whole(images: np.ndarray, size: int) -> np.ndarray:

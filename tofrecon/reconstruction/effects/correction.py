@@ -7,7 +7,10 @@ import numpy as np
 
 from tofrecon._compute import fused
 from tofrecon.model import Sensor
+from tofrecon.model._filters import glance
+from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction.signal.analysis import Signal, amplitude_of
+from tofrecon.reconstruction.signal.ranges import Ranges
 
 
 def corrected(
@@ -42,3 +45,46 @@ def _added(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     change = change * np.nan_to_num(phasors) if is_relative else change
     return measurements + (response * change[:, None]).real, phasors + change, variance * variance_factor
+
+
+def without_pattern(job: Job, pattern_m: np.ndarray) -> Job:
+    """For fixed-pattern phase noise (H, W), which a depth camera's frame has lost already."""
+    signal = job.signal
+    if not isinstance(signal, Ranges):
+        change = _unturning(pattern_m, signal.sensor.wavenumbers[:, None, None])
+        job = replace(job, signal=corrected(signal, change, 1.0, is_relative=True))
+    return job.with_finding(Finding({"fixed_pattern_mm": 1e3 * float(glance(pattern_m, 2000).std())}))
+
+
+@fused
+def _unturning(pattern_m: np.ndarray, k: np.ndarray) -> np.ndarray:
+    return np.cos(k * pattern_m) - 1 - 1j * np.sin(k * pattern_m)
+
+
+def shifted(ranges: Ranges, bias_m: np.ndarray) -> Ranges:
+    """A depth camera's frame with a bias (H, W) taken off its depth."""
+    return replace(ranges, depth_m=_less(ranges.depth_m, bias_m))
+
+
+def with_phasors(ranges: Ranges, change: np.ndarray) -> Ranges:
+    """The same for the bias that a `change` of its phasors would remove."""
+    k = float(ranges.sensor.wavenumbers[0])
+    depth, variance, amplitude = _turned(ranges.depth_m, ranges.variance, ranges.ideal_phasors, change, k)
+    return replace(
+        ranges, depth_m=depth, variance=variance, amplitude=None if ranges.amplitude is None else amplitude
+    )
+
+
+@fused
+def _less(depth: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    return np.maximum(depth - bias, depth / 2)
+
+
+@fused
+def _turned(
+    depth: np.ndarray, variance: np.ndarray, phasors: np.ndarray, change: np.ndarray, k: float
+) -> tuple[np.ndarray, ...]:
+    """Where the change is all of a pixel's light, the phase left means nothing, and the depth stays."""
+    ratio = (change / (phasors + 1e-12))[0]
+    ratio = 1 + ratio / (1 + abs(ratio) ** 4)
+    return depth + np.angle(ratio) / k, variance / abs(ratio) ** 2, abs(phasors[0] * ratio) + 1e-6

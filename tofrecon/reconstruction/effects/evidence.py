@@ -1,7 +1,7 @@
-"""What the cells say of the unknowns: by how their frequencies disagree, and by how planes are bent.
+"""What the cells say of the unknowns: by their frequencies, by the bends of planes, and by their shading.
 
-Neither has independent errors, since a model of indirect light errs smoothly. Counted in full, thousands of
-cells would be sure of whichever effect looks most like that error.
+None of these has independent errors, since a model of indirect light errs smoothly. Counted in full,
+thousands of cells would be sure of whichever effect looks most like that error.
 """
 
 from collections.abc import Sequence
@@ -9,29 +9,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.model.effects import Prior
 from tofrecon.model.multipath import Patches
 from tofrecon.model.noise import chi_squared_median
+from tofrecon.model.posterior import Evidence
+from tofrecon.reconstruction.effects import fitted
 from tofrecon.reconstruction.effects.cell_model import CellModel
 from tofrecon.reconstruction.effects.disagreement import cholesky, whitened
 from tofrecon.reconstruction.effects.geometry import Geometry
-from tofrecon.reconstruction.effects.linearization import Linearization
-from tofrecon.reconstruction.effects.posterior import Quadratic, hypotheses
+from tofrecon.reconstruction.effects.hypotheses import widest
+from tofrecon.reconstruction.effects.illumination import FALLOFF, LIGHT, Illumination
+from tofrecon.reconstruction.effects.linearization import GEOMETRY, MULTIPATH, Linearization
 
 _FITTED_CELLS = 4800
 # A tile has at least so many cells a side, and there are at most so many tiles along the image.
 _TILE, _TILES = 8, 10
-# As multiples of the usual squared residual: a cell that counts half, and a bend that is on no plane.
-_OUTLIER, _NO_PLANE = 2.0, 6.0
+# As multiples of the usual squared residual: a cell that counts half.
+_OUTLIER = 2.0
 # So many cells share their own indirect light, and their distortion.
-_CELLS_AS_ONE, _BENDS_AS_ONE = 8.0, 4.0
+_CELLS_AS_ONE = 8.0
 # With more cells than this, as many more are alike.
 _DISTINCT_CELLS = 1600
-# A plane is flat to this share of its distance. Each cell is in many bends, so that they count this much.
-_FLAT, _PLANE_WEIGHT = 5e-4, 0.1
-# With one frequency, nothing else tells a gentle curve of the furniture from one of the light. Bends then
-# count in full if the fit leaves this share of their χ², and less as it leaves more.
-_ALL_PLANES = 0.01
+# A plane is flat to this share of its distance.
+_FLAT = 2e-4
 # The 30% quantile of a normal variable's square: most of a scene may be curved.
 _LOW_SQUARE = 0.148
 # The error of the predicted indirect light can look like any flaw of the camera, with this share of its size.
@@ -40,15 +39,12 @@ _MIMICRY = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Whitened residuals (m,), their derivatives (values, m), and the tile of cells that each belongs to.
-
-    Without a `weight`, they count by how little the fit leaves of them.
-    """
+    """Whitened residuals (m,), their derivatives (values, m), and the tile of cells that each belongs to."""
 
     residuals: np.ndarray
     jacobian: np.ndarray
     tiles: np.ndarray
-    weight: float | None = 1.0
+    weight: float
 
 
 def misfit_of(model: CellModel, linear: Linearization) -> float:
@@ -62,7 +58,7 @@ def disagreement_rows(model: CellModel, linear: Linearization) -> Rows:
     lower = cholesky(noise + as_one * misfit * own) * np.sqrt(1 + squares / (_OUTLIER * misfit))
     jacobian = linear.jacobian(lambda changes: whitened(lower, model.cells.disagreement(changes)), at)
     tiles = _tiles(model)[at] * len(logs) + np.arange(len(logs))[:, None]
-    return Rows(whitened(lower, logs).ravel(), jacobian, tiles.ravel())
+    return Rows(whitened(lower, logs).ravel(), jacobian, tiles.ravel(), fitted.DISAGREEMENT_WEIGHT)
 
 
 def _disagreements(
@@ -86,69 +82,95 @@ def plane_rows(
     model: CellModel, linear: Linearization, geometry: Geometry, patches: Patches, calm_depth: np.ndarray
 ) -> Rows:
     depth, triples = model.depth.ravel(), geometry.triples
-    bends, slopes = geometry.bends(depth, patches)
+    # Noise in the slopes would be that in the bends too, and so pass for evidence.
+    calm = calm_depth.ravel()
+    calm_bends, slopes = geometry.bends(calm, patches)
+    bends = calm_bends + (slopes * (depth - calm)[triples]).sum(axis=0)
     noise = model.depth_variance + 0.05 * model.cells.spread_m2
     noise = noise + _CELLS_AS_ONE * (model.depth_weights**2 * model.distortion).sum(axis=0)
     noise = noise.ravel() + (_FLAT * geometry.distances(depth)) ** 2
-    noise, own = ((slopes**2 * each[triples]).sum(axis=0) for each in (noise, linear.own_variance / 2))
-    squares = bends**2 / (noise + own)
-    usual = max(float(np.quantile(squares, 0.3)) / _LOW_SQUARE, 1)
-    roots = 1 / (np.sqrt(noise + _BENDS_AS_ONE * own) * (1 + squares / (_NO_PLANE * usual)))
+    # As for the light, the secant is exact where there is no bias too.
+    distance = geometry.distances(calm)
+    shifts = linear.shifts * (distance / np.maximum(distance + model.bias_m.ravel(), distance / 2))
     first, middle, last = (
-        linear.shifts.take(cell, axis=1) * slope for cell, slope in zip(triples, slopes, strict=True)
+        shifts.take(cell, axis=1) * slope for cell, slope in zip(triples, slopes, strict=True)
     )
     jacobian = first + middle + last
     # An effect gains nothing by compressing all depths, which would flatten a ball as well.
-    jacobian[linear.cameras_own] -= (
-        linear.stretches().take(triples[1], axis=1) * geometry.bends(calm_depth.ravel(), patches)[0]
+    if linear.camera:
+        jacobian[linear.cameras_own] -= linear.stretches().take(triples[1], axis=1) * calm_bends
+    jacobian[linear.places[GEOMETRY]] = geometry.by_values(calm, patches)
+    roots = _on_one_plane(patches, triples) * _roots(
+        bends, -jacobian, (slopes**2 * noise[triples]).sum(axis=0), linear
     )
-    jacobian[: len(geometry.values)] = geometry.by_values(depth, patches)
-    weight = _PLANE_WEIGHT if model.cells.disagreement.count else None
-    return Rows(bends * roots, -jacobian * roots, _tiles(model)[triples[1]], weight)
+    return Rows(bends * roots, -jacobian * roots, _tiles(model)[triples[1]], fitted.PLANE_WEIGHT)
 
 
-def weighed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> Quadratic:
-    """Their sum, each discounted by how alike a tile's residuals stay when all effects are free."""
-    values, quadratics = linear.values, []
+def shading_rows(
+    model: CellModel, linear: Linearization, geometry: Geometry, patches: Patches, light: Illumination
+) -> Rows:
+    """Most cells on a plane have one paint. Indirect light brightens a crease; the source dims the rim."""
+    place = linear.places[MULTIPATH]
+    logs = np.log(model.amplitude / (light.irradiance * light.dimming(linear.values[place]))).ravel()
+    first, _, last = geometry.triples
+    steps, noise = logs[last] - logs[first], model.variance.mean(axis=0).ravel()
+    noise = noise[first] + noise[last] + fitted.SAME_PAINT**2
+    slopes = linear.jacobian(lambda changes: changes.real.mean(axis=-2), slice(None))
+    slopes[place][FALLOFF] -= light.off_axis.reshape(2, -1)
+    # What the camera or the remainder does to the amplitudes cannot be told from a paint that is not quite
+    # even.
+    slopes[place.start + light.remainder.start :] = 0
+    jacobian = slopes.take(last, axis=1) - slopes.take(first, axis=1)
+    roots = _on_one_plane(patches, geometry.triples) * _roots(steps, jacobian, noise, linear)
+    roots *= fitted.SHADING_WEIGHT**0.5
+    return Rows(steps * roots, jacobian * roots, _tiles(model)[first], 1.0)
+
+
+def _roots(
+    residuals: np.ndarray, jacobian: np.ndarray, variance: np.ndarray, linear: Linearization
+) -> np.ndarray:
+    """The roots of robust weights. They must not side with the present estimate, so an outlier is a row that
+    no share of the indirect light explains."""
+    place = linear.places[MULTIPATH]
+    without = residuals + linear.values[place][LIGHT].astype(np.float32) @ jacobian[place][LIGHT]
+    usual = max(float(np.quantile(np.minimum(residuals**2, without**2) / variance, 0.3)) / _LOW_SQUARE, 1)
+    squares = np.where(residuals * without > 0, np.minimum(residuals**2, without**2), 0) / (usual * variance)
+    return 1 / (np.sqrt(usual * variance) * (1 + (squares / fitted.NO_PLANE) ** 2))
+
+
+def _on_one_plane(patches: Patches, triples: np.ndarray) -> np.ndarray:
+    """From 0 to 1. A crease that counted a little would favour whatever rounds it."""
+    first, middle, last = (patches.normals.reshape(3, -1).take(cell, axis=1) for cell in triples)
+    turn = ((first - middle) ** 2 + (last - middle) ** 2).sum(axis=0)
+    return patches.soundness.ravel()[triples].prod(axis=0) / (1 + (turn / fitted.SAME_PLANE**2) ** 2)
+
+
+def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tuple[Evidence, Evidence]:
+    """Their sum, each discounted by how alike a tile's residuals stay when all effects are free.
+
+    The second has the terms' weights too. A scene without indirect light has flat planes and even shading to
+    within its noise, so the first tells whether there is any. How much there is, they tell only roughly.
+    """
+    values, parts = linear.values, []
     for rows in terms:
         precise = rows.jacobian.astype(float)
         normal = precise @ precise.T
-        quadratics.append(Quadratic(normal, precise @ rows.residuals + normal @ values))
-    data = Quadratic(np.zeros((len(values),) * 2), np.zeros(len(values)))
-    weights = [_weight(rows, rows.residuals) for rows in terms]
-    first = sum((each * weight for each, weight in zip(quadratics, weights, strict=True)), data)
-    best = first.integrated(*_widest([*linear.scene, *linear.camera]))[0]
-    for quadratic, rows in zip(quadratics, terms, strict=True):
+        parts.append(Evidence(normal, precise @ rows.residuals + normal @ values))
+    data = sharp = Evidence(np.zeros((len(values),) * 2), np.zeros(len(values)))
+    best = sum(parts, data).integrated(
+        *widest([block.priors for block in (linear.scene | linear.camera).values()])
+    )[0]
+    for part, rows in zip(parts, terms, strict=True):
         left = rows.residuals - (best - values).astype(np.float32) @ rows.jacobian
-        alike = max(float((np.bincount(rows.tiles, left) ** 2).sum()) / left.size, 1)
-        data += quadratic * (_weight(rows, left) / alike)
+        part *= 1 / max(float((np.bincount(rows.tiles, left) ** 2).sum()) / left.size, 1)
+        sharp, data = sharp + part, data + part * rows.weight
+    if not linear.camera:
+        return sharp, data
     usable = model.cells.usable
     indirect = float(np.median(np.abs(model.excess - 1)[:, usable]))
     distortion = _CELLS_AS_ONE * float(np.median(model.distortion[:, usable]))
     sizes = np.hypot(_MIMICRY * indirect, distortion**0.5) / linear.strengths(usable)
-    return data.blurred(np.eye(len(values))[:, linear.cameras_own] * sizes)
-
-
-def information(data: Quadratic, linear: Linearization) -> float:
-    """What the data gain on the widest prior, less the part that is the scene's."""
-
-    def gain(root: np.ndarray) -> float:
-        curvature = data.curvature[: len(root), : len(root)]
-        return float(np.linalg.slogdet(root.T @ curvature @ root + np.eye(root.shape[1]))[1]) / 2
-
-    return gain(_widest([*linear.scene, *linear.camera])[1]) - gain(_widest(linear.scene)[1])
-
-
-def _weight(rows: Rows, residuals: np.ndarray) -> float:
-    return rows.weight or min(_ALL_PLANES / (float(np.mean(residuals**2)) + 1e-12), 1)
-
-
-def _widest(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and root of the prior in which every effect that is at all likely is there."""
-    likely = ([each for each in block if each.chance > 1e-3] for block in blocks)
-    chosen = [[max(block, key=lambda each: float(np.abs(each.deviation).sum()))] for block in likely]
-    _, means, roots, _ = hypotheses(chosen)
-    return means[0], roots[0]
+    return sharp, data.blurred(np.eye(len(values))[:, linear.cameras_own] * sizes)
 
 
 def _tiles(model: CellModel) -> np.ndarray:

@@ -14,7 +14,7 @@ from tofrecon.reconstruction.effects.cells import Cells
 # The deviations of the logarithm of the focal length, and of the radial distortion: assumed, and stated.
 _ASSUMED_LENS, _STATED_LENS = (0.25, 0.03), (0.003, 0.003)
 # Bends are measured over these shares of the image's longer side, at up to so many places along it.
-_REACHES, _PLACES = (0.04, 0.12), 40
+_REACHES, _PLACES = (0.1, 0.25), 40
 # A scene's median distance, and the deviation of its logarithm.
 _USUAL_M, _USUAL_SPREAD = 2.5, 0.6
 # Multipath bends a plane by about this much. So many of the bends count as one, in the search for a shift.

@@ -1,129 +1,221 @@
 """The indirect light that a scene's own image predicts, and the ways in which that prediction errs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.model import Source
-from tofrecon.model._phasors import squared
+from tofrecon.model._phasors import squared, turns
+from tofrecon.model.effects import Prior
 from tofrecon.model.multipath import Patches, indirect_light
+from tofrecon.reconstruction.effects import fitted
+from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.effects.surfaces import along_surfaces
 
-# Unless the source is known: the brightest tenth has this albedo, and the corners get half the light.
-_BRIGHT_ALBEDO, _FALLOFF = 0.6, np.array([0.0, 0.6])
-# Light from hidden faces arrives early, and that from the room late. Delays count in mean distances.
-_EARLY, _LATE = 0.12, (0.25, 0.4)
-# The deviations of the remainder on one surface: as a share of the prediction, of the glossy light, and of
-# hidden light as bright as the view, early and late. A cell departs from its surface by a share of that.
-_REMAINDER, _CELL_SHARE = (0.15, 0.4, 0.04, 0.035), 0.7
-# The hidden light may be so many times the usual. Its mean then grows by this share of its deviation.
-_MOST_HIDDEN, _LEAN = 10.0, 0.4
-# The remainder is smooth between this many anchors along the longer side, on surfaces of like normals.
-_ANCHORS, _LIKE_NORMALS = 6, 0.25
+# The values begin with the two terms of the source's falloff.
+FALLOFF, LIGHT = slice(2), slice(2, None)
+# Unless the source is known, the brightest tenth of a scene has this albedo.
+_BRIGHT_ALBEDO = 0.6
+# In each kind of scene, the falloff's terms at the image's corner, which usually gets half the light, and
+# their deviation.
+_FALLOFFS = ((0.0, 0.6), 0.5), ((0.0, 0.0), 0.2), ((0.0, 0.6), 0.5)
+# The deviation of a calibrated source's falloff and strength.
+_STATED_SPREAD = 0.1
+# The hidden light may be so many times the usual.
+_MOST_HIDDEN = 10.0
+# The remainder is smooth on surfaces whose normals are this much alike.
+_LIKE_NORMALS = 0.25
+_GLOSS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Illumination:
     """Phasors over the direct light, at the cells.
 
+    Its values are the falloff's terms, the components' strengths, and the remainder's weights (S, A).
+
     Attributes:
-        components: (P, F, h, w), those of `Multipath`: from the visible surfaces, from just outside the view,
-            from the room, from hidden faces, by way of gloss; then the change with each term of the falloff.
+        components: (P, F, h, w), the kinds of light that `fitted.STRENGTHS` lists.
         spectra: (S, F, h, w). The remainder is their sum, with weights of variance 1 on each surface.
         anchors: (A, n), the share of each of those surfaces in each cell; their squares add up to 1 at most.
-        lean: (S A,), the mean of those weights. Light can only be added, so more of it is no symmetric doubt.
-        source: the one that the components assume.
-        corner: the two terms of its falloff at the image's corner.
+        hidden: how many times the usual light comes from surfaces out of view.
+        irradiance: (h, w), the direct light that a white surface would return.
+        off_axis: (2, h, w), the two terms of the source's falloff, which are 1 at the image's corner.
+        corner: what they are there for a `Source`.
+        falloff: their factors, as the components assume them.
+        white_amplitude: that of the source which the components assume.
+        stated: the source, if it is known.
     """
 
     components: np.ndarray
     spectra: np.ndarray
     anchors: np.ndarray
-    lean: np.ndarray
-    source: Source
+    hidden: float
+    irradiance: np.ndarray
+    off_axis: np.ndarray
     corner: np.ndarray
+    falloff: np.ndarray
+    white_amplitude: float
+    stated: Source | None
 
     @classmethod
     def gathered(
         cls,
         backend: Backend,
+        cells: Cells,
         patches: Patches,
-        seen: np.ndarray,
+        relative: np.ndarray,
         direct: np.ndarray,
-        k: np.ndarray,
-        source: Source | None,
-        strengths: np.ndarray,
+        stated: Source | None,
+        earlier: np.ndarray | None,
         misfit: float,
+        anchors: int,
+        senders: int,
     ) -> "Illumination":
-        """From phasors (F, h, w) without their own distance's phase, 0 where unusable, and direct amplitudes.
+        """From the light (F, h, w) that the cells return, `relative` to their `direct` amplitude.
 
-        The source's amplitude is in their unit. `strengths` are the components' as far as they are known.
-        The `misfit` of an earlier round shows that more light is hidden than usual.
+        Args:
+            stated: the source, with its amplitude in the unit of `direct`.
+            earlier: the falloff and the strengths that an earlier round has found.
+            misfit: that of an earlier round, which shows that more light is hidden than usual.
+            anchors: their number along the image's longer side.
+            senders: about how many blocks of cells send light.
         """
-        off_axis, usable = 1 - patches.rays[2] ** 2, seen.any(axis=0)
-        corner = max(float(off_axis.max()), 1e-6) ** np.array([1, 2])
-        source = source or Source(None, tuple(_FALLOFF / corner))
-        shading = patches.shading * source.intensity(np.moveaxis(patches.rays, 0, -1)).clip(0.05, 20)
-        if source.white_amplitude is None:
+        squares, usable, k = 1 - patches.rays[2] ** 2, cells.usable, cells.wavenumbers.ravel()
+        corner = max(float(squares.max()), 1e-6) ** np.array([1, 2])
+        off_axis = np.array([squares, squares**2]) / corner.astype(np.float32)[:, None, None]
+        if earlier is None:
+            earlier = np.r_[stated.falloff * corner if stated else _FALLOFFS[0][0], fitted.STRENGTHS[0]]
+        falloff = earlier[FALLOFF]
+        shading = patches.shading * np.exp(-np.tensordot(falloff.astype(np.float32), off_axis, 1).clip(-3, 3))
+        if not cells.has_amplitude:
+            white, direct = 1.0, fitted.PLAIN_ALBEDO * shading
+        elif not (white := (stated and stated.white_amplitude) or 0.0):
             facing = usable & (patches.cosine > 0.4)
-            bright = np.quantile((direct / shading)[facing if facing.any() else usable], 0.9)
-            source = Source(float(bright) / _BRIGHT_ALBEDO + 1e-12, source.falloff)
-        light = indirect_light(backend, patches, seen, k)
-        area = patches.area * usable
-        brightness, distance = (
-            float((image * area).sum() / area.sum())
-            for image in (np.abs(seen).mean(axis=0), patches.distance_m)
-        )
-        scale, phases = (
-            1 / (source.white_amplitude * shading),
-            (k * distance).astype(np.float32)[:, None, None],
-        )
-        hidden = brightness * (0.3 + light.unseen) * light.enclosed * scale
-        early, late = (
-            hidden / (1 - 1j * _EARLY * phases),
-            hidden * np.exp(1j * _LATE[0] * phases) / (1 - 1j * _LATE[1] * phases),
-        )
-        matte = np.array([light.matte * scale, light.beyond * scale, light.room * scale, early], np.complex64)
-        glossy, predicted = light.glossy / direct, np.tensordot(strengths[:4].astype(np.complex64), matte, 1)
-        falloff = [predicted * (off_axis**n / float(corner[n - 1])) for n in (1, 2)]
-        more = min(misfit, _MOST_HIDDEN)
-        spectra = np.array([predicted, glossy, more * early, more * late]) * np.reshape(
-            _REMAINDER, (-1, 1, 1, 1)
-        )
-        # Noise in a cell's normal would otherwise be in its prediction too.
-        images = np.concatenate([matte, [glossy], falloff, spectra]).astype(np.complex64)
-        smooth = along_surfaces(
-            patches, images.reshape(-1, *usable.shape), np.ones(usable.shape, np.float32)
-        )[0]
-        components, spectra = np.split(smooth.reshape(images.shape), [-len(spectra)])
-        anchors = _anchors(patches)
-        lean = np.repeat([0, 0, 1, 1], len(anchors)) * _LEAN * (1 - 1 / more)
-        return cls(components, spectra, anchors, lean, source, corner)
+            albedos = np.sort((direct / shading)[facing if facing.any() else usable])
+            white = float(albedos[9 * len(albedos) // 10]) / _BRIGHT_ALBEDO + 1e-12
+        if not cells.has_frequency:
+            k, turned = k * [1, fitted.HIGH_FREQUENCY], turns(fitted.HIGH_FREQUENCY * np.angle(relative))
+            relative = np.concatenate([relative, np.abs(relative) * turned])
 
-    def remainder(self, values: np.ndarray) -> np.ndarray:
-        """(F, h, w), for the weights (S, A)."""
-        weights = values.reshape(len(self.spectra), -1).astype(np.float32) @ self.anchors
-        return (self.spectra * weights.reshape(-1, 1, *self.spectra.shape[2:])).sum(axis=0)
+        images = _kinds(backend, patches, relative * (direct * usable), direct, white * shading, k, senders)
+        components, late, more = images[:-1], images[-1], min(misfit, _MOST_HIDDEN)
+        predicted = np.tensordot(earlier[LIGHT][:_GLOSS].astype(np.complex64), components[:_GLOSS], 1)
+        spectra = np.array([predicted, components[_GLOSS], more * components[_GLOSS - 1], more * late])
+        spectra *= np.reshape(fitted.REMAINDER, (-1, 1, 1, 1)).astype(np.float32)
+        if not cells.has_frequency:
+            (components, added), (spectra, wider) = _at_high_and_low(components), _at_high_and_low(spectra)
+            components = np.concatenate(
+                [components, np.tensordot(np.array(fitted.STRENGTHS[:1], np.float32), added, 1)]
+            )
+            spectra += fitted.LOW_REMAINDER * wider
+        shares = _anchors(patches, anchors)
+        return cls(
+            components, spectra, shares, more, white * shading, off_axis, corner, falloff, white, stated
+        )
 
     @property
+    def remainder(self) -> slice:
+        """Where its weights lie among the values."""
+        return slice(FALLOFF.stop + len(self.components), None)
+
+    def priors(self, chance: float) -> list[Prior]:
+        """No multipath, and that of each kind of scene. There is any with this `chance`."""
+        # Light can only be added, so more of it is no symmetric doubt.
+        lean = np.repeat([0, 0, 1, 1], len(self.anchors)) * min(fitted.LEAN, 1) * (1 - 1 / self.hidden)
+        spread = _STATED_SPREAD if self.stated and self.stated.white_amplitude else fitted.ALBEDO_SPREAD
+        falloffs = (
+            [(self.stated.falloff * self.corner, _STATED_SPREAD)] * len(_FALLOFFS)
+            if self.stated
+            else _FALLOFFS
+        )
+        # Each is the odds, and the mean and the deviation of the last component.
+        frequencies: list[tuple[float, tuple[float, ...], tuple[float, ...]]] = [(1.0, (), ())]
+        if len(self.components) > _GLOSS + 1:
+            frequencies = [
+                (1.0, (0.0,), fitted.LOW_DEVIATIONS[:1]),
+                (fitted.LOW_ODDS, (1.0,), fitted.LOW_DEVIATIONS[1:]),
+            ]
+        total = sum(fitted.SCENE_ODDS) * sum(each[0] for each in frequencies)
+
+        (falloff, width), nothing = falloffs[0], np.zeros(len(self.components) + len(lean))
+        priors = [Prior(1 - chance, np.r_[falloff, nothing], np.r_[width, width, nothing])]
+        kinds = fitted.SCENE_ODDS, fitted.STRENGTHS, fitted.DEVIATIONS, fitted.REMAINDER_SHARES, falloffs
+        for odds, strengths, deviations, share, (falloff, width) in zip(*kinds, strict=True):
+            for its_odds, added, its_deviation in frequencies:
+                mean = np.r_[falloff, strengths, added, share * lean]
+                root = np.diag(np.r_[width, width, deviations, its_deviation, share * (1 - lean)])
+                by_albedo = root[LIGHT.start : self.remainder.start, LIGHT.start]
+                by_albedo[:] = np.hypot(by_albedo, spread * np.r_[strengths[:_GLOSS], 0, added])
+                priors.append(Prior(chance * odds * its_odds / total, mean, root))
+        return priors
+
+    def dimming(self, values: np.ndarray) -> np.ndarray:
+        """(h, w): the direct light under their falloff, over that which the components assume."""
+        change = (self.falloff - values[FALLOFF]).astype(np.float32)
+        return np.exp(np.tensordot(change, self.off_axis, 1).clip(-2, 2))
+
+    def indirect(self, values: np.ndarray) -> np.ndarray:
+        """(F, h, w): all indirect light."""
+        strengths, weights = np.split(values[LIGHT].astype(np.float32), [len(self.components)])
+        fields = (weights.reshape(len(self.spectra), -1) @ self.anchors).reshape(
+            -1, 1, *self.irradiance.shape
+        )
+        light = np.tensordot(strengths.astype(np.complex64), self.components, 1) + (
+            self.spectra * fields
+        ).sum(axis=0)
+        return light / self.dimming(values)
+
+    @cached_property
     def own_spectra(self) -> np.ndarray:
         """(S, F, h, w): those of what a cell does not share with the anchors."""
-        left = np.maximum(1 - (self.anchors**2).sum(axis=0), 0) + _CELL_SHARE**2
-        return self.spectra * np.sqrt(left).reshape(self.spectra.shape[2:])
+        left = np.maximum(1 - (self.anchors**2).sum(axis=0), 0) + fitted.CELL_SHARE**2
+        return self.spectra * np.sqrt(left).reshape(self.irradiance.shape)
 
     def source_at(self, values: np.ndarray) -> Source:
-        """The source that the values of `Multipath` show."""
-        white = (self.source.white_amplitude or 0) / max(float(values[0]), 1e-3)
-        return Source(white, tuple((self.source.falloff + values[-2:] / self.corner).tolist()))
+        """The source that these show."""
+        falloff = values[FALLOFF] / self.corner
+        return Source(self.white_amplitude / max(float(values[LIGHT][0]), 1e-3), tuple(falloff.tolist()))
 
 
-def _anchors(patches: Patches) -> np.ndarray:
+def _kinds(
+    backend: Backend,
+    patches: Patches,
+    seen: np.ndarray,
+    direct: np.ndarray,
+    irradiance: np.ndarray,
+    k: np.ndarray,
+    senders: int,
+) -> np.ndarray:
+    """(P + 1, F, h, w): the components, and hidden light that comes late."""
+    light, area = indirect_light(backend, patches, seen, k, senders=senders), patches.area * seen.any(axis=0)
+    brightness, distance = (
+        float((image * area).sum() / area.sum()) for image in (np.abs(seen).mean(axis=0), patches.distance_m)
+    )
+    early, late, spread = np.multiply.outer(fitted.DELAYS, k * distance).astype(np.float32)[..., None, None]
+    hidden = brightness * (fitted.LEAST_HIDDEN + light.unseen) * light.enclosed
+    matte = light.matte, light.beyond, light.far_beyond, light.room, hidden / (1 - 1j * early)
+    images = np.array(
+        [*matte, light.glossy * irradiance / direct, hidden * turns(late) / (1 - 1j * spread)], np.complex64
+    )
+    # Noise in a cell's normal would otherwise be in its prediction too.
+    return along_surfaces(patches, (images / irradiance).reshape(-1, *direct.shape))[0].reshape(images.shape)
+
+
+def _at_high_and_low(light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The light that changes a depth as the second of its two frequencies does, and what the first adds."""
+    high = light[:, 1:].real + 1j * light[:, 1:].imag / np.float32(fitted.HIGH_FREQUENCY)
+    return high, light[:, :1] - high
+
+
+def _anchors(patches: Patches, count: int) -> np.ndarray:
     height, width = patches.distance_m.shape
-    spacing = max(height, width) / _ANCHORS
+    spacing = max(height, width) / count
     rows, columns = (
-        ((np.arange(count := max(round(side / spacing), 1)) + 0.5) * side / count).astype(int)
-        for side in (height, width)
+        ((np.arange(along) + 0.5) * side / along).astype(int)
+        for side, along in ((height, count - (height < width)), (width, count - (width < height)))
     )
     at = (rows[:, None] * width + columns).ravel()
     place, normals, points = (

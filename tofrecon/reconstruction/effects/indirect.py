@@ -6,6 +6,7 @@ import numpy as np
 
 from tofrecon.model._filters import box_mean
 from tofrecon.model._phasors import squared, turns
+from tofrecon.reconstruction.effects import fitted
 from tofrecon.reconstruction.effects.disagreement import cholesky, whitened
 from tofrecon.reconstruction.effects.fit import Fit
 from tofrecon.reconstruction.effects.surfaces import along_surfaces, smooth_patches
@@ -14,10 +15,6 @@ from tofrecon.reconstruction.effects.two_path import direct_returns
 # A cell is swamped by an echo if the model misses it by this share of its light, beyond so many deviations,
 # and so it does with this share of the cells within the radius.
 _ECHO, _ECHO_SIGMAS, _SWAMPED_AREA, _SWAMPED_RADIUS = 0.2, 2.5, 0.25, 3
-# A linearized posterior is too narrow by this factor.
-_WIDER = 1.5
-# What is left in the depth: these shares of an unexplained disagreement, and of the indirect light.
-_UNEXPLAINED, _BIAS = 0.4, 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +31,15 @@ class Indirect:
     bias_m: np.ndarray
     error_m: np.ndarray
 
-    def part(self, share: float) -> "Indirect":
-        """This share of it. The rest counts in the error."""
-        error = np.hypot(self.error_m, (1 - share) * self.bias_m)
-        return Indirect(1 + share * (self.excess - 1), share * self.bias_m, error)
-
 
 def indirect_of(fit: Fit) -> Indirect:
     model, k, shape = fit.model, fit.cells.wavenumbers, fit.model.depth.shape
     remainder, unexplained = _own_remainder(fit)
     excess = model.excess * (1 + remainder)
     depth = model.depth - (model.depth_weights * np.angle(1 + remainder)).sum(axis=0)
-    size = _BIAS**2 * squared(excess - 1).mean(axis=0) / (k**2).mean()
+    size = fitted.BIAS**2 * squared(excess - 1).mean(axis=0) / (k**2).mean()
     own = fit.misfit * fit.linear.own_variance.reshape(shape) + size
-    error = np.sqrt(_WIDER**2 * fit.shared_variance + own + unexplained + np.median(size))
+    error = np.sqrt(fitted.WIDER**2 * fit.shared_variance + own + unexplained + np.median(size))
     if fit.multipath_chance:
         if len(k) > 1 and not fit.cells.one_amplitude:
             _part_echoes(fit, excess, depth, error)
@@ -76,7 +68,7 @@ def _own_remainder(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     amounts = (whitened(lower, directions) * whitened(lower, residual)).sum(axis=1)
     beyond = np.maximum((residual**2).mean(axis=0) - 2 * np.trace(noise) / len(noise), 0)
     remainder = (amounts[:, None] * spectra).sum(axis=0).reshape(-1, *shape)
-    return remainder, _UNEXPLAINED**2 * beyond.reshape(shape) / (k**2).mean()
+    return remainder, fitted.UNEXPLAINED**2 * beyond.reshape(shape) / (k**2).mean()
 
 
 def _part_echoes(fit: Fit, excess: np.ndarray, depth: np.ndarray, error: np.ndarray) -> None:

@@ -1,37 +1,43 @@
 """A frame's effects: fitted in one go or known from other frames, and then taken out of it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from tofrecon._compute.blas import serial_blas
-from tofrecon.model import Capture, Cosine
+from tofrecon.model import Capture, Cosine, ForwardModel, Sensor
+from tofrecon.model.effects import Blur, Effect, Gains, Scattering
 from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Finding, Job
-from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.effects.blur import estimate_blur
-from tofrecon.reconstruction.effects.camera import CameraEffects, without_glare, without_light
-from tofrecon.reconstruction.effects.cell_model import GAINS
+from tofrecon.reconstruction.effects.camera import without_camera
 from tofrecon.reconstruction.effects.cells import cells_of
-from tofrecon.reconstruction.effects.fit import Fit
-from tofrecon.reconstruction.effects.found import camera_of
+from tofrecon.reconstruction.effects.first_offsets import LARGE_RAD
+from tofrecon.reconstruction.effects.fit import Fit, Round
 from tofrecon.reconstruction.effects.harmonics import with_measured_harmonics
 from tofrecon.reconstruction.effects.indirect import indirect_of
-from tofrecon.reconstruction.effects.multipath import Interference, to_leave, to_remove
+from tofrecon.reconstruction.effects.multipath import Interference
+from tofrecon.reconstruction.effects.report import parameters_of
 from tofrecon.reconstruction.effects.start import FEWEST_CELLS
-from tofrecon.reconstruction.effects.unknowns import Unknowns, lacks_frequency
-from tofrecon.reconstruction.motion.views import Flow
+from tofrecon.reconstruction.effects.unknowns import (
+    Unknowns,
+    common_offsets,
+    flawless,
+    unknown_camera,
+    with_halo,
+)
 from tofrecon.reconstruction.signal.analysis import Signal, agreement_of
 
-__all__ = ["CameraEffects", "SceneEffects", "learn_camera", "learn_scene", "remove_effects"]
-
-# The cells of a fit: by default, and for `fast` or the uncertainty alone.
-_THOROUGH, _QUICK = 4800, 2100
-# The cells on which the default then gathers the light that it removes, in a single frame or a keyframe.
-_FINE = 19_200
-_ONE_FREQUENCY = "one frequency cannot show multipath; indoors it would add about {mm} mm: see --multipath on"
-_NO_FREQUENCY = "the uncertainty leaves out multipath, whose size depends on the frequency: see --frequencies"
-_UNSURE = "the data cannot rule out multipath, which counts in the uncertainty; indoors, see --multipath on"
+THOROUGH = (
+    Round(4800, 550, 6, 2),
+    Round(4800, 550, 6, 2, unwraps=True),
+    Round(19_200, 550, 6, 1, unwraps=True, doubts_camera=False),
+)
+QUICK = Round(1400, 200, 3, 1), Round(1400, 200, 3, 1)
+# With this misfit under another frame's camera, a frame is fitted alone too.
+_CONTRADICTED = 15.0
 _UNEXPLAINED = (
     "the frequencies disagree in a way that no known effect explains, so nothing was corrected; "
     "check the frequencies and the order of the steps, or calibrate the camera"
@@ -39,156 +45,200 @@ _UNEXPLAINED = (
 
 
 @dataclass(frozen=True, eq=False)
-class SceneEffects:
-    """A frame's indirect light, and the `Signal`'s gains and mismatch once all effects are out.
+class Correction:
+    """What takes a frame to that of an ideal camera. It serves later frames of its view too.
 
     Attributes:
-        flow: to that frame from the one that they are removed from; None if nothing has moved.
+        camera: the effects beyond the stated ones.
+        halo: the frame's own, which come on top.
+        gains, mismatch: the `Signal`'s, once all effects are out. None leaves them as they are.
     """
 
-    gains: np.ndarray
-    mismatch: float
-    multipath: Interference | None
-    flow: Flow | None = None
+    camera: ForwardModel
+    halo: ForwardModel | None = None
+    multipath: Interference | None = None
+    gains: np.ndarray | None = None
+    mismatch: float | None = None
 
-    def removed_from(self, job: Job) -> Job:
-        job = replace(job, signal=replace(job.signal, gains=self.gains, mismatch=self.mismatch))
-        if self.multipath is None:
-            return job
-        return (self.multipath.seen_in(job.signal, self.flow) if self.flow else self.multipath).removed_from(
-            job
+    def applied(self, job: Job, frame: Capture) -> Job:
+        """To a job that still has all effects."""
+        with serial_blas():
+            stated = job.signal.sensor
+            job = without_camera(without_stated(job, frame), self.camera)
+            return self.finished(job, stated)
+
+    def finished(self, job: Job, stated: Sensor) -> Job:
+        """From a job that is rid of the camera's effects."""
+        if found := _parameters(self.camera, stated):
+            job = job.with_finding(Finding(found))
+        if self.halo:
+            job = without_camera(job, self.halo)
+            job = job if found else job.with_finding(Finding(_parameters(self.halo, job.signal.sensor)))
+        if (
+            isinstance(signal := job.signal, Signal)
+            and self.gains is not None
+            and len(self.gains) == len(signal.gains)
+        ):
+            job = replace(job, signal=replace(signal, gains=self.gains))
+        job = replace(job, camera=self.camera)
+        job = self.multipath.removed_from(job) if self.multipath else job
+        return (
+            job if self.mismatch is None else replace(job, signal=replace(job.signal, mismatch=self.mismatch))
         )
 
 
-class Fitted:
-    """One frame's fit of its multipath, and of its `camera` too unless other frames have shown that."""
-
-    def __init__(self, job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None) -> None:
-        self._given, self._settings, self._learns = job.signal, settings, camera is None and _learns(settings)
-        with serial_blas():
-            self._job = _without_known(job, frame, settings, camera)
-            self._fit = _fit(self._job, frame, settings, known=camera is not None)
-            self.camera = (
-                _learnt(self._job, frame, settings, self._fit) if self._learns else camera or CameraEffects()
-            )
-
-    def removed(self, fine: bool = True) -> tuple[Job, SceneEffects]:
-        """The job without the effects. With `fine`, the default gathers its light again on finer cells."""
-        job, fit, given, multipath = self._job, self._fit, self._given, None
-        with serial_blas():
-            job = self.camera.removed_from(job) if self._learns else job
-            if fit:
-                if fine and _removes(job, self._settings) and not self._settings.fast:
-                    _refine(fit, self._job.signal)
-                multipath = _interference(fit, job, self._settings)
-                if multipath.change is not None or job.signal is not given:
-                    gains = np.exp(fit.model.values(GAINS))
-                    job = replace(job, signal=replace(job.signal, gains=gains / gains.mean()))
-                job = multipath.removed_from(job)
-        if (signal := job.signal).phasors is not given.phasors or signal.sensor is not given.sensor:
-            job = replace(job, signal=replace(signal, mismatch=agreement_of(signal, job.bounds).mismatch))
-        return job, SceneEffects(job.signal.gains, job.signal.mismatch, multipath)
-
-
-def learn_camera(job: Job, frame: Capture, settings: Settings) -> CameraEffects:
-    """What this frame shows of its camera."""
-    return Fitted(job, frame, settings, None).camera
-
-
-def learn_scene(job: Job, frame: Capture, settings: Settings, camera: CameraEffects) -> SceneEffects:
-    """What this frame shows of its scene."""
-    return Fitted(job, frame, settings, camera).removed()[1]
-
-
-def remove_effects(
-    job: Job,
-    frame: Capture,
-    settings: Settings,
-    camera: CameraEffects | None,
-    scene: SceneEffects | None = None,
-) -> Job:
-    """The job as an ideal camera would have given it. A method other than "auto" only learns its errors.
+class Fitting:
+    """One frame's fit of its multipath, and of what is not known of its camera. It can be run in slices.
 
     Args:
-        camera: what other frames have shown of the camera; None to fit that together with the multipath.
-        scene: what another frame of the same scene has shown, with that camera; None to fit it.
+        camera: what other frames have shown; None if nothing.
+        doubts_camera: whether that is only a prior. Otherwise it is taken out as it is.
     """
-    if scene is None or len(scene.gains) != len(job.signal.gains):
-        job = Fitted(job, frame, settings, camera).removed(fine=camera is None)[0]
-    else:
+
+    def __init__(
+        self, job: Job, frame: Capture, camera: ForwardModel | None, doubts_camera: bool = True
+    ) -> None:
+        self._given, self._frame, self._settings = job, frame, job.settings
+        self._known, self.has_prior = None if doubts_camera else camera, camera is not None
         with serial_blas():
-            job = scene.removed_from(_without_known(job, frame, settings, camera))
-    chosen: dict[str, object] = {"multipath": settings.multipath, "self_calibrate": settings.self_calibrate}
-    if lacks_frequency(frame) and settings.multipath == "auto":
-        chosen["notes"] = [_NO_FREQUENCY]
-    return job.with_finding(Finding(chosen)) if settings.method == "auto" else job
+            self._job = without_stated(job, frame)
+            self._job = without_camera(self._job, self._known) if self._known else self._job
+        model = flawless(self._job) if self._known else camera or unknown_camera(self._job, frame)
+        offsets = common_offsets(camera.whole_sensor) if camera else np.zeros(1)
+        is_shifted = bool(np.linalg.norm(np.angle(np.exp(1j * offsets))) > LARGE_RAD)
+        self._unknowns = Unknowns.of(self._job, frame, with_halo(model, self._job), is_shifted)
+        self.fit: Fit | None = None
+        self._slices = self._sliced()
 
+    @classmethod
+    def under(cls, job: Job, frame: Capture, camera: ForwardModel | None) -> "Fitting":
+        """The finished fit under a camera that is taken as it is, unless the frame contradicts it."""
+        fitting = cls(job, frame, camera, doubts_camera=False).completed()
+        if camera is None or fitting.fit is None or fitting.fit.misfit < _CONTRADICTED:
+            return fitting
+        own = fitting.afresh().completed()
+        return own if own.fit and own.fit.misfit < fitting.fit.misfit / 2 else fitting
 
-def _without_known(job: Job, frame: Capture, settings: Settings, camera: CameraEffects | None) -> Job:
-    if settings.method == "auto":
-        job = without_glare(job, frame.glare)
-        job = without_light(job, [each for each in settings.effects if each.values is not None])
-    return job if camera is None else camera.removed_from(job)
+    def afresh(self) -> "Fitting":
+        """That of the frame alone."""
+        return Fitting(self._given, self._frame, None)
 
+    def advance(self) -> bool:
+        """Do one more slice of the work. Returns False once there is none."""
+        with serial_blas():
+            return next(self._slices, False)
 
-def _fit(job: Job, frame: Capture, settings: Settings, known: bool) -> Fit | None:
-    unknowns, signal = Unknowns.of(job, frame, known), job.signal
-    if not (unknowns.free or unknowns.multipath_chance > 0.5 or len(signal.gains) > 1):
-        return None
-    corrects = _removes(job, settings) or (settings.method == "auto" and unknowns.free)
-    thorough = bool(corrects) and not settings.fast
-    cells = cells_of(signal, _THOROUGH if thorough else _QUICK)
-    if (
-        min(cells.noise.shape) < 3
-        or cells.usable.sum() < FEWEST_CELLS
-        or not phasors_tell_phase(signal.sensor)
-    ):
-        return None
-    return Fit(job.backend, cells, unknowns, signal.gains, job.bounds, thorough)
+    def completed(self) -> "Fitting":
+        while self.advance():
+            pass
+        return self
 
+    def camera(self) -> ForwardModel:
+        """The camera's effects, as the finished fit and all earlier evidence show them."""
+        return self._models()[0]
 
-def _refine(fit: Fit, signal: Signal) -> None:
-    if fit.explains and fit.multipath_shown and (cells := cells_of(signal, _FINE)).size < fit.cells.size:
-        fit.refine(cells)
+    def removed(self) -> tuple[Job, Correction]:
+        """The job without the effects, and what took them out."""
+        with serial_blas():
+            (camera, halo), fit, given = self._models(), self.fit, self._given.signal
+            job = self._job if self._known else without_camera(self._job, camera)
+            correction = Correction(camera, halo, self._interference(fit) if fit else None)
+            if (
+                fit
+                and len(given.gains) > 1
+                and ((self._removes and fit.multipath_chance) or job.signal is not given)
+            ):
+                gains = np.exp(fit.model.camera.named[Gains().name].known_values)
+                correction = replace(correction, gains=gains / gains.mean())
+            job = correction.finished(job, given.sensor)
+            if isinstance(signal := job.signal, Signal) and (
+                signal.phasors is not given.phasors or signal.sensor is not given.sensor
+            ):
+                mismatch = agreement_of(signal, job.bounds).mismatch
+                job, correction = (
+                    replace(job, signal=replace(signal, mismatch=mismatch)),
+                    replace(correction, mismatch=mismatch),
+                )
+        return job, correction
 
+    @property
+    def _removes(self) -> bool:
+        return self._settings.method == "auto" and self._settings.multipath != "off"
 
-def _learnt(job: Job, frame: Capture, settings: Settings, fit: Fit | None) -> CameraEffects:
-    camera = CameraEffects(tuple(job.signal.sensor.frequencies_hz.tolist()))
-    if fit and fit.explains:
-        camera = camera_of(fit, camera)
-    if settings.self_calibrate == "off":
-        return camera
-    plain = replace(camera, glare=None, light=())
-    if all(isinstance(g, Cosine) for g in job.signal.sensor.waveforms) and (
-        measured := with_measured_harmonics(plain.removed_from(job).signal)
-    ):
-        camera = replace(camera, waveforms=measured, doubtful=camera.doubtful - {"harmonics"})
-    if frame.blur_px or settings.fast:
-        return camera
-    return replace(camera, blur_px=estimate_blur(plain.removed_from(job)))
+    def _sliced(self) -> Iterator[bool]:
+        unknowns, signal, settings = self._unknowns, self._job.signal, self._settings
+        if not (
+            unknowns.free or unknowns.multipath_chance > 0.5 or len(signal.gains) > 1
+        ) or not phasors_tell_phase(signal.sensor):
+            return
+        corrects = self._removes or (settings.method == "auto" and unknowns.free)
+        rounds = THOROUGH if corrects and not settings.fast else QUICK
+        cells = cells_of(signal, rounds[0].cells)
+        if min(cells.noise.shape) < 3 or cells.usable.sum() < FEWEST_CELLS:
+            return
+        fit = self.fit = Fit(self._job.backend, cells, unknowns, self._job.bounds)
+        for before, plan in zip((None, *rounds), rounds, strict=False):
+            if before and fit.explains and fit.has_found_nothing:
+                return
+            if before and plan.cells != before.cells:
+                if not (fit.explains and fit.multipath_chance and self._removes):
+                    return
+                finer = cells_of(signal, plan.cells)
+                cells = finer if finer.size < cells.size else cells
+                if cells is not finer and not plan.doubts_camera:
+                    return
+            yield True
+            fit.run(cells, plan)
 
-
-def _interference(fit: Fit, job: Job, settings: Settings) -> Interference:
-    indirect, advise = indirect_of(fit), settings.method == settings.multipath == "auto"
-    if not fit.explains:
-        return to_leave(fit, indirect, job.signal, _UNEXPLAINED if settings.method == "auto" else None)
-    if not _removes(job, settings):
-        return to_leave(
-            fit, indirect, job.signal, _ONE_FREQUENCY if advise and fit.multipath_chance else None
+    def _models(self) -> tuple[ForwardModel, ForwardModel | None]:
+        """The camera, and the halo."""
+        fit, job, settings = self.fit, self._job, self._settings
+        if settings.method != "auto":
+            return flawless(job), None
+        found, halo = fit.camera if fit and fit.explains else self._unknowns.model, None
+        if "halo" in found.named:
+            halo = flawless(job).with_effects(found.named["halo"])
+            halo = replace(halo, posterior=found.posterior)
+            found = replace(found, effects=tuple(each for each in found.effects if each.name != "halo"))
+        if self._known:
+            return self._known, halo
+        source = fit.source_in_capture if fit and fit.explains else None
+        found = replace(found, source=source or found.source)
+        if not isinstance(job.signal, Signal):
+            return found, halo
+        # Glare changes neither the harmonics nor an edge's core.
+        plain = without_camera(job, replace(found, optics=(Blur(),)))
+        is_open = settings.self_calibrate == "auto" and all(
+            isinstance(g, Cosine) for g in job.signal.sensor.waveforms
         )
-    if not fit.multipath_shown:
-        bias_m = np.abs(indirect.bias_m[fit.cells.usable]).mean()
-        matters = bias_m > job.signal.typical_noise_m
-        return to_leave(fit, indirect, job.signal, _UNSURE if matters else None)
-    return to_remove(fit, indirect.part(fit.multipath_shown), job.signal)
+        if is_open and (measured := with_measured_harmonics(plain.signal)):
+            found = replace(found, sensor=replace(found.sensor, waveforms=measured))
+        if any(isinstance(each, Blur) and each.values is None for each in settings.effects):
+            found = found.with_effects(Blur(np.array([estimate_blur(plain)])))
+        return found, halo
+
+    def _interference(self, fit: Fit) -> Interference:
+        indirect = indirect_of(fit)
+        if not fit.explains:
+            return Interference.leaving(
+                fit, indirect, _UNEXPLAINED if self._settings.method == "auto" else None
+            )
+        if self._removes and fit.multipath_chance:
+            return Interference.removing(fit, indirect)
+        return Interference.leaving(fit, indirect, None)
 
 
-def _learns(settings: Settings) -> bool:
-    return settings.method == "auto" and (settings.self_calibrate == "auto" or bool(settings.effects))
-
-
-def _removes(job: Job, settings: Settings) -> bool:
-    several = len(job.signal.gains) > 1
-    return settings.method == "auto" and (
-        settings.multipath == "on" or (settings.multipath == "auto" and several)
+def without_stated(job: Job, frame: Capture) -> Job:
+    """The job without the effects whose values the capture or the caller states. Only "auto" removes any."""
+    stated: list[Effect] = [
+        each for each in (frame.cover_glass, frame.glare and Scattering.of(frame.glare)) if each
+    ]
+    stated += [each for each in job.settings.effects if each.values is not None]
+    return (
+        without_camera(job, flawless(job).with_effects(*stated))
+        if stated and job.settings.method == "auto"
+        else job
     )
+
+
+_parameters = lru_cache(4)(parameters_of)

@@ -27,7 +27,9 @@ def smooth_patches(backend: Backend, depth: np.ndarray, deviation_m: np.ndarray,
     smoother = Smoother(
         Prior(planes, planes.pack(1 / scale), _SCALE * typical, _STRENGTH, _STIFFNESS, 0.0), bounds
     )
-    surface = planes.pack(nearness, one_sided_slope(nearness.T).T, one_sided_slope(nearness), 0 * nearness)
+    surface = planes.pack(
+        nearness, one_sided_slope(nearness.T)[0].T, one_sided_slope(nearness)[0], 0 * nearness
+    )
     model, measured = planes.zeros(layout.MODEL_FIELDS), backend.to_device(nearness)
     fields = planes.view(model)
     fields[layout.DEPTH_CURVATURE] = backend.to_device(2 / deviation**2)
@@ -40,9 +42,10 @@ def smooth_patches(backend: Backend, depth: np.ndarray, deviation_m: np.ndarray,
 
 
 def along_surfaces(
-    patches: Patches, images: np.ndarray, weights: np.ndarray
+    patches: Patches, images: np.ndarray, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weighted means of images (m, h, w) that cross no jump or crease, and the sums of their weights."""
+    weights = np.ones(images.shape[1:], np.float32) if weights is None else weights
     sums = np.concatenate([images * weights, weights[None]])
     points, normals = patches.points, patches.normals
     links = []

@@ -4,81 +4,150 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tofrecon.model import Camera, Capture, Glare, Sensor, Source, Status
-from tofrecon.model.effects import Effect, Harmonics, OffsetPolynomial, PhaseOffsets, Scattering, StrayLight
-from tofrecon.model.effects._harmonics import aliased_orders
+from tofrecon.model import Camera, Capture, ForwardModel, Glare, Sensor, Source, Status
+from tofrecon.model.effects import (
+    Blur,
+    Effect,
+    Gains,
+    Grid,
+    Harmonics,
+    OffsetPolynomial,
+    PhaseOffsets,
+    Scattering,
+    StrayLight,
+)
 from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.signal.analysis import Signal
 
-# The chance of multipath: in any capture, and in one that states its direct amplitude, was simulated without
-# multipath, or lacks the frequency on which its size depends.
-_MULTIPATH_CHANCE, _IGNORED_CHANCE = 0.8, 1e-4
+# The chance of multipath: in any capture, and in one that states its direct amplitude or was simulated
+# without.
+_MULTIPATH_CHANCE, _IGNORED_CHANCE = 0.65, 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Halo(StrayLight):
+    """The glare of a saturated reflector. It belongs to its frame, and not to the camera."""
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """Effects without values are fitted. Those with values are stated, or switched off.
+    """What a fit has to find in a frame that is rid of all known effects.
 
     Attributes:
-        sensor: without offsets.
-        chain: the camera's effects in order. The last are the offsets, the waveform and the scattering.
-        source: in the signal's `unit` of amplitude.
+        model: the camera's effects that are still in the frame, in its capture's unit of amplitude. Those
+            that earlier frames have shown start from their values, and the model's posterior is the prior.
+        free: the names of those that are fitted.
+        stated_offsets: (F,), which come on top of the model's.
+        gains: (F,), from which those of the frequencies start.
+        capture_unit: that of the cells' amplitudes in the capture's; None if those are not in proportion.
+        source: in the cells' unit.
+        is_shifted: whether offsets that were found earlier have moved all depths by an unknown distance.
     """
 
-    sensor: Sensor
-    chain: tuple[Effect, ...]
+    model: ForwardModel
+    free: list[str]
+    stated_offsets: np.ndarray
+    gains: np.ndarray
+    capture_unit: float | None
     multipath_chance: float
     lens: Camera | None
     source: Source | None
-    unit: float
+    is_shifted: bool
 
     @classmethod
-    def of(cls, job: Job, frame: Capture, known: bool) -> "Unknowns":
-        """With `known`, the job is an ideal camera's already. Otherwise, only its stated glare is out."""
-        signal, settings, sensor = job.signal, job.settings, job.signal.sensor
-        # One frequency cannot tell a camera's flaws from the scene.
-        free = not known and settings.self_calibrate == "auto" and len(signal.gains) > 1
-        chain: list[Effect] = [
-            each.rescaled(1 / signal.amplitude_unit)
-            for each in settings.effects
-            if each.values is None and not known
+    def of(cls, job: Job, frame: Capture, model: ForwardModel, is_shifted: bool = False) -> "Unknowns":
+        signal, source = job.signal, frame.source
+        free = [
+            name
+            for name, effect in model.named.items()
+            if effect.values is None and not isinstance(effect, Gains | Blur)
         ]
-        if free:
-            chain.append(StrayLight.of_cover_glass(signal.typical(signal.amplitude, 1.0)))
-            if (saturated := signal.flags & Status.SATURATED > 0).any():
-                brightest = float(np.abs(np.nan_to_num(signal.phasors)).max())
-                chain.append(StrayLight.of_halo(saturated, brightest))
-        # Offsets for each pixel come from a calibration, and hold.
-        offsets = free and sensor.phase_offset_rad.ndim == 1
-        count, widths = len(signal.gains), Glare.typical(0, signal.shape).widths_px
-        chain += [OffsetPolynomial()] * offsets
-        chain += [
-            PhaseOffsets(None if offsets else np.zeros(count), common_offsets(sensor)),
-            Harmonics(None if free else np.zeros(2 * count * len(aliased_orders(sensor)))),
-            Scattering(widths_px=widths) if free and frame.glare is None else Scattering.of(Glare()),
-        ]
-        ignored = frame.amplitude is not None or frame.has_multipath is False or lacks_frequency(frame)
-        chance = 1.0 if settings.multipath == "on" else _IGNORED_CHANCE if ignored else _MULTIPATH_CHANCE
-        source = frame.source
+        if model.posterior:
+            free = [name for name in model.named if name in free or name in model.posterior.sizes]
+        ignored = frame.amplitude is not None or frame.has_multipath is False
+        chance = 1.0 if job.settings.multipath == "on" else _IGNORED_CHANCE if ignored else _MULTIPATH_CHANCE
         if source and source.white_amplitude:
-            source = replace(source, white_amplitude=source.white_amplitude / signal.amplitude_unit)
+            unit = signal.amplitude_unit
+            source = replace(source, white_amplitude=source.white_amplitude / unit if unit else None)
+        offsets = common_offsets(signal.sensor)
         return cls(
-            sensor.without_offsets(),
-            tuple(chain),
+            model,
+            free,
+            offsets,
+            signal.gains,
+            signal.amplitude_unit,
             chance,
             frame.camera,
             source,
-            signal.amplitude_unit,
+            is_shifted,
         )
 
     @property
-    def free(self) -> list[int]:
-        """The indices of the unknown effects, from the chain's end."""
-        return [index for index in range(-len(self.chain), 0) if self.chain[index].values is None]
+    def unit(self) -> float:
+        return self.capture_unit or 1.0
+
+    def on_cells(self, grid: Grid) -> ForwardModel:
+        """The model in the cells' unit, with the stated offsets, and with 0 for all unknown values."""
+        effects = {
+            name: (
+                each.with_values(np.zeros(np.size(each.priors(grid)[0].mean)))
+                if each.values is None
+                else each
+            ).rescaled(1 / self.unit)
+            for name, each in self.model.named.items()
+        }
+        model = self.model.with_named(effects | {"gains": Gains(np.log(self.gains))})
+        stated = [PhaseOffsets(0 * self.gains, self.stated_offsets)] * bool(self.stated_offsets.any())
+        return replace(model, effects=(*model.effects, *stated))
 
 
-def lacks_frequency(frame: Capture) -> bool:
-    """Whether it is a depth camera's, with a nominal frequency."""
-    return frame.depth_image is not None and not frame.depth_image.has_frequency
+def flawless(job: Job) -> ForwardModel:
+    """The job's camera without any effect."""
+    return ForwardModel(
+        job.signal.sensor.without_offsets(), job.signal.shape, (Gains(),), Harmonics(np.zeros(0))
+    )
+
+
+def unknown_camera(job: Job, frame: Capture) -> ForwardModel:
+    """The job's camera with each effect that is to be fitted, and has no values yet."""
+    signal, settings = job.signal, job.settings
+    effects: list[Effect] = []
+    if settings.self_calibrate == "auto":
+        # One frequency can tell scattering from the scene by its planes, but no other flaw.
+        if len(signal.gains) > 1:
+            effects += [
+                StrayLight.of_cover_glass(signal.amplitude_unit * signal.typical(signal.amplitude, 1.0)),
+                Harmonics(),
+            ]
+            # Offsets for each pixel come from a calibration, and hold.
+            if signal.sensor.phase_offset_rad.ndim == 1:
+                effects += [OffsetPolynomial(), PhaseOffsets()]
+        if frame.glare is None and signal.amplitude is not None:
+            effects.append(Scattering())
+    # The caller's own choice of a built-in effect takes the place of the usual one.
+    built_in = [type(each) for each in settings.effects]
+    effects = [each for each in settings.effects if each.values is None] + [
+        each for each in effects if type(each) not in built_in
+    ]
+    widths = Glare.typical(0, signal.shape).widths_px
+    effects = [
+        replace(each, widths_px=each.widths_px or widths) if isinstance(each, Scattering) else each
+        for each in effects
+    ]
+    model = flawless(job).with_effects(*(each for each in effects if not isinstance(each, Gains)))
+    return replace(model, effects=model.effects[-1:] + model.effects[:-1])
+
+
+def with_halo(model: ForwardModel, job: Job) -> ForwardModel:
+    """The model with the glare of the frame's saturated pixels, if it has any and can show that."""
+    signal = job.signal
+    if job.settings.self_calibrate == "off" or len(signal.gains) == 1 or signal.is_whole:
+        return model
+    assert isinstance(signal, Signal)
+    if not (saturated := signal.flags & Status.SATURATED > 0).any():
+        return model
+    halo = Halo.of_halo(saturated, signal.amplitude_unit * float(np.abs(signal.filled_phasors).max()))
+    return replace(model, effects=(model.effects[0], halo, *model.effects[1:]))
 
 
 def common_offsets(sensor: Sensor) -> np.ndarray:

@@ -1,105 +1,140 @@
-"""From cells to pixels by joint bilateral upsampling (Kopf et al., 2007), in their frame or a later one."""
+"""From cells to pixels by joint bilateral upsampling (Kopf et al., 2007).
+
+A pixel takes its correction from the cells of its own surface. One that has no such cell, as on a thin pole
+or on something that has entered the view since, stays as it was measured.
+"""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from tofrecon._compute import Table, frozen, fused, places
-from tofrecon.model._filters import box_mean, cell_areas, cell_means, cell_sums
-from tofrecon.model._phasors import squared
 from tofrecon.reconstruction.effects.cells import Cells
-from tofrecon.reconstruction.motion.views import CELL, Flow, shifts_of
 from tofrecon.reconstruction.signal.analysis import Signal
+from tofrecon.reconstruction.signal.ranges import Ranges
 
-# How far a quarter's phasors may be from a cell's, relative to their length, and still be of its surface.
-_LIKENESS = 0.12
-# A cell counts half where its phases vary by this many rad². What stands in for unlike cells counts so much.
-_MIXED, _FALLBACK = 0.03, 0.02 / 16
-
-
-def at_quarters(cells: Cells, images: np.ndarray) -> tuple[np.ndarray, float]:
-    """Images (K, h, w) on the cells' quarters, and their side. A quarter that is like no cell tends to 0."""
-    tables = map(Table, (cells.phasors, cells.noise, _trust(cells), images))
-    return _in_place(cells.quarters, *tables), cells.size / 2
+# Depths are of one surface up to this share of the distance, and so many standard deviations, apart.
+_SAME_SURFACE, _SIGMAS = 0.02, 2.5
+# A pixel gets half its correction if its cells count this much together.
+_FAINT = 0.01
+# A cell at the far corner still counts this much, for a pixel whose nearer cells are of another surface.
+_FAR_CELL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class CellImages:
-    """Ratios to a surface's own light, on cells that other frames can recognize by their light.
+    """Images on cells, and what tells the pixels that they belong to.
 
     Attributes:
-        phasors: (F, h, w), the cells' ideal ones in this `unit`; `noise` is the variance of their parts.
-        around: the mean of the `images` around each cell, followed by that of its amplitude.
+        table: (2, K, h, W): at each column of pixels, the cells to its left and to its right. Their planes
+            are the guide, its tolerance, the cell's weight, what a pixel without a cell is off by, and the
+            images.
     """
 
-    size: int
-    unit: float
-    phasors: np.ndarray
-    noise: np.ndarray
-    trust: np.ndarray
-    images: np.ndarray
-    around: np.ndarray
+    side: int
+    table: np.ndarray
 
     @classmethod
-    def of(cls, cells: Cells, signal: Signal, images: np.ndarray) -> "CellImages":
-        phasors = cell_means(signal.ideal_phasors, cells.size)
-        around = box_mean(
-            np.concatenate([images, np.sqrt(squared(phasors).mean(axis=0))[None]]), max(CELL // cells.size, 1)
+    def of(
+        cls,
+        cells: Cells,
+        depth_m: np.ndarray,
+        deviation_m: np.ndarray,
+        bias_m: np.ndarray,
+        images: np.ndarray,
+    ) -> "CellImages":
+        """The last of the `images` (K, h, w) is the error that is left of the `bias_m`."""
+        tolerance = (_SAME_SURFACE * depth_m) ** 2 + (_SIGMAS * deviation_m) ** 2
+        (down, bend_down), (across, bend_across) = (
+            _straightest(depth_m),
+            (each.T for each in _straightest(depth_m.T)),
         )
-        tables = (frozen(each) for each in (phasors, cells.noise, _trust(cells), images, around))
-        return cls(cells.size, signal.unit, *tables)
+        slope = down**2 + across**2
+        # A cell that holds two surfaces, or one too thin to show its normal, has no sound prediction.
+        unsound = (
+            np.maximum(bend_down, bend_across) ** 2 + 4 * np.maximum(cells.spread_m2 - slope / 6, 0)
+        ) / (tolerance + slope / 4)
+        weight, tolerance = cells.usable / (1 + unsound**2), tolerance + slope
+        if cells.depth_m is None:
+            guide = _directions(cells.phasors)
+            tolerance = tolerance * (cells.wavenumbers**2).mean()
+        else:
+            guide = cells.depth_m[None]
+        planes = np.concatenate(
+            [guide, [tolerance, weight, np.hypot(bias_m, images[-1])], images], dtype=np.float32
+        )
+        return cls(
+            cells.size,
+            frozen(
+                np.moveaxis(planes.take(_columns(cells.size, cells.shape[1]), axis=-1, mode="clip"), -2, 0)
+            ),
+        )
 
-    def seen_in(self, signal: Signal, flow: Flow) -> tuple[np.ndarray, np.ndarray, float]:
-        """On another frame's quarters: the images, how unlike the cells each is from 0 to 1, and its side."""
-        half = self.size // 2
-        sums, areas = cell_sums(signal.ideal_phasors, half), cell_areas(signal.shape, (half, half))
-        planes = flow.in_cells(half, signal.shape) / self.size
-        tables = map(Table, (self.phasors, self.noise, self.trust, self.images, self.around))
-        return *_carried(sums, areas, signal.unit / self.unit, planes, *tables), float(half)
+    def at_pixels(self, signal: Signal | Ranges) -> np.ndarray:
+        """(K, H, W)."""
+        if isinstance(signal, Ranges):
+            return _for_depths(signal.depth_m, signal.variance, Table(self.table), float(self.side))
+        spread = signal.ideal_spread
+        return _for_phasors(
+            signal.ideal_phasors, signal.variance, spread, Table(self.table), float(self.side)
+        )
 
 
-def _trust(cells: Cells) -> np.ndarray:
-    return 1 / (1 + (cells.spread_m2 * float(cells.wavenumbers.max()) ** 2 / _MIXED) ** 2)
+@lru_cache(8)
+def _columns(side: int, width: int) -> np.ndarray:
+    return np.floor((np.arange(width) + 0.5) / side - 0.5).astype(int) + np.array([[0], [1]])
+
+
+def _straightest(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along the first axis: the smaller step to a neighbour, and the least bend that a cell is part of."""
+    steps = np.abs(rises := np.diff(depth, axis=0))
+    bends = np.abs(np.diff(rises, axis=0))
+    steps, bends = (
+        each.take(np.arange(-1, len(depth)) - back, axis=0, mode="clip")
+        for each, back in ((steps, 0), (bends, 1))
+    )
+    return np.minimum(steps[:-1], steps[1:]), np.minimum(
+        np.minimum(bends[:-1], bends[1:]), np.roll(bends[1:], -1, axis=0)
+    )
+
+
+def _directions(phasors: np.ndarray) -> np.ndarray:
+    """The parts of the phasors without their common amplitude, which texture would change."""
+    units = phasors * (1 / np.sqrt((phasors.real**2 + phasors.imag**2).sum(axis=0) + 1e-20))
+    return np.concatenate([units.real, units.imag])
 
 
 @fused
-def _in_place(quarters: np.ndarray, *tables: Table) -> np.ndarray:
-    total, weight, _ = _blended(quarters, *(place / 2 - 0.25 for place in places(quarters)), *tables)
-    return total * (1 / (weight + _FALLBACK))
+def _for_depths(depth: np.ndarray, variance: np.ndarray, cells: Table, side: float) -> np.ndarray:
+    return _blended(depth[None], _SIGMAS**2 * variance, cells, side)
 
 
 @fused
-def _carried(
-    sums: np.ndarray, areas: np.ndarray, unit: float, flow: np.ndarray, *tables: Table
-) -> tuple[np.ndarray, np.ndarray]:
-    quarters, shifts = sums * (unit / areas), shifts_of(flow, *places(sums))
-    rows, columns = (place / 2 - 0.25 + shift for place, shift in zip(places(sums), shifts, strict=True))
-    total, weight, like = _blended(quarters, rows, columns, *tables[:-1])
-    # A new surface gets the light around it, which is less beside its own if that is brighter.
-    around = tables[-1].at(np.rint(rows), np.rint(columns))
-    share = np.fmin(around[-1].real / np.sqrt(squared(quarters).mean(axis=0)), 1)
-    return (total + _FALLBACK * share * around[:-1]) * (1 / (weight + _FALLBACK)), 1 - like
+def _for_phasors(
+    phasors: np.ndarray, variance: np.ndarray, spread: float, cells: Table, side: float
+) -> np.ndarray:
+    noise = (
+        (_SIGMAS**2 + 2 * len(phasors) - 2) * spread * variance / ((abs(phasors) ** 2).sum(axis=0) + 1e-20)
+    )
+    return _blended(_directions(phasors), noise, cells, side)
 
 
-def _blended(
-    quarters: np.ndarray, rows: np.ndarray, columns: np.ndarray, *tables: Table
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Over the four cells around these places: the weighted sum, the weight, and the best likeness."""
-    phasors, noise, trust, images = tables
-    slack = _LIKENESS**2 * squared(quarters).sum(axis=0)
-    slack = slack + 16 * len(quarters) * noise.at(np.rint(rows), np.rint(columns))
-
-    def likeness(cell: np.ndarray) -> np.ndarray:
-        unlike = squared(quarters - cell).sum(axis=0) / (slack + _LIKENESS**2 * squared(cell).sum(axis=0))
-        return 1 / (1 + unlike * unlike)
-
-    top, left = np.floor(rows), np.floor(columns)
-    total = weights = between = best = 0 * slack
-    for row, column in (top, left), (top + 1, left), (top, left + 1), (top + 1, left + 1):
-        cell, share = phasors.at(row, column), (1 - abs(rows - row)) * (1 - abs(columns - column))
-        like = likeness(cell)
-        weight = share * trust.at(row, column) * like
-        total, weights = total + weight * images.at(row, column), weights + weight
-        between, best = between + share * cell, np.maximum(best, like)
-    # On a slope, a quarter is like no cell, but lies between them.
-    return total, weights, np.maximum(best, likeness(between))
+def _blended(guide: np.ndarray, slack: np.ndarray, cells: Table, side: float) -> np.ndarray:
+    rows, columns = places(slack)
+    down, across = (rows + 0.5) / side - 0.5, (columns + 0.5) / side - 0.5
+    top, right, count = np.floor(down), across - np.floor(across), len(guide)
+    total, weights, usual = 0 * slack, 1e-20, 0 * slack
+    for row in top, top + 1:
+        for column, width in enumerate((1 - right, right)):
+            cell, share = cells[column].at(row, columns), (1 - abs(down - row)) * width
+            unlike = np.square(guide - cell[:count]).sum(axis=0) / (slack + cell[count])
+            weight = (share + _FAR_CELL) * cell[count + 1] * np.fmax(1 / (1 + unlike * unlike * unlike), 0)
+            total, weights, usual = (
+                total + weight * cell[count + 3 :],
+                weights + weight,
+                usual + share * cell[count + 2],
+            )
+    kept = weights**2 / (weights**2 + _FAINT**2)
+    images = total * (kept / weights)
+    return np.concatenate([images[:-1], (images[-1] + (1 - kept) * usual)[None]])

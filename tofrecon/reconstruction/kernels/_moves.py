@@ -94,9 +94,7 @@ def _unevenness(surface: Pointer, block: Block, height: int, width: int) -> floa
     return -least(where(inside, high, HUGE)) - least(where(inside, low, HUGE))
 
 
-def _with_plane(
-    planes: Point, count: int, new: Point, distinct: float
-) -> tuple[Point, int]:
+def _with_plane(planes: Point, count: int, new: Point, distinct: float) -> tuple[Point, int]:
     """Append a plane, given by its value at the block's centre, unless one at about that depth is there."""
     if count == MAX_CANDIDATES or any_lane(abs(planes[0] - new[0]) < distinct):
         return planes, count

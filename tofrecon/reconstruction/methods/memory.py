@@ -42,6 +42,8 @@ def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]
     channels = len(sensor.frequencies_hz) * len(sensor.difference_matrix)
     host = (10 + 6 * channels) * coarse + (14 + 7 * (capture.frame_count - 1)) * fine
     device = (8 + 4 * channels) * coarse + 4 * fine
+    if method == "auto" and capture.depth_image:
+        return host, device + 36 * fine
     if method not in _INTERVALS_PER_WRAP:
         return host, device
     intervals = label_grid(sensor, capture.search_range_m, _INTERVALS_PER_WRAP[method])[1]

@@ -43,7 +43,7 @@ def align(
 ) -> Still:
     """`noise` may be known from another frame."""
     times, checks = _times_and_checks(frame.sensor, exposure_times)
-    if not len(checks) or min(frame.shape) < _SMALLEST_SIDE or frame.depth_image:
+    if not len(checks) or min(frame.shape) < _SMALLEST_SIDE:
         return Still(frame)
     exposures = Exposures.of(frame)
     usable = exposures.usable

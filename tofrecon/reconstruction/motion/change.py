@@ -22,10 +22,8 @@ def contradiction(misfit: np.ndarray, freedom: int) -> np.ndarray:
     return np.maximum(np.maximum(alone, together), 0)
 
 
-def drift(
-    images: np.ndarray, mean: np.ndarray, variance: np.ndarray, voters: np.ndarray, sensor: Sensor
-) -> np.ndarray:
-    """A change of depth that hides in each pixel's noise, but would lag in the result."""
+def phase_votes(sensor: Sensor, images: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """How far the phases have turned from the mean's. Without a change, the variance is 1 at most."""
     steps = sensor.phase_steps_rad
     waves = np.linalg.qr(cosine_design(steps)[:, [2, 0, 1]])[0][:, 1:]
     new, old = (
@@ -35,8 +33,18 @@ def drift(
     k = (sensor.wavenumbers / sensor.wavenumbers.max()).astype(np.float32)
     turn = np.einsum("f,fhw->hw", k, new[1] * old[0] - new[0] * old[1])
     power = np.einsum("f,fhw->hw", k**2, old[0] ** 2 + old[1] ** 2)
-    # Without a change each vote has a variance of 1 at most, and an edge has no more say than other pixels.
-    votes = np.clip(turn / np.sqrt((power + variance) * variance), -3, 3) * voters
+    return turn / np.sqrt((power + variance) * variance)
+
+
+def depth_votes(images: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The same for a depth."""
+    return (images - mean)[0] / np.sqrt(variance)
+
+
+def drift(votes: np.ndarray, voters: np.ndarray) -> np.ndarray:
+    """A change of depth that hides in each pixel's noise, but would lag in the result."""
+    # An edge has no more say than other pixels.
+    votes = np.clip(votes, -3, 3) * voters
     height, width = votes.shape
     padded = np.pad(votes, [(0, -height % _BLOCK), (0, -width % _BLOCK)])
     rows = padded.reshape(-1, _BLOCK, padded.shape[1]).sum(axis=1)

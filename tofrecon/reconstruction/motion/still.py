@@ -8,6 +8,7 @@ from tofrecon._compute import fused
 from tofrecon.model import Capture
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction._job import Finding, Job
+from tofrecon.reconstruction.signal.ranges import Ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Still:
         noise_scale: (H, W), a pixel's variance over that of the frame's noise model; None if they are equal.
         noise: that of `capture`, if it has been estimated already.
         distortion: the variance of a sample's error that neighbours share, over the squared amplitude.
+        ranges: a depth camera's frame, in place of samples.
     """
 
     capture: Capture
@@ -25,6 +27,10 @@ class Still:
     findings: tuple[Finding, ...] = ()
     noise: NoiseEstimate | None = None
     distortion: np.ndarray | float = 0.0
+    ranges: Ranges | None = None
+
+    def with_finding(self, finding: Finding) -> "Still":
+        return replace(self, findings=(*self.findings, finding))
 
     @property
     def is_damaged(self) -> bool:

@@ -4,8 +4,9 @@ Each pixel keeps a running mean of its samples, which moves with the scene. The 
 more the new samples contradict it, and for nothing after a cut. It holds no depth, so no wrap can stick.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from tofrecon.model import NoiseModel
 from tofrecon.model._filters import sample_median
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.reconstruction._job import Finding
-from tofrecon.reconstruction.motion.change import contradiction, drift
+from tofrecon.reconstruction.motion.change import contradiction, depth_votes, drift, phase_votes
 from tofrecon.reconstruction.motion.exposures import Exposures
 from tofrecon.reconstruction.motion.layers import Layered, in_layers
 from tofrecon.reconstruction.motion.resampling import Box, warped
 from tofrecon.reconstruction.motion.search import Search
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.motion.stillness import wave_fit
+from tofrecon.reconstruction.signal.ranges import Ranges
 from tofrecon.reconstruction.signal.samples import noise_of
 
 _MOST_FRAMES = 24
@@ -41,19 +43,68 @@ class History:
 
     def merged(self, still: Still) -> Still:
         """The next frame, with what the earlier ones add. A pixel that lacks samples keeps just its own."""
-        exposures = Exposures.of(still.capture, self._scale).turned(-1)
+        return self._of_samples(still) if still.ranges is None else self._of_depth(still, still.ranges)
+
+    def _of_samples(self, still: Still) -> Still:
+        exposures, sensor = Exposures.of(still.capture, self._scale).turned(-1), still.capture.sensor
         images, usable = exposures.images, exposures.usable
-        if not usable.any():
-            return still
         own = np.ones(usable.shape, np.float32) if still.noise_scale is None else 1 / still.noise_scale
-        if self._state is None or self._scale != (exposures.level, exposures.unit):
-            self._state = np.concatenate([images, [own * usable]])
-            self._scale = exposures.level, exposures.unit
+        if self._begins(images, own * usable, (exposures.level, exposures.unit)):
             return still
         # A comparison with other frames would take a cut for noise, and moving the mean blurs its noise.
         noise = still.noise or noise_of(still.capture)
         variance = np.maximum(exposures.variance(noise) + 2 * _PRECISION**2 * images.var(axis=0), 1e-12)
-        found = _followed(self._state, exposures, own, variance)
+        # The level and one frequency's wave are enough to follow.
+        waves = np.linalg.qr(wave_fit(sensor)[:, [-1, 0, 1]])[0].astype(np.float32)
+        mean, shares, finding = self._added(
+            images, usable, own, variance, waves, partial(phase_votes, sensor)
+        )
+        share = sample_median(shares[::3, ::3])
+        model = noise.model and NoiseModel(share * noise.model.floor, share * noise.model.gain)
+        capture = replace(exposures, images=mean).turned(1).capture()
+        return Still(capture, shares / share, (*still.findings, finding), replace(noise, model=model))
+
+    def _of_depth(self, still: Still, ranges: Ranges) -> Still:
+        usable, own = ~np.isnan(ranges.depth_m), np.ones(ranges.shape, np.float32)
+        images = np.nan_to_num(np.asarray(ranges.depth_m))[None]
+        if self._begins(images, own * usable, (0.0, 1.0)):
+            return still
+        variance = np.where(usable, ranges.variance, 1)
+        mean, shares, finding = self._added(
+            images, usable, own, variance, np.ones((1, 1), np.float32), depth_votes
+        )
+        merged = replace(
+            ranges.with_noise(shares, ranges.correlation),
+            depth_m=np.where(usable, mean[0], np.float32("nan")),
+        )
+        return replace(still, ranges=merged).with_finding(finding)
+
+    def _begins(self, images: np.ndarray, worth: np.ndarray, scale: tuple[float, float]) -> bool:
+        """Whether the frame is on its own, since it is empty or the first of its kind."""
+        if not worth.any():
+            return True
+        if is_first := self._state is None or self._scale != scale or self._state[:-1].shape != images.shape:
+            self._state, self._scale = np.concatenate([images, [worth]]), scale
+        return is_first
+
+    def _added(
+        self,
+        images: np.ndarray,
+        usable: np.ndarray,
+        own: np.ndarray,
+        variance: np.ndarray,
+        followed: np.ndarray,
+        votes: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+    ) -> tuple[np.ndarray, np.ndarray, Finding]:
+        """The new mean, and the share of a frame's variance that is left in it.
+
+        Args:
+            own: how many frames each pixel of this one is worth.
+            followed: (E, K), the combinations of the images by which a movement is sought.
+            votes: how far each pixel's depth has changed, in standard deviations.
+        """
+        assert self._state is not None
+        found = _followed(self._state, images, usable, own, variance, followed)
         state = np.array(found.images)
         mean, worth = state[:-1], np.clip(state[-1], 1e-3, _MOST_FRAMES - 1)
         spread = 1 / own + 1 / worth
@@ -62,7 +113,7 @@ class History:
         quiet = float(np.clip(typical / chi_squared_median(len(images)), 0.01, 1))
         misfit, variance = found.misfit / quiet, quiet * variance * spread
         error = contradiction(misfit, len(images))
-        error += drift(images, mean, variance, usable & (error < 1), still.capture.sensor)
+        error += drift(votes(images, mean, variance), usable & (error < 1))
         worth = usable / (1 / worth + error * spread)
         worth *= worth > _LEAST_SHARE * own
 
@@ -73,17 +124,19 @@ class History:
         state[-1], self._state = total * usable, state
         # What repeats from frame to frame does not average out.
         fixed = max(1 - quiet / _SURELY_QUIET, 0)
-        shares = (1 - fixed) / total + fixed / own
-        share = sample_median(shares[::3, ::3])
-        model = noise.model and NoiseModel(share * noise.model.floor, share * noise.model.gain)
-        capture = replace(exposures, images=mean).turned(1).capture()
         finding = Finding({"temporal_frames": sample_median(total[::3, ::3])})
-        return Still(capture, shares / share, (*still.findings, finding), replace(noise, model=model))
+        return mean, (1 - fixed) / total + fixed / own, finding
 
 
-def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance: np.ndarray) -> Layered:
+def _followed(
+    state: np.ndarray,
+    images: np.ndarray,
+    usable: np.ndarray,
+    own: np.ndarray,
+    variance: np.ndarray,
+    followed: np.ndarray,
+) -> Layered:
     """The state, moved to where the scene now is."""
-    images = exposures.images
 
     def misfit(earlier: np.ndarray, box: Box) -> np.ndarray:
         change = earlier[:-1] - images[:, *box]
@@ -96,15 +149,16 @@ def _followed(state: np.ndarray, exposures: Exposures, own: np.ndarray, variance
 
     @cache
     def search() -> Search:
-        # The level and one frequency's wave are enough to follow.
-        waves = np.linalg.qr(wave_fit(exposures.frame.sensor)[:, [-1, 0, 1]])[0].astype(np.float32)
-        both = np.concatenate([np.einsum("ek,ehw->khw", waves, each) for each in (images, state[:-1])])
-        checks = np.hstack([np.eye(3), -np.eye(3)]).astype(np.float32)
-        times, bias = np.repeat([0.0, -1.0], 3), np.zeros(3, np.float32)
+        both, count = (
+            np.concatenate([np.einsum("ek,ehw->khw", followed, each) for each in (images, state[:-1])]),
+            len(followed.T),
+        )
+        checks = np.hstack([np.eye(count), -np.eye(count)]).astype(np.float32)
+        times, bias = np.repeat([0.0, -1.0], count), np.zeros(count, np.float32)
         return Search(both, times, checks, bias, 2 * variance / own, _REACH_PX, _STEP_PX)
 
     def movement(pixels: np.ndarray) -> np.ndarray | None:
         return search().movement(pixels)
 
     at_rest = misfit(state, np.s_[:, :])
-    return in_layers(state, at_rest, len(images), exposures.usable, movement, view, _MOST_LAYERS)
+    return in_layers(state, at_rest, len(images), usable, movement, view, _MOST_LAYERS)

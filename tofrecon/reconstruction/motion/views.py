@@ -1,7 +1,7 @@
 """How much of a frame's scene an earlier frame has shown, and where. Both are compared on coarse cells."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import product
 
@@ -10,6 +10,7 @@ import numpy as np
 from tofrecon._compute import Blank, Table, fused, moved, places, sides
 from tofrecon.model import Capture, Sensor
 from tofrecon.model._filters import cell_areas, cell_sums
+from tofrecon.model.noise_estimation import NoiseEstimate
 
 CELL = 8
 # A cell has changed once its samples are this far from another frame's: in standard deviations, beyond this
@@ -31,21 +32,6 @@ _PRIOR_PRECISION = np.diag(np.tile(_LEEWAY**-2.0, 2))
 _MOST = 1e15
 
 
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """From each pixel to its place in an earlier frame: the quadratic field of a camera that turns or moves.
-
-    Attributes:
-        terms: (2, 6), the pixels down and right for 1, x, y, x², xy and y², from −1 to 1 over the frame.
-    """
-
-    terms: np.ndarray
-
-    def in_cells(self, side: int, shape: tuple[int, int]) -> np.ndarray:
-        """(2, 3, 3): the terms as `shifts_of` takes them, for the middles of a frame's cells of this side."""
-        return (self.terms @ _on_cells(side, shape)).reshape(2, 3, 3)
-
-
 def shifts_of(flow: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
     """Down and right, for factors on each product of two of 1, the column and the row."""
     return [
@@ -55,23 +41,19 @@ def shifts_of(flow: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> list[n
 
 
 @dataclass(frozen=True, eq=False)
-class Match:
-    """`novelty` is the share of the lit cells that are new, or more if those are bright."""
-
-    flow: Flow
-    novelty: float
-
-
-@dataclass(frozen=True, eq=False)
 class View:
-    """`means`, (F, N, h, w), are those of a frame's samples over cells. A missing sample counts as 0."""
+    """`means`, (F, N, h, w), are the samples' over cells, and `noise`, (h, w), is their variance.
+
+    A missing sample counts as 0.
+    """
 
     sensor: Sensor
     shape: tuple[int, int]
     means: np.ndarray
+    noise: np.ndarray
 
     @classmethod
-    def of(cls, frame: Capture) -> "View":
+    def of(cls, frame: Capture, noise: NoiseEstimate) -> "View":
         with np.errstate(over="ignore", invalid="ignore"):
             samples = (
                 frame.samples
@@ -81,30 +63,32 @@ class View:
             sums = cell_sums(samples, CELL)
             if not np.isfinite(sums).all():
                 sums = cell_sums(np.where(np.isfinite(samples), samples, np.float64(0)), CELL)
-        return cls(
-            frame.sensor, frame.shape, np.divide(sums, cell_areas(frame.shape, (CELL, CELL)), dtype=float)
+        areas = cell_areas(frame.shape, (CELL, CELL))
+        means = np.divide(sums, areas, dtype=float)
+        scale = (
+            noise.scale
+            if isinstance(noise.scale, float)
+            else np.asarray(cell_sums(noise.scale, CELL)) / areas
         )
+        variance = noise.correlation * replace(noise, scale=scale).variance(means.mean(axis=(0, 1))) / areas
+        return cls(frame.sensor, frame.shape, means, variance)
 
-    def cell_noise(self, variance: np.ndarray) -> np.ndarray:
-        """(h, w): the variance of the `means`, from that of a sample (H, W)."""
-        return cell_sums(variance, CELL).astype(float) / cell_areas(self.shape, (CELL, CELL)) ** 2
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """Only views of one layout can be compared."""
+        return self.means.shape
 
-    def changed_share(self, earlier: "View", noise: np.ndarray) -> float:
-        """That of the cells which differ where they stand. `noise` is a `cell_noise`."""
-        if self.means.shape != earlier.means.shape:
-            return 1.0
-        tolerance = 2 * _SIGMAS**2 * noise + _DRIFT**2 * earlier._power
-        steps = (self.means - earlier.means).reshape(-1, noise.size)
-        return (
-            np.count_nonzero(np.einsum("ep,ep->p", steps, steps) > len(steps) * tolerance.ravel())
-            / noise.size
-        )
+    def changed_cells(self, earlier: "View", share: float = _DRIFT) -> np.ndarray:
+        """(h, w): those that differ by more than their noise and this share of their amplitude."""
+        tolerance = _SIGMAS**2 * (self.noise + earlier.noise) + share**2 * earlier._power
+        return np.square(self.means - earlier.means).mean(axis=(0, 1)) > tolerance
 
-    def matched(self, earlier: "View", noise: np.ndarray, start: Flow | None = None) -> Match:
-        """By a search around the flow `start`, and robust Gauss-Newton steps (Lucas and Kanade, 1981)."""
-        terms = np.zeros((2, len(_LEEWAY))) if start is None else start.terms / CELL
-        if self.means.shape != earlier.means.shape:
-            return Match(Flow(0 * terms), 1.0)
+    def novelty(self, earlier: "View") -> float:
+        """The share of the lit cells that are new, or more if those are bright, however the rest moved.
+
+        They are followed by a search, and robust Gauss-Newton steps (Lucas and Kanade, 1981).
+        """
+        terms, noise = np.zeros((2, len(_LEEWAY))), self.noise
         grid, floor = Blank(noise.shape, CELL**2), self.sensor.phasor_spread * float(noise.mean())
         (own, slack, own_noise), (old, _, old_noise) = self._features(floor), earlier._features(floor)
         mapping, (basis, products) = _on_cells(CELL, self.shape), _monomials(noise.shape, self.shape)
@@ -131,14 +115,7 @@ class View:
         light = (lit * np.maximum(self._power, earlier._power)).ravel()
         of_cells = float(np.count_nonzero(lit & novel)) / (int(np.count_nonzero(lit)) or 1)
         # A bright object changes the light everywhere, but a few bright edges always match badly.
-        return Match(
-            Flow(CELL * terms), max(of_cells, float(light @ novel.ravel() / (light.sum() + 1e-300)) ** 2)
-        )
-
-    @cached_property
-    def light(self) -> np.ndarray:
-        """The mean level, and the mean swing about it."""
-        return np.array([self.means.sum() / self.means.size, np.sqrt(self._power).sum() / self._power.size])
+        return max(of_cells, float(light @ novel.ravel() / (light.sum() + 1e-300)) ** 2)
 
     @cached_property
     def _waves(self) -> np.ndarray:
@@ -149,16 +126,9 @@ class View:
         return np.einsum("fnhw,fnhw->hw", self._waves, self._waves) / math.prod(self.means.shape[:2])
 
     def _features(self, noise: float) -> tuple[np.ndarray, ...]:
-        """A keyframe's serve many frames."""
-        if noise not in self._known:
-            unit = math.sqrt(noise) or 1.0
-            grid, waves = Blank(self.means.shape, CELL**2), (self._waves / unit).clip(-_MOST, _MOST)
-            self._known[noise] = _features(grid, waves, self.sensor.demodulation)
-        return self._known[noise]
-
-    @cached_property
-    def _known(self) -> dict[float, tuple[np.ndarray, ...]]:
-        return {}
+        unit = math.sqrt(noise) or 1.0
+        grid, waves = Blank(self.means.shape, CELL**2), (self._waves / unit).clip(-_MOST, _MOST)
+        return _features(grid, waves, self.sensor.demodulation)
 
 
 @fused

@@ -30,13 +30,12 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     """The images of a result, on the host."""
     signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
     fit, unlit = fit_estimate(job, estimate), find_voids(signal)
-    rejected = _union([finding.no_depth for finding in job.findings])
-    void = _union([unlit, rejected])
+    rejected = union([finding.no_depth for finding in job.findings])
+    void = union([unlit, rejected])
     outside = find_outside(job, fit, void)
     if outside is not None:
         surfaces = outside.size - (0 if void is None else np.count_nonzero(void))
-        if np.count_nonzero(outside) > _MUCH_OUTSIDE * surfaces:
-            _warn_of_range(job)
+        warn_of_range(job, np.count_nonzero(outside), surfaces)
     wraps = other_wrap(job, fit, estimate.pooled)
 
     jump = GROSS_ERROR_M
@@ -46,7 +45,7 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     deviation, confidence = error_and_confidence(job, estimate, fit, wraps, local)
     # Noise alone has a power of 1, with a spread of √(2 / count).
     weakest = 1 + _SIGNAL_SIGMAS * math.sqrt(2 / signal.channels)
-    doubted = _union([finding.poor_fit for finding in job.findings])
+    doubted = union([finding.poor_fit for finding in job.findings])
     status, invalid, poor = _status(
         signal.power, weakest, signal.flags, void, outside, doubted, fit.misfit, signal.usual_misfit
     )
@@ -70,7 +69,7 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     return {name: writable(image) for name, image in zip(IMAGE_TYPES, images, strict=True)}
 
 
-def _union(masks: list[np.ndarray | None]) -> np.ndarray | None:
+def union(masks: list[np.ndarray | None]) -> np.ndarray | None:
     given = [mask for mask in masks if mask is not None]
     return _any(*given) if len(given) > 1 else given[0] if given else None
 
@@ -94,8 +93,8 @@ def _status(
     """At the sensor: the status that needs no neighbour, the pixels without depth, and the poor fits."""
     void, outside, doubted = (flags < 0 if mask is None else mask for mask in (void, outside, doubted))
     weak, poor = (power < weakest) | (void & (flags == 0)), (misfit > _POOR_FIT * usual_misfit) & ~outside
-    status = flags + _flag(weak, Status.LOW_SIGNAL) + _flag(outside, Status.OUT_OF_RANGE)
-    return (status + _flag(poor | doubted, Status.POOR_FIT)).astype(np.uint8), void | outside, poor
+    status = flags + flag(weak, Status.LOW_SIGNAL) + flag(outside, Status.OUT_OF_RANGE)
+    return (status + flag(poor | doubted, Status.POOR_FIT)).astype(np.uint8), void | outside, poor
 
 
 @fused
@@ -119,9 +118,7 @@ def _finished(
     """In the order of `IMAGE_TYPES`."""
     valid, mixed = ~(invalid | np.isnan(estimate)), flying | (poor & (span > jump_m))
     mixed = mixed if split is None else mixed | split
-    status = (
-        status + _flag(ambiguous & valid, Status.AMBIGUOUS_WRAP) + _flag(mixed & valid, Status.MIXED_EDGE)
-    )
+    status = status + flag(ambiguous & valid, Status.AMBIGUOUS_WRAP) + flag(mixed & valid, Status.MIXED_EDGE)
     return (
         np.where(valid, depth, np.nan),
         unit * amplitude * (1 if shares is None else shares),
@@ -131,7 +128,10 @@ def _finished(
     )
 
 
-def _warn_of_range(job: Job) -> None:
+def warn_of_range(job: Job, outside: int | np.integer, surfaces: int | np.integer) -> None:
+    """If so many of the pixels that see a surface are much."""
+    if outside <= _MUCH_OUTSIDE * surfaces:
+        return
     # The text is the same for every frame, so that a recording warns once.
     message = (
         f"much of the image lies outside the depth range of {job.bounds[0]:g} to {job.bounds[1]:g} m, and "
@@ -140,8 +140,8 @@ def _warn_of_range(job: Job) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def _flag(where: np.ndarray, flag: Status) -> np.ndarray:
-    return where.astype(np.float32) * int(flag)
+def flag(where: np.ndarray, status: Status) -> np.ndarray:
+    return where.astype(np.float32) * int(status)
 
 
 def _block_range(depth: np.ndarray, factor: int) -> np.ndarray:

@@ -41,10 +41,12 @@ def error_and_confidence(
         signal.present_share,
         1 / signal.channels,
     )
-    if pooled:
+    if estimate.variance is not None:
+        within = estimate.variance
+    elif pooled:
         share = _SHARE_WITHOUT_MARGIN if estimate.margin is None else _SHARE * factor**0.8
         bump = cell_sums(local.bump, factor)
-        within = _within_surface(noise, bump, fit.step_m, estimate.detail, share, factor)
+        within = _within_surface(noise, bump, fit.step_m, share, factor)
     else:
         # A step remains where a method ignores the waveform.
         within = noise if fit.step_m is None else noise + fit.step_m**2
@@ -87,13 +89,12 @@ def _within_surface(
     noise: np.ndarray,
     bump: np.ndarray,
     step_m: np.ndarray | None,
-    detail: np.ndarray | float,
     share: float,
     factor: int,
 ) -> np.ndarray:
     """(H, W): the variance from noise and lost detail. The flatter a surface, the more pixels share it."""
     roughness = box_mean(bump, 2 if factor == 1 else 1) / factor**2
-    shares = share**2 * np.exp(_ROUGHNESS_POWER * np.log(roughness**2 / noise + 1e-6)) + detail
+    shares = share**2 * np.exp(_ROUGHNESS_POWER * np.log(roughness**2 / noise + 1e-6))
     if step_m is not None:
         # Detail that was smoothed away leaves neighbours' residuals alike.
         shares += np.maximum(box_mean((step_m / np.sqrt(noise)).clip(-3, 3), 2) ** 2 - 3 / 25, 0)

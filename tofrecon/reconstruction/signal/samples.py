@@ -83,9 +83,7 @@ def read_frame(
         inflation = repair(sensor, samples)
     scale = noise.correlation / unit**2
     floor, gain = (scale * model.floor, scale * model.gain) if model else (0.0, 0.0)
-    # A depth camera's nominal frequency is so low that its phases must count as far more precise.
-    precision = 0.05**2 if capture.depth_image and not capture.depth_image.has_frequency else 1.0
-    error, texture = precision * _WAVEFORM_ERROR**2, precision * _TEXTURE**2
+    error, texture = _WAVEFORM_ERROR**2, _TEXTURE**2
     measurements, phasors, strength, variance, power = _demodulated(
         samples,
         unit if background is None else 1.0,
@@ -143,9 +141,7 @@ def noise_of(capture: Capture) -> NoiseEstimate:
     samples, flags, _ = _usable(capture)
     samples = samples.astype(np.result_type(samples, np.float32))
     inflation = repair(_with_unit_peaks(capture.sensor)[0], samples) if flags.any() else None
-    return estimate_noise(
-        capture.sensor, samples, capture.depth_image.step_m if capture.depth_image else 0.0, inflation
-    )
+    return estimate_noise(capture.sensor, samples, inflation)
 
 
 def _usable(capture: Capture, unit: float | None = None) -> tuple[np.ndarray, np.ndarray, float]:

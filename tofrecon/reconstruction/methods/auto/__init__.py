@@ -1,1 +1,1 @@
-"""The default `method`: a `descent` from the unwrapped phases, under the `weights` and their `review`."""
+"""The default `method`: a `descent` under the `weights`, after which the data give back the `detail`."""

@@ -39,7 +39,6 @@ class Schedule(NamedTuple):
         moves: the steps that end with a sweep of block moves.
         leniency: the start is noisy, so the first step takes roughness of this many ε for noise, and each
             later one half as much.
-        review: the step before which the weights are checked against the residual; 0 for none.
         graduated: a blur lets the brightness beside an edge make up for the edge's place, which traps a plain
             descent. So this many first steps hold the brightness smooth, and the edges have to move.
         momentum: the share of the brightness's last change that carries on; None leaves it as it starts.
@@ -50,7 +49,6 @@ class Schedule(NamedTuple):
     iterations: int
     moves: Container[int]
     leniency: float
-    review: int = 0
     graduated: int = 0
     momentum: float | None = 0.0
     monitored: bool = True

@@ -5,24 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Planes, frozen, resident
+from tofrecon._compute import Planes, frozen, fused, resident
 from tofrecon.errors import InputError
 from tofrecon.model._filters import box_mean, steady_slope
 from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import BlurredTerm
+from tofrecon.reconstruction.kernels.depth_term import DepthTerm
 from tofrecon.reconstruction.kernels.moves import BlockMoves, BlurredMoves
 from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
 from tofrecon.reconstruction.methods.auto import deblurring, weights
 from tofrecon.reconstruction.methods.auto.descent import Descent, Iterate, Schedule
-from tofrecon.reconstruction.methods.auto.review import detail_weights, unexplained_noise
+from tofrecon.reconstruction.methods.auto.detail import with_detail
 from tofrecon.reconstruction.methods.memory import require_blur_memory
+from tofrecon.reconstruction.signal.analysis import Signal
+from tofrecon.reconstruction.signal.ranges import Ranges
+from tofrecon.reconstruction.signal.shared_noise import with_shared_noise
 from tofrecon.reconstruction.unwrapping import CELL, Unwrapping
 
 # At each factor. Without upsampling, there are only outliers to mend and no blocks to split.
 _THOROUGH = {
-    1: Schedule(7, 30, (1, 5), 1.0, review=5),
+    1: Schedule(7, 30, (1, 5), 1.0),
     2: Schedule(10, 20, range(0, 10, 2), 3.0),
     3: Schedule(10, 30, range(0, 10, 2), 3.0),
     4: Schedule(10, 30, range(0, 10, 2), 3.0),
@@ -33,44 +37,89 @@ _FAST = {
     3: Schedule(4, 15, (0, 1, 3), 3.0),
     4: Schedule(4, 15, (0, 1, 3), 3.0),
 }
+# A depth camera's frame has no wrong wraps to mend.
+_OF_DEPTH = Schedule(4, 30, (), 0.3, momentum=None)
 _SHARPENED = Schedule(3, 15, (0, 2), 3.0)
 _BLURRED = Schedule(14, 12, range(0, 14, 2), 4.0, graduated=10, momentum=0.7)
 # With `fast`, the wraps are found on cells of twice the side, if that leaves so many.
 _FEWEST_FAST_CELLS = 1000
 # In sensor pixels.
 _NEGLIGIBLE_BLUR_PX = 0.22
+_FARTHEST_M = 1e6
 
 _Run = tuple[Iterate, np.ndarray | None]
 
 
-def auto(job: Job) -> Estimate:
-    if job.factor > layout.MAX_FACTOR or job.signal.channels > layout.MAX_CHANNELS:
+def auto(job: Job[Signal]) -> Estimate:
+    _require_factor(job, job.signal.channels)
+    phasors = PhasorTerm.of(job.backend, job.signal)
+    unwrapping = _unwrapping(job, phasors)
+    depth = unwrapping.depth(job.wraps)
+    if (signal := with_shared_noise(job.signal, resident(phasors.planes.view(depth)[0]))) is not job.signal:
+        job, phasors = replace(job, signal=signal), PhasorTerm.of(job.backend, signal)
+    rough = unwrapping.surface(phasors, depth)
+    if not job.settings.fast and job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
+        return _under_blur(job, phasors.image(rough, layout.DEPTH))
+    schedule = (_FAST if job.settings.fast else _THOROUGH)[job.factor]
+    descent, (last, energies) = _under_block_mean(job, phasors, rough, schedule, 1 + schedule.steps)
+    estimate = _estimate(job, descent, (last, energies))
+    if job.factor > 1:
+        return estimate
+    model = resident(phasors.planes.view(last.fit.local)[: layout.DEPTH_PULL + 1])
+    depth, variance = _with_detail(estimate.depth, model, signal.depth_noise_m, *map(float, job.bounds))
+    return replace(estimate, depth=depth, variance=variance)
+
+
+def auto_of_depth(job: Job[Ranges]) -> Estimate:
+    """The same for a depth camera."""
+    _require_factor(job, 2)
+    ranges, term, fast = job.signal, DepthTerm(job.backend, job.signal), job.settings.fast
+    schedule = _OF_DEPTH if job.factor == 1 and not fast else (_FAST if fast else _THOROUGH)[job.factor]
+    job.progress(0, 1 + schedule.steps)
+    surface, prior, bounds = term.surface(), weights.surface_prior(job), (0.0, _FARTHEST_M)
+    data: Any = term
+    if job.factor > 1:
+        surface, data = _enlarged(job, term.planes, surface), weights.depth_term(job)
+    moves = BlockMoves(data, prior, (0.0, job.bounds[1])) if schedule.moves else None
+    descent = Descent(data, prior, moves, schedule, bounds, lambda k: job.progress(k + 1, 1 + schedule.steps))
+    estimate = _estimate(job, descent, descent.run(surface, range(schedule.steps)))
+    if job.factor > 1:
+        return estimate
+    depth, variance = _with_own_detail(estimate.depth, ranges.depth_m, ranges.depth_noise_m)
+    return replace(estimate, depth=depth, variance=variance)
+
+
+@fused
+def _with_detail(
+    depth: np.ndarray, model: np.ndarray, noise_m: np.ndarray, near: float, far: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The data's pull is in units of their curvature, and an outlier's has been weighed down."""
+    curvature, pull = model
+    # In light below the noise, a pixel's phase says nothing of its own.
+    noise_m = np.minimum(noise_m, far - near)
+    deviates = pull / np.sqrt(2 * curvature + 1e-12)
+    restored, variance = with_detail(depth, deviates * noise_m, noise_m)
+    return restored.clip(near, far), variance
+
+
+@fused
+def _with_own_detail(
+    depth: np.ndarray, measured: np.ndarray, noise_m: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return with_detail(depth + 0 * noise_m, measured - depth, noise_m)
+
+
+def _require_factor(job: Job, channels: int) -> None:
+    if job.factor > layout.MAX_FACTOR or channels > layout.MAX_CHANNELS:
         raise InputError(
             f"the method 'auto' takes factors up to {layout.MAX_FACTOR} and up to {layout.MAX_CHANNELS} "
-            f"measurements a pixel, not {job.factor} and {job.signal.channels}; use fewer, or another method"
+            f"measurements a pixel, not {job.factor} and {channels}; use fewer, or another method"
         )
-    phasors = PhasorTerm.of(job.backend, job.signal)
-    rough = _unwrapped(job, phasors)
-    if not job.settings.fast:
-        # A descent under too little noise follows it, and its residual could no longer tell.
-        excess = unexplained_noise(job.signal, phasors.image(rough, layout.DEPTH))
-        if excess is not None:
-            job = replace(job, signal=replace(job.signal, variance=excess * job.signal.variance))
-            phasors = PhasorTerm.of(job.backend, job.signal)
-            rough = _unwrapped(job, phasors)
-        if job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
-            return _under_blur(job, phasors.image(rough, layout.DEPTH))
-    schedule = (_FAST if job.settings.fast else _THOROUGH)[job.factor]
-    return _estimate(job, *_under_block_mean(job, phasors, rough, schedule, 1 + schedule.steps))
 
 
 def wrap_guide(job: Job) -> np.ndarray:
     """The plane of depths by which `auto` would choose its pixels' wraps, on the host."""
     return frozen(job.backend.to_host(_unwrapping(job, PhasorTerm.of(job.backend, job.signal)).guide()))
-
-
-def _unwrapped(job: Job, phasors: PhasorTerm) -> Any:
-    return _unwrapping(job, phasors).surface(job.wraps)
 
 
 def _unwrapping(job: Job, phasors: PhasorTerm) -> Unwrapping:
@@ -84,8 +133,8 @@ def _unwrapping(job: Job, phasors: PhasorTerm) -> Unwrapping:
 
 def _under_block_mean(
     job: Job, phasors: PhasorTerm, rough: Any, schedule: Schedule, total: int
-) -> tuple[Descent, _Run, np.ndarray | float]:
-    """The steps are reported as the first of `total`. The last item is `Estimate.detail`."""
+) -> tuple[Descent, _Run]:
+    """The steps are reported as the first of `total`."""
     job.progress(0, total)
     prior = weights.surface_prior(job)
     surface = _enlarged(job, phasors.planes, rough)
@@ -96,12 +145,7 @@ def _under_block_mean(
         phasors.make_robust(job.signal.usual_misfit, weights.ROBUST_SCALE, weights.GAIN_SPREAD)
     moves = BlockMoves(data, prior, job.bounds) if schedule.moves else None
     descent = Descent(data, prior, moves, schedule, job.bounds, lambda k: job.progress(k + 1, total))
-    detail: np.ndarray | float = 0.0
-    if schedule.review:
-        pilot = descent.run(surface, range(schedule.review))[0]
-        surface, (factors, detail) = pilot.surface, detail_weights(job, data, pilot)
-        data.reweigh(factors)
-    return descent, descent.run(surface, range(schedule.review, schedule.steps)), detail
+    return descent, descent.run(surface, range(schedule.steps))
 
 
 def _under_blur(job: Job, rough: np.ndarray) -> Estimate:
@@ -110,7 +154,10 @@ def _under_blur(job: Job, rough: np.ndarray) -> Estimate:
     job = deblurring.with_pattern_error(job)
     done, sharp = 1 + _SHARPENED.steps, deblurring.sharpened(job)
     total, phasors = done + _BLURRED.steps, PhasorTerm.of(job.backend, sharp.signal)
-    start = _under_block_mean(sharp, phasors, _unwrapped(sharp, phasors), _SHARPENED, total)[1][0].surface
+    unwrapping = _unwrapping(sharp, phasors)
+    start = _under_block_mean(
+        sharp, phasors, unwrapping.surface(phasors, unwrapping.depth()), _SHARPENED, total
+    )[1][0].surface
     job = deblurring.with_mixing_error(job)
     data = BlurredTerm(weights.robust_term(job, rough, deblurring.GAIN_SPREAD), job.imaging, rough)
     prior = weights.surface_prior(job).widened(deblurring.WIDER_SCALE)
@@ -126,7 +173,7 @@ def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
     """Each sensor pixel as a small plane, at the result's resolution."""
     if job.factor == 1 and job.settings.fast:
         return surface
-    depth, slope_x, slope_y, _ = (job.backend.to_host(image) for image in coarse.view(surface))
+    depth, slope_x, slope_y, brightness = (job.backend.to_host(image) for image in coarse.view(surface))
     # On a steep surface, next neighbours know the slope better than the unwrapper's farther ones.
     near = np.stack([steady_slope(depth, 2), steady_slope(depth.T, 2).T])
     slopes = np.where(np.abs(near) > np.abs([slope_x, slope_y]), near, [slope_x, slope_y])
@@ -134,8 +181,9 @@ def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
     down, across = ((np.arange(side, dtype=np.float32) % factor + 0.5) - factor / 2 for side in job.shape)
     slopes = enlarge(slopes / factor)
     depth = (enlarge(depth) + slopes[0] * across + slopes[1] * down[:, None]).clip(*job.bounds)
-    signal, brightness = job.signal, np.zeros_like(slope_x)
-    if signal.known_amplitude is None:
+    if isinstance(signal := job.signal, Signal) and signal.known_amplitude is not None:
+        brightness = 0 * brightness
+    elif isinstance(signal, Signal):
         # Where the light is weak, noise in the amplitude would pass for edges.
         wide = box_mean(signal.amplitude, 3)
         amplitude = wide + (signal.amplitude - wide) * wide**2 / (wide**2 + 4 * signal.variance)
@@ -145,7 +193,7 @@ def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
     return Planes(job.backend, job.shape).pack(depth, slopes, enlarge(brightness))
 
 
-def _estimate(job: Job, descent: Descent, run: _Run, detail: np.ndarray | float = 0.0) -> Estimate:
+def _estimate(job: Job, descent: Descent, run: _Run) -> Estimate:
     prior, data, to_host = descent.prior, descent.data, job.backend.to_host
     last, energies = run
     view = prior.planes.view(last.surface)
@@ -167,7 +215,6 @@ def _estimate(job: Job, descent: Descent, run: _Run, detail: np.ndarray | float 
         misfit=to_host(data.planes.view(last.fit.planes)[layout.FIT_MISFIT])
         if isinstance(data, BlurredTerm)
         else None,
-        signal=job.signal,
+        signal=job.signal if isinstance(job.signal, Signal) else None,
         own_fit=last.fit if isinstance(data, PhasorTerm) else None,
-        detail=detail,
     )

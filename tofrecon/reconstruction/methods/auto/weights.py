@@ -7,20 +7,24 @@ from tofrecon.model._filters import box_mean, from_cells
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
+from tofrecon.reconstruction.kernels.depth_term import mixing_term
 from tofrecon.reconstruction.kernels.prior import Prior
 from tofrecon.reconstruction.signal.frequencies import local_mismatch
+from tofrecon.reconstruction.signal.ranges import Ranges
 
 # λ at each factor. A finer grid needs less per length of edge, as its pixels cannot follow the noise alone.
 _STRENGTHS = {1: 1.8, 2: 0.58, 3: 0.35, 4: 0.25}
 # ℓ in sensor pixels, and η.
 _STIFFNESS, _SHADING = 2.7, 24.0
+# A depth camera's depth tends to step where its amplitude does, even on a plane.
+_DEPTH_SHADING = 4.0
 # ε at a reference level of a pixel's depth noise. Scene detail does not grow with the noise, so ε grows more
 # slowly: by one power between captures, and by a smaller one between the pixels of a capture.
 _SCALE_M, _REFERENCE_NOISE_M, _CAPTURE_POWER, _PIXEL_POWER = 0.043, 0.04, 0.8, 0.6
 # More noise hides finer curvature, so ℓ grows by this power of it.
 _STIFFNESS_POWER = 0.15
 # c, as a multiple of a pixel's usual misfit.
-ROBUST_SCALE = 15.0
+ROBUST_SCALE, _USUAL_DEPTH_MISFIT = 15.0, 8.0
 # How far texture takes a sensor pixel's amplitude from its fine pixels' brightness.
 GAIN_SPREAD = 0.15
 
@@ -34,20 +38,34 @@ def surface_prior(job: Job) -> Prior:
         sharpness = filled(planes, 1, _sharpness, noise, typical, scale)
     else:
         sharpness = planes.pack(from_cells(_sharpness(noise, typical, scale), job.factor, job.shape))
+    if isinstance(signal := job.signal, Ranges):
+        shading = 0.0 if signal.amplitude is None else _DEPTH_SHADING if job.factor == 1 else _SHADING
+    else:
+        shading = _SHADING if signal.known_amplitude is None else 0.0
     return Prior(
         planes,
         sharpness=sharpness,
         typical_scale_m=scale,
         strength=_STRENGTHS[job.factor] * knob,
         stiffness=_STIFFNESS * level**_STIFFNESS_POWER * job.factor,
-        shading=_SHADING if job.signal.known_amplitude is None else 0.0,
+        shading=shading,
     )
 
 
 @fused
 def _sharpness(noise_m: np.ndarray, typical_m: float, scale_m: float) -> np.ndarray:
-    """1 / ε."""
-    return np.exp(-_PIXEL_POWER * box_mean(np.log((noise_m / typical_m).clip(0.05, 2)), 2))[None] / scale_m
+    """1 / ε, and 0 where there is no surface."""
+    known = ~np.isnan(noise_m)
+    logs = np.where(known, np.log((noise_m / typical_m).clip(0.05, 2)), 0)
+    return (known * np.exp(-_PIXEL_POWER * box_mean(logs, 2)))[None] / scale_m
+
+
+def depth_term(job: Job[Ranges]) -> DataTerm:
+    """The descent's data term for a depth camera, when it upsamples."""
+    data = mixing_term(job.backend, job.signal, job.bounds[1])
+    data.plane(layout.ROBUST_SCALE)[...] = ROBUST_SCALE * _USUAL_DEPTH_MISFIT
+    data.plane(layout.PRIOR_WEIGHT)[...] = GAIN_SPREAD**-2
+    return data
 
 
 def robust_term(job: Job, rough: np.ndarray, gain_spread: float = GAIN_SPREAD) -> DataTerm:

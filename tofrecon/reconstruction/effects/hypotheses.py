@@ -10,100 +10,61 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from tofrecon.model.effects import Prior
+from tofrecon.model.posterior import Evidence
 
 # A hypothesis has no say below this share of the best one's weight.
 _NEGLIGIBLE = 0.01
-# A scene's alternatives are no exact models: a prediction of indirect light is noisy, and its absence is not.
-_SCENE_TEMPERATURE = 5.0
 # The log odds from which Kass and Raftery (1995) call evidence strong.
 _STRONG = 3.0
 _GROUPS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
-    """χ²(x) = xᵀ curvature x − 2 pullᵀ x + a constant."""
-
-    curvature: np.ndarray
-    pull: np.ndarray
-
-    def __add__(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(self.curvature + other.curvature, self.pull + other.pull)
-
-    def __mul__(self, weight: float) -> "Quadratic":
-        return Quadratic(weight * self.curvature, weight * self.pull)
-
-    def integrated(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior's mean and covariance, under a normal prior or a stack of them."""
-        covariance = root @ np.linalg.solve(self._precision(root), root.swapaxes(-1, -2))
-        return mean + (covariance @ (self.pull - mean @ self.curvature)[..., None])[..., 0], covariance
-
-    def log_evidence(self, means: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        """Under each of a stack of normal priors."""
-        slopes = self.pull - means @ self.curvature
-        pulls, size = (slopes[:, None] @ roots)[:, 0], roots.shape[-1]
-        # With the pulls as a further row, the Cholesky factor holds them whitened.
-        bordered = np.empty((len(means), size + 1, size + 1))
-        bordered[:, :size, :size], bordered[:, size, :size] = self._precision(roots), pulls
-        bordered[:, :size, size], bordered[:, size, size] = pulls, 1e300
-        lower = np.linalg.cholesky(bordered)
-        gains = (means * (self.pull + slopes)).sum(axis=1) + np.square(lower[:, size, :size]).sum(axis=1)
-        return gains / 2 - np.log(np.einsum("hii->hi", lower)[:, :size]).sum(axis=1)
-
-    def _precision(self, root: np.ndarray) -> np.ndarray:
-        return root.swapaxes(-1, -2) @ self.curvature @ root + np.eye(root.shape[-1])
-
-    def convex(self) -> "Quadratic":
-        """Without the negative curvature that rounding leaves after an elimination."""
-        sizes, directions = np.linalg.eigh(self.curvature)
-        least = 1e-14 * np.abs(sizes).max(initial=0)
-        return Quadratic((directions * np.maximum(sizes, least)) @ directions.T, self.pull)
-
-    def blurred(self, root: np.ndarray) -> "Quadratic":
-        """If the data see x plus a normal error with the covariance root rootᵀ."""
-        lost = self.curvature @ self.integrated(0 * self.pull, root)[1]
-        return Quadratic(self.curvature - lost @ self.curvature, self.pull - lost @ self.pull)
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior:
+class Verdict:
     """Over the scene's parameters, followed by the camera's.
 
     Attributes:
         covariance: about the `estimate`.
         scene_chances: for each of the scene's blocks, those of its alternatives.
         camera_log_odds: for each of the camera's, those against its first alternative.
+        on_camera: the evidence on the camera's parameters alone, under the likeliest scene.
     """
 
     estimate: np.ndarray
     covariance: np.ndarray
     scene_chances: list[np.ndarray]
     camera_log_odds: list[float]
+    on_camera: Evidence
 
 
-def posterior(
-    data: Quadratic, scene: Sequence[Sequence[Prior]], camera: Sequence[Sequence[Prior]]
-) -> Posterior:
-    """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first."""
+def weighed(
+    sharp: Evidence, data: Evidence, scene: Sequence[Sequence[Prior]], camera: Sequence[Sequence[Prior]]
+) -> Verdict:
+    """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first.
+
+    The `sharp` evidence chooses among the scene's alternatives, and `data` does all else.
+    """
     (*scenes, scene_choices), (*cameras, camera_choices) = hypotheses(scene), hypotheses(camera)
     size, full = scenes[1].shape[1], data.curvature
-    own, groups = Quadratic(full[:size, :size], data.pull[:size]).convex(), _by_rank(cameras[2])
-    scores, parts = [], []
+    own, groups = Evidence(full[:size, :size], data.pull[:size]).convex(), _by_rank(cameras[2])
+    scores, parts, (any_mean, any_root) = [], [], widest(camera)
     for log_chance, mean, root in zip(*scenes, strict=True):
         root = root[:, root.any(axis=0)]
-        (score,), (best, covariance) = own.log_evidence(mean[None], root[None]), own.integrated(mean, root)
+        (score,) = sharp.log_evidence(np.r_[mean, any_mean][None], block_diag(root, any_root)[None])
+        best, covariance = own.integrated(mean, root)
         # The scene's best values follow the camera's by this matrix.
         following = -covariance @ full[:size, size:]
-        rest = Quadratic(
+        rest = Evidence(
             full[size:, size:] + full[size:, :size] @ following, data.pull[size:] - full[size:, :size] @ best
         ).convex()
         joint = cameras[0].copy()
         for members, roots in groups:
             joint[members] += rest.log_evidence(cameras[1][members], roots)
         overall = np.logaddexp.reduce(joint)
-        scores.append(log_chance + (score + overall) / _SCENE_TEMPERATURE + joint - overall)
+        scores.append(log_chance + score + joint - overall)
         parts.append((best, covariance, following, rest))
     logs = np.array(scores)
     weights = np.exp(logs - logs.max())
@@ -130,7 +91,7 @@ def posterior(
         second[:size, :size] += shares.sum() * covariance
     about_estimate = second - np.outer(first, first) + np.outer(first - estimate, first - estimate)
     chances = [np.bincount(each, decisive.sum(axis=1)) for each in scene_choices.T]
-    return Posterior(estimate, about_estimate, chances, log_odds)
+    return Verdict(estimate, about_estimate, chances, log_odds, parts[int(weights.sum(axis=1).argmax())][-1])
 
 
 def _by_rank(roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -152,6 +113,8 @@ def root_of(prior: Prior) -> np.ndarray:
     deviation, size = np.asarray(prior.deviation, float), np.size(prior.mean)
     if deviation.ndim < 2:
         return np.diag(np.broadcast_to(deviation, size))
+    if deviation.shape == (size, size):
+        return deviation
     variances, directions = np.linalg.eigh(deviation @ deviation.T)
     return directions * np.sqrt(np.where(variances > 1e-12 * variances.max(initial=0), variances, 0))
 
@@ -172,3 +135,11 @@ def hypotheses(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarra
         means[:, own] = np.array([np.ravel(prior.mean) for prior in block])[chosen]
         roots[:, own, own] = np.array([root_of(prior) for prior in block])[chosen]
     return logs, means, roots[..., roots.any(axis=(0, 1))], choices
+
+
+def widest(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and root of the prior in which every effect that is at all likely is there."""
+    likely = ([each for each in block if each.chance > 1e-3] for block in blocks)
+    chosen = [[max(block, key=lambda each: float(np.abs(each.deviation).sum()))] for block in likely]
+    _, means, roots, _ = hypotheses(chosen)
+    return means[0], roots[0]

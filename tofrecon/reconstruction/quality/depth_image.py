@@ -1,0 +1,106 @@
+"""Amplitude, uncertainty, confidence and status of a depth camera's frame, for any method."""
+
+from functools import partial
+
+import numpy as np
+
+from tofrecon._compute import fused, moved, writable
+from tofrecon.model import Capture, Status
+from tofrecon.model._filters import from_cells
+from tofrecon.model.depth_noise import PAIRS
+from tofrecon.model.result import IMAGE_TYPES
+from tofrecon.reconstruction._job import Estimate, Job
+from tofrecon.reconstruction.quality.assessment import flag, union, warn_of_range
+from tofrecon.reconstruction.quality.uncertainty import GROSS_ERROR_M
+from tofrecon.reconstruction.signal.ranges import Ranges
+
+# A pixel's own variance is that of the equivalent independent noise over this power of their ratio.
+_OWN_POWER = 0.4
+# The share of its noise that is left by a method which smooths without saying how well.
+_SMOOTHED = 0.55
+# Depths this many standard deviations apart are of two surfaces.
+_JUMP_SIGMAS = 6.0
+
+
+def assess_depth(job: Job[Ranges], estimate: Estimate, frame: Capture) -> dict[str, np.ndarray]:
+    """The images of a result, on the host."""
+    ranges, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
+    assert frame.depth_image is not None
+    share = (
+        1.0
+        if estimate.variance is not None
+        else _SMOOTHED**2
+        if estimate.pooled
+        else ranges.correlation**-_OWN_POWER
+    )
+    amplitude, doubted = frame.depth_image.amplitude, union([finding.poor_fit for finding in job.findings])
+    images = _assessed(
+        estimate.depth,
+        enlarge(ranges.depth_m),
+        enlarge(ranges.variance if estimate.variance is None else estimate.variance),
+        share,
+        enlarge(job.systematic_variance),
+        enlarge(ranges.flags),
+        None if doubted is None else enlarge(doubted),
+        1.0 if amplitude is None else enlarge(amplitude),
+        *map(float, job.bounds if job.has_range else (0, np.inf)),
+    )
+    named = {name: writable(image) for name, image in zip(IMAGE_TYPES, images, strict=True)}
+    if job.has_range:
+        warn_of_range(
+            job,
+            np.count_nonzero(named["status"] & Status.OUT_OF_RANGE),
+            np.count_nonzero(named["status"] & Status.MISSING == 0),
+        )
+    return named
+
+
+@fused
+def _assessed(
+    depth: np.ndarray,
+    measured: np.ndarray,
+    variance: np.ndarray,
+    share: float,
+    systematic: np.ndarray,
+    flags: np.ndarray,
+    doubted: np.ndarray | None,
+    amplitude: np.ndarray | float,
+    near: float,
+    far: float,
+) -> tuple[np.ndarray, ...]:
+    """In the order of `IMAGE_TYPES`."""
+    variance = share * variance
+    slack = 2 * np.sqrt(variance + systematic)
+    outside = (measured < near - slack) & (depth <= near + slack) | (measured > far + slack) & (
+        depth >= far - slack
+    )
+    valid = ~(np.isnan(measured + depth) | outside)
+    seen = np.where(np.isnan(measured), np.nan, depth)
+    # A flying pixel lies between two surfaces, and its neighbours across the edge do not step alike. A
+    # rectifier mixes the zeros of holes in, too.
+    between, nearest, farthest, beside_hole = 0 * depth, np.inf, 0 * depth, flags < 0
+    for down, right in PAIRS:
+        before, after = moved(seen, down, right) - depth, moved(seen, -down, -right) - depth
+        gap = np.where(before * after < 0, np.minimum(abs(before), abs(after)), 0)
+        beyond = abs(
+            moved(seen, 2 * down, 2 * right) - moved(seen, -2 * down, -2 * right) - 2 * (before - after)
+        )
+        between = np.fmax(between, np.fmin(gap, beyond / 2))
+        nearest, farthest = (
+            np.fmin(nearest, np.fmin(abs(before), abs(after))),
+            np.fmax(farthest, np.fmax(before, after)),
+        )
+        beside_hole = beside_hole | np.isnan(before + after)
+    jump = np.maximum(_JUMP_SIGMAS * np.sqrt(variance), GROSS_ERROR_M / 2)
+    between = np.maximum(between, np.where(beside_hole & (farthest > jump), farthest, 0))
+    flying, alone = between > jump, (nearest > jump) & (nearest < np.inf)
+    variance = variance + systematic + np.where(flying, between, np.where(alone, nearest, 0)) ** 2
+    status = flags + flag(outside, Status.OUT_OF_RANGE) + flag(valid & flying, Status.MIXED_EDGE)
+    status = status + flag(valid & (alone if doubted is None else alone | doubted), Status.POOR_FIT)
+    return (
+        np.where(valid, depth.clip(near, far), np.nan),
+        np.where(amplitude < np.inf, amplitude, 0) + 0 * flags,
+        np.where(valid, 1 - np.exp(-0.7 * GROSS_ERROR_M**2 / variance), 0),
+        status.astype(np.uint8),
+        np.where(valid, np.sqrt(variance), np.nan),
+    )

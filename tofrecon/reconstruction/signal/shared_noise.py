@@ -1,0 +1,53 @@
+"""The noise that all of a pixel's frequencies share, such as fixed-pattern phase noise.
+
+It moves the depth and leaves the samples consistent, so only the neighbours show it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon._compute import fused
+from tofrecon.model.depth_noise import Cause, estimate_depth_noise
+from tofrecon.reconstruction.signal.analysis import Signal
+
+# A phase that is noisier than this, in radians, is no longer linear in the noise.
+_MOST_RAD = 0.25
+# The samples' own noise is known this well, as a factor on the variance.
+_SAME = 1.15
+
+
+def with_shared_noise(signal: Signal, rough_m: np.ndarray) -> Signal:
+    """The signal with as much noise as its depths scatter by. `rough_m` is in each pixel's right wrap."""
+    k = signal.sensor.wavenumbers[:, None, None]
+    own, variance = _own_depth(
+        rough_m,
+        signal.ideal_phasors,
+        signal.depth_noise_m,
+        k,
+        k * signal.gains[:, None, None],
+        _MOST_RAD / float(k.max()),
+    )
+    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)], is_local=False)
+    return replace(signal, variance=_raised(signal.variance, noise.variance, variance))
+
+
+@fused
+def _own_depth(
+    rough: np.ndarray,
+    phasors: np.ndarray,
+    noise_m: np.ndarray,
+    k: np.ndarray,
+    weights: np.ndarray,
+    most_m: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each clear pixel's own depth, and the variance that its samples give it."""
+    turned, weights = phasors * (np.cos(k * rough) - 1j * np.sin(k * rough)), weights * abs(phasors)
+    step = (weights * np.angle(turned)).sum(axis=0) / (weights * k).sum(axis=0)
+    return np.where(noise_m < most_m, rough + step, np.nan), np.minimum(noise_m, most_m) ** 2
+
+
+@fused
+def _raised(variance: np.ndarray, found: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    factor = found / expected
+    return variance * np.maximum(factor - (_SAME - 1) * _SAME / factor, 1)

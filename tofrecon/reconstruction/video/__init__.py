@@ -1,0 +1,1 @@
+"""What a recording shows and no single frame does."""

@@ -1,0 +1,110 @@
+"""A depth camera's frames, compared on cells: whether the view has changed, and what scatters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tofrecon._compute import fused
+from tofrecon.model._filters import box_mean, cell_means, interpolated, sample_median
+from tofrecon.model.noise import chi_squared_median
+from tofrecon.reconstruction._job import Finding
+from tofrecon.reconstruction.damage.report import INTERFERED, damage_parameters
+from tofrecon.reconstruction.motion.still import Still
+from tofrecon.reconstruction.motion.views import CELL
+from tofrecon.reconstruction.signal.ranges import Ranges
+
+_SIGMAS, _FEWEST_CELLS = 4.0, 30
+# The steepest cells are this share of all. A movement changes them more than others, by this factor at least.
+_STEEPEST, _MOVED = 0.15, 2.0
+# The scatter between frames overrules a frame's own estimate of its noise from this factor on.
+_OTHER_NOISE = 2.0
+# A frame is disturbed if it is this many times rougher than the one before, in the same view.
+_DISTURBED = 8.0
+# Two views are one while so many cells are within this share of each other.
+_SAME_VIEW, _ALIKE = 0.8, 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class DepthView:
+    """Images (h, w) of the cells' means, which are NaN in a cell with a large hole."""
+
+    depth_m: np.ndarray
+    variance: np.ndarray
+    amplitude: np.ndarray
+
+    @classmethod
+    def of(cls, ranges: Ranges) -> "DepthView":
+        depth, variance, amplitude = np.asarray(cell_means(_stacked(ranges.bridged, ranges.amplitude), CELL))
+        return cls(depth, variance / CELL**2, amplitude)
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """Only views of one layout can be compared."""
+        return self.depth_m.shape
+
+    def changed_cells(self, earlier: "DepthView", share: float) -> np.ndarray:
+        """Those that differ by more than their noise and this share, which counts a tenth for the depth."""
+        tolerance = _SIGMAS**2 * (self.variance + earlier.variance) + (share * self.depth_m / 10) ** 2
+        moved = (self.depth_m - earlier.depth_m) ** 2 > tolerance
+        return (
+            moved
+            | (np.abs(self.amplitude - earlier.amplitude) > 3 * share * self.amplitude)
+            | (np.isnan(self.depth_m) != np.isnan(earlier.depth_m))
+        )
+
+
+class Scatter:
+    """What changes between two frames of one view is noise, or else another camera's light."""
+
+    def __init__(self) -> None:
+        self._last: DepthView | None = None
+        self._was_disturbed = False
+
+    def checked(self, still: Still, view: DepthView) -> Still:
+        """The frame with the noise that the one before shows, and any disturbance in its uncertainty."""
+        last, self._last, ranges = self._last, view, still.ranges
+        was_disturbed, self._was_disturbed = self._was_disturbed, False
+        assert ranges is not None
+        if last is None or last.depth_m.shape != view.depth_m.shape or min(view.depth_m.shape) < 3:
+            return still
+        change, variance = view.depth_m - last.depth_m, view.variance + last.variance
+        # Bends leave out what a movement does to a plane.
+        scatter = _bends(change) ** 2 / variance[1:-1, 1:-1]
+        known = np.isfinite(scatter)
+        alike = np.abs(change[1:-1, 1:-1][known]) < _ALIKE * view.depth_m[1:-1, 1:-1][known]
+        if alike.size < _FEWEST_CELLS or alike.mean() < _SAME_VIEW or not (ratio := _typical(scatter)):
+            return still
+        roughness = [_bends(each.depth_m) ** 2 / each.variance[1:-1, 1:-1] for each in (last, view)]
+        steep = known & (roughness[0] >= np.quantile(roughness[0][known], 1 - _STEEPEST))
+        is_still = _typical(scatter[steep]) < _MOVED * ratio
+        if is_still and _typical(roughness[1]) > _DISTURBED * max(_typical(roughness[0]), 1):
+            # One more frame is compared with the sound one, in case the disturbance is over by then.
+            self._last, self._was_disturbed = view if was_disturbed else last, True
+            error = interpolated(np.sqrt(2 * box_mean(np.nan_to_num(change) ** 2, 1)), CELL, ranges.shape)
+            return still.with_finding(
+                Finding(damage_parameters(INTERFERED, slice(None), still.capture), error)
+            )
+        if not (is_still and ratio > _OTHER_NOISE):
+            # A fixed pattern does not change, so the white part of the noise stays whatever the frames show.
+            ratio = min(max(_OTHER_NOISE * ratio, 1 / ranges.correlation), 1)
+        return (
+            still
+            if ratio == 1
+            else replace(still, ranges=ranges.with_noise(ratio, ratio * ranges.correlation))
+        )
+
+
+def _bends(cells: np.ndarray) -> np.ndarray:
+    """With the variance of one cell."""
+    return (
+        cells[:-2, 1:-1] + cells[2:, 1:-1] + cells[1:-1, :-2] + cells[1:-1, 2:] - 4 * cells[1:-1, 1:-1]
+    ) / 20**0.5
+
+
+def _typical(squares: np.ndarray) -> float:
+    return sample_median(squares) / chi_squared_median(1)
+
+
+@fused
+def _stacked(bridged: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
+    return np.stack([*bridged, 0 * bridged[0] if amplitude is None else amplitude])

@@ -1,0 +1,109 @@
+"""Fixed-pattern phase noise: what stays on its pixel while the scene moves.
+
+Each moving frame adds how far its pixels lie from the smooth surface around them. The next frame then tells
+how much of that mean is real, so a camera without a pattern gets no correction.
+"""
+
+import numpy as np
+
+from tofrecon._compute import Table, frozen, fused
+from tofrecon.model import Capture
+from tofrecon.model._filters import box_mean, glance, in_cells, sample_median
+from tofrecon.model.capture import radial_depth
+from tofrecon.model.depth_noise import white_scatter
+from tofrecon.reconstruction.kernels.depth_term import pooled
+from tofrecon.reconstruction.motion.views import CELL
+
+# The pattern's usual size.
+_USUAL_M = 0.004
+# A place with this many times the typical scatter holds an edge or relief, and counts half.
+_ROUGH = 4.0
+# So many moving frames in a row are all used, and then one in so many. Older ones fade as slowly.
+_EAGER_FRAMES, _INTERVAL, _MEMORY_FRAMES = 48, 8, 64
+# The share of the mean that the frames confirm, below which it is left in.
+_CONFIRMED = 0.3
+_GLANCE = 4000
+
+
+class FixedPattern:
+    """Its memory does not grow with the frames.
+
+    Attributes:
+        pattern_m: (H, W), what it adds to each pixel's depth; None unless the frames have confirmed one.
+    """
+
+    def __init__(self) -> None:
+        self.pattern_m: np.ndarray | None = None
+        self._sums: np.ndarray | None = None
+        self._moving_frames, self._agreement = 0, np.zeros(2)
+
+    def add(self, frame: Capture, moved_cells: np.ndarray) -> None:
+        """Learn from the cells of a frame in which the scene has moved."""
+        self._moving_frames += 1
+        if self._moving_frames > _EAGER_FRAMES and self._moving_frames % _INTERVAL:
+            return
+        depth, scatter = _with_scatter(_wrapped_depth(frame))
+        typical = sample_median(glance(scatter, _GLANCE), 1.0) + 1e-12
+        known = np.zeros((2, *frame.shape), np.float32) if self._sums is None else self._sums
+        self._sums, mean, products = _added(
+            depth, pooled(depth, scatter), scatter, typical, Table(moved_cells), known
+        )
+        # The regression of each frame on the mean of those before it.
+        self._agreement = self._agreement / 2 + glance(products, _GLANCE).sum(axis=1, dtype=float)
+        confirmed = min(self._agreement[0] / (self._agreement[1] + 30), 1.2)
+        self.pattern_m = frozen(_times(mean, float(confirmed))) if confirmed > _CONFIRMED else None
+
+
+def _wrapped_depth(frame: Capture) -> np.ndarray:
+    """That of a depth camera, or of the highest frequency. A wrap is just one more edge."""
+    if (depth := radial_depth(frame)) is not None:
+        return depth
+    sensor, top = frame.sensor, int(np.argmax(frame.sensor.frequencies_hz))
+    offset = sensor.phase_offset_rad[top].astype(np.float32)
+    return _arctangent(
+        frame.samples[top],
+        sensor.demodulation,
+        offset if offset.ndim else float(offset),
+        float(sensor.wavenumbers[top]),
+    )
+
+
+@fused
+def _arctangent(
+    samples: np.ndarray, demodulation: np.ndarray, offset: np.ndarray | float, k: float
+) -> np.ndarray:
+    real, imaginary = np.einsum("pn,nhw->phw", demodulation[:, 1:], samples[1:] - samples[:1])
+    return np.angle((real + 1j * imaginary) * (np.cos(offset) - 1j * np.sin(offset))) / k
+
+
+@fused
+def _with_scatter(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    squares = white_scatter(depth, False) ** 2
+    known = (~np.isnan(squares)).astype(np.float32)
+    return depth, box_mean(np.fmax(squares, 0), 2) / box_mean(known, 2) + 1e-10
+
+
+@fused
+def _added(
+    depth: np.ndarray,
+    smooth: np.ndarray,
+    scatter: np.ndarray,
+    typical: float,
+    moved_cells: Table,
+    sums: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The new sums of weights and weighted residuals; their mean; and the terms of the regression."""
+    residual = depth - smooth
+    weight = in_cells(depth, moved_cells, float(CELL)) / (
+        np.maximum(scatter, typical / _ROUGH) * (1 + (scatter / (_ROUGH * typical)) ** 2)
+    )
+    known = ~np.isnan(residual * weight)
+    residual, weight = np.where(known, residual, 0), np.where(known, weight, 0)
+    before = sums[1] / (sums[0] + _USUAL_M**-2)
+    sums = sums * (1 - 1 / _MEMORY_FRAMES) + np.stack([weight, weight * residual])
+    return sums, sums[1] / (sums[0] + _USUAL_M**-2), np.stack([residual, before]) * (weight * before)
+
+
+@fused
+def _times(image: np.ndarray, factor: float) -> np.ndarray:
+    return image * factor

@@ -1,0 +1,71 @@
+"""A recording's camera: the sum of what its different views have shown."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.model import Capture, ForwardModel
+from tofrecon.model.effects import Grid
+from tofrecon.model.posterior import Posterior
+from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction.effects.hypotheses import widest
+from tofrecon.reconstruction.effects.removal import Fitting
+
+# Each new view leaves this share of the earlier evidence, which lets the camera warm up.
+_MEMORY = 0.85
+# A frame overrules the earlier ones if two cameras explain them better than one, by these log odds.
+_OVERRULING = 15.0
+
+
+class CameraEstimate:
+    """Frames of one view share their errors, so only the latest of them counts.
+
+    Attributes:
+        camera: None until a frame has shown it.
+    """
+
+    def __init__(self) -> None:
+        self.camera: ForwardModel | None = None
+        self._other_views: Posterior | None = None
+
+    def begun(self, job: Job, frame: Capture, is_new_view: bool) -> Fitting:
+        """The fit of a frame, with all other views as its prior. Hand it to `update` once it is done."""
+        camera = self.camera
+        if camera is None or camera.posterior is None or not suits(camera, job):
+            self._other_views = None
+            return Fitting(job, frame, None)
+        if is_new_view:
+            self._other_views = camera.posterior * _MEMORY
+        return Fitting(job, frame, replace(camera, posterior=self._other_views or camera.posterior * 0))
+
+    def update(self, fitting: Fitting) -> Fitting:
+        """Take the camera from a finished fit, or from a fresh one if its frame contradicts the others."""
+        if fitting.has_prior and fitting.fit and (not fitting.fit.explains or self._is_overruled(fitting)):
+            fitting = fitting.afresh().completed()
+            if fitting.fit and fitting.fit.explains:
+                self._other_views = None
+        if fitting.fit and fitting.fit.explains:
+            self.camera = fitting.camera()
+        return fitting
+
+    def _is_overruled(self, fitting: Fitting) -> bool:
+        assert fitting.fit is not None
+        own, others, camera = fitting.fit.posterior, self._other_views, fitting.fit.model.camera
+        if own is None or others is None:
+            return False
+        effects = {name: effect for name, effect in camera.named.items() if name in others.sizes}
+        grid, sizes = Grid(camera.sensor, camera.shape), {name: others.sizes[name] for name in effects}
+        mean, root = widest([effect.priors(grid) for effect in effects.values()])
+        first, second = own.on(sizes), others.on(sizes)
+        apart, together = (
+            sum(float(each.log_evidence(mean[None], root[None])[0]) for each in parts)
+            for parts in ((first, second), (first + second,))
+        )
+        return apart - together > _OVERRULING
+
+
+def suits(camera: ForwardModel, job: Job) -> bool:
+    """Whether a frame has all of that camera's frequencies, and no others."""
+    return camera.shape == job.signal.shape and np.array_equal(
+        camera.sensor.frequencies_hz, job.signal.sensor.frequencies_hz
+    )
