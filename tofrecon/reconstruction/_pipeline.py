@@ -25,6 +25,7 @@ from tofrecon.reconstruction.motion.alignment import align
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.quality.assessment import assess
 from tofrecon.reconstruction.quality.depth_image import assess_depth
+from tofrecon.reconstruction.seams import across_seams
 from tofrecon.reconstruction.signal.analysis import Agreement, Signal, analyse
 from tofrecon.reconstruction.signal.ranges import Ranges
 
@@ -98,6 +99,8 @@ def reconstruct_frame(
     if notes := [note for finding in job.findings for note in finding.parameters.get("notes") or ()]:
         parameters["notes"] = notes
     images = assess(job, estimate) if isinstance(signal, Signal) else assess_depth(job, estimate, frame)
+    if is_auto and isinstance(signal, Signal) and not job.has_range:
+        images["depth"] = across_seams(images["depth"], images["amplitude"], signal.sensor.unambiguous_range_m)
     if frame.calibration_error:
         images["uncertainty_m"] = np.hypot(images["uncertainty_m"], frame.calibration_error(images["depth"]))
     return Result(

@@ -113,7 +113,11 @@ def shading_rows(
     place = linear.places[MULTIPATH]
     logs = np.log(model.amplitude / (light.irradiance * light.dimming(linear.values[place]))).ravel()
     first, _, last = geometry.triples
-    steps, noise = logs[last] - logs[first], model.variance.mean(axis=0).ravel()
+    # Some vendors multiply the amplitude by the squared distance.
+    by_range = 2 * np.log(patches.distance_m.ravel()[last] / patches.distance_m.ravel()[first])
+    steps, on_plane = logs[last] - logs[first], _on_one_plane(patches, geometry.triples)
+    steps = min(steps, steps - by_range, key=lambda each: on_plane @ np.log(each**2 + fitted.SAME_PAINT**2))
+    noise = model.variance.mean(axis=0).ravel()
     noise = noise[first] + noise[last] + fitted.SAME_PAINT**2
     slopes = linear.jacobian(lambda changes: changes.real.mean(axis=-2), slice(None))
     slopes[place][FALLOFF] -= light.off_axis.reshape(2, -1)
@@ -121,7 +125,7 @@ def shading_rows(
     # even.
     slopes[place.start + light.remainder.start :] = 0
     jacobian = slopes.take(last, axis=1) - slopes.take(first, axis=1)
-    roots = _on_one_plane(patches, geometry.triples) * _roots(steps, jacobian, noise, linear)
+    roots = on_plane * _roots(steps, jacobian, noise, linear)
     roots *= fitted.SHADING_WEIGHT**0.5
     return Rows(steps * roots, jacobian * roots, _tiles(model)[first], 1.0)
 
@@ -151,7 +155,7 @@ def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tu
     The second has the terms' weights too. A scene without indirect light has flat planes and even shading to
     within its noise, so the first tells whether there is any. How much there is, they tell only roughly.
     """
-    values, parts = linear.values, []
+    values, place, parts = linear.values, linear.places[MULTIPATH], []
     for rows in terms:
         precise = rows.jacobian.astype(float)
         normal = precise @ precise.T
@@ -162,8 +166,11 @@ def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tu
     )[0]
     for part, rows in zip(parts, terms, strict=True):
         left = rows.residuals - (best - values).astype(np.float32) @ rows.jacobian
-        part *= 1 / max(float((np.bincount(rows.tiles, left) ** 2).sum()) / left.size, 1)
-        sharp, data = sharp + part, data + part * rows.weight
+        without = left + best[place][LIGHT].astype(np.float32) @ rows.jacobian[place][LIGHT]
+        after, before = (max(float((np.bincount(rows.tiles, each) ** 2).sum()) / left.size, 1) for each in (left, without))
+        # Indirect light can always make a curved surface a little flatter, which shows nothing.
+        sharp += part * (min((max(before - after, 0) + 1) / after, 1) / after)
+        data += part * (rows.weight / after)
     if not linear.camera:
         return sharp, data
     usable = model.cells.usable

@@ -37,6 +37,8 @@ LEAN = 0.4
 
 # The rows of each kind of evidence count this much, since the model's errors are not independent.
 DISAGREEMENT_WEIGHT, PLANE_WEIGHT, SHADING_WEIGHT = 1.0, 0.15, 0.1
+# Multipath is corrected as far as the logarithm of its Bayes factor exceeds this.
+LEAST_EVIDENCE = 0.7
 # The normals of one plane differ by this many radians, and the logarithms of one paint's albedo by this much.
 SAME_PLANE, SAME_PAINT = 0.12, 0.03
 # As a multiple of the usual squared residual: a bend that is on no plane, or a step between two paints.

@@ -14,12 +14,13 @@ from scipy.linalg import block_diag
 
 from tofrecon.model.effects import Prior
 from tofrecon.model.posterior import Evidence
+from tofrecon.reconstruction.effects import fitted
 
 # A hypothesis has no say below this share of the best one's weight.
 _NEGLIGIBLE = 0.01
 # The log odds from which Kass and Raftery (1995) call evidence strong.
 _STRONG = 3.0
-_GROUPS = 6
+_CERTAIN, _GROUPS = 100.0, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,11 @@ def weighed(
     # A correction that is not needed does harm, so an effect gains its say only with strong evidence.
     for each, odds in zip(camera_choices.T, log_odds, strict=True):
         logs[:, each > 0] += np.log(max(-np.expm1(-max(odds - _STRONG, 0)), 1e-300))
+    # The scene's last block is its multipath, whose prior odds may serve the uncertainty but not a correction.
+    bounces = scene_choices[:, -1] > 0
+    odds, before = (_log_sum(each[bounces]) - _log_sum(each[~bounces]) for each in (np.array(scores), scenes[0]))
+    if before < _CERTAIN:
+        logs[bounces] += np.log(max(-np.expm1(-max(odds - max(before, 0) - fitted.LEAST_EVIDENCE, 0)), 1e-300))
     decisive = np.maximum(np.exp(logs - logs.max()) - _NEGLIGIBLE, 0)
     decisive /= decisive.sum()
 

@@ -21,7 +21,7 @@ from tofrecon.reconstruction.signal.analysis import Signal
 
 # The chance of multipath: in any capture, and in one that states its direct amplitude or was simulated
 # without.
-_MULTIPATH_CHANCE, _IGNORED_CHANCE = 0.65, 1e-4
+_MULTIPATH_CHANCE, _IGNORED_CHANCE = 0.8, 1e-4
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,7 @@ def error_and_confidence(
         from_cells(each, factor, job.shape) for each in (noise, wrap.chance, *at_sensor)
     )
     edges = local.span, local.bump, local.between, local.flying, estimate.margin
-    return _at_result(noise, chance, variance, close, odds, *edges, factor, pooled)
+    return _at_result(noise, chance, variance, close, odds, *edges, factor, pooled, estimate.variance is not None)
 
 
 @fused
@@ -139,8 +139,11 @@ def _at_result(
     margin: np.ndarray | None,
     factor: int,
     pooled: bool,
+    keeps_detail: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The standard error and the confidence, from the enlarged images of `_at_sensor` and the edges."""
+    # A pixel that has the last word is on the wrong side of an edge only if its noise spans the jump.
+    margin = np.maximum(span, GROSS_ERROR_M) ** 2 / (2 * noise) if keeps_detail else margin
     margin = None if margin is None else margin.clip(0, _MOST_MARGIN)
     variance = variance + _at_edges(noise, span, margin, factor, pooled)
     if not pooled:

@@ -77,7 +77,7 @@ class Scatter:
         roughness = [_bends(each.depth_m) ** 2 / each.variance[1:-1, 1:-1] for each in (last, view)]
         steep = known & (roughness[0] >= np.quantile(roughness[0][known], 1 - _STEEPEST))
         is_still = _typical(scatter[steep]) < _MOVED * ratio
-        if is_still and _typical(roughness[1]) > _DISTURBED * max(_typical(roughness[0]), 1):
+        if _typical(roughness[1]) > _DISTURBED * max(_typical(roughness[0]), 1):
             # One more frame is compared with the sound one, in case the disturbance is over by then.
             self._last, self._was_disturbed = view if was_disturbed else last, True
             error = interpolated(np.sqrt(2 * box_mean(np.nan_to_num(change) ** 2, 1)), CELL, ranges.shape)

@@ -15,6 +15,8 @@ from tofrecon.reconstruction.effects.removal import Fitting
 _MEMORY = 0.85
 # A frame overrules the earlier ones if two cameras explain them better than one, by these log odds.
 _OVERRULING = 15.0
+# So does one with this many times less noise than any of them, as once the automatic exposure has settled.
+_CLEARER = 5.0
 
 
 class CameraEstimate:
@@ -27,11 +29,14 @@ class CameraEstimate:
     def __init__(self) -> None:
         self.camera: ForwardModel | None = None
         self._other_views: Posterior | None = None
+        self._noise_m = np.inf
 
     def begun(self, job: Job, frame: Capture, is_new_view: bool) -> Fitting:
         """The fit of a frame, with all other views as its prior. Hand it to `update` once it is done."""
         camera = self.camera
-        if camera is None or camera.posterior is None or not suits(camera, job):
+        noise_m = job.signal.typical_noise_m
+        is_clearer, self._noise_m = _CLEARER * noise_m < self._noise_m, min(noise_m, self._noise_m)
+        if camera is None or camera.posterior is None or is_clearer or not suits(camera, job):
             self._other_views = None
             return Fitting(job, frame, None)
         if is_new_view:

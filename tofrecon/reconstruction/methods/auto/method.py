@@ -24,9 +24,9 @@ from tofrecon.reconstruction.signal.ranges import Ranges
 from tofrecon.reconstruction.signal.shared_noise import with_shared_noise
 from tofrecon.reconstruction.unwrapping import CELL, Unwrapping
 
-# At each factor. Without upsampling, there are only outliers to mend and no blocks to split.
+# At each factor. Without upsampling there are no blocks to split, and the wraps stay the unwrapper's.
 _THOROUGH = {
-    1: Schedule(7, 30, (1, 5), 1.0),
+    1: Schedule(5, 30, (), 1.0, momentum=None),
     2: Schedule(10, 20, range(0, 10, 2), 3.0),
     3: Schedule(10, 30, range(0, 10, 2), 3.0),
     4: Schedule(10, 30, range(0, 10, 2), 3.0),
