@@ -100,7 +100,9 @@ def reconstruct_frame(
         parameters["notes"] = notes
     images = assess(job, estimate) if isinstance(signal, Signal) else assess_depth(job, estimate, frame)
     if is_auto and isinstance(signal, Signal) and not job.has_range:
-        images["depth"] = across_seams(images["depth"], images["amplitude"], signal.sensor.unambiguous_range_m)
+        images["depth"] = across_seams(
+            images["depth"], images["amplitude"], signal.sensor.unambiguous_range_m
+        )
     if frame.calibration_error:
         images["uncertainty_m"] = np.hypot(images["uncertainty_m"], frame.calibration_error(images["depth"]))
     return Result(

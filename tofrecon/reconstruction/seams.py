@@ -15,7 +15,10 @@ _NEIGHBOURS = (np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])
 
 def across_seams(depth: np.ndarray, amplitude: np.ndarray, period_m: float) -> np.ndarray:
     """The depth (H, W), with whole periods added to each surface that continues a farther one."""
-    if min(np.count_nonzero(depth < _STEP * period_m), np.count_nonzero(depth > (1 - _STEP) * period_m)) < _SHORTEST:
+    if (
+        min(np.count_nonzero(depth < _STEP * period_m), np.count_nonzero(depth > (1 - _STEP) * period_m))
+        < _SHORTEST
+    ):
         return depth
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -36,4 +39,6 @@ def across_seams(depth: np.ndarray, amplitude: np.ndarray, period_m: float) -> n
         np.maximum.at(wraps, after[sure], wraps[before[sure]] + 1)
     # An island before the seam belongs to the wrap before that of the surface around it.
     np.maximum.at(wraps, before[sure], wraps[after[sure]] - 1)
-    return depth + np.float32(period_m) * np.where(wraps < round(1 / _STEP), wraps, 0)[parts].reshape(depth.shape)
+    return depth + np.float32(period_m) * np.where(wraps < round(1 / _STEP), wraps, 0)[parts].reshape(
+        depth.shape
+    )

@@ -42,8 +42,8 @@ class Cells:
         spread_m2: (h, w), the variance of the depths within a cell.
         one_amplitude: whether the sensor stores one amplitude for all frequencies.
         depth_m: (h, w), a depth camera's own, which needs no unwrapping.
-        has_amplitude, has_frequency: whether the phasors' lengths were measured, and their frequency is
-            known.
+        darkness: (h, w), the mean of 1 / amplitude as the pixels count in the depth; None without amplitudes.
+        has_frequency: whether the wavenumber is the camera's.
     """
 
     size: int
@@ -55,8 +55,13 @@ class Cells:
     spread_m2: np.ndarray
     one_amplitude: bool = False
     depth_m: np.ndarray | None = None
-    has_amplitude: bool = True
+    darkness: np.ndarray | None = None
     has_frequency: bool = True
+
+    @property
+    def has_amplitude(self) -> bool:
+        """Whether the phasors' lengths were measured."""
+        return self.darkness is not None
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -92,7 +97,7 @@ def cells_of(signal: Signal | Ranges, count: int) -> Cells:
 def _of_ranges(ranges: Ranges, count: int) -> Cells:
     half = max(1, round(math.sqrt(math.prod(ranges.shape) / count) / 2))
     quarters = _whole(np.asarray(cell_sums(_present(ranges.bridged, ranges.amplitude), half)), 2)
-    (pixels, depth, variance, amplitude), pairs = 4 * Downsampling(2)(quarters), Downsampling(2)
+    (pixels, depth, variance, amplitude, darkness), pairs = 4 * Downsampling(2)(quarters), Downsampling(2)
     areas = 4 * pairs(_whole(cell_areas(ranges.shape, (half, half)), 2))
     counts, k = np.maximum(pixels, 1), ranges.sensor.wavenumbers.astype(np.float32)[:, None, None]
     typical = float(depth.sum() / counts.sum()) or 1.0
@@ -115,16 +120,17 @@ def _of_ranges(ranges: Ranges, count: int) -> Cells:
         0 * noise,
         spread,
         depth_m=depth,
-        has_amplitude=ranges.amplitude is not None,
+        darkness=None if ranges.amplitude is None else np.where(pixels > 0, darkness / counts, 1),
         has_frequency=ranges.has_frequency,
     )
 
 
 @fused
 def _present(bridged: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
-    """1, the depth, its variance and the amplitude, or else 0."""
+    """1, the depth, its variance, the amplitude and its inverse, or else 0."""
     ones = 0 * bridged[0] + 1
-    return np.where(np.isnan(ones), 0, np.stack([ones, *bridged, ones if amplitude is None else amplitude]))
+    light = ones if amplitude is None else amplitude
+    return np.where(np.isnan(ones), 0, np.stack([ones, *bridged, light, 1 / light]))
 
 
 def _of_phasors(signal: Signal, count: int) -> Cells:
@@ -164,7 +170,17 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
     # Lengths that agree far better than the noise allows are one stored number.
     lengths, deviation = np.abs(phasors[:, ::7, ::7]), np.sqrt(variance[::7, ::7])
     shared = len(k) > 1 and np.median(np.abs(np.diff(lengths, axis=0)) / deviation) < _SAME_AMPLITUDE
-    return Cells(2 * half, signal.shape, k, means, noise, distortion, spread, bool(shared))
+    return Cells(
+        2 * half,
+        signal.shape,
+        k,
+        means,
+        noise,
+        distortion,
+        spread,
+        bool(shared),
+        darkness=1 / (np.abs(means[0]) + np.sqrt(noise)),
+    )
 
 
 def _whole(images: np.ndarray, size: int) -> np.ndarray:

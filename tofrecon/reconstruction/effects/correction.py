@@ -51,9 +51,15 @@ def without_pattern(job: Job, pattern_m: np.ndarray) -> Job:
     """For fixed-pattern phase noise (H, W), which a depth camera's frame has lost already."""
     signal = job.signal
     if not isinstance(signal, Ranges):
-        change = _unturning(pattern_m, signal.sensor.wavenumbers[:, None, None])
-        job = replace(job, signal=corrected(signal, change, 1.0, is_relative=True))
+        job = replace(job, signal=turned_back(signal, pattern_m))
     return job.with_finding(Finding({"fixed_pattern_mm": 1e3 * float(glance(pattern_m, 2000).std())}))
+
+
+def turned_back(signal: Signal, bias_m: np.ndarray) -> Signal:
+    """Raw samples with a bias (H, W) taken off their depth."""
+    return corrected(
+        signal, _unturning(bias_m, signal.sensor.wavenumbers[:, None, None]), 1.0, is_relative=True
+    )
 
 
 @fused

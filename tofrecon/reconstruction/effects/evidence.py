@@ -31,6 +31,8 @@ _CELLS_AS_ONE = 8.0
 _DISTINCT_CELLS = 1600
 # A plane is flat to this share of its distance.
 _FLAT = 2e-4
+# Indirect light evens the amplitude out too, but lowers the mean logarithm of its squared steps by less.
+_EVENER = 0.5
 # The 30% quantile of a normal variable's square: most of a scene may be curved.
 _LOW_SQUARE = 0.148
 # The error of the predicted indirect light can look like any flaw of the camera, with this share of its size.
@@ -100,34 +102,36 @@ def plane_rows(
     if linear.camera:
         jacobian[linear.cameras_own] -= linear.stretches().take(triples[1], axis=1) * calm_bends
     jacobian[linear.places[GEOMETRY]] = geometry.by_values(calm, patches)
-    roots = _on_one_plane(patches, triples) * _roots(
-        bends, -jacobian, (slopes**2 * noise[triples]).sum(axis=0), linear
-    )
-    return Rows(bends * roots, -jacobian * roots, _tiles(model)[triples[1]], fitted.PLANE_WEIGHT)
+    roots = _roots(bends, -jacobian, (slopes**2 * noise[triples]).sum(axis=0), linear)
+    return Rows(bends * roots, -jacobian * roots, _tiles_of(model, triples), fitted.PLANE_WEIGHT)
 
 
 def shading_rows(
-    model: CellModel, linear: Linearization, geometry: Geometry, patches: Patches, light: Illumination
+    model: CellModel, linear: Linearization, triples: np.ndarray, shading: np.ndarray, light: Illumination
 ) -> Rows:
     """Most cells on a plane have one paint. Indirect light brightens a crease; the source dims the rim."""
     place = linear.places[MULTIPATH]
-    logs = np.log(model.amplitude / (light.irradiance * light.dimming(linear.values[place]))).ravel()
-    first, _, last = geometry.triples
-    # Some vendors multiply the amplitude by the squared distance.
-    by_range = 2 * np.log(patches.distance_m.ravel()[last] / patches.distance_m.ravel()[first])
-    steps, on_plane = logs[last] - logs[first], _on_one_plane(patches, geometry.triples)
-    steps = min(steps, steps - by_range, key=lambda each: on_plane @ np.log(each**2 + fitted.SAME_PAINT**2))
-    noise = model.variance.mean(axis=0).ravel()
+    logs = (np.log(model.amplitude / shading) + light.fading(linear.values[place])).ravel()
+    (first, _, last), noise = triples, model.variance.mean(axis=0).ravel()
+    steps = logs[last] - logs[first]
     noise = noise[first] + noise[last] + fitted.SAME_PAINT**2
     slopes = linear.jacobian(lambda changes: changes.real.mean(axis=-2), slice(None))
-    slopes[place][FALLOFF] -= light.off_axis.reshape(2, -1)
-    # What the camera or the remainder does to the amplitudes cannot be told from a paint that is not quite
-    # even.
+    slopes[place][FALLOFF] = -light.off_axis.reshape(2, -1)
+    # What the camera or the remainder does to the amplitudes cannot be told from an uneven paint.
     slopes[place.start + light.remainder.start :] = 0
     jacobian = slopes.take(last, axis=1) - slopes.take(first, axis=1)
-    roots = on_plane * _roots(steps, jacobian, noise, linear)
-    roots *= fitted.SHADING_WEIGHT**0.5
-    return Rows(steps * roots, jacobian * roots, _tiles(model)[first], 1.0)
+    roots = _roots(steps, jacobian, noise, linear) * fitted.SHADING_WEIGHT**0.5
+    return Rows(steps * roots, jacobian * roots, _tiles_of(model, triples), 1.0)
+
+
+def range_factor(model: CellModel, triples: np.ndarray, patches: Patches) -> np.ndarray:
+    """Some vendors multiply the amplitude by the squared distance, or even it out. This is that factor."""
+    (first, _, last), shading = triples, patches.shading
+    factors = np.array([np.ones_like(shading), patches.distance_m**2, 1 / shading])
+    logs = np.log(model.amplitude / (shading * factors)).reshape(len(factors), -1)
+    costs = np.log((logs[:, last] - logs[:, first]) ** 2 + fitted.SAME_PAINT**2).sum(axis=1)
+    costs[0] -= _EVENER * len(first)
+    return factors[costs.argmin()]
 
 
 def _roots(
@@ -140,13 +144,6 @@ def _roots(
     usual = max(float(np.quantile(np.minimum(residuals**2, without**2) / variance, 0.3)) / _LOW_SQUARE, 1)
     squares = np.where(residuals * without > 0, np.minimum(residuals**2, without**2), 0) / (usual * variance)
     return 1 / (np.sqrt(usual * variance) * (1 + (squares / fitted.NO_PLANE) ** 2))
-
-
-def _on_one_plane(patches: Patches, triples: np.ndarray) -> np.ndarray:
-    """From 0 to 1. A crease that counted a little would favour whatever rounds it."""
-    first, middle, last = (patches.normals.reshape(3, -1).take(cell, axis=1) for cell in triples)
-    turn = ((first - middle) ** 2 + (last - middle) ** 2).sum(axis=0)
-    return patches.soundness.ravel()[triples].prod(axis=0) / (1 + (turn / fitted.SAME_PLANE**2) ** 2)
 
 
 def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tuple[Evidence, Evidence]:
@@ -167,7 +164,9 @@ def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tu
     for part, rows in zip(parts, terms, strict=True):
         left = rows.residuals - (best - values).astype(np.float32) @ rows.jacobian
         without = left + best[place][LIGHT].astype(np.float32) @ rows.jacobian[place][LIGHT]
-        after, before = (max(float((np.bincount(rows.tiles, each) ** 2).sum()) / left.size, 1) for each in (left, without))
+        after, before = (
+            max(float((np.bincount(rows.tiles, each) ** 2).sum()) / left.size, 1) for each in (left, without)
+        )
         # Indirect light can always make a curved surface a little flatter, which shows nothing.
         sharp += part * (min((max(before - after, 0) + 1) / after, 1) / after)
         data += part * (rows.weight / after)
@@ -185,3 +184,9 @@ def _tiles(model: CellModel) -> np.ndarray:
         _TILE, max(model.depth.shape) // _TILES
     )
     return rows * (columns.max() + 1) + columns
+
+
+def _tiles_of(model: CellModel, triples: np.ndarray) -> np.ndarray:
+    """Each direction and length of triples has its own."""
+    tiles = _tiles(model)
+    return np.unique(triples[1] - triples[0], return_inverse=True)[1] * (tiles[-1] + 1) + tiles[triples[1]]

@@ -27,7 +27,7 @@ from tofrecon.reconstruction.effects.linearization import (
     Block,
     Linearization,
 )
-from tofrecon.reconstruction.effects.start import Bounds, started, unwrapped
+from tofrecon.reconstruction.effects.start import FEWEST_CELLS, Bounds, started, unwrapped
 from tofrecon.reconstruction.effects.surfaces import smooth_patches
 from tofrecon.reconstruction.effects.unknowns import Unknowns
 
@@ -170,18 +170,21 @@ class Fit:
             self.backend, distance, deviation, self.geometry.ray_image(distance.shape)
         )
         self._noise_m = distance - self.patches.distance_m
-        self.light = light = Illumination.gathered(
+        self._planar = self.geometry.on_planes(self.patches)
+        by_range = evidence.range_factor(model, self._planar, self.patches)
+        light = Illumination.gathered(
             self.backend,
             cells,
             self.patches,
             relative,
-            model.amplitude,
+            model.amplitude / by_range,
             self.unknowns.source,
             self._earlier,
             self._first_misfit,
             plan.anchors,
             plan.senders,
         )
+        self.light, self._shading = light, self.patches.shading * by_range
         self._priors = light.priors(self.unknowns.multipath_chance)
         # Where no earlier round has found any, the light starts at 0, which is exact for a scene without
         # bounces.
@@ -204,10 +207,11 @@ class Fit:
         terms = []
         if self.cells.disagreement.count:
             terms.append(evidence.disagreement_rows(model, linear))
-        if self.geometry.triples.size:
-            terms.append(evidence.plane_rows(model, linear, self.geometry, self.patches, calm_depth))
+        if self._planar.shape[1] >= FEWEST_CELLS:
+            planes = replace(self.geometry, triples=self._planar)
+            terms.append(evidence.plane_rows(model, linear, planes, self.patches, calm_depth))
             if self.cells.has_amplitude:
-                terms.append(evidence.shading_rows(model, linear, self.geometry, self.patches, self.light))
+                terms.append(evidence.shading_rows(model, linear, self._planar, self._shading, self.light))
         (sharp, data), earlier = evidence.summed(terms, linear, model), self.unknowns.model.posterior
         sizes = {name: len(block.values) for name, block in linear.camera.items()}
         if earlier and free:

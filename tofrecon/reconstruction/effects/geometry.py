@@ -7,14 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from tofrecon.model import Camera
+from tofrecon.model._filters import box_mean
 from tofrecon.model.effects import Prior
 from tofrecon.model.multipath import Patches
+from tofrecon.reconstruction.effects import fitted
 from tofrecon.reconstruction.effects.cells import Cells
 
 # The deviations of the logarithm of the focal length, and of the radial distortion: assumed, and stated.
 _ASSUMED_LENS, _STATED_LENS = (0.25, 0.03), (0.003, 0.003)
 # Bends are measured over these shares of the image's longer side, at up to so many places along it.
-_REACHES, _PLACES = (0.1, 0.25), 40
+_REACHES, _PLACES = (0.05, 0.11, 0.25), 40
+# A surface's curvature is its mean within the image's longer side over this.
+_CURVE_REACH = 10
 # A scene's median distance, and the deviation of its logarithm.
 _USUAL_M, _USUAL_SPREAD = 2.5, 0.6
 # Multipath bends a plane by about this much. So many of the bends count as one, in the search for a shift.
@@ -57,6 +61,25 @@ class Geometry:
         return cls(
             pinhole, joined[:, usable[joined].all(axis=0)], deviations, min(period_m, 1e3), np.zeros(3)
         )
+
+    def on_planes(self, patches: Patches) -> np.ndarray:
+        """The triples that lie on one plane. A crease or a curve would favour whatever flattens it."""
+        normals, rays = (
+            each.reshape(3, -1).take(self.triples, axis=1) for each in (patches.normals, patches.rays)
+        )
+        turn, span = ((np.diff(each, axis=1) ** 2).sum(axis=(0, 1)) for each in (normals, rays))
+        is_sound = (patches.soundness.ravel() > 0.8)[self.triples].all(axis=0)
+        kept = is_sound & (turn < fitted.SAME_PLANE**2)
+        curved, count = (
+            box_mean(
+                np.bincount(self.triples[1, kept], each[kept], self.pinhole.shape[1]).reshape(
+                    patches.soundness.shape
+                ),
+                max(patches.soundness.shape) // _CURVE_REACH,
+            )
+            for each in (turn, span)
+        )
+        return self.triples[:, kept & (curved < fitted.CURVED**2 * count).ravel()[self.triples[1]]]
 
     def priors(self) -> list[Prior]:
         return [Prior(1.0, [self.values[0], 0, 0], self.deviations)]

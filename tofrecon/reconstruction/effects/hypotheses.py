@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from tofrecon.model.effects import Prior
 from tofrecon.model.posterior import Evidence
@@ -54,7 +53,9 @@ def weighed(
     scores, parts, (any_mean, any_root) = [], [], widest(camera)
     for log_chance, mean, root in zip(*scenes, strict=True):
         root = root[:, root.any(axis=0)]
-        (score,) = sharp.log_evidence(np.r_[mean, any_mean][None], block_diag(root, any_root)[None])
+        whole = np.zeros(np.add(root.shape, any_root.shape))
+        whole[:size, : root.shape[1]], whole[size:, root.shape[1] :] = root, any_root
+        (score,) = sharp.log_evidence(np.r_[mean, any_mean][None], whole[None])
         best, covariance = own.integrated(mean, root)
         # The scene's best values follow the camera's by this matrix.
         following = -covariance @ full[:size, size:]
@@ -75,11 +76,16 @@ def weighed(
     # A correction that is not needed does harm, so an effect gains its say only with strong evidence.
     for each, odds in zip(camera_choices.T, log_odds, strict=True):
         logs[:, each > 0] += np.log(max(-np.expm1(-max(odds - _STRONG, 0)), 1e-300))
-    # The scene's last block is its multipath, whose prior odds may serve the uncertainty but not a correction.
+    # The scene's last block is its multipath, whose prior odds may serve the uncertainty but not a
+    # correction.
     bounces = scene_choices[:, -1] > 0
-    odds, before = (_log_sum(each[bounces]) - _log_sum(each[~bounces]) for each in (np.array(scores), scenes[0]))
+    odds, before = (
+        _log_sum(each[bounces]) - _log_sum(each[~bounces]) for each in (np.array(scores), scenes[0])
+    )
     if before < _CERTAIN:
-        logs[bounces] += np.log(max(-np.expm1(-max(odds - max(before, 0) - fitted.LEAST_EVIDENCE, 0)), 1e-300))
+        logs[bounces] += np.log(
+            max(-np.expm1(-max(odds - max(before, 0) - fitted.LEAST_EVIDENCE, 0)), 1e-300)
+        )
     decisive = np.maximum(np.exp(logs - logs.max()) - _NEGLIGIBLE, 0)
     decisive /= decisive.sum()
 

@@ -21,6 +21,8 @@ _BRIGHT_ALBEDO = 0.6
 # In each kind of scene, the falloff's terms at the image's corner, which usually gets half the light, and
 # their deviation.
 _FALLOFFS = ((0.0, 0.6), 0.5), ((0.0, 0.0), 0.2), ((0.0, 0.6), 0.5)
+# A source is made for its lens's view, so a falloff beyond this logarithm is the lens's vignetting.
+_SOURCE_FALLOFF = 1.0
 # The deviation of a calibrated source's falloff and strength.
 _STATED_SPREAD = 0.1
 # The hidden light may be so many times the usual.
@@ -41,7 +43,6 @@ class Illumination:
         spectra: (S, F, h, w). The remainder is their sum, with weights of variance 1 on each surface.
         anchors: (A, n), the share of each of those surfaces in each cell; their squares add up to 1 at most.
         hidden: how many times the usual light comes from surfaces out of view.
-        irradiance: (h, w), the direct light that a white surface would return.
         off_axis: (2, h, w), the two terms of the source's falloff, which are 1 at the image's corner.
         corner: what they are there for a `Source`.
         falloff: their factors, as the components assume them.
@@ -53,7 +54,6 @@ class Illumination:
     spectra: np.ndarray
     anchors: np.ndarray
     hidden: float
-    irradiance: np.ndarray
     off_axis: np.ndarray
     corner: np.ndarray
     falloff: np.ndarray
@@ -89,7 +89,9 @@ class Illumination:
         if earlier is None:
             earlier = np.r_[stated.falloff * corner if stated else _FALLOFFS[0][0], fitted.STRENGTHS[0]]
         falloff = earlier[FALLOFF]
-        shading = patches.shading * np.exp(-np.tensordot(falloff.astype(np.float32), off_axis, 1).clip(-3, 3))
+        logs = np.tensordot(falloff.astype(np.float32), off_axis, 1).clip(-3, 4)
+        shading = patches.shading * np.exp(-np.minimum(logs, _SOURCE_FALLOFF))
+        direct = direct * np.exp(np.maximum(logs - _SOURCE_FALLOFF, 0))
         if not cells.has_amplitude:
             white, direct = 1.0, fitted.PLAIN_ALBEDO * shading
         elif not (white := (stated and stated.white_amplitude) or 0.0):
@@ -112,9 +114,7 @@ class Illumination:
             )
             spectra += fitted.LOW_REMAINDER * wider
         shares = _anchors(patches, anchors)
-        return cls(
-            components, spectra, shares, more, white * shading, off_axis, corner, falloff, white, stated
-        )
+        return cls(components, spectra, shares, more, off_axis, corner, falloff, white, stated)
 
     @property
     def remainder(self) -> slice:
@@ -154,14 +154,20 @@ class Illumination:
 
     def dimming(self, values: np.ndarray) -> np.ndarray:
         """(h, w): the direct light under their falloff, over that which the components assume."""
-        change = (self.falloff - values[FALLOFF]).astype(np.float32)
-        return np.exp(np.tensordot(change, self.off_axis, 1).clip(-2, 2))
+        return np.exp(
+            np.minimum(self.fading(self.falloff), _SOURCE_FALLOFF)
+            - np.minimum(self.fading(values), _SOURCE_FALLOFF)
+        )
+
+    def fading(self, values: np.ndarray) -> np.ndarray:
+        """(h, w): the logarithm of the factor by which the source and the lens dim the image."""
+        return np.tensordot(values[FALLOFF].astype(np.float32), self.off_axis, 1).clip(-3, 4)
 
     def indirect(self, values: np.ndarray) -> np.ndarray:
         """(F, h, w): all indirect light."""
         strengths, weights = np.split(values[LIGHT].astype(np.float32), [len(self.components)])
         fields = (weights.reshape(len(self.spectra), -1) @ self.anchors).reshape(
-            -1, 1, *self.irradiance.shape
+            -1, 1, *self.off_axis.shape[1:]
         )
         light = np.tensordot(strengths.astype(np.complex64), self.components, 1) + (
             self.spectra * fields
@@ -172,7 +178,7 @@ class Illumination:
     def own_spectra(self) -> np.ndarray:
         """(S, F, h, w): those of what a cell does not share with the anchors."""
         left = np.maximum(1 - (self.anchors**2).sum(axis=0), 0) + fitted.CELL_SHARE**2
-        return self.spectra * np.sqrt(left).reshape(self.irradiance.shape)
+        return self.spectra * np.sqrt(left).reshape(self.off_axis.shape[1:])
 
     def source_at(self, values: np.ndarray) -> Source:
         """The source that these show."""

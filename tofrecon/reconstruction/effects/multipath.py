@@ -18,6 +18,7 @@ from tofrecon.reconstruction.effects.correction import corrected, shifted
 from tofrecon.reconstruction.effects.fit import Fit
 from tofrecon.reconstruction.effects.indirect import Indirect
 from tofrecon.reconstruction.effects.upsampling import CellImages
+from tofrecon.reconstruction.effects.veil import veil_of, without_veil
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
 
@@ -39,12 +40,14 @@ class Interference:
             is the real and the imaginary parts of the direct light over all light, less 1. Else it is the
             bias.
         coherence: that of `Harmonics`.
+        has_veil: whether the images begin with that of `veil_of`.
     """
 
     parameters: dict[str, Any]
     strength: float
     at_cells: CellImages
     coherence: float = 0.0
+    has_veil: bool = False
 
     @classmethod
     def removing(cls, fit: Fit, indirect: Indirect) -> "Interference":
@@ -66,8 +69,7 @@ class Interference:
                 "source_white_amplitude": source.white_amplitude,
                 "source_falloff": list(source.falloff),
             }
-        at_cells = _on_cells(fit, indirect, np.concatenate([correction, indirect.error_m[None]]))
-        return cls(parameters, fit.multipath_strength, at_cells, fit.model.camera.waveform.coherence)
+        return cls._of(fit, parameters, indirect.bias_m, [*correction, indirect.error_m])
 
     @classmethod
     def leaving(cls, fit: Fit, indirect: Indirect, note: str | None) -> "Interference":
@@ -75,14 +77,26 @@ class Interference:
         parameters: dict[str, Any] = {"notes": [note]} if note else {}
         if fit.multipath_chance > 0.5:
             parameters["multipath_left_mm"] = _millimetres(fit, indirect)[0]
-        error = np.hypot(indirect.bias_m, indirect.error_m)[None]
-        return cls(
-            parameters, fit.multipath_strength, _on_cells(fit, replace(indirect, bias_m=0 * error[0]), error)
-        )
+        return cls._of(fit, parameters, 0 * indirect.bias_m, [np.hypot(indirect.bias_m, indirect.error_m)])
+
+    @classmethod
+    def _of(
+        cls, fit: Fit, parameters: dict[str, Any], bias_m: np.ndarray, images: list[np.ndarray]
+    ) -> "Interference":
+        model, has_veil = fit.model, fit.unknowns.has_veil
+        measured = fit.geometry.distances(model.depth + model.bias_m)
+        if has_veil:
+            veil = veil_of(fit.cells, measured, model.depth_variance)
+            images = [veil, *images]
+        at_cells = CellImages.of(fit.cells, measured, np.sqrt(model.depth_variance), bias_m, np.array(images))
+        return cls(parameters, fit.multipath_strength, at_cells, model.camera.waveform.coherence, has_veil)
 
     def removed_from(self, job: Job) -> Job:
         signal = job.signal
         images = self.at_cells.at_pixels(signal)
+        if self.has_veil:
+            (signal, error), images = without_veil(signal, images[0]), images[1:]
+            job = replace(job, signal=signal).with_finding(Finding({}, error))
         error, removes = images[-1], len(images) > 1
         job = job.with_finding(Finding(self.parameters, error, _is_lost(error) if removes else None))
         if isinstance(signal, Ranges):
@@ -137,12 +151,6 @@ def _with_error(
     variance: np.ndarray | float,
 ) -> np.ndarray:
     return variance + ((share * in_cells(amplitude, around, side)) ** 2 + turn * (error_m * amplitude) ** 2)
-
-
-def _on_cells(fit: Fit, indirect: Indirect, images: np.ndarray) -> CellImages:
-    model = fit.model
-    measured = fit.geometry.distances(model.depth + model.bias_m)
-    return CellImages.of(fit.cells, measured, np.sqrt(model.depth_variance), indirect.bias_m, images)
 
 
 def _millimetres(fit: Fit, indirect: Indirect) -> tuple[float, float]:

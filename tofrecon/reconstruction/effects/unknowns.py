@@ -42,6 +42,7 @@ class Unknowns:
         capture_unit: that of the cells' amplitudes in the capture's; None if those are not in proportion.
         source: in the cells' unit.
         is_shifted: whether offsets that were found earlier have moved all depths by an unknown distance.
+        has_veil: whether stray light is to be found from how the depth follows the amplitude.
     """
 
     model: ForwardModel
@@ -53,6 +54,7 @@ class Unknowns:
     lens: Camera | None
     source: Source | None
     is_shifted: bool
+    has_veil: bool
 
     @classmethod
     def of(cls, job: Job, frame: Capture, model: ForwardModel, is_shifted: bool = False) -> "Unknowns":
@@ -69,7 +71,11 @@ class Unknowns:
         if source and source.white_amplitude:
             unit = signal.amplitude_unit
             source = replace(source, white_amplitude=source.white_amplitude / unit if unit else None)
-        offsets = common_offsets(signal.sensor)
+        offsets, corrects = (
+            common_offsets(signal.sensor),
+            job.settings.method == job.settings.self_calibrate == "auto",
+        )
+        has_veil = corrects and len(offsets) == 1 and signal.amplitude is not None
         return cls(
             model,
             free,
@@ -80,6 +86,7 @@ class Unknowns:
             frame.camera,
             source,
             is_shifted,
+            has_veil,
         )
 
     @property
@@ -122,7 +129,8 @@ def unknown_camera(job: Job, frame: Capture) -> ForwardModel:
             # Offsets for each pixel come from a calibration, and hold.
             if signal.sensor.phase_offset_rad.ndim == 1:
                 effects += [OffsetPolynomial(), PhaseOffsets()]
-        if frame.glare is None and signal.amplitude is not None:
+        has_phasors = isinstance(signal, Signal) or (signal.has_frequency and signal.amplitude is not None)
+        if frame.glare is None and has_phasors:
             effects.append(Scattering())
     # The caller's own choice of a built-in effect takes the place of the usual one.
     built_in = [type(each) for each in settings.effects]

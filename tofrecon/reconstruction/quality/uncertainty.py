@@ -66,7 +66,9 @@ def error_and_confidence(
         from_cells(each, factor, job.shape) for each in (noise, wrap.chance, *at_sensor)
     )
     edges = local.span, local.bump, local.between, local.flying, estimate.margin
-    return _at_result(noise, chance, variance, close, odds, *edges, factor, pooled, estimate.variance is not None)
+    return _at_result(
+        noise, chance, variance, close, odds, *edges, factor, pooled, estimate.variance is not None
+    )
 
 
 @fused

@@ -15,6 +15,8 @@ from tofrecon.reconstruction.signal.analysis import Signal
 _MOST_RAD = 0.25
 # The samples' own noise is known this well, as a factor on the variance.
 _SAME = 1.15
+# More white scatter than this multiple of the usual is that of a structure as fine as the pixels.
+_MOST_LOCAL = 6.0
 
 
 def with_shared_noise(signal: Signal, rough_m: np.ndarray) -> Signal:
@@ -28,7 +30,7 @@ def with_shared_noise(signal: Signal, rough_m: np.ndarray) -> Signal:
         k * signal.gains[:, None, None],
         _MOST_RAD / float(k.max()),
     )
-    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)], is_local=False)
+    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)], most_local=_MOST_LOCAL)
     return replace(signal, variance=_raised(signal.variance, noise.variance, variance))
 
 

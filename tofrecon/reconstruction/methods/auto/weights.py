@@ -16,8 +16,6 @@ from tofrecon.reconstruction.signal.ranges import Ranges
 _STRENGTHS = {1: 1.8, 2: 0.58, 3: 0.35, 4: 0.25}
 # ℓ in sensor pixels, and η.
 _STIFFNESS, _SHADING = 2.7, 24.0
-# A depth camera's depth tends to step where its amplitude does, even on a plane.
-_DEPTH_SHADING = 4.0
 # ε at a reference level of a pixel's depth noise. Scene detail does not grow with the noise, so ε grows more
 # slowly: by one power between captures, and by a smaller one between the pixels of a capture.
 _SCALE_M, _REFERENCE_NOISE_M, _CAPTURE_POWER, _PIXEL_POWER = 0.043, 0.04, 0.8, 0.6
@@ -39,7 +37,8 @@ def surface_prior(job: Job) -> Prior:
     else:
         sharpness = planes.pack(from_cells(_sharpness(noise, typical, scale), job.factor, job.shape))
     if isinstance(signal := job.signal, Ranges):
-        shading = 0.0 if signal.amplitude is None else _DEPTH_SHADING if job.factor == 1 else _SHADING
+        # A depth camera's depth tends to step where its amplitude does, even on a plane.
+        shading = 0.0 if signal.amplitude is None or job.factor == 1 else _SHADING
     else:
         shading = _SHADING if signal.known_amplitude is None else 0.0
     return Prior(
