@@ -57,14 +57,11 @@ class DepthNoise:
     powers: tuple[float, ...]
 
 
-def estimate_depth_noise(
-    depth_m: np.ndarray, causes: Sequence[Cause], step_m: float = 0.0, most_local: float = np.inf
-) -> DepthNoise:
+def estimate_depth_noise(depth_m: np.ndarray, causes: Sequence[Cause], step_m: float = 0.0) -> DepthNoise:
     """The variance as a floor plus a product of powers of the causes, for a depth with NaN in its holes.
 
     Args:
         step_m: the step to which the depth was rounded.
-        most_local: the factor by which the variance may exceed that law where the white scatter does.
     """
     least, images = max(step_m**2 / 12, _LEAST_M**2), [cause.image for cause in causes]
     for needs_all in True, False:
@@ -75,7 +72,7 @@ def estimate_depth_noise(
             break
     floor, *law = _fitted_law(np.maximum(sites[0] ** 2, least / 2), np.log(sites[1:]), causes)
     white = _by_law(residual, max(floor, least), np.array(law), *images)
-    ratios = np.minimum(_local_ratios(residual, white, least), most_local)
+    ratios = _local_ratios(residual, white, least)
     correlation = _correlation(depth_m, white, Table(ratios))
     return DepthNoise(
         _in_all(white, Table(ratios), correlation, max(step_m, _LEAST_M)), correlation, tuple(law[1:])

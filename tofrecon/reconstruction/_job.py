@@ -99,7 +99,6 @@ class Estimate:
         margin: the energy that it costs to put a pixel on another surface, if the method knows.
         misfit: each sensor pixel's χ² under a blurred K, if the method has modelled one. `brightness` is then
             the amplitude itself, in the signal's unit.
-        signal: the job's, with the noise as the method has revised it.
         variance: (H, W), what noise and lost detail leave in the depth, if the method knows.
         own_fit: that of the phasors at this depth, on the device, if the method has fitted nothing else.
     """
@@ -111,6 +110,5 @@ class Estimate:
     brightness: np.ndarray | None = None
     margin: np.ndarray | None = None
     misfit: np.ndarray | None = None
-    signal: Signal | None = None
     variance: np.ndarray | None = None
     own_fit: Fit | None = None

@@ -79,7 +79,6 @@ def reconstruct_frame(
     else:
         job = borrowed.correction.applied(job, frame)
     estimate = _METHODS[settings.method][isinstance(job.signal, Ranges)](job)
-    job = replace(job, signal=estimate.signal or job.signal)
     signal, is_auto = job.signal, settings.method == "auto"
     parameters: dict[str, Any] = {
         "upsample": int(job.factor),

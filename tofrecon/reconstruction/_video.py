@@ -146,7 +146,9 @@ class Video:
             assert seen.ranges is not None
             seen = self._scatter.checked(seen, view := DepthView.of(seen.ranges))  # type: ignore[assignment]
         moved, self._last = _changed(view, self._last, _CHANGED), view
-        state, task = self._state(view, moved), Task(seen, borrowed)
+        state = self._state(view, moved)
+        has_time = not (self._settings.fast or state is _State.UNCHANGED)
+        task = Task(seen, replace(borrowed, noise=None) if has_time else borrowed)
         if (
             moved is not None
             and moved.mean() > _MOST_CHANGED

@@ -28,6 +28,7 @@ class CellModel:
 
     Attributes:
         returned: the measured light as the scene returned it, with the camera's effects taken out.
+        gains: (F, 1, 1), the factor on each frequency's power.
         weights: the squared amplitude of all its light, as the sensor gets it.
     """
 
@@ -44,9 +45,9 @@ class CellModel:
         self.grid = Grid(camera.sensor, cells.shape, cells.size)
         self._first = fundamentals(camera.sensor).astype(np.complex64)[:, None, None]
         gains = np.exp(2 * sum(each.known_values for each in camera.effects if isinstance(each, Gains)))
-        self._gains = squared(self._first) * np.reshape(gains, (-1, 1, 1)).astype(np.float32)
+        self.gains = squared(self._first) * np.reshape(gains, (-1, 1, 1)).astype(np.float32)
         power = squared(excess) + (0.1 * LEAST_LIGHT) ** 2
-        self.inverse_excess, strengths, k = excess.conj() / power, self._gains * power, cells.wavenumbers
+        self.inverse_excess, strengths, k = excess.conj() / power, self.gains * power, cells.wavenumbers
         self.depth_weights = k * strengths / (k**2 * strengths).sum(axis=0)
         shares, least = strengths / strengths.sum(axis=0), 0.1 * np.sqrt(np.minimum(cells.noise, 1))
         clear = cells.phasors

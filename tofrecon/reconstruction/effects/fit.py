@@ -17,7 +17,7 @@ from tofrecon.model.posterior import Posterior
 from tofrecon.reconstruction.effects import evidence, fitted
 from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.effects.geometry import Geometry
-from tofrecon.reconstruction.effects.hypotheses import weighed
+from tofrecon.reconstruction.effects.hypotheses import weighed, without_negative
 from tofrecon.reconstruction.effects.illumination import FALLOFF, LIGHT, Illumination
 from tofrecon.reconstruction.effects.linearization import (
     GAINS,
@@ -223,7 +223,9 @@ class Fit:
             *([block.priors for block in each.values()] for each in (linear.scene, linear.camera)),
         )
 
-        found = {name: verdict.estimate[place] for name, place in linear.places.items()}
+        first = linear.places[MULTIPATH].start + LIGHT.start
+        estimate = without_negative(verdict, np.arange(first, first + len(self.light.components)))
+        found = {name: estimate[place] for name, place in linear.places.items()}
         self.geometry, self._covariance = self.geometry.with_values(found[GEOMETRY]), verdict.covariance
         self._values = found[MULTIPATH]
         self.multipath_chance = float(verdict.scene_chances[-1][1:].sum())

@@ -5,7 +5,6 @@ import numpy as np
 from tofrecon.model import FourierSeries, Waveform
 from tofrecon.model._phasors import squared
 from tofrecon.model.sensor import straightened
-from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction.signal.analysis import Signal
 
 _ORDERS = np.arange(2, 14)
@@ -15,7 +14,7 @@ _DEMAND, _SMALLEST = 100.0, 3e-3
 
 
 def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
-    """The sensor's waveforms plus what the measurements hold beyond them; None if that is nothing."""
+    """Cosines plus what the measurements hold beyond the sensor's waveforms; None if that is nothing."""
     sensor, count = signal.sensor, len(signal.gains)
     if len(sensor.difference_matrix) <= 2:
         return None
@@ -49,7 +48,7 @@ def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
             squares = (left - design @ parts) ** 2
             weights = 1 / (1 + squares / (9 * np.median(squares) + 1e-12))
         explained += float(weights @ (design @ parts) ** 2)
-        series[index] = first_harmonics(g)
+        series[index, 0] = 1
         series[index, orders - 1] += [1, 1j] @ parts.reshape(2, -1)
     if explained < _DEMAND or np.abs(series[:, orders - 1]).max(initial=0) < _SMALLEST:
         return None

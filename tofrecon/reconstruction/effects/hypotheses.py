@@ -155,3 +155,17 @@ def widest(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray]:
     chosen = [[max(block, key=lambda each: float(np.abs(each.deviation).sum()))] for block in likely]
     _, means, roots, _ = hypotheses(chosen)
     return means[0], roots[0]
+
+
+def without_negative(verdict: Verdict, chosen: np.ndarray) -> np.ndarray:
+    """The estimate, given that those of the `chosen` values which it makes negative are 0."""
+    estimate, covariance = verdict.estimate, verdict.covariance
+    for _ in chosen:
+        if estimate[worst := chosen[estimate[chosen].argmin()]] > -1e-6:
+            break
+        following = covariance[worst] / covariance[worst, worst]
+        estimate, covariance = (
+            estimate - following * estimate[worst],
+            covariance - np.outer(following, covariance[worst]),
+        )
+    return estimate

@@ -29,7 +29,8 @@ _STATED_SPREAD = 0.1
 _MOST_HIDDEN = 10.0
 # The remainder is smooth on surfaces whose normals are this much alike.
 _LIKE_NORMALS = 0.25
-_GLOSS = 5
+# The components before the gloss grow with the albedo, and the last of them is that of hidden faces.
+_GLOSS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +100,11 @@ class Illumination:
             albedos = np.sort((direct / shading)[facing if facing.any() else usable])
             white = float(albedos[9 * len(albedos) // 10]) / _BRIGHT_ALBEDO + 1e-12
         if not cells.has_frequency:
-            k, turned = k * [1, fitted.HIGH_FREQUENCY], turns(fitted.HIGH_FREQUENCY * np.angle(relative))
-            relative = np.concatenate([relative, np.abs(relative) * turned])
+            multiples = np.array([1, *fitted.HIGHER], np.float32)
+            k, relative = (
+                k * multiples,
+                np.abs(relative) * turns(multiples[:, None, None] * np.angle(relative)),
+            )
 
         images = _kinds(backend, patches, relative * (direct * usable), direct, white * shading, k, senders)
         components, late, more = images[:-1], images[-1], min(misfit, _MOST_HIDDEN)
@@ -108,11 +112,12 @@ class Illumination:
         spectra = np.array([predicted, components[_GLOSS], more * components[_GLOSS - 1], more * late])
         spectra *= np.reshape(fitted.REMAINDER, (-1, 1, 1, 1)).astype(np.float32)
         if not cells.has_frequency:
-            (components, added), (spectra, wider) = _at_high_and_low(components), _at_high_and_low(spectra)
-            components = np.concatenate(
-                [components, np.tensordot(np.array(fitted.STRENGTHS[:1], np.float32), added, 1)]
+            components, spectra = (
+                each.real + 1j * each.imag / multiples[:, None, None] for each in (components, spectra)
             )
-            spectra += fitted.LOW_REMAINDER * wider
+            whole = np.tensordot(np.array(fitted.STRENGTHS[0], np.float32), components, 1)[:, None]
+            components = np.concatenate([components[:, -1:], whole[:-1] - whole[-1]])
+            spectra = spectra[:, -1:] + fitted.LOW_REMAINDER * (spectra[:, :1] - spectra[:, -1:])
         shares = _anchors(patches, anchors)
         return cls(components, spectra, shares, more, off_axis, corner, falloff, white, stated)
 
@@ -131,20 +136,18 @@ class Illumination:
             if self.stated
             else _FALLOFFS
         )
-        # Each is the odds, and the mean and the deviation of the last component.
-        frequencies: list[tuple[float, tuple[float, ...], tuple[float, ...]]] = [(1.0, (), ())]
-        if len(self.components) > _GLOSS + 1:
-            frequencies = [
-                (1.0, (0.0,), fitted.LOW_DEVIATIONS[:1]),
-                (fitted.LOW_ODDS, (1.0,), fitted.LOW_DEVIATIONS[1:]),
-            ]
-        total = sum(fitted.SCENE_ODDS) * sum(each[0] for each in frequencies)
+        # The last components are what each lower frequency adds to the highest, if the frequency is not
+        # known.
+        lower = len(self.components) - len(fitted.STRENGTHS[0])
+        frequencies = list(zip(fitted.FREQUENCY_ODDS, np.eye(lower + 1)[:, :lower], strict=False))
+        total = sum(fitted.SCENE_ODDS) * sum(odds for odds, _ in frequencies)
 
         (falloff, width), nothing = falloffs[0], np.zeros(len(self.components) + len(lean))
         priors = [Prior(1 - chance, np.r_[falloff, nothing], np.r_[width, width, nothing])]
         kinds = fitted.SCENE_ODDS, fitted.STRENGTHS, fitted.DEVIATIONS, fitted.REMAINDER_SHARES, falloffs
         for odds, strengths, deviations, share, (falloff, width) in zip(*kinds, strict=True):
-            for its_odds, added, its_deviation in frequencies:
+            for its_odds, added in frequencies:
+                its_deviation = fitted.LOW_DEVIATIONS[0] + fitted.LOW_DEVIATIONS[1] * added
                 mean = np.r_[falloff, strengths, added, share * lean]
                 root = np.diag(np.r_[width, width, deviations, its_deviation, share * (1 - lean)])
                 by_albedo = root[LIGHT.start : self.remainder.start, LIGHT.start]
@@ -200,20 +203,16 @@ def _kinds(
     brightness, distance = (
         float((image * area).sum() / area.sum()) for image in (np.abs(seen).mean(axis=0), patches.distance_m)
     )
-    early, late, spread = np.multiply.outer(fitted.DELAYS, k * distance).astype(np.float32)[..., None, None]
+    early, late, spread, spilt = np.multiply.outer(fitted.DELAYS, k * distance).astype(np.float32)[..., None, None]
     hidden = brightness * (fitted.LEAST_HIDDEN + light.unseen) * light.enclosed
-    matte = light.matte, light.beyond, light.far_beyond, light.room, hidden / (1 - 1j * early)
+    # What the source spills onto surfaces beside the camera lights the view as a second, later source would.
+    spill = irradiance / (1 - 1j * spilt)
+    matte = light.matte, light.beyond, light.far_beyond, light.room, spill, hidden / (1 - 1j * early)
     images = np.array(
         [*matte, light.glossy * irradiance / direct, hidden * turns(late) / (1 - 1j * spread)], np.complex64
     )
     # Noise in a cell's normal would otherwise be in its prediction too.
     return along_surfaces(patches, (images / irradiance).reshape(-1, *direct.shape))[0].reshape(images.shape)
-
-
-def _at_high_and_low(light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The light that changes a depth as the second of its two frequencies does, and what the first adds."""
-    high = light[:, 1:].real + 1j * light[:, 1:].imag / np.float32(fitted.HIGH_FREQUENCY)
-    return high, light[:, :1] - high
 
 
 def _anchors(patches: Patches, count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from tofrecon.model._phasors import squared, turns
 from tofrecon.reconstruction.effects import fitted
 from tofrecon.reconstruction.effects.disagreement import cholesky, whitened
 from tofrecon.reconstruction.effects.fit import Fit
-from tofrecon.reconstruction.effects.surfaces import along_surfaces, smooth_patches
+from tofrecon.reconstruction.effects.surfaces import along_surfaces
 from tofrecon.reconstruction.effects.two_path import direct_returns
 
 # A cell is swamped by an echo if the model misses it by this share of its light, beyond so many deviations,
@@ -40,15 +40,8 @@ def indirect_of(fit: Fit) -> Indirect:
     size = fitted.BIAS**2 * squared(excess - 1).mean(axis=0) / (k**2).mean()
     own = fit.misfit * fit.linear.own_variance.reshape(shape) + size
     error = np.sqrt(fitted.WIDER**2 * fit.shared_variance + own + unexplained + np.median(size))
-    if fit.multipath_chance:
-        if len(k) > 1 and not fit.cells.one_amplitude:
-            _part_echoes(fit, excess, depth, error)
-        # What is rougher than a surface is partly noise, and partly an error in the indirect light.
-        own, noise = own + unexplained * fit.multipath_chance, model.depth_variance
-        distance = fit.geometry.distances(depth)
-        smooth = smooth_patches(fit.backend, distance, np.sqrt(noise + own), fit.geometry.ray_image(shape))
-        most = 2 * np.sqrt(own)
-        excess = excess * turns(k * ((distance - smooth.distance_m) * own / (own + noise)).clip(-most, most))
+    if fit.multipath_chance and len(k) > 1 and not fit.cells.one_amplitude:
+        _part_echoes(fit, excess, depth, error)
     return Indirect(excess, (model.depth_weights * np.angle(excess)).sum(axis=0), error)
 
 

@@ -35,6 +35,7 @@ class Interference:
 
     Attributes:
         parameters: for the result's own.
+        chance: that the frame has shown any.
         strength: over that in a usual room, and at most 1.
         at_cells: the correction, if there is one, and the error that it leaves. For raw data, the correction
             is the real and the imaginary parts of the direct light over all light, less 1. Else it is the
@@ -44,6 +45,7 @@ class Interference:
     """
 
     parameters: dict[str, Any]
+    chance: float
     strength: float
     at_cells: CellImages
     coherence: float = 0.0
@@ -88,8 +90,22 @@ class Interference:
         if has_veil:
             veil = veil_of(fit.cells, measured, model.depth_variance)
             images = [veil, *images]
-        at_cells = CellImages.of(fit.cells, measured, np.sqrt(model.depth_variance), bias_m, np.array(images))
-        return cls(parameters, fit.multipath_strength, at_cells, model.camera.waveform.coherence, has_veil)
+        at_cells = CellImages.of(
+            fit.cells,
+            model.returned * np.sqrt(model.gains),
+            measured,
+            np.sqrt(model.depth_variance),
+            bias_m,
+            np.array(images),
+        )
+        return cls(
+            parameters,
+            fit.multipath_chance,
+            fit.multipath_strength,
+            at_cells,
+            model.camera.waveform.coherence,
+            has_veil,
+        )
 
     def removed_from(self, job: Job) -> Job:
         signal = job.signal
@@ -107,7 +123,7 @@ class Interference:
             *wide_mean(signal.amplitude),
             self.strength * _SURROUNDING_SHARE,
             error,
-            _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)),
+            self.chance * _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)),
             signal.correction_variance,
         )
         if removes:

@@ -17,7 +17,7 @@ from tofrecon.reconstruction.signal.ranges import Ranges
 # Depths are of one surface up to this share of the distance, and so many standard deviations, apart.
 _SAME_SURFACE, _SIGMAS = 0.02, 2.5
 # A pixel gets half its correction if its cells count this much together.
-_FAINT = 0.01
+_FAINT = 0.1
 # A cell at the far corner still counts this much, for a pixel whose nearer cells are of another surface.
 _FAR_CELL = 0.02
 
@@ -39,12 +39,16 @@ class CellImages:
     def of(
         cls,
         cells: Cells,
+        light: np.ndarray,
         depth_m: np.ndarray,
         deviation_m: np.ndarray,
         bias_m: np.ndarray,
         images: np.ndarray,
     ) -> "CellImages":
-        """The last of the `images` (K, h, w) is the error that is left of the `bias_m`."""
+        """The last of the `images` (K, h, w) is the error that is left of the `bias_m`.
+
+        The `light` (F, h, w) is the cells' without the camera's effects, as the pixels' will be.
+        """
         tolerance = (_SAME_SURFACE * depth_m) ** 2 + (_SIGMAS * deviation_m) ** 2
         (down, bend_down), (across, bend_across) = (
             _straightest(depth_m),
@@ -57,7 +61,7 @@ class CellImages:
         ) / (tolerance + slope / 4)
         weight, tolerance = cells.usable / (1 + unsound**2), tolerance + slope
         if cells.depth_m is None:
-            guide = _directions(cells.phasors)
+            guide = _directions(light)
             tolerance = tolerance * (cells.wavenumbers**2).mean()
         else:
             guide = cells.depth_m[None]

@@ -40,4 +40,4 @@ def paper(job: Job[Ranges]) -> Estimate:
     sensor = Sensor([_SHARE_OF_PERIOD * LIGHT_SPEED / (2 * far_m)])
     samples = DepthImage(ranges.depth_m, False, ranges.amplitude).samples(sensor, None)
     signal = analyse(Capture(samples, sensor, depth_range_m=job.bounds), job.factor > 1)
-    return replace(of_samples.paper(replace(job, signal=signal)), signal=None)  # type: ignore[arg-type]
+    return of_samples.paper(replace(job, signal=signal))  # type: ignore[arg-type]

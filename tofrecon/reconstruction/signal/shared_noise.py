@@ -15,8 +15,9 @@ from tofrecon.reconstruction.signal.analysis import Signal
 _MOST_RAD = 0.25
 # The samples' own noise is known this well, as a factor on the variance.
 _SAME = 1.15
-# More white scatter than this multiple of the usual is that of a structure as fine as the pixels.
-_MOST_LOCAL = 6.0
+# No fixed pattern is larger than this, nor is the noise's variance underrated by more than the second. Such
+# scatter is the scene's: foliage, or a mesh.
+_MOST_PATTERN_M, _MOST_UNDERRATED = 0.009, 8.0
 
 
 def with_shared_noise(signal: Signal, rough_m: np.ndarray) -> Signal:
@@ -30,7 +31,7 @@ def with_shared_noise(signal: Signal, rough_m: np.ndarray) -> Signal:
         k * signal.gains[:, None, None],
         _MOST_RAD / float(k.max()),
     )
-    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)], most_local=_MOST_LOCAL)
+    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)])
     return replace(signal, variance=_raised(signal.variance, noise.variance, variance))
 
 
@@ -51,5 +52,7 @@ def _own_depth(
 
 @fused
 def _raised(variance: np.ndarray, found: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    factor = found / expected
-    return variance * np.maximum(factor - (_SAME - 1) * _SAME / factor, 1)
+    excess = np.maximum(found - expected * (1 + (_SAME - 1) * _SAME * expected / found), 0)
+    return variance * (
+        1 + excess / expected / (1 + (excess / (_MOST_PATTERN_M**2 + _MOST_UNDERRATED * expected)) ** 4)
+    )

@@ -55,8 +55,8 @@ def auto(job: Job[Signal]) -> Estimate:
     phasors = PhasorTerm.of(job.backend, job.signal)
     unwrapping = _unwrapping(job, phasors)
     depth = unwrapping.depth(job.wraps)
-    if (signal := with_shared_noise(job.signal, resident(phasors.planes.view(depth)[0]))) is not job.signal:
-        job, phasors = replace(job, signal=signal), PhasorTerm.of(job.backend, signal)
+    signal = with_shared_noise(job.signal, resident(phasors.planes.view(depth)[0]))
+    job, phasors = replace(job, signal=signal), PhasorTerm.of(job.backend, signal)
     rough = unwrapping.surface(phasors, depth)
     if not job.settings.fast and job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
         return _under_blur(job, phasors.image(rough, layout.DEPTH))
@@ -215,6 +215,5 @@ def _estimate(job: Job, descent: Descent, run: _Run) -> Estimate:
         misfit=to_host(data.planes.view(last.fit.planes)[layout.FIT_MISFIT])
         if isinstance(data, BlurredTerm)
         else None,
-        signal=job.signal if isinstance(job.signal, Signal) else None,
         own_fit=last.fit if isinstance(data, PhasorTerm) else None,
     )
