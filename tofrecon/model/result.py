@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntFlag
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,28 @@ class Result:
     def frame_count(self) -> int:
         return len(self.depth) if self.depth.ndim == 3 else 1
 
+    def z(self) -> np.ndarray:
+        """The depth along the optical axis, in metres. It needs the `camera`, unless the depth is Z."""
+        return self.depth if self.depth_is_z else self.depth * _rays(self._lens(), self.depth.shape[-2:])[2]
+
+    def points(self) -> np.ndarray:
+        """([T,] H, W, 3) in metres: right, down and ahead of the camera. NaN where there is no depth."""
+        rays, points = (
+            _rays(self._lens(), self.depth.shape[-2:]),
+            np.empty((*self.depth.shape, 3), np.float32),
+        )
+        distance = self.depth / rays[2] if self.depth_is_z else self.depth
+        for axis, ray in enumerate(rays):
+            np.multiply(distance, ray, out=points[..., axis])
+        return points
+
+    def _lens(self) -> Camera:
+        if self.camera is None:
+            raise InputError(
+                "the result has no lens; give its capture a camera, or apply a calibration that has one"
+            )
+        return self.camera
+
     def frame(self, index: int) -> "Result":
         """One frame, as a result of its own."""
         index = range(self.frame_count)[index]
@@ -101,3 +124,9 @@ class Result:
             return self
         arrays = {name: getattr(self, name) for name in (*IMAGE_TYPES, *STAMP_FIELDS)}
         return replace(self, **{name: array[index] for name, array in arrays.items() if array is not None})
+
+
+@lru_cache(2)
+def _rays(camera: Camera, shape: tuple[int, ...]) -> np.ndarray:
+    """(3, H, W) in float32, which a live stream multiplies several times faster than the camera's own."""
+    return np.moveaxis(camera.rays(shape), -1, 0).astype(np.float32, order="C")

@@ -203,7 +203,9 @@ def _kinds(
     brightness, distance = (
         float((image * area).sum() / area.sum()) for image in (np.abs(seen).mean(axis=0), patches.distance_m)
     )
-    early, late, spread, spilt = np.multiply.outer(fitted.DELAYS, k * distance).astype(np.float32)[..., None, None]
+    early, late, spread, spilt = np.multiply.outer(fitted.DELAYS, k * distance).astype(np.float32)[
+        ..., None, None
+    ]
     hidden = brightness * (fitted.LEAST_HIDDEN + light.unseen) * light.enclosed
     # What the source spills onto surfaces beside the camera lights the view as a second, later source would.
     spill = irradiance / (1 - 1j * spilt)
