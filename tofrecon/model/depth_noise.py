@@ -5,7 +5,6 @@ to pixel is noise. Coarser scatter is noise only as far as the smoothest surface
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -41,27 +40,37 @@ class Cause(NamedTuple):
     least_power: float = -np.inf
 
 
-@dataclass(frozen=True, eq=False)
-class DepthNoise:
-    """A depth's noise.
+class NoiseLaw(NamedTuple):
+    """The white variance in m² is floor + exp(log_factor) × the product of the causes to their powers.
 
-    Attributes:
-        variance: (H, W) in m². Where neighbours share their noise, it is that of independent noise which
-            would do as much harm to their mean.
-        correlation: about so many times the variance that the differences of next neighbours show.
-        powers: those of the causes.
+    The mean of many pixels has `correlation` times the variance that it would have from that.
+    """
+
+    floor: float
+    log_factor: float
+    powers: tuple[float, ...]
+    correlation: float = 1.0
+
+
+class DepthNoise(NamedTuple):
+    """A depth's `variance` (H, W) in m², and the law which it departs from only where the white scatter does.
+
+    Where neighbours share their noise, it is that of independent noise which would do as much harm to their
+    mean.
     """
 
     variance: np.ndarray
-    correlation: float
-    powers: tuple[float, ...]
+    law: NoiseLaw
 
 
-def estimate_depth_noise(depth_m: np.ndarray, causes: Sequence[Cause], step_m: float = 0.0) -> DepthNoise:
-    """The variance as a floor plus a product of powers of the causes, for a depth with NaN in its holes.
+def estimate_depth_noise(
+    depth_m: np.ndarray, causes: Sequence[Cause], step_m: float = 0.0, known: NoiseLaw | None = None
+) -> DepthNoise:
+    """For a depth with NaN in its holes.
 
     Args:
         step_m: the step to which the depth was rounded.
+        known: the law of an earlier frame.
     """
     least, images = max(step_m**2 / 12, _LEAST_M**2), [cause.image for cause in causes]
     for needs_all in True, False:
@@ -70,13 +79,12 @@ def estimate_depth_noise(depth_m: np.ndarray, causes: Sequence[Cause], step_m: f
         sites = sites[:, np.isfinite(sites).all(axis=0) & (sites[1:] > 0).all(axis=0)]
         if sites.shape[1] >= _ENOUGH_SITES:
             break
-    floor, *law = _fitted_law(np.maximum(sites[0] ** 2, least / 2), np.log(sites[1:]), causes)
-    white = _by_law(residual, max(floor, least), np.array(law), *images)
-    ratios = _local_ratios(residual, white, least)
-    correlation = _correlation(depth_m, white, Table(ratios))
-    return DepthNoise(
-        _in_all(white, Table(ratios), correlation, max(step_m, _LEAST_M)), correlation, tuple(law[1:])
-    )
+    known = known if known and len(known.powers) == len(causes) else None
+    law = known or _fitted_law(np.maximum(sites[0] ** 2, least / 2), np.log(sites[1:]), causes)
+    white = _by_law(residual, max(law.floor, least), np.array([law.log_factor, *law.powers]), *images)
+    ratios = Table(_local_ratios(residual, white, least))
+    law = known or law._replace(correlation=_correlation(depth_m, white, ratios))
+    return DepthNoise(_in_all(white, ratios, law.correlation, max(step_m, _LEAST_M)), law)
 
 
 def rounding_step(depth_m: np.ndarray) -> float:
@@ -110,14 +118,14 @@ def white_scatter(image: np.ndarray, needs_all: bool) -> np.ndarray:
     return np.where(inside, whole if needs_all else np.where(count > 3, whole, partial), np.nan)
 
 
-def _fitted_law(squares: np.ndarray, logs: np.ndarray, causes: Sequence[Cause]) -> list[float]:
-    """The floor, the logarithm of the factor, and each cause's power.
+def _fitted_law(squares: np.ndarray, logs: np.ndarray, causes: Sequence[Cause]) -> NoiseLaw:
+    """From squared residuals, and the causes' logarithms.
 
     For normal noise of the variance v, exp(−r² / 2v) has the mean √½. An edge can add no more than 1 to that.
     """
     usual = np.array([cause.power for cause in causes])
     if len(squares) < _FEWEST_SITES:
-        return [float(np.median(squares)) if len(squares) else 0.0, -80.0, *(0 * usual)]
+        return NoiseLaw(float(np.median(squares)) if len(squares) else 0.0, -80.0, tuple(0 * usual))
     middle = logs.mean(axis=1)
     terms = np.vstack([np.ones_like(squares), logs - middle[:, None]])
     typical = np.log(np.median(squares * np.exp(-usual @ terms[1:])) / 0.455)
@@ -137,7 +145,9 @@ def _fitted_law(squares: np.ndarray, logs: np.ndarray, causes: Sequence[Cause]) 
     # Edges and relief have raised the level, though hardly the shape.
     level = float(narrowest_variance(squares / (np.exp(values[0]) + np.exp(values[1:] @ terms)))[0])
     level = min(max(level, 0.25), 1)
-    return [level * np.exp(values[0]), values[1] + np.log(level) - values[2:] @ middle, *values[2:]]
+    return NoiseLaw(
+        level * np.exp(values[0]), values[1] + np.log(level) - values[2:] @ middle, tuple(values[2:])
+    )
 
 
 @fused

@@ -45,6 +45,7 @@ class Job(Generic[Measured]):
         camera: what has been found of the camera beyond what is stated.
         removed: the effects that its signal is rid of.
         wraps: the unwrapper's guide, if a frame with the same samples but for noise has given it.
+        shared_m2: the `shared_noise`, if an earlier frame has given it.
     """
 
     backend: Backend
@@ -59,6 +60,7 @@ class Job(Generic[Measured]):
     findings: tuple[Finding, ...] = ()
     removed: tuple[Effect, ...] = ()
     wraps: np.ndarray | None = None
+    shared_m2: np.ndarray | None = None
 
     def with_finding(self, finding: Finding) -> "Job":
         return replace(self, findings=(*self.findings, finding))

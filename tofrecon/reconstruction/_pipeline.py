@@ -10,6 +10,7 @@ import numpy as np
 from tofrecon._compute import Backend, Resident, on_host, resident
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Downsampling, ForwardModel, Result, Sensor
+from tofrecon.model.depth_noise import NoiseLaw
 from tofrecon.model.effects import Blur, Gains, Multipath, PhaseOffsets, Scattering
 from tofrecon.model.motion import centred_times
 from tofrecon.model.noise_estimation import NoiseEstimate
@@ -48,8 +49,9 @@ class Borrowed:
         camera: its effects beyond the stated ones.
         noise: that of raw samples.
         pattern_m: (H, W), what fixed-pattern phase noise adds to each depth.
-        correction, agreement, unit: those of a frame with the same view.
-        wraps: that frame's `wrap_guide`, if not one cell has changed.
+        correction, agreement, unit: those of a keyframe.
+        wraps, shared_m2: its `wraps_and_noise`; the former only if not one cell has changed.
+        depth_noise: how a depth camera's follows the light.
     """
 
     camera: ForwardModel | None = None
@@ -59,6 +61,8 @@ class Borrowed:
     agreement: Agreement | None = None
     unit: float | None = None
     wraps: np.ndarray | None = None
+    shared_m2: np.ndarray | None = None
+    depth_noise: NoiseLaw | None = None
 
 
 def reconstruct_frame(
@@ -75,7 +79,12 @@ def reconstruct_frame(
         replace(plain_job(backend, still, settings, borrowed), progress=progress, start=start),
     )
     if borrowed.correction is None:
-        job = Fitting.under(job, frame, borrowed.camera).removed()[0]
+        job = (
+            Fitting(job, frame, borrowed.camera, doubts_camera=False)
+            .completed()
+            .unless_contradicted()
+            .removed()[0]
+        )
     else:
         job = borrowed.correction.applied(job, frame)
     estimate = _METHODS[settings.method][isinstance(job.signal, Ranges)](job)
@@ -172,7 +181,7 @@ def stilled(frame: Capture | Still, settings: Settings, borrowed: Borrowed) -> S
         capture = _on_device(frame.capture)
         return frame if capture is frame.capture else replace(frame, capture=capture)
     if frame.depth_image is not None:
-        return Still(frame, ranges=Ranges.of(frame, borrowed.pattern_m))
+        return Still(frame, ranges=Ranges.of(frame, borrowed.pattern_m, borrowed.depth_noise))
     frame = _on_device(frame)
     if settings.method != "auto":
         return Still(frame)
@@ -220,6 +229,7 @@ def plain_job(backend: Backend, still: Still, settings: Settings, borrowed: Borr
         lambda done, total: None,
         has_range=frame.depth_range_m is not None,
         wraps=borrowed.wraps,
+        shared_m2=borrowed.shared_m2,
     )
     job = still.weigh(job)
     return job if borrowed.pattern_m is None else without_pattern(job, borrowed.pattern_m)

@@ -2,16 +2,20 @@
 
 A frame is in one of four states:
 
-- LEARNING: it is fitted here, with the camera so far as a prior, and adds its evidence to that.
-- SETTLING: it shows what the frame before it did. It is fitted here, and becomes the keyframe.
+- FITTED: no keyframe serves it, as after a cut. It is fitted here, and becomes the keyframe.
 - UNCHANGED: it shows what the keyframe does, and takes that one's correction.
-- MOVING: it fits its own multipath later, under the camera as it is known.
+- CARRIED: the view has moved, and the keyframe's correction follows it.
+- ALONE: it is fitted later, with only the camera borrowed.
 
-With `fast`, a frame's learning is spread over the frames after it, which go on in the other states.
+While frames go by, the next keyframe is fitted a slice at a time. Now and then such a fit doubts the camera
+too, and adds its evidence to that of the earlier frames.
 """
 
-from dataclasses import dataclass, replace
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
@@ -19,17 +23,19 @@ from tofrecon._compute.devices import use_device
 from tofrecon.model import Capture, ForwardModel, Result
 from tofrecon.model._filters import box_sum
 from tofrecon.model.capture import source_gpu
-from tofrecon.reconstruction._job import Job, Progress
+from tofrecon.reconstruction._job import Progress
 from tofrecon.reconstruction._pipeline import Borrowed, plain_job, reconstruct_frame, stilled, with_settings
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.damage.grouping import Grouping
 from tofrecon.reconstruction.effects.removal import Fitting
-from tofrecon.reconstruction.methods.auto.method import wrap_guide
+from tofrecon.reconstruction.methods.auto.method import wraps_and_noise
 from tofrecon.reconstruction.methods.memory import require_memory
+from tofrecon.reconstruction.motion.flow import STILL, Match
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.motion.temporal import History
 from tofrecon.reconstruction.motion.views import View
-from tofrecon.reconstruction.signal.analysis import Agreement, Signal
+from tofrecon.reconstruction.signal.analysis import Agreement
+from tofrecon.reconstruction.signal.ranges import Ranges
 from tofrecon.reconstruction.video.depth_views import DepthView, Scatter
 from tofrecon.reconstruction.video.fixed_pattern import FixedPattern
 from tofrecon.reconstruction.video.learning import CameraEstimate
@@ -39,13 +45,15 @@ from tofrecon.reconstruction.video.noise import NoiseTracker
 _CHANGED, _OTHER = 0.02, 0.2
 # A view is unchanged while at most the first share of its cells have changed. It is new from the second on.
 _MOST_CHANGED, _NEW = 0.01, 0.3
-# On average one frame in so many is learnt from, but so many in a row if each has a new view.
+# On average the camera is learnt from one frame in so many, but from so many in a row if each has a new view.
 _INTERVAL, _FAST_INTERVAL, _AT_ONCE = 60, 120, 4
+# While the view moves, a keyframe serves for so many frames before the next one is begun.
+_REST = 8
 _GLANCE = np.s_[..., ::32, ::32]
 
 
 class _State(Enum):
-    LEARNING, SETTLING, UNCHANGED, MOVING = (auto() for _ in range(4))
+    FITTED, UNCHANGED, CARRIED, ALONE = (auto() for _ in range(4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +81,23 @@ class Task:
             return reconstruct_frame(backend, self.frame, settings, report, start, self.borrowed)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Keyframe:
-    """`is_still` says that its exposures needed no aligning, so that an unchanged frame's need none."""
+    """A frame whose fit serves later ones.
+
+    Attributes:
+        borrowed: what it lends, once its `work` is done.
+        is_still: its exposures needed no aligning, so that an unchanged frame's need none.
+        flow: that from the latest frame to this one.
+        age: in frames since its work was done.
+    """
 
     view: View | DepthView
     borrowed: Borrowed
     is_still: bool
+    work: Iterator[bool] = field(init=False)
+    flow: np.ndarray = field(default_factory=STILL.copy)
+    age: int = 0
 
 
 class Video:
@@ -95,8 +113,9 @@ class Video:
         self._grouping, self._scatter = Grouping(), Scatter()
         self._interval = _FAST_INTERVAL if settings.fast else _INTERVAL
         self._credit = _AT_ONCE * self._interval
-        self._pending: Fitting | None = None
         self._key: _Keyframe | None = None
+        self._next: _Keyframe | None = None
+        self._velocity = STILL
         self._last: View | DepthView | None = None
         self._learnt: View | DepthView | None = None
 
@@ -112,7 +131,7 @@ class Video:
 
     def learn(self, frame: Capture) -> None:
         """Add a frame's evidence, whatever that costs."""
-        self._credit = _AT_ONCE * self._interval
+        self._credit, self._key = _AT_ONCE * self._interval, None
         self.task(frame)
 
     def skip(self) -> None:
@@ -132,51 +151,78 @@ class Video:
             )
 
     def _linked(self, frame: Capture) -> Task:
-        self._go_on_learning()
-        borrowed = Borrowed(self._camera.camera, pattern_m=self._pattern.pattern_m)
-        seen: Capture | Still
-        if frame.depth_image is None:
-            noise, is_new = self._noise.noise_for(frame)
-            seen, view, late = self._grouping.checked(frame, View.of(frame, noise))
-            borrowed, self._key = replace(borrowed, noise=noise), None if is_new else self._key
-            if late is not None:
-                seen = stilled(seen, self._settings, borrowed).with_finding(late)
-        else:
-            seen = stilled(frame, self._settings, borrowed)
-            assert seen.ranges is not None
-            seen = self._scatter.checked(seen, view := DepthView.of(seen.ranges))  # type: ignore[assignment]
-        moved, self._last = _changed(view, self._last, _CHANGED), view
-        state = self._state(view, moved)
-        has_time = not (self._settings.fast or state is _State.UNCHANGED)
-        task = Task(seen, replace(borrowed, noise=None) if has_time else borrowed)
-        if (
-            moved is not None
-            and moved.mean() > _MOST_CHANGED
-            and self._history is None
-            and self._settings.self_calibrate == "auto"
-        ):
-            self._pattern.add(task.capture, box_sum(moved, 1))
-        if state is _State.UNCHANGED:
-            return self._unchanged(task, view)
-        return task if state is _State.MOVING else self._fitted(task, view, state)
+        task, view = self._seen(frame)
+        has_moved = self._follow(task.capture, view)
+        if self._next and not next(self._next.work, False):
+            self._key, self._next = self._next, None
+        state = self._state(view)
+        if state is not _State.UNCHANGED and not self._settings.fast:
+            task = replace(task, borrowed=replace(task.borrowed, noise=None))
+        learns, key = self._credit >= self._interval * (1 if self._is_new(view) else _AT_ONCE), self._key
+        is_stale = state is _State.CARRIED and key is not None and (key.age >= _REST or not has_moved)
+        if state is _State.FITTED or (self._next is None and (learns or is_stale)):
+            still = stilled(task.frame, self._settings, task.borrowed)
+            task = replace(task, frame=still)
+            self._next = None if still.is_damaged else self._begun(still, task.borrowed, view, learns)
+        if state is _State.FITTED and self._next:
+            deque(self._next.work, 0)
+            self._key, self._next, state = self._next, None, _State.UNCHANGED
+        return self._lent(task, view, state)
 
-    def _state(self, view: View | DepthView, moved: np.ndarray | None) -> _State:
-        if self._pending is None and self._credit >= self._interval * (1 if self._is_new(view) else _AT_ONCE):
-            return _State.LEARNING
+    def _seen(self, frame: Capture) -> tuple[Task, View | DepthView]:
+        """The frame with its noise, and checked against the one before."""
+        borrowed = Borrowed(self._camera.camera, pattern_m=self._pattern.pattern_m)
+        if frame.depth_image is not None:
+            depth_noise = self._key.borrowed.depth_noise if self._key and self._settings.fast else None
+            still = stilled(frame, self._settings, replace(borrowed, depth_noise=depth_noise))
+            assert still.ranges is not None
+            return Task(self._scatter.checked(still, depths := DepthView.of(still.ranges)), borrowed), depths
+        borrowed = replace(borrowed, noise=(noise := self._noise.noise_for(frame)))
+        frame, view, late = self._grouping.checked(frame, View.of(frame, noise))
+        return Task(
+            stilled(frame, self._settings, borrowed).with_finding(late) if late else frame, borrowed
+        ), view
+
+    def _follow(self, frame: Capture, view: Any) -> bool:
+        """Move the keyframes along with the view, or drop them at a cut. Returns whether it has moved."""
+        last, moved, self._last = self._last, _changed(view, self._last, _CHANGED), view
+        match = Match(STILL, float(moved is None))
+        if moved is not None and moved.mean() > _MOST_CHANGED:
+            match = view.matched(last, self._velocity)
+            if self._history is None and self._settings.self_calibrate == "auto":
+                self._pattern.add(frame, box_sum(moved, 1))
+        self._velocity = match.flow
+        if match.novelty >= _NEW:
+            self._key, self._next, self._velocity = None, None, STILL
+        for key in filter(None, (self._key, self._next)):
+            key.flow, key.age = key.flow + match.flow, key.age + (key is self._key)
+        return _share(moved) > _MOST_CHANGED
+
+    def _state(self, view: View | DepthView) -> _State:
+        if self._key is None or (correction := self._key.borrowed.correction) is None:
+            return _State.FITTED
         # A running mean shows the multipath and the wraps better than a keyframe does.
-        if self._camera.camera is None or (self._history and not self._settings.fast):
-            return _State.MOVING
-        if self._key and _share(_changed(view, self._key.view, _CHANGED)) <= _MOST_CHANGED:
+        if self._history and not self._settings.fast:
+            return _State.ALONE
+        if _share(_changed(view, self._key.view, _CHANGED)) <= _MOST_CHANGED:
             return _State.UNCHANGED
-        return _State.SETTLING if _share(moved) <= _MOST_CHANGED else _State.MOVING
+        # A reflector's halo does not follow the scene.
+        return (
+            _State.ALONE if correction.halo and np.any(correction.halo.effects[0].values) else _State.CARRIED
+        )
 
     def _is_new(self, view: View | DepthView) -> bool:
         return _share(_changed(view, self._learnt, _OTHER)) >= _NEW
 
-    def _unchanged(self, task: Task, view: View | DepthView) -> Task:
+    def _lent(self, task: Task, view: View | DepthView, state: _State) -> Task:
         key = self._key
-        assert key is not None
+        if key is None or key.borrowed.correction is None or state in (_State.FITTED, _State.ALONE):
+            return task
         lent = replace(key.borrowed, noise=task.borrowed.noise, pattern_m=task.borrowed.pattern_m)
+        if state is _State.CARRIED:
+            return Task(
+                task.frame, replace(lent, correction=key.borrowed.correction.carried(key.flow), wraps=None)
+            )
         if _share(_changed(view, key.view, _CHANGED)):
             return Task(task.frame, replace(lent, wraps=None))
         # What has not moved since the keyframe has not moved within a frame either.
@@ -184,46 +230,38 @@ class Video:
             Still(task.frame) if key.is_still and isinstance(task.frame, Capture) else task.frame, lent
         )
 
-    def _fitted(self, task: Task, view: View | DepthView, state: _State) -> Task:
-        settings = self._settings
-        require_memory(self._backend, task.capture, "auto", 1)
-        still = stilled(task.frame, settings, task.borrowed)
-        if still.is_damaged:
-            return replace(task, frame=still)
-        job = plain_job(self._backend, still, settings, task.borrowed)
-        if state is _State.SETTLING:
-            fitting = Fitting.under(job, still.capture, self._camera.camera)
+    def _begun(self, still: Still, borrowed: Borrowed, view: View | DepthView, learns: bool) -> _Keyframe:
+        require_memory(self._backend, still.capture, "auto", 1)
+        key = _Keyframe(view, borrowed, not still.findings)
+        key.work = self._work(key, still, learns or self._camera.camera is None)
+        return key
+
+    def _work(self, key: _Keyframe, still: Still, learns: bool) -> Iterator[bool]:
+        """Fit a keyframe, and yield between slices of that. One that cannot be fitted lends nothing."""
+        job, frame = plain_job(self._backend, still, self._settings, key.borrowed), still.capture
+        if learns:
+            fitting = self._camera.begun(job, frame, self._is_new(key.view))
         else:
-            fitting = self._camera.begun(job, still.capture, self._is_new(view))
-            if settings.fast and self._camera.camera is not None:
-                self._pending, self._learnt, self._credit = fitting, view, self._credit - self._interval
-                return (
-                    self._unchanged(task, view)
-                    if self._state(view, None) is _State.UNCHANGED
-                    else replace(task, frame=still)
-                )
-            fitting = self._camera.update(fitting.completed())
-            if fitting.fit is None and self._camera.camera is None:
-                return replace(task, frame=still)
-            self._learnt, self._credit = view, self._credit - self._interval
-        self._key = _Keyframe(view, self._lent(job, fitting, task.borrowed, still), not still.findings)
-        return Task(still, self._key.borrowed)
-
-    def _lent(self, job: Job, fitting: Fitting, borrowed: Borrowed, still: Still) -> Borrowed:
+            fitting = Fitting(job, frame, self._camera.camera, doubts_camera=False)
+        while fitting.advance():
+            yield True
+        fitting = self._camera.update(fitting) if learns else fitting.unless_contradicted()
+        if fitting.fit is None and self._camera.camera is None:
+            return
+        if learns:
+            self._learnt, self._credit = key.view, self._credit - self._interval
+        yield True
         corrected, correction = fitting.removed()
-        borrowed = replace(borrowed, correction=correction)
-        if not isinstance(signal := job.signal, Signal):
-            return borrowed
-        lends_wraps = self._settings.fast and not (self._history or still.findings)
-        wraps = wrap_guide(corrected) if lends_wraps else None
-        return replace(
-            borrowed, agreement=Agreement(signal.gains, signal.mismatch), unit=signal.unit, wraps=wraps
+        key.borrowed = replace(key.borrowed, correction=correction)
+        if isinstance(signal := job.signal, Ranges):
+            key.borrowed = replace(key.borrowed, depth_noise=signal.law)
+            return
+        key.borrowed = replace(
+            key.borrowed, agreement=Agreement(signal.gains, signal.mismatch), unit=signal.unit
         )
-
-    def _go_on_learning(self) -> None:
-        if self._pending is not None and not self._pending.advance():
-            self._camera.update(self._pending)
-            self._pending, self._key = None, None
+        if self._settings.fast and not self._history:
+            wraps, shared = wraps_and_noise(corrected)
+            key.borrowed = replace(key.borrowed, wraps=None if still.findings else wraps, shared_m2=shared)
 
 
 def _changed(view: View | DepthView, earlier: View | DepthView | None, share: float) -> np.ndarray | None:

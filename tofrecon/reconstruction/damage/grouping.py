@@ -44,10 +44,10 @@ class Grouping:
 
 def _lateness(view: View, earlier: View) -> int | None:
     """By how many images it is late if the earlier one was not; None if they show different scenes."""
-    if view.changed_cells(earlier).mean() <= _MOST_NEW or view.novelty(earlier) < 1 - _MOST_NEW:
+    if view.changed_cells(earlier).mean() <= _MOST_NEW or view.matched(earlier).novelty < 1 - _MOST_NEW:
         return 0
     steps = range(1, view.means.shape[1])
-    return next((n for n in steps if _regrouped(view, n).novelty(earlier) <= _MOST_NEW), None)
+    return next((n for n in steps if _regrouped(view, n).matched(earlier).novelty <= _MOST_NEW), None)
 
 
 def _regrouped(view: View, late: int) -> View:

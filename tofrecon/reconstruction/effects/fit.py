@@ -5,6 +5,7 @@ would otherwise be planes, and the shading of what is one paint are the evidence
 moves to their estimate.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -72,8 +73,9 @@ class Fit:
         self._least_variance: np.ndarray | float = 0.0
         self._rounds = 0
 
-    def run(self, cells: Cells, plan: Round) -> None:
-        """Go on with these cells, which may be finer than the last."""
+    def run(self, cells: Cells, plan: Round) -> Iterator[bool]:
+        """Go on with these cells, which may be finer than the last. It yields between slices of the work."""
+        yield True
         if cells is not self.cells:
             self._move_to(cells)
         if plan.unwraps or not self.explains:
@@ -83,6 +85,7 @@ class Fit:
             self._first_misfit = self.misfit
         self._gather(plan)
         for _ in range(plan.steps):
+            yield True
             self._step(self.unknowns.free if plan.doubts_camera else [])
             if self.has_found_nothing:
                 break

@@ -46,7 +46,7 @@ _UNEXPLAINED = (
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """What takes a frame to that of an ideal camera. It serves later frames of its view too.
+    """What takes a frame to that of an ideal camera. It serves later frames too.
 
     Attributes:
         camera: the effects beyond the stated ones.
@@ -59,6 +59,11 @@ class Correction:
     multipath: Interference | None = None
     gains: np.ndarray | None = None
     mismatch: float | None = None
+
+    def carried(self, flow: np.ndarray) -> "Correction":
+        """For a later frame, from which this `flow` leads to its own."""
+        light = self.multipath
+        return replace(self, multipath=light and replace(light, at_cells=replace(light.at_cells, flow=flow)))
 
     def applied(self, job: Job, frame: Capture) -> Job:
         """To a job that still has all effects."""
@@ -110,14 +115,12 @@ class Fitting:
         self.fit: Fit | None = None
         self._slices = self._sliced()
 
-    @classmethod
-    def under(cls, job: Job, frame: Capture, camera: ForwardModel | None) -> "Fitting":
-        """The finished fit under a camera that is taken as it is, unless the frame contradicts it."""
-        fitting = cls(job, frame, camera, doubts_camera=False).completed()
-        if camera is None or fitting.fit is None or fitting.fit.misfit < _CONTRADICTED:
-            return fitting
-        own = fitting.afresh().completed()
-        return own if own.fit and own.fit.misfit < fitting.fit.misfit / 2 else fitting
+    def unless_contradicted(self) -> "Fitting":
+        """This finished fit under a known camera, or the frame's own if that is far better."""
+        if self._known is None or self.fit is None or self.fit.misfit < _CONTRADICTED:
+            return self
+        own = self.afresh().completed()
+        return own if own.fit and own.fit.misfit < self.fit.misfit / 2 else self
 
     def afresh(self) -> "Fitting":
         """That of the frame alone."""
@@ -187,8 +190,7 @@ class Fitting:
                 cells = finer if finer.size < cells.size else cells
                 if cells is not finer and not plan.doubts_camera:
                     return
-            yield True
-            fit.run(cells, plan)
+            yield from fit.run(cells, plan)
 
     def _models(self) -> tuple[ForwardModel, ForwardModel | None]:
         """The camera, and the halo."""

@@ -9,13 +9,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from tofrecon._compute import Table, frozen, fused, places
+from tofrecon._compute import Table, fused, places
+from tofrecon.model._filters import cell_sums
 from tofrecon.reconstruction.effects.cells import Cells
+from tofrecon.reconstruction.motion.flow import sources
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
 
 # Depths are of one surface up to this share of the distance, and so many standard deviations, apart.
 _SAME_SURFACE, _SIGMAS = 0.02, 2.5
+# In a later frame, they may be so many times as far apart.
+_MOVED = 5.0
 # A pixel gets half its correction if its cells count this much together.
 _FAINT = 0.1
 # A cell at the far corner still counts this much, for a pixel whose nearer cells are of another surface.
@@ -27,13 +31,14 @@ class CellImages:
     """Images on cells, and what tells the pixels that they belong to.
 
     Attributes:
-        table: (2, K, h, W): at each column of pixels, the cells to its left and to its right. Their planes
-            are the guide, its tolerance, the cell's weight, what a pixel without a cell is off by, and the
-            images.
+        planes: (K, h, w): the guide, its tolerance, the cell's weight, what a pixel without a cell is off by,
+            and the images.
+        flow: that from the frame which they are to serve to their own; None if the view has not changed.
     """
 
     side: int
-    table: np.ndarray
+    planes: np.ndarray
+    flow: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -68,21 +73,49 @@ class CellImages:
         planes = np.concatenate(
             [guide, [tolerance, weight, np.hypot(bias_m, images[-1])], images], dtype=np.float32
         )
-        return cls(
-            cells.size,
-            frozen(
-                np.moveaxis(planes.take(_columns(cells.size, cells.shape[1]), axis=-1, mode="clip"), -2, 0)
-            ),
-        )
+        return cls(cells.size, planes)
 
     def at_pixels(self, signal: Signal | Ranges) -> np.ndarray:
         """(K, H, W)."""
+        planes = self.planes if self.flow is None else self._carried(signal, self.flow)
+        table = Table(_spread(planes, self.side, signal.shape[1]))
         if isinstance(signal, Ranges):
-            return _for_depths(signal.depth_m, signal.variance, Table(self.table), float(self.side))
-        spread = signal.ideal_spread
+            return _for_depths(signal.depth_m, signal.variance, table, float(self.side))
         return _for_phasors(
-            signal.ideal_phasors, signal.variance, spread, Table(self.table), float(self.side)
+            signal.ideal_phasors, signal.variance, signal.ideal_spread, table, float(self.side)
         )
+
+    def _carried(self, signal: Signal | Ranges, flow: np.ndarray) -> np.ndarray:
+        """Each cell takes its place's earlier images, if it still shows much the same, and its own guide."""
+        height, width = self.planes.shape[1:]
+        rows, columns = np.rint(sources(flow, self.side, signal.shape, (height, width))).astype(int)
+        at = rows.clip(0, height - 1) * width + columns.clip(0, width - 1)
+        planes = self.planes.reshape(len(self.planes), -1).take(at, axis=1)
+        if isinstance(signal, Ranges):
+            count, total = np.asarray(cell_sums(_present(signal.depth_m), self.side))
+            guide = (total / np.maximum(count, 1))[None]
+        else:
+            real, imaginary = np.asarray(cell_sums(_parts(signal.ideal_phasors), self.side))
+            guide = _directions(real + 1j * imaginary)
+        count = len(guide)
+        unlike = np.square(guide - planes[:count]).sum(axis=0) / (_MOVED**2 * planes[count])
+        planes[:count], planes[count + 1] = guide, planes[count + 1] / (1 + unlike**2)
+        return planes
+
+
+def _spread(planes: np.ndarray, side: int, width: int) -> np.ndarray:
+    """(2, K, h, W): at each column of pixels, the cells to its left and to its right."""
+    return planes.take(_columns(side, width), axis=-1, mode="clip").transpose(2, 0, 1, 3)
+
+
+@fused
+def _present(depth: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(depth), 0, np.stack([0 * depth + 1, depth]))
+
+
+@fused
+def _parts(phasors: np.ndarray) -> np.ndarray:
+    return np.stack([phasors.real, phasors.imag])
 
 
 @lru_cache(8)

@@ -74,7 +74,7 @@ class History:
             images, usable, own, variance, np.ones((1, 1), np.float32), depth_votes
         )
         merged = replace(
-            ranges.with_noise(shares, ranges.correlation),
+            ranges.with_noise(shares, ranges.law.correlation),
             depth_m=np.where(usable, mean[0], np.float32("nan")),
         )
         return replace(still, ranges=merged).with_finding(finding)

@@ -31,7 +31,7 @@ def assess_depth(job: Job[Ranges], estimate: Estimate, frame: Capture) -> dict[s
         if estimate.variance is not None
         else _SMOOTHED**2
         if estimate.pooled
-        else ranges.correlation**-_OWN_POWER
+        else ranges.law.correlation**-_OWN_POWER
     )
     amplitude, doubted = frame.depth_image.amplitude, union([finding.poor_fit for finding in job.findings])
     images = _assessed(

@@ -11,7 +11,7 @@ from tofrecon.model import Capture, Cosine, Sensor, Status
 from tofrecon.model._filters import glance, sample_median
 from tofrecon.model._phasors import turns
 from tofrecon.model.capture import radial_depth
-from tofrecon.model.depth_noise import Cause, DepthNoise, bridged, estimate_depth_noise, rounding_step
+from tofrecon.model.depth_noise import Cause, NoiseLaw, bridged, estimate_depth_noise, rounding_step
 from tofrecon.model.sensor import offset_images, straightened
 
 # The variance falls with the first power of the light under shot noise, and with the second under read noise.
@@ -30,7 +30,7 @@ class Ranges:
         depth_m: radial, and NaN where there is none.
         variance: in m². Where neighbours share their noise, it is that of independent noise which would do as
             much harm to their mean.
-        correlation: that over the variance which next neighbours show.
+        law: that of the noise.
         amplitude: proportional to the light, whatever scale the vendor has chosen; 1 in a typical pixel.
             None if the camera gives none.
         amplitude_unit: the vendor's amplitude in a typical pixel, if it is proportional to the light too.
@@ -42,7 +42,7 @@ class Ranges:
     has_frequency: bool
     depth_m: np.ndarray
     variance: np.ndarray
-    correlation: float
+    law: NoiseLaw
     amplitude: np.ndarray | None
     amplitude_unit: float | None
     step_m: float
@@ -50,8 +50,8 @@ class Ranges:
     gains: ClassVar[np.ndarray] = np.ones(1)
 
     @classmethod
-    def of(cls, frame: Capture, pattern_m: np.ndarray | None = None) -> "Ranges":
-        """`pattern_m` is fixed-pattern noise that earlier frames have shown."""
+    def of(cls, frame: Capture, pattern_m: np.ndarray | None = None, law: NoiseLaw | None = None) -> "Ranges":
+        """The fixed pattern and the noise's law are what earlier frames have shown."""
         image = frame.depth_image
         assert image is not None
         depth, step_m = _calibrated(frame, pattern_m), max(rounding_step(image.depth_m), image.step_m)
@@ -59,13 +59,13 @@ class Ranges:
         stored = np.zeros(0) if image.amplitude is None else glance(image.amplitude, _GLANCE)
         stored = stored[(stored > 0) & (stored < np.inf)]
         if image.amplitude is None or not stored.size or not np.ptp(stored):
-            noise = estimate_depth_noise(depth, [Cause(depth, -2 * _BY_LIGHT, 1.5)], step_m)
+            noise = estimate_depth_noise(depth, [Cause(depth, -2 * _BY_LIGHT, 1.5)], step_m, law)
             return cls(
                 sensor,
                 image.has_frequency,
                 depth,
                 noise.variance,
-                noise.correlation,
+                noise.law,
                 None,
                 None,
                 step_m,
@@ -76,8 +76,8 @@ class Ranges:
             resident(image.amplitude), depth, float(stored.min()) / 2, float(stored.max()), unit
         )
         causes = Cause(amplitude, _BY_LIGHT, _BY_LIGHT_SPREAD, -4 if is_8_bit else -2), Cause(depth, 0.0, 1.0)
-        noise = estimate_depth_noise(depth, causes, step_m)
-        gamma, by_range = _coding(noise, is_8_bit)
+        noise = estimate_depth_noise(depth, causes, step_m, law)
+        gamma, by_range = _coding(noise.law, is_8_bit)
         if is_coded := gamma != 1 or by_range:
             amplitude = _decoded(
                 amplitude, depth, gamma, by_range, sample_median(glance(depth, _GLANCE), 1.0)
@@ -87,7 +87,7 @@ class Ranges:
             image.has_frequency,
             depth,
             noise.variance,
-            noise.correlation,
+            noise.law,
             amplitude,
             None if is_coded else unit,
             step_m,
@@ -95,7 +95,9 @@ class Ranges:
         )
 
     def with_noise(self, factor: np.ndarray | float, correlation: float) -> "Ranges":
-        return replace(self, variance=_times(self.variance, factor), correlation=correlation)
+        return replace(
+            self, variance=_times(self.variance, factor), law=self.law._replace(correlation=correlation)
+        )
 
     @cached_property
     def bridged(self) -> np.ndarray:
@@ -143,12 +145,12 @@ def _calibrated(frame: Capture, pattern_m: np.ndarray | None) -> np.ndarray:
 _bridged = fused(bridged)
 
 
-def _coding(noise: DepthNoise, is_8_bit: bool) -> tuple[float, bool]:
+def _coding(law: NoiseLaw, is_8_bit: bool) -> tuple[float, bool]:
     """The power of the stored amplitude that gives the light, and whether it was multiplied by distance².
 
     The noise follows the light, whatever the vendor has stored.
     """
-    by_amplitude, by_distance = noise.powers
+    by_amplitude, by_distance = law.powers
     by_range = by_distance > max(-by_amplitude, 1)
     return 2.0 if is_8_bit and by_amplitude < _BY_LIGHT * 2**0.5 else 1.0, by_range
 

@@ -20,8 +20,8 @@ _SAME = 1.15
 _MOST_PATTERN_M, _MOST_UNDERRATED = 0.009, 8.0
 
 
-def with_shared_noise(signal: Signal, rough_m: np.ndarray) -> Signal:
-    """The signal with as much noise as its depths scatter by. `rough_m` is in each pixel's right wrap."""
+def shared_noise(signal: Signal, rough_m: np.ndarray) -> np.ndarray:
+    """(H, W): the depths' scatter beyond the samples' noise, in m². `rough_m` has the right wraps."""
     k = signal.sensor.wavenumbers[:, None, None]
     own, variance = _own_depth(
         rough_m,
@@ -32,7 +32,11 @@ def with_shared_noise(signal: Signal, rough_m: np.ndarray) -> Signal:
         _MOST_RAD / float(k.max()),
     )
     noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)])
-    return replace(signal, variance=_raised(signal.variance, noise.variance, variance))
+    return _excess(noise.variance, variance)
+
+
+def with_shared_noise(signal: Signal, shared_m2: np.ndarray) -> Signal:
+    return replace(signal, variance=_raised(signal.variance, shared_m2, signal.depth_noise_m))
 
 
 @fused
@@ -51,8 +55,14 @@ def _own_depth(
 
 
 @fused
-def _raised(variance: np.ndarray, found: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _excess(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
     excess = np.maximum(found - expected * (1 + (_SAME - 1) * _SAME * expected / found), 0)
+    return excess / (1 + (excess / (_MOST_PATTERN_M**2 + _MOST_UNDERRATED * expected)) ** 4)
+
+
+@fused
+def _raised(variance: np.ndarray, shared_m2: np.ndarray, noise_m: np.ndarray) -> np.ndarray:
+    """The shared noise may be that of a darker surface, which an earlier frame had in this place."""
     return variance * (
-        1 + excess / expected / (1 + (excess / (_MOST_PATTERN_M**2 + _MOST_UNDERRATED * expected)) ** 4)
+        1 + np.minimum(shared_m2, _MOST_PATTERN_M**2 + _MOST_UNDERRATED * noise_m**2) / noise_m**2
     )

@@ -1,6 +1,7 @@
 """A depth camera's frames, compared on cells: whether the view has changed, and what scatters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from tofrecon.model._filters import box_mean, cell_means, interpolated, sample_m
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.reconstruction._job import Finding
 from tofrecon.reconstruction.damage.report import INTERFERED, damage_parameters
+from tofrecon.reconstruction.motion.flow import CELL, SAME, STILL, Look, Match, matched
 from tofrecon.reconstruction.motion.still import Still
-from tofrecon.reconstruction.motion.views import CELL
+from tofrecon.reconstruction.motion.views import SAME_AMPLITUDE
 from tofrecon.reconstruction.signal.ranges import Ranges
 
 _SIGMAS, _FEWEST_CELLS = 4.0, 30
@@ -28,6 +30,7 @@ _SAME_VIEW, _ALIKE = 0.8, 0.2
 class DepthView:
     """Images (h, w) of the cells' means, which are NaN in a cell with a large hole."""
 
+    shape: tuple[int, int]
     depth_m: np.ndarray
     variance: np.ndarray
     amplitude: np.ndarray
@@ -35,7 +38,7 @@ class DepthView:
     @classmethod
     def of(cls, ranges: Ranges) -> "DepthView":
         depth, variance, amplitude = np.asarray(cell_means(_stacked(ranges.bridged, ranges.amplitude), CELL))
-        return cls(depth, variance / CELL**2, amplitude)
+        return cls(ranges.shape, depth, variance / CELL**2, amplitude)
 
     @property
     def layout(self) -> tuple[int, ...]:
@@ -50,6 +53,21 @@ class DepthView:
             moved
             | (np.abs(self.amplitude - earlier.amplitude) > 3 * share * self.amplitude)
             | (np.isnan(self.depth_m) != np.isnan(earlier.depth_m))
+        )
+
+    def matched(self, earlier: "DepthView", start: np.ndarray = STILL) -> Match:
+        return matched(self._look, earlier._look, self.shape, start)
+
+    @cached_property
+    def _look(self) -> Look:
+        known = ~np.isnan(self.depth_m)
+        logs = np.log([self.depth_m, self.amplitude + 0.01]) * np.reshape(
+            [1, SAME / SAME_AMPLITUDE], (2, 1, 1)
+        )
+        return Look(
+            np.where(known, logs, -1),
+            np.where(known, _SIGMAS * self.variance / self.depth_m**2, 1),
+            known * 1.0,
         )
 
 
@@ -86,11 +104,11 @@ class Scatter:
             )
         if not (is_still and ratio > _OTHER_NOISE):
             # A fixed pattern does not change, so the white part of the noise stays whatever the frames show.
-            ratio = min(max(_OTHER_NOISE * ratio, 1 / ranges.correlation), 1)
+            ratio = min(max(_OTHER_NOISE * ratio, 1 / ranges.law.correlation), 1)
         return (
             still
             if ratio == 1
-            else replace(still, ranges=ranges.with_noise(ratio, ratio * ranges.correlation))
+            else replace(still, ranges=ranges.with_noise(ratio, ratio * ranges.law.correlation))
         )
 
 

@@ -12,7 +12,7 @@ from tofrecon.model._filters import box_mean, glance, in_cells, sample_median
 from tofrecon.model.capture import radial_depth
 from tofrecon.model.depth_noise import white_scatter
 from tofrecon.reconstruction.kernels.depth_term import pooled
-from tofrecon.reconstruction.motion.views import CELL
+from tofrecon.reconstruction.motion.flow import CELL
 
 # The pattern's usual size.
 _USUAL_M = 0.004

@@ -24,17 +24,16 @@ class NoiseTracker:
         self._layout: tuple[int, ...] = ()
         self._usual = np.zeros(0)
 
-    def noise_for(self, frame: Capture) -> tuple[NoiseEstimate, bool]:
-        """The frame's noise, and whether it had to be estimated anew."""
+    def noise_for(self, frame: Capture) -> NoiseEstimate:
         if frame.noise is not None:
-            return NoiseEstimate(frame.noise), False
+            return NoiseEstimate(frame.noise)
         if self._noise is not None and self._layout == frame.samples.shape:
             scatter = _scatter(frame, noise := self._noise.in_frame(frame.sensor, frame.samples))
             if abs((change := scatter - self._usual).mean()) < _OVERALL and np.abs(change).max() < _IN_A_PART:
-                return noise, False
+                return noise
         self._noise, self._layout = noise_of(frame), frame.samples.shape
         self._usual = _scatter(frame, self._noise)
-        return self._noise, True
+        return self._noise
 
 
 def _scatter(frame: Capture, noise: NoiseEstimate) -> np.ndarray:

@@ -21,7 +21,7 @@ from tofrecon.reconstruction.methods.auto.detail import with_detail
 from tofrecon.reconstruction.methods.memory import require_blur_memory
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
-from tofrecon.reconstruction.signal.shared_noise import with_shared_noise
+from tofrecon.reconstruction.signal.shared_noise import shared_noise, with_shared_noise
 from tofrecon.reconstruction.unwrapping import CELL, Unwrapping
 
 # At each factor. Without upsampling there are no blocks to split, and the wraps stay the unwrapper's.
@@ -55,7 +55,10 @@ def auto(job: Job[Signal]) -> Estimate:
     phasors = PhasorTerm.of(job.backend, job.signal)
     unwrapping = _unwrapping(job, phasors)
     depth = unwrapping.depth(job.wraps)
-    signal = with_shared_noise(job.signal, resident(phasors.planes.view(depth)[0]))
+    rough_m = resident(phasors.planes.view(depth)[0])
+    signal = with_shared_noise(
+        job.signal, shared_noise(job.signal, rough_m) if job.shared_m2 is None else job.shared_m2
+    )
     job, phasors = replace(job, signal=signal), PhasorTerm.of(job.backend, signal)
     rough = unwrapping.surface(phasors, depth)
     if not job.settings.fast and job.imaging.blur_px > _NEGLIGIBLE_BLUR_PX * job.factor:
@@ -117,9 +120,12 @@ def _require_factor(job: Job, channels: int) -> None:
         )
 
 
-def wrap_guide(job: Job) -> np.ndarray:
-    """The plane of depths by which `auto` would choose its pixels' wraps, on the host."""
-    return frozen(job.backend.to_host(_unwrapping(job, PhasorTerm.of(job.backend, job.signal)).guide()))
+def wraps_and_noise(job: Job[Signal]) -> tuple[np.ndarray, np.ndarray]:
+    """The plane of depths by which `auto` would choose the wraps, and its `shared_noise`; on the host."""
+    phasors = PhasorTerm.of(job.backend, job.signal)
+    guide = _unwrapping(job, phasors).guide()
+    shared_m2 = shared_noise(job.signal, resident(phasors.planes.view(guide)[0]))
+    return frozen(job.backend.to_host(guide)), frozen(np.asarray(shared_m2))
 
 
 def _unwrapping(job: Job, phasors: PhasorTerm) -> Unwrapping:
