@@ -12,7 +12,7 @@ from flawed_camera import FlawedCamera
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
-from tofrecon import Capture, DataWarning, InputError, Sensor, read_calibration, write_capture
+from tofrecon import Capture, DataWarning, InputError, Sensor, read_calibration, reconstruct, write_capture
 from tofrecon.calibration import Checkerboard, calibrate_from_board
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.adjustment import Adjustment
@@ -205,8 +205,7 @@ def test_a_depth_cameras_images_give_its_lens_and_its_offset(is_z):
     assert np.isinf(views.depth_image.amplitude).any()
     fit = calibrate_from_board(views, BOARD)
     wall = fit.calibration.apply(images([camera.wall(2.0).samples]).frame(0))
-    phases = np.angle(wall.sensor.phasors(wall.samples)) - wall.sensor.phase_offset_rad
-    errors_m = phases[0] / wall.sensor.wavenumbers - 2 / camera.rays()[..., 2]
+    errors_m = reconstruct(wall, method="closed-form").depth - 2 / camera.rays()[..., 2]
     assert rms(errors_m) < min(0.005, 2 * fit.calibration.error(2.2))
     z_errors_m = fit.calibration.camera.radial_to_z(2 / camera.rays()[..., 2]) - 2
     assert rms(z_errors_m) < min(0.005, 3 * rms(fit.z_error_m))

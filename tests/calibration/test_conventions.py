@@ -10,7 +10,7 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from vendor_files import SWEEP_M, VENDORS, Vendor
 
-from tofrecon import DataWarning, InputError, read_calibration, read_capture, write_calibration
+from tofrecon import DataWarning, InputError, read_calibration, read_capture, reconstruct, write_calibration
 from tofrecon.calibration import Calibration, DistanceError, calibrate, with_conditions
 from tofrecon.model import Camera, Capture, Convention, Sensor
 from tofrecon.model.depth_image import DepthImage
@@ -115,7 +115,8 @@ def test_a_depth_cameras_offsets_are_distances_at_any_stated_frequency(frequency
         Sensor([2e6], 4, None, offsets_m[None] * Sensor([2e6]).wavenumbers), camera=LENS
     )
     image = DepthImage((1.5 + offsets_m) * LENS.rays((20, 30))[..., 2], is_z=True)
-    assert errors_mm(calibration.apply(Capture.of_depth(image, frequency))).max() < 0.02
+    result = reconstruct(calibration.apply(Capture.of_depth(image, frequency)), method="closed-form")
+    assert 1e3 * np.abs(result.depth - 1.5).max() < 0.02
 
 
 def test_the_convention_and_the_error_survive_a_file(tmp_path):

@@ -1,6 +1,7 @@
 """What a comparison shows of multipath, self-calibration, motion and the uncertainty."""
 
 import json
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 import tofrecon
 from tofrecon import Capture, InputError, Sensor, read_result, write_capture
 from tofrecon.evaluation import compare, comparison, data_residual, uncertainty_coverage
-from tofrecon.model import Camera, FourierSeries, Glare
+from tofrecon.model import Camera, ForwardModel, FourierSeries, Glare
 
 RIVAL = "highest-frequency"
 SLOPE = np.linspace(1, 3, 40) + np.linspace(0, 2, 32)[:, None]
@@ -56,25 +57,29 @@ def test_one_frequency_has_the_rival_only_on_request(monkeypatch):
 
 
 def test_the_residual_is_the_noise_once_the_recorded_camera_is_in(monkeypatch):
-    stated, harmonics = Sensor([40e6, 70e6]), [[[1, 0], [0, 0], [0.08, 0.03]]] * 2
+    stated = Sensor([40e6, 70e6])
     true = Sensor([40e6, 70e6], 4, FourierSeries((1, 0, 0.08 + 0.03j)), [0.3, -0.5])
     light = true.response(SLOPE) * np.where(np.arange(40) < 20, 1, 0.1)
     capture = Capture(noisy(Glare([6], [0.1]).added(light), 0.002) + 5, stated)
-    found = {"phase_offset_rad": [0.3, -0.5], "harmonics": harmonics}
-    found["glare"] = {"widths_px": [6], "shares": [0.1]}
+    without = {
+        "phase_offset_rad": {"sensor": Sensor([40e6, 70e6], 4, true.waveforms)},
+        "harmonics": {"sensor": Sensor([40e6, 70e6], 4, None, [0.3, -0.5])},
+        "glare": {"glare": None},
+    }
 
-    def residual(names):
+    def residual(left_out=None):
         def knowing(data, method, **settings):
             ones = np.ones(data.shape)
             depth = SLOPE[: data.shape[0], : data.shape[1]]
-            return tofrecon.Result(depth, ones, ones, 0 * ones, method, {**found, "self_calibrated": names})
+            camera = replace(data, **{"sensor": true, "glare": Glare([6], [0.1])} | without.get(left_out, {}))
+            return tofrecon.Result(depth, ones, ones, 0 * ones, method, {}, model=ForwardModel.of(camera))
 
         monkeypatch.setattr(comparison, "reconstruct", knowing)
         return compare(capture, methods=["auto"]).runs["auto"].rms_residual
 
     # A difference has √2 times the noise, and the amplitude takes up one of the two.
-    assert residual(list(found)) == pytest.approx(0.002, rel=0.5)
-    assert all(residual(list(found.keys() - {name})) > 0.008 for name in found)
+    assert residual() == pytest.approx(0.002, rel=0.5)
+    assert all(residual(name) > 0.008 for name in without)
 
 
 @pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")

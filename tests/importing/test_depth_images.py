@@ -103,9 +103,8 @@ def test_a_lens_and_a_frequency_can_follow_the_import(cli, imported):
     row, column = np.indices((24, 32))
     radial = METRES[0] * np.hypot(1, np.hypot(column - 15.5, row - 11.5) / 30)
     np.testing.assert_allclose(radial_depth(capture), radial, rtol=1e-6)
-    np.testing.assert_allclose(
-        capture.samples[0, 0], IR[0] * np.cos(4 * np.pi * 120e6 * radial / 299_792_458), atol=0.02
-    )
+    np.testing.assert_array_equal(capture.depth_image.amplitude, IR[0])
+    assert capture.sensor.frequencies_hz.tolist() == [120e6]
     assert capture.depth_image.has_frequency
 
 

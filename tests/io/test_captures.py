@@ -19,6 +19,7 @@ from tofrecon.model import (
     Trapezoid,
 )
 from tofrecon.model.distance_error import DistanceError
+from tofrecon.model.effects import StrayLight
 
 RNG = np.random.default_rng(0)
 FULL = Capture(
@@ -41,6 +42,7 @@ FULL = Capture(
     temperature_c=RNG.random(3),
     reference_distance_m=RNG.random((3, 5, 6)),
     glare=Glare((3, 20), (0.01, 0.02)),
+    cover_glass=StrayLight(RNG.random(4), patterns=np.full((1, 1, 1), 30.0)),
     source=Source(900.0, (0.5, 2.0)),
     wall_distance_m=RNG.random(3),
     timestamps_ns=np.zeros(3, int),
@@ -67,9 +69,11 @@ def assert_same(actual, expected):
         if field.name == "depth_image":  # It takes the place of the samples, and has its own test.
             continue
         assert getattr(expected, field.name) is not None, "the test must cover every field"
-        if field.name not in ("sensor", "camera", "calibration_error"):
+        if field.name not in ("sensor", "camera", "calibration_error", "cover_glass"):
             np.testing.assert_array_equal(getattr(actual, field.name), getattr(expected, field.name))
     assert actual.samples.dtype == expected.samples.dtype
+    np.testing.assert_array_equal(actual.cover_glass.values, expected.cover_glass.values)
+    np.testing.assert_array_equal(actual.cover_glass.patterns, expected.cover_glass.patterns)
     np.testing.assert_array_equal(actual.camera.rays((5, 6)), expected.camera.rays((5, 6)))
     depth = np.linspace(0, 7, 30).reshape(5, 6)
     np.testing.assert_array_equal(actual.calibration_error(depth), expected.calibration_error(depth))

@@ -1,7 +1,5 @@
 """A depth camera's images go through the same method, and keep their wraps and their holes."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from toy_scenes import blocks, room
@@ -54,6 +52,6 @@ def test_frames_are_streamed_merged_and_averaged(tmp_path):
     for depth in streamed[-1], read_result(tmp_path / "out.h5").depth:
         assert np.nanstd(depth - TRUTH) == pytest.approx(0.005, rel=0.15)
     with pytest.raises(InputError, match="DepthImage"):
-        stream.push(capture.samples[0])
+        stream.push(np.ones((1, 4, *TRUTH.shape)))
     with pytest.raises(InputError, match="of_depth"):
-        Stream(replace(capture, depth_image=None)).push(image())
+        Stream(capture.sensor).push(image())

@@ -9,6 +9,7 @@ from moving_scenes import SHAPE, film
 from tofrecon import reconstruct
 from tofrecon.reconstruction import _video
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction.effects.unknowns import common_offsets
 
 pytestmark = pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
 K = 4e6 * np.pi * np.array([80, 60]) / 299_792_458
@@ -58,27 +59,32 @@ def test_a_poor_first_frame_does_not_spoil_the_next(first, fast):
     assert errors[0] < 1.2 * errors[1]
 
 
-def learnt_sizes(monkeypatch, frames):
-    monkeypatch.setattr(_video, "_LESSON_INTERVAL", 1)
-    video = _video.Video(Settings())
-    return np.array([np.dot(video.task(frame).camera.offsets_rad[0], APART) for frame in frames])
+def learnt_sizes(frames):
+    video, sizes = _video.Video(Settings()), []
+    for frame in frames:
+        video.learn(frame)
+        sizes.append(common_offsets(video.camera.whole_sensor) @ APART)
+    return np.array(sizes)
 
 
 @pytest.mark.slow
-def test_several_frames_know_the_camera_better_than_one(monkeypatch):
+def test_several_frames_know_the_camera_better_than_one():
     frames = [uncalibrated(seed, noise=40) for seed in range(14)]
-    alone = [learnt_sizes(monkeypatch, [frame])[0] for frame in frames]
-    assert learnt_sizes(monkeypatch, frames)[5:].std() < 0.6 * np.std(alone)
+    alone = [learnt_sizes([frame])[0] for frame in frames]
+    assert learnt_sizes(frames)[5:].std() < 0.6 * np.std(alone)
 
 
-def test_a_warming_camera_is_followed(monkeypatch):
+def test_a_warming_camera_is_followed():
     sizes = 0.3 + 0.01 * np.arange(14)
-    learnt = learnt_sizes(monkeypatch, [uncalibrated(seed, size) for seed, size in enumerate(sizes)])
+    learnt = learnt_sizes([uncalibrated(seed, size) for seed, size in enumerate(sizes)])
     assert learnt[-1] == pytest.approx(sizes[-1], abs=0.04)
 
 
 def test_a_still_scene_is_learnt_from_now_and_then_and_a_new_one_at_once(monkeypatch):
-    monkeypatch.setattr(_video, "_LESSON_INTERVAL", 4)
-    video = _video.Video(Settings())
-    cameras = [None, *(video.task(frame).camera for frame in [film()] * 6 + [film(hand=None)] * 2)]
-    assert [index for index in range(8) if cameras[index + 1] is not cameras[index]] == [0, 4, 6]
+    monkeypatch.setattr(_video, "_INTERVAL", 20)
+    video, cameras = _video.Video(Settings()), [None]
+    for frame in [film()] * 38 + [film(hand=None)] * 2:
+        video.task(frame)
+        cameras.append(video.camera)
+    first, later, new = (index for index in range(40) if cameras[index + 1] is not cameras[index])
+    assert first == 0 and 20 <= later < 38 and new == 38

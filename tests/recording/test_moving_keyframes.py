@@ -10,13 +10,15 @@ from moving_scenes import error_m, film
 from scipy import ndimage
 
 from tofrecon import Capture, Sensor, reconstruct
-from tofrecon.model import Camera
+from tofrecon.model import Camera, NoiseModel
+from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction import _video
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.motion.views import CELL, View, shifts_of
+from tofrecon.reconstruction.motion.flow import CELL, sources
+from tofrecon.reconstruction.motion.views import View
 
 SHAPE, SENSOR = (120, 160), Sensor([80e6, 60e6])
-NOISE = np.full((15, 20), 4.0**2 / CELL**2)
+CELLS = 15, 20
 
 
 def view_of(down=0.0, right=0.0, zoom=1.0, nearer_m=0.0, seed=0):
@@ -25,24 +27,27 @@ def view_of(down=0.0, right=0.0, zoom=1.0, nearer_m=0.0, seed=0):
     y, x = zoom * y + down, zoom * x + right
     depth = 2.5 + 0.2 * np.sin(x / 17) * np.cos(y / 21) + 0.1 * np.sin((x + y) / 13) - nearer_m
     samples = 500 + (200 + 80 * np.sin(x / 11) * np.sin(y / 9)) * SENSOR.response(depth)
-    return View.of(Capture(np.random.default_rng(seed).normal(samples, 4), SENSOR))
+    return View.of(
+        Capture(np.random.default_rng(seed).normal(samples, 4), SENSOR),
+        NoiseEstimate(NoiseModel(4.0**2, 0.0)),
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_flow_is_that_of_the_camera_and_what_comes_into_view_is_new(seed):
     rng = np.random.default_rng(seed)
     (down, right), zoom = rng.uniform(-15, 15, 2), rng.uniform(0.97, 1.03)
-    match = view_of(down, right, zoom, seed=1).matched(view_of(), NOISE)
-    middles = CELL * (np.indices(NOISE.shape) + 0.5) - np.reshape(SHAPE, (2, 1, 1)) / 2
+    match = view_of(down, right, zoom, seed=1).matched(view_of())
+    middles = CELL * (np.indices(CELLS) + 0.5) - np.reshape(SHAPE, (2, 1, 1)) / 2
     expected = (zoom - 1) * middles + np.reshape([down, right], (2, 1, 1))
-    shifts = shifts_of(match.flow.in_cells(CELL, SHAPE), *np.indices(NOISE.shape))
+    shifts = CELL * (sources(match.flow, CELL, SHAPE, CELLS) - np.indices(CELLS))
     assert np.abs(shifts - expected).mean() < 0.7
     kept = (1 - abs(down) / SHAPE[0]) * (1 - abs(right) / SHAPE[1])
     assert match.novelty == pytest.approx(1 - kept, abs=0.1)
 
 
 def test_a_scene_at_another_distance_is_new():
-    assert view_of(nearer_m=0.6).matched(view_of(), NOISE).novelty > 0.9
+    assert view_of(nearer_m=0.6).matched(view_of()).novelty > 0.9
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +66,7 @@ def test_later_frames_lose_their_multipath_without_a_fit_of_their_own(pan, fast)
     settings = Settings(fast=fast)
     video = _video.Video(settings)
     first, *_, last = (video.task(capture.frame(index)) for index in range(4))
-    assert last.key.scene.multipath is first.key.scene.multipath
+    assert last.borrowed.correction.multipath.parameters is first.borrowed.correction.multipath.parameters
     carried = last.result(settings, "cpu")
     alone, plain = (
         error_m(reconstruct(capture.frame(3), fast=fast, multipath=multipath).depth, truths[3])
@@ -86,7 +91,7 @@ def test_a_surface_that_the_keyframe_has_not_seen_is_less_certain(pan):
 def test_only_an_unchanged_frame_takes_the_keyframes_wraps():
     video, frames = _video.Video(Settings(fast=True)), [film(seed=seed) for seed in range(3)]
     frames[2].samples[..., :8, :8] = np.roll(frames[2].samples[..., :8, :8], 1, axis=1)
-    keys = [video.task(frame).key for frame in frames]
+    keys = [video.task(frame).borrowed for frame in frames]
     assert keys[1].wraps is keys[0].wraps is not None
     assert keys[2].wraps is None
 

@@ -10,6 +10,7 @@ from tofrecon import InputError, Sensor, Stream, read_result, reconstruct, write
 from tofrecon.model import Calibration
 from tofrecon.reconstruction import _video
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction.video.learning import CameraEstimate
 from tofrecon.recording import reconstruct_recording
 
 
@@ -114,13 +115,14 @@ def test_a_task_gives_the_same_bits_after_pickling(waving):
 
 
 def test_the_camera_is_learnt_once_from_the_first_lit_frame(monkeypatch):
-    learnt, fit = [], _video.Fitted
+    learnt, update = [], CameraEstimate.update
 
-    def spy(job, frame, settings, camera):
-        learnt.extend([frame.timestamps_s] * (camera is None))
-        return fit(job, frame, settings, camera)
+    def spy(estimate, fitting):
+        fitting = update(estimate, fitting)
+        learnt.extend([fitting._frame.timestamps_s] * (estimate.camera is not None and not fitting.has_prior))
+        return fitting
 
-    monkeypatch.setattr(_video, "Fitted", spy)
+    monkeypatch.setattr(CameraEstimate, "update", spy)
     capture = replace(film(frames=4), timestamps_s=np.arange(4.0))
     capture.samples[0] = 7
     capture.samples[1] = np.random.default_rng(0).normal(100, 4, capture.samples.shape[1:])

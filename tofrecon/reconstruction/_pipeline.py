@@ -20,6 +20,7 @@ from tofrecon.reconstruction.damage.inspection import inspected
 from tofrecon.reconstruction.effects.correction import without_pattern
 from tofrecon.reconstruction.effects.removal import Correction, Fitting
 from tofrecon.reconstruction.methods import depth_image, per_pixel
+from tofrecon.reconstruction.methods.auto.lens_trial import with_unstated_blur
 from tofrecon.reconstruction.methods.auto.method import auto, auto_of_depth
 from tofrecon.reconstruction.methods.paper import paper
 from tofrecon.reconstruction.motion.alignment import align
@@ -89,6 +90,8 @@ def reconstruct_frame(
         job = borrowed.correction.applied(job, frame)
     estimate = _METHODS[settings.method][isinstance(job.signal, Ranges)](job)
     signal, is_auto = job.signal, settings.method == "auto"
+    if is_auto and isinstance(signal, Signal):
+        job, estimate = with_unstated_blur(job, estimate)
     parameters: dict[str, Any] = {
         "upsample": int(job.factor),
         "depth_range_m": list(job.bounds),
@@ -103,9 +106,10 @@ def reconstruct_frame(
     }
     if settings.exposure_times is not None:
         parameters["exposure_times"] = list(settings.exposure_times)
-    parameters.pop("notes", None)
-    if notes := [note for finding in job.findings for note in finding.parameters.get("notes") or ()]:
-        parameters["notes"] = notes
+    for name in "self_calibrated", "notes":
+        parameters.pop(name, None)
+        if listed := [each for finding in job.findings for each in finding.parameters.get(name) or ()]:
+            parameters[name] = listed
     images = assess(job, estimate) if isinstance(signal, Signal) else assess_depth(job, estimate, frame)
     if is_auto and isinstance(signal, Signal) and not job.has_range:
         images["depth"] = across_seams(

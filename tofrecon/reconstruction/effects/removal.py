@@ -11,7 +11,6 @@ from tofrecon.model import Capture, Cosine, ForwardModel, Sensor
 from tofrecon.model.effects import Blur, Effect, Gains, Scattering
 from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Finding, Job
-from tofrecon.reconstruction.effects.blur import estimate_blur
 from tofrecon.reconstruction.effects.camera import without_camera
 from tofrecon.reconstruction.effects.cells import cells_of
 from tofrecon.reconstruction.effects.first_offsets import LARGE_RAD
@@ -215,8 +214,6 @@ class Fitting:
         )
         if is_open and (measured := with_measured_harmonics(plain.signal)):
             found = replace(found, sensor=replace(found.sensor, waveforms=measured))
-        if any(isinstance(each, Blur) and each.values is None for each in settings.effects):
-            found = found.with_effects(Blur(np.array([estimate_blur(plain)])))
         return found, halo
 
     def _interference(self, fit: Fit) -> Interference:
