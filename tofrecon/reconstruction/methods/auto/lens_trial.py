@@ -1,0 +1,50 @@
+"""A blur that nobody has stated is undone only if the result then explains the samples better."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon.model import Downsampling
+from tofrecon.model._filters import box_sum, cell_sums
+from tofrecon.model._phasors import squared, turns
+from tofrecon.model.effects import Blur
+from tofrecon.reconstruction._job import Estimate, Finding, Job
+from tofrecon.reconstruction.effects.blur import estimate_blur
+from tofrecon.reconstruction.methods.auto.method import auto
+from tofrecon.reconstruction.signal.analysis import Signal
+
+# In standard deviations of a pixel's noise: the two depths differ, and a residual is an outlier.
+_SIGMAS = 3.0
+
+
+def with_unstated_blur(job: Job[Signal], sharp: Estimate) -> tuple[Job, Estimate]:
+    """The job and its estimate, or both under the blur that the frame's edges suggest."""
+    signal, settings = job.signal, job.settings
+    is_wanted = settings.self_calibrate == "auto" or any(isinstance(each, Blur) for each in settings.effects)
+    # A pixel's own depth and amplitude explain one frequency exactly.
+    can_tell = len(signal.gains) > 1 or job.factor > 1
+    if settings.fast or job.imaging.blur_px or not (is_wanted and can_tell and (blur := estimate_blur(job))):
+        return job, sharp
+    trial = replace(job, imaging=Downsampling(job.factor, blur * job.factor))
+    blurred = auto(replace(trial, progress=lambda done, total: None))
+    apart = np.asarray(cell_sums(np.abs(blurred.depth - sharp.depth), job.factor)) / job.factor**2
+    disputed = np.asarray(box_sum(apart > _SIGMAS * signal.depth_noise_m, 1)) > 0
+    if np.nansum((_misfit(trial, blurred) - _misfit(job, sharp))[disputed]) >= 0:
+        return job, sharp
+    found = {
+        "blur_px": blur,
+        "self_calibrated": ["blur_px"],
+        "notes": [f"self-calibration found a blur of {blur:.2f} pixels"],
+    }
+    return trial.with_finding(Finding(found)), blurred
+
+
+def _misfit(job: Job[Signal], estimate: Estimate) -> np.ndarray:
+    """(H, W): the robust misfit of the phasors, with each pixel's gain left free."""
+    signal, brightness = job.signal, 1 if estimate.brightness is None else estimate.brightness
+    light = brightness * turns(signal.sensor.wavenumbers[:, None, None] * np.asarray(estimate.depth))
+    model = (job.imaging(light.real) + 1j * job.imaging(light.imag)) * signal.gains[:, None, None]
+    seen = np.asarray(signal.ideal_phasors)
+    along = np.maximum((seen * model.conj()).real.sum(axis=0), 0)
+    left = squared(seen).sum(axis=0) - along**2 / (squared(model).sum(axis=0) + 1e-20)
+    return np.log1p(np.maximum(left, 0) / (_SIGMAS**2 * np.asarray(signal.phasor_variance)))
