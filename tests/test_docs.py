@@ -28,6 +28,7 @@ COMMANDS = [
     "calibrate",
     "import",
     "export",
+    "ros",
     "info",
     "synthetic",
 ]

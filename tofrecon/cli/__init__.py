@@ -31,6 +31,7 @@ _COMMANDS = {
     "calibrate": "fit waveform, offsets and noise to a sweep",
     "import": "convert a vendor's raw data to a capture",
     "export": "convert a result to an image or a point cloud",
+    "ros": "improve a camera's depth live, as a ROS 2 node",
     "info": "describe a file",
     "synthetic": "run the paper's synthetic optimization benchmarks",
 }

@@ -46,6 +46,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="OpenCV's 4, 5, 8, 12 or 14 coefficients, from k1 k2 p1 p2 on (default: as stored)",
     )
+    add_pixel_arguments(parser)
+    parser.add_argument("--frame", type=int, metavar="N", help="only this frame of a recording, from 0")
+    parser.add_argument("--preview", action="store_true", help="write a coloured .png with a scale")
+    parser.add_argument(
+        "--preview-range", nargs=2, type=float, metavar=("NEAR", "FAR"), help="the scale's ends, in metres"
+    )
+    parser.add_argument(
+        "--fps",
+        type=float,
+        help="frames a second of a .gif or a bag (default: as the timestamps say, or else 30)",
+    )
+    parser.add_argument("--frame-id", metavar="NAME", help="a bag's coordinate frame (default: as stored)")
+
+
+def add_pixel_arguments(parser: argparse._ActionsContainer) -> None:
+    """Which pixels are written or published."""
     parser.add_argument(
         "--rectify",
         action="store_true",
@@ -66,17 +82,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="drop pixels with any of these flags: saturated, low-signal, ambiguous-wrap, mixed-edge, "
         "missing, poor-fit",
     )
-    parser.add_argument("--frame", type=int, metavar="N", help="only this frame of a recording, from 0")
-    parser.add_argument("--preview", action="store_true", help="write a coloured .png with a scale")
-    parser.add_argument(
-        "--preview-range", nargs=2, type=float, metavar=("NEAR", "FAR"), help="the scale's ends, in metres"
-    )
-    parser.add_argument(
-        "--fps",
-        type=float,
-        help="frames a second of a .gif or a bag (default: as the timestamps say, or else 30)",
-    )
-    parser.add_argument("--frame-id", metavar="NAME", help="a bag's coordinate frame (default: as stored)")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -1,10 +1,16 @@
 """`tofrecon import`."""
 
 import argparse
+from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 from tofrecon.cli._ground_truth import add_ground_truth_arguments, ground_truth_from
 from tofrecon.cli._progress import progress_bar
 from tofrecon.cli._source import add_source_arguments
+from tofrecon.errors import InputError
+
+if TYPE_CHECKING:
+    from tofrecon.io import SensorProfile
 
 DESCRIPTION = """Convert raw data or a depth camera's images to a capture: HDF5 in any layout, MATLAB, npy,
 npz, TIFF, PNG, PGM, PFM or CSV images, headerless dumps, ROS bags, and an Azure Kinect's .mkv.
@@ -21,12 +27,12 @@ EXAMPLE = """tofrecon import raw.mat -o capture.h5 --dataset corr --axes hwnf --
 _OPTIONS: dict[str, list[tuple[str, int | str | None, str | tuple[str, ...], str]]] = {
     "where the values are": [
         ("dataset", "+", "PATH", "datasets, variables or a group; * is a wildcard (default: the largest)"),
-        ("topics", "+", "TOPIC", "of a bag: depth or cloud, amplitude, CameraInfo (default: those that fit)"),
+        ("topics", "+", "TOPIC", "in ROS: depth or cloud, amplitude, CameraInfo (default: those that fit)"),
         (
             "driver",
             None,
             "NAME",
-            "of a bag: its ROS driver, such as ifm or adi (default: by the topics' names)",
+            "the ROS driver, such as ifm or adi (default: by the topics' names)",
         ),
         ("axes", None, "LETTERS", "t frame, f frequency, n step, h row, w column (default: [t][f]nhw)"),
         ("shape", "+", "SIZE", "of one frame of a headerless dump"),
@@ -103,6 +109,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="CAPTURE.h5", help="the capture to write")
     parser.add_argument("--save-profile", metavar="FILE.toml", help="also save the options, for --sensor")
     add_source_arguments(parser)
+    add_profile_arguments(parser)
+    add_ground_truth_arguments(parser)
+
+
+def add_profile_arguments(parser: argparse.ArgumentParser, only: Collection[str] = ()) -> None:
+    """The options for depth images, and all or `only` some of the others."""
     depth = parser.add_argument_group("depth images")
     kind = depth.add_mutually_exclusive_group()
     kind.add_argument("--z", action="store_const", const=True, help="they hold Z, along the optical axis")
@@ -116,33 +128,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for title, options in _OPTIONS.items():
         group = parser.add_argument_group(title)
         for flag, count, names, meaning in options:
+            if only and flag not in only:
+                continue
             if count == 0:
                 group.add_argument(f"--{flag}", action=argparse.BooleanOptionalAction, help=meaning)
             else:
                 action = "extend" if count == "+" else "store"
                 group.add_argument(f"--{flag}", nargs=count, action=action, metavar=names, help=meaning)
-    add_ground_truth_arguments(parser)
+
+
+def profile_from(args: argparse.Namespace) -> "SensorProfile":
+    from tofrecon.io import SensorProfile, read_profile
+    from tofrecon.io._foreign.settings.options import KEYS
+    from tofrecon.io._foreign.settings.profile import overridden
+
+    if args.lens and (args.intrinsics or args.distortion):
+        raise InputError("--lens states the intrinsics and the distortion; give either it or them")
+    profile = SensorProfile(**{field: getattr(args, key, None) for field, key in KEYS.items()})
+    return overridden(read_profile(args.sensor), profile) if args.sensor else profile
 
 
 def run(args: argparse.Namespace) -> None:
     from dataclasses import replace
     from pathlib import Path
 
-    from tofrecon.errors import InputError
-    from tofrecon.io import CaptureFile, SensorProfile, import_capture, read_profile, write_profile
+    from tofrecon.io import CaptureFile, import_capture, write_profile
     from tofrecon.io._files import check_output
     from tofrecon.io._foreign.readers.sources import find_files
-    from tofrecon.io._foreign.settings.options import KEYS
-    from tofrecon.io._foreign.settings.profile import overridden
     from tofrecon.io.describe import describe
 
-    profile = SensorProfile(**{field: getattr(args, key, None) for field, key in KEYS.items()})
-    if args.sensor:
-        profile = overridden(read_profile(args.sensor), profile)
+    profile = profile_from(args)
     paths, truth = find_files(args.files), ground_truth_from(args)
     check_output(args.output, [args.sensor])
-    if args.lens and (args.intrinsics or args.distortion):
-        raise InputError("--lens states the intrinsics and the distortion; give either it or them")
     if args.save_profile and (
         check_output(
             args.save_profile, [*paths, args.sensor, args.lens, *(truth.paths if truth else [])]

@@ -6,9 +6,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tofrecon.cli._motion import add_motion_arguments
 from tofrecon.cli._progress import progress_bar
-from tofrecon.cli._settings import add_settings_arguments, settings_from
+from tofrecon.cli._settings import add_method_arguments, method_from
 from tofrecon.cli._source import add_source_arguments
 from tofrecon.errors import InputError
 
@@ -27,17 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("captures", nargs="+", type=Path, metavar="CAPTURE.h5", help="captures or a vendor's files, in order")
     add("-o", "--output", type=Path, required=True, metavar="RESULT.h5", help="the file to write")
-    add("--method", default="auto", help="auto (the default), paper, closed-form, matched or filtered")
-    add("--fast", action="store_true", help="the default method at a live rate, for a somewhat larger error")
-    add(
-        "--penalty",
-        default="tv",
-        help="of the method 'paper': tv (the default), quadratic, huber or charbonnier",
-    )
-    add_settings_arguments(parser)
-
-    add = add_motion_arguments(parser).add_argument
-    add("--temporal", action="store_true", help="less noise from earlier frames, following what moves")
+    add_method_arguments(parser)
 
     add = parser.add_argument_group("recordings").add_argument
     add("--frames", type=_frames, metavar="N|START:STOP[:STEP]", help="one frame or a Python slice, from 0")
@@ -62,18 +51,12 @@ def run(args: argparse.Namespace) -> None:
                 frames=args.frames,
                 average=args.average,
                 calibration=args.calibration,
-                method=args.method,
                 resume=args.resume,
                 restart=args.restart,
                 scheduler=args.scheduler,
                 workers=args.workers,
                 progress=progress,
-                motion=args.motion,
-                exposure_times=args.exposure_times,
-                temporal=args.temporal,
-                fast=args.fast,
-                penalty=args.penalty,
-                **settings_from(args),
+                **method_from(args),
             )
     except BaseException as error:
         # They say which frames are safe. `main` shows these kinds of error without their notes.

@@ -1,8 +1,10 @@
-"""The options that `reconstruct` and `compare` share."""
+"""The options that `reconstruct` shares with `compare` and `ros`."""
 
 import argparse
 from pathlib import Path
 from typing import Any
+
+from tofrecon.cli._motion import add_motion_arguments
 
 
 def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,3 +51,25 @@ def settings_from(args: argparse.Namespace) -> dict[str, Any]:
         "multipath": args.multipath,
         "self_calibrate": args.self_calibrate,
     }
+
+
+def add_method_arguments(parser: argparse.ArgumentParser) -> None:
+    """The settings, and the options of a command that runs one method on frames in a row."""
+    add = parser.add_argument
+    add("--method", default="auto", help="auto (the default), paper, closed-form, matched or filtered")
+    add("--fast", action="store_true", help="the default method at a live rate, for a somewhat larger error")
+    add(
+        "--penalty",
+        default="tv",
+        help="of the method 'paper': tv (the default), quadratic, huber or charbonnier",
+    )
+    add_settings_arguments(parser)
+
+    add = add_motion_arguments(parser).add_argument
+    add("--temporal", action="store_true", help="less noise from earlier frames, following what moves")
+
+
+def method_from(args: argparse.Namespace) -> dict[str, Any]:
+    """Keyword arguments for a `Stream` or a recording."""
+    names = "method", "fast", "penalty", "motion", "exposure_times", "temporal"
+    return settings_from(args) | {name: getattr(args, name) for name in names}

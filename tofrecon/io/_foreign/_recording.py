@@ -42,10 +42,16 @@ _ESPROS_RESULTS = ("Distance", "Amplitude", "Grayscale", "Point Cloud")
 
 
 class ForeignRecording(Recording):
-    """One or more files in the layout that a profile states. Without one, the file must name its sensor."""
+    """One or more files in the layout that a profile states. Without one, the file must name its sensor.
 
-    def __init__(self, paths: list[Path], profile: SensorProfile | None) -> None:
-        self._files = Files(paths, profile or SensorProfile())
+    Args:
+        opened: it stands in for the file of its path.
+    """
+
+    def __init__(
+        self, paths: list[Path], profile: SensorProfile | None, opened: Container | None = None
+    ) -> None:
+        self._files = Files(paths, profile or SensorProfile(), opened)
         self._is_checked = False
         try:
             self._files.drop_unreadable_splits()

@@ -12,6 +12,14 @@ from tofrecon.io._rectification import Rectification
 from tofrecon.model import Camera, Result
 
 DEFAULT_FRAME_ID = "tofrecon_optical_frame"
+# What is published, with its type in sensor_msgs.
+TOPICS = {
+    "/tofrecon/depth/camera_info": "CameraInfo",
+    "/tofrecon/depth/image_rect": "Image",
+    "/tofrecon/amplitude/image_rect": "Image",
+    "/tofrecon/uncertainty/image_rect": "Image",
+    "/tofrecon/points": "PointCloud2",
+}
 
 # It builds a message from the name of its type, such as "std_msgs/msg/Header", and its fields as in ROS 2.
 Maker = Callable[..., Any]

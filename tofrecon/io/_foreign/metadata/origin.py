@@ -33,7 +33,7 @@ def with_origin(
     """The header with the profile's phase offsets, its convention, the file's frame name, and this lens."""
     file, camera = stored.files[stored.path], window.camera(lens) if lens else header.camera
     before: Convention | None = Convention(profile.name or "")
-    if _hdf5.stored_kind(stored.path) == "capture":
+    if not file.stream_names and _hdf5.stored_kind(stored.path) == "capture":
         with _hdf5.open_hdf5(stored.path) as capture:
             before = read_convention(capture)
     name = file.attributes.get("frame_id")

@@ -103,9 +103,10 @@ def open_container(path: Path, profile: SensorProfile) -> Container:
             return {".png": PngFile, ".pfm": PfmFile}.get(kind, TiffFile)(path)
         if kind in _BAG_SUFFIXES:
             require_reader(path)
+            from tofrecon.io._foreign.readers.bags.bag import Bag
             from tofrecon.io._foreign.readers.bags.images import BagImages
 
-            return BagImages(path, profile)
+            return BagImages(path, Bag(path), profile)
         if kind == ".mkv":
             require_reader(path)
             from tofrecon.io._foreign.readers.matroska import KinectRecording
@@ -125,9 +126,9 @@ def open_container(path: Path, profile: SensorProfile) -> Container:
 class Files:
     """The input files, of which only those last used are open."""
 
-    def __init__(self, paths: list[Path], profile: SensorProfile) -> None:
+    def __init__(self, paths: list[Path], profile: SensorProfile, opened: Container | None = None) -> None:
         self.paths, self._profile = paths, profile
-        self._open: dict[Path, Container] = {}
+        self._open = {opened.path: opened} if opened else {}
 
     def __getitem__(self, path: Path) -> Container:
         self._open[path] = self._open.pop(path) if path in self._open else open_container(path, self._profile)

@@ -14,32 +14,21 @@ import zstandard
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.readers.bags.decoding import TYPES, decoded
+from tofrecon.io._foreign.readers.bags.messages import ROW, Messages
 from tofrecon.io._foreign.readers.bags.storage import Channel, Record, Storage, open_storage
 from tofrecon.io._listing import natural_order
 from tofrecon.io._ros.images import form_of, stamp_ns
-from tofrecon.io._ros.topics import Topic
 from tofrecon.io._text import read_text
 
-# A message in the index. Its form is a hash that similar messages share, and 0 if it cannot be read.
-ROW = np.dtype([("logged_ns", "i8"), ("stamp_ns", "i8"), ("form", "i8"), ("file", "i8"), ("place", "i8", 3)])
-
 _STORAGE_NAME = re.compile(r"(.*?)(_\d+)?\.(mcap|db3)(\.zstd)?")
-_PROBES = 5
 
 
-class Bag:
-    """An open bag. A ROS 2 bag's folder is given by its metadata.yaml.
-
-    Opening reads the files once, and keeps a `ROW` for each image, cloud and CameraInfo.
-
-    Attributes:
-        rows: by topic, in the order of recording.
-        problems: by topic, why the first of its unreadable messages cannot be read.
-    """
+class Bag(Messages):
+    """An open bag, whose files are read once to index them. A ROS 2 folder is given by its metadata.yaml."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._storages = path, list[Storage]()
-        self.problems: dict[str, str] = {}
+        self.problems = {}
         self._channels: dict[str, Channel] = {}
         index: dict[str, array[int]] = defaultdict(lambda: array("q"))
         with ExitStack() as resources:
@@ -63,12 +52,6 @@ class Bag:
 
     def message(self, name: str, row: np.void) -> Any:
         return decoded(self._channels[name], self._storages[row["file"]].read(tuple(row["place"].tolist())))
-
-    def kinds(self, name: str) -> list[np.ndarray]:
-        """A topic's readable messages, grouped by their form: the few largest groups, in that order."""
-        rows = self.rows[name][self.rows[name]["form"] != 0]
-        forms, firsts, counts = np.unique(rows["form"], return_index=True, return_counts=True)
-        return [rows[rows["form"] == form] for form in forms[np.lexsort((firsts, -counts))[: 2 * _PROBES]]]
 
     def _scan(self, file: Path, resources: ExitStack, index: "dict[str, array[int]]") -> str | None:
         """Add a file's messages to the index. Returns why some may be missing."""
@@ -98,20 +81,6 @@ class Bag:
         return stamp_ns(message), hash(
             tuple(v.tobytes() if isinstance(v, np.ndarray) else str(v) for v in values)
         ) | 1
-
-    def _topic(self, name: str) -> Topic:
-        """The topic as a message of its usual form shows it. A compressed one may still be broken."""
-        topic = Topic(name, len(self.rows[name]), "", self.problems.get(name, ""))
-        for row in spread(next(iter(self.kinds(name)), self.rows[name][:0])):
-            topic = Topic.of(name, self.message(name, row), topic.count)
-            if topic.channels or topic.is_lens:
-                break
-        return topic
-
-
-def spread(rows: np.ndarray) -> np.ndarray:
-    """A few of the rows, from the first to the last."""
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _PROBES)).astype(int)]
 
 
 def _storage_files(path: Path) -> list[Path]:

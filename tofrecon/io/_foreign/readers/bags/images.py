@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.io._foreign.readers.bags.bag import Bag, spread
+from tofrecon.io._foreign.readers.bags.messages import Messages, spread
 from tofrecon.io._foreign.readers.timed import TimedImages
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._listing import Entry
@@ -25,10 +25,10 @@ from tofrecon.model import Camera
 class BagImages(TimedImages):
     """The chosen topics of a bag, without their messages that are unreadable or of another size."""
 
-    def __init__(self, path: Path, profile: SensorProfile) -> None:
+    def __init__(self, path: Path, bag: Messages, profile: SensorProfile) -> None:
         super().__init__(path)
         with ExitStack() as on_failure:
-            self._bag = on_failure.enter_context(closing(Bag(path)))
+            self._bag = on_failure.enter_context(closing(bag))
             self.kind, self.topics, self._stated = self._bag.kind, self._bag.topics, profile
             with self._naming_the_bag():
                 self.choice = choose_topics(self.topics, profile)
