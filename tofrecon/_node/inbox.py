@@ -13,7 +13,7 @@ from tofrecon.io._ros.images import stamp_ns
 
 # An image may arrive this many frames after its partner.
 KEPT = 10
-# While it listens, small images are kept for longer, so that a slow or late cloud still finds its depth image.
+# While it listens, small images are kept for longer, so that a slow cloud still finds its depth image.
 _MOST_KEPT, _KEPT_BYTES = 100, 2**26
 # Listening ends this long after the last topic first spoke: soon if all have, and later if some are silent.
 _SETTLING_NS, _PATIENCE_NS = 500_000_000, 2_000_000_000

@@ -96,7 +96,7 @@ class Relay:
     def report(self) -> None:
         """Log the rate, the delay and the drops since the last report."""
         now_ns, count = self._clock_ns(), len(self._delays_ns)
-        seconds, total = (now_ns - self._reported_ns) / 1e9, count + self._dropped + self._bad
+        seconds, total = max(now_ns - self._reported_ns, 1) / 1e9, count + self._dropped + self._bad
         if count:
             usual, most = np.percentile(self._delays_ns, [50, 100]) / 1e6
             rate = f"{count / seconds:.1f} frames a second, delay {usual:.0f} ms (at most {most:.0f})"

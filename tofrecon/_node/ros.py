@@ -92,8 +92,8 @@ class Node:
         relay = Relay(self._inbox, options, _message, self._publish, lambda line: log.info(line))
         receiver = Thread(target=self._receive)
         with _warnings_to(log), _ending_at_signals(self._stop):
-            receiver.start()
             try:
+                receiver.start()
                 log.info(f"waiting for {' and '.join(self._stated) or 'a camera'}")
                 while not self._stop.is_set():
                     self._inbox.news.wait(_POLL_S)
@@ -222,12 +222,15 @@ def _ending_at_signals(stop: Event) -> Iterator[None]:
     """Only the first signal interrupts, since `ros2 launch` sends a second one after the terminal's."""
 
     def interrupt(*_: object) -> None:
-        if not stop.is_set():
-            # The flag ends the loop even if a compiler's callback swallows the exception.
-            stop.set()
-            raise KeyboardInterrupt
+        handle(signal.SIG_IGN)
+        # The flag ends the loop even if a compiler's callback swallows the exception.
+        stop.set()
+        raise KeyboardInterrupt
 
-    for number in signal.SIGINT, signal.SIGTERM:
-        signal.signal(number, interrupt)
+    def handle(handler: Any) -> None:
+        for number in signal.SIGINT, signal.SIGTERM:
+            signal.signal(number, handler)
+
+    handle(interrupt)
     with suppress(KeyboardInterrupt):
         yield

@@ -53,7 +53,7 @@ def interpret(
         pairs: a few messages of `choice.depth`, each with that of `choice.cloud` from the same instant.
     """
     depth, driver = choice.depth, choice.driver
-    camera, problem = _lens(choice, infos)
+    camera, problem = _lens(choice, stated, infos)
     if depth is None:
         return Meaning(overridden(_of_raw_steps(choice), stated), camera, problem)
     known = overridden(_by_convention(depth), driver.profile if driver else SensorProfile())
@@ -75,13 +75,15 @@ def interpret(
     return Meaning(profile, camera, None if camera or depth.has_points else problem)
 
 
-def _lens(choice: Choice, infos: Sequence[tuple[Any, int]]) -> tuple[Camera | None, str | None]:
+def _lens(
+    choice: Choice, stated: SensorProfile, infos: Sequence[tuple[Any, int]]
+) -> tuple[Camera | None, str | None]:
     if choice.lens is None:
         problem = "no CameraInfo clearly belongs to the images; add the right one to --topics"
         return None, problem if choice.has_lenses else None
     image = choice.depth or choice.images[0]
     is_inverse = bool(choice.driver and choice.driver.inverse_lens) and not image.is_rectified
-    shape = tuple(_of_raw_steps(choice).shape or image.size)[-2:]
+    shape = tuple(stated.shape or _of_raw_steps(choice).shape or image.size)[-2:]
     try:
         return stated_lens(infos, shape, is_rectified=image.is_rectified, is_inverse=is_inverse), None
     except InputError as error:
