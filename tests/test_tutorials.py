@@ -1,13 +1,14 @@
 """Each tutorial runs word for word, in a folder that holds only the checkout's `apps`.
 
 Its `sh` and `python` blocks run in order. A `text` block is part of what the commands before it printed.
-Commands that need a camera are marked `console`.
+Commands that need a camera or ROS are marked `console`. Open3D's block runs only where it is installed.
 """
 
 import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,15 @@ def check_depth_camera(names):
         assert Path(name).stat().st_size
 
 
+def check_live(names):
+    """The wall is at 2 m, and the camera's own mean error is 8 mm."""
+    clouds = list(names["clouds"]())
+    assert [len(cloud) for cloud in clouds] == [120 * 160] * 5
+    assert np.abs(np.array(clouds)[..., 2] - 2).mean() < 0.003
+    if find_spec("open3d"):
+        assert abs(names["plane"][3]) == pytest.approx(2, abs=0.003)
+
+
 def check_simulate(names):
     mine, default = (
         names["depth_errors"](names[name], names["capture"].ground_truth_m) for name in ("mine", "default")
@@ -52,6 +62,7 @@ def check_research(names):
 OUTCOMES = {
     "depth-camera": check_depth_camera,
     "dev-kit": check_dev_kit,
+    "live": check_live,
     "research": check_research,
     "simulate": check_simulate,
 }
@@ -64,6 +75,8 @@ def test_a_tutorial_does_what_it_says(page, tmp_path, monkeypatch):
     (tmp_path / "apps").symlink_to(ROOT / "apps")
     names, printed = {"__name__": "__main__"}, ""
     for language, code in blocks(page):
+        if code.startswith("import open3d") and not find_spec("open3d"):
+            continue
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
         elif language == "sh":
@@ -73,7 +86,7 @@ def test_a_tutorial_does_what_it_says(page, tmp_path, monkeypatch):
         elif language == "text":
             assert " ".join(code.split()) in " ".join(printed.split())
         else:
-            assert language == "math" or code.startswith("ros2 ")
+            assert language == "math" or code.startswith(("ros2 ", "tofrecon ros ", "source /opt/ros/"))
     OUTCOMES[page.stem](names)
 
 

@@ -7,6 +7,7 @@ import sys
 import time
 from array import array
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -181,6 +182,14 @@ def test_remapping_and_parameters(robot, tmp_path):
     robot.until(answer.done)
     method, unit = answer.result().values
     assert (method.string_value, unit.double_value) == ("closed-form", 0.002)
+    robot.stop()
+
+
+def test_the_manuals_parameter_file(robot, tmp_path):
+    manual = (Path(__file__).parents[2] / "docs/ros.md").read_text("utf-8")
+    (tmp_path / "tof.yaml").write_text(manual.partition("```yaml")[2].partition("```")[0])
+    robot.start("--ros-args", "--params-file", tmp_path / "tof.yaml")
+    robot.until(lambda: "waiting for /tof/depth and /tof/ir" in robot.log)
     robot.stop()
 
 

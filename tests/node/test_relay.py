@@ -1,7 +1,10 @@
 """All of the node that needs no rclpy, on a clock that the test moves."""
 
+import runpy
 import sys
 from io import BytesIO
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -42,6 +45,7 @@ from tofrecon._node.relay import Relay
 from tofrecon.cli import _parser
 from tofrecon.cli._ros import options_from, parameters_of, set_parameters
 from tofrecon.io._ros.published import TOPICS
+from tofrecon.model import Calibration, Camera
 
 SECOND = 10**9
 PLAIN = "--method", "closed-form"
@@ -57,10 +61,9 @@ class Bench:
 
     def __init__(self, *words):
         self.inbox, self.now, self.stamp, self.published, self.log = Inbox(), 0, START_NS, [], []
-        options = options_from(parsed(*words))
-        self.relay = Relay(
-            self.inbox, options, plain, self.published.append, self.log.append, lambda: self.now
-        )
+        self.make, self.publish, self.inform = plain, self.published.append, self.log.append
+        self.wanted = lambda: TOPICS
+        self.relay = Relay(self.inbox, options_from(parsed(*words)), self, lambda: self.now)
 
     def send(self, topics, frame_id="tof_optical"):
         self.now, self.stamp = self.now + PERIOD_NS, self.stamp + PERIOD_NS
@@ -302,6 +305,18 @@ def test_a_camera_without_a_lens_needs_one(tmp_path):
         assert_wall(Bench(*PLAIN, *words).settle(images))
 
 
+def test_a_calibration_gives_its_lens_and_offset_to_its_own_resolution_only(tmp_path):
+    offsets = np.full((1, *SHAPE), 4 * np.pi * 1e8 * 0.05 / 299_792_458)
+    sensor, lens = tofrecon.Sensor([1e8], phase_offset_rad=offsets), Camera.pinhole(40, 40, 23.5, 17.5)
+    tofrecon.write_calibration(Calibration(sensor, camera=lens), tmp_path / "cal.h5")
+    bench = Bench(*PLAIN, "--calibration", tmp_path / "cal.h5")
+    too_far = {"/cam/range": image((np.linalg.norm(wall(), axis=-1) + 0.05).astype("f4"))}
+    assert_wall(bench.settle(too_far))
+    with pytest.warns(DataWarning, match="the calibration is for 48×36"):
+        assert bench.settle({"/cam/range": frame(2, (24, 32))[DEPTH]}) is None
+    assert_wall(bench.step(too_far, SECOND))
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -338,3 +353,20 @@ def test_without_rclpy_it_says_what_to_source(refused, monkeypatch):
     monkeypatch.setitem(sys.modules, "rclpy", None)
     monkeypatch.delitem(sys.modules, "tofrecon._node.ros", raising=False)
     assert "source /opt/ros/jazzy/setup.bash" in refused("ros", "--fast", "--ros-args", "-r", "a:=b")
+
+
+def test_only_the_messages_with_a_subscriber_are_made(bench):
+    bench.wanted = lambda: [OUT_POINTS]
+    assert list(bench.step(frame())) == [OUT_POINTS]
+
+
+def test_the_launch_files_command_is_the_nodes(monkeypatch):
+    """ROS's launch package is mocked, so this shows only that the command is right."""
+    for name in "launch", "launch.actions":
+        monkeypatch.setitem(sys.modules, name, Mock(ExecuteProcess=dict))
+    processes = runpy.run_path(str(Path(__file__).parents[2] / "apps/tofrecon.launch.py"))["processes"]
+    given = {"options": "--fast --lens 'my lens.yaml'", "namespace": "front", "rviz": "true"}
+    node, rviz = (process["cmd"] for process in processes(plain("", launch_configurations=given)))
+    assert (node[:2], rviz) == (["tofrecon", "ros"], ["rviz2"])
+    args = parsed(*node[2:])
+    assert (args.fast, args.lens, args.ros_args) == (True, "my lens.yaml", ["-r", "__ns:=/front"])

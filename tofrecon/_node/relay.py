@@ -2,9 +2,9 @@
 
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from tofrecon.io._export_view import View
 from tofrecon.io._files import PathLike, require_file
 from tofrecon.io._ros.drivers import driver_named
 from tofrecon.io._ros.images import stamp_ns
-from tofrecon.io._ros.published import Maker, Publication
+from tofrecon.io._ros.published import Publication
 from tofrecon.io._text import printable
 from tofrecon.model import Calibration, Capture, Result
 from tofrecon.reconstruction import Stream
@@ -50,27 +50,37 @@ class Options:
             require_file(self.lens)
 
 
+class Outlet(Protocol):
+    """Where the results and the log go."""
+
+    def wanted(self) -> Collection[str]:
+        """The topics of an exported bag that have a subscriber."""
+
+    def make(self, kind: str, /, **fields: Any) -> Any:
+        """A message, for a `Publication`."""
+
+    def publish(self, messages: Mapping[str, Any]) -> None:
+        """Send the messages of one frame, by topic."""
+
+    def inform(self, line: str) -> None:
+        """Add a line to the log."""
+
+
 class Relay:
     """Finds the camera in the inbox, and publishes the result of its newest frame.
 
     Whatever is wrong with the camera gives a warning, since that may pass.
-
-    Args:
-        publish: takes the messages of a frame, by topic.
-        inform: takes a line for the log.
     """
 
     def __init__(
         self,
         inbox: Inbox,
         options: Options,
-        make: Maker,
-        publish: Callable[[dict[str, Any]], None],
-        inform: Callable[[str], None],
+        outlet: Outlet,
         clock_ns: Callable[[], int] = time.monotonic_ns,
     ) -> None:
         self._inbox, self._options, self._profile = inbox, options, options.profile
-        self._make, self._publish, self._inform, self._clock_ns = make, publish, inform, clock_ns
+        self._outlet, self._clock_ns = outlet, clock_ns
         self._camera: LiveCamera | None = None
         self._export: tuple[View, Publication] | None = None
         self._taken: int | None = None
@@ -106,7 +116,7 @@ class Relay:
             rate = f"no frame for {seconds:.0f} s; " + (
                 f"there are messages on {printable(active)}" if active else "waiting for the camera"
             )
-        self._inform(rate + f"; dropped {self._dropped} of {total}, and {self._bad} bad" * bool(total))
+        self._outlet.inform(rate + f"; dropped {self._dropped} of {total}, and {self._bad} bad" * bool(total))
         self._reported_ns, self._delays_ns, self._dropped, self._bad = now_ns, [], 0, 0
 
     def _find_camera(self) -> None:
@@ -131,7 +141,7 @@ class Relay:
         # After a change of its mode, another camera must not take this one's place.
         self._profile = replace(self._profile, topics=self._profile.topics or camera.images)
         inbox.follow(camera.topics)
-        self._inform(f"reading {camera}")
+        self._outlet.inform(f"reading {camera}")
         if not self._has_published:
             self._reported_ns = self._clock_ns()
 
@@ -143,7 +153,7 @@ class Relay:
         try:
             capture = camera.frame([arrival.message for arrival in frame], heard)
         except CameraChanged as change:
-            self._inform(f"the camera has changed {change}")
+            self._outlet.inform(f"the camera has changed {change}")
             self._camera = None
             self._inbox.listen(self._clock_ns())
             return
@@ -168,9 +178,10 @@ class Relay:
             return
         if self._export is None:
             view = View(result, result.camera, "points", options.pixels, options.rectify)
-            self._export = view, Publication(view, self._make)
+            self._export = view, Publication(view, self._outlet.make)
         view, publication = self._export
-        self._publish(publication.messages(view.frame(result), stamp, options.frame_id or capture.frame_id))
+        frame_id, topics = options.frame_id or capture.frame_id, self._outlet.wanted()
+        self._outlet.publish(publication.messages(view.frame(result), stamp, frame_id, topics))
         self._delays_ns.append(self._clock_ns() - arrival.time_ns)
         self._has_published = True
 

@@ -45,7 +45,7 @@ _POLL_S = 0.1
 
 
 class Node:
-    """The node `tofrecon`. Use it from the main thread, and close it."""
+    """The node `tofrecon`, and the `Outlet` of its relay. Use it from the main thread, and close it."""
 
     def __init__(self, ros_arguments: Sequence[str]) -> None:
         with _refusing("ROS cannot start"):
@@ -88,13 +88,12 @@ class Node:
         if looped := self._own.intersection(self._stated):
             raise InputError(f"the node itself publishes {min(looped)}; add --ros-args -r __ns:=/better")
         options = replace(options, profile=replace(options.profile, topics=self._stated or None))
-        log = self._node.get_logger()
-        relay = Relay(self._inbox, options, _message, self._publish, lambda line: log.info(line))
+        relay = Relay(self._inbox, options, self)
         receiver = Thread(target=self._receive)
-        with _warnings_to(log), _ending_at_signals(self._stop):
+        with _warnings_to(self._node.get_logger()), _ending_at_signals(self._stop):
             try:
                 receiver.start()
-                log.info(f"waiting for {' and '.join(self._stated) or 'a camera'}")
+                self.inform(f"waiting for {' and '.join(self._stated) or 'a camera'}")
                 while not self._stop.is_set():
                     self._inbox.news.wait(_POLL_S)
                     self._inbox.news.clear()
@@ -104,6 +103,27 @@ class Node:
                 receiver.join()
         relay.report()
 
+    def wanted(self) -> list[str]:
+        return [name for name, publisher in self._publishers.items() if publisher.get_subscription_count()]
+
+    def make(self, kind: str, /, **fields: Any) -> Any:
+        for name, value in fields.items():
+            if name == "data":
+                # rclpy checks any other sequence byte by byte.
+                fields[name] = array("B")
+                fields[name].frombytes(value)
+            elif isinstance(value, np.ndarray):
+                fields[name] = value.tolist()
+        module, _, name = kind.replace("/", ".").rpartition(".")
+        return getattr(import_module(module), name)(**fields)
+
+    def publish(self, messages: Mapping[str, Any]) -> None:
+        for name, message in messages.items():
+            self._publishers[name].publish(message)
+
+    def inform(self, line: str) -> None:
+        self._node.get_logger().info(line)
+
     def _remapped(self) -> list[str]:
         remapped = [name for name in _INPUTS if self._is_remapped(name)]
         return list(dict.fromkeys([_INPUTS[0], *remapped])) if remapped else []
@@ -111,10 +131,6 @@ class Node:
     def _is_remapped(self, name: str) -> bool:
         resolve = self._node.resolve_topic_name
         return bool(resolve(name) != resolve(name, only_expand=True))
-
-    def _publish(self, messages: Mapping[str, Any]) -> None:
-        for name, message in messages.items():
-            self._publishers[name].publish(message)
 
     def _receive(self) -> None:
         executor, due = SingleThreadedExecutor(), 0.0
@@ -177,18 +193,6 @@ def _request(publishers: Sequence[Any]) -> tuple[type, Any]:
         reliability=ReliabilityPolicy.RELIABLE if is_reliable else ReliabilityPolicy.BEST_EFFORT,
         durability=DurabilityPolicy.TRANSIENT_LOCAL if is_latched else DurabilityPolicy.VOLATILE,
     )
-
-
-def _message(kind: str, /, **fields: Any) -> Any:
-    for name, value in fields.items():
-        if name == "data":
-            # rclpy checks any other sequence byte by byte.
-            fields[name] = array("B")
-            fields[name].frombytes(value)
-        elif isinstance(value, np.ndarray):
-            fields[name] = value.tolist()
-    module, _, name = kind.replace("/", ".").rpartition(".")
-    return getattr(import_module(module), name)(**fields)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The messages that stand for one frame of a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -43,21 +44,29 @@ class Publication:
         self._rays, self._make = view.rays, make
         self.rectification = Rectification(view.camera, view.rays.shape[:2])
 
-    def messages(self, frame: Result, stamp_ns: int, frame_id: str | None = None) -> dict[str, Any]:
+    def messages(
+        self, frame: Result, stamp_ns: int, frame_id: str | None = None, topics: Collection[str] = TOPICS
+    ) -> dict[str, Any]:
         """By topic, for a frame that `View.frame` has made."""
         seconds, nanoseconds = divmod(stamp_ns, NS_PER_S)
         stamp = self._make("builtin_interfaces/msg/Time", sec=seconds, nanosec=nanoseconds)
         name = frame_id or frame.frame_id or DEFAULT_FRAME_ID
         header, rectified = self._make("std_msgs/msg/Header", stamp=stamp, frame_id=name), self.rectification
-        z = rectified.z(frame.depth)
-        uncertainty = rectified.nearest(frame.uncertainty_m, np.nan)
-        return {
-            "/tofrecon/depth/camera_info": self._camera_info(header, rectified.camera, z.shape),
-            "/tofrecon/depth/image_rect": self._image(header, z),
-            "/tofrecon/amplitude/image_rect": self._image(header, rectified.nearest(frame.amplitude, 0)),
-            "/tofrecon/uncertainty/image_rect": self._image(header, uncertainty + 0 * z),
-            "/tofrecon/points": self._cloud(header, organized_cloud(frame, self._rays)),
+        z = cache(lambda: rectified.z(frame.depth))
+        makers: dict[str, Callable[[], Any]] = {
+            "/tofrecon/depth/camera_info": lambda: self._camera_info(
+                header, rectified.camera, frame.depth.shape
+            ),
+            "/tofrecon/depth/image_rect": lambda: self._image(header, z()),
+            "/tofrecon/amplitude/image_rect": lambda: self._image(
+                header, rectified.nearest(frame.amplitude, 0)
+            ),
+            "/tofrecon/uncertainty/image_rect": lambda: self._image(
+                header, rectified.nearest(frame.uncertainty_m, np.nan) + 0 * z()
+            ),
+            "/tofrecon/points": lambda: self._cloud(header, organized_cloud(frame, self._rays)),
         }
+        return {topic: makers[topic]() for topic in topics}
 
     def _camera_info(self, header: Any, camera: Camera, shape: tuple[int, ...]) -> Any:
         matrices = {"d": np.zeros(5), "k": camera.matrix, "r": np.eye(3), "p": camera.matrix @ np.eye(3, 4)}
