@@ -1,7 +1,7 @@
 """One step of gathering: from the light that leaves every visible patch to the light that arrives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class IndirectLight:
     glossy: np.ndarray
     unseen: np.ndarray
     enclosed: float
-    far_beyond: np.ndarray
+    far_beyond: np.ndarray = field(default_factory=lambda: np.zeros((), np.complex64))
 
 
 def indirect_light(

@@ -1,6 +1,6 @@
 """A depth image as small oriented patches."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ class Patches:
         distance_m: along the ray.
         solid_angle: of the pixel.
         place: (2, ...), its row and column in the grid.
-        soundness: from 0, where the patch is too thin or too rough to show its normal, to 1.
+        soundness: from 0, where the patch is too thin or too rough to show its normal, to 1, the default.
     """
 
     rays: np.ndarray
@@ -30,7 +30,11 @@ class Patches:
     distance_m: np.ndarray
     solid_angle: np.ndarray
     place: np.ndarray
-    soundness: np.ndarray
+    soundness: np.ndarray = field(default_factory=lambda: np.ones((), np.float32))
+
+    def __post_init__(self) -> None:
+        if self.soundness.shape != self.distance_m.shape:
+            object.__setattr__(self, "soundness", np.broadcast_to(self.soundness, self.distance_m.shape))
 
     @classmethod
     def of(cls, distance_m: np.ndarray, rays: np.ndarray) -> "Patches":
@@ -67,7 +71,7 @@ class Patches:
         )
 
     def __getitem__(self, index: tuple[Any, ...]) -> "Patches":
-        return Patches(*(getattr(self, field.name)[..., *index] for field in fields(self)))
+        return Patches(*(getattr(self, each.name)[..., *index] for each in fields(self)))
 
     @property
     def points(self) -> np.ndarray:
