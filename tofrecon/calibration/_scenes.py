@@ -65,7 +65,7 @@ def describe(calibration: Calibration) -> str:
         "harmonics": ", ".join(f"{share:.1%}" for share in harmonics),
         "glare": glare and f"{glare.share:.1%}",
         "glass": calibration.cover_glass and "returns light to every pixel",
-        "blur": calibration.blur_px and f"{calibration.blur_px:.2f} pixels",
+        "blur": f"{calibration.blur_px:.2f} pixels" if calibration.blur_px else "not stated",
         "source": source
         and source.white_amplitude
         and f"{source.white_amplitude:.4g} from a white wall at 1 m",

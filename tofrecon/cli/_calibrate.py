@@ -20,7 +20,7 @@ hand-held views of a checkerboard, which also give the lens and the light source
 depth camera's images; or to a sweep: frames of a wall at known distances, or with known electrical
 delays. It writes the calibration for `tofrecon reconstruct --calibration`, and a figure of the errors
 before and after. From ordinary captures with several frequencies, it stores what self-calibration finds,
-glare and blur included."""
+glare and a cover glass included."""
 EXAMPLE = """tofrecon calibrate views.h5 --checkerboard 9x6 --square-mm 60 -o cal.h5
   tofrecon calibrate sweep.h5 -o cal.h5
   tofrecon calibrate room.h5 -o cal.h5 --known-distance 120 160 1.85

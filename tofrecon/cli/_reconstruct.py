@@ -14,7 +14,7 @@ from tofrecon.errors import InputError
 if TYPE_CHECKING:
     from tofrecon.recording import RecordingSummary
 
-DESCRIPTION = """Compute radial depth, amplitude, confidence and status from raw samples.
+DESCRIPTION = """Compute radial depth, amplitude, uncertainty and status from raw samples or depth images.
 
 A recording, or several files, streams frame by frame. Its finished frames are kept in
 RESULT.h5.partial until the result is whole, so that --resume can continue after any stop."""

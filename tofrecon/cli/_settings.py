@@ -29,13 +29,13 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
         "--multipath",
         choices=("auto", "on", "off"),
         default="auto",
-        help="remove indirect light as far as the frequencies show it (auto), assume it (on), or leave it in",
+        help="remove indirect light as far as the data show it (auto), assume it (on), or leave it in",
     )
     add(
         "--self-calibrate",
         choices=("auto", "off"),
         default="auto",
-        help="estimate the offsets, waveform, glare and blur that are not stated (default: auto)",
+        help="estimate the offsets, waveform, glare and stray light that are not stated (default: auto)",
     )
     add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="default: a GPU if one works")
 

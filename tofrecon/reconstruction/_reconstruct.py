@@ -55,10 +55,10 @@ def reconstruct(
         start: a depth image at the result's resolution, from which "paper" starts instead of 1 m.
             Its NaN pixels take their nearest neighbour's depth.
         progress: called with the steps done and the most there will be.
-        multipath: "auto" removes indirect light as far as the frequencies show it, "on" assumes it, which
-            a single frequency needs, and "off" leaves it in. Only the method "auto" removes any.
-        self_calibrate: with "auto", the method "auto" estimates the offsets, waveform, glare and blur that
-            the capture does not state; "off" takes it at its word.
+        multipath: "auto" removes indirect light as far as the frequencies, planes and shading show it, "on"
+            takes it for granted, and "off" leaves it in. Only the method "auto" removes any.
+        self_calibrate: with "auto", the method "auto" estimates the offsets, waveform, glare and stray light
+            that the capture does not state, and a recording's fixed pattern; "off" takes it at its word.
         motion: with "auto", the method "auto" aligns the exposures of what moved during the frame, and flags
             what it cannot align; "off" takes the scene as still.
         exposure_times: when each of a frame's F × N stored images was taken, in any unit. By default they
@@ -66,8 +66,8 @@ def reconstruct(
         temporal: draw on the earlier frames of a sequence, wherever they still show the same.
         fast: run the method "auto" at a live rate, for a somewhat larger error.
         penalty: of the depth's gradient in "paper": "tv", "quadratic", "huber" or "charbonnier".
-        effects: your own, on the light that the scene returns. Those without values are fitted along with
-            the others. All are taken out, and are in the result's `model`.
+        effects: your own, on the light that the scene returns, or built-in ones. Those without values are
+            fitted, so `Blur()` asks for an estimate. All are taken out, and are in the result's `model`.
     """
     settings = Settings.among(locals())
     if method != "paper" and start is not None:

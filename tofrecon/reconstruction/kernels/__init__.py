@@ -1,1 +1,1 @@
-"""The CPU and CUDA twins side by side, their plane layout, and the drivers that launch them."""
+"""The kernels for the CPU and CUDA alike, their plane layout, and the drivers that launch them."""
