@@ -20,7 +20,8 @@ ROW = 170
 def write_bag(path: Path, frames: int) -> np.ndarray:
     """Returns the true radial distance. Like a camera, it takes each pixel's arctangent."""
     scene, sensor = corner(), tofrecon.Sensor([40e6])
-    capture = tofrecon.simulate(scene, sensor=sensor, upsample=1, noise=Exposure(400, bits=14), frames=frames)
+    noise = Exposure(400, bits=14)
+    capture = tofrecon.simulate(scene, sensor=sensor, upsample=1, noise=noise, multipath=True, frames=frames)
     export(replace(tofrecon.reconstruct(capture, method="closed-form"), frame_id="tof_optical"), path)
     return scene.distance_m
 

@@ -15,6 +15,8 @@ import numpy as np
 import pytest
 from plyfile import PlyData
 
+import tofrecon
+
 ROOT = Path(__file__).resolve().parents[1]
 TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 
@@ -33,6 +35,9 @@ def check_dev_kit(names):
 def check_depth_camera(names):
     for name in ("better.mcap", "comparison/report.html", "comparison/changes.png"):
         assert Path(name).stat().st_size
+    # Above the camera there are only the walls z = 3 − |x|, which its own depth misses by 10 cm in Z.
+    x, y, z = np.moveaxis(tofrecon.read_result("result.h5").points(), -1, 0)
+    assert np.abs(z + np.abs(x) - 3)[y < 0].mean() < 0.03
 
 
 def check_live(names):
