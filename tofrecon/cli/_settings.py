@@ -35,7 +35,7 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
         "--self-calibrate",
         choices=("auto", "off"),
         default="auto",
-        help="estimate the offsets, waveform, glare and stray light that are not stated (default: auto)",
+        help="estimate the offsets, waveform, glare and blur that are not stated (default: auto)",
     )
     add("--device", choices=("auto", "cpu", "cuda"), default="auto", help="default: a GPU if one works")
 

@@ -57,8 +57,8 @@ def reconstruct(
         progress: called with the steps done and the most there will be.
         multipath: "auto" removes indirect light as far as the frequencies, planes and shading show it, "on"
             takes it for granted, and "off" leaves it in. Only the method "auto" removes any.
-        self_calibrate: with "auto", the method "auto" estimates the offsets, waveform, glare and stray light
-            that the capture does not state, and a recording's fixed pattern; "off" takes it at its word.
+        self_calibrate: with "auto", the method "auto" estimates the offsets, waveform, glare, stray light,
+            blur and fixed pattern that the capture does not state; "off" takes it at its word.
         motion: with "auto", the method "auto" aligns the exposures of what moved during the frame, and flags
             what it cannot align; "off" takes the scene as still.
         exposure_times: when each of a frame's F × N stored images was taken, in any unit. By default they
@@ -67,7 +67,7 @@ def reconstruct(
         fast: run the method "auto" at a live rate, for a somewhat larger error.
         penalty: of the depth's gradient in "paper": "tv", "quadratic", "huber" or "charbonnier".
         effects: your own, on the light that the scene returns, or built-in ones. Those without values are
-            fitted, so `Blur()` asks for an estimate. All are taken out, and are in the result's `model`.
+            fitted along with the others. All are taken out, and are in the result's `model`.
     """
     settings = Settings.among(locals())
     if method != "paper" and start is not None:
