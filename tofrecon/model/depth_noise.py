@@ -22,6 +22,8 @@ _CHANCE = 0.6
 _LEAST_M, _COARSEST_STEP_M = 2e-5, 0.03
 # In squared steps: the variance of independent noise that does as much harm as the terraces of rounding.
 _TERRACES = 0.8
+# The share of an image in which coarse scatter is taken to be noise.
+_FLAT_SHARE = 0.3
 # Across a hole, depths that differ by this share are of two surfaces.
 _LIKE_DEPTHS = 0.08
 # Each opposite pair of a pixel's neighbours, as one of the two.
@@ -189,8 +191,9 @@ def _correlation(depth_m: np.ndarray, white: np.ndarray, ratios: Table) -> float
     growths: list[float] = []
     for _ in range(2):
         sums = cell_sums(sums, 2)
-        squares = glance(_scatter_of_means(Blank(sums.shape, 4 ** (len(growths) + 1)), sums), _SITES)
-        level, count = narrowest_variance(squares)
+        squares, relief = glance(_scatter_of_means(Blank(sums.shape, 4 ** (len(growths) + 1)), sums), _SITES)
+        flattest = np.argsort(relief)[: round(_FLAT_SHARE * np.count_nonzero(relief < np.inf))]
+        level, count = narrowest_variance(squares[flattest])
         growths.append(
             float(level) / np.prod(growths) / (1 + 4 / count**0.5) if count >= _FEWEST_SITES else 1.0
         )
@@ -217,5 +220,17 @@ def bridged(depth_m: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 @fused
 def _scatter_of_means(grid: Blank, sums: np.ndarray) -> np.ndarray:
-    """Squared, and over what independent noise would give."""
-    return white_scatter(sums[0], True) ** 2 / sums[1]
+    """The squared white scatter over what independent noise would give, and a measure of the relief there.
+
+    The two are orthogonal, so choosing the flattest places does not choose the weakest noise.
+    """
+    depth, variance = sums
+    rows, columns = ([moved(depth, i * down, i * (1 - down)) for i in (-1, 1)] for down in (1, 0))
+    along, across = rows[0] + depth + rows[1], columns[0] + depth + columns[1]
+    twist = columns[1] - columns[0]
+    relief = (
+        (moved(along, 0, 1) + moved(along, 0, -1) - 2 * along) ** 2 / 18
+        + (moved(across, 1, 0) + moved(across, -1, 0) - 2 * across) ** 2 / 18
+        + (moved(twist, 1, 0) - moved(twist, -1, 0)) ** 2 / 4
+    )
+    return np.stack([white_scatter(depth, True) ** 2, relief]) / variance
