@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntFlag
 from functools import lru_cache
@@ -23,6 +23,7 @@ IMAGE_TYPES = {
     "uncertainty_m": np.float32,
 }
 STAMP_FIELDS = ("timestamps_s", "timestamps_ns")
+UNCERTAINTY_PARTS = ("noise", "multipath", "stray_light", "motion", "poor_fit", "calibration", "edges")
 
 
 class Status(IntFlag):
@@ -64,6 +65,8 @@ class Result:
         timestamps_ns: `timestamps_s` to the nanosecond, as int64. Where the two disagree, the seconds count.
         depth_is_z: the depth is Z, because it came from a depth camera's Z images without a lens.
         model: of one frame, with the effects that were stated or found. A result file does not hold it.
+        uncertainty_parts: if `reconstruct` had one frame, a function that gives each part of `uncertainty_m`
+            by name. They add in quadrature. A result file does not hold it either.
     """
 
     depth: np.ndarray
@@ -80,6 +83,7 @@ class Result:
     timestamps_ns: np.ndarray | None = None
     depth_is_z: bool = False
     model: ForwardModel | None = field(default=None, repr=False)
+    uncertainty_parts: Callable[[], dict[str, np.ndarray]] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not np.size(self.uncertainty_m):

@@ -28,12 +28,14 @@ class Finding:
         error_m: the root mean square of the depth error that the effect still causes.
         poor_fit: the pixels that get this status.
         no_depth: the pixels that hold nothing but this effect.
+        cause: the one of `UNCERTAINTY_PARTS` in which `error_m` counts. Damage counts as motion.
     """
 
     parameters: dict[str, Any]
     error_m: np.ndarray | None = None
     poor_fit: np.ndarray | None = None
     no_depth: np.ndarray | None = None
+    cause: str = "motion"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class Job(Generic[Measured]):
     def systematic_variance(self) -> np.ndarray:
         """(H, W): the mean squared error of the depth that multipath, motion and the like still cause."""
         errors = (finding.error_m for finding in self.findings if finding.error_m is not None)
-        return _sum_of_squares(self.signal.variance, float(self.bounds[1]), *errors)
+        return sum_of_squares(self.signal.variance, float(self.bounds[1]), *errors)
 
     @property
     def factor(self) -> int:
@@ -87,7 +89,7 @@ class Job(Generic[Measured]):
 
 
 @fused
-def _sum_of_squares(like: np.ndarray, most_m: float, *errors_m: np.ndarray) -> np.ndarray:
+def sum_of_squares(like: np.ndarray, most_m: float, *errors_m: np.ndarray) -> np.ndarray:
     return sum((np.fmin(np.fmax(error, 0), most_m) ** 2 for error in errors_m), 0 * np.nan_to_num(like))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from tofrecon.reconstruction.motion.alignment import align
 from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.quality.assessment import assess
 from tofrecon.reconstruction.quality.depth_image import assess_depth
+from tofrecon.reconstruction.quality.parts import uncertainty_parts
 from tofrecon.reconstruction.seams import across_seams
 from tofrecon.reconstruction.signal.analysis import Agreement, Signal, analyse
 from tofrecon.reconstruction.signal.ranges import Ranges
@@ -73,6 +74,7 @@ def reconstruct_frame(
     progress: Progress,
     start: np.ndarray | None,
     borrowed: Borrowed,
+    keeps_parts: bool = False,
 ) -> Result:
     still = stilled(frame, settings, borrowed)
     frame, job = (
@@ -117,6 +119,11 @@ def reconstruct_frame(
         )
     if frame.calibration_error:
         images["uncertainty_m"] = np.hypot(images["uncertainty_m"], frame.calibration_error(images["depth"]))
+    sources = images.pop("parts"), job.findings, float(job.bounds[1]), frame.calibration_error
+    if keeps_parts:
+        images["uncertainty_parts"] = partial(
+            uncertainty_parts, images["depth"], images["uncertainty_m"], *sources
+        )
     return Result(
         method=settings.method,
         parameters=parameters,

@@ -76,7 +76,7 @@ def reconstruct(
     factor = imaging.factor
     start = None if start is None else _filled(real_array("the start", start), capture, factor)
     if not capture.is_sequence:
-        result = Task(capture).result(settings, device, progress, start)
+        result = Task(capture).result(settings, device, progress, start, keeps_parts=True)
         warn_if_dark(result)
         warn_if_damaged(result.parameters)
         return result

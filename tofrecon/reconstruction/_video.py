@@ -73,12 +73,13 @@ class Task:
         device: str,
         progress: Progress | None = None,
         start: np.ndarray | None = None,
+        keeps_parts: bool = False,
     ) -> Result:
         factor = with_settings(self.capture, settings)[1].factor
         report = progress or (lambda done, total: None)
         with use_device(device, source_gpu(self.capture)) as backend:
             require_memory(backend, self.capture, settings.method, factor)
-            return reconstruct_frame(backend, self.frame, settings, report, start, self.borrowed)
+            return reconstruct_frame(backend, self.frame, settings, report, start, self.borrowed, keeps_parts)
 
 
 @dataclass(eq=False)

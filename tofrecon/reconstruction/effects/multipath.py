@@ -112,9 +112,10 @@ class Interference:
         images = self.at_cells.at_pixels(signal)
         if self.has_veil:
             (signal, error), images = without_veil(signal, images[0]), images[1:]
-            job = replace(job, signal=signal).with_finding(Finding({}, error))
+            job = replace(job, signal=signal).with_finding(Finding({}, error, cause="stray_light"))
         error, removes = images[-1], len(images) > 1
-        job = job.with_finding(Finding(self.parameters, error, _is_lost(error) if removes else None))
+        lost = _is_lost(error) if removes else None
+        job = job.with_finding(Finding(self.parameters, error, lost, cause="multipath"))
         if isinstance(signal, Ranges):
             return replace(job, signal=shifted(signal, images[0])) if removes else job
         sensor = signal.sensor

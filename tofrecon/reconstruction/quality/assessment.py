@@ -3,6 +3,7 @@
 import math
 import warnings
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +27,8 @@ _POOR_FIT = 2.0
 _MUCH_OUTSIDE = 0.05
 
 
-def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
-    """The images of a result, on the host."""
+def assess(job: Job, estimate: Estimate) -> dict[str, Any]:
+    """The images of a result, on the host, and as "parts" the uncertainty's own `Variances`."""
     signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
     fit, unlit = fit_estimate(job, estimate), find_voids(signal)
     rejected = union([finding.no_depth for finding in job.findings])
@@ -42,7 +43,7 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
     if not estimate.pooled:
         jump = max(jump, _JUMP_SIGMAS * signal.typical_noise_m)
     local = LocalRange.of(fit.depth, jump)
-    deviation, confidence = error_and_confidence(job, estimate, fit, wraps, local)
+    deviation, confidence, parts = error_and_confidence(job, estimate, fit, wraps, local)
     # Noise alone has a power of 1, with a spread of √(2 / count).
     weakest = 1 + _SIGNAL_SIGMAS * math.sqrt(2 / signal.channels)
     doubted = union([finding.poor_fit for finding in job.findings])
@@ -66,7 +67,7 @@ def assess(job: Job, estimate: Estimate) -> dict[str, np.ndarray]:
         enlarge(_block_range(fit.depth, job.factor) > jump) if job.factor > 1 else None,
         jump,
     )
-    return {name: writable(image) for name, image in zip(IMAGE_TYPES, images, strict=True)}
+    return {name: writable(image) for name, image in zip(IMAGE_TYPES, images, strict=True)} | {"parts": parts}
 
 
 def union(masks: list[np.ndarray | None]) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Amplitude, uncertainty, confidence and status of a depth camera's frame, for any method."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,8 @@ _SMOOTHED = 0.55
 _JUMP_SIGMAS = 6.0
 
 
-def assess_depth(job: Job[Ranges], estimate: Estimate, frame: Capture) -> dict[str, np.ndarray]:
-    """The images of a result, on the host."""
+def assess_depth(job: Job[Ranges], estimate: Estimate, frame: Capture) -> dict[str, Any]:
+    """As `assess`."""
     ranges, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
     assert frame.depth_image is not None
     share = (
@@ -34,10 +35,11 @@ def assess_depth(job: Job[Ranges], estimate: Estimate, frame: Capture) -> dict[s
         else ranges.law.correlation**-_OWN_POWER
     )
     amplitude, doubted = frame.depth_image.amplitude, union([finding.poor_fit for finding in job.findings])
+    variance = ranges.variance if estimate.variance is None else estimate.variance
     images = _assessed(
         estimate.depth,
         enlarge(ranges.depth_m),
-        enlarge(ranges.variance if estimate.variance is None else estimate.variance),
+        enlarge(variance),
         share,
         enlarge(job.systematic_variance),
         enlarge(ranges.flags),
@@ -52,7 +54,11 @@ def assess_depth(job: Job[Ranges], estimate: Estimate, frame: Capture) -> dict[s
             np.count_nonzero(named["status"] & Status.OUT_OF_RANGE),
             np.count_nonzero(named["status"] & Status.MISSING == 0),
         )
-    return named
+    return named | {"parts": partial(_parts, variance, share)}
+
+
+def _parts(variance: np.ndarray, share: float) -> dict[str, np.ndarray]:
+    return {"noise": share * variance}
 
 
 @fused

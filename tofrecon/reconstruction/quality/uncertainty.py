@@ -4,6 +4,8 @@ The error has a bell-shaped part (noise, lost detail, what effects leave) and a 
 side of an edge, the wrong wrap). The shares and powers are regressions on simulated Middlebury scenes.
 """
 
+from functools import partial
+
 import numpy as np
 
 from tofrecon._compute import fused
@@ -12,6 +14,7 @@ from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.quality.ambiguity import OtherWrap
 from tofrecon.reconstruction.quality.fit import Fit
 from tofrecon.reconstruction.quality.local_range import LocalRange
+from tofrecon.reconstruction.quality.parts import Variances
 
 # Confidence estimates the chance of an error below this.
 GROSS_ERROR_M = 0.1
@@ -29,8 +32,8 @@ _UNKNOWN_M = 0.25
 
 def error_and_confidence(
     job: Job, estimate: Estimate, fit: Fit, wrap: OtherWrap, local: LocalRange
-) -> tuple[np.ndarray, np.ndarray]:
-    """At the result's resolution."""
+) -> tuple[np.ndarray, np.ndarray, Variances]:
+    """At the result's resolution, with the parts of the error that only this function knows."""
     signal, factor, pooled = job.signal, job.factor, estimate.pooled
     correlation = 1.0 if pooled else signal.noise.correlation
     noise = _own_variance(
@@ -62,13 +65,26 @@ def error_and_confidence(
         signal.present_share,
         signal.channels,
     )
+    parts = partial(_parts, within, noise, fit.misfit, signal.usual_misfit, signal.present_share)
     noise, chance, variance, close, odds = (
         from_cells(each, factor, job.shape) for each in (noise, wrap.chance, *at_sensor)
     )
     edges = local.span, local.bump, local.between, local.flying, estimate.margin
-    return _at_result(
+    error, confidence = _at_result(
         noise, chance, variance, close, odds, *edges, factor, pooled, estimate.variance is not None
     )
+    return error, confidence, parts
+
+
+def _parts(within: np.ndarray, *of_the_fit: np.ndarray) -> dict[str, np.ndarray]:
+    return {"noise": within, "poor_fit": _unexplained(*of_the_fit)}
+
+
+def _unexplained(
+    noise: np.ndarray, misfit: np.ndarray, usual_misfit: np.ndarray, present: np.ndarray | float
+) -> np.ndarray:
+    """What the model cannot explain could as well have moved the depth, and adds this variance."""
+    return noise * np.maximum(misfit - 1.5 * usual_misfit, 0) + (present == 0) * _UNKNOWN_M**2
 
 
 @fused
@@ -118,9 +134,7 @@ def _at_sensor(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(H, W): the variance, the chance of a close depth, and the log odds of a gross error, without edges."""
     usual = systematic + within
-    # What the model cannot explain could as well have moved the depth.
-    rare = noise * np.maximum(misfit - 1.5 * usual_misfit, 0) + 2 * (wrap_chance * wrap_shift_m) ** 2
-    rare += (present == 0) * _UNKNOWN_M**2
+    rare = _unexplained(noise, misfit, usual_misfit, present) + 2 * (wrap_chance * wrap_shift_m) ** 2
     close = 1 - np.exp(np.maximum(-0.7 * GROSS_ERROR_M**2 / usual, -30))
     excess = np.minimum((misfit / stray_factor - channels) / (2 * channels) ** 0.5, 6)
     odds = _ODDS + _MISFIT * (3 * box_mean(excess, 1)).clip(0, 4) + _NOISE / 2 * np.log(noise)
