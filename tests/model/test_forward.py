@@ -1,55 +1,20 @@
 """Each effect's derivatives and inverse, and their chain against formulas that are written out here."""
 
-from dataclasses import dataclass, replace
+import subprocess
+import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
+from model_effects import ALL, SENSOR, SHAPE, UNDONE, Compression, drawn, flawed_model, name
 from scipy.ndimage import gaussian_filter
 
 from tofrecon import Capture, ForwardModel, InputError, Sensor
 from tofrecon.model import LIGHT_SPEED, Glare, Trapezoid, effects
-from tofrecon.model.effects import Effect, Grid, Prior, check_derivatives
+from tofrecon.model.effects import Effect, Grid, check_derivatives
 
 RNG = np.random.default_rng
-SHAPE = 12, 16
-SENSOR = Sensor([40e6, 70e6])
-
-
-@dataclass(frozen=True, eq=False)
-class Compression(Effect):
-    """A user's effect, which leaves its derivatives to the base class."""
-
-    def priors(self, grid):
-        return [Prior(0.5, [0.0]), Prior(0.5, [0.0], 0.01)]
-
-    def apply(self, values, light, grid):
-        return light * (1 - values[0] * np.abs(light))
-
-
-ON_LIGHT = [
-    effects.Gains(),
-    effects.Multipath(components=0.05 * RNG(0).normal(size=(7, 2, *SHAPE, 2)) @ [1, 1j]),
-    effects.OffsetPolynomial(),
-    effects.PhaseOffsets(stated=RNG(1).normal(size=(2, *SHAPE))),
-    effects.StrayLight.of_cover_glass(1.0),
-    effects.StrayLight.of_halo(RNG(2).random(SHAPE) < 0.1, 2.0),
-    Compression(),
-]
-UNDONE = [*ON_LIGHT, effects.Harmonics(), effects.Scattering(widths_px=(1.0, 3.0))]
-ALL = [*UNDONE, effects.Blur(np.array([0.6]))]
-
-
-def name(effect):
-    return type(effect).__name__
-
-
-def drawn(effect, grid, rng):
-    prior = effect.priors(grid)[-1]
-    deviation = np.asarray(prior.deviation)
-    if deviation.ndim == 2:
-        return effect.with_values(prior.mean + deviation @ rng.normal(size=deviation.shape[1]))
-    return effect.with_values(prior.mean + deviation * rng.normal(size=np.shape(prior.mean)))
 
 
 def test_no_effect_is_left_out_here():
@@ -100,15 +65,8 @@ def test_the_model_of_a_capture_is_all_that_it_states(factor):
 @settings(max_examples=10)
 @given(st.integers(0, 999), st.sampled_from([1, 2]), st.sampled_from([None, Trapezoid(0.2)]))
 def test_the_whole_chain_s_gradient_agrees_with_finite_differences(seed, factor, waveform):
-    rng, sensor = RNG(seed), Sensor([40e6, 70e6], 4, waveform)
-    grid = Grid(sensor, SHAPE)
-    model = ForwardModel(
-        sensor,
-        SHAPE,
-        tuple(drawn(each, grid, rng) for each in ON_LIGHT[1:]),
-        drawn(effects.Harmonics(coherence=0.3), grid, rng),
-        (effects.Blur(np.array([0.5])), drawn(UNDONE[-1], grid, rng)),
-    )
+    rng = RNG(seed)
+    model = flawed_model(rng, waveform)
     point, step = rng.uniform(1, 4, (2, 2, factor * SHAPE[0], factor * SHAPE[1]))
     weights, step = rng.normal(size=(2, 4, *SHAPE)), 1e-6 * (step - 2.5)
     expected = (weights * (model(*(point + step)) - model(*(point - step)))).sum() / 2
@@ -124,3 +82,33 @@ def test_a_depth_of_nan_sends_no_light_and_a_wrong_shape_is_refused():
         model(np.ones((12, 17)))
     with pytest.raises(InputError, match="weights"):
         model.vjp(depth, 1.0, np.ones(SHAPE))
+
+
+@pytest.mark.parametrize("batch", [(0,), (1,), (2, 3)])
+@pytest.mark.parametrize("brightness", [(), (1, 1), (24, 32), ...])
+def test_a_batch_is_its_frames(batch, brightness):
+    rng = RNG(0)
+    model, depth = flawed_model(rng, Trapezoid()), rng.uniform(1, 4, (*batch, 24, 32))
+    amplitude = rng.uniform(1, 4, depth.shape if brightness is ... else brightness)
+    samples = model(depth, amplitude)
+    assert samples.shape == (*batch, 2, 4, *SHAPE)
+    gradients = np.array(model.vjp(depth, amplitude, samples))
+    for at in np.ndindex(batch):
+        frame = depth[at], np.broadcast_to(amplitude, depth.shape)[at]
+        np.testing.assert_array_equal(samples[at], model(*frame))
+        np.testing.assert_array_equal(gradients[:, *at], model.vjp(*frame, samples[at]))
+
+
+@pytest.mark.parametrize(("batch", "shape"), [((), (2, *SHAPE)), ((3,), (2, *SHAPE)), ((16,), (16,))])
+def test_an_amplitude_for_each_frequency_or_column_is_no_batch(batch, shape):
+    with pytest.raises(InputError, match="the amplitude has shape"):
+        ForwardModel(SENSOR, SHAPE)(np.ones((*batch, *SHAPE)), np.ones(shape))
+
+
+def test_pytorch_is_left_alone_unless_the_caller_has_it():
+    code = (
+        "import sys, tofrecon; model = tofrecon.ForwardModel(tofrecon.Sensor([4e7]), (1, 1)); "
+        "model.vjp([[2.0]], 1.0, model([[2.0]])); "
+        "sys.exit(bool({'torch', 'tofrecon.model._tensors'} & sys.modules.keys()))"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

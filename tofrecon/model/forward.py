@@ -1,16 +1,18 @@
 """The forward model as an operator: a chain of effects from depth and amplitude to samples."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import real_array, require_shape
+from tofrecon.model._light import propagated, returned
 from tofrecon.model.capture import Capture
 from tofrecon.model.effects import (
     Blur,
@@ -117,10 +119,34 @@ class ForwardModel:
             else sensor
         )
 
-    def __call__(self, depth: ArrayLike, amplitude: ArrayLike = 1.0) -> np.ndarray:
-        """The samples (F, N, H, W) of radial distances (sH, sW). A depth of NaN sends no light."""
-        fine, _, lights, directs = self._light(depth, amplitude)
-        return self.imaged(self.waveform.samples(lights[-1], directs[-1], fine))
+    @overload
+    def __call__(
+        self, depth: np.ndarray | Sequence[Any], amplitude: np.ndarray | float = 1.0
+    ) -> np.ndarray: ...
+    @overload
+    def __call__(self, depth: Any, amplitude: Any = 1.0) -> Any: ...
+    def __call__(self, depth: Any, amplitude: Any = 1.0) -> Any:
+        """The samples (..., F, N, H, W) of radial distances (..., sH, sW). A depth of NaN sends no light.
+
+        The amplitude is a number, or images that broadcast over the depth's leading axes. If either is a
+        PyTorch tensor, so are the samples, and they carry its gradients. The effects' values are held fixed.
+        """
+        # A tensor can only come from a caller who has imported PyTorch.
+        tensor = getattr(sys.modules.get("torch"), "Tensor", ())
+        if isinstance(depth, tensor) or isinstance(amplitude, tensor):
+            from tofrecon.model._tensors import as_tensors, chain_on_tensors
+
+            depth, amplitude = as_tensors(depth, amplitude)
+            chain = self.effects, self.waveform, self.optics, self.sensor, self.shape
+            factor = self._factor(depth, amplitude)
+            return chain_on_tensors(*chain, factor, depth.dtype, depth.device)(depth, amplitude)
+        fine, depth, amplitude = self._checked(depth, amplitude)
+        if depth.ndim == 2:
+            return self._samples(depth, amplitude, fine)
+        samples = np.empty((*depth.shape[:-2], *self._frame_shape))
+        for at in np.ndindex(depth.shape[:-2]):
+            samples[at] = self._samples(depth[at], amplitude[at], fine)
+        return samples
 
     def imaged(self, images: np.ndarray) -> np.ndarray:
         """Any light (..., sH, sW), also steady light, as the optics bring it to the sensor's pixels."""
@@ -133,10 +159,63 @@ class ForwardModel:
     def vjp(
         self, depth: ArrayLike, amplitude: ArrayLike, weights: ArrayLike
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients of Σ weights · samples by the depth and by the amplitude, both (sH, sW)."""
-        fine, turns, lights, directs = self._light(depth, amplitude)
-        pulls = real_array("the weights", weights).astype(float)
-        require_shape("the weights", pulls, (len(turns), len(self.sensor.phase_steps_rad), *self.shape))
+        """The gradients of Σ weights · samples by the depth and by the amplitude, in the depth's shape."""
+        fine, depth, amplitude = self._checked(depth, amplitude)
+        weights = real_array("the weights", weights).astype(float)
+        require_shape("the weights", weights, (*depth.shape[:-2], *self._frame_shape))
+        if depth.ndim == 2:
+            return self._gradients(depth, amplitude, weights, fine)
+        by_depth, by_amplitude = np.empty((2, *depth.shape))
+        for at in np.ndindex(depth.shape[:-2]):
+            by_depth[at], by_amplitude[at] = self._gradients(depth[at], amplitude[at], weights[at], fine)
+        return by_depth, by_amplitude
+
+    @property
+    def _frame_shape(self) -> tuple[int, ...]:
+        return len(self.sensor.frequencies_hz), len(self.sensor.phase_steps_rad), *self.shape
+
+    def _factor(self, depth: Any, amplitude: Any) -> int:
+        """The depth's resolution over the sensor's, if both shapes are right."""
+        shape, given = tuple(depth.shape), tuple(amplitude.shape)
+        factor = shape[-1] // self.shape[1] if len(shape) >= 2 else 0
+        if not factor or shape[-2:] != (factor * self.shape[0], factor * self.shape[1]):
+            raise InputError(
+                f"the depth has shape {shape}; its last axes must be {self.shape} or a whole multiple of it"
+            )
+        if given not in ((), shape) and (
+            len(given) > len(shape)
+            or given[-2:] not in (shape[-2:], (1, 1))
+            or any(side not in (1, full) for side, full in zip(given[::-1], shape[::-1], strict=False))
+        ):
+            raise InputError(
+                f"the amplitude has shape {given}, and the depth {shape}; give a number, "
+                "or images that broadcast over the depth's batch axes"
+            )
+        return factor
+
+    def _checked(self, depth: ArrayLike, amplitude: ArrayLike) -> tuple[Grid, np.ndarray, np.ndarray]:
+        """The grid of the depth's points, and both as arrays on it."""
+        depth = real_array("the depth", depth).astype(float)
+        amplitude = real_array("the amplitude", amplitude)
+        fine = Grid(self.sensor, self.shape, 1 / self._factor(depth, amplitude))
+        return fine, depth, np.broadcast_to(amplitude, depth.shape) if depth.ndim > 2 else amplitude
+
+    def _light(
+        self, depth: np.ndarray, amplitude: np.ndarray, fine: Grid
+    ) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+        """Of one frame: the light of amplitude 1, and `propagated`."""
+        amplitude, phase = returned(np, self.sensor.wavenumbers[:, None, None], depth, amplitude)
+        turns = np.exp(1j * phase)
+        return turns, *propagated(self.effects, amplitude * turns, fine)
+
+    def _samples(self, depth: np.ndarray, amplitude: np.ndarray, fine: Grid) -> np.ndarray:
+        _, lights, directs = self._light(depth, amplitude, fine)
+        return self.imaged(self.waveform.samples(lights[-1], directs[-1], fine))
+
+    def _gradients(
+        self, depth: np.ndarray, amplitude: np.ndarray, pulls: np.ndarray, fine: Grid
+    ) -> tuple[np.ndarray, np.ndarray]:
+        turns, lights, directs = self._light(depth, amplitude, fine)
         # The optics are linear, so their gradients need no input.
         for effect in self.optics[:0:-1]:
             pulls = effect.vjp(pulls, pulls, replace(fine, spacing=1.0))
@@ -148,34 +227,4 @@ class ForwardModel:
             by_direct = by_direct if effect.diffuse else effect.vjp(direct, by_direct, fine)
         total = (by_light + by_direct).conj()
         by_depth = -(self.sensor.wavenumbers[:, None, None] * (total * lights[0]).imag).sum(axis=0)
-        return by_depth, (total * turns).real.sum(axis=0)
-
-    def _light(
-        self, depth: ArrayLike, amplitude: ArrayLike
-    ) -> tuple[Grid, np.ndarray, list[np.ndarray], list[np.ndarray]]:
-        """The grid, the light of amplitude 1, and `propagated`."""
-        depth, amplitude = (
-            real_array("the depth", depth).astype(float),
-            real_array("the amplitude", amplitude),
-        )
-        factor = depth.shape[-1] // self.shape[1] if depth.ndim == 2 else 0
-        if not factor or depth.shape != (factor * self.shape[0], factor * self.shape[1]):
-            raise InputError(
-                f"the depth has shape {depth.shape}; give {self.shape} or a whole multiple of it"
-            )
-        require_shape("the amplitude", amplitude, (), depth.shape)
-        grid, known = Grid(self.sensor, self.shape, 1 / factor), np.isfinite(depth)
-        turns = known * np.exp(1j * self.sensor.wavenumbers[:, None, None] * np.where(known, depth, 0))
-        return grid, turns, *propagated(self.effects, np.where(known, amplitude, 0) * turns, grid)
-
-
-def propagated(
-    effects: Sequence[Effect], light: np.ndarray, grid: Grid
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The light before each effect and after the last, and the same without what the diffuse ones add."""
-    lights, directs = [light], [light]
-    for effect in effects:
-        same = directs[-1] is lights[-1]
-        lights.append(effect(lights[-1], grid))
-        directs.append(directs[-1] if effect.diffuse else lights[-1] if same else effect(directs[-1], grid))
-    return lights, directs
+        return by_depth, np.isfinite(depth) * (total * turns).real.sum(axis=0)

@@ -4,7 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,6 +81,10 @@ class Effect(ABC):
     diffuse: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        if getattr(self.values, "requires_grad", False):
+            raise InputError(
+                f"{type(self).__name__}'s values are held fixed, and get no gradient; give them as numbers"
+            )
         if self.values is not None:
             object.__setattr__(
                 self, "values", finite_array(f"{type(self).__name__}'s values", self.values).ravel()
@@ -108,7 +112,7 @@ class Effect(ABC):
         return light if self.values is None else self.apply(self.values, light, grid)
 
     def with_values(self, values: ArrayLike) -> Self:
-        return replace(self, values=np.asarray(values))
+        return replace(self, values=cast(np.ndarray, values))
 
     def rescaled(self, factor: float) -> Self:
         """The effect on light that is given as `factor` times its value. Only light of its own needs this."""

@@ -1,14 +1,16 @@
 """The waveform, which turns light into samples. Harmonics that the steps alias cause the wiggling error."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from tofrecon.model._phasors import scaled_by_angle
 from tofrecon.model.effects._effect import Effect, Grid, Prior, each_frequency
 from tofrecon.model.sensor import Sensor, fundamentals, straightened
-from tofrecon.model.waveform import Cosine, FourierSeries, Sampled, first_harmonics
+from tofrecon.model.waveform import Cosine, FourierSeries, Sampled, Waveform, first_harmonics
 
 # A source that is on for half of the period has hardly any even harmonics, and its odd ones fall as 1 / n².
 HARMONIC_DEVIATIONS = {n: (0.7 if n % 2 else 0.15) / n**2 for n in (2, 3, 4, 5, 7, 9, 11, 13)}
@@ -58,10 +60,7 @@ class Harmonics(Effect):
         """(F, N, h, w), from all `light` and its `direct` part."""
         sensor, coherent = self.sensor(grid.sensor), self.coherent(light, direct)
         steps = sensor.phase_steps_rad[:, None, None]
-        waves = [np.abs(z) * g(np.angle(z) + steps) for g, z in zip(sensor.waveforms, coherent, strict=True)]
-        if light is direct:
-            return np.array(waves)
-        return np.array(waves) + ((light - coherent)[:, None] * _first_harmonic(sensor)).real
+        return correlated(np, beyond_cosines(sensor), steps, first_harmonic(sensor), light, coherent)
 
     def samples_vjp(
         self, light: np.ndarray, direct: np.ndarray, weights: np.ndarray, grid: Grid
@@ -72,16 +71,16 @@ class Harmonics(Effect):
         turned = [
             g(phase) + 1j * g.derivative(phase) for g, phase in zip(sensor.waveforms, phases, strict=True)
         ]
-        linear = (weights * _first_harmonic(sensor).conj()).sum(axis=1)
+        linear = (weights * first_harmonic(sensor).conj()).sum(axis=1)
         beyond = (weights * turned).sum(axis=1) * np.exp(1j * np.angle(coherent)) - linear
         return linear + self.coherence * beyond, (1 - self.coherence) * beyond
 
-    def coherent(self, light: np.ndarray, direct: np.ndarray) -> np.ndarray:
+    def coherent(self, light: Any, direct: Any) -> Any:
         """The light whose phase the harmonics follow."""
         return direct + self.coherence * (light - direct) if self.coherence else direct
 
     def apply(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
-        if all(isinstance(g, Cosine) for g in grid.sensor.waveforms):
+        if not beyond_cosines(grid.sensor):
             stated = light
         elif light.dtype == np.complex64:
             stated = scaled_by_angle(light, _distortion(grid.sensor))
@@ -100,6 +99,25 @@ class Harmonics(Effect):
 
     def undo(self, light: np.ndarray, grid: Grid) -> np.ndarray:
         return straightened(self.sensor(grid.sensor), light)
+
+
+def correlated(
+    xp: Any, waveforms: Sequence[Callable[[Any], Any]], steps: Any, first: Any, light: Any, coherent: Any
+) -> Any:
+    """The samples (..., F, N, h, w) of light (..., F, h, w), in arrays of the library `xp`.
+
+    Its `coherent` part follows the `waveforms`, and the rest their `first_harmonic`. Without any, all does.
+    """
+    if not waveforms:
+        return (light[..., None, :, :] * first).real
+    phasors = (coherent[..., index, None, :, :] for index in range(len(waveforms)))
+    waves = xp.stack([abs(z) * g(xp.angle(z) + steps) for g, z in zip(waveforms, phasors, strict=True)], -4)
+    return waves if light is coherent else waves + ((light - coherent)[..., None, :, :] * first).real
+
+
+def beyond_cosines(sensor: Sensor) -> tuple[Waveform, ...]:
+    """Its waveforms, or none if each is no more than its first harmonic."""
+    return () if all(type(g) is Cosine for g in sensor.waveforms) else sensor.waveforms
 
 
 @lru_cache(maxsize=8)
@@ -134,7 +152,8 @@ def _aliasing(sensor: Sensor, orders: np.ndarray) -> np.ndarray:
     return np.array([real + 1j * imaginary, real - 1j * imaginary]) / 2
 
 
-def _first_harmonic(sensor: Sensor) -> np.ndarray:
+def first_harmonic(sensor: Sensor) -> np.ndarray:
+    """(F, N, 1, 1): the light times this has the samples of the first harmonic as its real part."""
     return np.multiply.outer(fundamentals(sensor), np.exp(1j * sensor.phase_steps_rad))[..., None, None]
 
 

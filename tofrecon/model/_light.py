@@ -1,0 +1,38 @@
+"""The light's way from a scene through the effects. NumPy's arrays and PyTorch's tensors both take it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from tofrecon.model.effects import Grid
+
+
+class Stage(Protocol):
+    """An effect, or what acts like it on tensors."""
+
+    @property
+    def diffuse(self) -> bool: ...
+
+    def __call__(self, light: Any, grid: Grid) -> Any: ...
+
+
+def returned(xp: Any, wavenumbers: Any, depth: Any, amplitude: Any) -> tuple[Any, Any]:
+    """The amplitude and the phase (..., F, h, w) of the light from each point. A depth of NaN sends none.
+
+    `xp` is the arrays' library, and the `wavenumbers` are (F, 1, 1).
+    """
+    known = abs(depth) < math.inf
+    depth, amplitude = xp.where(known, depth, 0), xp.where(known, amplitude, 0)
+    if depth.ndim > 2:
+        depth, amplitude = depth[..., None, :, :], amplitude[..., None, :, :]
+    return amplitude, wavenumbers * depth
+
+
+def propagated(effects: Sequence[Stage], light: Any, grid: Grid) -> tuple[list[Any], list[Any]]:
+    """The light before each effect and after the last, and the same without what the diffuse ones add."""
+    lights, directs = [light], [light]
+    for effect in effects:
+        same = directs[-1] is lights[-1]
+        lights.append(effect(lights[-1], grid))
+        directs.append(directs[-1] if effect.diffuse else lights[-1] if same else effect(directs[-1], grid))
+    return lights, directs
