@@ -110,7 +110,7 @@ class _Operation:
         return self.function(light)
 
 
-def _acts_as(effect: Effect, kind: type[Effect]) -> bool:
+def _acts_as(effect: Effect, kind: Any) -> bool:
     """A user's subclass may act in another way than the effect that it comes from."""
     return type(effect).apply is kind.apply and type(effect).__call__ is kind.__call__
 
