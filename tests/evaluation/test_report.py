@@ -227,6 +227,20 @@ def test_the_disagreement_of_the_frequencies_is_shown_and_read_out(visit, tmp_pa
     expect(page.locator("#gap")).to_have_text("90 MHz − 120 MHz: 30 mm")
 
 
+def test_a_pixel_s_uncertainty_is_split_into_its_parts(visit, page, tmp_path):
+    expect(page.locator("#parts")).to_be_hidden()
+    known, right = known_comparison(TRUTH), np.broadcast_to(np.arange(WIDTH) > 5, TRUTH.shape)
+    parts = {"noise": np.where(right, 0.072, 0.12), "stray_light": 0.096 * right, "motion": 0 * TRUTH}
+    run = known.runs["close"]
+    known.runs["close"] = replace(run, result=replace(run.result, uncertainty_parts=lambda: parts))
+    page = visit(write_comparison(known, tmp_path / "out"))
+    page.mouse.move(*screen_position(page, 1, 9))
+    expect(page.locator("#parts h2")).to_have_text("What the uncertainty of close is made of: 120 mm")
+    assert cells(page, "#parts") == {"noise": ["", "36%", "72 mm"], "stray light": ["", "64%", "96 mm"]}
+    page.mouse.move(*screen_position(page, 1, 2))
+    expect(page.locator("#parts tr").first).to_contain_text("100%")
+
+
 def test_each_side_is_shaded_by_its_own_depth(page):
     page.select_option("#left", "far")
     assert colour_on_screen(page, 2, 1, "shaded") == colour("gray", shaded(TRUTH + 0.5)[2, 1])

@@ -21,6 +21,7 @@ def camera_depth(capture: Capture, closed_form: Result) -> Result:
         depth=depth,
         confidence=unrated,
         uncertainty_m=unrated,
+        uncertainty_parts=None,
         status=np.isnan(depth) * Status.MISSING.value,
         method=CAMERA,
         parameters={"upsample": factor},

@@ -49,6 +49,7 @@ def highest_frequency(capture: Capture, closed_form: Result, smoothness: float) 
         depth=np.where(invalid, np.nan, enlarge(depth)),
         confidence=unrated,
         uncertainty_m=unrated,
+        uncertainty_parts=None,
         status=closed_form.status & _OF_THE_SAMPLES.value,
         method=HIGHEST_FREQUENCY,
         parameters={**closed_form.parameters, "smoothness": smoothness, "gaussian_px": width},

@@ -20,7 +20,7 @@ from tofrecon.evaluation._table import coverage_cells, table_cells
 from tofrecon.evaluation.comparison import MULTIPATH_OFF, TRUTH, Comparison
 from tofrecon.evaluation.metrics import OUTLIER_M
 from tofrecon.io._pictures import DEPTH_COLORS, INVALID_COLOR, colormap
-from tofrecon.model import Camera, Status
+from tofrecon.model import Camera, Result, Status
 from tofrecon.model.camera import ASSUMED_VIEW_DEGREES
 
 # The figures that show what the interactive maps do not.
@@ -55,6 +55,11 @@ _DISAGREEMENT_NOTE = (
     "any correction. Multipath makes it positive in corners, an unstated offset shifts it, and a wrong "
     "waveform draws bands along the depth."
 )
+_PARTS_NOTE = (
+    "Each part's share of the variance; the parts add in quadrature. They are the method's own estimates of "
+    "what is left after its corrections."
+)
+_PART_NAMES = {"edges": "edges and wraps"}
 # Between this many rays a side, the page interpolates the others to within about 0.1 mm a metre.
 _RAYS_A_SIDE = 65
 _INVALID_CODE = 2**16 - 1
@@ -73,6 +78,7 @@ def report_page(comparison: Comparison, title: str, pictures: Mapping[str, bytes
         note=" ".join(notes + [_FOUND_NOTE] * bool(comparison.notes)),
         lens_note="" if _figures.stated_camera(comparison, 1) else _NO_LENS_NOTE,
         disagreement_note=_DISAGREEMENT_NOTE,
+        parts_note=_PARTS_NOTE,
         findings=_findings(comparison),
         calibration=_calibration(comparison, pictures),
         multipath=_figure(pictures, "multipath", "The multipath that auto removed") if has_truth else "",
@@ -165,6 +171,7 @@ def _data(comparison: Comparison) -> dict[str, Any]:
         "right": right,
         "common": {"key": key, "image": None if image is None else _pack(key, resampled(image, shape))},
         "disagreement": disagreement,
+        "parts": _parts(runs[right].result, shape),
         "amplitude": _pack("amplitude", resampled(amplitude, shape)),
         # An even amplitude would show a cloud as one flat patch.
         "firstColouring": "amplitude" if _has_contrast(amplitude) else "depth",
@@ -192,6 +199,18 @@ def _data(comparison: Comparison) -> dict[str, Any]:
             }
             for name, layer in layers.items()
         ],
+    }
+
+
+def _parts(result: Result, shape: tuple[int, ...]) -> dict[str, Any]:
+    """Each part's share of the variance. Every method's would make the page several times as large."""
+    parts = result.uncertainty_parts() if result.uncertainty_parts else {}
+    total = np.maximum(sum(part**2 for part in parts.values()), np.finfo(np.float32).tiny)
+    shares = {name: part**2 / total for name, part in parts.items()}
+    return {
+        _PART_NAMES.get(name, name.replace("_", " ")): _pack("share", resampled(share, shape))
+        for name, share in shares.items()
+        if (share > 0).any()
     }
 
 
@@ -247,7 +266,7 @@ def _pack(key: str, image: np.ndarray) -> dict[str, Any]:
     values = image[valid].astype(float)
     if key == "status" or not values.size:
         offset, step = 0.0, 1.0
-    elif key in ("confidence", "shaded", "logarithm"):
+    elif key in ("confidence", "shaded", "share", "logarithm"):
         offset, step = float(np.floor(min(values.min(), 0))), 0.01
     else:
         levels = 2**10 if key in ("amplitude", "truth", "disagreement") else _INVALID_CODE - 1

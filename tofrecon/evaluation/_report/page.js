@@ -42,6 +42,8 @@ for (const { name, images } of data.layers) {
 const truth = layers.find((layer) => layer.name === data.truth);
 const amplitude = await unpack(data.amplitude);
 const common = data.common.image ? await unpack(data.common.image) : amplitude;
+const parts = {};
+for (const [name, image] of Object.entries(data.parts)) parts[name] = await unpack(image);
 // The images that are the same for any methods.
 const unsplit = { [data.common.key]: common };
 if (data.disagreement) {
@@ -165,6 +167,24 @@ function showPixel(column, row) {
     Object.assign(cell, { id: "gap", colSpan: headings.length, textContent: `${data.disagreement.pair}: ${gap}` });
   }
   for (const end of ["x1", "x2"]) byId("cursor").setAttribute(end, profileX(column));
+  showParts(index);
+}
+
+// What the main method's uncertainty is made of in one pixel.
+function showParts(index) {
+  const total = layers.find((layer) => layer.name === data.right).uncertainty[index];
+  const millimetres = (value) => (Number.isNaN(value) ? "–" : `${Number(value.toPrecision(2))} mm`);
+  const [heading, table] = byId("parts").children;
+  heading.textContent = `What the uncertainty of ${data.right} is made of: ${millimetres(total)}`;
+  table.replaceChildren();
+  for (const [name, shares] of Object.entries(parts)) {
+    const [line, share] = [table.insertRow(), shares[index]];
+    line.insertCell().textContent = name;
+    line.insertCell().append(Object.assign(document.createElement("meter"), { value: share || 0 }));
+    line.insertCell().textContent = Number.isNaN(share) ? "–" : `${Math.round(100 * share)}%`;
+    // A share that was rounded to 0 may hide 7% of the uncertainty.
+    line.insertCell().textContent = millimetres(total * Math.sqrt(share || NaN));
+  }
 }
 
 const profileX = (column) => ((column + 0.5) * PROFILE.width) / width;
@@ -216,6 +236,7 @@ const maps = [
 ];
 if (data.disagreement) maps.push(addMap("disagreement", byId("disagreement-map")));
 byId("disagreement-map").hidden = !data.disagreement;
+byId("parts").hidden = !Object.keys(parts).length;
 
 function redraw() {
   for (const draw of [...maps, ...legends]) draw();
