@@ -34,7 +34,7 @@ def test_a_sweep_file_becomes_a_calibration_and_a_figure(cli):
     assert "undetermined harmonics" in printed.out
     assert not printed.err
     assert camera.error_mm(read_calibration("cal.h5")) < 1
-    assert iio.imread("cal.png").shape[:2] == (680, 1600)
+    assert iio.imread("cal.png").shape[:2] == (1020, 1600)
 
 
 @pytest.mark.parametrize(
@@ -101,6 +101,7 @@ def test_one_frame_renews_the_offset(cli, fit):
     )
     assert float(printed.out.split("offset of ")[1].split()[0]) == pytest.approx(20, abs=0.6)
     assert camera.error_mm(read_calibration("new.h5")) < 1
+    assert iio.imread("new.png").shape[:2] == (1020, 1000)
 
 
 @pytest.mark.parametrize(

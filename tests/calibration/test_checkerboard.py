@@ -119,7 +119,7 @@ def test_the_command_names_each_dropped_view_and_a_misprinted_size(cli, tmp_path
     calibration = read_calibration(tmp_path / "cal.h5")
     assert rms(camera.z_errors_mm(calibration, 1.0)) < 3
     assert calibration.source.white_amplitude == pytest.approx(2 * camera.white, rel=0.02)
-    assert iio.imread(tmp_path / "cal.png").shape[:2] == (680, 1600)
+    assert iio.imread(tmp_path / "cal.png").shape[:2] == (1020, 1600)
 
 
 def test_a_stated_lens_is_kept_and_a_changing_exposure_leaves_the_strength_open(small):

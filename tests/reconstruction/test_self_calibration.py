@@ -127,6 +127,7 @@ def test_a_calibration_from_ordinary_captures_serves_one_frequency(cli, refused,
 
     assert "--known-distance" in cli("calibrate", "a.h5", "-o", "cal.h5").out
     cli("calibrate", "a.h5", "b.h5", "-o", "cal.h5", "--known-distance", 10, 10, RAMP[10, 10])
+    assert (tmp_path / "cal.png").stat().st_size
     calibration = read_calibration("cal.h5")
     assert np.exp(1j * calibration.sensor.phase_offset_rad[:, 0, 0]) == pytest.approx(
         np.exp([1j, 2j]), abs=0.01

@@ -3,6 +3,7 @@
 from tofrecon.calibration._checkerboard import calibrate_from_board
 from tofrecon.calibration._coverage import distances_to_add
 from tofrecon.calibration._fit import calibrate
+from tofrecon.calibration._precision import Precision
 from tofrecon.calibration._refit import OffsetFit, refit_offsets
 from tofrecon.calibration._report import BoardFit, CalibrationFit, ErrorBudget, FrequencyFit
 from tofrecon.calibration._scenes import calibrate_from_scenes
@@ -20,6 +21,7 @@ __all__ = [
     "ErrorBudget",
     "FrequencyFit",
     "OffsetFit",
+    "Precision",
     "calibrate",
     "calibrate_from_board",
     "calibrate_from_scenes",

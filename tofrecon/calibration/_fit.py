@@ -12,6 +12,7 @@ from tofrecon.calibration._coverage import check_coverage
 from tofrecon.calibration._curve import Curve
 from tofrecon.calibration._noise import fit_noise, noise_samples
 from tofrecon.calibration._pixels import PixelModel
+from tofrecon.calibration._precision import measure_precision
 from tofrecon.calibration._report import CalibrationFit, FrequencyFit
 from tofrecon.calibration._shrinkage import shrink_offsets
 from tofrecon.calibration._sweep import FARTHEST_M, Sweep
@@ -79,7 +80,8 @@ def calibrate(
     dead = _checked_dead(np.isinf(variances.max(axis=0)))
     offsets, offset_errors = shrink_offsets(offsets, variances)
     groups = _positions(data, pixels).max() + 1
-    reports = tuple(validate(fit, stated, i, groups, noise, offset_errors[i]) for i, fit in enumerate(fits))
+    usual = np.sqrt(np.mean(offset_errors[:, ~dead] ** 2, axis=1))
+    reports = tuple(validate(fit, stated, i, groups, noise, usual[i]) for i, fit in enumerate(fits))
     temperatures, drifts = data.temperatures_c(), np.array([fit.estimate.drift_rad_per_c for fit in fits])
     calibration = Calibration(
         replace(sensor, waveforms=tuple(fit.estimate.waveform for fit in fits), phase_offset_rad=offsets),
@@ -93,7 +95,15 @@ def calibrate(
         convention=sweep.convention,
     )
     skipped = np.setdiff1d(np.arange(sweep.frame_count), data.frames)
-    return CalibrationFit(calibration, reports, tuple(map(int, skipped)))
+    errors_m = np.where(dead, np.nan, offset_errors / sensor.wavenumbers[:, None, None])
+    calibrated = replace(data, capture=replace(sweep, sensor=calibration.sensor))
+    return CalibrationFit(
+        calibration,
+        reports,
+        tuple(map(int, skipped)),
+        precision=measure_precision([calibrated], errors_m),
+        offset_errors_m=errors_m,
+    )
 
 
 def check_harmonic_count(most: int) -> None:

@@ -36,7 +36,7 @@ def fit_noise(rows: np.ndarray) -> NoiseModel | None:
         return None
     bins = np.array_split(rows[np.argsort(rows[:, 0])], min(len(rows) // _FEWEST_IN_BIN, _MOST_BINS))
     levels = np.array([part[:, 0].mean() for part in bins])
-    variances = np.array([_robust_mean(part[:, 1]) for part in bins])
+    variances = np.array([robust_mean(part[:, 1]) for part in bins])
     constant = NoiseModel(float(variances.mean()))
     if len(bins) < 4 or variances.min() <= 0 or np.ptp(levels) <= 1e-6 * np.abs(levels).max():
         return constant
@@ -47,6 +47,7 @@ def fit_noise(rows: np.ndarray) -> NoiseModel | None:
     return constant
 
 
-def _robust_mean(squares: np.ndarray) -> float:
+def robust_mean(squares: np.ndarray) -> float:
+    """The mean of squared normal deviates, without outliers."""
     typical = np.median(squares) / _MEDIAN_OF_CHI_SQUARED
     return float(squares[trust(ratio(squares, typical)) > 0.5].mean())

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofrecon.calibration._curve import Curve, directions, phase_errors, ratio, trust
+from tofrecon.calibration._precision import Precision, measure_precision
 from tofrecon.calibration._sweep import Observations, Sweep
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Sensor
@@ -20,10 +21,15 @@ _LEAST_SNR = 5.0
 
 @dataclass(frozen=True, eq=False)
 class OffsetFit:
-    """The new `calibration`, and for each frequency the `shift_m` by which depth read too far before."""
+    """The new `calibration`, and for each frequency the `shift_m` by which depth read too far before.
+
+    Attributes:
+        precision: each frequency's noise on the wall.
+    """
 
     calibration: Calibration
     shift_m: np.ndarray
+    precision: tuple[Precision, ...] = ()
 
     def summary(self) -> str:
         """A few lines for people to read."""
@@ -62,7 +68,9 @@ def refit_offsets(wall: Capture, calibration: Calibration | None = None) -> Offs
     sensor = frames[0].capture.sensor
     shifts = np.array([_common_shift(_observe(frames, i), sensor, i, wall.shape) for i in range(len(ours))])
     shifted = replace(known, phase_offset_rad=known.phase_offset_rad + shifts[:, None, None])
-    return OffsetFit(replace(calibration, sensor=shifted), shifts / known.wavenumbers)
+    return OffsetFit(
+        replace(calibration, sensor=shifted), shifts / known.wavenumbers, measure_precision(frames)
+    )
 
 
 def _has_temperature(capture: Capture) -> bool:

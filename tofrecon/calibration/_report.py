@@ -1,10 +1,11 @@
 """What a calibration found, and how well it does on positions that it has not seen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from tofrecon.calibration._precision import Precision
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.distance_error import DistanceError
 
@@ -21,7 +22,7 @@ class FrequencyFit:
         distances_m: the mean radial distance of each group of observations; there is one a position.
         error_before_m: each group's mean error under the arctangent formula.
         error_after_m: the same when calibrated, each frame by a fit that left its position out.
-        offset_error_m: the standard error that the sweep's noise leaves in a pixel's offset.
+        offset_error_m: the standard error of a pixel's offset, as the RMS over the pixels that work.
     """
 
     harmonic_count: int
@@ -42,11 +43,22 @@ class FrequencyFit:
 
 @dataclass(frozen=True, eq=False)
 class CalibrationFit:
-    """A `calibration`, with a report on each of its `frequencies`, and the frames that were left out."""
+    """A `calibration`, with a report on each of its `frequencies`, and the frames that were left out.
+
+    Attributes:
+        precision: each frequency's noise in these frames.
+        offset_errors_m: (F, H, W), the standard error of each pixel's offset; NaN for a dead one.
+    """
 
     calibration: Calibration
     frequencies: tuple[FrequencyFit, ...]
     skipped_frames: tuple[int, ...]
+    precision: tuple[Precision, ...] = field(default=(), kw_only=True)
+    offset_errors_m: np.ndarray | None = field(default=None, kw_only=True)
+
+    def _unseen_rows(self) -> dict[str, list[str]]:
+        """A sweep has none, since it counts a pixel that it never saw as dead."""
+        return {}
 
     def _rows(self) -> dict[str, list[str]]:
         calibration, sensor, fits = self.calibration, self.calibration.sensor, self.frequencies
@@ -60,6 +72,7 @@ class CalibrationFit:
             "global offset": [f"{value:+.1f} mm" for value in offsets.mean(axis=1) * to_mm],
             "pixel offsets, RMS": [f"{value:.2f} mm" for value in offsets.std(axis=1) * to_mm],
             "their standard error": [f"{1e3 * fit.offset_error_m:.2f} mm" for fit in fits],
+            **self._unseen_rows(),
             "harmonics": [str(fit.harmonic_count) for fit in fits],
             "undetermined harmonics": [
                 " ".join(map(str, fit.undetermined_harmonics)) or "none" for fit in fits
@@ -143,6 +156,13 @@ class BoardFit(CalibrationFit):
     z_error_m: np.ndarray
     errors: ErrorBudget | None = None
     is_depth_camera: bool = False
+
+    def _unseen_rows(self) -> dict[str, list[str]]:
+        if self.offset_errors_m is None:
+            return {}
+        errors = self.offset_errors_m[:, ~self.on_plane.any(axis=0) & np.isfinite(self.offset_errors_m[0])]
+        cells = [f"{1e3 * np.sqrt(np.mean(each**2)):.2f} mm" for each in errors if each.size]
+        return {"  never on the plane": cells} if cells else {}
 
     def summary(self) -> str:
         camera, source = self.calibration.camera, self.calibration.source

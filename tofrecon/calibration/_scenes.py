@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from tofrecon.calibration._precision import Precision, measure_precision
+from tofrecon.calibration._sweep import Sweep
 from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Capture, ForwardModel
 from tofrecon.model.sensor import offset_images
@@ -38,20 +40,35 @@ def calibrate_from_scenes(
         )
     if known_distance is not None:
         _check_known(known_distance, capture.shape)
-    chosen = np.unique(np.linspace(0, capture.frame_count - 1, _MOST_FRAMES).round().astype(int))
-    video = Video(Settings())
+    chosen, video = _chosen(capture), Video(Settings())
     for done, index in enumerate(chosen):
-        video.learn(capture.frame(int(index)))
+        video.learn(capture.frame(index))
         if progress:
             progress(done + 1, len(chosen))
     if video.camera is None or len(video.camera.sensor.frequencies_hz) < len(capture.sensor.frequencies_hz):
-        raise InputError("no frame has a usable signal at every frequency; record a nearer or brighter scene")
+        raise InputError(
+            "no frame has a usable signal at every frequency that self-calibration can explain; record a "
+            "nearer or brighter scene, or for a strong fixed pattern use a --checkerboard or a sweep"
+        )
     calibration = _calibration(surely_present(video.camera), capture)
     if known_distance is not None:
         # The indirect light that is taken out depends on the distances, so the shift is measured twice.
         for _ in range(2):
             calibration = _shifted(calibration, capture.frame(0), *known_distance)
     return calibration
+
+
+def precision_in_scenes(capture: Capture, calibration: Calibration) -> tuple[Precision, ...]:
+    """That of each of the capture's frequencies in up to 12 frames, at the distances that they show."""
+    frames = (calibration.apply(capture.frame(index)) for index in _chosen(capture))
+    return measure_precision(
+        Sweep.of_frame(frame, reconstruct(frame, method="filtered", upsample=1, device="cpu").depth)
+        for frame in frames
+    )
+
+
+def _chosen(capture: Capture) -> list[int]:
+    return np.unique(np.linspace(0, capture.frame_count - 1, _MOST_FRAMES).round().astype(int)).tolist()
 
 
 def describe(calibration: Calibration) -> str:

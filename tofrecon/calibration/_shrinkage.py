@@ -12,7 +12,7 @@ _FARTHEST_SIGMAS = 3.0
 def shrink_offsets(
     offsets: np.ndarray, variances: np.ndarray, degree: int = _DEGREE, sure: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior means of the (F, H, W) offsets, and each frequency's remaining standard error.
+    """Posterior means of the (F, H, W) offsets, and their remaining standard errors.
 
     The prior is a surface of this `degree`, plus a pattern of columns and one of rows, plus each pixel's own
     part, which the frequencies may share. The sizes of all parts come from the data. A pixel of infinite
@@ -37,7 +37,12 @@ def shrink_offsets(
     gain = prior @ np.linalg.inv(prior + noise[:, :, None] * np.eye(len(prior)))
     reach = np.where(sure[alive, None], _FARTHEST_SIGMAS * np.sqrt(noise), np.inf)
     shared[:, alive] += np.clip((gain @ own[..., None])[..., 0], own - reach, own + reach).T
-    return shared, np.sqrt(np.maximum(np.diag(prior - gain.mean(axis=0) @ prior), 0))
+    # Own parts below the standard error of their estimated size may be there, although the data show none.
+    hidden = np.sqrt(2 * weights**2 @ noise**2) / weights.sum()
+    unknown = np.empty_like(shared)
+    unknown[:] = np.diag(prior)[:, None, None]
+    unknown[:, alive] = np.einsum("pff->fp", prior - gain @ prior)
+    return shared, np.sqrt(np.maximum(unknown, hidden[:, None, None]))
 
 
 def _structure(

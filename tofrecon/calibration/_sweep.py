@@ -87,6 +87,10 @@ class Sweep:
     def of(cls, capture: Capture) -> Self:
         return cls(capture, _radial_distances(capture), np.arange(capture.frame_count))
 
+    @classmethod
+    def of_frame(cls, frame: Capture, distances_m: np.ndarray) -> Self:
+        return cls(frame, distances_m.reshape(1, -1), np.arange(1))
+
     @property
     def pixel_count(self) -> int:
         return self.capture.shape[0] * self.capture.shape[1]

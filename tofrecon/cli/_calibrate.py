@@ -12,15 +12,15 @@ from tofrecon.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from tofrecon.calibration import CalibrationFit, Checkerboard
+    from tofrecon.calibration import Calibration, CalibrationFit, Checkerboard, OffsetFit
     from tofrecon.model import Camera, Capture
 
 DESCRIPTION = """Fit a sensor's waveforms, offsets, step sign, dead pixels, noise and temperature drift to
 hand-held views of a checkerboard, which also give the lens and the light source, and may be a
 depth camera's images; or to a sweep: frames of a wall at known distances, or with known electrical
-delays. It writes the calibration for `tofrecon reconstruct --calibration`, and a figure of the errors
-before and after. From ordinary captures with several frequencies, it stores what self-calibration finds,
-glare and a cover glass included."""
+delays. It writes the calibration for `tofrecon reconstruct --calibration`, and a figure of it, of the
+errors before and after, and of the noise. From ordinary captures with several frequencies, it stores what
+self-calibration finds, glare and a cover glass included."""
 EXAMPLE = """tofrecon calibrate views.h5 --checkerboard 9x6 --square-mm 60 -o cal.h5
   tofrecon calibrate sweep.h5 -o cal.h5
   tofrecon calibrate room.h5 -o cal.h5 --known-distance 120 160 1.85
@@ -90,39 +90,39 @@ def run(args: argparse.Namespace) -> None:
 
     board = _board(args)
     inputs = [*find_files(args.frames), args.sensor, args.refit, args.lens]
-    figure = None if args.refit or args.offset_only else check_output(_figure_path(args), inputs)
+    figure, is_offset = check_output(_figure_path(args), inputs), args.refit or args.offset_only
     check_hdf5_output(args.output, inputs)
-    if args.known_distance and (board or figure is None):
+    if args.known_distance and (board or is_offset):
         raise InputError(
             "--known-distance is for ordinary captures; leave out --checkerboard, --refit and --offset-only"
         )
-    if figure is None:
-        return _refit(args)
+    if is_offset:
+        return _refit(args, figure)
     frames = _read_frames(args)
     if board is None and frames.reference_distance_m is None and frames.wall_distance_m is None:
-        return _from_scenes(args, frames)
+        return _from_scenes(args, frames, figure)
     if args.known_distance:
         raise InputError("this sweep has its own distances; leave out --known-distance")
-    _write(_fit(args, frames, board), args.output, figure)
+    fit = _fit(args, frames, board)
+    _write(fit, fit.summary(), args.output, figure)
 
 
-def _from_scenes(args: argparse.Namespace, frames: "Capture") -> None:
+def _from_scenes(args: argparse.Namespace, frames: "Capture", figure: Path) -> None:
     from tofrecon.calibration import calibrate_from_scenes
     from tofrecon.calibration._scenes import describe
-    from tofrecon.io.calibrations import write_calibration
 
-    if args.figure or args.max_harmonics is not None:
-        raise InputError("--figure and --max-harmonics need known distances; give those, or leave them out")
+    if args.max_harmonics is not None:
+        raise InputError("--max-harmonics needs known distances; give those, or leave it out")
     with progress_bar("calibrate") as progress:
         known = args.known_distance and tuple(args.known_distance)
         calibration = calibrate_from_scenes(frames, known_distance=known, progress=progress)
-    write_calibration(calibration, args.output)
-    print(
-        f"The frames state no distances, so the frequencies calibrated each other.\n{describe(calibration)}"
-    )
+    lines = [
+        "The frames state no distances, so the frequencies calibrated each other.",
+        describe(calibration),
+    ]
     if not known:
-        print("A shift common to all depths stays unknown; --known-distance ROW COLUMN METRES fixes it.")
-    print(f"wrote {args.output}")
+        lines += ["A shift common to all depths stays unknown; --known-distance ROW COLUMN METRES fixes it."]
+    _write(calibration, "\n".join(lines), args.output, figure, frames)
 
 
 def _fit(args: argparse.Namespace, frames: "Capture", board: "Checkerboard | None") -> "CalibrationFit":
@@ -136,26 +136,30 @@ def _fit(args: argparse.Namespace, frames: "Capture", board: "Checkerboard | Non
         return calibrate_from_board(frames, board, camera=kept, progress=progress, **limit)
 
 
-def _write(fit: "CalibrationFit", output: Path, figure: Path) -> None:
+def _write(
+    fit: "CalibrationFit | OffsetFit | Calibration",
+    summary: str,
+    output: Path,
+    figure: Path,
+    frames: "Capture | None" = None,
+) -> None:
+    from tofrecon.calibration import Calibration
     from tofrecon.evaluation import calibration_figure
     from tofrecon.io._files import atomic_output
     from tofrecon.io.calibrations import write_calibration
 
     with atomic_output(figure) as temporary:
-        calibration_figure(fit).savefig(temporary)
-        write_calibration(fit.calibration, output)
-    print(f"{fit.summary()}\n\nwrote {output} and {figure}")
+        calibration_figure(fit, frames).savefig(temporary)
+        write_calibration(fit if isinstance(fit, Calibration) else fit.calibration, output)
+    print(f"{summary}\n\nwrote {output} and {figure}")
 
 
-def _refit(args: argparse.Namespace) -> None:
+def _refit(args: argparse.Namespace, figure: Path) -> None:
     from tofrecon.calibration import refit_offsets
-    from tofrecon.io.calibrations import read_calibration, write_calibration
+    from tofrecon.io.calibrations import read_calibration
 
-    if args.figure:
-        raise InputError("an offset from one frame has no figure; leave out --figure")
     fit = refit_offsets(_read_frames(args), args.refit and read_calibration(args.refit))
-    write_calibration(fit.calibration, args.output)
-    print(f"{fit.summary()}\nwrote {args.output}")
+    _write(fit, fit.summary(), args.output, figure)
 
 
 def _board(args: argparse.Namespace) -> "Checkerboard | None":

@@ -73,10 +73,30 @@ def z_errors(fit: Posterior, rays: np.ndarray) -> np.ndarray:
     coarse = rays[::stride, ::stride]
     slopes = _cosine_slopes(fit.geometry.lens, coarse.reshape(-1, 3))
     errors = WALL_M * np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=-1), 0))
-    return errors.reshape(coarse.shape[:2]).repeat(stride, 0).repeat(stride, 1)[: len(rays), : rays.shape[1]]
+    return _at_pixels(fit, errors.reshape(coarse.shape[:2]))
 
 
-def frequency_reports(fit: Posterior, sign: int, own_errors_rad: np.ndarray) -> tuple[FrequencyFit, ...]:
+def pattern_errors(fit: Posterior) -> np.ndarray:
+    """(F, H, W): the standard error of the offsets' smooth pattern, in radians.
+
+    It is taken against the mean over the views of the plane, whose own error belongs to the global offset.
+    """
+    ranging, counts = fit.ranging, fit.planes.seen.sum(axis=0)
+    basis = ranging.pattern_basis(*(fit.planes.stride * np.indices(counts.shape).reshape(2, -1)))
+    basis -= np.average(basis, axis=0, weights=counts.ravel())
+    places = fit.geometry.count + ranging.places("trend", "knots")
+    by_channel = fit.covariance[places[..., None, None], places]
+    covariances = np.einsum("fc,cidj,fd->fij", ranging.to_phases, by_channel, ranging.to_phases)
+    variances = np.maximum(np.sum(basis @ covariances * basis, axis=-1), 0)
+    return _at_pixels(fit, np.sqrt(variances).reshape(-1, *counts.shape))
+
+
+def _at_pixels(fit: Posterior, on_lattice: np.ndarray) -> np.ndarray:
+    (height, width), stride = fit.ranging.shape, fit.planes.stride
+    return on_lattice.repeat(stride, -2).repeat(stride, -1)[..., :height, :width]
+
+
+def frequency_reports(fit: Posterior, sign: int, offset_errors_m: np.ndarray) -> tuple[FrequencyFit, ...]:
     """With a point for each view. `sign` is that of the true steps against the stated ones."""
     planes, geometry, ranging = fit.planes, fit.geometry, fit.ranging
     wavenumbers, rays = ranging.sensor.wavenumbers, planes.rays(geometry)
@@ -101,7 +121,7 @@ def frequency_reports(fit: Posterior, sign: int, own_errors_rad: np.ndarray) -> 
             np.array(distances)[order],
             np.array(before)[order, index] / wavenumber,
             after[index, order] / wavenumber,
-            own_errors_rad[index] / wavenumber,
+            float(np.sqrt(np.nanmean(offset_errors_m[index] ** 2))),
         )
         for index, wavenumber in enumerate(wavenumbers)
     )

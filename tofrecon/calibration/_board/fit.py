@@ -1,14 +1,20 @@
 """From the frames to the calibration: corners, poses, one fit of all that is smooth, and then each pixel."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.advice import check_variety, poses_to_add
-from tofrecon.calibration._board.errors import WALL_M, error_budget, frequency_reports, z_errors
+from tofrecon.calibration._board.errors import (
+    WALL_M,
+    error_budget,
+    frequency_reports,
+    pattern_errors,
+    z_errors,
+)
 from tofrecon.calibration._board.from_corners import fit_corners
 from tofrecon.calibration._board.from_phases import ROUNDS, Posterior, check_scale, first_look, fit_phases
 from tofrecon.calibration._board.noise import view_noise
@@ -20,6 +26,7 @@ from tofrecon.calibration._board.selection import find_views
 from tofrecon.calibration._board.source import fit_source
 from tofrecon.calibration._board.views import dead_pixels, phasors_of, sensor_of
 from tofrecon.calibration._coverage import relative_gaps
+from tofrecon.calibration._precision import measure_precision
 from tofrecon.calibration._report import BoardFit
 from tofrecon.calibration._sweep import Sweep
 from tofrecon.errors import DataWarning
@@ -98,7 +105,9 @@ def fit_board(
     offsets, own_errors = pixel_offsets(posterior, phasors, variances, rays)
     distances = _distances(posterior)
     seen_m = np.percentile(distances, (0.5, 99.5))
-    budget = error_budget(posterior, rays, own_errors, seen_m)
+    budget = error_budget(posterior, rays, np.sqrt(np.mean(own_errors**2, axis=(1, 2))), seen_m)
+    to_m = np.where(dead, np.nan, 1 / sensor.wavenumbers[:, None, None])
+    offset_errors_m = np.hypot(own_errors, pattern_errors(posterior)) * to_m
     temperatures = views.temperatures_c()
     calibration = Calibration(
         replace(first, phase_offset_rad=offsets * to_own[:, None, None]),
@@ -119,7 +128,7 @@ def fit_board(
     has_gap = not image and bool((relative_gaps(sensor, distances) > 1).any())
     fit = BoardFit(
         calibration,
-        frequency_reports(posterior, sign, own_errors),
+        frequency_reports(posterior, sign, offset_errors_m),
         skipped_frames=tuple(sorted(selection.dropped)),
         dropped=selection.dropped,
         advice=tuple(poses_to_add(geometry, posterior.planes.seen, None if image else sensor, distances)),
@@ -131,6 +140,8 @@ def fit_board(
         z_error_m=z_errors(posterior, rays),
         errors=budget,
         is_depth_camera=image is not None,
+        precision=measure_precision(_as_sweeps(views, calibration, posterior, rays), own_errors * to_m),
+        offset_errors_m=offset_errors_m,
     )
     _warn_if_poor(fit, has_gap, seen_m)
     _warn_if_overruled(capture.camera, rays)
@@ -157,6 +168,15 @@ def _distances(fit: Posterior) -> np.ndarray:
     rays, seen = fit.planes.rays(fit.geometry), fit.planes.seen.reshape(len(fit.planes.seen), -1)
     distances = np.concatenate([fit.geometry.plane(view, rays[on])[0] for view, on in enumerate(seen)])
     return np.append(distances[np.isfinite(distances)], np.linalg.norm(fit.geometry.centres_m, axis=1))
+
+
+def _as_sweeps(views: Sweep, calibration: Calibration, fit: Posterior, rays: np.ndarray) -> Iterator[Sweep]:
+    """Each view, with the distances of the pixels that are on its plane."""
+    for view, (index, seen) in enumerate(zip(views.frames, fit.planes.seen_in_full(), strict=True)):
+        distances = np.full(seen.shape, np.nan)
+        distances[seen] = fit.geometry.plane(view, rays[seen])[0]
+        frame = replace(views.capture.frame(index), sensor=calibration.sensor, camera=calibration.camera)
+        yield Sweep.of_frame(frame, distances)
 
 
 def _warn_if_poor(fit: BoardFit, has_gap: bool, seen_m: np.ndarray) -> None:

@@ -84,7 +84,7 @@ class PlaneOffsets:
 def fine_offsets(
     on_plane: tuple[np.ndarray, np.ndarray], by_neighbours: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(F, H, W) offsets and each frequency's standard error, from two estimates with their precisions."""
+    """(F, H, W) offsets and their standard errors, from two estimates with their precisions."""
     direct = _PLANE_PREFERENCE * on_plane[1] > by_neighbours[1]
     offsets, precisions = np.where(direct, on_plane, by_neighbours)
     variances = 1 / np.maximum(precisions, _MOST_ERROR_RAD**-2)

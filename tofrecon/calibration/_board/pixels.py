@@ -10,7 +10,7 @@ from tofrecon.calibration._board.views import turn
 def pixel_offsets(
     fit: Posterior, phasors: np.ndarray, noise: np.ndarray, rays: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The whole (F, H, W) offsets, and the standard error of a pixel's own part at each frequency.
+    """The whole (F, H, W) offsets, and the standard error of each pixel's own part.
 
     From the straightened phasors (V, F, H, W), and the (V, H, W) variance of their components.
     """
