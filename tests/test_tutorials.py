@@ -62,6 +62,8 @@ def check_research(names):
     assert fitted < unaware / 3
     assert names["result"].parameters["notes"] == ["self-calibration found phase walk"]
     assert names["result"].parameters["phase_walk"] == pytest.approx(names["found"].values)
+    pytest.importorskip("torch", reason="the tutorial's last part needs PyTorch")
+    assert names["after"] < 0.65 * names["before"]
 
 
 OUTCOMES = {
@@ -80,7 +82,7 @@ def test_a_tutorial_does_what_it_says(page, tmp_path, monkeypatch):
     (tmp_path / "apps").symlink_to(ROOT / "apps")
     names, printed = {"__name__": "__main__"}, ""
     for language, code in blocks(page):
-        if code.startswith("import open3d") and not find_spec("open3d"):
+        if any(code.startswith(f"import {name}") and not find_spec(name) for name in ("open3d", "torch")):
             continue
         if language == "python":
             exec(compile(code, str(page), "exec"), names)

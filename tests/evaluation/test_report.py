@@ -312,6 +312,7 @@ def test_from_above_a_wall_is_a_line_of_its_true_width(visit, tmp_path, depth_is
     np.testing.assert_allclose(stepped[[1, 3]], flat[[1, 3]] + (0, 0.5), atol=0.03)
     assert ("assume a view" in page.inner_text("#clouds")) == depth_is_z
     expect(page.locator("#depth h2")).to_have_text("Z depth (m)" if depth_is_z else "Radial distance (m)")
+    assert ("Z (m)" in page.inner_text("#readout")) == depth_is_z
 
 
 def test_both_clouds_follow_the_mouse_and_the_keys(visit, tmp_path):

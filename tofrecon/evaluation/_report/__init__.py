@@ -55,10 +55,7 @@ _DISAGREEMENT_NOTE = (
     "any correction. Multipath makes it positive in corners, an unstated offset shifts it, and a wrong "
     "waveform draws bands along the depth."
 )
-_PARTS_NOTE = (
-    "Each part's share of the variance; the parts add in quadrature. They are the method's own estimates of "
-    "what is left after its corrections."
-)
+_PARTS_NOTE = "Shares of the variance that the method expects to be left after its corrections."
 _PART_NAMES = {"edges": "edges and wraps"}
 # Between this many rays a side, the page interpolates the others to within about 0.1 mm a metre.
 _RAYS_A_SIDE = 65

@@ -142,7 +142,8 @@ function showPixel(column, row) {
   const index = row * width + column;
   const shown = (values, format) => (values && !Number.isNaN(values[index]) ? format(values[index]) : "–");
   const table = byId("readout");
-  const headings = ["", "Depth (m)", truth ? "Error (mm)" : "Residual", "Uncert. (mm)", "Conf."];
+  const depthName = data.rays.depthIsZ ? "Z (m)" : "Depth (m)";
+  const headings = ["", depthName, truth ? "Error (mm)" : "Residual", "Uncert. (mm)", "Conf."];
   table.innerHTML = `<tr>${headings.map((heading) => `<th>${heading}</th>`).join("")}</tr>`;
   for (const layer of layers) {
     const line = table.insertRow();
