@@ -13,7 +13,7 @@ from tofrecon.calibration._curve import Curve
 from tofrecon.calibration._noise import fit_noise, noise_samples
 from tofrecon.calibration._pixels import PixelModel
 from tofrecon.calibration._precision import measure_precision
-from tofrecon.calibration._report import CalibrationFit, FrequencyFit
+from tofrecon.calibration._report import CalibrationFit, FrequencyFit, with_pixels
 from tofrecon.calibration._shrinkage import shrink_offsets
 from tofrecon.calibration._sweep import FARTHEST_M, Sweep
 from tofrecon.calibration._validation import misplaced_frames, validate
@@ -97,13 +97,8 @@ def calibrate(
     skipped = np.setdiff1d(np.arange(sweep.frame_count), data.frames)
     errors_m = np.where(dead, np.nan, offset_errors / sensor.wavenumbers[:, None, None])
     calibrated = replace(data, capture=replace(sweep, sensor=calibration.sensor))
-    return CalibrationFit(
-        calibration,
-        reports,
-        tuple(map(int, skipped)),
-        precision=measure_precision([calibrated], errors_m),
-        offset_errors_m=errors_m,
-    )
+    reports = with_pixels(reports, errors_m, measure_precision([calibrated], errors_m))
+    return CalibrationFit(calibration, reports, tuple(map(int, skipped)))
 
 
 def check_harmonic_count(most: int) -> None:

@@ -1,7 +1,7 @@
 """What a calibration found, and how well it does on positions that it has not seen."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class FrequencyFit:
         error_before_m: each group's mean error under the arctangent formula.
         error_after_m: the same when calibrated, each frame by a fit that left its position out.
         offset_error_m: the standard error of a pixel's offset, as the RMS over the pixels that work.
+        offset_errors_m: (H, W), that of each pixel; NaN for a dead one.
+        precision: the noise in these frames.
     """
 
     harmonic_count: int
@@ -31,6 +33,8 @@ class FrequencyFit:
     error_before_m: np.ndarray
     error_after_m: np.ndarray
     offset_error_m: float
+    offset_errors_m: np.ndarray | None = None
+    precision: Precision | None = None
 
     @property
     def rms_before_m(self) -> float:
@@ -43,18 +47,22 @@ class FrequencyFit:
 
 @dataclass(frozen=True, eq=False)
 class CalibrationFit:
-    """A `calibration`, with a report on each of its `frequencies`, and the frames that were left out.
-
-    Attributes:
-        precision: each frequency's noise in these frames.
-        offset_errors_m: (F, H, W), the standard error of each pixel's offset; NaN for a dead one.
-    """
+    """A `calibration`, with a report on each of its `frequencies`, and the frames that were left out."""
 
     calibration: Calibration
     frequencies: tuple[FrequencyFit, ...]
     skipped_frames: tuple[int, ...]
-    precision: tuple[Precision, ...] = field(default=(), kw_only=True)
-    offset_errors_m: np.ndarray | None = field(default=None, kw_only=True)
+
+    @property
+    def precision(self) -> tuple[Precision, ...]:
+        """That of each frequency."""
+        return tuple(fit.precision for fit in self.frequencies if fit.precision)
+
+    @property
+    def offset_errors_m(self) -> np.ndarray | None:
+        """(F, H, W): those of each frequency."""
+        images = [fit.offset_errors_m for fit in self.frequencies if fit.offset_errors_m is not None]
+        return np.array(images) if images else None
 
     def _unseen_rows(self) -> dict[str, list[str]]:
         """A sweep has none, since it counts a pixel that it never saw as dead."""
@@ -158,9 +166,9 @@ class BoardFit(CalibrationFit):
     is_depth_camera: bool = False
 
     def _unseen_rows(self) -> dict[str, list[str]]:
-        if self.offset_errors_m is None:
+        if (errors := self.offset_errors_m) is None:
             return {}
-        errors = self.offset_errors_m[:, ~self.on_plane.any(axis=0) & np.isfinite(self.offset_errors_m[0])]
+        errors = errors[:, ~self.on_plane.any(axis=0) & np.isfinite(errors[0])]
         cells = [f"{1e3 * np.sqrt(np.mean(each**2)):.2f} mm" for each in errors if each.size]
         return {"  never on the plane": cells} if cells else {}
 
@@ -200,6 +208,15 @@ class BoardFit(CalibrationFit):
             fitted = super().summary()
         errors = ["", self.errors.summary()] if self.errors else []
         return "\n".join([*lines, "", fitted, *errors, *advice])
+
+
+def with_pixels(
+    reports: Sequence[FrequencyFit], offset_errors_m: np.ndarray, precision: Sequence[Precision]
+) -> tuple[FrequencyFit, ...]:
+    return tuple(
+        replace(report, offset_errors_m=errors, precision=each)
+        for report, errors, each in zip(reports, offset_errors_m, precision, strict=True)
+    )
 
 
 def _table(rows: Mapping[str, list[str]]) -> list[str]:

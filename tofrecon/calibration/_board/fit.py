@@ -27,7 +27,7 @@ from tofrecon.calibration._board.source import fit_source
 from tofrecon.calibration._board.views import dead_pixels, phasors_of, sensor_of
 from tofrecon.calibration._coverage import relative_gaps
 from tofrecon.calibration._precision import measure_precision
-from tofrecon.calibration._report import BoardFit
+from tofrecon.calibration._report import BoardFit, with_pixels
 from tofrecon.calibration._sweep import Sweep
 from tofrecon.errors import DataWarning
 from tofrecon.model import Calibration, Camera, Capture, Sensor
@@ -123,12 +123,13 @@ def fit_board(
         error=budget.total,
         convention=capture.convention,
     )
+    precision = measure_precision(_as_sweeps(views, calibration, posterior, rays), own_errors * to_m)
     advance()
 
     has_gap = not image and bool((relative_gaps(sensor, distances) > 1).any())
     fit = BoardFit(
         calibration,
-        frequency_reports(posterior, sign, offset_errors_m),
+        with_pixels(frequency_reports(posterior, sign, offset_errors_m), offset_errors_m, precision),
         skipped_frames=tuple(sorted(selection.dropped)),
         dropped=selection.dropped,
         advice=tuple(poses_to_add(geometry, posterior.planes.seen, None if image else sensor, distances)),
@@ -140,8 +141,6 @@ def fit_board(
         z_error_m=z_errors(posterior, rays),
         errors=budget,
         is_depth_camera=image is not None,
-        precision=measure_precision(_as_sweeps(views, calibration, posterior, rays), own_errors * to_m),
-        offset_errors_m=offset_errors_m,
     )
     _warn_if_poor(fit, has_gap, seen_m)
     _warn_if_overruled(capture.camera, rays)
