@@ -313,9 +313,9 @@ def test_ray_slopes_are_the_derivatives_of_the_cameras_rays(index, k1):
     lens = lenses.lens_of(
         Camera(Camera.pinhole(5, 5.2, 2.1, 1.4).matrix, (k1, 0.1, 0.01, 0.02, 0, 0.1, 0, 0))
     )
-    step = 1e-3 * np.eye(lenses.SIZE)[index]
+    step = 1e-4 * np.eye(lenses.SIZE)[index]
     here, ahead, behind = (lenses.camera_of(lens + s * step).rays((4, 5)).reshape(-1, 3) for s in (0, 1, -1))
-    assert_allclose(lenses.ray_slopes(lens, here)[..., index], (ahead - behind) / 2e-3, atol=1e-5)
+    assert_allclose(lenses.ray_slopes(lens, here)[..., index], (ahead - behind) / 2e-4, atol=1e-5)
 
 
 def test_the_advice_names_the_missing_places_and_tilts():
