@@ -119,7 +119,7 @@ def test_the_command_names_each_dropped_view_and_a_misprinted_size(cli, tmp_path
     calibration = read_calibration(tmp_path / "cal.h5")
     assert rms(camera.z_errors_mm(calibration, 1.0)) < 3
     assert calibration.source.white_amplitude == pytest.approx(2 * camera.white, rel=0.02)
-    assert iio.imread(tmp_path / "cal.png").shape[:2] == (680, 1600)
+    assert iio.imread(tmp_path / "cal.png").shape[:2] == (1020, 1600)
 
 
 def test_a_stated_lens_is_kept_and_a_changing_exposure_leaves_the_strength_open(small):
@@ -313,9 +313,9 @@ def test_ray_slopes_are_the_derivatives_of_the_cameras_rays(index, k1):
     lens = lenses.lens_of(
         Camera(Camera.pinhole(5, 5.2, 2.1, 1.4).matrix, (k1, 0.1, 0.01, 0.02, 0, 0.1, 0, 0))
     )
-    step = 1e-3 * np.eye(lenses.SIZE)[index]
+    step = 1e-4 * np.eye(lenses.SIZE)[index]
     here, ahead, behind = (lenses.camera_of(lens + s * step).rays((4, 5)).reshape(-1, 3) for s in (0, 1, -1))
-    assert_allclose(lenses.ray_slopes(lens, here)[..., index], (ahead - behind) / 2e-3, atol=1e-5)
+    assert_allclose(lenses.ray_slopes(lens, here)[..., index], (ahead - behind) / 2e-4, atol=1e-5)
 
 
 def test_the_advice_names_the_missing_places_and_tilts():

@@ -1,10 +1,11 @@
 """What a calibration found, and how well it does on positions that it has not seen."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tofrecon.calibration._precision import Precision
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.distance_error import DistanceError
 
@@ -21,7 +22,9 @@ class FrequencyFit:
         distances_m: the mean radial distance of each group of observations; there is one a position.
         error_before_m: each group's mean error under the arctangent formula.
         error_after_m: the same when calibrated, each frame by a fit that left its position out.
-        offset_error_m: the standard error that the sweep's noise leaves in a pixel's offset.
+        offset_error_m: the standard error of a pixel's offset, as the RMS over the pixels that work.
+        offset_errors_m: (H, W), that of each pixel; NaN for a dead one.
+        precision: the noise in these frames.
     """
 
     harmonic_count: int
@@ -30,6 +33,8 @@ class FrequencyFit:
     error_before_m: np.ndarray
     error_after_m: np.ndarray
     offset_error_m: float
+    offset_errors_m: np.ndarray | None = None
+    precision: Precision | None = None
 
     @property
     def rms_before_m(self) -> float:
@@ -48,6 +53,21 @@ class CalibrationFit:
     frequencies: tuple[FrequencyFit, ...]
     skipped_frames: tuple[int, ...]
 
+    @property
+    def precision(self) -> tuple[Precision, ...]:
+        """That of each frequency."""
+        return tuple(fit.precision for fit in self.frequencies if fit.precision)
+
+    @property
+    def offset_errors_m(self) -> np.ndarray | None:
+        """(F, H, W): those of each frequency."""
+        images = [fit.offset_errors_m for fit in self.frequencies if fit.offset_errors_m is not None]
+        return np.array(images) if images else None
+
+    def _unseen_rows(self) -> dict[str, list[str]]:
+        """A sweep has none, since it counts a pixel that it never saw as dead."""
+        return {}
+
     def _rows(self) -> dict[str, list[str]]:
         calibration, sensor, fits = self.calibration, self.calibration.sensor, self.frequencies
         to_mm = 1e3 / sensor.wavenumbers
@@ -60,6 +80,7 @@ class CalibrationFit:
             "global offset": [f"{value:+.1f} mm" for value in offsets.mean(axis=1) * to_mm],
             "pixel offsets, RMS": [f"{value:.2f} mm" for value in offsets.std(axis=1) * to_mm],
             "their standard error": [f"{1e3 * fit.offset_error_m:.2f} mm" for fit in fits],
+            **self._unseen_rows(),
             "harmonics": [str(fit.harmonic_count) for fit in fits],
             "undetermined harmonics": [
                 " ".join(map(str, fit.undetermined_harmonics)) or "none" for fit in fits
@@ -144,6 +165,13 @@ class BoardFit(CalibrationFit):
     errors: ErrorBudget | None = None
     is_depth_camera: bool = False
 
+    def _unseen_rows(self) -> dict[str, list[str]]:
+        if (errors := self.offset_errors_m) is None:
+            return {}
+        errors = errors[:, ~self.on_plane.any(axis=0) & np.isfinite(errors[0])]
+        cells = [f"{1e3 * np.sqrt(np.mean(each**2)):.2f} mm" for each in errors if each.size]
+        return {"  never on the plane": cells} if cells else {}
+
     def summary(self) -> str:
         camera, source = self.calibration.camera, self.calibration.source
         assert camera is not None
@@ -180,6 +208,15 @@ class BoardFit(CalibrationFit):
             fitted = super().summary()
         errors = ["", self.errors.summary()] if self.errors else []
         return "\n".join([*lines, "", fitted, *errors, *advice])
+
+
+def with_pixels(
+    reports: Sequence[FrequencyFit], offset_errors_m: np.ndarray, precision: Sequence[Precision]
+) -> tuple[FrequencyFit, ...]:
+    return tuple(
+        replace(report, offset_errors_m=errors, precision=each)
+        for report, errors, each in zip(reports, offset_errors_m, precision, strict=True)
+    )
 
 
 def _table(rows: Mapping[str, list[str]]) -> list[str]:
