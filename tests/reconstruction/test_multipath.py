@@ -15,10 +15,6 @@ from tofrecon.model import Camera, Scene, Source, Trapezoid
 from tofrecon.simulation import Exposure
 
 photograph = cache(corner.photograph)
-open_corner = pytest.mark.xfail(
-    strict=True,
-    reason="one frequency cannot tell an open corner with one bounce from a closed room with twice the bias",
-)
 
 
 def error(capture, truth, **options):
@@ -45,37 +41,32 @@ def test_without_a_bounce_nothing_changes():
     assert "notes" not in default.parameters
 
 
-def test_one_frequency_needs_on_and_gains_from_a_measured_source():
+def test_one_frequency_is_corrected_by_default_and_gains_from_a_measured_source():
     capture, truth = photograph((20,))
-    left = reconstruct(capture)
-    bias = np.abs(left.depth - truth).mean()
-    assert "--multipath on" in left.parameters["notes"][0]
-    assert error(capture, truth, multipath="on") < 0.55 * bias
+    assert error(capture, truth) < 0.55 * error(capture, truth, multipath="off")
 
     scene = Scene(truth, camera=capture.camera)
     indoors = simulate(scene, sensor=capture.sensor, upsample=1, noise=Exposure(1000), multipath=True)
     source = Source(1000 * np.median(truth**2) / 0.7)
-    assert error(replace(indoors, source=source), truth, multipath="on") < 0.2 * error(indoors, truth)
+    assert error(replace(indoors, source=source), truth) < 0.2 * error(indoors, truth, multipath="off")
 
 
-@open_corner
 def test_at_one_frequency_the_uncertainty_is_the_size_of_the_bias():
     capture, truth = photograph((20,))
-    left = reconstruct(capture)
+    left = reconstruct(capture, multipath="off")
     assert np.median(left.uncertainty_m) == pytest.approx(np.abs(left.depth - truth).mean(), rel=0.7)
 
 
 def test_at_one_frequency_the_uncertainty_covers_the_bias():
     capture, truth = photograph((20,))
-    left = reconstruct(capture)
+    left = reconstruct(capture, multipath="off")
     assert 1 < np.median(left.uncertainty_m) / np.abs(left.depth - truth).mean() < 3
 
 
-@open_corner
 def test_the_true_source_helps_in_an_independent_corner():
     capture, truth = photograph((20,))
     stated = replace(capture, source=Source(7000 / 0.7))
-    assert error(stated, truth, multipath="on") < 0.4 * error(capture, truth)
+    assert error(stated, truth, multipath="on") < 0.4 * error(capture, truth, multipath="off")
 
 
 def test_a_little_more_noise_changes_the_error_little():
@@ -172,22 +163,26 @@ def test_a_rendered_room_has_under_half_the_error_of_its_highest_frequency(share
     assert error(capture, np.where(smooth, truth, np.nan), depth_range_m=(0.3, 7.3)) < 0.45 * highest
 
 
-one_wall_lags = pytest.mark.xfail(strict=True, reason="one wall keeps 90.5% of its variance")
+one_wall_bends = pytest.mark.xfail(
+    strict=True, reason="once the stray light is out, one wall goes from 12.6 to 13.4 mm off its plane"
+)
 
 
-@pytest.mark.parametrize("share", [0.92, pytest.param(0.9, marks=one_wall_lags)])
-def test_a_real_corner_gets_flatter_and_squarer(shared, share):
+@pytest.mark.parametrize("self_calibrate", ["off", pytest.param("auto", marks=one_wall_bends)])
+def test_a_real_corner_gets_flatter_and_squarer(shared, self_calibrate):
     # Its lens is not recorded. This one has a view of 74°.
     capture = replace(
         read_capture(shared / "real" / "corner.h5"), camera=Camera.pinhole(212, 212, 159.5, 119.5)
     )
 
-    def measure(choice):
-        points = capture.camera.points(reconstruct(capture, multipath=choice).depth)[30:210]
+    def measure(**options):
+        points = capture.camera.points(reconstruct(capture, **options).depth)[30:210]
         walls = [points[:, columns].reshape(-1, 3) for columns in (slice(30, 157), slice(164, 290))]
         (thin, normal), (other_thin, other) = (
             (v[0], n[:, 0]) for v, n in map(np.linalg.eigh, map(np.cov, (w.T for w in walls)))
         )
         return thin, other_thin, abs(normal @ other)
 
-    assert (np.array(measure("auto")) < share * np.array(measure("off"))).all()
+    assert (
+        np.array(measure()) < 0.9 * np.array(measure(multipath="off", self_calibrate=self_calibrate))
+    ).all()

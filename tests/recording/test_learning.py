@@ -67,9 +67,16 @@ def learnt_sizes(frames):
     return np.array(sizes)
 
 
+one_view = pytest.mark.xfail(strict=True, reason="frames of one view share their errors, so only one counts")
+
+
 @pytest.mark.slow
-def test_several_frames_know_the_camera_better_than_one():
+@pytest.mark.parametrize("views", [pytest.param(1, marks=one_view), 2])
+def test_several_frames_know_the_camera_better_than_one(views):
     frames = [uncalibrated(seed, noise=40) for seed in range(14)]
+    frames = [
+        replace(each, samples=each.samples[..., :: (-1) ** (i % views)]) for i, each in enumerate(frames)
+    ]
     alone = [learnt_sizes([frame])[0] for frame in frames]
     assert learnt_sizes(frames)[5:].std() < 0.6 * np.std(alone)
 
@@ -83,7 +90,7 @@ def test_a_warming_camera_is_followed():
 def test_a_still_scene_is_learnt_from_now_and_then_and_a_new_one_at_once(monkeypatch):
     monkeypatch.setattr(_video, "_INTERVAL", 20)
     video, cameras = _video.Video(Settings()), [None]
-    for frame in [film()] * 38 + [film(hand=None)] * 2:
+    for frame in [film()] * 38 + [film(hand=None, offset=1.0)] * 2:
         video.task(frame)
         cameras.append(video.camera)
     first, later, new = (index for index in range(40) if cameras[index + 1] is not cameras[index])

@@ -20,6 +20,8 @@ _POOLINGS = (1, 6.0, 0.1), (2, 4.0, 0.1), (4, 4.0, 0.0)
 _WEAK_RAD = 0.2
 # Overlapping windows share their noise, and a pixel may straddle an edge.
 _SHARED_NOISE, _MIXING_ERROR = 4.0, 0.15
+# Even a pixel that fits one wrap exactly keeps this share of the systematic variance.
+_LEAST_SYSTEMATIC = 0.03
 CELL, _ITERATIONS = 4, 30
 # The χ² of a jump by one wrap, its share where the phasors jump too, and the contrast at which they do.
 _JUMPS = 3.0, 0.15, 0.5
@@ -61,10 +63,14 @@ class Unwrapping:
     def guide(self) -> Any:
         """A plane of each pixel's depth in the wrap that suits it and the cells around it."""
         planes, cell = self._data.planes, self._cell
-        return self._chosen(
-            filled(planes, 1, _at_pixels, Blank(planes.shape), Table(self._cells()), float(cell)),
-            cell * (cell > 1),
-        )
+        guide = filled(planes, 1, _at_pixels, Blank(planes.shape), Table(self._cells()), float(cell))
+        if cell == 1:
+            return self._chosen(guide, self._variance, 0)
+        # A thin thing has no cell of its own. If one wrap fits it far better than expected, that is its own.
+        data, alone = self._data, self._chosen(guide, self._variance, 0, trust=0.0)
+        images = planes.view(self._pooled), planes.view(self._variance)[0], planes.view(alone)[0]
+        tones = (each[:, None, None] for each in (data.sensor.wavenumbers, data.gains))
+        return self._chosen(guide, filled(planes, 1, _as_it_fits, *images, *tones), cell)
 
     def depth(self, guide: Any = None) -> Any:
         """A plane of rough depths, each in the right valley of its pixel's misfit.
@@ -74,17 +80,18 @@ class Unwrapping:
         depth = self.guide() if guide is None else self._data.backend.operand(guide)
         # A pixel has asked the cells around it, and now asks the pixels.
         if self._cell > 1 or guide is not None:
-            depth = self._chosen(depth, CELL // 2 if self._cell > 1 else 0)
+            depth = self._chosen(depth, self._variance, CELL // 2 if self._cell > 1 else 0)
         return depth
 
     def surface(self, data: PhasorTerm, depth: Any) -> Any:
         """The planes of a surface from that depth, for the same phasors with their whole noise."""
         return data.surface(depth, self._pooled, self._bounds, _SIGMAS, _SLOPE_STRIDE)
 
-    def _chosen(self, guide: Any, stride: int) -> Any:
+    def _chosen(self, guide: Any, variance: Any, stride: int, trust: float = 1.0) -> Any:
+        """Each pixel's wrap, with this much `trust` in the guide at its neighbours."""
         cost, *edges = _JUMPS
-        cost *= self._smoothness**0.5
-        return self._data.chosen(self._pooled, self._variance, guide, self._bounds, stride, cost, *edges)
+        cost *= trust * self._smoothness**0.5
+        return self._data.chosen(self._pooled, variance, guide, self._bounds, stride, cost, *edges)
 
     def _cells(self) -> np.ndarray:
         data, cell = self._data, self._cell
@@ -106,6 +113,18 @@ class Unwrapping:
 def _variance(pooled: np.ndarray, systematic: np.ndarray) -> np.ndarray:
     mixing = _MIXING_ERROR**2 * np.square(pooled[layout.WAVE_PARTS :]).mean(axis=0)
     return (_SHARED_NOISE * pooled[layout.WAVE_VARIANCE] + systematic + mixing)[None]
+
+
+@fused
+def _as_it_fits(
+    pooled: np.ndarray, variance: np.ndarray, depth: np.ndarray, k: np.ndarray, gains: np.ndarray
+) -> np.ndarray:
+    """The variance, with no more systematic error than the misfit at the pixel's best depth shows."""
+    real, imaginary = pooled[layout.WAVE_PARTS :: 2], pooled[layout.WAVE_PARTS + 1 :: 2]
+    overlap = (gains * (real * np.cos(k * depth) + imaginary * np.sin(k * depth))).sum(axis=0)
+    misfit = (real**2 + imaginary**2).sum(axis=0) - np.maximum(overlap, 0) ** 2 / (gains**2).sum(axis=0)
+    noise = _SHARED_NOISE * pooled[layout.WAVE_VARIANCE]
+    return np.fmin(variance, noise + _LEAST_SYSTEMATIC * (variance - noise) + np.maximum(misfit, 0))[None]
 
 
 @fused

@@ -58,7 +58,7 @@ def started(
 
     def with_offsets(found: np.ndarray) -> CellModel:
         # The fit holds the part still that moves all depths alike.
-        along = k * (k @ found) / (k @ k)
+        along = k * round(float(k @ found / (k @ k)), 6)
         turned = camera.with_named({_OFFSETS: PhaseOffsets(found - along, along)}) if is_new else camera
         direct = phasors * turns(-found)[:, None, None]
         depth = _depths(backend, sensor, direct, cells.noise, bounds, unknowns.multipath_chance)

@@ -27,7 +27,10 @@ _LARGE_M, _ERROR = 0.1, 0.5
 def veil_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """(h, w): each cell's bias times its amplitude. Dark pixels only come nearer, so a black part stays."""
     assert cells.darkness is not None
-    around, noise = box_mean(1 / cells.darkness, _RADIUS), 6 * variance + (_SMOOTH * depth_m) ** 2
+    around, noise = (
+        box_mean(cells.usable / cells.darkness, _RADIUS) + 1e-9,
+        6 * variance + (_SMOOTH * depth_m) ** 2,
+    )
     images = np.where(cells.usable, [depth_m, cells.darkness], np.nan)
     padded, (height, width) = np.pad(images, [(0, 0), (2, 2), (2, 2)], constant_values=np.nan), depth_m.shape
     sums = np.full((4, height, width), 1e-9, np.float32)

@@ -31,12 +31,19 @@ def shared_noise(signal: Signal, rough_m: np.ndarray) -> np.ndarray:
         k * signal.gains[:, None, None],
         _MOST_RAD / float(k.max()),
     )
-    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)])
-    return _excess(noise.variance, variance)
+    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)], is_white=True)
+    return _excess(noise.variance, variance, _most_m2(signal))
 
 
 def with_shared_noise(signal: Signal, shared_m2: np.ndarray) -> Signal:
-    return replace(signal, variance=_raised(signal.variance, shared_m2, signal.depth_noise_m))
+    return replace(
+        signal, variance=_raised(signal.variance, shared_m2, signal.depth_noise_m, _most_m2(signal))
+    )
+
+
+def _most_m2(signal: Signal) -> float:
+    """Noise that nobody has stated also makes the frequencies disagree, which relief does not."""
+    return _MOST_PATTERN_M**2 + float(2 * signal.mismatch / signal.sensor.wavenumbers.mean()) ** 2
 
 
 @fused
@@ -55,14 +62,12 @@ def _own_depth(
 
 
 @fused
-def _excess(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _excess(found: np.ndarray, expected: np.ndarray, most_m2: float) -> np.ndarray:
     excess = np.maximum(found - expected * (1 + (_SAME - 1) * _SAME * expected / found), 0)
-    return excess / (1 + (excess / (_MOST_PATTERN_M**2 + _MOST_UNDERRATED * expected)) ** 4)
+    return excess / (1 + (excess / (most_m2 + _MOST_UNDERRATED * expected)) ** 4)
 
 
 @fused
-def _raised(variance: np.ndarray, shared_m2: np.ndarray, noise_m: np.ndarray) -> np.ndarray:
+def _raised(variance: np.ndarray, shared_m2: np.ndarray, noise_m: np.ndarray, most_m2: float) -> np.ndarray:
     """The shared noise may be that of a darker surface, which an earlier frame had in this place."""
-    return variance * (
-        1 + np.minimum(shared_m2, _MOST_PATTERN_M**2 + _MOST_UNDERRATED * noise_m**2) / noise_m**2
-    )
+    return variance * (1 + np.minimum(shared_m2, most_m2 + _MOST_UNDERRATED * noise_m**2) / noise_m**2)
