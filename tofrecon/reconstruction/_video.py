@@ -48,7 +48,7 @@ _MOST_CHANGED, _NEW = 0.01, 0.3
 # On average the camera is learnt from one frame in so many, but from so many in a row if each has a new view.
 _INTERVAL, _FAST_INTERVAL, _AT_ONCE = 60, 120, 4
 # While the view moves, a keyframe serves for so many frames before the next one is begun.
-_REST = 8
+_REST, _FAST_REST = 8, 24
 _GLANCE = np.s_[..., ::32, ::32]
 
 
@@ -113,6 +113,7 @@ class Video:
         self._camera, self._noise, self._pattern = CameraEstimate(), NoiseTracker(), FixedPattern()
         self._grouping, self._scatter = Grouping(), Scatter()
         self._interval = _FAST_INTERVAL if settings.fast else _INTERVAL
+        self._rest = _FAST_REST if settings.fast else _REST
         self._credit = _AT_ONCE * self._interval
         self._key: _Keyframe | None = None
         self._next: _Keyframe | None = None
@@ -160,7 +161,7 @@ class Video:
         if state is not _State.UNCHANGED and not self._settings.fast:
             task = replace(task, borrowed=replace(task.borrowed, noise=None))
         learns, key = self._credit >= self._interval * (1 if self._is_new(view) else _AT_ONCE), self._key
-        is_stale = state is _State.CARRIED and key is not None and (key.age >= _REST or not has_moved)
+        is_stale = state is _State.CARRIED and key is not None and (key.age >= self._rest or not has_moved)
         if state is _State.FITTED or (self._next is None and (learns or is_stale)):
             still = stilled(task.frame, self._settings, task.borrowed)
             task = replace(task, frame=still)

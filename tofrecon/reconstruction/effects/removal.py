@@ -34,7 +34,9 @@ THOROUGH = (
     Round(4800, 550, 6, 2, unwraps=True),
     Round(19_200, 550, 6, 1, unwraps=True, doubts_camera=False),
 )
-QUICK = Round(1400, 200, 3, 1), Round(1400, 200, 3, 1)
+FAST = Round(2700, 300, 4, 2), Round(2700, 300, 4, 1)
+# Where nothing is corrected, the fit only tells the uncertainty.
+ROUGH = Round(1400, 200, 3, 1), Round(1400, 200, 3, 1)
 # With this misfit under another frame's camera, a frame is fitted alone too.
 _CONTRADICTED = 15.0
 _UNEXPLAINED = (
@@ -174,7 +176,7 @@ class Fitting:
         ) or not phasors_tell_phase(signal.sensor):
             return
         corrects = self._removes or (settings.method == "auto" and unknowns.free)
-        rounds = THOROUGH if corrects and not settings.fast else QUICK
+        rounds = (FAST if settings.fast else THOROUGH) if corrects else ROUGH
         cells = cells_of(signal, rounds[0].cells)
         if min(cells.noise.shape) < 3 or cells.usable.sum() < FEWEST_CELLS:
             return
