@@ -89,8 +89,7 @@ def _report(written: "RecordingSummary", chosen: int | slice | None) -> str:
     elif isinstance(chosen, int):
         what += f" for frame {chosen}"
     (near, far), period = written.depth_range_m, written.unambiguous_range_m
-    limit = f"is {period:.4g} m" if math.isfinite(period) else "has no practical limit"
+    searched = f"\nsearched {near:.4g} to {far:.4g} m; the unambiguous range is {period:.4g} m"
     return (
-        f"wrote {written.path}: {what}, {written.valid_share:.1%} valid\n"
-        f"searched {near:.4g} to {far:.4g} m; the unambiguous range {limit}"
+        f"wrote {written.path}: {what}, {written.valid_share:.1%} valid" + searched * math.isfinite(period)
     ) + "".join(f"\n{note}" for note in written.notes)

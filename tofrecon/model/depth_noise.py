@@ -18,6 +18,8 @@ _SITES, _ENOUGH_SITES, _FEWEST_SITES, _NEWTON_STEPS = 3000, 100, 20, 6
 _FLOOR_SHARE, _FLOOR_SPREAD = 0.2, 2.0
 # By chance, and for its edges, a cell's variance departs from the law by up to this in the logarithm.
 _CHANCE = 0.6
+# An earlier frame's law holds while the variance is within this factor of it.
+_SAME_LAW = 1.3
 # No depth is known better than this, and no camera rounds it more coarsely than the second.
 _LEAST_M, _COARSEST_STEP_M = 2e-5, 0.03
 # In squared steps: the variance of independent noise that does as much harm as the terraces of rounding.
@@ -77,7 +79,7 @@ def estimate_depth_noise(
 
     Args:
         step_m: the step to which the depth was rounded.
-        known: the law of an earlier frame.
+        known: the law of an earlier frame, which is kept if this one bears it out.
         is_white: whether no filter can have shared the noise between neighbours.
     """
     least, images = max(step_m**2 / 12, _LEAST_M**2), [cause.image for cause in causes]
@@ -87,8 +89,9 @@ def estimate_depth_noise(
         sites = sites[:, np.isfinite(sites).all(axis=0) & (sites[1:] > 0).all(axis=0)]
         if sites.shape[1] >= _ENOUGH_SITES:
             break
-    known = known if known and len(known.powers) == len(causes) else None
-    law = known or _fitted_law(np.maximum(sites[0] ** 2, least / 2), np.log(sites[1:]), causes)
+    squares, logs = np.maximum(sites[0] ** 2, least / 2), np.log(sites[1:])
+    known = known if known and _still_holds(known, squares, logs) else None
+    law = known or _fitted_law(squares, logs, causes)
     white = _by_law(residual, max(law.floor, least), np.array([law.log_factor, *law.powers]), *images)
     ratios = Table(_local_ratios(residual, white, least))
     if not (known or is_white):
@@ -125,6 +128,15 @@ def white_scatter(image: np.ndarray, needs_all: bool) -> np.ndarray:
     (rows, columns), (height, width) = places(image), sides(image)
     inside = ((rows > 0) & (rows < height - 1)) & ((columns > 0) & (columns < width - 1))
     return np.where(inside, whole if needs_all else np.where(count > 3, whole, partial), np.nan)
+
+
+def _still_holds(law: NoiseLaw, squares: np.ndarray, logs: np.ndarray) -> bool:
+    if len(law.powers) != len(logs) or len(squares) < _FEWEST_SITES:
+        return False
+    level = narrowest_variance(squares / (law.floor + np.exp(law.log_factor + np.array(law.powers) @ logs)))[
+        0
+    ]
+    return bool(1 / _SAME_LAW < level < _SAME_LAW)
 
 
 def _fitted_law(squares: np.ndarray, logs: np.ndarray, causes: Sequence[Cause]) -> NoiseLaw:

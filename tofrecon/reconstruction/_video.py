@@ -192,7 +192,8 @@ class Video:
         if moved is not None and moved.mean() > _MOST_CHANGED:
             match = view.matched(last, self._velocity)
             if self._history is None and self._settings.self_calibrate == "auto":
-                self._pattern.add(frame, box_sum(moved, 1))
+                # If most cells have changed, the camera has moved, also where a plain wall does not show it.
+                self._pattern.add(frame, box_sum(moved | (moved.mean() > 0.5), 1))
         self._velocity = match.flow
         if match.novelty >= _NEW:
             self._key, self._next, self._velocity = None, None, STILL

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tofrecon._compute import fused
-from tofrecon.model import Downsampling
+from tofrecon.model import Camera, Downsampling
 from tofrecon.model._filters import box_mean, cell_areas, cell_sums, filled_from_neighbours
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.effects import Grid, Harmonics
@@ -44,6 +44,7 @@ class Cells:
         depth_m: (h, w), a depth camera's own, which needs no unwrapping.
         darkness: (h, w), the mean of 1 / amplitude as the pixels count in the depth; None without amplitudes.
         has_frequency: whether the wavenumber is the camera's.
+        cosines: (h, w), the pixels' depth over `depth_m`, if theirs is Z under an assumed lens.
     """
 
     size: int
@@ -57,6 +58,7 @@ class Cells:
     depth_m: np.ndarray | None = None
     darkness: np.ndarray | None = None
     has_frequency: bool = True
+    cosines: np.ndarray | float = 1.0
 
     @property
     def has_amplitude(self) -> bool:
@@ -110,6 +112,10 @@ def _of_ranges(ranges: Ranges, count: int) -> Cells:
     spread = np.maximum(pairs(steps**2) - 3 * variance, 0) * (4 / 3)
     # A cell with many holes no longer has its depth at its middle.
     noise = np.where(pixels > _FULL * areas, variance * (k[0] * amplitude) ** 2, np.float32(1e8))
+    cosines: np.ndarray | float = 1.0
+    if ranges.is_z:
+        cosines = Camera.assumed(ranges.shape).scaled(0.5 / half).rays(depth.shape)[..., 2].astype(np.float32)
+    depth = depth / cosines
     phasors = np.maximum(amplitude, 1e-6) * turns(k * depth)
     return Cells(
         2 * half,
@@ -122,6 +128,7 @@ def _of_ranges(ranges: Ranges, count: int) -> Cells:
         depth_m=depth,
         darkness=None if ranges.amplitude is None else np.where(pixels > 0, darkness / counts, 1),
         has_frequency=ranges.has_frequency,
+        cosines=cosines,
     )
 
 

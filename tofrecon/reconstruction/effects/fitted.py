@@ -55,4 +55,4 @@ NORMAL_ERROR, NORMAL_SHARE = 0.00268, 0.345
 
 # What is left in a depth: this multiple of the linearized posterior's deviation, and these shares of an
 # unexplained disagreement and of the indirect light.
-WIDER, UNEXPLAINED, BIAS = 2.0, 0.45, 0.1
+WIDER, UNEXPLAINED, BIAS = 1.5, 0.45, 0.1

@@ -58,7 +58,7 @@ class Interference:
             inverse = np.exp(1j * np.angle(inverse)) if fit.cells.one_amplitude else inverse
             correction = np.concatenate([inverse.real - 1, inverse.imag])
         else:
-            correction = indirect.bias_m[None]
+            correction = (indirect.bias_m * fit.cells.cosines)[None]
         mean, most = _millimetres(fit, indirect)
         notes = [f"removed multipath of {mean:.0f} mm on average, and up to {most:.0f} mm"]
         if fit.unknowns.lens is None:

@@ -69,7 +69,7 @@ class CellImages:
             guide = _directions(light)
             tolerance = tolerance * (cells.wavenumbers**2).mean()
         else:
-            guide = cells.depth_m[None]
+            guide = (cells.depth_m * cells.cosines)[None]
         planes = np.concatenate(
             [guide, [tolerance, weight, np.hypot(bias_m, images[-1])], images], dtype=np.float32
         )

@@ -36,6 +36,7 @@ class Ranges:
         amplitude_unit: the vendor's amplitude in a typical pixel, if it is proportional to the light too.
         step_m: the step to which the depth was rounded.
         flags: the status that the images alone give.
+        is_z: whether the depth is Z after all, for want of a lens.
     """
 
     sensor: Sensor
@@ -47,6 +48,7 @@ class Ranges:
     amplitude_unit: float | None
     step_m: float
     flags: np.ndarray
+    is_z: bool
     gains: ClassVar[np.ndarray] = np.ones(1)
 
     @classmethod
@@ -70,6 +72,7 @@ class Ranges:
                 None,
                 step_m,
                 _flags(depth, image.amplitude),
+                frame.depth_is_z,
             )
         unit, is_8_bit = sample_median(stored), stored.max() <= 255
         amplitude, flags = _usable(
@@ -92,6 +95,7 @@ class Ranges:
             None if is_coded else unit,
             step_m,
             flags,
+            frame.depth_is_z,
         )
 
     def with_noise(self, factor: np.ndarray | float, correlation: float) -> "Ranges":

@@ -1,7 +1,7 @@
 """Fixed-pattern phase noise: what stays on its pixel while the scene moves.
 
 Each moving frame adds how far its pixels lie from the smooth surface around them. The next frame then tells
-how much of that mean is real, so a camera without a pattern gets no correction.
+how much of that mean is real, so a camera without a pattern gets next to no correction.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ _ROUGH = 4.0
 _EAGER_FRAMES, _INTERVAL, _MEMORY_FRAMES = 48, 8, 64
 # The share of the mean that the frames confirm, below which it is left in.
 _CONFIRMED = 0.3
-_GLANCE = 4000
+_GLANCE, _FINE_RADIUS = 4000, 3
 
 
 class FixedPattern:
@@ -45,13 +45,13 @@ class FixedPattern:
         depth, scatter = _with_scatter(_wrapped_depth(frame))
         typical = sample_median(glance(scatter, _GLANCE), 1.0) + 1e-12
         known = np.zeros((2, *frame.shape), np.float32) if self._sums is None else self._sums
-        self._sums, mean, products = _added(
-            depth, pooled(depth, scatter), scatter, typical, Table(moved_cells), known
-        )
+        # Smoothing would keep a part of the pattern, so what is known of it goes first.
+        smooth = pooled(depth if self.pattern_m is None else _less(depth, self.pattern_m), scatter)
+        self._sums, mean, products = _added(depth, smooth, scatter, typical, Table(moved_cells), known)
         # The regression of each frame on the mean of those before it.
         self._agreement = self._agreement / 2 + glance(products, _GLANCE).sum(axis=1, dtype=float)
         confirmed = min(self._agreement[0] / (self._agreement[1] + 30), 1.2)
-        self.pattern_m = frozen(_times(mean, float(confirmed))) if confirmed > _CONFIRMED else None
+        self.pattern_m = frozen(_fine_part(mean, float(confirmed))) if confirmed > _CONFIRMED else None
 
 
 def _wrapped_depth(frame: Capture) -> np.ndarray:
@@ -105,5 +105,11 @@ def _added(
 
 
 @fused
-def _times(image: np.ndarray, factor: float) -> np.ndarray:
-    return image * factor
+def _less(image: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return image - other
+
+
+@fused
+def _fine_part(image: np.ndarray, factor: float) -> np.ndarray:
+    """What is smooth in it comes from curved surfaces, which smoothing misses alike in every frame."""
+    return (image - box_mean(image, _FINE_RADIUS)) * factor
