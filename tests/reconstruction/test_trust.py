@@ -174,3 +174,10 @@ def test_a_scene_wholly_outside_the_range_is_not_called_dark():
     with pytest.warns(DataWarning, match="outside the depth range") as caught:
         assert np.isnan(reconstruct(capture, depth_range_m=(0.5, 2)).depth).all()
     assert len(caught) == 1
+
+
+def test_where_an_amplitude_is_stated_only_a_wide_void_has_no_depth():
+    speck, sky = (abs(ROW - 30) < 2) & (abs(COLUMN - 40) < 2), ROW < 10
+    capture = expose(np.where(speck | sky, np.nan, 2.0), 20, UNIT_NOISE, RNG(0))
+    depth = reconstruct(replace(capture, amplitude=np.full(2, 20.0)), method="paper").depth
+    assert np.isfinite(depth[~sky]).all() and np.isnan(depth[sky]).mean() > 0.95

@@ -26,7 +26,7 @@ _NOISY, _UNEXPLAINED = 0.15, 0.02
 # The edges that a direction needs to have a say.
 _LEAST_EDGES = 6
 # Below this, a blur cannot be told from the softness of rounded outlines, and modelling it gains nothing.
-_LEAST_BLUR_PX = 0.31
+LEAST_BLUR_PX = 0.31
 # A lens gives each direction at least this share of the width of all.
 _ROUNDNESS = 0.6
 # No edge is sharper than the lens. The blur exceeds the lower quartile of precise widths by at most this.
@@ -60,12 +60,12 @@ def estimate_blur(job: Job) -> float:
     narrowest = min(_middle_mean(some) for some in directions if len(some) >= _LEAST_EDGES)
     widest = float(_WIDTHS_PX[losses < losses.min() + _RULED_OUT].max())
     blur = min(_middle_mean(widths), ceiling, widest + _SCATTER_PX)
-    return round(blur, 2) if blur >= _LEAST_BLUR_PX and narrowest >= _ROUNDNESS * blur else 0.0
+    return round(blur, 2) if blur >= LEAST_BLUR_PX and narrowest >= _ROUNDNESS * blur else 0.0
 
 
 def _surely_wide(widths: np.ndarray) -> bool:
     """Whether a sign test puts the median above what sharp captures give, by two standard deviations."""
-    wide = int(np.count_nonzero(widths > _LEAST_BLUR_PX))
+    wide = int(np.count_nonzero(widths > LEAST_BLUR_PX))
     return len(widths) >= _LEAST_EDGES and wide >= len(widths) / 2 + math.sqrt(len(widths))
 
 

@@ -60,6 +60,10 @@ def find_voids(signal: Signal) -> np.ndarray | None:
             # Only the part of the image around the dark pixels needs a closer look.
             part = _around(np.flatnonzero(rows)), _around(np.flatnonzero(dark.any(axis=0)))
             void = _without_light(_Light(signal, part), faint[part], dark[part])
+    if void is not None and signal.known_amplitude is not None:
+        # Noise and mixed pixels leave specks in what is stated to be lit. Only a wide void overrules that.
+        wide = box_sum(~box_sum(~void, _BRIDGE), _MARGIN)
+        void &= wide | ~signal.known_amplitude.any(axis=0)
     if not signal.is_whole:
         missing, void = np.isnan(power), np.zeros(power.shape, bool) if void is None else void
         void |= missing & ~box_sum(~(missing | void), _BRIDGE)

@@ -9,12 +9,14 @@ from tofrecon.model._filters import box_sum, cell_sums
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.effects import Blur
 from tofrecon.reconstruction._job import Estimate, Finding, Job
-from tofrecon.reconstruction.effects.blur import estimate_blur
+from tofrecon.reconstruction.effects.blur import LEAST_BLUR_PX, estimate_blur
 from tofrecon.reconstruction.methods.auto.method import auto
 from tofrecon.reconstruction.signal.analysis import Signal
 
 # In standard deviations of a pixel's noise: the two depths differ, and a residual is an outlier.
 _SIGMAS = 3.0
+# The fading rim of a round object widens its edge, so this share of the edges' width is tried too.
+_WITHOUT_RIMS = 0.7
 
 
 def with_unstated_blur(job: Job[Signal], sharp: Estimate) -> tuple[Job, Estimate]:
@@ -25,18 +27,25 @@ def with_unstated_blur(job: Job[Signal], sharp: Estimate) -> tuple[Job, Estimate
     can_tell = len(signal.gains) > 1 or job.factor > 1
     if settings.fast or job.imaging.blur_px or not (is_wanted and can_tell and (blur := estimate_blur(job))):
         return job, sharp
-    trial = replace(job, imaging=Downsampling(job.factor, blur * job.factor))
-    blurred = auto(replace(trial, progress=lambda done, total: None))
-    apart = np.asarray(cell_sums(np.abs(blurred.depth - sharp.depth), job.factor)) / job.factor**2
-    disputed = np.asarray(box_sum(apart > _SIGMAS * signal.depth_noise_m, 1)) > 0
-    if np.nansum((_misfit(trial, blurred) - _misfit(job, sharp))[disputed]) >= 0:
-        return job, sharp
-    found = {
-        "blur_px": blur,
-        "self_calibrated": ["blur_px"],
-        "notes": [f"self-calibration found a blur of {blur:.2f} pixels"],
-    }
-    return trial.with_finding(Finding(found)), blurred
+    best, kept = (job, sharp), 0.0
+    for width in (each for each in (blur, round(_WITHOUT_RIMS * blur, 2)) if each >= LEAST_BLUR_PX):
+        trial = replace(job, imaging=Downsampling(job.factor, width * job.factor))
+        blurred = trial, auto(replace(trial, progress=lambda done, total: None))
+        if _explains_better(blurred, best):
+            best, kept = blurred, width
+    if not kept:
+        return best
+    note = f"self-calibration found a blur of {kept:.2f} pixels"
+    found = Finding({"blur_px": kept, "self_calibrated": ["blur_px"], "notes": [note]})
+    return best[0].with_finding(found), best[1]
+
+
+def _explains_better(new: tuple[Job[Signal], Estimate], old: tuple[Job[Signal], Estimate]) -> bool:
+    """Judged where the two depths differ. Elsewhere they only follow the noise more or less closely."""
+    job = new[0]
+    apart = np.asarray(cell_sums(np.abs(new[1].depth - old[1].depth), job.factor)) / job.factor**2
+    disputed = np.asarray(box_sum(apart > _SIGMAS * job.signal.depth_noise_m, 1)) > 0
+    return bool(np.nansum((_misfit(*new) - _misfit(*old))[disputed]) < 0)
 
 
 def _misfit(job: Job[Signal], estimate: Estimate) -> np.ndarray:
