@@ -9,7 +9,7 @@ import os
 from pathlib import Path
 
 _SERIES = "0.2.0"
-_SOURCE_SUFFIXES = ".py", ".pyi", ".cu", ".cuh", ".toml", ".html", ".css", ".js"
+_SOURCE_SUFFIXES = ".py", ".pyi", ".toml", ".html", ".css", ".js"
 
 
 def _source_digest(package: Path) -> str:

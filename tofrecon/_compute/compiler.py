@@ -27,7 +27,7 @@ def body_module(kernel: Kernel, codes: Codes, index: int, on_gpu: bool) -> Any:
         _SCALARS.get(code) or types.CPointer(numba.from_dtype(np.dtype(code[1] if code[0] == "P" else "f")))
         for code in codes
     ]
-    with _jit_enabled():
+    with _configured(on_gpu):
         function = _bound(kernel.function, kernel.lanes_on_gpu if on_gpu else LANES, on_gpu)
         compiled = numba.cfunc(types.void(types.int64, *kinds), error_model="numpy")(function)
     # Inlined, the function is seen never to raise, and its C wrapper needs nothing from Python.
@@ -57,10 +57,24 @@ def _inlined(function: Any, lanes: int, on_gpu: bool) -> Any:
 
 
 @contextmanager
-def _jit_enabled() -> Iterator[None]:
-    """Kernels mean nothing as Python, so NUMBA_DISABLE_JIT is left to the user's own functions."""
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+def _configured(on_gpu: bool) -> Iterator[None]:
+    """Kernels mean nothing as Python, so NUMBA_DISABLE_JIT is left to the user's own functions.
+
+    Numba would unroll and vectorize a GPU's loops to suit this machine's CPU, which spills its registers.
+    """
+    config = numba.config
+    before = config.DISABLE_JIT, config.OPT
     try:
+        config.DISABLE_JIT = 0
+        if on_gpu:
+            _start_numba()
+            config.OPT = type(config.OPT)(0)
         yield
     finally:
-        numba.config.DISABLE_JIT = disabled
+        config.DISABLE_JIT, config.OPT = before
+
+
+@cache
+def _start_numba() -> None:
+    """Its first compilation fixes the level of optimization for all the user's functions."""
+    numba.cfunc(types.void())(lambda: None)

@@ -79,15 +79,6 @@ def _power(waves: Pointer, at: int, count: int, pitch: int) -> Lanes:
     return total
 
 
-def _distance(waves: Pointer, here: int, there: int, count: int, pitch: int) -> Lanes:
-    """Squared, between two pixels' phasors."""
-    total = splat(0)
-    for part in range(WAVE_PARTS, WAVE_PARTS + 2 * count):
-        step = load(waves, there + part * pitch) - load(waves, here + part * pitch)
-        total += step * step
-    return total
-
-
 def _tap(tap: int, y: int, x: int, height: int, width: int, stride: int) -> tuple[int, int, Lanes]:
     """The row and first column of one of 3×3 neighbours, and 1 where it is in the image."""
     row, column = y + (tap // 3 - 1) * stride, x + (tap % 3 - 1) * stride
@@ -111,6 +102,24 @@ def _overlap(
     return value, slope * TURN
 
 
+def _distances(
+    out: Pointer, waves: Pointer, y: int, x: int, height: int, width: int, count: int, stride: int
+) -> None:
+    """Squared, from a pixel's phasors to those of its nine taps.
+
+    A loop over the taps that holds no other loop is unrolled, so that `out` stays in a GPU's registers.
+    """
+    pitch = pitch_of(width)
+    for tap in range(9):
+        store(out, tap * lane_count(), 0)
+    for part in range(WAVE_PARTS, WAVE_PARTS + 2 * count):
+        own = load(waves, _wave_at(y, x, count, pitch) + part * pitch)
+        for tap in range(9):
+            row, column, _ = _tap(tap, y, x, height, width, stride)
+            step = load(waves, _wave_at(row, column, count, pitch) + part * pitch) - own
+            store(out, tap * lane_count(), load(out, tap * lane_count()) + step * step)
+
+
 @kernel
 def pool(
     y: int,
@@ -128,11 +137,12 @@ def pool(
         here = _wave_at(y, x, count, pitch)
         slack = noise_slack * load(waves, here) + signal_slack * _power(waves, here, count, pitch) + TINY
         total, spread, own = splat(TINY), splat(0), load(waves, here)
+        _distances(weights, waves, y, x, height, width, count, stride)
         for tap in range(9):
             row, column, inside = _tap(tap, y, x, height, width, stride)
             there = _wave_at(row, column, count, pitch)
             variance = where(inside > 0, load(waves, there), 1)
-            unlike = _distance(waves, here, there, count, pitch) / (slack + noise_slack * variance)
+            unlike = load(weights, tap * lane_count()) / (slack + noise_slack * variance)
             like = maximum(1 - unlike, 0)
             weight = inside * like * like * own / (variance + own)
             store(weights, tap * lane_count(), weight)
@@ -178,9 +188,10 @@ def choose(
         here, own = _wave_at(y, x, count, pitch), row_start(y, 1, pitch) + x
         power = _power(waves, here, count, pitch)
         precision = 1 / (load(variances, own) + TINY)
+        _distances(votes, waves, y, x, height, width, count, stride)
         for tap in range(9):
             row, column, inside = _tap(tap, y, x, height, width, stride)
-            unlike = _distance(waves, here, _wave_at(row, column, count, pitch), count, pitch)
+            unlike = load(votes, tap * lane_count())
             like = maximum(1 - unlike / (edge_contrast * (power + 2 * count * load(waves, here)) + TINY), 0)
             store(
                 votes,
