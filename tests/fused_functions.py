@@ -1,17 +1,17 @@
-"""Functions that use all that can be fused, and a recording whose frames reach the product's own."""
+"""Functions that use all that can be fused, and recordings whose frames reach the product's own."""
 
-import re
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
-from moving_scenes import film
+from moving_scenes import FINE, SHAPE, film, view
 
 import tofrecon
-from tofrecon import reconstruct
-from tofrecon._compute import Blank, Table, moved, on_host, places, sides
+from tofrecon import Capture, Sensor, reconstruct
+from tofrecon._compute import Blank, Table, fused, moved, on_host, places, sides
 from tofrecon._compute.fusion import program
-from tofrecon.model import Glare, Trapezoid
+from tofrecon.model import Camera, DepthImage, Glare, Trapezoid
 from tofrecon.model._filters import box_mean, box_sum, extremes
 
 
@@ -77,6 +77,12 @@ def assert_alike(found, function, args, most_wrong=0.0):
 
 
 def play(device):
+    """Recordings that reach every fused function of the product. Add to them what a new one needs."""
+    for recording in _of_raw_samples, _of_one_frequency, _of_a_depth_camera:
+        recording(device)
+
+
+def _of_raw_samples(device):
     """A pan past a dark corner, with glare, harmonics, offsets and a dead pixel."""
     capture = film(frames=3, pan=(0.06, 0.03), hand=(0.06, 0.03), offset=0.2)
     # Wide enough for a vector of the largest cells.
@@ -91,9 +97,37 @@ def play(device):
     reconstruct(capture.frame(0), method="matched", device=device)
 
 
+def _of_one_frequency(device):
+    """A pan with a fixed pattern, and shot noise of a level that is not stored."""
+    rng = np.random.default_rng(1)
+    capture = film((40,), frames=4, pan=(0.15, 0), hand=None, noise=0.0, offset=rng.normal(0, 0.02, SHAPE))
+    samples = np.tile(capture.samples - capture.samples.mean(axis=2, keepdims=True), 3)
+    samples += rng.normal(size=samples.shape) * np.sqrt(0.05 * np.abs(samples).max(axis=2, keepdims=True))
+    camera = Camera.pinhole(170, 170, 95.5, 23.5)
+    reconstruct(Capture(samples.astype("f"), Sensor([40e6]), camera=camera), fast=True, device=device)
+
+
+def _of_a_depth_camera(device):
+    """With holes, glare and an amplitude of 8 bits. Its last frame is disturbed. Then one has no amplitude."""
+    rng = np.random.default_rng(2)
+    depth, albedo = (np.tile(image[::FINE, ::FINE], (3, 1, 3)) for image in view(0))
+    light = albedo / depth**2
+    depth += rng.normal(0, 3e-4, depth.shape) / light
+    depth[2] += 0.03 * rng.normal(size=(12, 48)).repeat(4, axis=0).repeat(4, axis=1)
+    depth[rng.random(depth.shape) < 0.01] = np.nan
+    image = DepthImage(depth, False, np.rint(250 * np.sqrt(light / light.max())))
+    camera, glare = Camera.pinhole(170, 170, 95.5, 23.5), Glare((6,), (0.001,))
+    reconstruct(Capture.of_depth(image, 40e6, camera, glare=glare), temporal=True, device=device)
+    reconstruct(Capture.of_depth(DepthImage(depth[0], False)), fast=True, device=device)
+
+
 def check_each_call(monkeypatch):
     """From now on, every fused function runs as kernels and is held against NumPy. Returns their names."""
-    launched, seen = program._launched, set()
+    launched, called, seen = program._launched, program._called, set()
+
+    def within_another(function, *args):
+        seen.add(_name(function))
+        return called(function, *args)
 
     def checked(function, args, backend, outputs):
         found = launched(function, args, backend, outputs)
@@ -101,8 +135,9 @@ def check_each_call(monkeypatch):
             return found
         with monkeypatch.context() as inner:
             inner.setattr(program, "FEWEST_PIXELS", np.inf)
+            inner.setattr(program, "_called", within_another)
             assert_alike(found, function, [fetched(each) for each in args], most_wrong=0.002)
-        seen.add(f"{function.__module__}.{function.__name__}")
+        seen.add(_name(function))
         return found
 
     monkeypatch.setattr(program, "FEWEST_PIXELS", 0)
@@ -112,9 +147,12 @@ def check_each_call(monkeypatch):
 
 def products_own():
     """The names of all its fused functions."""
-    root = Path(tofrecon.__file__).parents[1]
-    return {
-        ".".join((*path.relative_to(root).with_suffix("").parts, name))
-        for path in (root / "tofrecon").rglob("*.py")
-        for name in re.findall(r"^@fused\ndef (\w+)", path.read_text(encoding="utf-8"), re.MULTILINE)
-    }
+    root, wrapper = Path(tofrecon.__file__).parents[1], fused(products_own).__code__
+    paths = (path for path in root.glob("tofrecon/**/*.py") if "fused" in path.read_text("utf-8"))
+    modules = (import_module(".".join(path.relative_to(root).with_suffix("").parts)) for path in paths)
+    values = (each for module in modules for each in vars(module).values())
+    return {_name(each) for each in values if getattr(each, "__code__", None) is wrapper}
+
+
+def _name(function):
+    return f"{function.__module__}.{function.__name__}"
