@@ -59,6 +59,14 @@ def lookups(stack, z, counts, mask, table, matrix, number):
 CASES = [arithmetic, missing_values, stencils, lookups]
 
 
+EXTREMES = np.float32([0, -0.0, -1, 1e-42, 1e-38, 0.5, 2.5, -3.5, 88.6, 89, -100, 2**22 + 0.5, 3e38, np.inf])
+EXTREMES = np.r_[EXTREMES, -EXTREMES, np.float32("nan")]
+ELEMENTARY = [
+    *(np.log, np.exp, np.nan_to_num, np.rint, np.floor, np.sqrt),
+    *(lambda x: x**1.5, lambda x: x**5, lambda x: np.sqrt(x) ** 2),
+]
+
+
 def fetched(value):
     return value.get() if hasattr(value, "__cuda_array_interface__") else on_host(value)
 
@@ -95,6 +103,10 @@ def _of_raw_samples(device):
     )
     reconstruct(capture, fast=True, temporal=True, device=device, multipath="on", self_calibrate="off")
     reconstruct(capture.frame(0), method="matched", device=device)
+    # Another camera's light falls into one exposure.
+    samples[0, 0, 1, 16:] += 200 * np.sin(np.arange(32) / 3)[:, None]
+    disturbed = replace(capture, samples=samples).frame(0)
+    reconstruct(disturbed, fast=True, upsample=2, device=device, multipath="off", self_calibrate="off")
 
 
 def _of_one_frequency(device):
@@ -108,17 +120,17 @@ def _of_one_frequency(device):
 
 
 def _of_a_depth_camera(device):
-    """With holes, glare and an amplitude of 8 bits. Its last frame is disturbed. Then one has no amplitude."""
+    """A pan with holes, glare and an amplitude of 8 bits. Then a frame without any amplitude."""
     rng = np.random.default_rng(2)
-    depth, albedo = (np.tile(image[::FINE, ::FINE], (3, 1, 3)) for image in view(0))
+    views = np.array([view(time, pan=(1, 0), hand=None) for time in (0, 3, 6)])
+    depth, albedo = np.tile(views[..., ::FINE, ::FINE], 3).swapaxes(0, 1)
     light = albedo / depth**2
     depth += rng.normal(0, 3e-4, depth.shape) / light
-    depth[2] += 0.03 * rng.normal(size=(12, 48)).repeat(4, axis=0).repeat(4, axis=1)
     depth[rng.random(depth.shape) < 0.01] = np.nan
     image = DepthImage(depth, False, np.rint(250 * np.sqrt(light / light.max())))
     camera, glare = Camera.pinhole(170, 170, 95.5, 23.5), Glare((6,), (0.001,))
-    reconstruct(Capture.of_depth(image, 40e6, camera, glare=glare), temporal=True, device=device)
-    reconstruct(Capture.of_depth(DepthImage(depth[0], False)), fast=True, device=device)
+    reconstruct(Capture.of_depth(image, 40e6, camera, glare=glare), fast=True, temporal=True, device=device)
+    reconstruct(Capture.of_depth(DepthImage(depth[0], False)), device=device)
 
 
 def check_each_call(monkeypatch):

@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from fused_functions import CASES, arguments, assert_alike, check_each_call, play, products_own
+from fused_functions import (
+    CASES,
+    ELEMENTARY,
+    EXTREMES,
+    arguments,
+    assert_alike,
+    check_each_call,
+    play,
+    products_own,
+)
 
 from tofrecon._compute import fill, fused
 from tofrecon._compute.fusion import program
@@ -96,26 +105,9 @@ def test_each_of_the_products_functions_gives_what_numpy_gives(monkeypatch):
     assert seen == products_own()
 
 
-EXTREMES = np.float32([0, -0.0, -1, 1e-42, 1e-38, 0.5, 2.5, -3.5, 88.6, 89, -100, 2**22 + 0.5, 3e38, np.inf])
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        np.log,
-        np.exp,
-        np.nan_to_num,
-        np.rint,
-        np.floor,
-        np.sqrt,
-        lambda x: x**1.5,
-        lambda x: x**5,
-        lambda x: np.sqrt(x) ** 2,
-    ],
-)
+@pytest.mark.parametrize("function", ELEMENTARY)
 def test_a_function_means_the_same_for_small_and_large_images(function, monkeypatch):
-    values = np.r_[EXTREMES, -EXTREMES, np.float32("nan")]
     run = fused(lambda x: function(x))
     monkeypatch.setattr(program, "FEWEST_PIXELS", 100)
-    small, large = run(values[None]), run(np.tile(values, (100, 1)))
+    small, large = run(EXTREMES[None]), run(np.tile(EXTREMES, (100, 1)))
     np.testing.assert_allclose(large[-1], small[0], rtol=2e-5, atol=1e-37)

@@ -9,6 +9,7 @@ from emulated_gpu import Machine, installed, workload
 from emulated_gpu.kernels import gpu_module
 from fused_functions import play
 
+from tofrecon import reconstruct
 from tofrecon._compute import code_cache, machine as machines
 from tofrecon._compute.fusion.stages import Stage
 from tofrecon._compute.probe import number_points
@@ -51,6 +52,7 @@ def assemble():
 def check(assemble, kernel, codes, architectures):
     ptx = machines.emitted(llvm.parse_assembly(gpu_module(kernel, codes)), on_gpu=True)
     assert b".f64" not in ptx, kernel.name
+    assert b".ftz" not in ptx, f"{kernel.name} flushes subnormal numbers"
     for architecture in architectures:
         log = assemble(ptx, architecture)
         assert "warning" not in log.lower(), log
@@ -73,8 +75,9 @@ def test_every_solver_kernel_assembles_without_doubles_warnings_or_spills(assemb
 
 @pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
 def test_the_fused_kernels_do_too(assemble, monkeypatch):
-    monkeypatch.setattr("tofrecon._compute.fusion.program.FEWEST_PIXELS", 0)
     with installed(Machine()) as machine:
+        reconstruct(workload.large_capture(), device="cuda")
+        monkeypatch.setattr("tofrecon._compute.fusion.program.FEWEST_PIXELS", 0)
         play("cuda")
     stages = {(kernel, codes) for kernel, codes in machine.compiled if isinstance(kernel, Stage)}
     assert len(stages) > 40

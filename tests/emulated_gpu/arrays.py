@@ -32,6 +32,7 @@ FUNCTIONS = {
     "min": "a axis",
     "nan_to_num": "x copy nan posinf neginf",
     "ones_like": "a",
+    "pad": "array pad_width mode",
     "ptp": "a",
     "stack": "tup axis out dtype",
     "where": "condition x y",
@@ -84,6 +85,8 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         name = function.__name__
         if name == "shape":
             return self.shape
+        if name == "pad":
+            args = args[0], tuple(args[1])
         return call(function, FUNCTIONS[name], *args, **options) if name in FUNCTIONS else NotImplemented
 
     def __getattr__(self, name):

@@ -6,6 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+from moving_scenes import film
 
 import tofrecon
 from tofrecon import Sensor, reconstruct
@@ -23,6 +24,13 @@ def capture_of(shape, factor, **options):
     depth = np.select([disc, pole], [1.3 + 0.01 * y, 2.1], 3.2 + 0.01 * x - 0.02 * y)
     scene = Scene(depth, albedo=np.where(disc, 0.4, 0.9), depth_range_m=(0.5, 4.5))
     return simulate(scene, upsample=factor, **{"noise": 0.08, **options})
+
+
+def large_capture(frames=None):
+    """Just large enough for fused functions to run as kernels, as they do for a real camera."""
+    capture = film(frames=frames)
+    samples = np.tile(capture.samples, (2, 2)).astype("f")
+    return replace(capture, samples=samples, depth_range_m=None, ground_truth_m=None)
 
 
 def flawed_capture(shape, factor):

@@ -36,6 +36,14 @@ class Backend(ABC):
     @abstractmethod
     def to_host(self, array: Any) -> np.ndarray: ...
 
+    def to_device_together(self, *arrays: Any) -> list[Any]:
+        """`to_device` of each, in one transfer."""
+        return [self.to_device(array) for array in arrays]
+
+    def to_host_together(self, *arrays: Any) -> list[np.ndarray]:
+        """Contiguous host arrays from device arrays of one type, in one transfer."""
+        return [np.asarray(array, order="C") for array in arrays]
+
     @abstractmethod
     def resident(self, array: Any) -> np.ndarray:
         """A host or device array that will not change, as a read-only image for NumPy and kernels alike."""

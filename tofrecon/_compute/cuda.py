@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,14 @@ class CudaBackend(Backend):
 
     def to_host(self, array: Any) -> np.ndarray:
         return array.on_host() if type(array) is Resident else cupy.asnumpy(array)
+
+    def to_device_together(self, *arrays: Any) -> list[Any]:
+        if not all(type(array) is np.ndarray for array in arrays):
+            return super().to_device_together(*arrays)
+        return _like(arrays, self.to_device(np.concatenate(arrays, axis=None, dtype=np.float32)))
+
+    def to_host_together(self, *arrays: Any) -> list[np.ndarray]:
+        return _like(arrays, self.to_host(cupy.concatenate([array.ravel() for array in arrays])))
 
     def resident(self, array: Any) -> Any:
         if isinstance(array, cupy.ndarray):
@@ -143,6 +152,12 @@ def computes_correctly() -> bool:
     planes.backend.launch(number_points, planes.shape, 0.5, out)
     found = planes.backend.to_host(planes.view(out)).ravel()
     return np.array_equal(found, expected) and planes.total(out) == expected.sum()
+
+
+def _like(arrays: tuple[Any, ...], joined: Any) -> list[Any]:
+    """Views of a flat array with the shapes of those that were joined into it."""
+    ends = accumulate(array.size for array in arrays)
+    return [joined[end - each.size : end].reshape(each.shape) for each, end in zip(arrays, ends, strict=True)]
 
 
 def _gpu_name() -> str:

@@ -30,7 +30,7 @@ class Planes:
 
     def pack(self, *stacks: Any) -> Any:
         """Planes that hold these host or device images, or stacks of images, in order."""
-        stacks = tuple(self.backend.to_device(stack).reshape(-1, *self.shape) for stack in stacks)
+        stacks = tuple(stack.reshape(-1, *self.shape) for stack in self.backend.to_device_together(*stacks))
         planes, start = self.zeros(sum(len(stack) for stack in stacks)), 0
         for stack in stacks:
             self.view(planes)[start : start + len(stack)] = stack
@@ -39,4 +39,8 @@ class Planes:
 
     def total(self, planes: Any, index: int = 0) -> float:
         """The sum of one image."""
-        return float(self.view(planes)[index].sum(dtype="float64"))
+        return float(self.total_on_device(planes, index))
+
+    def total_on_device(self, planes: Any, index: int = 0) -> Any:
+        """The same, for a caller who fetches several numbers at once."""
+        return self.view(planes)[index].sum(dtype="float64")

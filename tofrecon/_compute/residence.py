@@ -87,12 +87,13 @@ def on_host(value: Any) -> Any:
     return type(value)(map(on_host, value)) if type(value) in (tuple, list) else value
 
 
-def where_resident(function: Callable[..., Any], images: Any, *others: np.ndarray) -> Any:
+def where_resident(function: Callable[..., Any], images: Any, *others: Any) -> Any:
     """Apply a function that NumPy and CuPy both can run, on the side where the images are."""
     if type(images) is not Resident:
-        return function(np.ascontiguousarray(images), *others)
+        return function(np.ascontiguousarray(images), *on_host(others))
     backend = images._backend
-    return backend.resident(function(*map(backend.operand, (images, *others))))
+    operands = (each if isinstance(each, float) else backend.operand(each) for each in (images, *others))
+    return backend.resident(function(*operands))
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

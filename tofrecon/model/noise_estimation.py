@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tofrecon._compute import Table, fused
+from tofrecon._compute import Table, fused, resident
 from tofrecon.model import _noise_residuals as residuals
 from tofrecon.model._filters import box_mean, extremes, from_cells, in_cells, mean_of_present, sample_median
 from tofrecon.model._phasors import squared, turns
@@ -102,7 +102,7 @@ def estimate_noise(sensor: Sensor, samples: np.ndarray, inflation: np.ndarray | 
     scale = from_cells(ratios, CELL, level.shape) * expected / stated
     return NoiseEstimate(
         NoiseModel(model.floor * unit**2, model.gain * unit),
-        1.0 if (scale == 1).all() else scale,
+        1.0 if (scale == 1).all() else resident(scale),
         _correlation(deviates[0] / np.sqrt(scale * stated)),
         by_light and NoiseModel(by_light.floor * unit**2, by_light.gain * unit),
         None if (ratios == 1).all() else ratios,

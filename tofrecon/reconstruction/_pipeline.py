@@ -189,11 +189,11 @@ def _stated(sensor: Sensor, gains: tuple[float, ...], blur_px: float) -> tuple[G
 def stilled(frame: Capture | Still, settings: Settings, borrowed: Borrowed) -> Still:
     """The frame checked and with its exposures aligned, unless it is already. Only for the method "auto"."""
     if isinstance(frame, Still):
-        capture = _on_device(frame.capture)
+        capture = on_device(frame.capture)
         return frame if capture is frame.capture else replace(frame, capture=capture)
     if frame.depth_image is not None:
         return Still(frame, ranges=Ranges.of(frame, borrowed.pattern_m, borrowed.depth_noise))
-    frame = _on_device(frame)
+    frame = on_device(frame)
     if settings.method != "auto":
         return Still(frame)
     if settings.motion == "off":
@@ -201,7 +201,7 @@ def stilled(frame: Capture | Still, settings: Settings, borrowed: Borrowed) -> S
     return inspected(frame, lambda sound: align(sound, settings.exposure_times, borrowed.noise))
 
 
-def _on_device(frame: Capture) -> Capture:
+def on_device(frame: Capture) -> Capture:
     """The samples go to a GPU once, for all stages."""
     samples = resident(frame.samples) if frame.samples.dtype.char in "fH" and frame.samples.size else None
     return (

@@ -24,7 +24,14 @@ from tofrecon.model import Capture, ForwardModel, Result
 from tofrecon.model._filters import box_sum
 from tofrecon.model.capture import source_gpu
 from tofrecon.reconstruction._job import Progress
-from tofrecon.reconstruction._pipeline import Borrowed, plain_job, reconstruct_frame, stilled, with_settings
+from tofrecon.reconstruction._pipeline import (
+    Borrowed,
+    on_device,
+    plain_job,
+    reconstruct_frame,
+    stilled,
+    with_settings,
+)
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction.damage.grouping import Grouping
 from tofrecon.reconstruction.effects.removal import Fitting
@@ -145,6 +152,7 @@ class Video:
         if not self.links_frames or is_blank(frame):
             return Task(frame, Borrowed(self._camera.camera))
         with use_device(self._device, source_gpu(frame)) as self._backend:
+            frame = on_device(frame)
             task = self._linked(frame) if self._settings.method == "auto" else Task(frame)
             if self._history is None:
                 return task

@@ -96,9 +96,9 @@ class Unwrapping:
     def _cells(self) -> np.ndarray:
         data, cell = self._data, self._cell
         centres = ..., *(slice(min(cell // 2, (side - 1) % cell), None, cell) for side in data.planes.shape)
-        pooled, (own,), (total,) = (
-            np.ascontiguousarray(data.backend.to_host(data.planes.view(planes)[:count][centres]))
-            for planes, count in ((self._pooled, None), (data.waves, 1), (self._variance, 1))
+        stacks = (self._pooled, None), (data.waves, 1), (self._variance, 1)
+        pooled, (own,), (total,) = data.backend.to_host_together(
+            *(data.planes.view(planes)[:count][centres] for planes, count in stacks)
         )
         # However wide its window, a cell counts for only its own pixels.
         variance = total - (_SHARED_NOISE - 1) * pooled[layout.WAVE_VARIANCE] + own / _SHARED_NOISE

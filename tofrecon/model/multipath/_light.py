@@ -72,7 +72,7 @@ def indirect_light(
     k, stride = wavenumbers.astype(np.float32), max(2, round(math.sqrt(height * width / senders)))
     planes = Planes(backend, (receivers.distance_m.shape[0], receivers.distance_m.shape[1]))
     packed = planes.pack(receivers.points, receivers.normals, receivers.place)
-    nearness, rates = backend.to_device(1 / patches.points[2]), backend.to_device(k / (4 * np.pi))
+    nearness, rates = backend.to_device_together(1 / patches.points[2], k / (4 * np.pi))
     way_back = turns(-0.5 * k[:, None, None] * receivers.distance_m)
 
     def gathered(records: np.ndarray, side: int) -> tuple[np.ndarray, ...]:

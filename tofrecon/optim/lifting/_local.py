@@ -45,8 +45,7 @@ def edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) ->
         raise InputError(
             f"the weight has shape {weight.shape}; give a number or {' or '.join(map(str, shapes))}"
         )
-    mean = float(weight.mean(dtype="float64"))
-    if not (math.isfinite(mean) and float(weight.min()) >= 0):
+    if not (weight.min() >= 0) & (weight.max() < math.inf):
         raise InputError("the weight must be finite and not negative")
     limits = planes.zeros(2)
     planes.view(limits)[...] = spacing * weight

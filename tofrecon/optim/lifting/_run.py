@@ -55,8 +55,8 @@ class Run:
         """What a later run can begin from."""
         return (self.state,)
 
-    def begin(self, variables: tuple[Any, ...] | None, start: Any, coarse_iterations: int) -> float:
-        """Prepare the variables, and return the sum of the pixels' own minima."""
+    def begin(self, variables: tuple[Any, ...] | None, start: Any, coarse_iterations: int) -> Any:
+        """Prepare the variables, and return the sum of the pixels' own minima, on the device."""
         cost, planes = self.cost, self.planes
         coarse = None
         if variables is None and start is None and self.scale:
@@ -72,7 +72,7 @@ class Run:
             self._launch(_lifting_kernels.lift, self.state, labels)
         if self.narrow:
             self._draw_band(self.round() if start is None else labels, best)
-        return planes.total(self.sums)
+        return planes.total_on_device(self.sums)
 
     def _adopt(self, variables: tuple[Any, ...] | None, coarse: Any) -> None:
         """Take over the variables of an earlier run, or those of the `coarse` run, or begin with zeros."""
@@ -199,7 +199,9 @@ class Run:
         self._launch(
             _lifting_kernels.evaluate, self.cost._coefficients, self.limits, self.isotropic, labels, self.sums
         )
-        return self.planes.total(self.sums, 0), self.planes.total(self.sums, 1)
+        totals = (self.planes.total_on_device(self.sums, index) for index in (0, 1))
+        plain, lifted = self.planes.backend.to_host_together(*totals)
+        return float(plain), float(lifted)
 
     def lower_bound(self) -> float:
         """The dual energy, over all intervals whatever the band."""

@@ -30,7 +30,8 @@ class IntervalQuadratics:
                 raise InputError(
                     f"coefficients have shapes {a.shape}, {b.shape}, {c.shape}; all must be (k, H, W)"
                 )
-            if not all(bool(backend.xp.isfinite(part).all()) for part in (a, b, c)):
+            finite = backend.xp.isfinite
+            if not finite(a).all() & finite(b).all() & finite(c).all():
                 raise InputError(
                     "the cost holds NaN or infinite values; use a large number to forbid a label"
                 )

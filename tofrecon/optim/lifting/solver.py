@@ -109,7 +109,7 @@ def solve_lifted(
         if state is None:
             needed = 4 * run.planes_needed * run.carry.size
             run.planes.backend.require_memory(needed, "use fewer intervals or a smaller image")
-        floor = run.begin(None if state is None else state._variables, start, coarse_iterations)
+        floor = float(run.begin(None if state is None else state._variables, start, coarse_iterations))
         labels, energy, lifted, bound = None, np.inf, np.inf, -np.inf
         done, stalls, converged = 0, 0, False
         while done < max_iterations and not converged:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tofrecon._compute import fused
+from tofrecon._compute import fused, where_resident
 from tofrecon.model import Downsampling
 from tofrecon.model._filters import box_mean, cell_areas, cell_sums, filled_from_neighbours
 from tofrecon.model._phasors import squared, turns
@@ -139,20 +139,17 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
         # Each pixel's own offset goes before the pixels are pooled, and its harmonics turn along.
         turned = signal.ideal_phasors * turns(common_offsets(sensor))[:, None, None]
         phasors = Harmonics(np.zeros(0))(turned, Grid(sensor, signal.shape))
-    pixels, power = (
-        math.prod(signal.shape),
-        max(signal.typical(signal.amplitude**2 / signal.phasor_variance), 1e-3),
-    )
+    pixels, variance = math.prod(signal.shape), signal.phasor_variance
+    power = max(signal.typical(where_resident(lambda v, a: a**2 / v, variance, signal.amplitude)), 1e-3)
     area = max(pixels / count, min(_TYPICAL_SNR**2 / power, pixels / _FEWEST_CELLS))
     half = max(1, round(math.sqrt(area) / 2))
-    variance = signal.phasor_variance
-    if (missing := (phasors == 0).any(axis=0)).any():
+    if (missing := where_resident(lambda z: (z == 0).any(axis=0), phasors)).any():
         # A dead pixel takes its neighbours' light, and a larger hole spoils its cell.
         phasors, among_others = filled_from_neighbours(phasors, missing)
         spare = 2 * box_mean(np.where(missing, 0, variance), 1)
         variance = np.where(missing, np.where(among_others, spare, np.float32(1e8)), variance)
-    quarters, pairs = Downsampling(half)(_whole(phasors, 2 * half)), Downsampling(2)
-    means, noise = pairs(quarters), Downsampling(2 * half)(_whole(variance, 2 * half)) / (2 * half) ** 2
+    quarters, pairs = _block_means(phasors, half, 2 * half), Downsampling(2)
+    means, noise = pairs(quarters), _block_means(variance, 2 * half, 2 * half) / (2 * half) ** 2
     k = signal.sensor.wavenumbers.astype(np.float32)[:, None, None]
 
     # A quarter's phase against its cell's, times both lengths, is k × its depth × the cell's power.
@@ -165,7 +162,9 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
     lengths, deviation = pairs(np.abs(quarters)), np.sqrt(noise)
     lost = (lengths - np.abs(means) - 2 * deviation) / (lengths + deviation)
     spread = np.maximum(spread, (2 * lost / k**2).max(axis=0))
-    distortion = Downsampling(2 * half)(_whole(signal.correction_variance + 0 * variance, 2 * half))
+    distortion = _block_means(
+        where_resident(lambda v, more: more + 0 * v, variance, signal.correction_variance), 2 * half, 2 * half
+    )
 
     # Lengths that agree far better than the noise allows are one stored number.
     lengths, deviation = np.abs(phasors[:, ::7, ::7]), np.sqrt(variance[::7, ::7])
@@ -181,6 +180,11 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
         bool(shared),
         darkness=1 / (np.abs(means[0]) + np.sqrt(noise)),
     )
+
+
+def _block_means(images: np.ndarray, side: int, cell: int) -> np.ndarray:
+    """Over whole cells. Only the means come to the host."""
+    return np.asarray(where_resident(lambda fine: Downsampling(side)(_whole(fine, cell)), images))
 
 
 def _whole(images: np.ndarray, size: int) -> np.ndarray:

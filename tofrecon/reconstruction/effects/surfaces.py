@@ -30,9 +30,9 @@ def smooth_patches(backend: Backend, depth: np.ndarray, deviation_m: np.ndarray,
     surface = planes.pack(
         nearness, one_sided_slope(nearness.T)[0].T, one_sided_slope(nearness)[0], 0 * nearness
     )
-    model, measured = planes.zeros(layout.MODEL_FIELDS), backend.to_device(nearness)
+    model = planes.zeros(layout.MODEL_FIELDS)
     fields = planes.view(model)
-    fields[layout.DEPTH_CURVATURE] = backend.to_device(2 / deviation**2)
+    measured, fields[layout.DEPTH_CURVATURE] = backend.to_device_together(nearness, 2 / deviation**2)
     for leniency in _LENIENCIES:
         fields[layout.DEPTH_PULL] = fields[layout.DEPTH_CURVATURE] * (
             measured - planes.view(surface)[layout.DEPTH]

@@ -5,11 +5,10 @@ or on something that has entered the view since, stays as it was measured.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from tofrecon._compute import Table, fused, places
+from tofrecon._compute import Blank, Table, fused, places
 from tofrecon.model._filters import cell_sums
 from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.motion.flow import sources
@@ -78,7 +77,9 @@ class CellImages:
     def at_pixels(self, signal: Signal | Ranges) -> np.ndarray:
         """(K, H, W)."""
         planes = self.planes if self.flow is None else self._carried(signal, self.flow)
-        table = Table(_spread(planes, self.side, signal.shape[1]))
+        table = Table(
+            _spread(Blank((planes.shape[1], signal.shape[1]), self.side), Table(planes), float(self.side))
+        )
         if isinstance(signal, Ranges):
             return _for_depths(signal.depth_m, signal.variance, table, float(self.side))
         return _for_phasors(
@@ -103,9 +104,12 @@ class CellImages:
         return planes
 
 
-def _spread(planes: np.ndarray, side: int, width: int) -> np.ndarray:
+@fused
+def _spread(grid: Blank, planes: Table, side: float) -> np.ndarray:
     """(2, K, h, W): at each column of pixels, the cells to its left and to its right."""
-    return planes.take(_columns(side, width), axis=-1, mode="clip").transpose(2, 0, 1, 3)
+    rows, columns = places(grid)
+    left = np.floor((columns + 0.5) / side - 0.5)
+    return np.stack([planes.at(rows, left), planes.at(rows, left + 1)])
 
 
 @fused
@@ -116,11 +120,6 @@ def _present(depth: np.ndarray) -> np.ndarray:
 @fused
 def _parts(phasors: np.ndarray) -> np.ndarray:
     return np.stack([phasors.real, phasors.imag])
-
-
-@lru_cache(8)
-def _columns(side: int, width: int) -> np.ndarray:
-    return np.floor((np.arange(width) + 0.5) / side - 0.5).astype(int) + np.array([[0], [1]])
 
 
 def _straightest(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

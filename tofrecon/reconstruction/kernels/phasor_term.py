@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Backend, Planes, filled, fused
+from tofrecon._compute import Backend, Planes, filled, frozen, fused
 from tofrecon.model import Sensor
 from tofrecon.reconstruction.kernels import _layout as layout, _phasors
 from tofrecon.reconstruction.kernels.data_term import Fit
@@ -41,7 +41,7 @@ class PhasorTerm:
         fields = layout.WAVE_PARTS + 2 * self._count
         self.waves = filled(self.planes, fields, _waves, phasors, variance, spread, measured)
         tones, norm, steepness, self._finest = _tones(sensor, tuple(gains.tolist()))
-        self._tones = backend.to_device(tones), self._count, norm, steepness
+        self._tones = backend.operand(tones), self._count, norm, steepness
         self._period = min(sensor.unambiguous_range_m, 1e6)
 
     @classmethod
@@ -151,4 +151,4 @@ def _scales(usual_misfit: np.ndarray, factor: float) -> np.ndarray:
 def _tones(sensor: Sensor, gains: tuple[float, ...]) -> tuple[np.ndarray, float, float, int]:
     """The array `tones`, Σ gain², Σ (gain k)², and the frequency that is most precise."""
     slopes, table = sensor.wavenumbers * gains, np.column_stack([1 / sensor.wrap_lengths_m, gains])
-    return table.astype(np.float32), float(np.dot(gains, gains)), float(slopes @ slopes), int(slopes.argmax())
+    return frozen(table), float(np.dot(gains, gains)), float(slopes @ slopes), int(slopes.argmax())

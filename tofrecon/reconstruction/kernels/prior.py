@@ -48,10 +48,11 @@ class Prior:
         """With ε larger by `factor`."""
         return replace(self, sharpness=self.sharpness / factor, typical_scale_m=self.typical_scale_m * factor)
 
-    def energy(self, surface: Any) -> float:
+    def energy(self, surface: Any) -> Any:
+        """A number on the device."""
         terms = self.planes.zeros()
         self.planes.backend.launch(_prior.prior_energy, self.planes.shape, surface, *self.arguments, terms)
-        return self.planes.total(terms)
+        return self.planes.total_on_device(terms)
 
 
 class Smoother:

@@ -36,11 +36,7 @@ class View:
     @classmethod
     def of(cls, frame: Capture, noise: NoiseEstimate) -> "View":
         with np.errstate(over="ignore", invalid="ignore"):
-            samples = (
-                frame.samples
-                if frame.samples.dtype == np.uint16
-                else frame.samples.astype(np.float32, copy=False)
-            )
+            samples = frame.samples if frame.samples.dtype.char in "fH" else frame.samples.astype(np.float32)
             sums = cell_sums(samples, CELL)
             if not np.isfinite(sums).all():
                 sums = cell_sums(np.where(np.isfinite(samples), samples, np.float64(0)), CELL)

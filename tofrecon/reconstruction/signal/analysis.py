@@ -46,8 +46,8 @@ class Signal(Frame):
 
     def typical(self, image: np.ndarray, default: float = 0.0) -> float:
         """The median of an image (..., H, W) over the pixels that have a signal."""
-        lit = self.amplitude > 0
-        return sample_median(self.where_lit(image if lit.all() else np.where(lit, image, np.nan)), default)
+        image = image if self.amplitude.min() > 0 else np.where(self.amplitude > 0, image, np.nan)
+        return sample_median(self.where_lit(image), default)
 
     @cached_property
     def typical_noise_m(self) -> float:

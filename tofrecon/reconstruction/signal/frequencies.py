@@ -46,11 +46,13 @@ def compare_frequencies(
         return np.ones(1), 0.0
     pixels = np.arange(variance.size) if lit is None else np.flatnonzero(lit)
     pixels = pixels[:: len(pixels) // (2 * _PIXELS) | 1]
-    power = squared(phasors.reshape(count, -1).take(pixels, axis=1)).sum(axis=0)
+    picked = phasors.reshape(count, -1).take(pixels, axis=1)
+    power = squared(picked).sum(axis=0)
     if not (power > 0).any():
         return np.ones(count), 0.0
-    bright = pixels[power >= sample_median(power[power > 0])]
-    z = ideal_phasors(sensor, phasors.reshape(count, -1).take(bright, axis=1), bright).astype(complex)
+    is_bright = power >= sample_median(power[power > 0])
+    bright = pixels[is_bright]
+    z = ideal_phasors(sensor, picked.compress(is_bright, axis=1), bright).astype(complex)
     noise = variance.take(bright) / np.mean(np.abs(fundamentals(sensor)) ** 2)
 
     squares = squared(z)

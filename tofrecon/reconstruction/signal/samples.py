@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tofrecon._compute import frozen, fused
+from tofrecon._compute import frozen, fused, where_resident
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Sampled, Sensor, Status
 from tofrecon.model._filters import mean_of_present, sample_median
@@ -59,7 +59,7 @@ class Frame:
     @property
     def phasor_variance(self) -> np.ndarray:
         """(H, W), of a phasor's real or imaginary part."""
-        return self.sensor.phasor_spread * self.variance
+        return where_resident(lambda variance: self.sensor.phasor_spread * variance, self.variance)
 
     def where_lit(self, images: np.ndarray) -> np.ndarray:
         """`images` (..., H, W), or only their `lit` pixels as (..., 1, count)."""

@@ -105,7 +105,8 @@ class Descent:
         return Iterate(surface, self.data.fit(surface))
 
     def _energy(self, x: Iterate) -> float:
-        return self.data.planes.total(x.fit.planes, layout.FIT_ENERGY) + self.prior.energy(x.surface)
+        misfit = self.data.planes.total_on_device(x.fit.planes, layout.FIT_ENERGY)
+        return float(misfit + self.prior.energy(x.surface))
 
     def _step(self, x: Iterate, k: int, retry: bool = False) -> Iterate:
         self._report(k)

@@ -179,7 +179,7 @@ def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
     """Each sensor pixel as a small plane, at the result's resolution."""
     if job.factor == 1 and job.settings.fast:
         return surface
-    depth, slope_x, slope_y, brightness = (job.backend.to_host(image) for image in coarse.view(surface))
+    depth, slope_x, slope_y, brightness = job.backend.to_host(coarse.view(surface))
     # On a steep surface, next neighbours know the slope better than the unwrapper's farther ones.
     near = np.stack([steady_slope(depth, 2), steady_slope(depth.T, 2).T])
     slopes = np.where(np.abs(near) > np.abs([slope_x, slope_y]), near, [slope_x, slope_y])
