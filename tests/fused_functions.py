@@ -103,8 +103,8 @@ def _of_raw_samples(device):
     )
     reconstruct(capture, fast=True, temporal=True, device=device, multipath="on", self_calibrate="off")
     reconstruct(capture.frame(0), method="matched", device=device)
-    # Another camera's light falls into one exposure.
-    samples[0, 0, 1, 16:] += 200 * np.sin(np.arange(32) / 3)[:, None]
+    # A lamp flickers.
+    samples[0] += np.random.default_rng(3).uniform(0, 300, (2, 4, 1, 1))
     disturbed = replace(capture, samples=samples).frame(0)
     reconstruct(disturbed, fast=True, upsample=2, device=device, multipath="off", self_calibrate="off")
 
@@ -122,7 +122,7 @@ def _of_one_frequency(device):
 def _of_a_depth_camera(device):
     """A pan with holes, glare and an amplitude of 8 bits. Then a frame without any amplitude."""
     rng = np.random.default_rng(2)
-    views = np.array([view(time, pan=(1, 0), hand=None) for time in (0, 3, 6)])
+    views = np.array([view(time, pan=(1, 0), hand=None) for time in (0, 1, 1)])
     depth, albedo = np.tile(views[..., ::FINE, ::FINE], 3).swapaxes(0, 1)
     light = albedo / depth**2
     depth += rng.normal(0, 3e-4, depth.shape) / light
