@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile -ra
 
-.PHONY: demo docs test test-quick test-slow lint check-install check-lowest system-packages
+.PHONY: demo docs test test-all test-quick gpu-check lint check-install check-lowest system-packages
 
 demo: $(VENV)/installed
 	$(BIN)/tofrecon demo
@@ -14,13 +14,17 @@ docs: $(VENV)/installed-for-docs
 # Each step but pytest keeps only one core busy.
 test:
 	$(MAKE) --jobs 3 $(VENV)/installed-for-tests system-packages check-lowest
-	$(MAKE) --jobs 2 test-quick check-install lint docs
+	$(MAKE) --jobs 2 test-all check-install lint docs
+
+test-all: $(VENV)/installed-for-tests system-packages
+	$(PYTEST)
 
 test-quick: $(VENV)/installed-for-tests system-packages
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/installed-for-tests system-packages
-	$(PYTEST) -m slow
+# It installs nothing, so that it needs no network. Without .venv, $(PYTHON) must have the dependencies.
+gpu-check:
+	PYTHONPATH=. $(firstword $(wildcard $(BIN)/python) $(PYTHON)) apps/gpu_check.py
 
 check-install: $(VENV)/installed-for-tests
 	PYTHON=$(BIN)/python bash .ci/check-install
@@ -34,10 +38,10 @@ lint: $(VENV)/installed-for-tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The report's tests need Chromium, and the CUDA tests g++. Without root, they skip and say so.
+# The report's tests need Chromium. Without root, they skip and say so.
 system-packages:
-	@if ! { command -v chromium && command -v g++; } >/dev/null && [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; \
-	then apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends chromium g++; fi
+	@if ! command -v chromium >/dev/null && [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; \
+	then apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends chromium; fi
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

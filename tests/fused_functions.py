@@ -86,7 +86,7 @@ def assert_alike(found, function, args, most_wrong=0.0):
 
 def play(device):
     """Recordings that reach every fused function of the product. Add to them what a new one needs."""
-    for recording in _of_raw_samples, _of_one_frequency, _of_a_depth_camera:
+    for recording in _of_raw_samples, _under_a_flickering_lamp, _of_one_frequency, _of_a_depth_camera:
         recording(device)
 
 
@@ -103,10 +103,12 @@ def _of_raw_samples(device):
     )
     reconstruct(capture, fast=True, temporal=True, device=device, multipath="on", self_calibrate="off")
     reconstruct(capture.frame(0), method="matched", device=device)
-    # A lamp flickers.
-    samples[0] += np.random.default_rng(3).uniform(0, 300, (2, 4, 1, 1))
-    disturbed = replace(capture, samples=samples).frame(0)
-    reconstruct(disturbed, fast=True, upsample=2, device=device, multipath="off", self_calibrate="off")
+
+
+def _under_a_flickering_lamp(device):
+    lamp = np.random.default_rng(0).normal(0, 100, (1, 4, 1, 1)) * view(0)[1][::FINE, ::FINE]
+    capture = Capture(np.tile(film((30,)).samples + lamp, 3).astype("f"), Sensor([30e6]))
+    reconstruct(capture, fast=True, upsample=2, device=device, multipath="off", self_calibrate="off")
 
 
 def _of_one_frequency(device):

@@ -15,7 +15,6 @@ from tofrecon._compute.layout import LANES
 from tofrecon._compute.machine import ENTRY_SYMBOL, engine_of
 
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_char_p)
-_OBJECT_HEADER, _word_at = object.__basicsize__, ctypes.c_size_t.from_address
 _FLOATS, _NUMBERS = (float, np.floating), (int, np.integer, float, np.floating)
 
 
@@ -47,7 +46,7 @@ def pack_arguments(args: tuple[Any, ...]) -> tuple[tuple[str, ...], bytes]:
         if type(value) is int:
             code = "q"
         elif isinstance(value, np.ndarray) and value.flags.c_contiguous:
-            code, values[index] = pointer_code(value.dtype), address_of(value)
+            code, values[index] = pointer_code(value.dtype), value.ctypes.data
         elif isinstance(value, _NUMBERS):
             code = "f" if isinstance(value, _FLOATS) else "q"
         elif isinstance(value, Scratch):
@@ -68,12 +67,7 @@ def pack_stage_arguments(shape: tuple[int, int], uniforms: list[float], *arrays:
     """The C struct of a fused function's kernel."""
     words = list(shape)
     for array in arrays:
-        words.append(address_of(array))
+        words.append(array.ctypes.data)
         words += layout(array) or ()
     # Unlike `struct`, this rounds a huge number to infinity.
     return bytes(Array("q", words)) + bytes(Array("f", uniforms))
-
-
-def address_of(array: np.ndarray) -> int:
-    """`array.ctypes.data` in a tenth of the time: by NumPy's ABI, it follows the object's header."""
-    return _word_at(id(array) + _OBJECT_HEADER).value

@@ -9,7 +9,7 @@ import numpy as np
 
 from tofrecon._compute import container
 from tofrecon._compute.backend import Backend
-from tofrecon._compute.calls import address_of, load_entry, pack_arguments, pack_stage_arguments, stage_entry
+from tofrecon._compute.calls import load_entry, pack_arguments, pack_stage_arguments, stage_entry
 from tofrecon._compute.fusion.stages import LANES, Stage, Store
 from tofrecon._compute.lanes import Kernel
 from tofrecon._compute.residence import read_only
@@ -53,7 +53,7 @@ class CpuBackend(Backend):
     def _aligned(allocate: Any, shape: tuple[int, ...]) -> np.ndarray:
         size = math.prod(shape)
         buffer = allocate(size + _ALIGNMENT_BYTES // 4, np.float32)
-        start = -address_of(buffer) % _ALIGNMENT_BYTES // 4
+        start = -buffer.ctypes.data % _ALIGNMENT_BYTES // 4
         return buffer[start : start + size].reshape(shape)
 
     def to_device(self, array: Any, dtype: Any = np.float32) -> np.ndarray:
