@@ -1,6 +1,7 @@
 """Reconstructing frames as a camera delivers them."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -102,12 +103,13 @@ class Stream:
         return result
 
     def _frame(self, samples: np.ndarray | DepthImage, fields: dict[str, Any]) -> Capture:
+        """With its own copy of the samples, since a keyframe is fitted while later frames go by."""
         source = self._source
         if isinstance(source, Capture) and source.depth_image is not None:
             if not isinstance(samples, DepthImage) or samples.depth_m.ndim != 2:
                 raise InputError("this stream's source is a depth camera; give one frame's DepthImage")
             return source.with_depth(
-                replace(samples, has_frequency=source.depth_image.has_frequency), **fields
+                replace(deepcopy(samples), has_frequency=source.depth_image.has_frequency), **fields
             )
         if isinstance(samples, DepthImage):
             raise InputError("for depth images, start the stream from Capture.of_depth(image)")
@@ -116,5 +118,7 @@ class Stream:
                 f"the samples have shape {np.shape(samples)}; give one frame, (frequency, step, row, column)"
             )
         if isinstance(source, Sensor):
-            return Capture(samples, source, **fields)
-        return replace(source, samples=samples, **fields)
+            frame = Capture(samples, source, **fields)
+        else:
+            frame = replace(source, samples=samples, **fields)
+        return replace(frame, samples=frame.samples.copy())
