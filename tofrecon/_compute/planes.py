@@ -42,5 +42,5 @@ class Planes:
         return float(self.total_on_device(planes, index))
 
     def total_on_device(self, planes: Any, index: int = 0) -> Any:
-        """The same, for a caller who fetches several numbers at once."""
+        """The same, for a caller who adds to it first, or may not need it."""
         return self.view(planes)[index].sum(dtype="float64")

@@ -199,9 +199,7 @@ class Run:
         self._launch(
             _lifting_kernels.evaluate, self.cost._coefficients, self.limits, self.isotropic, labels, self.sums
         )
-        totals = (self.planes.total_on_device(self.sums, index) for index in (0, 1))
-        plain, lifted = self.planes.backend.to_host_together(*totals)
-        return float(plain), float(lifted)
+        return self.planes.total(self.sums, 0), self.planes.total(self.sums, 1)
 
     def lower_bound(self) -> float:
         """The dual energy, over all intervals whatever the band."""
