@@ -32,16 +32,17 @@ def test_a_default_frame_agrees_with_the_cpu_and_crosses_no_more_often(machine):
     assert np.mean(np.abs(found.depth - reconstruct(capture, device="cpu").depth) > 1e-3) < 0.01
 
 
-def test_a_keyframe_is_fitted_on_the_gpu_and_a_still_frame_then_crosses_little(machine, monkeypatch):
+@pytest.mark.parametrize(("fast", "most"), [(True, (100, 4, 20)), (False, (600, 12, 50))])
+def test_a_keyframe_is_fitted_on_the_gpu_and_serves_still_frames(machine, monkeypatch, fast, most):
     capture = workload.large_capture(frames=3)
     monkeypatch.setattr(CpuBackend, "launch", lambda _, kernel, *args: pytest.fail(kernel.name))
-    stream = Stream(capture, fast=True, device="cuda")
+    stream = Stream(capture, fast=fast, device="cuda")
     stream.push(capture.samples[0])
     assert ("launch", "gather_light") in machine.events
     for frame in capture.samples[1:]:
         counts(machine)
         stream.push(frame)
-    assert (counts(machine) <= (100, 4, 20)).all()
+    assert (counts(machine) <= most).all()
 
 
 @pytest.mark.parametrize("pan", [0, pytest.param(0.06, marks=pytest.mark.slow)])

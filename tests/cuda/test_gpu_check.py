@@ -17,6 +17,7 @@ def program(monkeypatch):
     return runpy.run_path(str(APPS / "gpu_check.py"))
 
 
+@pytest.mark.slow
 def test_it_prints_a_row_for_each_job(program, machine, capsys):
     status = program["main"](["--size", "32", "24", "--frames", "2", "--repeats", "1"])
     printed = capsys.readouterr().out

@@ -190,7 +190,7 @@ def _program(function: Callable[..., Any], *kinds: Any) -> _Program:
             stores.append(Store(len(dtypes), plane, parts if dtype == "?" else (*map(graph.number, parts),)))
         results.append((dtype, traced.shape[:-2]))
         dtypes += dtype
-    stages, kept_planes = staged(function.__name__.lstrip("_"), dtypes, stores)
+    stages, kept_planes = staged(function.__name__.strip("_<>"), dtypes, stores)
     narrowest = LANES + 2 * max(stage.reach for stage in stages)
     return _Program(stages, results, kept_planes, isinstance(returned, tuple), narrowest)
 
