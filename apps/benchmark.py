@@ -1,4 +1,4 @@
-"""Score tofrecon on random cameras in random places, on one flaw at a time, and on video.
+"""Score tofrecon against the camera's own depth, on random flawed cameras, on single flaws, and on video.
 
 Needs the extra `benchmark`. The tables go to the standard output as Markdown, and a line for each capture to
 the standard error. A ratio is one of mean absolute errors, as a geometric mean over captures.
@@ -9,11 +9,13 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from _benchmark_cameras import RENDERED_MHZ, Camera, photograph, random_camera, signal_to_noise
+from _benchmark_harm import harm_of
 from _benchmark_light import RAYS, Light
 from _benchmark_places import KINDS
 from _benchmark_render import rendered_place
@@ -26,6 +28,9 @@ MODES: dict[str, dict[str, Any]] = {"Default": {}, "`--fast`": {"fast": True}}
 TOO_FEW_COVERED = 0.7
 # A pixel is well lit from this ratio of amplitude to noise, where its phase's noise is about 0.3 rad.
 WELL_LIT = 3
+INPUTS = {"Depth images": False, "Raw": True}
+# A result is grainy if it keeps this share of the camera's grain.
+GRAINY = 0.6
 VIDEO_FRAMES = 6
 Places = dict[int, Light]
 
@@ -122,6 +127,20 @@ def cameras_table(places: Places, seeds: Iterable[int]) -> str:
     return table([*header, "Uncertainty far too small", "Flaw invented", "Uncertainty over error"], rows)
 
 
+def harm_table(places: Places, seeds: Sequence[int]) -> str:
+    rows, lights = [], list(places.values())
+    for (kind, is_raw), (mode, options) in product(INPUTS.items(), MODES.items()):
+        trials = (harm_of(lights[i % len(lights)], seed, is_raw, **options) for i, seed in enumerate(seeds))
+        over_camera, over_filter, harmed, grain, covered = np.array(list(filter(None, trials))).T
+        shares = (f"{np.mean(each):.0%}" for each in (harmed, grain > GRAINY, covered < TOO_FEW_COVERED))
+        rows.append(
+            [f"{kind}: {mode}", str(len(grain)), *map(mean_and_worst, (over_camera, over_filter)), *shares]
+        )
+        log(*rows[-1])
+    header = "Against the camera", "Draws", "Error over the camera's (worst)", "Over the rival's (worst)"
+    return table([*header, "Harmed", "Grainy", "Uncertainty far too small"], rows)
+
+
 def flaw_errors_m(flaw: Flaw, light: Light, seed: int) -> list[tuple[float, float]]:
     """For each mode, the error without the flaw and with it."""
     light = light.with_plate(20) if flaw.plate else light
@@ -169,7 +188,7 @@ def video_table(places: Places) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parts = ["cameras", "flaws", "video"]
+    parts = ["harm", "cameras", "flaws", "video"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=96, help="how many cameras (default: %(default)s)")
     parser.add_argument(
@@ -189,6 +208,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         places[seed] = rendered_place(seed, SHAPE, RENDERED_MHZ, args.cache)
         log(f"{name_of(seed)} is ready")
     few = dict(list(places.items())[: max(len(KINDS), args.places // 3)])
+    if "harm" in args.only:
+        print(
+            harm_table(places, range(args.first_seed, args.first_seed + args.draws)), end="\n\n", flush=True
+        )
     if "cameras" in args.only:
         print(
             cameras_table(places, range(args.first_seed, args.first_seed + args.draws)),

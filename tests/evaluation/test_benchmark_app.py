@@ -106,3 +106,13 @@ def test_without_mitsuba_it_names_the_extra(app, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "mitsuba", None)
     with pytest.raises(SystemExit, match=r"\.\[benchmark\]"):
         app.main.main(["--cache", str(tmp_path)])
+
+
+def test_a_flawless_depth_camera_has_its_poles_and_is_not_harmed(app, wall):
+    harm = importlib.import_module("_benchmark_harm")
+    light, poles = harm.with_poles(wall, np.random.default_rng(0))
+    camera = app.cameras.Camera(electrons=2e4)
+    depth = harm.own_image(app.cameras.photograph(light, camera, 0)[0], camera, light).depth_m
+    np.testing.assert_allclose(depth, app.light.in_pixels(light.depth), atol=0.03)
+    assert depth[poles].max() < 0.95 * depth[~poles].max() and 0.02 < poles.mean() < 0.15
+    assert harm.harm_of(wall, 0, is_raw=False, method="closed-form").over_camera == pytest.approx(1)
