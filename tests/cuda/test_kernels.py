@@ -18,6 +18,7 @@ from tofrecon._compute.probe import number_points as PROBE
 KERNELS = {each.name for each in all_kernels() - CONVEX_KERNELS}
 # Those of the fused functions that fill planes, which run on a GPU at any size.
 STAGES = {
+    "as_it_fits_0",
     "at_pixels_0",
     "scales_0",
     "sharpness_0",

@@ -121,10 +121,12 @@ def _as_it_fits(
 ) -> np.ndarray:
     """The variance, with no more systematic error than the misfit at the pixel's best depth shows."""
     real, imaginary = pooled[layout.WAVE_PARTS :: 2], pooled[layout.WAVE_PARTS + 1 :: 2]
-    overlap = (gains * (real * np.cos(k * depth) + imaginary * np.sin(k * depth))).sum(axis=0)
-    misfit = (real**2 + imaginary**2).sum(axis=0) - np.maximum(overlap, 0) ** 2 / (gains**2).sum(axis=0)
+    cos, sin = gains * np.cos(k * depth), gains * np.sin(k * depth)
+    amplitude = np.maximum((real * cos + imaginary * sin).sum(axis=0), 0) / (gains**2).sum(axis=0)
+    # The power less the explained part would cancel to rounding in a bright pixel.
+    misfit = ((real - amplitude * cos) ** 2 + (imaginary - amplitude * sin) ** 2).sum(axis=0)
     noise = _SHARED_NOISE * pooled[layout.WAVE_VARIANCE]
-    return np.fmin(variance, noise + _LEAST_SYSTEMATIC * (variance - noise) + np.maximum(misfit, 0))[None]
+    return np.fmin(variance, noise + _LEAST_SYSTEMATIC * (variance - noise) + misfit)[None]
 
 
 @fused
