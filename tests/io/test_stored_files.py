@@ -61,3 +61,22 @@ def test_calibration_version_1():
     assert calibration.drift_rad_per_c.tolist() == [0.01, 0.02]
     assert (calibration.step_sign, calibration.temperature_c) == (-1, 35)
     assert (calibration.noise.floor, calibration.noise.gain) == (4, 0.5)
+
+
+def test_depth_capture_version_2():
+    capture = tofrecon.read_capture(STORED / "depth-capture-2.h5")
+    image = capture.depth_image
+    np.testing.assert_array_equal(image.depth_m, [[[1, 2, np.nan], [3, 4, 5]]] * 2)
+    np.testing.assert_array_equal(image.amplitude, np.arange(12).reshape(2, 2, 3))
+    assert (image.is_z, image.has_frequency, image.step_m) == (True, True, 1e-3)
+    assert capture.sensor.frequencies_hz.tolist() == [80e6]
+    assert capture.camera.matrix.tolist() == INTRINSICS
+    assert (capture.timestamps_ns.tolist(), capture.frame_id) == ([10**18 + 1, 10**18 + 2], "tof")
+
+
+def test_result_version_2():
+    result = tofrecon.read_result(STORED / "result-2.h5")
+    np.testing.assert_array_equal(result.z(), [[1, 2, np.nan]])
+    np.testing.assert_array_equal(result.uncertainty_m, [[0.25, 0.5, np.nan]])
+    assert result.status.tolist() == [[0, 8, 1]]
+    assert (result.method, result.frame_id, result.depth_is_z) == ("auto", "tof", True)

@@ -6,6 +6,7 @@ majorizer with ρ linearized, and the logarithms their tangents. Some steps end 
 
 from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -57,7 +58,11 @@ class Schedule(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Iterate:
     surface: Any
-    fit: Fit
+    data: Term
+
+    @cached_property
+    def fit(self) -> Fit:
+        return self.data.fit(self.surface)
 
 
 class Descent:
@@ -84,7 +89,7 @@ class Descent:
 
     def run(self, surface: Any, steps: range) -> tuple[Iterate, np.ndarray | None]:
         """The last iterate, and the monitored energies. Graduated steps each lower an energy of their own."""
-        x, anchor = self._fitted(surface), None
+        x, anchor = Iterate(surface, self.data), None
         unmonitored = self._schedule.graduated if self._schedule.monitored else steps.stop
         monitored = steps[max(unmonitored - steps.start, 0) :]
         for k in range(steps.start, monitored.start):
@@ -100,9 +105,6 @@ class Descent:
             return x, None
         run = descend(step, x, self._energy, max_iterations=len(monitored), patience=len(monitored))
         return run.x, run.energies
-
-    def _fitted(self, surface: Any) -> Iterate:
-        return Iterate(surface, self.data.fit(surface))
 
     def _energy(self, x: Iterate) -> float:
         misfit = self.data.planes.total_on_device(x.fit.planes, layout.FIT_ENERGY)
@@ -127,4 +129,4 @@ class Descent:
             surface = self.moves(surface, staggered=(schedule.steps - 1 - k) // 2 % 2 == 1)
             if schedule.momentum:
                 self._velocity *= surface[:, layout.BRIGHTNESS] == brightness
-        return self._fitted(surface)
+        return Iterate(surface, self.data)
