@@ -72,15 +72,12 @@ def estimate_depth_noise(
     causes: Sequence[Cause],
     step_m: float = 0.0,
     known: NoiseLaw | None = None,
-    *,
-    is_white: bool = False,
 ) -> DepthNoise:
     """For a depth with NaN in its holes.
 
     Args:
         step_m: the step to which the depth was rounded.
         known: the law of an earlier frame, which is kept if this one bears it out.
-        is_white: whether no filter can have shared the noise between neighbours.
     """
     least, images = max(step_m**2 / 12, _LEAST_M**2), [cause.image for cause in causes]
     for needs_all in True, False:
@@ -94,8 +91,7 @@ def estimate_depth_noise(
     law = known or _fitted_law(squares, logs, causes)
     white = _by_law(residual, max(law.floor, least), np.array([law.log_factor, *law.powers]), *images)
     ratios = Table(_local_ratios(residual, white, least))
-    if not (known or is_white):
-        law = law._replace(correlation=_correlation(depth_m, white, ratios))
+    law = known or law._replace(correlation=_correlation(depth_m, white, ratios))
     return DepthNoise(_in_all(white, ratios, law.correlation, max(step_m, _LEAST_M)), law)
 
 

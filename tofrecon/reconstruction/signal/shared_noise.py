@@ -31,8 +31,9 @@ def shared_noise(signal: Signal, rough_m: np.ndarray) -> np.ndarray:
         k * signal.gains[:, None, None],
         _MOST_RAD / float(k.max()),
     )
-    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)], is_white=True)
-    return _excess(noise.variance, variance, _most_m2(signal))
+    noise = estimate_depth_noise(own, [Cause(variance, 1.0, 0.2)])
+    # A fixed pattern is white. Scatter that grows with the scale is relief, down to its finest part.
+    return _excess(noise.variance, noise.law.correlation**-2, variance, _most_m2(signal))
 
 
 def with_shared_noise(signal: Signal, shared_m2: np.ndarray) -> Signal:
@@ -62,7 +63,8 @@ def _own_depth(
 
 
 @fused
-def _excess(found: np.ndarray, expected: np.ndarray, most_m2: float) -> np.ndarray:
+def _excess(scatter: np.ndarray, share: float, expected: np.ndarray, most_m2: float) -> np.ndarray:
+    found = share * scatter
     excess = np.maximum(found - expected * (1 + (_SAME - 1) * _SAME * expected / found), 0)
     return excess / (1 + (excess / (most_m2 + _MOST_UNDERRATED * expected)) ** 4)
 

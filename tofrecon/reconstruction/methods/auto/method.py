@@ -38,7 +38,7 @@ _FAST = {
     4: Schedule(4, 15, (0, 1, 3), 3.0),
 }
 # A depth camera's frame has no wrong wraps to mend.
-_OF_DEPTH = Schedule(4, 30, (), 0.3, momentum=None)
+_OF_DEPTH, _FAST_OF_DEPTH = Schedule(4, 30, (), 0.3, momentum=None), _FAST[1]._replace(iterations=12)
 _SHARPENED = Schedule(3, 15, (0, 2), 3.0)
 _BLURRED = Schedule(14, 12, range(0, 14, 2), 4.0, graduated=10, momentum=0.7)
 # With `fast`, the wraps are found on cells of twice the side, if that leaves so many.
@@ -77,7 +77,8 @@ def auto_of_depth(job: Job[Ranges]) -> Estimate:
     """The same for a depth camera."""
     _require_factor(job, 2)
     ranges, term, fast = job.signal, DepthTerm(job.backend, job.signal), job.settings.fast
-    schedule = _OF_DEPTH if job.factor == 1 and not fast else (_FAST if fast else _THOROUGH)[job.factor]
+    schedules = _FAST | {1: _FAST_OF_DEPTH} if fast else _THOROUGH | {1: _OF_DEPTH}
+    schedule = schedules[job.factor]
     job.progress(0, 1 + schedule.steps)
     surface, prior, bounds = term.surface(), weights.surface_prior(job), (0.0, _FARTHEST_M)
     data: Any = term
