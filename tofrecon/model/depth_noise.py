@@ -25,7 +25,7 @@ _LEAST_M, _COARSEST_STEP_M = 2e-5, 0.03
 # In squared steps: the variance of independent noise that does as much harm as the terraces of rounding.
 _TERRACES = 0.8
 # The share of an image in which coarse scatter is taken to be noise.
-_FLAT_SHARE = 0.3
+_FLAT_SHARE = 0.6
 # Across a hole, depths that differ by this share are of two surfaces.
 _LIKE_DEPTHS = 0.08
 # Each opposite pair of a pixel's neighbours, as one of the two.

@@ -2,10 +2,10 @@
 
 A frame is in one of four states:
 
-- FITTED: no keyframe serves it, as after a cut. It is fitted here, and becomes the keyframe.
-- UNCHANGED: it shows what the keyframe does, and takes that one's correction.
-- CARRIED: the view has moved, and the keyframe's correction follows it.
-- ALONE: it is fitted later, with only the camera borrowed.
+- FITTED: no keyframe serves it, as after a cut or in better light. It is fitted here, and becomes the
+keyframe. - UNCHANGED: it shows what the keyframe does, and takes that one's correction. - CARRIED: the view
+has moved, and the keyframe's correction follows it. - ALONE: it is fitted later, with only the camera
+borrowed.
 
 While frames go by, the next keyframe is fitted a slice at a time. Now and then such a fit doubts the camera
 too, and adds its evidence to that of the earlier frames.
@@ -56,6 +56,8 @@ _MOST_CHANGED, _NEW = 0.01, 0.3
 _INTERVAL, _FAST_INTERVAL, _AT_ONCE = 60, 120, 4
 # While the view moves, a keyframe serves for so many frames before the next one is begun.
 _REST, _FAST_REST = 8, 24
+# A frame with this many times less variance than the keyframe shows more than that one did.
+_CLEARER = 1.6
 _GLANCE = np.s_[..., ::32, ::32]
 
 
@@ -165,10 +167,15 @@ class Video:
         has_moved = self._follow(task.capture, view)
         if self._next and not next(self._next.work, False):
             self._key, self._next = self._next, None
+        if is_clearer := self._key is not None and _CLEARER * view.noise_level < self._key.view.noise_level:
+            self._key = self._next = None
         state = self._state(view)
         if state is not _State.UNCHANGED and not self._settings.fast:
             task = replace(task, borrowed=replace(task.borrowed, noise=None))
-        learns, key = self._credit >= self._interval * (1 if self._is_new(view) else _AT_ONCE), self._key
+        learns, key = (
+            self._credit >= self._interval * (1 if is_clearer or self._is_new(view) else _AT_ONCE),
+            self._key,
+        )
         is_stale = state is _State.CARRIED and key is not None and (key.age >= self._rest or not has_moved)
         if state is _State.FITTED or (self._next is None and (learns or is_stale)):
             still = stilled(task.frame, self._settings, task.borrowed)

@@ -185,7 +185,7 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
         distortion,
         spread,
         bool(shared),
-        darkness=1 / (np.abs(means[0]) + np.sqrt(noise)),
+        darkness=1 / (np.abs(means[0]) + np.sqrt(np.minimum(noise, np.median(noise)))),
     )
 
 

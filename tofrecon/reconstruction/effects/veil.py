@@ -28,7 +28,7 @@ def veil_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) -> np.ndarr
     """(h, w): each cell's bias times its amplitude. Dark pixels only come nearer, so a black part stays."""
     assert cells.darkness is not None
     around, noise = (
-        box_mean(cells.usable / cells.darkness, _RADIUS) + 1e-9,
+        box_mean(1 / cells.darkness, _RADIUS),
         6 * variance + (_SMOOTH * depth_m) ** 2,
     )
     images = np.where(cells.usable, [depth_m, cells.darkness], np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon._compute import Blank, fused
 from tofrecon.model import Capture, Sensor
-from tofrecon.model._filters import cell_areas, cell_sums
+from tofrecon.model._filters import cell_areas, cell_sums, sample_median
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction.motion.flow import CELL, SAME, STILL, Look, Match, matched
 
@@ -54,6 +54,11 @@ class View:
     def layout(self) -> tuple[int, ...]:
         """Only views of one layout can be compared."""
         return self.means.shape
+
+    @cached_property
+    def noise_level(self) -> float:
+        """A typical cell's variance, over its power."""
+        return sample_median(self.noise / (self._power + self.noise + 1e-300))
 
     def changed_cells(self, earlier: "View", share: float = _DRIFT) -> np.ndarray:
         """(h, w): those that differ by more than their noise and this share of their amplitude."""

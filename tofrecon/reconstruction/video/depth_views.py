@@ -45,6 +45,11 @@ class DepthView:
         """Only views of one layout can be compared."""
         return self.depth_m.shape
 
+    @cached_property
+    def noise_level(self) -> float:
+        """A typical cell's variance."""
+        return sample_median(self.variance)
+
     def changed_cells(self, earlier: "DepthView", share: float) -> np.ndarray:
         """Those that differ by more than their noise and this share, which counts a tenth for the depth."""
         tolerance = _SIGMAS**2 * (self.variance + earlier.variance) + (share * self.depth_m / 10) ** 2
