@@ -17,7 +17,7 @@ _SITES, _ENOUGH_SITES, _FEWEST_SITES, _NEWTON_STEPS = 3000, 100, 20, 6
 # The floor is usually this share of a typical pixel's variance, give or take the second in its logarithm.
 _FLOOR_SHARE, _FLOOR_SPREAD = 0.2, 2.0
 # By chance, and for its edges, a cell's variance departs from the law by up to this in the logarithm.
-_CHANCE = 0.6
+_CHANCE = 0.35
 # An earlier frame's law holds while the variance is within this factor of it.
 _SAME_LAW = 1.3
 # No depth is known better than this, and no camera rounds it more coarsely than the second.
