@@ -17,6 +17,8 @@ from tofrecon.reconstruction.signal.analysis import Signal
 _SIGMAS = 3.0
 # The fading rim of a round object widens its edge, so this share of the edges' width is tried too.
 _WITHOUT_RIMS = 0.7
+# Without a blur, an upsampled result has pixels to spare, which lower its misfit by about this factor.
+_OVERFIT = 1.1
 
 
 def with_unstated_blur(job: Job[Signal], sharp: Estimate) -> tuple[Job, Estimate]:
@@ -45,7 +47,8 @@ def _explains_better(new: tuple[Job[Signal], Estimate], old: tuple[Job[Signal], 
     job = new[0]
     apart = np.asarray(cell_sums(np.abs(new[1].depth - old[1].depth), job.factor)) / job.factor**2
     disputed = np.asarray(box_sum(apart > _SIGMAS * job.signal.depth_noise_m, 1)) > 0
-    return bool(np.nansum((_misfit(*new) - _misfit(*old))[disputed]) < 0)
+    slack = _OVERFIT if job.factor > 1 and not old[0].imaging.blur_px else 1.0
+    return bool(np.nansum((_misfit(*new) - slack * _misfit(*old))[disputed]) < 0)
 
 
 def _misfit(job: Job[Signal], estimate: Estimate) -> np.ndarray:
