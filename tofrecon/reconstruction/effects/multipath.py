@@ -27,8 +27,6 @@ _LOST_M = 0.5
 # For the choice of wraps, a pixel's phasors are off by this share of the light around it, and by this
 # multiple of what its depth's error implies.
 _SURROUNDING_SHARE, _WRAP_CAUTION = 0.1, 1.6
-# With `fast`, the cells are too coarse for narrow shadows, in which the indirect light dominates.
-_FAST_WRAP_CAUTION = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,13 +118,13 @@ class Interference:
         job = job.with_finding(Finding(self.parameters, error, lost, cause="multipath"))
         if isinstance(signal, Ranges):
             return replace(job, signal=shifted(signal, images[0])) if removes else job
-        sensor, caution = signal.sensor, _FAST_WRAP_CAUTION if job.settings.fast else _WRAP_CAUTION
+        sensor = signal.sensor
         variance = _with_error(
             signal.amplitude,
             *wide_mean(signal.amplitude),
             self.strength * _SURROUNDING_SHARE,
             error,
-            self.chance * caution**2 * float(np.mean(sensor.wavenumbers**2)),
+            self.chance * _WRAP_CAUTION**2 * float(np.mean(sensor.wavenumbers**2)),
             signal.correction_variance,
         )
         if removes:

@@ -35,6 +35,8 @@ THOROUGH = (
     Round(19_200, 550, 6, 1, unwraps=True, doubts_camera=False),
 )
 FAST = Round(2700, 300, 4, 2), Round(2700, 300, 4, 1)
+# With several frequencies, the wraps in narrow shadows depend on finer cells.
+FAST_WITH_WRAPS = FAST[0], Round(9000, 300, 4, 1, unwraps=True, doubts_camera=False)
 # Where nothing is corrected, the fit only tells the uncertainty.
 ROUGH = Round(1400, 200, 3, 1), Round(1400, 200, 3, 1)
 # With this misfit under another frame's camera, a frame is fitted alone too.
@@ -176,7 +178,8 @@ class Fitting:
         ) or not phasors_tell_phase(signal.sensor):
             return
         corrects = self._removes or (settings.method == "auto" and unknowns.free)
-        rounds = (FAST if settings.fast else THOROUGH) if corrects else ROUGH
+        fast = FAST_WITH_WRAPS if len(signal.gains) > 1 else FAST
+        rounds = (fast if settings.fast else THOROUGH) if corrects else ROUGH
         cells = cells_of(signal, rounds[0].cells)
         if min(cells.noise.shape) < 3 or cells.usable.sum() < FEWEST_CELLS:
             return
