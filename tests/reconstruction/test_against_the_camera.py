@@ -1,5 +1,7 @@
 """The default keeps what the camera has measured, and takes out what it has got wrong."""
 
+from dataclasses import replace
+
 import corner
 import numpy as np
 import pytest
@@ -102,3 +104,21 @@ def test_a_calibration_keeps_the_cover_glass():
         for each in (capture, calibrate_from_scenes(capture).apply(capture))
     )
     assert calibrated < 0.2 * plain
+
+
+def test_at_one_frequency_bent_planes_do_not_overrule_a_statement():
+    capture, truth = corner.photograph((20,))
+    bent = reconstruct(capture, method="matched").depth
+    stated = replace(expose(bent, 400, 2**0.5, RNG(0), (20,)), camera=capture.camera, has_multipath=False)
+    assert np.abs(reconstruct(stated).depth - bent).mean() < 0.1 * np.abs(bent - truth).mean()
+
+
+@pytest.mark.parametrize(("mhz", "radius"), [((80, 100), 3), ((40, 70), 5)])
+def test_a_reflectors_halo_is_removed_or_has_no_confidence(mhz, radius):
+    sensor, spot = Sensor(1e6 * np.array(mhz)), np.hypot(ROW - 40, COLUMN - 60) < radius
+    truth = np.where(spot, 1.5, WALL)
+    light = np.where(spot, 2e5, 200) * (1.2 + sensor.response(truth))
+    light = 0.97 * light + sum(0.015 * gaussian_filter(light, width, axes=(2, 3)) for width in (4, 20))
+    samples = RNG(0).poisson(light + 50).clip(0, 4095)
+    result = reconstruct(Capture(samples, sensor, saturation_level=4095))
+    assert ((np.abs(result.depth - truth) > 0.1) & (result.confidence > 0.9) & ~spot).sum() < 10

@@ -47,6 +47,17 @@ def without_camera(job: Job, camera: ForwardModel) -> Job:
     return job
 
 
+def without_halo(job: Job, halo: ForwardModel) -> Job:
+    """The same for a reflector's halo. Its shape is only guessed, so a share of what goes counts as error."""
+    seen, job = job.signal.filled_phasors, without_camera(job, halo)
+    if (own := job.signal.filled_phasors) is seen:
+        return job
+    # What is left may be mostly halo too, so a pixel's own light counts as no more than the typical.
+    light = np.minimum(power := squared(own).sum(axis=0), job.signal.typical(power))
+    share = np.sqrt(squared(seen - own).sum(axis=0) / (light + job.signal.variance))
+    return job.with_finding(Finding({}, _STRENGTH_ERROR / job.signal.sensor.wavenumbers.mean() * share))
+
+
 @lru_cache(4)
 def _sensor_with(camera: ForwardModel, stated: Sensor) -> Sensor:
     """The same object for each frame, so that the tables which are derived from it are made once.

@@ -11,7 +11,7 @@ from tofrecon.model import Capture, Cosine, ForwardModel, Sensor
 from tofrecon.model.effects import Blur, Effect, Gains, Scattering
 from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Finding, Job
-from tofrecon.reconstruction.effects.camera import without_camera
+from tofrecon.reconstruction.effects.camera import without_camera, without_halo
 from tofrecon.reconstruction.effects.cells import cells_of
 from tofrecon.reconstruction.effects.first_offsets import LARGE_RAD
 from tofrecon.reconstruction.effects.fit import Fit, Round
@@ -80,7 +80,7 @@ class Correction:
         if found := _parameters(self.camera, stated):
             job = job.with_finding(Finding(found))
         if self.halo:
-            job = without_camera(job, self.halo)
+            job = without_halo(job, self.halo)
             job = job if found else job.with_finding(Finding(_parameters(self.halo, job.signal.sensor)))
         if (
             isinstance(signal := job.signal, Signal)

@@ -67,7 +67,9 @@ class Unknowns:
         if model.posterior:
             free = [name for name in model.named if name in free or name in model.posterior.sizes]
         ignored = frame.amplitude is not None or frame.has_multipath is False
-        chance = 1.0 if job.settings.multipath == "on" else _IGNORED_CHANCE if ignored else _MULTIPATH_CHANCE
+        # Only frequencies that disagree can overrule such a statement. A bent plane may be the scene's own.
+        chance = _IGNORED_CHANCE * (len(signal.gains) > 1) if ignored else _MULTIPATH_CHANCE
+        chance = 1.0 if job.settings.multipath == "on" else chance
         if source and source.white_amplitude:
             unit = signal.amplitude_unit
             source = replace(source, white_amplitude=source.white_amplitude / unit if unit else None)
