@@ -57,7 +57,7 @@ _INTERVAL, _FAST_INTERVAL, _AT_ONCE = 60, 120, 4
 # While the view moves, a keyframe serves for so many frames before the next one is begun.
 _REST, _FAST_REST = 8, 24
 # A frame with this many times less variance than the keyframe shows more than that one did.
-_CLEARER = 1.6
+_CLEARER = 2.0
 _GLANCE = np.s_[..., ::32, ::32]
 
 
