@@ -37,9 +37,7 @@ white_relief = pytest.mark.xfail(
 
 
 @pytest.mark.filterwarnings("ignore::tofrecon.DataWarning")
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[white_relief] * (s in (54, 61))) for s in range(70)]
-)
+@pytest.mark.parametrize("seed", [pytest.param(s, marks=[white_relief] * (s in (54, 61))) for s in range(70)])
 def test_the_default_does_not_lose_to_each_pixel_alone(seed):
     case = draw(seed)
     default, alone = mean_errors(
