@@ -23,7 +23,7 @@ from tofrecon.model.effects import (
 from tofrecon.model.glare import unscattered
 from tofrecon.model.sensor import fundamentals, offset_images
 from tofrecon.reconstruction._job import Finding, Job
-from tofrecon.reconstruction.effects.correction import corrected, with_phasors
+from tofrecon.reconstruction.effects.correction import corrected, real_parts, with_phasors
 from tofrecon.reconstruction.signal.ranges import Ranges
 
 # Glare is known to this share in strength, and to the second in phase.
@@ -101,17 +101,12 @@ def _without_glare(job: Job, glare: Glare) -> Job:
         return job
     job, signal = replace(job, removed=(*job.removed, Scattering.of(glare))), job.signal
     seen = signal.ideal_phasors if isinstance(signal, Ranges) else signal.filled_phasors
-    stray = glare.spread(_parts(seen))
+    stray = glare.spread(real_parts(seen))
     if isinstance(signal, Ranges):
         return replace(job, signal=with_phasors(signal, _change(seen, stray, glare.share)))
     change, no_depth = _with_shadows(seen, stray, signal.variance, signal.sensor.phasor_spread, glare.share)
     job = replace(job, signal=corrected(signal, change, 1 / (1 - glare.share) ** 2))
     return job.with_finding(Finding({}, no_depth=no_depth))
-
-
-@fused
-def _parts(phasors: np.ndarray) -> np.ndarray:
-    return np.stack([phasors.real, phasors.imag])
 
 
 @fused

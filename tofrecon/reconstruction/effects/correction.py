@@ -82,6 +82,11 @@ def with_phasors(ranges: Ranges, change: np.ndarray) -> Ranges:
 
 
 @fused
+def real_parts(phasors: np.ndarray) -> np.ndarray:
+    return np.stack([phasors.real, phasors.imag])
+
+
+@fused
 def _less(depth: np.ndarray, bias: np.ndarray) -> np.ndarray:
     return np.maximum(depth - bias, depth / 2)
 

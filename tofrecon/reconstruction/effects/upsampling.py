@@ -11,6 +11,7 @@ import numpy as np
 from tofrecon._compute import Blank, Table, fused, places
 from tofrecon.model._filters import cell_sums
 from tofrecon.reconstruction.effects.cells import Cells
+from tofrecon.reconstruction.effects.correction import real_parts
 from tofrecon.reconstruction.motion.flow import sources
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
@@ -96,7 +97,7 @@ class CellImages:
             count, total = np.asarray(cell_sums(_present(signal.depth_m), self.side))
             guide = (total / np.maximum(count, 1))[None]
         else:
-            real, imaginary = np.asarray(cell_sums(_parts(signal.ideal_phasors), self.side))
+            real, imaginary = np.asarray(cell_sums(real_parts(signal.ideal_phasors), self.side))
             guide = _directions(real + 1j * imaginary)
         count = len(guide)
         unlike = np.square(guide - planes[:count]).sum(axis=0) / (_MOVED**2 * planes[count])
@@ -115,11 +116,6 @@ def _spread(grid: Blank, planes: Table, side: float) -> np.ndarray:
 @fused
 def _present(depth: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(depth), 0, np.stack([0 * depth + 1, depth]))
-
-
-@fused
-def _parts(phasors: np.ndarray) -> np.ndarray:
-    return np.stack([phasors.real, phasors.imag])
 
 
 def _straightest(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
