@@ -9,11 +9,13 @@ from emulated_gpu import Machine, installed, workload
 from emulated_gpu.kernels import SanitizerError
 from emulated_gpu.workload import CONVEX_KERNELS, all_kernels
 
+from tofrecon import reconstruct
 from tofrecon._compute import Planes, backend_for
 from tofrecon._compute.cpu import CpuBackend
 from tofrecon._compute.lanes import Pointer, columns, kernel, lane_numbers, store
 from tofrecon._compute.layout import LANES
 from tofrecon._compute.probe import number_points as PROBE
+from tofrecon.model import Capture, DepthImage
 
 KERNELS = {each.name for each in all_kernels() - CONVEX_KERNELS}
 # Those of the fused functions that fill planes, which run on a GPU at any size.
@@ -63,6 +65,8 @@ class Lockstep:
             backend.launch(second, shape, *args)
 
         monkeypatch.setattr(Planes, "zeros", remember)
+        # Planes that no kernel fills would hold what the memory held before, which may be NaN.
+        monkeypatch.setattr(CpuBackend, "empty", CpuBackend.zeros)
         monkeypatch.setattr(CpuBackend, "alternate", check_last)
         monkeypatch.setattr(CpuBackend, "launch", lambda *args: self.launch(*args))
 
@@ -98,6 +102,25 @@ def test_each_launch_gives_what_the_cpu_gives_and_spares_the_padding(cupy, monke
     assert set(lockstep.values) == KERNELS - {PROBE.name}
     for name, count in lockstep.values.items():
         assert lockstep.misses[name] <= (1e-4 * count if name in CHOOSING else 0), name
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("stale", [np.nan, -3e38])
+def test_no_result_depends_on_what_new_memory_held(stale, monkeypatch):
+    def images():
+        depth = DepthImage(workload.capture_of((21, 35), 1).ground_truth_m, is_z=False)
+        return [*workload.everything(np, "cpu"), reconstruct(Capture.of_depth(depth), device="cpu").depth]
+
+    def used(backend, shape):
+        planes = backend.zeros(shape)
+        planes.fill(stale)
+        return planes
+
+    monkeypatch.setattr(CpuBackend, "empty", CpuBackend.zeros)
+    expected = images()
+    monkeypatch.setattr(CpuBackend, "empty", used)
+    for found, clean in zip(images(), expected, strict=True):
+        np.testing.assert_array_equal(found, clean)
 
 
 def test_the_order_of_threads_changes_no_bit(machine):
