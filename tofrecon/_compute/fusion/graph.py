@@ -7,7 +7,7 @@ numbers as NumPy does, which runs the same functions on small images.
 import math
 from typing import Any
 
-_MASKS = frozenset(("<", "<=", "==", "&", "|", "not"))
+MASKS = frozenset(("<", "<=", "==", "&", "|", "not"))
 # Adding this rounds a float32 below 2²² to a whole number.
 _ROUNDER = 1.5 * 2**23
 _LEAST_NORMAL, _LARGEST = 2.0**-126, (2 - 2.0**-23) * 2.0**127
@@ -23,7 +23,7 @@ class Node:
 
     @property
     def is_mask(self) -> bool:
-        return self.op in _MASKS
+        return self.op in MASKS
 
     def __add__(self, other: Any) -> Any:
         return add(self, other)

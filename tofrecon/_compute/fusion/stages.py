@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from tofrecon._compute.fusion.graph import Node
+from tofrecon._compute.fusion.graph import MASKS, Node
 
 # The pixels that the CPU computes at once.
 LANES = 8
+# Storing a value and loading it again takes about as long as so many steps.
+_WORTH_KEEPING = 30
 # An operation, the indices of the earlier steps that it takes, and its constant.
 Step = tuple[str, tuple[int, ...], Any]
 
@@ -65,27 +67,49 @@ def staged(name: str, dtypes: str, outputs: Sequence[Store]) -> tuple[list[Stage
     """The kernels in order, and how many planes they need in a further float32 array, which comes last."""
     steps, index = _distinct_steps(value for store in outputs for value in store.values)
     levels: list[int] = []
-    kept: dict[int, int] = {}
     for at, (op, args, data) in enumerate(steps):
         if op == "neighbour" and (source := steps[args[0]])[0] == "pixel" and source[2][3:] == (0, 0):
             steps[at] = op, args, _ = "pixel", (), (*source[2][:3], *data)
         levels.append(max((levels[arg] for arg in args), default=0) + (op == "neighbour"))
-        if op == "neighbour":
-            kept.setdefault(args[0], len(kept))
     stores = [store._replace(values=tuple(index[id(value)] for value in store.values)) for store in outputs]
-    stores += [Store(len(dtypes), plane, (at,)) for at, plane in kept.items()]
+    due = [(max(levels[at] for at in store.values), store) for store in stores]
+    kept = _kept(steps, levels, due)
+    planes = {at: plane for plane, at in enumerate(kept)}
+    due += [(level, Store(len(dtypes), planes[at], (at,))) for at, level in kept.items()]
 
     stages = []
     for level in range(max(levels) + 1):
         own = list(steps)
         for at, (op, args, data) in enumerate(steps):
-            if at in kept and levels[at] < level:
-                own[at] = "pixel", (), (len(dtypes), kept[at], 0, 0, 0)
+            if kept.get(at, level) < level:
+                own[at] = "pixel", (), (len(dtypes), planes[at], 0, 0, 0)
             elif op == "neighbour":
-                own[at] = "pixel", (), (len(dtypes), kept[args[0]], 0, *data)
-        due = [store for store in stores if max(levels[at] for at in store.values) == level]
-        stages.append(Stage(f"{name}_{level}", dtypes + "f" * bool(kept), *_needed(own, due)))
+                own[at] = "pixel", (), (len(dtypes), planes[args[0]], 0, *data)
+        its_stores = [store for when, store in due if when == level]
+        stages.append(Stage(f"{name}_{level}", dtypes + "f" * bool(kept), *_needed(own, its_stores)))
     return stages, len(kept)
+
+
+def _kept(steps: list[Step], levels: list[int], due: list[tuple[int, Store]]) -> dict[int, int]:
+    """The steps whose values a kernel stores for later ones, and that kernel's number.
+
+    Those are the values that neighbours read, and costly ones that several kernels would each compute.
+    """
+    costs: list[int] = []
+    users: list[set[int]] = [set() for _ in steps]
+    kept = {args[0]: levels[args[0]] for op, args, _ in steps if op == "neighbour"}
+    for op, args, _ in steps:
+        costs.append(1 + sum(1 if arg in kept else costs[arg] for arg in args))
+    for level, store in due:
+        for at in store.values:
+            users[at].add(level)
+    for at in reversed(range(len(steps))):
+        op, args, _ = steps[at]
+        if at not in kept and len(users[at]) > 1 and costs[at] > _WORTH_KEEPING and op not in MASKS:
+            kept[at] = min(users[at])
+        for arg in () if op == "neighbour" else args:
+            users[arg] |= {kept[at]} if at in kept else users[at]
+    return kept
 
 
 def _needed(steps: list[Step], stores: list[Store]) -> tuple[tuple[Step, ...], tuple[Store, ...]]:
