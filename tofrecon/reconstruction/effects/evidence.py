@@ -18,7 +18,14 @@ from tofrecon.reconstruction.effects.disagreement import cholesky, whitened
 from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.hypotheses import widest
 from tofrecon.reconstruction.effects.illumination import FALLOFF, LIGHT, Illumination
-from tofrecon.reconstruction.effects.linearization import GEOMETRY, MULTIPATH, Linearization
+from tofrecon.reconstruction.effects.linearization import (
+    GEOMETRY,
+    MULTIPATH,
+    POWERS,
+    RELIEF,
+    SURFACES,
+    Linearization,
+)
 
 _FITTED_CELLS = 4800
 # A tile has at least so many cells a side, and there are at most so many tiles along the image.
@@ -94,6 +101,7 @@ def plane_rows(
     # As for the light, the secant is exact where there is no bias too.
     distance = geometry.distances(calm)
     shifts = linear.shifts * (distance / np.maximum(distance + model.bias_m.ravel(), distance / 2))
+    shifts[linear.places[SURFACES]][RELIEF] = -distance * linear.anchors
     first, middle, last = (
         shifts.take(cell, axis=1) * slope for cell, slope in zip(triples, slopes, strict=True)
     )
@@ -107,11 +115,18 @@ def plane_rows(
 
 
 def shading_rows(
-    model: CellModel, linear: Linearization, triples: np.ndarray, shading: np.ndarray, light: Illumination
+    model: CellModel,
+    linear: Linearization,
+    triples: np.ndarray,
+    patches: Patches,
+    by_range: np.ndarray,
+    light: Illumination,
 ) -> Rows:
     """Most cells on a plane have one paint. Indirect light brightens a crease; the source dims the rim."""
     place = linear.places[MULTIPATH]
-    logs = (np.log(model.amplitude / shading) + light.fading(linear.values[place])).ravel()
+    logs = (
+        np.log(model.amplitude / (patches.shading * by_range)) + light.fading(linear.values[place])
+    ).ravel()
     (first, _, last), noise = triples, model.variance.mean(axis=0).ravel()
     steps = logs[last] - logs[first]
     noise = noise[first] + noise[last] + fitted.SAME_PAINT**2
@@ -119,6 +134,7 @@ def shading_rows(
     slopes[place][FALLOFF] = -light.off_axis.reshape(2, -1)
     # What the camera or the remainder does to the amplitudes cannot be told from an uneven paint.
     slopes[place.start + light.remainder.start :] = 0
+    slopes[linear.places[SURFACES]][POWERS] = np.log([patches.cosine, patches.distance_m]).reshape(2, -1)
     jacobian = slopes.take(last, axis=1) - slopes.take(first, axis=1)
     roots = _roots(steps, jacobian, noise, linear) * fitted.SHADING_WEIGHT**0.5
     return Rows(steps * roots, jacobian * roots, _tiles_of(model, triples), 1.0)
@@ -154,13 +170,15 @@ def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tu
     """
     values, place, parts = linear.values, linear.places[MULTIPATH], []
     for rows in terms:
-        precise = rows.jacobian.astype(float)
-        normal = precise @ precise.T
-        parts.append(Evidence(normal, precise @ rows.residuals + normal @ values))
+        used, normal = rows.jacobian.any(axis=1), np.zeros((len(values),) * 2)
+        precise = rows.jacobian[used].astype(float)
+        normal[np.ix_(used, used)] = precise @ precise.T
+        pull = normal @ values
+        pull[used] += precise @ rows.residuals
+        parts.append(Evidence(normal, pull))
     data = sharp = Evidence(np.zeros((len(values),) * 2), np.zeros(len(values)))
-    best = sum(parts, data).integrated(
-        *widest([block.priors for block in (linear.scene | linear.camera).values()])
-    )[0]
+    priors = {name: block.priors for name, block in (linear.scene | linear.camera).items()}
+    best = sum(parts, data).integrated(*widest(list((priors | {SURFACES: priors[SURFACES][:1]}).values())))[0]
     for part, rows in zip(parts, terms, strict=True):
         left = rows.residuals - (best - values).astype(np.float32) @ rows.jacobian
         without = left + best[place][LIGHT].astype(np.float32) @ rows.jacobian[place][LIGHT]

@@ -187,7 +187,7 @@ class Fit:
             plan.anchors,
             plan.senders,
         )
-        self.light, self._shading = light, self.patches.shading * by_range
+        self.light, self._by_range = light, by_range
         self._priors = light.priors(self.unknowns.multipath_chance)
         # Where no earlier round has found any, the light starts at 0, which is exact for a scene without
         # bounces.
@@ -214,7 +214,11 @@ class Fit:
             planes = replace(self.geometry, triples=self._planar)
             terms.append(evidence.plane_rows(model, linear, planes, self.patches, calm_depth))
             if self.cells.has_amplitude:
-                terms.append(evidence.shading_rows(model, linear, self._planar, self._shading, self.light))
+                terms.append(
+                    evidence.shading_rows(
+                        model, linear, self._planar, self.patches, self._by_range, self.light
+                    )
+                )
         (sharp, data), earlier = evidence.summed(terms, linear, model), self.unknowns.model.posterior
         sizes = {name: len(block.values) for name, block in linear.camera.items()}
         if earlier and free:

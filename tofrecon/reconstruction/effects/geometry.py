@@ -134,24 +134,30 @@ class Geometry:
         moved = (replace(self, values=self.values + step * unit) for unit in np.eye(3))
         return np.array([each.bends(depth, patches)[0] - bends for each in moved]) / step
 
+    def unevenness(self, depths: np.ndarray, variance: np.ndarray, most: float) -> np.ndarray:
+        """For each of several depths (m, 3, triples), the robust χ² of the bends. One counts `most` at most."""
+        first, middle, last = 1 / (depths * self.rays[2][self.triples]).swapaxes(0, 1)
+        bends = (first - 2 * middle + last) * depths[:, 1] / (2 * middle)
+        noise = 1.5 * variance[self.triples[1]] + _BENT_M**2
+        return np.log1p(np.minimum(bends**2 / noise, most)).sum(axis=1) * 2 / _BENDS_AS_ONE
+
     def flattest_shift(
         self, depth: np.ndarray, variance: np.ndarray, usable: np.ndarray
     ) -> tuple[float, bool]:
         """The shift of all depths that makes the planes flattest, and whether they insist on it."""
-        triples = self.triples[:, len(self.triples.T) // 2 :: 2]
-        noise, median = 1.5 * variance[triples[1]] + _BENT_M**2, float(np.median(depth[usable]))
-        if not noise.size:
+        longer = replace(self, triples=self.triples[:, len(self.triples.T) // 2 :: 2])
+        if not longer.triples.size:
             return 0.0, False
         targets = np.geomspace(3 * _NEAREST_M, min(self.period_m, _FARTHEST_M), 40)
-        shifts = np.r_[0, targets - median]
+        shifts = np.r_[0, targets - float(np.median(depth[usable]))]
 
         def distances(depths: np.ndarray) -> np.ndarray:
             return np.maximum(np.add.outer(shifts.astype(np.float32), depths) % self.period_m, _NEAREST_M / 2)
 
-        some, spans = distances(depth[usable][::8]), distances(depth[triples])
+        some, bent = (
+            distances(depth[usable][::8]),
+            longer.unevenness(distances(depth[longer.triples]), variance, 30),
+        )
         usual = (np.log(np.maximum(np.median(some, axis=1), _NEAREST_M) / _USUAL_M) / _USUAL_SPREAD) ** 2
-        first, middle, last = 1 / (spans * self.rays[2][triples]).swapaxes(0, 1)
-        bends = (first - 2 * middle + last) * spans[:, 1] / (2 * middle)
-        bent = np.log1p(np.minimum(bends**2 / noise, 30)).sum(axis=1) * 2 / _BENDS_AS_ONE
         best = int(np.argmin(bent + usual + 300 * np.mean(some < _NEAREST_M, axis=1)))
         return float(shifts[best]), bool(bent[0] - bent[best] > _SHIFT_PENALTY)

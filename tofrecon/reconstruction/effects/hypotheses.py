@@ -8,6 +8,7 @@ rule out.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -45,12 +46,17 @@ def weighed(
 ) -> Verdict:
     """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first.
 
-    The `sharp` evidence chooses among the scene's alternatives, and `data` does all else.
+    The scene's last block is its multipath, and the one before its surfaces. Either may explain a bend, so no
+    hypothesis has a later alternative of both. The `sharp` evidence tells whether there is any multipath, and
+    `data` does all else.
     """
-    (*scenes, scene_choices), (*cameras, camera_choices) = hypotheses(scene), hypotheses(camera)
+    *scenes, scene_choices = hypotheses(scene)
+    is_allowed = ~scene_choices[:, -2:].all(axis=1)
+    scenes, scene_choices = [each[is_allowed] for each in scenes], scene_choices[is_allowed]
+    *cameras, camera_choices = hypotheses(camera)
     size, full = scenes[1].shape[1], data.curvature
     own, groups = Evidence(full[:size, :size], data.pull[:size]).convex(), _by_rank(cameras[2])
-    scores, parts, (any_mean, any_root) = [], [], widest(camera)
+    scores, by_data, parts, (any_mean, any_root) = [], [], [], widest(camera)
     for log_chance, mean, root in zip(*scenes, strict=True):
         root = root[:, root.any(axis=0)]
         whole = np.zeros(np.add(root.shape, any_root.shape))
@@ -67,27 +73,22 @@ def weighed(
             joint[members] += rest.log_evidence(cameras[1][members], roots)
         overall = np.logaddexp.reduce(joint)
         scores.append(log_chance + score + joint - overall)
+        by_data.append(log_chance + own.log_evidence(mean[None], root[None])[0] + overall)
         parts.append((best, covariance, following, rest))
-    logs = np.array(scores)
-    weights = np.exp(logs - logs.max())
-    weights = np.maximum(weights - _NEGLIGIBLE, 0)
-    weights /= weights.sum()
-    log_odds = [_log_sum(logs[:, each > 0]) - _log_sum(logs[:, each == 0]) for each in camera_choices.T]
+    logs, bounces = np.array(scores), scene_choices[:, -1] > 0
+    weights = _shares(logs)
+    log_odds = [_log_odds(logs, (slice(None), each > 0)) for each in camera_choices.T]
+    odds, before = _log_odds(logs, bounces), _log_odds(scenes[0], bounces)
+    # By the sharp evidence, the widest kind of multipath would win wherever the model errs at all.
+    kinds = np.array(by_data)[bounces] - _log_sum(np.array(by_data)[bounces])
+    logs[bounces] += (kinds + _log_sum(logs[bounces]) - np.logaddexp.reduce(logs[bounces], axis=1))[:, None]
     # A correction that is not needed does harm, so an effect gains its say only with strong evidence.
-    for each, odds in zip(camera_choices.T, log_odds, strict=True):
-        logs[:, each > 0] += np.log(max(-np.expm1(-max(odds - _STRONG, 0)), 1e-300))
-    # The scene's last block is its multipath, whose prior odds may serve the uncertainty but not a
-    # correction.
-    bounces = scene_choices[:, -1] > 0
-    odds, before = (
-        _log_sum(each[bounces]) - _log_sum(each[~bounces]) for each in (np.array(scores), scenes[0])
-    )
+    for each, its_odds in zip(camera_choices.T, log_odds, strict=True):
+        logs[:, each > 0] += _log_say(its_odds - _STRONG)
+    # The multipath's prior odds may serve the uncertainty, but not a correction.
     if before < _CERTAIN:
-        logs[bounces] += np.log(
-            max(-np.expm1(-max(odds - max(before, 0) - fitted.LEAST_EVIDENCE, 0)), 1e-300)
-        )
-    decisive = np.maximum(np.exp(logs - logs.max()) - _NEGLIGIBLE, 0)
-    decisive /= decisive.sum()
+        logs[bounces] += _log_say(odds - max(before, 0) - fitted.LEAST_EVIDENCE)
+    decisive = _shares(logs)
 
     first, second, estimate = np.zeros(len(full)), np.zeros(full.shape), np.zeros(len(full))
     for shares, votes, part in zip(weights, decisive, parts, strict=True):
@@ -114,6 +115,24 @@ def _by_rank(roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         (members, np.take_along_axis(roots[members], columns[members, None, : ranks[members].max()], 2))
         for members in np.array_split(np.argsort(ranks, kind="stable"), min(_GROUPS, len(ranks)))
     ]
+
+
+def _shares(logs: np.ndarray) -> np.ndarray:
+    """The hypotheses' weights, without the negligible ones."""
+    weights = np.maximum(np.exp(logs - logs.max()) - _NEGLIGIBLE, 0)
+    return weights / weights.sum()
+
+
+def _log_say(excess_log_odds: float) -> float:
+    """The logarithm of a factor on a hypothesis's weight, which rises from 0 to 1 beyond a threshold."""
+    return float(np.log(max(-np.expm1(-max(excess_log_odds, 0)), 1e-300)))
+
+
+def _log_odds(logs: np.ndarray, chosen: Any) -> float:
+    """Of the hypotheses at the index `chosen` against all others."""
+    others = np.ones(logs.shape, bool)
+    others[chosen] = False
+    return _log_sum(logs[chosen]) - _log_sum(logs[others])
 
 
 def _log_sum(logs: np.ndarray) -> float:

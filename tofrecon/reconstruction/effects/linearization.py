@@ -11,11 +11,17 @@ from tofrecon.reconstruction.effects.cell_model import CellModel
 from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.illumination import Illumination
 
-GEOMETRY, GAINS, MULTIPATH, NUISANCES = "geometry", "gains", "multipath", "nuisances"
+GEOMETRY, GAINS, SURFACES, MULTIPATH, NUISANCES = "geometry", "gains", "surfaces", "multipath", "nuisances"
+# Among the surfaces' values: the powers of the cosine and the distance in the amplitude, and the relief.
+POWERS, RELIEF = slice(2), slice(2, None)
 # The waveform's coherence, and the leak: a cell at an edge always holds a little of the next surface, which
 # would otherwise pass for glare.
 _NUISANCES = Prior(1.0, [0.5, 0], np.array([0.35, 0.05]))
 _STEP_M = 0.01
+# The deviations of those powers from Lambert's law: in a vendor's amplitude, and on a surface of any kind.
+_VENDORS_POWERS, _ANY_POWERS = (0.3, 0.6), (0.7, 0.6)
+# The odds that what passes for planes is gently curved, and by what share of its distance.
+_CURVED_ODDS, _CURVED_SHARE = 0.25, 0.01
 
 
 class Block(NamedTuple):
@@ -52,7 +58,7 @@ class Linearization:
         multipath: Block,
         multipath_chance: float,
     ) -> None:
-        self._model, self._calm_depth, self._free, self._anchors = model, calm_depth, free, light.anchors
+        self._model, self._calm_depth, self._free, self.anchors = model, calm_depth, free, light.anchors
         effects, count = model.camera.named, len(model.excess)
         blocks = {
             name: Block(effects[name].known_values, list(effects[name].priors(model.grid)))
@@ -61,6 +67,7 @@ class Linearization:
         self.scene = {
             GEOMETRY: Block(geometry.values, geometry.priors()),
             GAINS: blocks.pop(GAINS),
+            SURFACES: _surfaces(len(light.anchors), model.cells.depth_m is not None),
             MULTIPATH: multipath,
         }
         self.camera = blocks | (
@@ -83,17 +90,14 @@ class Linearization:
         inverse = middle.conj() / np.maximum(squared(middle), 0.3**2)
         per_light = inverse / light.dimming(multipath.values)
         ones = np.broadcast_to(np.eye(count, dtype=np.complex64)[..., None, None], (count, *inverse.shape))
-        scene = (
-            np.zeros((len(geometry.values), *inverse.shape), np.complex64),
-            ones,
-            light.off_axis[:, None] * ((model.excess - 1) * inverse),
-        )
-        self._before = _flat(np.concatenate([*scene, light.components * per_light]))
+        self._gains = _flat(ones)
+        falloffs = light.off_axis[:, None] * ((model.excess - 1) * inverse)
+        self._light = _flat(np.concatenate([falloffs, light.components * per_light]))
         self._spectra = _flat(light.spectra * per_light)
         self._after = (
             _flat(np.concatenate([model.columns(free, calm_depth), model.nuisance_columns(calm_depth)]))
             if free
-            else self._before[:0]
+            else self._light[:0]
         )
         self.own_spectra = _flat(light.own_spectra * (per_light * np.float32(multipath_chance**0.5)))
         self.shifts = self.jacobian(self._depth_changes, slice(None))
@@ -101,12 +105,15 @@ class Linearization:
 
     def jacobian(self, seen: Callable[[np.ndarray], np.ndarray], cells: np.ndarray | slice) -> np.ndarray:
         """(values, m): the derivatives of what a linear map makes of some cells' logs (..., F, n)."""
-        before, fields, after = (
-            seen(each[..., cells]) for each in (self._before, self._spectra, self._after)
+        gains, light, fields, after = (
+            seen(each[..., cells]) for each in (self._gains, self._light, self._spectra, self._after)
         )
-        anchors = self._anchors[:, cells].reshape(len(self._anchors), *[1] * (fields.ndim - 2), -1)
-        remainder = (fields[:, None] * anchors).reshape(-1, *fields.shape[1:])
-        return np.concatenate([before, remainder, after]).reshape(len(self.values), -1)
+        anchors = self.anchors[:, cells].reshape(len(self.anchors), *[1] * (fields.ndim - 2), -1)
+        rows, first = np.zeros((len(self.values), *light.shape[1:]), np.float32), self.places[MULTIPATH].start
+        own, last = first + len(light), self.places[MULTIPATH].stop
+        rows[self.places[GAINS]], rows[first:own], rows[last:] = gains, light, after
+        np.multiply(fields[:, None], anchors, out=rows[own:last].reshape(len(fields), -1, *fields.shape[1:]))
+        return rows.reshape(len(rows), -1)
 
     def stretches(self) -> np.ndarray:
         """(the camera's values, n): how the shifts that they cause change with the depth."""
@@ -120,6 +127,15 @@ class Linearization:
 
     def _depth_changes(self, logs: np.ndarray) -> np.ndarray:
         return -(logs.imag * _flat(self._model.depth_weights)).sum(axis=1)
+
+
+def _surfaces(anchors: int, is_vendors: bool) -> Block:
+    """Either matte planes, or any smooth surfaces. These values explain residuals, and move no depth."""
+    zeros = np.zeros(POWERS.stop + anchors)
+    planes = Prior(1.0, zeros, np.r_[np.multiply(is_vendors, _VENDORS_POWERS), zeros[RELIEF]])
+    return Block(
+        zeros, [planes, Prior(_CURVED_ODDS, zeros, np.r_[_ANY_POWERS, zeros[RELIEF] + _CURVED_SHARE])]
+    )
 
 
 def _flat(images: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ from tofrecon._compute import Backend
 from tofrecon.model import Sensor
 from tofrecon.model._filters import box_mean
 from tofrecon.model._phasors import squared, turns
-from tofrecon.model.effects import Grid, PhaseOffsets
+from tofrecon.model.effects import Grid, PhaseOffsets, Scattering
+from tofrecon.model.glare import unscattered
 from tofrecon.reconstruction.effects.cell_model import CellModel
 from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.effects.first_offsets import LARGE_RAD, first_offsets
@@ -25,6 +26,8 @@ _OFFSETS = PhaseOffsets().name
 # Until it is known, indirect light turns a phasor by about this much, and adds this share of its neighbours'.
 _TURN_RAD, _NEIGHBOURS_SHARE = 0.25, 0.05
 _MUCH_OUTSIDE = 0.1
+# The shares of the light that a lens may scatter.
+_GLARE_SHARES = np.array([0, 0.005, 0.01, 0.02, 0.03, 0.045], np.float32)
 # A shift has torn a scene in two if this share of it lies so near the ends of the period.
 _TORN_SHARE, _TORN_M = 0.002, 0.15
 
@@ -39,7 +42,8 @@ def started(
     excess = np.ones_like(cells.phasors)
     if cells.depth_m is not None:
         model = CellModel(cells, camera, excess, cells.depth_m, amplitude)
-        return model, Geometry.of(cells, unknowns.lens, math.inf), bounds
+        geometry = Geometry.of(cells, unknowns.lens, math.inf)
+        return _with_first_glare(model, geometry, unknowns), geometry, bounds
     phasors, period = camera.waveform.undo(cells.phasors, grid), sensor.unambiguous_range_m
     for effect in camera.effects[:0:-1]:
         phasors = effect.undo(phasors, grid)
@@ -66,7 +70,7 @@ def started(
 
     model, geometry = with_offsets(start), Geometry.of(cells, unknowns.lens, period)
     if not (is_new or unknowns.is_shifted):
-        return model, geometry, bounds
+        return _with_first_glare(model, geometry, unknowns), geometry, bounds
     large, depth = bool(np.linalg.norm(start) > LARGE_RAD), model.depth[cells.usable]
     shift, evident = geometry.flattest_shift(
         model.depth.ravel(), model.depth_variance.ravel(), cells.usable.ravel()
@@ -78,6 +82,28 @@ def started(
     if is_new and bounds[1] - bounds[0] > 0.99 * period and (torn or (large and evident and unknowns.lens)):
         return with_offsets(start - shift * k), geometry.shifted(0.0), bounds
     return model, geometry.shifted(shift), bounds
+
+
+def _with_first_glare(model: CellModel, geometry: Geometry, unknowns: Unknowns) -> CellModel:
+    """The model with the share of scattered light that leaves the planes flattest, if that is unknown.
+
+    At one frequency only planes show it, and beside a bright hand it bends a wall too far to pass for one.
+    """
+    glare, cells = unknowns.model.named.get(Scattering().name), model.cells
+    if not isinstance(glare, Scattering) or glare.values is not None or len(cells.wavenumbers) > 1:
+        return model
+    even = np.full(len(glare.widths_px), 1 / len(glare.widths_px))
+    spread, shares = glare.with_values(even)(cells.phasors, model.grid), _GLARE_SHARES[:, None, None]
+    turned = np.angle(unscattered(cells.phasors, shares * spread, shares) * cells.phasors.conj())
+    depths = (model.depth + turned / cells.wavenumbers).reshape(len(shares), -1)
+    costs = geometry.unevenness(
+        geometry.distances(depths)[:, geometry.triples], model.depth_variance.ravel(), 300
+    )
+    best = int(costs.argmin())
+    if not best:
+        return model
+    found = glare.with_values(_GLARE_SHARES[best] * even)
+    return model.changed(camera=model.camera.with_named({glare.name: found}))
 
 
 def unwrapped(backend: Backend, model: CellModel, bounds: Bounds, multipath_chance: float) -> CellModel:

@@ -55,15 +55,12 @@ class CellImages:
         The `light` (F, h, w) is the cells' without the camera's effects, as the pixels' will be.
         """
         tolerance = (_SAME_SURFACE * depth_m) ** 2 + (_SIGMAS * deviation_m) ** 2
-        (down, bend_down), (across, bend_across) = (
-            _straightest(depth_m),
-            (each.T for each in _straightest(depth_m.T)),
-        )
+        down, across = _gentlest(depth_m), _gentlest(depth_m.T).T
         slope = down**2 + across**2
         # A cell that holds two surfaces, or one too thin to show its normal, has no sound prediction.
-        unsound = (
-            np.maximum(bend_down, bend_across) ** 2 + 4 * np.maximum(cells.spread_m2 - slope / 6, 0)
-        ) / (tolerance + slope / 4)
+        scale = tolerance + slope / 4
+        mixed = 4 * np.maximum(cells.spread_m2 - slope / 6 - 2 * (_SIGMAS * deviation_m) ** 2, 0) / scale
+        unsound = np.maximum(_least_bend(depth_m, scale, mixed), _least_bend(depth_m.T, scale.T, mixed.T).T)
         weight, tolerance = cells.usable / (1 + unsound**2), tolerance + slope
         if cells.depth_m is None:
             guide = _directions(light)
@@ -118,17 +115,20 @@ def _present(depth: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(depth), 0, np.stack([0 * depth + 1, depth]))
 
 
-def _straightest(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along the first axis: the smaller step to a neighbour, and the least bend that a cell is part of."""
-    steps = np.abs(rises := np.diff(depth, axis=0))
-    bends = np.abs(np.diff(rises, axis=0))
-    steps, bends = (
-        each.take(np.arange(-1, len(depth)) - back, axis=0, mode="clip")
-        for each, back in ((steps, 0), (bends, 1))
-    )
-    return np.minimum(steps[:-1], steps[1:]), np.minimum(
-        np.minimum(bends[:-1], bends[1:]), np.roll(bends[1:], -1, axis=0)
-    )
+def _gentlest(depth: np.ndarray) -> np.ndarray:
+    """Along the first axis, the smaller of the steps to a cell's two neighbours."""
+    steps = np.abs(np.diff(depth, axis=0)).take(np.arange(-1, len(depth)), axis=0, mode="clip")
+    return np.minimum(steps[:-1], steps[1:])
+
+
+def _least_bend(depth: np.ndarray, scale: np.ndarray, mixed: np.ndarray) -> np.ndarray:
+    """Along the first axis, the least squared bend over `scale` of three cells among which a cell is.
+
+    The most `mixed` of the three counts too, since one that is half pole and half wall lies in line with both.
+    """
+    bends, worst = np.diff(depth, 2, axis=0) ** 2, np.maximum.reduce([mixed[:-2], mixed[1:-1], mixed[2:]])
+    triples = np.arange(len(depth)) - np.arange(3)[:, None]
+    return (bends.take(triples, 0, mode="clip") / scale + worst.take(triples, 0, mode="clip")).min(axis=0)
 
 
 def _directions(phasors: np.ndarray) -> np.ndarray:
