@@ -24,7 +24,7 @@ test-quick: $(VENV)/installed-for-tests system-packages
 
 # It installs nothing, so that it needs no network. Without .venv, $(PYTHON) must have the dependencies.
 gpu-check:
-	PYTHONPATH=. $(firstword $(wildcard $(BIN)/python) $(PYTHON)) apps/gpu_check.py
+	PYTHONPATH=. $(firstword $(wildcard $(BIN)/python) $(PYTHON)) apps/benchmarks/gpu_check.py
 
 check-install: $(VENV)/installed-for-tests
 	PYTHON=$(BIN)/python bash .ci/check-install

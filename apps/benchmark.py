@@ -14,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from _benchmark_cameras import RENDERED_MHZ, Camera, photograph, random_camera, signal_to_noise
-from _benchmark_harm import harm_of
-from _benchmark_light import RAYS, Light
-from _benchmark_places import KINDS
-from _benchmark_render import rendered_place
-from _benchmark_scores import Score, capture_of, reconstruct, rival_error_m, score, true_depth
+from benchmarks._rendered.cameras import RENDERED_MHZ, Camera, photograph, random_camera, signal_to_noise
+from benchmarks._rendered.harm import harm_of
+from benchmarks._rendered.light import RAYS, Light
+from benchmarks._rendered.places import KINDS
+from benchmarks._rendered.render import rendered_place
+from benchmarks._rendered.scores import Score, capture_of, reconstruct, rival_error_m, score, true_depth
 from scipy.stats import gmean
 
 SHAPE = 120, 160

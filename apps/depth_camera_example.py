@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from _pictures import save_small
 from corner_figure import corner
+from figures._pictures import save_small
 from matplotlib.colors import LightSource
 from matplotlib.figure import Figure
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from _pictures import save_small
 from corner_figure import corner
+from figures._pictures import save_small
 from matplotlib.figure import Figure
 
 import tofrecon

@@ -18,7 +18,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from _measure import measure_command
+from benchmarks._measure import measure_command
 
 import tofrecon
 
@@ -29,7 +29,7 @@ FILTERS = [(pixels, metres) for pixels in (1, 2) for metres in (0.02, 0.05, 0.1,
 
 def write_recordings(folder: Path, frames: int, width: int, height: int) -> dict[str, Path]:
     """A room with the light that bounces in it: still, and panning."""
-    from _room_video import room_video
+    from benchmarks._room_video import room_video
 
     paths = {name: folder / f"{name}.h5" for name in ("still", "panning")}
     for path, pan_px in zip(paths.values(), (0, 0.2), strict=True):

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from _pictures import save_small
+from figures._pictures import save_small
 from matplotlib.figure import Figure
 
 import tofrecon

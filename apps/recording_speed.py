@@ -7,7 +7,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from _measure import measure_command
+from benchmarks._measure import measure_command
 
 from tofrecon import read_scene, write_capture
 from tofrecon.simulation import Exposure, simulate

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from _measure import measure_command
+from benchmarks._measure import measure_command
 from maxflow.fastmin import aexpansion_grid
 
 import tofrecon

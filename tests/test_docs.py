@@ -17,7 +17,8 @@ import tofrecon
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted(
-    [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), ROOT / "calibration/README.md", ROOT / "data/README.md"]
+    [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    + [ROOT / folder / "README.md" for folder in ("apps", "calibration", "data")]
 )
 COMMANDS = [
     "demo",
@@ -78,6 +79,13 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
+
+
+def test_each_script_that_the_manual_names_exists_and_each_is_in_the_index():
+    named = {name for page in PAGES for name in re.findall(r"apps/([\w./]+\.py)", page.read_text("utf-8"))}
+    indexed = set(re.findall(r"\]\((.+?\.py)\)", (ROOT / "apps/README.md").read_text("utf-8")))
+    names = (path.relative_to(ROOT / "apps").as_posix() for path in ROOT.glob("apps/**/*.py"))
+    assert named <= indexed == {name for name in names if "/_" not in name}
 
 
 def test_the_messages_that_troubleshooting_quotes_exist():

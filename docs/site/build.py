@@ -13,7 +13,7 @@ import reference
 from sphinx.cmd.build import build_main
 
 HERE = Path(__file__).resolve().parent
-PAGES = ("README.md", "docs/**/*.md", "calibration/README.md", "data/README.md")
+PAGES = ("README.md", "docs/**/*.md", "apps/README.md", "calibration/README.md", "data/README.md")
 REFERENCES = {
     "docs/reference/commands.md": reference.command_pages,
     "docs/reference/api.md": reference.api_pages,

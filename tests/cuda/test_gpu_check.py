@@ -8,13 +8,13 @@ import pytest
 
 from tofrecon._compute import devices
 
-APPS = Path(__file__).parents[2] / "apps"
+BENCHMARKS = Path(__file__).parents[2] / "apps/benchmarks"
 
 
 @pytest.fixture
 def program(monkeypatch):
-    monkeypatch.syspath_prepend(APPS)
-    return runpy.run_path(str(APPS / "gpu_check.py"))
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    return runpy.run_path(str(BENCHMARKS / "gpu_check.py"))
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ APPS = Path(__file__).resolve().parents[2] / "apps"
 def app(monkeypatch):
     monkeypatch.syspath_prepend(APPS)
     names = "light", "places", "cameras", "scores", "render"
-    modules = {name: importlib.import_module(f"_benchmark_{name}") for name in names}
+    modules = {name: importlib.import_module(f"benchmarks._rendered.{name}") for name in names}
     return SimpleNamespace(**modules, main=importlib.import_module("benchmark"))
 
 
@@ -109,7 +109,7 @@ def test_without_mitsuba_it_names_the_extra(app, monkeypatch, tmp_path):
 
 
 def test_a_flawless_depth_camera_has_its_poles_and_is_not_harmed(app, wall):
-    harm = importlib.import_module("_benchmark_harm")
+    harm = importlib.import_module("benchmarks._rendered.harm")
     light, poles = harm.with_poles(wall, np.random.default_rng(0))
     camera = app.cameras.Camera(electrons=2e4)
     depth = harm.own_image(app.cameras.photograph(light, camera, 0)[0], camera, light).depth_m

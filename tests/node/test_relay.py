@@ -364,7 +364,9 @@ def test_the_launch_files_command_is_the_nodes(monkeypatch):
     """ROS's launch package is mocked, so this shows only that the command is right."""
     for name in "launch", "launch.actions":
         monkeypatch.setitem(sys.modules, name, Mock(ExecuteProcess=dict))
-    processes = runpy.run_path(str(Path(__file__).parents[2] / "apps/tofrecon.launch.py"))["processes"]
+    processes = runpy.run_path(str(Path(__file__).parents[2] / "apps/examples/tofrecon.launch.py"))[
+        "processes"
+    ]
     given = {"options": "--fast --lens 'my lens.yaml'", "namespace": "front", "rviz": "true"}
     node, rviz = (process["cmd"] for process in processes(plain("", launch_configurations=given)))
     assert (node[:2], rviz) == (["tofrecon", "ros"], ["rviz2"])

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from _benchmark_cameras import SATURATION, Camera
-from _benchmark_light import RAYS, Light, in_pixels, wavenumber
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
 import tofrecon
+
+from .cameras import SATURATION, Camera
+from .light import RAYS, Light, in_pixels, wavenumber
 
 # Within the unambiguous range of every set of frequencies.
 DEPTH_RANGE_M = 0.15, 7.3

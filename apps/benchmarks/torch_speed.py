@@ -1,6 +1,6 @@
 """Time a forward and backward pass of `ForwardModel` against the one-line cosine in PyTorch.
 
-python apps/torch_speed.py --device cpu
+python apps/benchmarks/torch_speed.py --device cpu
 """
 
 import argparse

@@ -4,13 +4,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from _benchmark_cameras import Camera, photograph, random_camera, signal_to_noise
-from _benchmark_light import RAYS, Light, in_pixels, wavenumber
-from _benchmark_scores import JUMP_M, capture_of, reconstruct, rival_error_m, score, true_depth
 from scipy import ndimage
 
 import tofrecon
 from tofrecon.model import DepthImage
+
+from .cameras import Camera, photograph, random_camera, signal_to_noise
+from .light import RAYS, Light, in_pixels, wavenumber
+from .scores import JUMP_M, capture_of, reconstruct, rival_error_m, score, true_depth
 
 # A depth camera gives no depth below this ratio of amplitude to noise. Only its pixels count, for raw data
 # too.

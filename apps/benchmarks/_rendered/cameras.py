@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from _benchmark_light import RAYS, Light, in_pixels, wavenumber
 from scipy import ndimage, signal
+
+from .light import RAYS, Light, in_pixels, wavenumber
 
 FREQUENCY_SETS_MHZ = (
     (30, 40),

@@ -1,4 +1,4 @@
-"""Depth from a capture or a recording: python apps/reconstruct_capture.py CAPTURE.h5 RESULT.h5"""
+"""Depth from a capture or a recording: python apps/examples/reconstruct_capture.py CAPTURE.h5 RESULT.h5"""
 
 import argparse
 from pathlib import Path

@@ -1,6 +1,6 @@
 """Check `tofrecon design` against simulated walls and the method `matched`, for random sensors and light.
 
-python apps/design_agreement.py --draws 100 --seed 1
+python apps/benchmarks/design_agreement.py --draws 100 --seed 1
 """
 
 import argparse

@@ -1,4 +1,7 @@
-"""Start the node, and RViz if asked: ros2 launch apps/tofrecon.launch.py options:="--fast" rviz:=true"""
+"""Start the node, and RViz if asked.
+
+ros2 launch apps/examples/tofrecon.launch.py options:="--fast" rviz:=true
+"""
 
 import shlex
 

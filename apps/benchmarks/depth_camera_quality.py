@@ -1,6 +1,6 @@
 """Judge the default method on a depth camera's own images, where there is no ground truth.
 
-    python apps/depth_camera_quality.py CAPTURE... [--every 5] [--pictures DIR]
+    python apps/benchmarks/depth_camera_quality.py CAPTURE... [--every 5] [--pictures DIR]
 
 Flatness is the RMS distance in Z from a fitted plane, in tiles of 32×32 pixels where the camera's own depth
 stays within 2% of one. A flying pixel lies between its neighbours, and more than 3% of its depth from both.

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from _benchmark_light import RAYS, Light, wavenumber
-from _benchmark_places import Place, Solid, Surface, random_place
 from scipy import sparse
+
+from .light import RAYS, Light, wavenumber
+from .places import Place, Solid, Surface, random_place
 
 OLDEST_LLVM = 19
 PATHS_PER_RAY = 16
@@ -212,7 +213,7 @@ def render(
 
 def rendered_place(seed: int, shape: tuple[int, int], frequencies_mhz: Sequence[int], folder: Path) -> Light:
     """Read from `folder`, unless the arguments or the rendering code have changed."""
-    sources = [Path(__file__).with_name(f"_benchmark_{name}.py") for name in ("light", "places", "render")]
+    sources = [Path(__file__).with_name(f"{name}.py") for name in ("light", "places", "render")]
     recipe = repr((shape, list(frequencies_mhz), [source.read_text("utf-8") for source in sources]))
     path = folder / f"place-{seed}-{hashlib.sha256(recipe.encode()).hexdigest()[:8]}.npz"
     if not path.exists():

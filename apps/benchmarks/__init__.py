@@ -1,0 +1,1 @@
+"""Benchmarks, and the parts that they share with those in `apps/`."""
