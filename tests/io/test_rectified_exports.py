@@ -5,15 +5,18 @@ import subprocess
 import sys
 import tracemalloc
 from dataclasses import replace
+from io import BytesIO
 
 import cv2
 import numpy as np
 import pytest
-from mcap.reader import make_reader
+from mcap.reader import NonSeekingReader, make_reader
+from mcap.stream_reader import StreamReader
 from mcap_ros2.decoder import DecoderFactory
 from numpy.testing import assert_allclose, assert_array_equal
 from pypcd4 import PointCloud
 from rosbags.highlevel import AnyReader
+from rosbags.typesys import Stores, get_typestore
 
 from tofrecon import InputError, Result, Status, read_capture, write_result
 from tofrecon.io import export
@@ -246,6 +249,37 @@ def test_a_bag_streams_and_is_never_left_half_written(tmp_path, suffix):
     tracemalloc.stop()
     assert peak < 25 * len(before)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+@pytest.mark.parametrize(("suffix", "release"), [(".mcap", Stores.ROS2_JAZZY), (".bag", Stores.ROS1_NOETIC)])
+def test_a_bags_message_types_are_the_standard_ones(tmp_path, suffix, release):
+    export(result_of(slanted(BARREL), BARREL), path := tmp_path / f"a{suffix}")
+    with AnyReader([path]) as reader:
+        assert len(reader.connections) == 5
+        for kind in {connection.msgtype for connection in reader.connections}:
+            assert reader.typestore.generate_msgdef(kind) == get_typestore(release).generate_msgdef(kind)
+
+
+def test_an_mcap_can_be_read_through_and_by_its_indexes(tmp_path):
+    export(result_of(slanted(BARREL), BARREL, 3), tmp_path / "a.mcap", fps=2)
+    content = (tmp_path / "a.mcap").read_bytes()
+    summary = make_reader(BytesIO(content)).get_summary()
+    counts = summary.statistics
+    assert (counts.message_count, counts.chunk_count, counts.schema_count) == (15, 15, 3)
+    assert (counts.message_start_time, counts.message_end_time) == (10**9, 2 * 10**9)
+    assert counts.channel_message_counts == dict.fromkeys(summary.channels, 3)
+    for chunk in summary.chunk_indexes:
+        ((channel, start),) = chunk.message_index_offsets.items()
+        assert start == chunk.chunk_start_offset + chunk.chunk_length
+        stream = BytesIO(content[start : start + chunk.message_index_length])
+        index = next(StreamReader(stream, skip_magic=True).records)
+        assert (index.channel_id, index.records) == (channel, [(chunk.message_start_time, 0)])
+    through, sought = (
+        [message for _, _, message in reader(BytesIO(content)).iter_messages([DEPTH, POINTS])]
+        for reader in (NonSeekingReader, make_reader)
+    )
+    assert len(through) == 6
+    assert through == sought
 
 
 def test_without_rosbags_the_extra_is_named(monkeypatch, tmp_path):

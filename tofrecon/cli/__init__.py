@@ -5,6 +5,7 @@ chosen command's module is imported, and it imports the library inside `run`, so
 """
 
 import argparse
+import atexit
 import gc
 import io
 import os
@@ -16,7 +17,6 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
 
-from tofrecon._version import __version__
 from tofrecon.cli._source import print_caution
 from tofrecon.errors import InputError
 
@@ -49,6 +49,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for bad input, 130 after Ctrl-C."""
+    if argv is None:
+        # The process ends with the command, so Python need not search its objects for garbage once more.
+        atexit.register(gc.freeze)
     argv = _without_text_marks(sys.argv[1:] if argv is None else argv) or ["--help"]
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that cannot show a character such as × must not fail a finished job.
@@ -121,7 +124,11 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
         epilog="example:\n  tofrecon reconstruct capture.h5 -o result.h5",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"tofrecon {__version__}")
+    if chosen not in _COMMANDS:
+        # The version is a digest of all sources, which takes a while to compute.
+        from tofrecon._version import __version__
+
+        parser.add_argument("--version", action="version", version=f"tofrecon {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(

@@ -1,9 +1,9 @@
 """Frames as a ROS 1 bag, or as an MCAP file of ROS 2."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,35 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.io._export_view import View
 from tofrecon.io._files import atomic_output
+from tofrecon.io._mcap import McapWriter
 from tofrecon.io._rectification import Rectification
 from tofrecon.io._ros.published import Publication
 from tofrecon.model import Result
 
 try:
-    from rosbags import rosbag1, rosbag2
-    from rosbags.typesys import Stores, get_typestore
+    from rosbags import typesys
 except ImportError as error:
     raise InputError("writing a bag needs rosbags; run: pip install 'tofrecon[ros]'") from error
+
+# The fields of the standard messages that a bag needs. To load all of ROS's takes longer than ten frames do.
+_DEFINITIONS = {
+    "std_msgs/msg/Header": "builtin_interfaces/Time stamp, string frame_id",
+    "sensor_msgs/msg/RegionOfInterest": "uint32 x_offset, uint32 y_offset, uint32 height, uint32 width, "
+    "bool do_rectify",
+    "sensor_msgs/msg/CameraInfo": "std_msgs/Header header, uint32 height, uint32 width, "
+    "string distortion_model, float64[] d, float64[9] k, float64[9] r, float64[12] p, uint32 binning_x, "
+    "uint32 binning_y, RegionOfInterest roi",
+    "sensor_msgs/msg/Image": "std_msgs/Header header, uint32 height, uint32 width, string encoding, "
+    "uint8 is_bigendian, uint32 step, uint8[] data",
+    "sensor_msgs/msg/PointField": "uint8 INT8=1, uint8 UINT8=2, uint8 INT16=3, uint8 UINT16=4, "
+    "uint8 INT32=5, uint8 UINT32=6, uint8 FLOAT32=7, uint8 FLOAT64=8, string name, uint32 offset, "
+    "uint8 datatype, uint32 count",
+    "sensor_msgs/msg/PointCloud2": "std_msgs/Header header, uint32 height, uint32 width, "
+    "PointField[] fields, bool is_bigendian, uint32 point_step, uint32 row_step, uint8[] data, bool is_dense",
+}
+
+# A function that declares a topic with its type, and one that writes a message to what the first returned.
+_Writer = tuple[Callable[[str, str], Any], Callable[[Any, int, memoryview], None]]
 
 
 def write_bag(
@@ -31,7 +51,7 @@ def write_bag(
 ) -> Rectification:
     """Write the view's frames at the times of `bag_times`. Returns how their images were rectified."""
     is_ros1 = path.suffix.lower() == ".bag"
-    store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_JAZZY)
+    store = _message_types(is_ros1)
     serialize = store.serialize_ros1 if is_ros1 else store.serialize_cdr
     index, connections = 0, {}
 
@@ -43,27 +63,44 @@ def write_bag(
         return store.types[kind](**fields)
 
     publication = Publication(view, make)
-    with _rosbag1_writer(path) if is_ros1 else _mcap_writer(path) as writer:
+    open_writer = _rosbag1_writer if is_ros1 else _mcap_writer
+    with atomic_output(path) as temporary, open_writer(temporary, store) as (add_topic, write):
         for frame, stamp, played in zip(frames, *times_ns, strict=True):
             for topic, message in publication.messages(frame, int(stamp), frame_id).items():
                 if topic not in connections:
-                    connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)
-                writer.write(connections[topic], int(played), serialize(message, message.__msgtype__))
+                    connections[topic] = add_topic(topic, message.__msgtype__)
+                write(connections[topic], int(played), serialize(message, message.__msgtype__))
             index += 1
     return publication.rectification
 
 
-@contextmanager
-def _rosbag1_writer(path: Path) -> Iterator[Any]:
-    with atomic_output(path) as temporary, rosbag1.Writer(temporary) as writer:
-        yield writer
+def _message_types(is_ros1: bool) -> Any:
+    """A type store of rosbags that holds the `_DEFINITIONS`."""
+    store, types = typesys.get_typestore(typesys.Stores.EMPTY), {}
+    for name, fields in _DEFINITIONS.items():
+        if is_ros1:
+            fields = re.sub(r" [dkrp],", lambda match: match[0].upper(), fields)
+            fields = "uint32 seq, " * name.endswith("Header") + fields
+        types |= typesys.get_types_from_msg(fields.replace(", ", "\n"), name)
+    store.register(types)
+    return store
 
 
 @contextmanager
-def _mcap_writer(path: Path) -> Iterator[Any]:
-    """rosbags writes a folder, whose one MCAP file repeats all of the metadata, its own name included."""
-    with atomic_output(path) as temporary, TemporaryDirectory(prefix=".", dir=temporary.parent) as parent:
-        folder = Path(parent, path.stem)
-        with rosbag2.Writer(folder, version=8, storage_plugin=rosbag2.StoragePlugin.MCAP) as writer:
-            yield writer
-        (folder / f"{path.stem}.mcap").replace(temporary)
+def _rosbag1_writer(path: Path, store: Any) -> Iterator[_Writer]:
+    from rosbags.rosbag1 import Writer
+
+    with Writer(path) as writer:
+        yield lambda topic, kind: writer.add_connection(topic, kind, typestore=store), writer.write
+
+
+@contextmanager
+def _mcap_writer(path: Path, store: Any) -> Iterator[_Writer]:
+    with path.open("wb") as file:
+        writer = McapWriter(file)
+
+        def add_topic(topic: str, kind: str) -> int:
+            return writer.add_topic(topic, kind, store.generate_msgdef(kind, ros_version=2)[0])
+
+        yield add_topic, writer.write
+        writer.finish()

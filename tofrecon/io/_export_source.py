@@ -26,11 +26,11 @@ class Frames:
     """
 
     def __init__(self, source: Result | PathLike, only: int | None) -> None:
-        self._source = source
+        self._source, first = source, None
         if isinstance(source, Result):
             shape = source.depth.shape
         else:
-            read_result(source, 0)
+            first = read_result(source, 0)
             with _hdf5.open_hdf5(source) as file:
                 shape = file["depth"].shape
         count = shape[0] if len(shape) == 3 else 1
@@ -40,7 +40,7 @@ class Frames:
             raise InputError(f"there is no frame {only}; choose from 0 to {count - 1}")
         self._indices = range(count) if only is None else [only]
         self.shape: tuple[int, ...] = shape if only is None else shape[-2:]
-        self.first = next(iter(self))
+        self.first = first if first and not only else next(iter(self))
 
     def __len__(self) -> int:
         return len(self._indices)

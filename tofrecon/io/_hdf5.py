@@ -10,7 +10,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tofrecon._version import __version__
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
 from tofrecon.io._limits import MAX_FRAME_VALUES, MAX_LOADED_VALUES, check_size
@@ -59,6 +58,9 @@ def open_format(path: PathLike, kind: str, version: int) -> h5py.File:
 @contextmanager
 def create_format(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
     """A new file of format "tofrecon-`kind`", which appears at `path` only once it is whole."""
+    # The version is a digest of all sources, which a program that only reads need not wait for.
+    from tofrecon._version import __version__
+
     # HDF5's own driver crashes on a full disk; through a Python file, that is a plain OSError. A cached chunk
     # would be written only as its dataset closes, where an error leaves HDF5 to crash at the program's exit.
     with (

@@ -25,7 +25,8 @@ class Rectification:
         (fx, skew, cx), (_, fy, cy), _ = camera.matrix
         self.camera = Camera.pinhole(fx, fy, cx, cy)
         self._changes_nothing = not skew and (camera.distortion is None or not camera.distortion.any())
-        old_rays, new_rays = camera.rays(shape), self.camera.rays(shape)
+        old_rays = camera.rays(shape)
+        new_rays = old_rays if self._changes_nothing else self.camera.rays(shape)
         self._old_cosine, self._new_cosine = (
             rays[..., 2].astype(np.float32) for rays in (old_rays, new_rays)
         )
