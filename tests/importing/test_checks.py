@@ -5,6 +5,7 @@ import sys
 import warnings
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
@@ -216,3 +217,48 @@ def test_a_window_s_light_is_not_taken_for_other_frequencies():
     with warnings.catch_warnings(action="ignore"):
         found = check_capture(Capture(samples, Sensor(np.array(mhz) * 1e6)))
     assert not [text for text in found if "--frequencies" in text]
+
+
+def with_multipath(sensor):
+    """Indirect light with an exponential spread of paths, which mostly bends a low frequency's phase."""
+    indirect = np.linspace(0, 2, ROOM.shape[1]) ** 2 / (1 - 2.5j * sensor.wavenumbers[:, None, None])
+    phasors = 400 * np.exp(1j * phases(ROOM, sensor.frequencies_hz / 1e6)) * (1 + indirect)
+    return noisy((phasors[:, None] * np.exp(1j * sensor.phase_steps_rad)[:, None, None]).real)
+
+
+@pytest.mark.parametrize("mhz", [(20, 100), (16, 80, 120), (20, 120), (16, 120)])
+def test_strong_multipath_is_not_taken_for_other_frequencies(mhz):
+    sensor = Sensor(np.array(mhz) * 1e6)
+    with warnings.catch_warnings(action="ignore"):
+        found = check_capture(Capture(with_multipath(sensor), sensor))
+    assert not [text for text in found if "--frequencies" in text]
+
+
+@pytest.mark.parametrize("mhz", [(20, 100), (16, 80, 120), (40, 70)])
+def test_strong_multipath_does_not_hide_reversed_frequencies(mhz):
+    sensor = Sensor(np.array(mhz) * 1e6)
+    assert "do not change as" in problem(Capture(with_multipath(sensor)[::-1], sensor))
+
+
+@pytest.mark.parametrize("place", ["places/cramped1", "places/cramped2", "room1"])
+@pytest.mark.parametrize("mhz", [(20, 100), (16, 80, 120), (20, 120), (16, 120)])
+def test_rendered_multipath_raises_no_alarm(shared, place, mhz):
+    sensor = Sensor(np.array(mhz) * 1e6)
+    with h5py.File(shared / "rooms" / f"{place}.h5") as file:
+        rows = [list(file["frequencies_hz"]).index(hz) for hz in sensor.frequencies_hz]
+        phasors = file["phasors"][()][rows].astype(float) @ [500, 500j]
+    samples = (phasors[:, None] * np.exp(1j * sensor.phase_steps_rad)[:, None, None]).real
+    assert check_capture(Capture(np.random.default_rng(0).normal(samples, 20), sensor)) == []
+
+
+@pytest.mark.parametrize("background", [0, 300, 2048])
+@pytest.mark.parametrize("sigma", [2, 20, 60])
+def test_swapped_bytes_are_named_in_dim_and_noisy_images(background, sigma):
+    samples = noisy(background + waves(ROOM, amplitude=60 / ROOM**2), sigma)
+    assert "bytes swapped" in problem(Capture(samples.byteswap(), SENSOR))
+
+
+@pytest.mark.parametrize("bits", [8, 10, 12])
+def test_left_aligned_samples_are_not_taken_for_swapped_bytes(bits):
+    samples = noisy(2**bits * (0.3 + waves(ROOM, amplitude=0.25 * (ROOM.min() / ROOM) ** 2)), 1)
+    assert check_capture(Capture(samples.astype("u2") << 16 - bits, SENSOR)) == []

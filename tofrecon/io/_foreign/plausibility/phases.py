@@ -13,7 +13,8 @@ from tofrecon.model.sensor import fundamentals
 _LARGEST_TERM = 15
 _SIMPLE_RATIOS = sorted(((a, b) for a in range(1, 9) for b in range(1, 9) if gcd(a, b) == 1), key=sum)
 _DOUBTFUL_SCATTER, _WRONG_SCATTER = 0.15, 0.4
-_NEARLY = 0.1
+# The standard deviation of the phase error over a cramped, bright room, where multipath is strongest.
+_MOST_MULTIPATH_RAD = 0.3
 _FARTHEST_M = 40.0
 _ROOM_M = 10.0
 _NEAREST_M = np.array([0.2, 0.4, 0.7, 1.1, 1.7, 2.5, 4, 7, 15, 1e3], np.float32)
@@ -43,12 +44,12 @@ def phase_problem(patches: np.ndarray, frame: Capture) -> str | None:
     if halves.shape[-1] < 4 * FEWEST_PATCHES:
         return None
     amplitude = np.abs(halves).mean(axis=(0, 1))
-    phases = np.angle(halves[..., amplitude >= np.median(amplitude)])
+    bright = halves[..., amplitude >= np.median(amplitude)]
     for pair in _simplest_pairs(sensor.frequencies_hz):
-        if problem := _pair_problem(phases[pair], sensor.frequencies_hz[pair]):
+        if problem := _pair_problem(bright[pair], sensor.frequencies_hz[pair]):
             return problem
     # Offsets for each pixel come from a sweep, which also settles the sign.
-    offsets = sensor.phase_offset_rad.reshape(len(phases), -1)
+    offsets = sensor.phase_offset_rad.reshape(len(halves), -1)
     return None if np.ptp(offsets, axis=1).any() else _sign_problem(halves, frame)
 
 
@@ -71,29 +72,29 @@ def _terms(frequencies_hz: np.ndarray) -> tuple[int, int] | None:
     return (p, q) if abs(p / q * frequencies_hz[1] / frequencies_hz[0] - 1) <= 1e-4 else None
 
 
-def _pair_problem(phases: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
+def _pair_problem(halves: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
     """Why the phases do not fit their two frequencies, if they do not.
 
     For frequencies in the ratio p : q, q φ₁ − p φ₂ is the same at any distance, and 0 once calibrated.
     """
     if (terms := _terms(frequencies_hz)) is None:
         return None
-    p, q = terms
+    (p, q), phases = terms, np.angle(halves)
     pair = f"the phases at {frequencies_hz[0] / 1e6:g} and {frequencies_hz[1] / 1e6:g} MHz"
     offset, scatter = _disagreement(phases, p, q)
     mismatch = f"{pair} do not change as {p} to {q} across the image"
-    for a, b in [(q, p), (p, -q), *_SIMPLE_RATIOS] if scatter > _DOUBTFUL_SCATTER else []:
-        # Smaller terms also magnify multipath less, so they must have more to explain before they count.
+    excess = 1 - (1 - scatter) / _multipath_coherence(np.abs(halves), p, q)
+    # Multipath can mimic another ratio, but neither a swap nor a reversal.
+    ratios = [(q, p), (p, -q)] * (scatter > _DOUBTFUL_SCATTER) + _SIMPLE_RATIOS * (excess > _DOUBTFUL_SCATTER)
+    for a, b in ratios:
+        # Smaller terms also magnify every phase error less, so they must have more to explain.
         is_comparable = 2 * (a**2 + b**2) >= p**2 + q**2
-        if (is_comparable or scatter > _WRONG_SCATTER) and _disagreement(phases, a, b)[1] < scatter / 8:
-            # Stray light and multipath bend the phases as far as a slightly different ratio would.
-            if not is_comparable and abs(a * q / (b * p) - 1) < _NEARLY:
-                return None
+        if (is_comparable or excess > _WRONG_SCATTER) and _disagreement(phases, a, b)[1] < scatter / 8:
             if b < 0:
                 return f"{pair} run in opposite directions; check the order of each frequency's phase steps"
             finding = "they seem to be swapped" if (a, b) == (q, p) else f"they fit {a} to {b}"
             return f"{mismatch}: {finding}; check --frequencies and --axes"
-    if scatter > _WRONG_SCATTER:
+    if excess > _WRONG_SCATTER:
         return f"{mismatch}; check --frequencies, --steps and --axes, or apply a calibration"
     if scatter < _WRONG_SCATTER / 2 and abs(offset) > np.pi / 2:
         return (
@@ -110,7 +111,18 @@ def _disagreement(phases: np.ndarray, p: int, q: int) -> tuple[float, float]:
     mean = np.mean(left + right) / 2
     shared = np.mean(left * right.conj()).real
     shared -= 3 * (1 - shared) / np.sqrt(left.size)
-    return float(np.angle(mean)), max(1 - abs(mean) / np.sqrt(shared), 0) if shared > 0.36 else np.nan
+    return float(np.angle(mean)), float(max(1 - abs(mean) / np.sqrt(shared), 0)) if shared > 0.36 else np.nan
+
+
+def _multipath_coherence(amplitudes: np.ndarray, p: int, q: int) -> float:
+    """The length to which multipath and stray light alone may shrink the mean of exp(i (q φ₁ − p φ₂)).
+
+    Such light multiplies each phasor by a complex factor, whose log-magnitude varies about as much as its
+    angle. So the ratio of the two amplitudes shows the size of the phase errors, whatever the frequencies.
+    """
+    variance = np.var(np.log(amplitudes[0] / amplitudes[1]))
+    # An error that both phases have counts q − p times.
+    return float(np.exp(-min((p**2 + q**2) * variance, ((q - p) * _MOST_MULTIPATH_RAD) ** 2) / 2))
 
 
 def _sign_problem(halves: np.ndarray, frame: Capture) -> str | None:
