@@ -8,12 +8,11 @@ from tofrecon.errors import DataWarning
 from tofrecon.io._foreign.plausibility.depth import depth_problem
 from tofrecon.io._foreign.plausibility.phases import phase_problem
 from tofrecon.io._foreign.plausibility.samples import (
+    clipping_problem,
     emptiness,
     encoding_problem,
-    low_clipping,
     pattern_problem,
     three_components,
-    unmarked_code,
     without_offsets,
 )
 from tofrecon.model import Capture
@@ -52,8 +51,7 @@ def first_problem(frame: Capture, *, with_phases: bool = True) -> str | None:
         if not problem and patches.shape[2:4] == _PATCH:
             problem = (
                 encoding_problem(patches, stored.dtype)
-                or unmarked_code(patches)
-                or low_clipping(patches, frame.saturation_level)
+                or clipping_problem(patches, frame.saturation_level)
                 or three_components(patches)
             )
             waves = without_offsets(patches, offsets, frame.sensor)

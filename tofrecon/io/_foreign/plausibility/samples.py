@@ -11,6 +11,9 @@ from tofrecon.model import Capture, Sensor
 
 FEWEST_PATCHES = 16
 REORDERED = "they fit --steps"
+_SWAPPED = (
+    "the samples form a much smoother image with their bytes swapped; import them with --swap-bytes switched"
+)
 _MOST_PERMUTED_STEPS = 8
 # Real waveforms put a few percent of their energy outside the first harmonic; swapped steps put half there.
 _NOTABLE_SHARE, _DOUBTFUL_SHARE, _WRONG_SHARE = 0.03, 0.06, 0.25
@@ -33,82 +36,54 @@ def emptiness(frame: Capture, patches: np.ndarray) -> str | None:
 
 
 def encoding_problem(patches: np.ndarray, dtype: np.dtype) -> str | None:
-    """Advice for integers that form a smooth image only with swapped bytes, or another sign bit."""
+    """Advice for integers that vary far less with swapped bytes, or with another meaning of the top bit."""
     patches = patches[..., np.isfinite(patches).all(axis=(0, 1, 2, 3))]
     if patches.shape[-1] < FEWEST_PATCHES or not _are_counts(patches):
         return None
-    # In the wrong order, the low byte sweeps over the whole 16-bit range.
-    if dtype.itemsize == 2 and dtype.kind in "iu" and patches.std() > 4096:
-        swapped = patches.astype(dtype).byteswap()
-        if (
-            min(_roughness(swapped.view(kind).astype(float)) for kind in ("u2", "i2"))
-            < _roughness(patches) / 3
-        ):
-            return (
-                "the samples form a much smoother image with their bytes swapped; import them with "
-                "--swap-bytes switched"
-            )
+    readings = []
+    if dtype.itemsize == 2 and dtype.kind in "iu":
+        readings += [(patches.astype(dtype).byteswap().view(kind), _SWAPPED) for kind in ("u2", "i2")]
     is_signed = patches.min() < 0
     bits = int(max(patches.max(), -patches.min() - 1)).bit_length() + is_signed
     half = 2.0 ** (bits - 1)
     is_upper = patches >= (0 if is_signed else half)
-    if bits < 8 or not 0.2 < is_upper.mean() < 0.8:
-        return None
-    other = np.where(is_upper, patches - half, patches + half)
-    swing, other_swing = (np.median(np.ptp(values, axis=1)) for values in (patches, other))
-    jumps, other_jumps = (
-        np.mean(np.abs(np.diff(values, axis=3)) > 1.5 * half) for values in (patches, other)
-    )
-    is_at_both_ends = other_swing < swing / 3 and other_jumps <= jumps
-    if is_at_both_ends or (jumps > 0.004 and other_jumps < jumps / 4):
-        right = f"offset{bits}" if is_signed else f"signed{bits}"
-        return (
+    if bits >= 8 and 0.2 < is_upper.mean() < 0.8:
+        advice = (
             f"the samples jump between the two ends of the {bits}-bit range, as they do when the sign bit is "
-            f"misread; import them with --encoding {right}"
+            f"misread; import them with --encoding {'offset' if is_signed else 'signed'}{bits}"
         )
-    return None
+        readings.append((patches + np.where(is_upper, -half, half), advice))
+    variation, advice = min(((_variation(values), text) for values, text in readings), default=(np.inf, ""))
+    return advice if variation < _variation(patches) / 4 else None
 
 
-def unmarked_code(patches: np.ndarray) -> str | None:
-    """Advice for many samples at the top of a converter's range, or far beyond all others."""
-    values = patches[np.isfinite(patches)]
-    if not values.size or (top := values.max()) < 1023 or not _are_counts(values):
+def clipping_problem(patches: np.ndarray, level: float | None) -> str | None:
+    """Advice for samples that pile up at an end of a converter's range, or far beyond all others."""
+    # A masked pixel is 0 at every step.
+    values = patches[np.isfinite(patches) & patches.any(axis=1, keepdims=True)]
+    if not values.size or not _are_counts(values):
         return None
-    count = np.count_nonzero(values == top)
+    top, bottom = int(values.max()), int(values.min())
     rest = values[values < top - 16]
-    if count < 4 or rest.size < values.size / 2:
-        return None
-    if top > 8 * np.abs(rest).max() > 0 and top >= 2**15 - 1:
+    is_stray = top >= 2**15 - 1 and rest.size >= values.size / 2 and top > 8 * np.abs(rest).max() > 0
+    if is_stray and np.count_nonzero(values == top) >= 4:
         codes = " ".join(f"{code:.0f}" for code in np.unique(values[values >= top - 16]))
         return (
             f"some samples are {codes}, far beyond all others, which looks like an error code; import them "
             f"with --saturation-codes {codes}"
         )
-    if int(top + 1).bit_count() == 1 and count > 4 * (values.size - rest.size - count + 1):
-        return (
-            f"{count / values.size:.1%} of the samples are clipped at {top:.0f}, but count as good; "
-            f"import them with --saturation-level {top:.0f}"
-        )
+    bottoms = {0, *(sign - 2**bits for bits in range(7, 32) for sign in (0, 1))}
+    bottoms |= set() if level is None else {-level, -level - 1}
+    ends = [(top, "level")] * (top >= 1023 and (top + 1).bit_count() == 1)
+    ends += [(bottom, "codes")] * (bottom in bottoms and top - bottom >= 255 and len(np.unique(values)) >= 64)
+    for end, option in ends:
+        count, near = (np.count_nonzero(np.abs(values - end) <= reach) for reach in (0, 16))
+        if 4 * (near - count + 1) <= count <= values.size / 2:
+            return (
+                f"{count / values.size:.1%} of the samples are clipped at {end}, but count as good; import "
+                f"them with --saturation-{option} {end}"
+            )
     return None
-
-
-def low_clipping(patches: np.ndarray, level: float | None) -> str | None:
-    """Advice for many samples at the bottom of a converter's range: 0, or the negative of its top."""
-    # A masked pixel is 0 at every step.
-    values = patches[np.isfinite(patches) & (np.ptp(patches, axis=1, keepdims=True) > 0)]
-    if not values.size or np.ptp(values) < 255 or not _are_counts(values):
-        return None
-    bottom = int(values.min())
-    ends = {0, *(sign - 2**bits for bits in range(7, 32) for sign in (0, 1))}
-    ends |= set() if level is None else {-level, -level - 1}
-    count = np.count_nonzero(values == bottom)
-    near = np.count_nonzero(values <= bottom + 16) - count
-    if bottom not in ends or count < 4 * (near + 1) or count > values.size / 2 or len(np.unique(values)) < 64:
-        return None
-    return (
-        f"{count / values.size:.1%} of the samples are clipped at {bottom}, but count as good; import them "
-        f"with --saturation-codes {bottom}"
-    )
 
 
 def three_components(patches: np.ndarray) -> str | None:
@@ -251,6 +226,8 @@ def _are_counts(values: np.ndarray) -> bool:
     return bool((values == np.rint(values)).all() and np.abs(values).max() < 2**32)
 
 
-def _roughness(patches: np.ndarray) -> float:
-    """The mean step between neighbours over the spread of all: about 1 for noise, near 0 for an image."""
-    return float(np.abs(np.diff(patches, axis=3)).mean() / patches.std())
+def _variation(patches: np.ndarray) -> float:
+    """The root-mean-square step between neighbours, times the median swing over the phase steps."""
+    # The unit is the values' own step, so that 8 bits in a word's upper byte gain nothing by a swap.
+    values = patches / max(np.gcd.reduce(patches.astype(np.int64), axis=None), 1)
+    return float((np.diff(values, axis=3).std() + 1) * (np.median(np.ptp(values, axis=1)) + 1))
