@@ -69,7 +69,7 @@ class LiveCamera:
 
 
 class _Heard(Messages):
-    """Only the camera's present mode counts: the last CameraInfo, and the images that are like the last."""
+    """The messages of the camera's present mode: the last CameraInfo, and the images like the last one."""
 
     kind = "ROS 2 topics"
 
@@ -93,7 +93,7 @@ class _Heard(Messages):
 
 
 class _Images(BagImages):
-    """Once there are `live` images, one for each topic, every frame consists of them."""
+    """A bag's frames, which all consist of the `live` images, one for each topic, once these are set."""
 
     live: Sequence[np.ndarray] = ()
 
@@ -111,7 +111,10 @@ def is_lens(message: Any) -> bool:
 
 
 def _is_same_lens(first: Any, second: Any) -> bool:
-    """Some drivers compute their CameraInfo for each frame, so its last digits do not count."""
+    """Whether two CameraInfo messages state the same lens, up to rounding.
+
+    Some drivers compute their CameraInfo for each frame, so its last digits do not count.
+    """
     own, other = (
         [
             *(*info.k, *info.d, *info.p, info.width, info.height, info.binning_x, info.binning_y),

@@ -29,7 +29,7 @@ class Arrival:
 
 
 class Inbox:
-    """At first it listens to all topics, and then it follows those of one camera.
+    """The latest messages by topic: at first of all topics, and then of the chosen camera's only.
 
     Attributes:
         advertised: the topics that have a publisher.
@@ -83,7 +83,10 @@ def _room_for(message: Any) -> int:
 
 
 def newest_frame(topics: Sequence[Sequence[Arrival]]) -> list[Arrival] | None:
-    """A message of each topic, paired as in a bag. The order of arrival counts, as a clock may restart."""
+    """The newest messages that make a frame, one of each topic, paired as in a bag.
+
+    The order of arrival counts, since the camera's clock may restart.
+    """
     frames = paired(
         [np.array([stamp_ns(arrival.message) for arrival in topic]) for topic in topics],
         [np.array([arrival.time_ns for arrival in topic]) for topic in topics],

@@ -30,7 +30,7 @@ _REPORT_NS, _RETRY_NS = 5_000_000_000, 500_000_000
 
 @dataclass(frozen=True)
 class Options:
-    """Those of an import, of a `Stream` as its keyword arguments, and of an export."""
+    """The node's options: an import's profile, a `Stream`'s keyword arguments, and an export's filter."""
 
     profile: SensorProfile
     settings: Mapping[str, Any]

@@ -59,7 +59,7 @@ class Node:
         rclpy.shutdown()
 
     def parameters(self, defaults: Mapping[str, Any]) -> dict[str, Any]:
-        """Declare these as read-only parameters. Returns those to which ROS gives another value."""
+        """Declare read-only parameters with these defaults, and return the ones that ROS has changed."""
         values = {
             name: self._node.declare_parameter(
                 name, default, ParameterDescriptor(read_only=True, dynamic_typing=True)
@@ -197,7 +197,10 @@ def _request(publishers: Sequence[Any]) -> tuple[type, Any]:
 
 @contextmanager
 def _refusing(problem: str) -> Iterator[None]:
-    """The errors with which rclpy refuses arguments and names have no common base."""
+    """Turn any exception in the block into an `InputError` about `problem`.
+
+    The errors with which rclpy refuses arguments and names have no common base.
+    """
     try:
         yield
     except Exception as error:
@@ -206,7 +209,10 @@ def _refusing(problem: str) -> Iterator[None]:
 
 @contextmanager
 def _warnings_to(log: Any) -> Iterator[None]:
-    """A warning that differs from an earlier one only in its numbers is repeated once a minute at most."""
+    """Send the block's warnings to the log.
+
+    A warning that differs from an earlier one only in its numbers is repeated once a minute at most.
+    """
     muted_until: dict[str, float] = {}
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -223,7 +229,10 @@ def _warnings_to(log: Any) -> Iterator[None]:
 
 @contextmanager
 def _ending_at_signals(stop: Event) -> Iterator[None]:
-    """Only the first signal interrupts, since `ros2 launch` sends a second one after the terminal's."""
+    """Set `stop` and interrupt the block at SIGINT or SIGTERM.
+
+    Only the first signal interrupts, since `ros2 launch` sends a second one after the terminal's.
+    """
 
     def interrupt(*_: object) -> None:
         handle(signal.SIG_IGN)

@@ -83,7 +83,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _rare_collections() -> Iterator[None]:
-    """Imports and the recording of kernels make many objects and no garbage, which Python would look for."""
+    """Make Python collect garbage less often within the block.
+
+    Imports and the recording of kernels make many objects and no garbage, which Python would look for.
+    """
     before = gc.get_threshold()
     gc.set_threshold(50_000)
     try:
@@ -93,7 +96,7 @@ def _rare_collections() -> Iterator[None]:
 
 
 def _without_text_marks(argv: Sequence[str]) -> list[str]:
-    """Numbers from `$(cat FILE)` bring the file's byte-order mark along, and its carriage returns.
+    """The arguments without the byte-order marks and carriage returns that `$(cat FILE)` brings along.
 
     Of UTF-16, the shell drops the zero bytes, and Python escapes the two bytes of the mark.
     """
@@ -106,7 +109,10 @@ def _without_text_marks(argv: Sequence[str]) -> list[str]:
 
 
 def _warning_printer() -> Callable[..., None]:
-    """Python forgets what it has shown whenever a library changes the filters."""
+    """A `showwarning` that prints each text once.
+
+    Python forgets what it has shown whenever a library changes the filters.
+    """
     shown = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:

@@ -62,7 +62,10 @@ def ideal_sensor(args: argparse.Namespace, offsets_rad: list[float] | None = Non
 def exposure_from(
     args: argparse.Namespace, sensor: "Sensor | Calibration", default: "Exposure"
 ) -> "Exposure":
-    """With absolute light, a calibration's measured noise stands in for the options that are not given."""
+    """The `default` exposure with the light options applied.
+
+    With absolute light, a calibration's measured noise stands in for the options that are not given.
+    """
     from dataclasses import replace
 
     from tofrecon.io import parse_frequencies

@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_pixel_arguments(parser: argparse._ActionsContainer) -> None:
-    """Which pixels are written or published."""
+    """Add the options that choose which pixels are written or published."""
     parser.add_argument(
         "--rectify",
         action="store_true",

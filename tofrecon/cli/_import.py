@@ -114,7 +114,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_profile_arguments(parser: argparse.ArgumentParser, only: Collection[str] = ()) -> None:
-    """The options for depth images, and all or `only` some of the others."""
+    """Add the options for depth images, and all or `only` some of the other import options."""
     depth = parser.add_argument_group("depth images")
     kind = depth.add_mutually_exclusive_group()
     kind.add_argument("--z", action="store_const", const=True, help="they hold Z, along the optical axis")

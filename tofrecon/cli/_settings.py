@@ -54,7 +54,7 @@ def settings_from(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:
-    """The settings, and the options of a command that runs one method on frames in a row."""
+    """Add the settings, and the options of a command that runs one method on a sequence of frames."""
     add = parser.add_argument
     add("--method", default="auto", help="auto (the default), paper, closed-form, matched or filtered")
     add("--fast", action="store_true", help="the default method at a live rate, for a somewhat larger error")

@@ -212,7 +212,7 @@ def _depth_scene(args: argparse.Namespace, source: str | Path) -> "Scene":
 
 
 def _rendering(args: argparse.Namespace, sensor: "Sensor | Calibration") -> "Transient | Phasors | None":
-    """None if the scene is a depth."""
+    """The transient or the phasors in the scene's file; None if the scene is a depth image."""
     from tofrecon.io._renderings import map_array, read_phasors
     from tofrecon.model import Camera
     from tofrecon.simulation import Phasors, Transient

@@ -1,4 +1,4 @@
-"""A depth camera's own depth, as the rival of the methods."""
+"""A depth camera's own depth, as a baseline for the methods."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ CAMERA = "camera"
 
 
 def camera_depth(capture: Capture, closed_form: Result) -> Result:
-    """Each pixel as the camera gave it, at the resolution of `closed_form`. It rates none of them."""
+    """The camera's own depth as a result without uncertainty, at the resolution of `closed_form`."""
     own, factor = radial_depth(capture), closed_form.parameters["upsample"]
     assert own is not None
     depth = Downsampling(factor).enlarge(own)

@@ -95,7 +95,10 @@ def _read_other(
 
 
 def _warn_if_z(comparison: Comparison, method: str) -> None:
-    """Most programs write Z, and would be scored far below their worth."""
+    """Warn if another program's depth fits far better as Z than as radial distance.
+
+    Most programs write Z, and would be scored far below their worth.
+    """
     result, truth = comparison.runs[method].result, comparison.capture.ground_truth_m
     if result.camera is None:
         return

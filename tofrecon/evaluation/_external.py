@@ -1,4 +1,4 @@
-"""Another program's depth, as a rival of the methods."""
+"""Another program's depth, to be scored beside the methods."""
 
 from dataclasses import replace
 
@@ -13,7 +13,10 @@ EXTERNAL = "external"
 
 
 def external_result(name: str, given: ArrayLike | Result, capture: Capture) -> Result:
-    """A result keeps its uncertainty and status. In a bare image, all but positive distances are invalid."""
+    """Another program's depth as a `Result`.
+
+    A result keeps its uncertainty and status. In a bare image, all but positive distances are invalid.
+    """
     depth = given.depth if isinstance(given, Result) else real_array(f"the depth of {name}", given)
     height, width = capture.shape
     if depth.ndim != 2 or not depth.size or depth.shape[0] * width != depth.shape[1] * height:

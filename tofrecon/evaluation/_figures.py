@@ -26,7 +26,7 @@ _DEPTH_LABEL = "radial distance (m)"
 
 
 def depth_scale(comparison: Comparison) -> tuple[float, float]:
-    """The truth's range, or else that of the pixels' median over the methods, which has few wrong wraps."""
+    """The colour range of the depths: the truth's, or else the range of the median over the methods."""
     if comparison.capture.ground_truth_m is not None:
         return depth_limits([comparison.capture.ground_truth_m])
     depths = np.ma.masked_invalid(on_finest_grid(*(run.result.depth for run in comparison.runs.values())))
@@ -42,7 +42,7 @@ def amplitude_scale(amplitude: np.ndarray) -> tuple[float, float]:
 
 
 def bias_scale(bias_m: np.ndarray) -> tuple[float, float]:
-    """In millimetres. The few pixels whose wrap changed do not stretch it."""
+    """The colour range of a bias in millimetres, not stretched by the few pixels whose wrap changed."""
     limit = float(f"{1200 * _high_value([bias_m], 95):.2g}")
     return -limit, limit
 
@@ -150,7 +150,7 @@ def errors_figure(comparison: Comparison) -> Figure | None:
 
 
 def changes_figure(comparison: Comparison) -> Figure | None:
-    """What each method has done to a depth camera's own depth."""
+    """The figure of each method's changes to a depth camera's own depth."""
     camera = comparison.runs.get(CAMERA)
     if camera is None or len(comparison.runs) < 2:
         return None
@@ -172,7 +172,7 @@ def residuals_figure(comparison: Comparison) -> Figure:
 
 
 def multipath_figure(comparison: Comparison) -> Figure | None:
-    """The removed bias; with a truth, between the errors before and after."""
+    """The figure of the removed multipath bias; with a truth, also of the errors before and after."""
     bias, off, capture = comparison.removed_bias_m, comparison.multipath_off, comparison.capture
     if bias is None or off is None:
         return None

@@ -17,7 +17,7 @@ _OF_THE_SAMPLES = Status.SATURATED | Status.LOW_SIGNAL | Status.MISSING | Status
 
 
 def highest_frequency(capture: Capture, closed_form: Result, smoothness: float) -> Result:
-    """Its arctangent after a Gaussian blur, on the wrap that all blurred frequencies agree with best.
+    """The highest frequency's depth after a Gaussian blur, unwrapped with all blurred frequencies.
 
     The range, the resolution and the valid pixels are those of `closed_form`. It rates none of its pixels.
     """
@@ -57,7 +57,7 @@ def highest_frequency(capture: Capture, closed_form: Result, smoothness: float) 
 
 
 def _best_width(phasors: np.ndarray) -> float:
-    """The blur under which the other pixels predict each pixel's phase best, which needs no truth."""
+    """The blur's width under which the other pixels best predict each pixel's phase (leave-one-out)."""
     lit = phasors != 0
     if not lit.any():
         return _WIDTHS_PX[0]
@@ -70,6 +70,6 @@ def _best_width(phasors: np.ndarray) -> float:
 
 
 def _others(phasors: np.ndarray, width: float) -> np.ndarray:
-    """The blur without each pixel's own part, which the mirrored border enlarges."""
+    """The blurred phasors without each pixel's own contribution, which a mirrored border enlarges."""
     down, across = (gaussian_filter(np.eye(side), (width, 0)).diagonal() for side in phasors.shape)
     return gaussian_filter(phasors, width) - np.outer(down, across).astype(np.float32) * phasors

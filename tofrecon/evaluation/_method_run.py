@@ -33,6 +33,6 @@ class MethodRun:
 
     @property
     def rms_residual(self) -> float:
-        """Over the whole image, in the samples' unit."""
+        """The root mean square of the residual over the whole image, in the samples' unit."""
         values = self.residual[np.isfinite(self.residual)]
         return float(np.sqrt(np.mean(values**2))) if values.size else np.nan

@@ -45,7 +45,7 @@ def table_cells(comparison: Scored) -> list[list[str]]:
 
 
 def coverage_cells(comparison: Scored) -> list[list[str]]:
-    """The same for the uncertainties; no rows if none could be scored."""
+    """The headings and rows of the uncertainties' scores; no rows if none could be scored."""
     scores = {name: asdict(run.coverage) for name, run in comparison.runs.items() if run.coverage}
     return _cells(scores) if scores else []
 
@@ -97,7 +97,7 @@ def metrics_json(comparison: Scored) -> str:
 
 
 def _no_formula(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """The name, with a quote in front if a spreadsheet would run it as a formula."""
     return f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name
 
 

@@ -17,7 +17,7 @@ _LEAST_MM = 0.01
 
 
 def uncertainty_scale(comparison: Comparison) -> tuple[float, float]:
-    """In millimetres. It spans as much of the other methods as leaves the surest one visible."""
+    """The colour range of the uncertainties in millimetres, capped to keep the surest method visible."""
     highs = [np.nanpercentile(image, 90) for image in _uncertainties_mm(comparison).values()] or [0]
     return 0.0, float(f"{max(min(1.5 * max(highs), 4 * min(highs)), _LEAST_MM):.2g}")
 

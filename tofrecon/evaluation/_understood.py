@@ -1,4 +1,4 @@
-"""A capture as the default method understood it."""
+"""A capture with the motion, sensor, blur and glare that the default method has estimated."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from tofrecon.reconstruction.motion.alignment import align
 
 
 def as_understood(capture: Capture, result: Result) -> Capture:
-    """With its exposures aligned, the sensor and blur of the result's model, and without glare."""
+    """The capture with its exposures aligned, the result's sensor and blur, and the glare removed."""
     if result.model is None or capture.depth_image is not None:
         return capture
     if "motion_px" in result.parameters:
@@ -28,6 +28,6 @@ def as_understood(capture: Capture, result: Result) -> Capture:
 
 
 def found_sensor(capture: Capture, result: Result) -> Sensor:
-    """The capture's own if a dead frequency was left out."""
+    """The sensor of the result's model, or the capture's own if the model left out a dead frequency."""
     sensor = result.model.whole_sensor if result.model else capture.sensor
     return sensor if len(sensor.frequencies_hz) == len(capture.sensor.frequencies_hz) else capture.sensor

@@ -19,7 +19,7 @@ _LEAST_SIDE_PX, _MARGIN_PX, _LINE_PX, _BAR_PX = 320, 12, 18, 10
 def write_gif(
     path: Path, depths_m: Iterable[np.ndarray], times_s: np.ndarray, label: str, limits: tuple[float, float]
 ) -> None:
-    """An endless loop at the pace of `frame_times`. A frame that would last under 20 ms is left out."""
+    """Write an endless loop at the pace of `frame_times`. A frame that would last under 20 ms is left out."""
     delays, canvas = _delays(times_s), None
     with path.open("wb") as file:
         for index, depth in enumerate(depths_m):

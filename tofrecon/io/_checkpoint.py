@@ -77,17 +77,17 @@ class Checkpoint:
         return self._count
 
     def job(self) -> dict[str, Any]:
-        """What `begin` was given."""
+        """The description of the job that `begin` has recorded."""
         with self._explained():
             return dict(json.loads(self._one("SELECT description FROM job")[0]))
 
     def begin(self, job: Mapping[str, Any], frames: int) -> None:
-        """Record what so many frames to come are made with."""
+        """Record the job's description and its number of frames."""
         statement = "INSERT OR REPLACE INTO job (rowid, description, frames) VALUES (1, ?, ?)"
         self._one(statement, json.dumps(dict(job)), frames)
 
     def save(self, position: int, source: str, frame: Result) -> None:
-        """Once this returns, the frame is on disk. `source` identifies the data that it was made from."""
+        """Store a finished frame, which is on disk once this returns. `source` identifies its input data."""
         fields = {name: np.asarray(getattr(frame, name)).tolist() for name in _OTHER_FIELDS}
         if (camera := frame.camera) is not None:
             fields["camera"] = [np.asarray(each).tolist() for each in (camera.matrix, camera.distortion)]
@@ -98,7 +98,7 @@ class Checkpoint:
         self._count += 1
 
     def place(self, position: int, frame: Result) -> list[np.ndarray]:
-        """Put a frame's images into the result, without counting it as finished. Returns them."""
+        """Put a frame's images into the result and return them, without counting the frame as finished."""
         images = [np.ascontiguousarray(getattr(frame, name)) for name in IMAGE_TYPES]
         with self._explained():
             staged = self._result(frame.depth.shape)
@@ -112,7 +112,7 @@ class Checkpoint:
         self._count -= 1
 
     def source(self, position: int) -> str | None:
-        """What `save` was given; None if the frame is not finished."""
+        """The identifier of a frame's input data, as given to `save`; None if the frame is not finished."""
         row = self._one("SELECT source FROM frames WHERE position = ?", position)
         return row and row[0]
 
@@ -128,7 +128,7 @@ class Checkpoint:
         return Result(parameters=parameters, camera=camera and Camera(*camera), **fields)
 
     def parameters(self) -> Iterator[dict[str, Any]]:
-        """Those of each finished frame, in order."""
+        """The parameters of each finished frame, in order."""
         with self._explained():
             for (text,) in self._database.execute("SELECT parameters FROM frames ORDER BY position"):
                 yield json.loads(text)
@@ -142,7 +142,7 @@ class Checkpoint:
         self._published = True
 
     def _result(self, image_shape: tuple[int, ...] = ()) -> StagedResult:
-        """The first frame's images say how to lay it out."""
+        """The result file in progress, which is created with the shape of the first frame's images."""
         if self._staged is None:
             count, layout, metadata, checksum = self._one(
                 "SELECT frames, layout, metadata, checksum FROM job"

@@ -39,14 +39,17 @@ def stored_metres(
 
 
 def _is_code(stored: np.ndarray) -> np.ndarray:
-    """Where the largest value stands for "no surface", as it does if it is the end of a number type."""
+    """The mask of the pixels at the largest value, if that ends a number type and so means a hole."""
     values = stored.astype(float)
     top = values[np.isfinite(values)].max(initial=0)
     return (values == top) & (top in _CODES)
 
 
 def _without_backdrop(distance: np.ndarray, path: Path) -> np.ndarray:
-    """A renderer's far plane: out of reach, and either far behind all else or at one and the same value."""
+    """The distance with holes in place of a renderer's far plane.
+
+    Such a plane is out of reach, and either far behind all else or at one and the same value.
+    """
     is_far, is_near = distance >= _OUT_OF_REACH_M, distance < _OUT_OF_REACH_M
     if not is_far.any() or not is_near.any():
         return distance

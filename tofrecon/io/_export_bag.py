@@ -49,7 +49,7 @@ def write_bag(
     times_ns: tuple[np.ndarray, np.ndarray],
     frame_id: str | None,
 ) -> Rectification:
-    """Write the view's frames at the times of `bag_times`. Returns how their images were rectified."""
+    """Write the view's frames at the times of `bag_times`. Returns the rectification of the bag's images."""
     is_ros1 = path.suffix.lower() == ".bag"
     store = _message_types(is_ros1)
     serialize = store.serialize_ros1 if is_ros1 else store.serialize_cdr

@@ -16,7 +16,7 @@ _FLAGS = {str(flag.name).lower().replace("_", "-"): flag for flag in Status}
 
 @dataclass(frozen=True)
 class PixelFilter:
-    """The options of `export`, which describes them."""
+    """The choice of pixels to keep, by the options of `export` with these names."""
 
     min_confidence: float
     max_uncertainty_m: float | None
@@ -51,7 +51,7 @@ class PixelFilter:
 
     @property
     def remedy(self) -> str:
-        """For an export that is left empty."""
+        """Advice for an export in which no pixel is left."""
         remedies = {
             "lower the minimum confidence, ": self.min_confidence > 0,
             "raise the maximum uncertainty, ": self.max_uncertainty_m is not None,

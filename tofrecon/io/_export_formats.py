@@ -22,7 +22,7 @@ _ROWS = 32
 
 
 def without_overflow(depth_m: np.ndarray) -> np.ndarray:
-    """The depth, invalid where 16 bits of millimetres cannot hold it."""
+    """The depth, with NaN where the millimetres do not fit 16 bits."""
     too_far = np.rint(1000 * depth_m.astype(float)) > _PNG_LIMIT_MM
     if too_far.any():
         message = "depths beyond 65.535 m do not fit a 16-bit PNG and are written as invalid; use .tiff"
@@ -41,7 +41,7 @@ def write_png(path: Path, depth_m: np.ndarray, description: str) -> None:
 
 
 def write_tiff(path: Path, frames: Iterator[np.ndarray], shape: tuple[int, ...], description: str) -> None:
-    """One page a frame."""
+    """Write a float TIFF with one page for each frame."""
     import tifffile
 
     with tifffile.TiffWriter(path, bigtiff=4 * np.prod(shape, dtype=float) > _CLASSIC_TIFF_BYTES) as file:
@@ -60,7 +60,7 @@ def write_npy(path: Path, frames: Iterator[np.ndarray], shape: tuple[int, ...]) 
 def write_ply(
     path: Path, points_m: np.ndarray, amplitude: np.ndarray, confidence: np.ndarray, uncertainty_m: np.ndarray
 ) -> None:
-    """Points (count, 3), with the amplitude also as a grey colour: most viewers show nothing else."""
+    """Write points (count, 3), with the amplitude also as a grey colour: most viewers show nothing else."""
     vertices = np.empty(len(points_m), _VERTEX)
     vertices["x"], vertices["y"], vertices["z"] = points_m.T
     vertices["amplitude"], vertices["confidence"] = amplitude, confidence
@@ -78,7 +78,7 @@ def write_ply(
 
 
 def organized_cloud(frame: Result, rays: np.ndarray) -> np.ndarray:
-    """A record of float32 values for each pixel. Where it has no depth, its point and uncertainty are NaN."""
+    """A record of float32 values for each pixel. A pixel without depth has NaN for point and uncertainty."""
     values = np.empty((*frame.depth.shape, len(_CLOUD_FIELDS)), "<f4")
     # A few rows at a time stay in the processor's cache while their fields are interleaved.
     for start in range(0, len(values), _ROWS):
@@ -90,7 +90,7 @@ def organized_cloud(frame: Result, rays: np.ndarray) -> np.ndarray:
 
 
 def write_pcd(path: Path, cloud: np.ndarray) -> None:
-    """An `organized_cloud` in the Point Cloud Library's binary format."""
+    """Write an `organized_cloud` in the Point Cloud Library's binary format."""
     count = len(_CLOUD_FIELDS)
     header = [
         "# metres in the camera frame: x right, y down, z forward",
@@ -109,7 +109,10 @@ def write_pcd(path: Path, cloud: np.ndarray) -> None:
 
 
 def _grey(amplitude: np.ndarray) -> np.ndarray:
-    """The square root keeps far surfaces visible, and the percentile ignores glints."""
+    """The amplitude as grey levels from 0 to 255.
+
+    The square root keeps far surfaces visible, and the percentile ignores glints.
+    """
     level = np.sqrt(np.maximum(np.nan_to_num(amplitude, posinf=0), 0))
     white = np.percentile(level, 99) if level.size else 0
     return np.rint(255 * np.minimum(level / (white or 1), 1))

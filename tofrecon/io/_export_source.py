@@ -54,7 +54,7 @@ class Frames:
             yield source.frame(index) if isinstance(source, Result) else read_result(source, index)
 
     def timestamps(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Of each frame, in seconds and in nanoseconds, as far as they are stated."""
+        """The frames' timestamps in seconds and in nanoseconds, each None if not stated."""
         if isinstance(self._source, Result):
             seconds, exact = (getattr(self._source, name) for name in STAMP_FIELDS)
         else:

@@ -28,7 +28,7 @@ def frame_times(timestamps_s: np.ndarray | None, count: int, fps: float | None) 
 def bag_times(
     timestamps_s: np.ndarray | None, timestamps_ns: np.ndarray | None, count: int, fps: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In nanoseconds, each frame's stamp, and the time at which a bag plays it.
+    """Each frame's stamp and its playing time in a bag, both in nanoseconds.
 
     Stated stamps are kept, unless `fps` replaces them. The others follow `frame_times`, from 1 s on if none
     is stated, because ROS takes 0 for no time at all. A frame plays at its stamp, but since players sort by
@@ -55,6 +55,9 @@ def bag_times(
 
 
 def _nanoseconds(seconds: np.ndarray) -> np.ndarray:
-    """The whole seconds are taken apart, since a float64 of nanoseconds would round a date once more."""
+    """Seconds as int64 nanoseconds.
+
+    The whole seconds are taken apart, since a float64 of nanoseconds would round a date once more.
+    """
     whole, rest = np.divmod(seconds, 1)
     return whole.astype(np.int64) * NS_PER_S + np.rint(rest * NS_PER_S).astype(np.int64)

@@ -1,4 +1,4 @@
-"""What an export makes of each frame, whatever the format."""
+"""The conversion of each frame for an export, whatever the format."""
 
 import warnings
 from dataclasses import replace
@@ -13,7 +13,7 @@ from tofrecon.model import Camera, Result
 
 
 class View:
-    """How the frames are seen: through which camera, with which pixels, and as which kind of depth."""
+    """The conversion of stored frames to the exported lens, choice of pixels and kind of depth."""
 
     def __init__(
         self, first: Result, camera: Camera | None, kind: str | None, pixels: PixelFilter, rectify: bool
@@ -42,7 +42,7 @@ class View:
         return self._rectification(frame) if self._rectification else frame
 
     def depth(self, frame: Result) -> np.ndarray:
-        """What an image of one of these frames holds."""
+        """The depth image to write, as Z or radial distance, from a frame that `frame` has made."""
         if self.rays is not None and self.kind == "z":
             return frame.depth * self.rays[..., 2]
         return frame.depth

@@ -121,7 +121,7 @@ def list_datasets(file: h5py.File) -> dict[str, Entry]:
 
 
 def number_attribute(node: h5py.HLObject, name: str, default: float | None = None) -> Any:
-    """A single number. People also store one as a dataset."""
+    """An attribute that is a single number, or else a dataset of this name with one."""
     value = attribute(node, name)
     if value is None and isinstance(node, h5py.Group) and (stored := read_optional(node, name)) is not None:
         value = stored.item() if stored.size == 1 else stored
@@ -167,7 +167,7 @@ def has_values(file: h5py.Group, name: str) -> bool:
 
 
 def _is_empty(node: object) -> bool:
-    """MATLAB stores [] as its sizes, with a mark."""
+    """Whether a node is a dataset without values. MATLAB stores [] as its sizes, with a mark."""
     return isinstance(node, h5py.Dataset) and (not node.size or "MATLAB_empty" in node.attrs)
 
 

@@ -1,4 +1,4 @@
-"""The most that a file may declare. It is checked before anything is allocated."""
+"""The largest sizes that a file may declare, which are checked before anything is allocated."""
 
 import math
 

@@ -17,7 +17,7 @@ _NO_CRC = bytes(4)
 
 
 class McapWriter:
-    """Add each topic before its first message, and call `finish` after the last message."""
+    """A writer to an open file. Add each topic before its first message, and call `finish` at the end."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file

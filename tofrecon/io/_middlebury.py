@@ -1,4 +1,4 @@
-"""Scenes of the Middlebury stereo data sets.
+"""Scenes of the Middlebury stereo data sets (Scharstein et al., GCPR 2014, and the earlier sets).
 
 With `calib.txt`, Z = baseline · f / (disparity + doffs), and the camera is `cam0`. With `dmin.txt`,
 Z = 3740 · 160 mm / (value + dmin), and the camera is centred. Without either, 1 / distance is taken to be
@@ -124,6 +124,6 @@ def _distance(disparity_px: np.ndarray, camera: Camera, baseline_mm: float) -> n
 
 
 def _albedo(picture: np.ndarray) -> np.ndarray:
-    """From the red channel, which is nearest to a ToF camera's infrared."""
+    """The albedo from a picture's red channel, which is nearest to a ToF camera's infrared."""
     red = picture[..., 0] if picture.ndim == 3 else picture
     return _DARKEST_ALBEDO + red / (np.iinfo(red.dtype).max if red.dtype.kind in "iu" else 1)

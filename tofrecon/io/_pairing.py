@@ -9,7 +9,7 @@ _USUAL_PERIOD_NS = 100_000_000
 
 
 def paired(stamps_ns: Sequence[np.ndarray], arrivals_ns: Sequence[np.ndarray] | None = None) -> np.ndarray:
-    """(frames, streams): the numbers of the images that belong together, in the first stream's order.
+    """The numbers of the images that belong together, as (frames, streams), in the first stream's order.
 
     Two images are partners if each is the other's nearest, and they are under half a period apart. Some
     drivers stamp each image as they publish it, so that partners differ a little.
@@ -35,7 +35,7 @@ def paired(stamps_ns: Sequence[np.ndarray], arrivals_ns: Sequence[np.ndarray] | 
 
 
 def _on_one_clock(stamps: list[np.ndarray], arrivals: list[np.ndarray]) -> list[np.ndarray]:
-    """Stamps that do not repeat: each run of the camera's clock is shifted to when it arrived."""
+    """The stamps, made unique by shifting each run of the camera's clock to its time of arrival."""
     if any(2 * np.count_nonzero(own[1:] == own[:-1]) >= len(own) or not own.any() for own in stamps):
         return arrivals
     delays = [arrived - own for own, arrived in zip(stamps, arrivals, strict=True)]
@@ -58,7 +58,7 @@ def _nearest(wanted: np.ndarray, stamps: np.ndarray) -> np.ndarray:
 
 
 def _period_ns(stamps: np.ndarray) -> float:
-    """The lower median of the steps, since those across a lost image are longer."""
+    """The frame period: the lower median of the intervals, since one across a lost image is longer."""
     steps = np.abs(np.diff(stamps))
     steps = np.sort(steps[steps > 0])
     return float(steps[(len(steps) - 1) // 2]) if steps.size else _USUAL_PERIOD_NS

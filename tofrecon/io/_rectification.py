@@ -11,7 +11,7 @@ _ROWS = 64
 
 
 class Rectification:
-    """For the frames of one camera. Size, focal lengths and principal point stay, as in `cv2.undistort`.
+    """The resampling of one camera's frames. Size, focal lengths and centre stay, as in `cv2.undistort`.
 
     Each new pixel takes the values of the nearest old one. Its depth then follows the surface's slope over
     the remaining part of a pixel. That is done in 1 / Z, which is linear on a plane.
@@ -51,7 +51,7 @@ class Rectification:
         return replace(frame, camera=self.camera, depth=self.z(frame.depth) / self._new_cosine, **images)
 
     def nearest(self, image: np.ndarray, unseen: float) -> np.ndarray:
-        """The image on the new pixels. Those that the old camera does not see get the value `unseen`."""
+        """The image on the new pixels. A pixel that the old camera does not see gets the value `unseen`."""
         if self._changes_nothing:
             return image
         new = image.take(self._nearest)

@@ -18,7 +18,7 @@ _MODELS = (1, 0, 0.98), (4, 0, 0.98), (4, -np.inf, 0.2), (7, 0, 0.5), (10, 0, 0.
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A camera within the frame of its points.
+    """A camera's lens and its pose in the coordinate frame of its points.
 
     Attributes:
         axes: the rows are the image's right, down and forward directions. They may be mirrored.
@@ -105,7 +105,7 @@ def _linear_centre(xyz: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 
 
 def _ideal(xyz: np.ndarray, axes: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the rays meet the plane z = 1. Those too far off the axis for a pinhole are held back."""
+    """The x and y at which the rays meet the plane z = 1. Rays too far off the axis are clamped."""
     x, y, z = axes @ (xyz - centre).T
     z = np.maximum(z, np.hypot(x, y) / np.tan(WIDEST_FISHEYE_RAD) + 1e-30)
     return x / z, y / z
@@ -122,7 +122,7 @@ def _pinhole(axes: np.ndarray, centre: np.ndarray, xyz: np.ndarray, pixels: np.n
 def _fitted(
     axes: np.ndarray, centre: np.ndarray, count: int, least: float, xyz: np.ndarray, pixels: np.ndarray
 ) -> View | None:
-    """The best view with OpenCV's rational lens, by variable projection.
+    """The best view with OpenCV's rational lens, by variable projection (Golub and Pereyra, 1973).
 
     The pixels are linear in the principal point, the focal length, and its products with k1, k2, k3, p1 and
     p2. The search is over the first `count` of the rest: the aspect, k4 to k6, a rotation and a shift.
@@ -159,7 +159,7 @@ def _fitted(
 
 
 def _error(view: View | None, xyz: np.ndarray, pixels: np.ndarray) -> float:
-    """In pixels. A few points may lie beyond the lens's fold or its widest angle."""
+    """The RMS reprojection error in pixels. A few points may lie beyond the lens's fold or widest angle."""
     if view is None:
         return np.inf
     squares = np.square(view.camera.pixels((xyz - view.centre) @ view.axes.T) - pixels).sum(axis=1)

@@ -14,7 +14,7 @@ def as_matrix(values: np.ndarray) -> np.ndarray:
 
 
 def for_each(values: np.ndarray, count: int, image: tuple[int, ...] | None = None) -> np.ndarray:
-    """(count,): a value for each frequency or frame. With `image`, it may also be (count, H, W)."""
+    """The values as (count,), one for each frequency or frame. With `image`, also as (count, H, W)."""
     if values.size == 1:
         return np.full(count, values.item(), values.dtype)
     if image and values.shape in ((count, *image), image, (1, *image)):
@@ -25,7 +25,7 @@ def for_each(values: np.ndarray, count: int, image: tuple[int, ...] | None = Non
 
 
 def as_waveforms(table: np.ndarray, frequencies: int) -> tuple[Waveform, ...]:
-    """From a row or a column for each frequency, or one for all."""
+    """The waveforms in a table with a row or a column for each frequency, or one for all."""
     table = np.atleast_2d(table.squeeze())
     if len(table) != frequencies and table.shape[-1] == frequencies:
         table = table.T

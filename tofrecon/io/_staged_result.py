@@ -42,7 +42,7 @@ class StagedResult:
         return cls(path, shape, blank.offsets, blank.size, b"".join(parts))
 
     def write(self, position: int, images: Iterable[np.ndarray]) -> None:
-        """Contiguous images, in the order of `IMAGE_TYPES`. Once this returns, they are on disk."""
+        """Write a frame's contiguous images, in the order of `IMAGE_TYPES`, through to the disk."""
         with self.path.open("r+b") as file:
             for offset, image in zip(self.offsets, images, strict=True):
                 file.seek(offset + position * image.nbytes)
@@ -51,7 +51,7 @@ class StagedResult:
             os.fsync(file.fileno())
 
     def read(self, position: int) -> list[np.ndarray]:
-        """Zeros stand for what a damaged file lacks."""
+        """A frame's images, with zeros for what a damaged file lacks."""
         images = [np.zeros(self.shape[1:], dtype) for dtype in IMAGE_TYPES.values()]
         with self.path.open("rb") as file:
             for offset, image in zip(self.offsets, images, strict=True):

@@ -36,7 +36,7 @@ def command_line(*words: object) -> str:
 
 
 def _windows_quoted(word: str) -> str:
-    """cmd.exe knows only double quotes. Before one of those, backslashes count half."""
+    """A word quoted for cmd.exe, which knows only double quotes. Backslashes before a quote are doubled."""
     if re.fullmatch(r"[\w.:/\\+-]+", word):
         return word
     escaped = re.sub(r'(\\*)("|\Z)', lambda match: 2 * match[1] + '\\"' * len(match[2]), word)

@@ -55,7 +55,7 @@ def _expanded(packed: bytes, compression: int, rows: int, row_bytes: int) -> np.
 
 
 def _values(raw: np.ndarray, page: Any, channels: int) -> np.ndarray:
-    """(row, column, channel), from rows of bytes."""
+    """The values in rows of bytes, as (row, column, channel), with the page's predictor undone."""
     size, shape = page.dtype.itemsize, (len(raw), -1, channels)
     if page.predictor == _FLOAT_PREDICTOR:
         # A row holds the differences of its values' highest bytes, then of the next, and so on.

@@ -279,14 +279,14 @@ def _per_frequency(file: h5py.File, name: str, frame_shape: tuple[int, ...]) -> 
 
 
 def _implied_shape(depth_shape: tuple[int, ...]) -> tuple[int, ...]:
-    """That of the samples that depth images stand for."""
+    """The shape of the samples that depth images of this shape stand for."""
     if len(depth_shape) not in (2, 3) or 0 in depth_shape:
         raise InputError(f"{DEPTH_DATASET} has shape {depth_shape}, but must be ([frame,] row, column)")
     return (*depth_shape[:-2], 1, 4, *depth_shape[-2:])
 
 
 def _blank_depth_image(file: h5py.File, states_frequency: bool) -> DepthImage:
-    """One frame's, with all depths missing."""
+    """A depth image of one frame with the file's settings, and all depths missing."""
     shape = file[DEPTH_DATASET].shape
     if AMPLITUDE_DATASET in file and _hdf5.find_dataset(file, AMPLITUDE_DATASET).shape != shape:
         raise InputError(
@@ -338,7 +338,10 @@ def _read_sensor(
 
 
 def _refuse_steps_last(shape: tuple[int, ...]) -> None:
-    """Dozens of steps of an image a few pixels wide are far less likely than an image with its steps last."""
+    """Refuse samples whose shape suggests that the phase steps are the last axis.
+
+    Dozens of steps of an image a few pixels wide are far less likely than an image with its steps last.
+    """
     steps, height, width = shape[-3:]
     if 3 <= width <= _MOST_USUAL_STEPS and (
         min(steps, height) >= 2 * width or min(steps, height) > _MOST_USUAL_STEPS

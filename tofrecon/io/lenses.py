@@ -63,7 +63,7 @@ def read_lens(path: PathLike, shape: tuple[int, ...] | None = None) -> Camera:
 def camera_from_info(
     info: Any, shape: tuple[int, ...] | None = None, *, rectified: bool = False
 ) -> Camera | None:
-    """The camera of the images that come with a CameraInfo of ROS 1 or 2; None if it is uncalibrated.
+    """The camera that a CameraInfo of ROS 1 or 2 states for its images; None for an uncalibrated camera.
 
     Its binning and region of interest are applied. If it has only P, the images count as rectified.
 
@@ -114,7 +114,7 @@ def _from_text(path: Path, shape: tuple[int, ...] | None) -> tuple[Camera, Size 
 
 
 def _only_camera(table: Mapping[str, Any], shape: tuple[int, ...] | None) -> Fields:
-    """The fields of the table's camera. Of several, it is the one that suits the images, or is named ToF."""
+    """The fields of the table's camera. Of several, the one that suits the images or is named ToF counts."""
     cameras = _cameras(table)
     if len(cameras) < 2:
         return next(iter(cameras.values()), plain_fields(table))
@@ -129,7 +129,10 @@ def _only_camera(table: Mapping[str, Any], shape: tuple[int, ...] | None) -> Fie
 
 
 def _cameras(table: Mapping[str, Any]) -> dict[str, Fields]:
-    """By name. A camera has the whole table, a table of its own as in Kalibr, or keys with its name."""
+    """The fields of each camera in a lens file, by the camera's name.
+
+    A camera has the whole table, a table of its own as in Kalibr, or keys with its name.
+    """
     if _matrix_key(fields := _or_projection(plain_fields(table))):
         return {"": fields}
     cameras = {
@@ -158,7 +161,7 @@ def _suits(fields: Fields, shape: tuple[int, ...]) -> bool:
 
 
 def _or_projection(fields: Fields, is_rectified: bool = False) -> Fields:
-    """The fields with P in place of K and D, if the images are rectified or neither of those is stated."""
+    """The fields with P in place of K and D, if the images are rectified or neither K nor D is stated."""
     key = _matrix_key(fields) or "k"
     projection = next((name for name in _PROJECTION_KEYS if name in fields), None)
     stated = (fields.get(name, []) for name in (key, *filter(_DISTORTION_KEY.fullmatch, fields)))
@@ -239,7 +242,7 @@ def _distortion(fields: Fields) -> np.ndarray:
 
 
 def _size(fields: Fields) -> Size | None:
-    """As calibrated, before any binning."""
+    """The image size (H, W) at which the lens was calibrated, before any binning."""
     stated: Any = next((fields[key] for key in _SIZE_KEYS if key in fields), [])
     for table in plain_fields(stated), fields:
         for prefix in "", "image":
@@ -281,7 +284,7 @@ def _count(name: str, value: Any) -> float:
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:
-    """From a matrix with its `data`, an array, a list, or a list of rows."""
+    """The numbers in a matrix with its `data`, an array, a list, or a list of rows."""
     if isinstance(value, Mapping):
         value = plain_fields(value).get("data")
     if (decoded := base64_array(value)) is not None:

@@ -62,7 +62,7 @@ def write_result_frames(
 
 
 def create_blank_sequence(path: PathLike, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A file with room for images (T, H, W), and nothing else. Returns where each kind of them begins."""
+    """Create a file with room for images (T, H, W), and return the byte offset of each kind of image."""
     with _hdf5.create_format(path, "result", _RADIAL_VERSION) as file:
         datasets = _create_images(file, shape)
         for dataset in datasets.values():
@@ -149,7 +149,7 @@ def _read(file: h5py.File, frame: int | None) -> Result:
 
 
 def _per_frame(dataset: h5py.Dataset, count: int) -> h5py.Dataset:
-    """The dataset, once it is safe to read one frame of it."""
+    """The dataset, checked to have `count` frames of a size that is safe to read."""
     name = dataset.name.lstrip("/")
     if dataset.shape is None or dataset.shape[:1] != (count,):
         raise InputError(f"{name} has shape {dataset.shape}, but there are {count} frames")

@@ -50,7 +50,7 @@ def scene_files(source: PathLike) -> list[Path]:
 
 
 def _location(source: PathLike) -> Path:
-    """A Middlebury disparity map stands for its folder."""
+    """The path to read: the folder of a Middlebury disparity map, and else the source itself."""
     path = Path(source)
     return path.parent if path.name.lower() in _middlebury.PICTURES and path.is_file() else path
 

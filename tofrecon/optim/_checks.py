@@ -12,7 +12,7 @@ def require_count(name: str, value: int, minimum: int) -> None:
 
 
 def require_positive(name: str, value: float | None) -> None:
-    """Passes None, which stands for "not given"."""
+    """Refuse a value that is not finite and positive. None, which stands for "not given", passes."""
     if value is not None and not 0 < value < math.inf:
         raise InputError(f"{name} is {value}; give a finite number above 0")
 

@@ -75,7 +75,7 @@ Callback = Callable[[OptimizeResult], Any]
 
 
 def negligible(change: float, energy: float, tolerance: float) -> bool:
-    """SciPy's `ftol` rule."""
+    """Whether a change of the energy is small enough to stop, by SciPy's `ftol` rule."""
     return abs(change) <= tolerance * max(abs(energy), 1.0)
 
 

@@ -159,7 +159,7 @@ def _prox_linear(slopes: Slopes, first_step: float) -> Callable[[Point, int], Po
 
 
 def _adam(slopes: Slopes, rate: float, iterations: int) -> Callable[[Point, int], Point]:
-    """Adam follows its own path, uphill too; the loop only keeps the best point of it."""
+    """The step function of Adam, which follows its own path, uphill too. The loop keeps the best point."""
     path: Point | None = None
     mean = square = np.zeros(())
 

@@ -1,4 +1,7 @@
-"""The function h, whose Bregman distance D_h measures how far ρ(u) has moved (paper, section 4.2)."""
+"""The function h, whose Bregman distance D_h measures how far ρ(u) has moved (paper, section 4.2).
+
+Such a distance serves any G that is smooth relative to h (Bauschke, Bolte and Teboulle, 2017).
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -69,11 +69,11 @@ def global_baseline(
 
 
 class _Spent(Exception):
-    """Leaves a library's own loop."""
+    """Raised to leave a library's own loop once the budget is spent."""
 
 
 class _Record:
-    """E on flat vectors, which keeps the best point and enforces the budget."""
+    """The energy as a function of flat vectors, which keeps the best point and enforces the budget."""
 
     def __init__(
         self, problem: Problem, x0: np.ndarray, evaluations: int, seconds: float, callback: Callback | None
@@ -126,7 +126,7 @@ def _scipy_search(method: str, slopes: Slopes) -> _Search:
 
 
 def _pymoo_search(method: str) -> _Search:
-    """Imports pymoo now, before the clock starts."""
+    """The search function of one of pymoo's methods. pymoo is imported here, before the clock starts."""
     from pymoo.algorithms.soo.nonconvex.ga import GA
     from pymoo.algorithms.soo.nonconvex.pattern import PatternSearch
     from pymoo.algorithms.soo.nonconvex.pso import PSO

@@ -151,7 +151,10 @@ def _refine(cost: _Cost, start: np.ndarray, spacing: float, rounds: int) -> Incu
 
 
 def _newton_step(hessian: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """Downhill even where the fit is not convex. Variables `held` by a bound go one radius towards it."""
+    """A Newton step that goes downhill even where the fitted quadratic is not convex.
+
+    Variables that are `held` by a bound go one radius towards the bound.
+    """
     free = ~held
     matrices = np.where(free & free[:, None] & np.isfinite(hessian), hessian, 0).transpose(2, 0, 1)
     values, vectors = np.linalg.eigh(matrices)

@@ -51,5 +51,5 @@ def _differences(u: np.ndarray) -> np.ndarray:
 
 
 def total_variation(weight: float | np.ndarray, *, isotropic: bool = True) -> GradientPenalty:
-    """R(u) = Σ weight · |∇u|."""
+    """Total variation, R(u) = Σ weight · |∇u| (Rudin, Osher and Fatemi, 1992)."""
     return GradientPenalty(np.positive, np.ones_like, weight=weight, isotropic=isotropic)

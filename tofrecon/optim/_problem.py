@@ -140,7 +140,7 @@ class Majorizer:
 
     @property
     def inner_anchor(self) -> Array:
-        """ρ(uᵏ)."""
+        """The inner function at the anchor, ρ(uᵏ)."""
         return self._point.z
 
     @cached_property
@@ -150,7 +150,7 @@ class Majorizer:
 
     @cached_property
     def target(self) -> Array:
-        """The t of ½ Σ weight · (ρ(u) − t)² + R(u) + const, which a quadratic geometry makes of this."""
+        """The t in ½ Σ weight · (ρ(u) − t)² + R(u) + const, the majorizer of a quadratic geometry."""
         if not isinstance(self.geometry, Diagonal):
             raise InputError("only a quadratic geometry has a target; use Euclidean or Diagonal")
         # Entries of weight 0 do not enter G, so their slope is 0 too, and they stay at the anchor.

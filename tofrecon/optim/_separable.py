@@ -71,7 +71,7 @@ class Cells:
         return rows[0] if len(rows) == 1 else rows.sum(axis=0)
 
     def _check_separable(self, name: str, function: Function) -> None:
-        """Move some cells and see that the others stand still, since a coupling would go unnoticed later."""
+        """Refuse a coupled problem, by moving some cells and checking that the others' terms stay."""
         rng = np.random.default_rng(0)
         first, second = (self.place(self.xp.asarray(rng.random(self.lower.shape))) for _ in range(2))
         before = function(self.join(first))
@@ -107,7 +107,7 @@ class Incumbent:
         self.position, self.cost = position, cost
 
     def offer(self, position: np.ndarray, cost: np.ndarray) -> np.ndarray:
-        """Take `position` where it is better, and say where that was."""
+        """Take `position` in the cells where it has a lower cost, and return the mask of these cells."""
         better = cost < self.cost
         self.position, self.cost = np.where(better, position, self.position), np.fmin(cost, self.cost)
         return better

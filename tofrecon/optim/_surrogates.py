@@ -1,4 +1,7 @@
-"""What is lifted in place of a gradient penalty (section 4.3)."""
+"""Convex surrogates that are lifted in place of a gradient penalty (section 4.3).
+
+A concave penalty becomes reweighted TV, as in Ochs, Dosovitskiy, Brox and Pock (2015).
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any

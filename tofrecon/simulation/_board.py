@@ -81,7 +81,7 @@ def simulate_board_views(
 
 
 def _room(rays: np.ndarray, far_m: float) -> tuple[np.ndarray, np.ndarray]:
-    """The distance to a far wall or the floor, and the cosine of incidence there."""
+    """The distance along each ray to a far wall or the floor, and the cosine of incidence there."""
     wall, floor = _ROOM_DEPTH * far_m / rays[..., 2], _FLOOR_DROP * far_m / np.maximum(rays[..., 1], 1e-9)
     return np.minimum(wall, floor), np.where(wall < floor, rays[..., 2], rays[..., 1])
 
@@ -89,7 +89,7 @@ def _room(rays: np.ndarray, far_m: float) -> tuple[np.ndarray, np.ndarray]:
 def _pose(
     board: Checkerboard, rays: np.ndarray, distance_m: float, index: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Tilted at random, and as near to one of nine places in the image as keeps the whole board in view."""
+    """A randomly tilted pose of the board, as near to one of nine places as keeps the whole board in view."""
     from scipy.spatial.transform import Rotation
 
     towards, tilt = rng.uniform(0, 2 * np.pi), _STEEPEST_RAD * np.sqrt(rng.random())

@@ -1,4 +1,4 @@
-"""Light that bounces between a scene's surfaces."""
+"""Diffuse multipath: light that bounces between a scene's surfaces, by radiosity (Goral et al., 1984)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ _BRIGHT_ALBEDO, _MOST_ALBEDO = 0.7, 0.9
 
 @dataclass(frozen=True, eq=False)
 class Bounced:
-    """What geometry does to the light of a source in the lens.
+    """The shading and the indirect light of a scene that is lit from the lens.
 
     Attributes:
         cosine: (H, W), of the angle of incidence, which dims the direct light.
@@ -32,7 +32,10 @@ class Bounced:
 def bounce(
     distance_m: np.ndarray, albedo: np.ndarray, camera: Camera | None, wavenumbers: np.ndarray
 ) -> Bounced:
-    """For matte surfaces without holes. The border's planes go on a little, and a dim room lies around."""
+    """The shading and the indirect light of matte surfaces without holes.
+
+    The planes at the image's border go on a little, and a dim room lies around.
+    """
     if camera is None:
         raise InputError("multipath needs the scene's camera; give its intrinsics")
     if min(distance_m.shape) < 2:

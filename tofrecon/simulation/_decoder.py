@@ -24,7 +24,7 @@ _BATCH = 1024
 
 
 class Decoder:
-    """Finds the distance whose samples, at their best amplitude, are nearest to a pixel's."""
+    """A least-squares search for the distance whose samples, at their best amplitude, match a pixel's."""
 
     def __init__(self, sensor: Sensor, exposure: Exposure, near_m: float, far_m: float) -> None:
         self._sensor, self._exposure = sensor, exposure
@@ -66,7 +66,10 @@ class Decoder:
     def _local_nodes_m(
         self, distances_m: np.ndarray, signals: np.ndarray, deviations: np.ndarray
     ) -> np.ndarray:
-        """A grid around each wall. The range's is too coarse for a strong signal, and clips the noise."""
+        """A fine grid of distances around each wall.
+
+        The grid over the whole range is too coarse for a strong signal, and clips the noise.
+        """
         step_m = 1e-4 * self._half_wrap_m
         own, after = self._unit_samples(distances_m + step_m * np.array([[0], [1]]))
         slopes = np.linalg.norm(after - own, axis=1) / step_m * (own * signals).sum(axis=1)
@@ -76,7 +79,10 @@ class Decoder:
     def _shifts(
         self, distance_m: float, own: np.ndarray, signal: np.ndarray, deviations: np.ndarray
     ) -> np.ndarray:
-        """The likeliest noise that makes each of the closest wrong wraps win, then rows of zeros."""
+        """The centres for importance sampling: the likeliest noise by which each close wrong wrap wins.
+
+        Rows of zeros follow, for the plain draws.
+        """
         nodes_m, scores = self._nodes_m[1:-1], self._templates[1:-1] @ signal
         scores[np.abs(nodes_m - distance_m) <= self._half_wrap_m] = -np.inf
         around = np.pad(scores, 1, constant_values=-np.inf)
@@ -91,7 +97,7 @@ class Decoder:
         return np.pad(shifts[np.resize(rivals, _RIVAL_PARTS)], [(0, _PARTS - _RIVAL_PARTS), (0, 0)])
 
     def _unit_samples(self, distances_m: np.ndarray) -> np.ndarray:
-        """(..., F × N): the part of the samples that the difference measurements see, at length 1."""
+        """The part of the samples that the difference measurements see, as (..., F × N) with length 1."""
         measurements = self._amplitudes[:, None, None] * self._sensor.measurements(distances_m.ravel())
         samples = (self._sensor.difference_matrix.T @ measurements).reshape(-1, distances_m.size).T
         samples /= np.linalg.norm(samples, axis=1, keepdims=True) + 1e-300
@@ -128,7 +134,10 @@ def _padded_grid(first: float, last: float, count: int) -> np.ndarray:
 
 @lru_cache(4)
 def _normal_draws(size: int, doublings: int) -> np.ndarray:
-    """Sobol's points converge faster than random ones. The same for every wall, they give smooth curves."""
+    """Standard normal draws from a scrambled Sobol sequence, which converge faster than random ones.
+
+    Every wall gets the same draws, which makes the curves smooth.
+    """
     from scipy.special import ndtri
     from scipy.stats import qmc
 

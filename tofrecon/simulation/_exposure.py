@@ -14,6 +14,9 @@ from tofrecon.model import NoiseModel, Sensor
 class Exposure:
     """A camera that counts electrons: its signal follows albedo / distance², and its samples are integers.
 
+    The signal and its shot noise follow R. Lange, "3D Time-of-Flight Distance Measurement with Custom
+    Solid-State Image Sensors in CMOS/CCD-Technology" (2000).
+
     Attributes:
         amplitude_e: the modulation's amplitude at the median pixel.
         ambient_e: unmodulated light at an albedo of 1.
@@ -92,7 +95,7 @@ class Exposure:
         return electrons + self.read_noise_e**2 + 1 / (12 * self.counts_per_e**2)
 
     def with_noise(self, measured: NoiseModel) -> "Exposure":
-        """With the gain and the read noise of a calibration's noise, taken at this `black_level`."""
+        """This exposure with the gain and the read noise of a calibration, taken at this `black_level`."""
         if not measured.gain:
             raise InputError("the measured noise does not grow with the light, so it tells no electrons")
         dark = measured.floor + measured.gain * self.black_level

@@ -53,7 +53,10 @@ class MovingScene:
         self._still = lru_cache(8)(lambda right, down: illuminate(*self._view(right, down)[:2]))
 
     def light(self, frame: int) -> Light:
-        """Between whole scene pixels, a pixel gets the light of each in proportion to its area."""
+        """The light of one frame, with each exposure taken at its own time.
+
+        Between whole scene pixels, a pixel gets the light of each in proportion to its area.
+        """
         shifts = displacements(self._times + frame * self._period, self._velocity)
         parts = []
         for exposure in np.ndindex(self._times.shape):
@@ -69,7 +72,7 @@ class MovingScene:
         return Light(*images.reshape(2, *self._times.shape, *images.shape[2:]))
 
     def distance_m(self, frame: int) -> np.ndarray:
-        """In the middle of a frame's exposures, to the nearest scene pixel, with the scene's holes."""
+        """The true distance in the middle of a frame's exposures, to the nearest scene pixel, with holes."""
         right, down = np.rint(displacements(frame * self._period, self._velocity))
         return self._view(int(right), int(down))[2]
 

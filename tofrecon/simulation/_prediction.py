@@ -96,7 +96,7 @@ def predict(
 
 
 def _uniform(sensor: Sensor) -> Sensor:
-    """With each frequency's mean offset. Known offsets only move the wiggles along the distance."""
+    """The sensor with each frequency's mean offset. Known offsets only shift the wiggling in distance."""
     turns = np.exp(1j * sensor.phase_offset_rad).reshape(len(sensor.frequencies_hz), -1)
     return Sensor(
         sensor.frequencies_hz, sensor.phase_steps_rad, sensor.waveforms, np.angle(turns.mean(axis=1))

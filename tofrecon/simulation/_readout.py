@@ -58,7 +58,7 @@ def typical_return(distance_m: np.ndarray, albedo: np.ndarray) -> float:
 def camera_model(
     sensor: Sensor, shape: tuple[int, int], blur_px: float = 0.0, glare: Glare | None = None
 ) -> ForwardModel:
-    """`blur_px` is in sensor pixels."""
+    """The forward model of a sensor with its offsets, blur and glare. `blur_px` is in sensor pixels."""
     offsets = PhaseOffsets(np.zeros(len(sensor.frequencies_hz)), sensor.phase_offset_rad)
     optics = Blur(np.array([blur_px])), *([Scattering.of(glare)] if glare and glare.share else [])
     return ForwardModel(sensor.without_offsets(), shape, (offsets,), optics=optics)
@@ -72,7 +72,10 @@ def illuminate(
     typical: float | None = None,
     bounced: Bounced | None = None,
 ) -> Light:
-    """What reaches the pixels from a scene without holes. `typical` is by default its `typical_return`."""
+    """The light that reaches the pixels from a scene without holes.
+
+    `typical` is by default the scene's `typical_return`.
+    """
     if bounced is None and not isinstance(noise, Exposure):
         return Light(model(distance_m, PAPER_AMPLITUDE), np.array(_PAPER_BACKGROUND))
     direct = total = albedo / distance_m**2
@@ -89,7 +92,9 @@ def illuminate(
 def exposed(
     returned: Light, albedo: np.ndarray | float, sensor: Sensor, noise: float | Exposure, typical: float
 ) -> Light:
-    """The source's light in the samples' unit, with the ambient light, from that where white at 1 m gives 1.
+    """The returned light in the samples' unit, with the ambient light added.
+
+    In `returned`, a white wall at 1 m gives 1.
 
     Unless the light is absolute, the `typical` return gets the stated amplitude.
     """

@@ -200,7 +200,10 @@ def _data(comparison: Comparison) -> dict[str, Any]:
 
 
 def _parts(result: Result, shape: tuple[int, ...]) -> dict[str, Any]:
-    """Each part's share of the variance. Every method's would make the page several times as large."""
+    """Packed images of each uncertainty part's share of the variance.
+
+    To hold these for every method would make the page several times as large.
+    """
     parts = result.uncertainty_parts() if result.uncertainty_parts else {}
     total = np.maximum(sum(part**2 for part in parts.values()), np.finfo(np.float32).tiny)
     shares = {name: part**2 / total for name, part in parts.items()}
@@ -212,7 +215,10 @@ def _parts(result: Result, shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _amplitude_scale(amplitude: np.ndarray) -> dict[str, Any]:
-    """One near object may be a hundred times as bright as the rest, which must stay visible."""
+    """The grey scale of the amplitude, capped at five times the median.
+
+    One near object may be a hundred times as bright as the rest, which must stay visible.
+    """
     low, high = _figures.amplitude_scale(amplitude)
     if (lit := amplitude[amplitude > 0]).size:
         high = min(high, 5 * float(np.median(lit)))
@@ -241,7 +247,7 @@ def _rays(comparison: Comparison, shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _common_map(comparison: Comparison) -> tuple[str, np.ndarray | None, dict[str, Any]]:
-    """The name of the last map, which is the same for any methods, with its image and scale if new."""
+    """The name of the one map that all methods share, with its image and scale unless the page has them."""
     if (bias := comparison.removed_bias_m) is not None:
         return "bias", 1000 * bias, {"bias": _scale(_figures.ERROR_COLORS, _figures.bias_scale(bias))}
     if (truth := comparison.capture.ground_truth_m) is not None:

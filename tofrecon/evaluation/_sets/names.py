@@ -20,7 +20,7 @@ _NO_FOLDER_NAMES = "", ".", "..", INDEX, SUMMARY, SCORES
 
 
 def named_captures(sources: PathLike | Sequence[PathLike]) -> dict[str, Path]:
-    """By the file's name without its suffix. Where that is not unique, the folders and the suffix join it."""
+    """The captures by name: a file's stem, with the folders and the suffix where the stem is not unique."""
     given = map(Path, [sources] if isinstance(sources, str | os.PathLike) else sources)
     found = {Path(os.path.normpath(path.absolute())): path for each in given for path in _captures_in(each)}
     if not found:
@@ -61,7 +61,7 @@ def other_files(others: Mapping[str, PathLike], names: Sequence[str]) -> dict[st
 
 
 def _captures_in(path: Path) -> list[Path]:
-    """A folder or a pattern is a set if it has tofrecon's captures, and else one recording of a vendor's."""
+    """The captures in a folder or a pattern; without any, the path itself as a vendor's recording."""
     if path.is_file():
         return [path]
     files = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))  # noqa: PTH207

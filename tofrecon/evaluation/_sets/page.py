@@ -65,7 +65,7 @@ def index_page(scores: SetScores, planned: int) -> str:
 
 
 def write_preview(comparison: Comparison, path: Path) -> None:
-    """The main method's relief, beside its error or else its residual."""
+    """Write a picture of the main method's relief, beside its error or else its residual."""
     run, capture = comparison.runs[comparison.main_method], comparison.capture
     grey = colormap("gray").with_extremes(bad=_figures.UNSHADED_COLOR)
     if capture.ground_truth_m is None:
@@ -101,7 +101,7 @@ def _row(capture: CaptureScores, methods: list[str], key: str) -> str:
 
 
 def _spread_figure(scores: SetScores) -> Figure:
-    """A dot for each capture shows the tail, which a mean hides."""
+    """The figure of each method's scores, with a dot for each capture to show the tail that a mean hides."""
     key, methods = scores.key, scores.methods
     figure = Figure(figsize=(11, 0.8 + 0.32 * len(methods)), dpi=110, layout="constrained")
     axes = figure.subplots()

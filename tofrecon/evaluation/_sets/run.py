@@ -102,7 +102,10 @@ def _compare_one(
 
 
 def _check_folders(folder: Path, names: Iterable[str], methods: Sequence[str], inputs: list[Path]) -> None:
-    """Only an input within a folder can be replaced there. Checking all pairs would take minutes."""
+    """Refuse output folders that cannot be written, or in which an input would be replaced.
+
+    Each folder is checked only against the inputs within it, since checking all pairs would take minutes.
+    """
     within = defaultdict(list)
     for path in inputs:
         for parent in {path.parent.resolve(), path.resolve().parent}:
@@ -129,7 +132,7 @@ def _write_summary(scores: SetScores, planned: int, folder: Path) -> None:
 
 
 def _warn(captures: Sequence[CaptureScores]) -> None:
-    """Each problem once, with the captures that have it."""
+    """Warn of each problem once, and name the captures that have the problem."""
     having = defaultdict(list)
     for capture in captures:
         for problem in capture.problems:

@@ -18,7 +18,7 @@ _AVERAGED = {
 
 @dataclass(frozen=True)
 class CaptureScores:
-    """What became of one capture of a set.
+    """The scores and the problems of one capture of a set.
 
     Attributes:
         name: also that of its folder.
@@ -37,7 +37,7 @@ class CaptureScores:
         return any(MEAN in scores for scores in self.methods.values())
 
     def score(self, method: str | None, key: str) -> float | None:
-        """None if the method has not run, or the score is undefined."""
+        """One score of a method; None if the method has not run, or the score is undefined."""
         return self.methods.get(method or "", {}).get(key)
 
 

@@ -127,7 +127,7 @@ class ForeignRecording(Recording):
         return decoder.decode(stored)
 
     def _completed(self, profile: SensorProfile | None) -> SensorProfile:
-        """The profile on top of what the file implies, such as the built-in one of a sensor that it names."""
+        """The stated profile, completed by what the file implies, such as the sensor that recorded it."""
         file = self.file
         if own := file.completed(profile or SensorProfile()):
             return own
@@ -200,7 +200,7 @@ class ForeignRecording(Recording):
         self._complete(header, stored, profile)
 
     def _matched(self, arrays: list[list[Chosen]], profile: SensorProfile) -> list[list[Chosen]]:
-        """Where each file is one image, only those files that make whole frames."""
+        """The arrays of the files that make whole frames, where each file is one depth or amplitude image."""
         by_path = {own[0].path: own for own in arrays}
         if len(by_path) < len(arrays) or any(len(own) > 1 or len(own[0].shape) != 2 for own in arrays):
             return arrays
@@ -244,7 +244,7 @@ class ForeignRecording(Recording):
     def _lay_out(
         self, members: list[Chosen], stored: Stored, profile: SensorProfile, frequencies: int
     ) -> list[np.ndarray]:
-        """Find the frames, and return the steps with which they fit."""
+        """Find where the frames lie in the arrays, and return the phase steps that fit this layout."""
         first, letters = members[0], COMPONENTS[profile.components or "steps"]
         given = phase_steps(stored, profile, frequencies)
         if isinstance(first, Joined) and not given and not letters:

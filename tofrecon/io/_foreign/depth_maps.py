@@ -41,7 +41,10 @@ class DepthFormat:
     def read(
         self, path: Path, shapes: Sequence[tuple[int, ...]], frame: int = 0, frame_count: int = 1
     ) -> np.ndarray:
-        """Metres, NaN in holes, in the proportions of one of the shapes, from one image or one a frame."""
+        """A frame's depth in metres with NaN in holes, from a file with one image, or one for each frame.
+
+        The image must have the proportions of one of the `shapes`.
+        """
         if is_dump(path):
             raise InputError(
                 f"{path} is no depth file; give npy, npz, MATLAB, HDF5, PNG, TIFF, PFM, hdr or CSV"
@@ -58,7 +61,7 @@ class DepthFormat:
         return stored_metres(image, self.unit_m, path, remedy, has_backdrop=self.is_truth)
 
     def radial(self, depth_m: np.ndarray, capture: Capture) -> np.ndarray:
-        """What `read` gave, as radial distance through the capture's lens."""
+        """A depth from `read` as radial distance, by the capture's lens."""
         if not self.is_z:
             return depth_m
         if capture.camera is None:
@@ -89,6 +92,6 @@ class DepthFormat:
 
 
 def _without_ones(shape: Sequence[int]) -> tuple[int, ...]:
-    """Networks save an image with axes for the batch and the channel."""
+    """The shape without axes of size 1, such as a neural network's batch and channel."""
     sides = tuple(side for side in shape if side != 1)
     return sides if len(sides) >= 2 else tuple(shape[-2:])

@@ -43,7 +43,7 @@ class GroundTruth:
 def truth_adder(
     truth: GroundTruth | None, recording: Recording, first: Capture
 ) -> Callable[[Capture, int], Capture]:
-    """The function that gives a frame and its index their part of the truth. `first` has the final lens."""
+    """A function of a frame and its index that adds the frame's ground truth. `first` has the final lens."""
     if truth is None:
         return lambda frame, index: frame
     count, paths = recording.frame_count, truth.paths
@@ -69,7 +69,7 @@ def truth_adder(
 
 
 def _kept(depth: np.ndarray, window: Window, path: Path) -> np.ndarray:
-    """A truth may have the stored images' size, or be cut already."""
+    """The truth, cut and flipped like the images. It may have the stored images' size, or be cut already."""
     cut = [range(len(kept))[:: 1 if kept.step > 0 else -1] for kept in (window.rows, window.columns)]
     for shape, kept in (window.stored_shape, [window.rows, window.columns]), (window.shape, cut):
         factor = depth.shape[0] // shape[0]

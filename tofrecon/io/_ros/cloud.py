@@ -20,7 +20,7 @@ _MOST_PIXELS = 10_000
 
 @dataclass(frozen=True)
 class Scale:
-    """The depth is unit × count + offset."""
+    """The conversion of a depth image's counts to metres: unit × count + offset."""
 
     is_z: bool
     unit_m: float

@@ -43,7 +43,7 @@ def encoding_of(message: Any) -> str:
 
 
 def pixels(message: Any) -> np.ndarray:
-    """(channels, H, W), in the machine's byte order. Colour pictures are refused.
+    """A message's pixels as (channels, H, W), in the machine's byte order. Colour pictures are refused.
 
     A cloud's channels are x, y and z, and its intensity if it has one.
     """
@@ -52,7 +52,7 @@ def pixels(message: Any) -> np.ndarray:
 
 
 def form_of(message: Any) -> Hashable:
-    """A value that is equal for images of one size and type. It refuses what is plainly unreadable.
+    """A value that is equal for images of one size and type. A plainly unreadable message is refused.
 
     This is quick, as it neither copies nor unpacks the pixels.
     """
@@ -121,7 +121,10 @@ def _grey(data: bytes) -> np.ndarray:
 
 
 def _compressed_depth(data: bytes, encoding: str) -> np.ndarray:
-    """Depth in floats is stored as the 16-bit integer A / depth + B, with 0 for none."""
+    """The image in a message of the compressedDepth transport.
+
+    Depth in floats is stored as the 16-bit integer A / depth + B, with 0 for none.
+    """
     body = data if data.startswith(_PNG) else data[_DEPTH_HEADER.size :]
     stored = _rvl(body) if encoding.rstrip().lower().endswith("rvl") else _grey(body)
     if not encoding.startswith("32F"):
@@ -133,7 +136,9 @@ def _compressed_depth(data: bytes, encoding: str) -> np.ndarray:
 
 
 def _rvl(data: bytes) -> np.ndarray:
-    """After the width and the height: a number of zeros, a number of others, their differences, and so on.
+    """The depth image in RVL-compressed bytes.
+
+    After the width and the height come a number of zeros, a number of others, their differences, and so on.
 
     A. D. Wilson, "Fast Lossless Depth Image Compression", ISS 2017.
     """
@@ -154,7 +159,10 @@ def _rvl(data: bytes) -> np.ndarray:
 
 
 def _nibble_numbers(data: bytes) -> np.ndarray:
-    """Each nibble has three bits of a number, the lowest first, and a fourth that says that more follow."""
+    """The variable-length numbers in RVL's bytes.
+
+    Each nibble has three bits of a number, the lowest first, and a fourth that says that more follow.
+    """
     words = np.frombuffer(data, "<u4", len(data) // 4)
     nibbles = (words[:, None] >> np.arange(28, -1, -4, dtype=np.uint32) & 15).ravel().astype(np.int64)
     ends = np.flatnonzero(nibbles < 8) + 1

@@ -101,7 +101,7 @@ def _of_raw_steps(choice: Choice) -> SensorProfile:
 
 
 def _by_convention(depth: Topic) -> SensorProfile:
-    """By REP 118, a depth is Z, and in millimetres if it is an integer."""
+    """The profile that REP 118 implies: a depth is Z, and an integer depth is in millimetres."""
     unit = float(f"{getattr(depth.sample, 'depth_units', 0):.6g}")
     is_open = depth.dtype.kind == "f" or depth.has_points
     unit_m = None if is_open else unit if 1e-5 <= unit <= 0.01 else 0.001
@@ -111,7 +111,10 @@ def _by_convention(depth: Topic) -> SensorProfile:
 def _by_unit_vectors(
     rays: Topic | None, depth: Topic, camera: Camera | None, known: SensorProfile
 ) -> tuple[Camera | None, SensorProfile, bool]:
-    """The lens and the profile, and whether the vectors have shown them. They multiply a radial depth."""
+    """The lens and the profile that a topic of unit vectors shows, and whether there was a usable one.
+
+    A driver multiplies these vectors by a radial depth to get its points.
+    """
     if rays is None:
         return camera, known, False
     vectors = _points(rays.sample, depth.size)
@@ -139,7 +142,7 @@ def _by_cloud(
 
 
 def _points(message: Any, size: tuple[int, ...]) -> np.ndarray:
-    """(H, W, 3), also from a cloud that has all of the pixels in one row."""
+    """A message's points as (H, W, 3), also from a cloud that has all of the pixels in one row."""
     return np.moveaxis(pixels(message)[:3].reshape(3, *size), 0, -1).astype(np.float32)
 
 
@@ -164,7 +167,7 @@ def _ignores_distortion(fitted: Camera, camera: Camera | None, infos: Sequence[t
 
 
 def _with_scale(known: SensorProfile, scale: Scale, stated: SensorProfile, cloud: Topic) -> SensorProfile:
-    """The profile with what the cloud shows. Its offset belongs to its unit."""
+    """The profile with the scale that the cloud shows. The cloud's offset holds only with its unit."""
     is_unit_kept = np.isclose(stated.depth_unit_m or scale.unit_m, scale.unit_m, rtol=0.01, atol=0)
     if not is_unit_kept or stated.is_z not in (None, scale.is_z):
         shown = f"--{'z' if scale.is_z else 'radial'} --depth-unit {scale.unit_m:g}"

@@ -47,7 +47,7 @@ class Publication:
     def messages(
         self, frame: Result, stamp_ns: int, frame_id: str | None = None, topics: Collection[str] = TOPICS
     ) -> dict[str, Any]:
-        """By topic, for a frame that `View.frame` has made."""
+        """The messages by topic, for a frame that `View.frame` has made."""
         seconds, nanoseconds = divmod(stamp_ns, NS_PER_S)
         stamp = self._make("builtin_interfaces/msg/Time", sec=seconds, nanosec=nanoseconds)
         name = frame_id or frame.frame_id or DEFAULT_FRAME_ID

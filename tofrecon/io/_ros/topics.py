@@ -71,7 +71,7 @@ class Topic:
 
     @property
     def has_points(self) -> bool:
-        """Whether it is a cloud, or an image with x, y and z as its first channels."""
+        """Whether the topic is a cloud, or an image with x, y and z as its first channels."""
         is_image = (
             self.channels in (3, 4) and self.dtype.itemsize > 1 and self.role not in (Role.OTHER, Role.RAYS)
         )
@@ -111,7 +111,7 @@ class Choice:
 
 
 def listing(topics: Sequence[Topic]) -> str:
-    """One indented line for each."""
+    """One indented line for each topic."""
     width = max((len(printable(topic.name)) for topic in topics[:_MOST_LISTED]), default=0)
     lines = [
         f"  {printable(topic.name):{width}}  {topic.count} message{'s' * (topic.count != 1)}, "
@@ -178,7 +178,7 @@ def _states_raw(profile: SensorProfile) -> bool:
 
 
 def _named(topics: Sequence[Topic], name: str) -> Topic:
-    """A compressed topic also answers to its base name, as it does in ROS."""
+    """The topic of this name. A compressed topic also answers to its base name, as in ROS."""
     wanted = name.strip("/")
     found = [topic for topic in topics if topic.name.strip("/") == wanted]
     found += [topic for topic in _best_transports(topics) if topic.base.strip("/") == wanted]
@@ -190,13 +190,13 @@ def _named(topics: Sequence[Topic], name: str) -> Topic:
 
 
 def _best_transports(topics: Sequence[Topic]) -> list[Topic]:
-    """Of each image's readable forms: the plain one, or else the one meant for depth."""
+    """One readable topic for each image: the plain one, or else the transport meant for depth."""
     ranked = sorted(topics, key=lambda topic: (topic.name == topic.base, topic.name.endswith("Depth")))
     return list({topic.base: topic for topic in ranked if topic.channels}.values())
 
 
 def _depth_among(images: Sequence[Topic], profile: SensorProfile) -> Topic | None:
-    """None if the images are raw steps, or if the profile lays their channels out itself."""
+    """The depth's topic; None if the images are raw steps, or if the profile lays out their channels."""
     first, last = images[0], images[-1]
     if _states_raw(profile) or profile.images or len(images) > 2 or first.role is Role.ESPROS_STEPS:
         return None
@@ -294,7 +294,7 @@ def _directness(topic: Topic) -> tuple[bool, ...]:
 
 
 def _amplitudes(readable: Sequence[Topic], depth: Topic, driver: Driver | None) -> list[Topic]:
-    """The likeliest, of the images with the depth's pixels."""
+    """The topics most likely to hold the amplitude, among the images with the depth's pixels."""
     fit = 1, depth.size, depth.is_rectified
     alike = [t for t in readable if t is not depth and (t.channels, t.size, t.is_rectified) == fit]
     by_name = {topic.base: topic for topic in alike}
@@ -313,7 +313,7 @@ def _amplitudes(readable: Sequence[Topic], depth: Topic, driver: Driver | None) 
 
 
 def _nearest_lens(topics: Sequence[Topic], image: Topic, driver: Driver | None) -> Topic | None:
-    """ROS publishes a CameraInfo beside its image, in the image's frame."""
+    """The image's CameraInfo topic, which ROS publishes beside the image and in the image's frame."""
     lenses = [topic for topic in topics if topic.is_lens]
     own = driver and f"{driver.namespace(image.base)}{driver.lens}"
 
@@ -326,18 +326,18 @@ def _nearest_lens(topics: Sequence[Topic], image: Topic, driver: Driver | None) 
 
 
 def _belongs(topic: Topic, depth: Topic) -> bool:
-    """Whether it is in the depth's frame, or one of the two lies within the other's namespace."""
+    """Whether the topic is in the depth's frame, or one of the two lies within the other's namespace."""
     shared, is_same_frame = _nearness(topic, depth)
     return is_same_frame or shared >= min(len(topic.path), len(depth.path)) - 1
 
 
 def _nearness(topic: Topic, other: Topic) -> tuple[int, bool]:
-    """How many namespaces they share, and whether they share their frame."""
+    """The number of namespaces that two topics share, and whether they share their frame."""
     own, others = topic.path[:-1], other.path[:-1]
     shared = sum(own[:length] == others[:length] for length in range(1, len(own) + 1))
     return shared, topic.frame_id == other.frame_id
 
 
 def _best(topics: Sequence[Topic], merit: Callable[[Topic], Any]) -> list[Topic]:
-    """All that share the highest merit."""
+    """All topics that share the highest merit."""
     return [topic for topic in topics if merit(topic) == max(map(merit, topics))]

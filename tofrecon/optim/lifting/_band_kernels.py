@@ -47,7 +47,7 @@ def screen(
     toll: float,
     best: Pointer,
 ) -> None:
-    """After `restart`: keep a `best` answer only if it beats the label's surroundings by `toll`."""
+    """Keep a pixel's `best` label from `restart` only if it beats the labels near its own by `toll`."""
     pitch = pitch_of(width)
     for x in columns(width):
         pixel = row_start(y, 1, pitch) + x
@@ -86,7 +86,7 @@ def enclose(
 def confine(
     y: int, height: int, width: int, count: int, band: Pointer, bands: Pointer, state: Pointer
 ) -> None:
-    """Set `bands` from the pixels' own `band`, and move all mass into that."""
+    """Set `bands` from the pixels' own `band`, and move all of each pixel's mass into its band."""
     pitch = pitch_of(width)
     for side in range(BAND_FIELDS):
         here, below = (

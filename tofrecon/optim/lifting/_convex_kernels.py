@@ -51,7 +51,7 @@ def _slope(corners: Pointer, corner_count: int, total: Lanes, weight: Lanes, sig
 
 
 def _sizes(px: Lanes, py: Lanes, isotropic: int) -> tuple[Lanes, Lanes]:
-    """What the limits in x and in y apply to."""
+    """The sizes of p to which the limits in x and y apply: its length if isotropic, else each part's."""
     if isotropic:
         size = sqrt(px * px + py * py)
         return size, size
@@ -86,7 +86,9 @@ def _shared_slopes(
     sigma: float,
     isotropic: int,
 ) -> tuple[Lanes, Lanes]:
-    """One step towards the slope at which what the limit cuts off all intervals' p is sigma times its size.
+    """One step of the search for the slope γ′ that all intervals of an edge share.
+
+    At that slope, what the limit cuts off all intervals' p is sigma times the gradient's size.
 
     `cells` is where the band's first and its end lie in `duals`, and the pitch.
     """

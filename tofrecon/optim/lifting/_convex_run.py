@@ -12,7 +12,7 @@ from tofrecon.optim.lifting.costs import IntervalQuadratics, contrast
 
 
 class ConvexRun(Run):
-    """Adds the penalty's `duals`, and the `slopes` in x and y that bound those of g.
+    """A `Run` with a convex penalty's `duals`, and the `slopes` in x and y that bound the duals of g.
 
     An isotropic γ that grows fast is lifted as a sum over the axes, which is exact for t². The steps and
     the coarser grids suit the jump that costs as much as a pixel can gain by it.
@@ -44,7 +44,7 @@ class ConvexRun(Run):
         return self._penalty.steepest * super().most_variation
 
     def energies(self, labels: Any) -> tuple[float, float]:
-        """With the plain penalty, and with one that the lifted one does not exceed."""
+        """The labels' energy with the plain penalty, and with an upper bound of the lifted penalty."""
         planes = self.planes
         self._launch(
             _lifting_kernels.evaluate, self.cost._coefficients, planes.zeros(2), False, labels, self.sums

@@ -105,7 +105,7 @@ def restart(
     best: Pointer,
     out: Pointer,
 ) -> None:
-    """Set m and s to their optimum for p, `best` to the best answer to p, and `out` to the least cost."""
+    """Set m and s to their optimum for p, `best` to the best label given p, and `out` to the least cost."""
     pitch = pitch_of(width)
     for x in columns(width):
         level, position = _dual_minimum(y, x, pitch, count, state, cost, rest, hinged)
@@ -287,7 +287,10 @@ def dual_step(
 def round_labels(
     y: int, height: int, width: int, count: int, state: Pointer, bands: Pointer, labels: Pointer
 ) -> None:
-    """The mean over the interval where w crosses ½ and its neighbours. The plain mean blends modes."""
+    """Set each label to the mean over the interval where w crosses ½ and its two neighbours.
+
+    The mean over all intervals would blend two modes.
+    """
     pitch = pitch_of(width)
     for x in columns(width):
         cell = row_start(y, count * FIELDS, pitch) + x
@@ -328,7 +331,7 @@ def lower_bound(
 def _piece_at(
     cost: Pointer, y: int, x: int, pitch: int, count: int, label: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """The quadratic of the interval that holds `label`, and t in it. On a border, the lower one."""
+    """The quadratic of the interval that holds `label`, and the label's t. A border counts downwards."""
     curvature, slope, least, offset = splat(0), splat(0), splat(HUGE), splat(0)
     first, end = spanned(label - 0.5, label, count)
     for i in range(first, end):

@@ -11,7 +11,7 @@ from tofrecon.optim.lifting.convex import LiftedPenalty
 
 
 class LocalProblem:
-    """min Σ ½ curvature u² − pull u + TV(u) with low ≤ u ≤ high, by Chambolle and Pock's iteration.
+    """Solves min Σ ½ curvature u² − pull u + TV(u) with low ≤ u ≤ high, as in Chambolle and Pock (2011).
 
     A convex `penalty` takes the place of TV.
     The caller fills `variables`, and may do so again between solves; the duals carry over.
@@ -27,7 +27,7 @@ class LocalProblem:
         self.variables = planes.zeros(LOCAL_FIELDS)
 
     def solve(self, iterations: int, caution: float = 1.0) -> Any:
-        """A plane of the new u. The primal step suits the mean curvature, divided by `caution`."""
+        """Iterate, and return a plane of the new u. The primal step suits the mean curvature / `caution`."""
         planes = self._planes
         stiffness = 2.5 * planes.total(self.variables, CURVATURE) + 0.5 * self._weight
         dual = caution * max(stiffness / math.prod(planes.shape), 1e-20)

@@ -20,18 +20,18 @@ TINY = 1e-30
 
 
 def divergence(duals: Pointer, at: int, pitch: int, row: int) -> Lanes:
-    """Of the field whose x part is at `at`, with the y part in the plane before."""
+    """The divergence of the field whose x part is at `at`, with the y part in the plane before."""
     return load(duals, at) - load(duals, at - 1) + load(duals, at - pitch) - load(duals, at - pitch - row)
 
 
 def differences(primal: Pointer, at: int, row: int) -> tuple[Lanes, Lanes]:
-    """To the right and downwards."""
+    """The forward differences to the right and downwards."""
     here = load(primal, at)
     return load(primal, at + 1) - here, load(primal, at + row) - here
 
 
 def project(px: Lanes, py: Lanes, limit_x: Lanes, limit_y: Lanes, isotropic: int) -> tuple[Lanes, Lanes]:
-    """Onto the disc or the box of these limits. A limit of 0 marks an absent edge."""
+    """The projection of p onto the disc or the box of these limits. A limit of 0 marks an absent edge."""
     if not isotropic:
         return clip(px, -limit_x, limit_x), clip(py, -limit_y, limit_y)
     px, py = where(limit_x > 0, px, 0), where(limit_y > 0, py, 0)

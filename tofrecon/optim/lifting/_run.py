@@ -47,12 +47,12 @@ class Run:
 
     @property
     def planes_needed(self) -> int:
-        """By the variables."""
+        """The number of planes that the variables take."""
         return FIELDS * self.cost.intervals
 
     @property
     def variables(self) -> tuple[Any, ...]:
-        """What a later run can begin from."""
+        """The arrays from which a later run can begin."""
         return (self.state,)
 
     def begin(self, variables: tuple[Any, ...] | None, start: Any, coarse_iterations: int) -> Any:
@@ -88,7 +88,7 @@ class Run:
             self._launch(_lifting_kernels.refine, coarse.state, self.state)
 
     def _restart(self) -> Any:
-        """Make the cost's duals suit the penalty's. Returns each pixel's best answer to those."""
+        """Make the cost's duals suit the penalty's duals, and return each pixel's best label given these."""
         best = self.planes.zeros()
         self._launch(
             _lifting_kernels.restart, self.state, self.cost._coefficients, *self._rest, best, self.sums
@@ -101,7 +101,7 @@ class Run:
         return self.carry, 0
 
     def _draw_band(self, labels: Any, best: Any) -> None:
-        """Confine the iteration to the intervals near `labels`, and near the pixels' `best` answers.
+        """Confine the iteration to the intervals near `labels`, and near the pixels' `best` labels.
 
         This is column generation: once no pixel's best answer lies outside its band, the duals prove that
         no image outside the band is better. The toll on such answers falls to 0 as the run goes on.
@@ -114,7 +114,7 @@ class Run:
         launch(_band_kernels.confine, *grid, band, self.bands, self.state)
 
     def _solve_coarse(self, iterations: int) -> "Run | None":
-        """The run at half the resolution, where news crosses a region in half the steps."""
+        """A finished run at half the resolution, where a change crosses a region in half the steps."""
         if iterations < 1 or max(self.cost.shape) < 2 * _COARSEST_SIDE:
             return None
         run = self._halved()
@@ -142,7 +142,7 @@ class Run:
 
     @property
     def most_variation(self) -> float:
-        """No image has a higher penalty."""
+        """An upper bound on the penalty of any image."""
         return 2 * self.weight * math.prod(self.cost.shape) * self.cost.intervals
 
     def own_minima(self) -> Any:
@@ -154,7 +154,7 @@ class Run:
         return labels
 
     def best_constant(self) -> Any:
-        """The labels that are best among those without any penalty."""
+        """The best labels among those whose penalty is 0."""
         run, labels = self, self.planes.zeros()
         while run is self or run.cost.shape != (1, 1):
             run = run._halved()
@@ -195,7 +195,7 @@ class Run:
         return labels
 
     def energies(self, labels: Any) -> tuple[float, float]:
-        """With plain and with lifted TV."""
+        """The labels' energy with plain TV, and with lifted TV."""
         self._launch(
             _lifting_kernels.evaluate, self.cost._coefficients, self.limits, self.isotropic, labels, self.sums
         )
@@ -211,7 +211,7 @@ class Run:
         return self.planes.total(self.sums)
 
     def polish(self, labels: Any, energy: float, negligible: float, max_iterations: int) -> tuple[Any, float]:
-        """Rounds of the local problem, each longer and more cautious, until they change little."""
+        """Refine the labels by ever longer and more cautious rounds of the local problem."""
         local, current, latest = self._local_problem(), labels, np.inf
         done, batch = 0, _POLISH_ITERATIONS
         while done < max_iterations:

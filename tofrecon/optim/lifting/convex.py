@@ -9,7 +9,7 @@ Both sums are convex in v, and both identities hold between the labels too. So �
     γ(t) ≈ g(t) + Σⱼ riseⱼ · (t − shiftⱼ)₊,
 
 where g is γ up to a point of the first interval, and its tangent from there. g keeps small differences exact.
-The hinges are the arcs between unequal levels in Ishikawa's graph, and make the relaxation tight for jumps.
+The hinges are the arcs between unequal levels in Ishikawa's graph (2003), and make the relaxation tight for jumps.
 Each one turns the polyline into a later tangent of γ. It therefore stays below γ, and its dual bounds the
 true energy. It falls short by at most ½ γ″ times an interval squared, or by about `_VALUE_ERROR` of γ.
 """
@@ -88,11 +88,11 @@ class LiftedPenalty:
         self.is_separable = bool(diagonal > (1 + np.sqrt(0.5)) * axial)
 
     def __call__(self, sizes: Any) -> Any:
-        """γ − γ(0)."""
+        """The penalty γ − γ(0) at these sizes of the gradient."""
         return (self._penalty.value(self._spacing * sizes) - self._origin) / self._spacing
 
     def conjugate(self, slopes: Any) -> Any:
-        """g*."""
+        """The convex conjugate g* at these slopes."""
         return np.interp(slopes, *self._conjugate)
 
     def at_value(self, value: float) -> tuple[float, float]:
@@ -103,7 +103,7 @@ class LiftedPenalty:
         return float(slopes[index]), float(half / values[index]) if half else 0.5
 
     def _sample(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """γ − γ(0) and γ′."""
+        """The values γ − γ(0) and the slopes γ′ at these sizes, checked to be finite and convex."""
         backend, points = self._backend, self._backend.xp.asarray(sizes)
         with np.errstate(all="ignore"):
             self._origin = float(self._penalty.value(points[:1]).sum())
@@ -139,7 +139,7 @@ def _corners(sizes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 def _hinges(sizes: np.ndarray, values: np.ndarray, slopes: np.ndarray, touch: int, count: int) -> np.ndarray:
-    """Rows of shift and rise. A hinge is left out while the polyline stays near enough to γ without it."""
+    """A row of shift and rise for each hinge that the polyline needs to stay near γ."""
     slope, hinges = slopes[touch], []
     height = values[touch] + slope * (1 - sizes[touch])
     for shift in range(1, count):

@@ -57,14 +57,14 @@ class SyntheticScore:
         return float(np.median(self.gaps))
 
     def as_dict(self) -> dict[str, Any]:
-        """For JSON, without the curves."""
+        """The scores as a dictionary for JSON, without the curves."""
         names = ("case", "method", "relative_gap", "seconds", "step")
         return {name: getattr(self, name) for name in names} | {"gaps": self.gaps.tolist()}
 
 
 @dataclass(frozen=True)
 class _Job:
-    """One run. Pilots have negative start numbers."""
+    """One run of one method from one start. Pilot runs have negative start numbers."""
 
     case: str
     method: str

@@ -93,7 +93,7 @@ def _of_other_step_counts(entry: Entry, entries: Mapping[str, Entry]) -> list[st
 
 
 def _named_components(names: list[str], shape: tuple[int, ...]) -> tuple[str | None, list[str]]:
-    """The kind of components that the datasets are named after, if any, and their names in its order."""
+    """The kind of components that the datasets' names show, if any, and the names in the kind's order."""
     words = {name: set(re.findall("[a-z]+", name.lower())) for name in names}
     common = set.intersection(*words.values()) if len(names) > 1 else set()
     for kind, parts in _COMPONENT_WORDS.items():

@@ -1,4 +1,4 @@
-"""Trying options on a file."""
+"""Trial imports, which show whether some options suit a file."""
 
 import warnings
 from enum import IntEnum

@@ -22,7 +22,7 @@ def depth_codes(counts: np.ndarray, amplitude: np.ndarray | None = None) -> list
 
 
 def _reserved(counts: np.ndarray) -> list[float]:
-    """A few values apart from all others: just under a power of two, very large, or just over 0."""
+    """The codes that stand apart from all other values: just under a power of two, very large, or near 0."""
     codes: list[float] = []
     lowest, top = np.fmin.reduce(counts, axis=None), np.fmax.reduce(counts, axis=None)
     while _is_reserved(top) and lowest < 0.9 * top:
@@ -50,7 +50,7 @@ def _is_reserved(count: float) -> bool:
 
 
 def _noiseless(counts: np.ndarray, amplitude: np.ndarray | None) -> list[float]:
-    """Values that many pixels share exactly, though a surface with their light would scatter over several."""
+    """The values that many pixels share exactly, though noise would scatter a real surface over several."""
     is_valid = np.isfinite(counts)
     values, sizes = np.unique(counts[is_valid], return_counts=True)
     if len(values) < 2:

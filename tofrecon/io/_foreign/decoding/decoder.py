@@ -74,7 +74,11 @@ class Decoder:
         return clipped
 
     def _from_components(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A stored amplitude gives the length, whatever that of I and Q. Without any, it is 1."""
+        """The samples of four steps and their bad pixels, from I and Q or from a phase.
+
+        A stored amplitude sets the phasor's length, whatever the length of I and Q. A bare phase gets length
+        1.
+        """
         part = dict(zip(self.letters, values.swapaxes(0, 1), strict=True))
         if "p" in part:
             phase = part["p"] * (2 * np.pi / self.turns).astype(values.dtype)[:, None, None]

@@ -86,7 +86,10 @@ class DepthDecoder:
         return DepthImage(depth_m, self._is_z, amplitude, has_frequency, self._step_m)
 
     def _parts(self, stored: np.ndarray) -> dict[str, np.ndarray]:
-        """By letter, in the stored unit. Only the depth's own codes make it missing."""
+        """Each component's image by its letter, in the stored unit.
+
+        Only the depth's own codes make the depth missing.
+        """
         native = self._words.native(stored)
         values = self._words.numbers(native)[0].astype(float)
         saturated = np.zeros((1, 1), bool)
@@ -120,7 +123,7 @@ class DepthDecoder:
 
 
 def usual_unit_m(dtype: np.dtype, values: np.ndarray) -> float:
-    """Integers are millimetres, and so are floats that are too large for metres."""
+    """The unit of a depth that states none: millimetres for integers, and for floats too large for metres."""
     return _MILLIMETRE if dtype.kind != "f" or (values.size and np.median(values) > _MOST_METRES) else 1.0
 
 
@@ -152,7 +155,10 @@ def _view_of(points: np.ndarray, stored_type: np.dtype, camera: Camera | None) -
 
 
 def _rounding_step(depths_m: np.ndarray, unit_m: float) -> float:
-    """Floats often hold whole counts or millimetres, which a driver has only converted."""
+    """The step to which float depths were rounded, or else 0.
+
+    Floats often hold whole counts or millimetres, which a driver has only converted.
+    """
     for step in unit_m, _MILLIMETRE:
         steps = depths_m / step
         if step < 1 and steps.size and np.abs(steps - np.rint(steps)).max() < 0.01:

@@ -10,7 +10,7 @@ from tofrecon.io._foreign.settings.profile import SensorProfile
 
 
 def found_shift(profile: SensorProfile, probes: Iterable[np.ndarray]) -> int:
-    """For the shift "auto": 0 if the first stored frame that is not blank fits the encoding as it is."""
+    """The shift that "auto" stands for: 0, unless the first frame that is not blank is left-aligned."""
     for stored in probes:
         words = Words(profile, stored.dtype)
         if not 0 < words.bits <= 16:
@@ -86,7 +86,7 @@ class Words:
         return (((values + half) & (2 * half - 1)) - half).astype(np.int16 if self.bits <= 16 else np.int32)
 
     def marks(self, native: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where frames (F, N, H, W) say that they are saturated, and where missing."""
+        """The masks of the samples that frames (F, N, H, W) mark as saturated, and as missing."""
         profile = self._profile
         saturated, invalid = (
             self._among(native, codes) for codes in (profile.saturation_codes, profile.invalid_codes)
@@ -104,7 +104,10 @@ class Words:
         return twin if -(2 ** (min(self.bits, self._width) - 1)) < twin < 0 else None
 
     def _among(self, native: np.ndarray, codes: Sequence[float] | None) -> np.ndarray:
-        """Where a code is stored. In an integer type its bits count, so that 65535 is also an int16's −1."""
+        """The mask of the words that hold one of the codes.
+
+        In an integer type the bits count, so that 65535 is also an int16's −1.
+        """
         found = np.zeros(native.shape, bool)
         span = 2 ** (8 * native.itemsize)
         for code in codes or ():
@@ -119,7 +122,7 @@ class Words:
         return found
 
     def _told_from_samples(self, native: np.ndarray, equal: np.ndarray) -> np.ndarray:
-        """Where bits that may be a code or a negative sample are the code.
+        """The mask of the true codes among the `equal` words, whose bits could also be a negative sample.
 
         A signed type means the sample. In an unsigned one, a sample is what balances the pixel's other steps.
         """

@@ -15,7 +15,9 @@ _MOST_UNSTATED_STEPS = 9
 
 @dataclass(frozen=True)
 class Layout:
-    """`groups` holds the letters of each stored axis, slowest first, and `sizes` the size of each letter.
+    """The meaning of each axis of a stored array.
+
+    `groups` holds the letters of each stored axis, slowest first, and `sizes` the size of each letter.
 
     The letter m counts taps, whose steps follow each other. `picks`, (F, N), numbers the images of a stored
     frame that are kept.
@@ -48,7 +50,7 @@ class Layout:
         return [()]
 
     def arrange(self, parts: list[np.ndarray]) -> np.ndarray:
-        """One frame, (F, N, H, W), from what its selections hold."""
+        """One frame, (F, N, H, W), from the parts of the array that `selections` names."""
         axis = next((axis for axis, group in enumerate(self.groups) if "t" in group), 0)
         values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
         letters = "".join(self.groups).replace("t", "")
@@ -100,7 +102,7 @@ def fit_taps(
 
 
 def _is_far_fetched(groups: tuple[str, ...], own: tuple[str, ...], axes: str, frequencies: int) -> bool:
-    """Whether a wrong shape or a forgotten frequency would explain the array better than this sharing."""
+    """Whether a wrong shape or a forgotten frequency explains the array better than letters sharing axes."""
     with_frames = next((group for group in groups if "t" in group), "")
     if "t" in axes and "f" in with_frames and "f" not in axes:
         return True

@@ -9,7 +9,10 @@ from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, Role, role_of
 
 
 def evident_axes(arrays: list[Chosen], letters: str) -> str | None:
-    """Those of stacks of one component, and of all frames of one component before those of the other."""
+    """The axes of a depth camera's arrays, if their names and shapes leave no choice.
+
+    That holds for stacks of one component, and for all frames of one component before those of the other.
+    """
     shape, half = arrays[0].shape, len(arrays) // 2
     # Where the last axis is the shortest, it may as well be the one that counts.
     is_stack = len(shape) == 3 and shape[0] > 1 and shape[2] > min(shape[:2])

@@ -16,7 +16,7 @@ _MOST_NAMED = 4
 
 
 def matched_files(paths: list[Path], letters: str) -> list[Path]:
-    """Of files with one image each: those of the components with these letters, paired by their numbers.
+    """The files of the components with these letters, paired by their numbers. Each file has one image.
 
     Files that are named alike but for their digits are one series. The order of the series is kept.
     """

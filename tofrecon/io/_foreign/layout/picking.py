@@ -58,7 +58,7 @@ def _picks(
 
 
 def _likeliest(layouts: list[Layout], stated_shape: Sequence[int] | None) -> Layout:
-    """A run of pages or files does not show where a frame ends."""
+    """The layout with the likeliest number of images a frame, which a run of pages or files does not show."""
 
     def doubts(layout: Layout) -> tuple[bool, ...]:
         count, (frequencies, steps, *_) = _stored_images(layout), layout.frame_shape

@@ -19,7 +19,7 @@ _STEP_COUNTS = range(3, 17)
 
 
 class Misfit(InputError):
-    """The arrays, of this `shape`, do not fit what is stated. Other options might."""
+    """An error for arrays whose `shape` does not fit the stated options. Other options might fit."""
 
     shape: tuple[int, ...] = ()
     frequencies = 1
@@ -94,7 +94,7 @@ class Stack:
 
 
 def choose(files: Files, profile: SensorProfile) -> list[list[Chosen]]:
-    """Each file's arrays, one by one."""
+    """The chosen arrays of each file."""
     chosen = []
     for path in files.paths:
         names = choose_arrays(files[path], profile.datasets)
@@ -105,7 +105,7 @@ def choose(files: Files, profile: SensorProfile) -> list[list[Chosen]]:
 
 
 def gather(chosen: list[list[Chosen]], frequencies: int) -> list[Chosen]:
-    """The arrays of each file as one member of a stack."""
+    """One member of a stack for each file, which holds all of the file's chosen arrays."""
     firsts = [arrays[0] for arrays in chosen]
     if all(len(arrays) == 1 and len(arrays[0].shape) == 3 for arrays in chosen):
         joined = _joined(firsts, frequencies)
@@ -144,7 +144,7 @@ def _joined(arrays: list[Chosen], frequencies: int) -> Joined | None:
 
 
 def stack_up(files: Files, chosen: list[Chosen], profile: SensorProfile, wanted: Wanted) -> list[Stack]:
-    """One stack of all files if they make frames together, and else one for each, to follow each other."""
+    """One stack of all files if the files make frames together, and else one stack for each file."""
     first = chosen[0]
     if any(isinstance(member, Joined) and member.step_counts != wanted.counts for member in chosen):
         raise Misfit(f"{first.path}: the arrays' numbers of steps do not fit {wanted}; check --steps")
@@ -211,7 +211,7 @@ def _fit(
 
 
 def _untiled(shape: tuple[int, ...], profile: SensorProfile) -> tuple[int, ...]:
-    """Some drivers deliver a frame of the stated shape as one tall image."""
+    """The shape with the stated frame in place of one tall image, as which some drivers deliver a frame."""
     frame = tuple(profile.shape or ())
     is_tiled = len(frame) > 2 and shape[-2:] == (np.prod(frame[:-1]), frame[-1])
     return shape[:-2] + frame if is_tiled else shape

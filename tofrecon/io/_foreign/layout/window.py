@@ -40,7 +40,7 @@ class Window:
         return (self.rows, self.columns) == tuple(map(range, self.stored_shape))
 
     def cut(self, images: np.ndarray) -> np.ndarray:
-        """What is kept of stored images. Anything of another shape is returned as it is."""
+        """The kept part of stored images. An array of any other shape is returned unchanged."""
         if images.shape[-2:] != self.stored_shape:
             return images
         rows, columns = (
@@ -50,7 +50,7 @@ class Window:
         return images[..., rows, columns]
 
     def camera(self, stored: Camera) -> Camera:
-        """The camera of what is kept, from that of the stored images. A flip also mirrors the rays."""
+        """The lens of the kept part, from the lens of the stored images. A flip also mirrors the rays."""
         if self.is_whole:
             return stored
         x, y = self.columns, self.rows

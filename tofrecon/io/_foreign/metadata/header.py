@@ -91,7 +91,10 @@ def stored_truth(stored: Stored, header: Capture, window: Window, frames: int) -
 
 
 def _with_optics(header: Capture, stored: Stored) -> Capture:
-    """They go through a capture's own reader, by way of a file in memory."""
+    """The header with the stored glare, cover glass and light source.
+
+    The values go through a capture's own reader, by way of a file in memory.
+    """
     values = {name: value for name in _OPTICS if (value := stored.shared(name)) is not None}
     if values:
         with stored.trying(" and ".join(values)), h5py.File(io.BytesIO(), "w") as file:

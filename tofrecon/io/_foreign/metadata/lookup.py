@@ -13,7 +13,7 @@ from tofrecon.io._text import printable
 
 
 class Stored:
-    """The values beside the `samples`, which are the names of each file's chosen arrays."""
+    """The metadata that files store beside their samples. `samples` names each file's chosen arrays."""
 
     def __init__(self, files: Files, samples: Mapping[Path, Sequence[str]]) -> None:
         self.files, self.path, self.samples = files, files.paths[0], samples
@@ -48,7 +48,7 @@ class Stored:
         return None
 
     def shared(self, name: str) -> np.ndarray | None:
-        """A value that all files agree on, of those that have it."""
+        """The value of this name, if all files that have one agree."""
         value = self.in_first_file(name)
         if value is None:
             return None
@@ -64,7 +64,7 @@ class Stored:
 
     @contextmanager
     def trying(self, name: str) -> Iterator[None]:
-        """A stored value that cannot be used does not stop the import."""
+        """Report an `InputError` in the block as an unused stored value, and let the import go on."""
         try:
             yield
         except InputError as error:

@@ -47,7 +47,7 @@ def with_origin(
 
 
 def with_stated_offsets(header: Capture, profile: SensorProfile) -> Capture:
-    """They add to any that are stored."""
+    """The header with the profile's phase offsets added to the stored ones."""
     if not profile.phase_offsets_deg:
         return header
     if header.depth_image is not None:
@@ -61,7 +61,10 @@ def with_stated_offsets(header: Capture, profile: SensorProfile) -> Capture:
 
 
 def exact_stamps(files: Files, counts: list[int]) -> dict[str, Any]:
-    """By `Capture` field, if every file has them. A frame of several images takes the first one's stamp."""
+    """The frames' timestamps by `Capture` field, if every file has stamps.
+
+    A frame of several images takes the first one's stamp.
+    """
     stamps = []
     for path in files.paths:
         if (own := files[path].stamps_ns()) is None:
@@ -75,7 +78,7 @@ def exact_stamps(files: Files, counts: list[int]) -> dict[str, Any]:
 
 
 def _after(before: Convention, window: Window) -> Convention:
-    """A capture that is imported again has been cut and flipped twice."""
+    """The convention of a capture that is imported again, and so has been cut and flipped twice."""
     flipped, kept = (before.rows_flipped, before.columns_mirrored), (window.rows, window.columns)
     dropped = [
         size - 1 - max(part) if was_flipped else min(part)

@@ -14,7 +14,10 @@ from tofrecon.model.capture import PER_FRAME_FIELDS
 
 
 def per_frame_values(stored: Stored, profile: SensorProfile, counts: list[int]) -> dict[str, np.ndarray]:
-    """By `Capture` field. `counts` are the frames of each stack."""
+    """Each frame's timestamp, temperature and distance, by `Capture` field.
+
+    `counts` are the numbers of frames in the stacks.
+    """
     files, total = stored.files, sum(counts)
 
     def dataset(name: str) -> np.ndarray:
@@ -44,7 +47,7 @@ def per_frame_values(stored: Stored, profile: SensorProfile, counts: list[int]) 
 
 
 def one_a_frame(field: str, values: np.ndarray, counts: list[int]) -> np.ndarray:
-    """The values for each frame, from those for each frame, for each file or for all."""
+    """One value for each frame, from values given for each frame, for each file, or once for all."""
     option, total = KEYS[field].replace("_", "-"), sum(counts)
     if len(values) not in (1, len(counts), total):
         raise InputError(

@@ -36,7 +36,7 @@ def check_capture(capture: Capture) -> list[str]:
 
 
 def first_problem(frame: Capture, *, with_phases: bool = True) -> str | None:
-    """The first fault that the checks find. Only those of the phases depend on the frequencies."""
+    """The first fault that the checks find. Only the checks of the phases depend on the frequencies."""
     if frame.depth_image is not None:
         return depth_problem(frame.depth_image)
     rows, columns = _patch_grid(frame.shape)

@@ -1,4 +1,4 @@
-"""What speaks against the stated unit and codes of a depth image."""
+"""Checks of a depth image against its stated unit and codes."""
 
 import numpy as np
 

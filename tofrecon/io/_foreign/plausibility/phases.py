@@ -30,7 +30,7 @@ _NEGATE = "the phase steps seem to have the opposite sign; if so, import them wi
 
 
 def phase_problem(patches: np.ndarray, frame: Capture) -> str | None:
-    """A wrong frequency or sign, as the phases show it. The patches have had their known offsets removed."""
+    """Advice if the phases show a wrong frequency or sign. The patches are free of known offsets."""
     sensor = frame.sensor
     # A sweep is recorded precisely because its offsets and sign are not known yet.
     is_sweep = frame.reference_distance_m is not None or frame.wall_distance_m is not None
@@ -54,7 +54,7 @@ def phase_problem(patches: np.ndarray, frame: Capture) -> str | None:
 
 
 def _simplest_pairs(frequencies_hz: np.ndarray) -> list[list[int]]:
-    """Each frequency with the one of the simplest ratio to it, since large terms magnify phase errors."""
+    """Each frequency with its partner of the simplest ratio, since large terms magnify phase errors."""
 
     def size(pair: tuple[int, int]) -> float:
         terms = _terms(frequencies_hz[list(pair)])
@@ -66,14 +66,14 @@ def _simplest_pairs(frequencies_hz: np.ndarray) -> list[list[int]]:
 
 
 def _terms(frequencies_hz: np.ndarray) -> tuple[int, int] | None:
-    """The small whole numbers p and q in whose ratio two frequencies stand; None if there are none."""
+    """The ratio of two frequencies as small whole numbers p and q; None if there are none."""
     ratio = Fraction(frequencies_hz[0] / frequencies_hz[1]).limit_denominator(_LARGEST_TERM)
     p, q = ratio.numerator, ratio.denominator
     return (p, q) if abs(p / q * frequencies_hz[1] / frequencies_hz[0] - 1) <= 1e-4 else None
 
 
 def _pair_problem(halves: np.ndarray, frequencies_hz: np.ndarray) -> str | None:
-    """Why the phases do not fit their two frequencies, if they do not.
+    """Advice if the phases do not fit their two frequencies.
 
     For frequencies in the ratio p : q, q φ₁ − p φ₂ is the same at any distance, and 0 once calibrated.
     """

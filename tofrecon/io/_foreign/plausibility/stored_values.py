@@ -1,4 +1,4 @@
-"""What speaks against the stated encoding or components, and would be lost in decoding."""
+"""Checks of the stored words against the stated encoding and components, before decoding hides the signs."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ _ROWS = 64
 
 
 def contradictions(decoder: Decoder, stored: np.ndarray) -> Iterator[str]:
-    """What a stored frame (F, N, H, W) shows to be wrong with the stated encoding or components."""
+    """A warning for each way in which a stored frame (F, N, H, W) contradicts the encoding or components."""
     words = decoder.words
     if not words.bits and not decoder.letters and not words.shift:
         return

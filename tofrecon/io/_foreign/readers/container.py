@@ -74,11 +74,11 @@ class Container(ABC):
         return self.attributes
 
     def all_names(self) -> list[str]:
-        """Those of the arrays, and of the attributes of any group or array, as path/name."""
+        """The names of all arrays, and of the attributes of any group or array, as path/name."""
         return list(self.entries)
 
     def completed(self, profile: SensorProfile) -> SensorProfile | None:
-        """The stated profile on top of what the format says of its arrays; None if it says nothing."""
+        """The stated profile, completed by what the format says of its arrays; None if it says nothing."""
         return None
 
     def camera(self, shape: tuple[int, ...]) -> Camera | None:
@@ -90,7 +90,7 @@ class Container(ABC):
         return []
 
     def stamps_ns(self) -> np.ndarray | None:
-        """When each of its frames was taken, if the format keeps that."""
+        """The timestamp of each frame, if the format keeps any."""
         return None
 
     def close(self) -> None:  # noqa: B027
@@ -98,14 +98,14 @@ class Container(ABC):
 
 
 def complex_pair(names: tuple[str, ...]) -> tuple[str, str] | None:
-    """The names of the real and the imaginary part, if that is what these are."""
+    """The two names in the order real, imaginary; None unless they name the parts of a complex number."""
     plain = {name.lower().replace("_", ""): name for name in names}
     return next(((plain[a], plain[b]) for a, b in _COMPLEX_PARTS if plain.keys() == {a, b}), None)
 
 
 @contextmanager
 def reporting_damage(path: Path) -> Iterator[None]:
-    """Each decoder has its own exceptions for a damaged file; turn them all into input errors."""
+    """Turn any decoder's exception for a damaged file into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError, PermissionError):

@@ -96,7 +96,7 @@ class Dump(Container):
 
 
 def _packed_bytes(count: int, bits: int | None) -> int:
-    """A row is filled up to whole groups of values."""
+    """The bytes in a row of `count` packed values. A row is padded to whole groups."""
     if bits is None:
         return 0
     group = 8 // (bits - 8)
@@ -104,7 +104,10 @@ def _packed_bytes(count: int, bits: int | None) -> int:
 
 
 def _unpacked(rows: np.ndarray, bits: int) -> np.ndarray:
-    """MIPI CSI-2 sends the high bytes of a group of values, then one byte of their low bits, first lowest."""
+    """The values in rows of packed bytes.
+
+    MIPI CSI-2 sends the high bytes of a group of values, then one byte of their low bits, first lowest.
+    """
     low_bits = bits - 8
     groups = rows.reshape(*rows.shape[:-1], -1, 8 // low_bits + 1).astype(np.uint16)
     low = groups[..., -1:] >> np.arange(0, 8, low_bits, dtype=np.uint16) & (2**low_bits - 1)

@@ -72,7 +72,7 @@ class Hdf5File(Container):
         self._file.close()
 
     def _of_depth_capture(self) -> SensorProfile | None:
-        """How tofrecon itself stores a depth camera's images."""
+        """The profile that reads a tofrecon capture of depth images; None for any other file."""
         names = [name for name in (DEPTH_DATASET, AMPLITUDE_DATASET) if name in self.entries]
         if self.attributes.get("format") != _CAPTURE or DEPTH_DATASET not in names:
             return None
@@ -104,7 +104,10 @@ class Hdf5File(Container):
 
 
 def _matlab_type(dataset: h5py.Dataset) -> np.dtype:
-    """Text, and the handles of strings, tables and other objects, are stored as integers."""
+    """The type that a dataset has in MATLAB.
+
+    Text, and the handles of strings, tables and other objects, are stored as integers.
+    """
     if "MATLAB_object_decode" in dataset.attrs:
         return np.dtype(object)
     return np.dtype("U") if _hdf5.attribute(dataset, "MATLAB_class") == "char" else dataset.dtype

@@ -104,7 +104,10 @@ class TiffFile(Container):
 
 @contextmanager
 def _raising_logged_errors() -> Iterator[None]:
-    """Of a truncated file, tifffile returns the pages that are left and only logs the loss."""
+    """Raise the errors that tifffile logs within the block.
+
+    Of a truncated file, tifffile returns the pages that are left and only logs the loss.
+    """
     problems = []
 
     def hold_back(record: logging.LogRecord) -> bool:

@@ -15,7 +15,7 @@ from tofrecon.io._listing import Entry
 
 
 class MatFile(Container):
-    """Fields of a struct are called name/field, and elements of a cell array name/1, name/2, ..."""
+    """A MATLAB file. A struct's fields are called name/field, and a cell array's name/1, name/2, ..."""
 
     kind = "MATLAB file"
 
@@ -52,7 +52,7 @@ class MatFile(Container):
 
 
 def _variables(path: Path) -> list[tuple[Any, list[tuple[str, tuple[int, ...], str]]]]:
-    """Something for `loadmat`, with the names, shapes and classes in it.
+    """The sources to give `loadmat`, each with the names, shapes and classes of its variables.
 
     `whosmat` fails on a string, a table or another object. Then each variable is taken by itself.
     """

@@ -111,7 +111,7 @@ class KinectRecording(TimedImages):
         return self._message(stream, number)[2].to_ndarray().astype(np.uint16)[None]
 
     def _message(self, stream: int, number: int) -> Message:
-        """Reading on is much faster than seeking, so frames that are read in order share one pass."""
+        """One message of a stream. Frames that are read in order share one pass, since seeking is slow."""
         if (stream, number) in self._waiting:
             return self._waiting.pop((stream, number))
         # The cursor is put back only once it has worked: after an error, it would yield nothing more.

@@ -37,7 +37,10 @@ def words_of(name: str) -> list[str]:
 
 
 def role_of(name: str) -> Role | None:
-    """The last telling word decides: /depth_camera/ir is an amplitude, and distance_noise no distance."""
+    """The kind of image that a name stands for, if any.
+
+    The last telling word decides: /depth_camera/ir is an amplitude, and distance_noise no distance.
+    """
     words = words_of(name)
     role = next((role for word in reversed(words) for role in Role if word in role.value), None)
     return Role.RADIAL if role is Role.Z and "radial" in words else role

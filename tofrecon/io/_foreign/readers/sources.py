@@ -48,7 +48,7 @@ _MOST_OPEN_FILES = 32
 
 
 class UnknownContents(InputError):
-    """What is stated does not say which arrays to read, or how. A list of them would help."""
+    """An error for options that do not say which arrays to read, or how. A list of the arrays would help."""
 
 
 def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -75,7 +75,7 @@ def is_bag(path: Path) -> bool:
 
 
 def is_timed(path: Path) -> bool:
-    """Whether it is a bag or a Matroska file."""
+    """Whether the path is a bag or a Matroska file."""
     return _kind(path) in _TIMED_SUFFIXES
 
 

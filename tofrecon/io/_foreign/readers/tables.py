@@ -23,7 +23,7 @@ Rows = dict[int, list[str]]
 
 
 class TableFile(Container):
-    """A row of pixels in each line. Titles, and numbering along the top and the left, are passed over.
+    """A text file with a row of pixels in each line. Titles, and row and column numbers, are skipped.
 
     Empty cells are missing pixels, also where they fill whole rows and columns.
     """
@@ -45,7 +45,10 @@ class TableFile(Container):
 
 
 def _cells(text: str) -> Rows:
-    """Without comments. A line that starts with a spreadsheet's error is none if it is as long as a row."""
+    """The cells of each line that is no comment, by line number.
+
+    A line that starts with a spreadsheet's error, such as #N/A, is no comment if it is as long as a row.
+    """
     lines = {number: line for number, line in enumerate(text.splitlines(), 1) if line.strip(' "')}
     marked = {number for number, line in lines.items() if line.lstrip().startswith(("#", "%"))}
     lines = {n: line for n, line in lines.items() if n not in marked or _ERROR.match(line.lstrip())}
@@ -77,7 +80,7 @@ def _split(lines: dict[int, str], middle: str) -> Rows:
 
 
 def _with_decimal_points(rows: Rows, has_semicolons: bool) -> Rows:
-    """A comma inside a cell is a decimal one, unless it could as well mark thousands."""
+    """The rows with decimal commas turned into points. Commas that may mark thousands are refused."""
     cells = [cell for row in rows.values() for cell in row if re.fullmatch(r"[-+\d.,eE]*\d", cell)]
     first = next((cell for cell in cells if "," in cell), None)
     if first is None:

@@ -21,7 +21,7 @@ class TimedImages(Container):
 
     @abstractmethod
     def _read_image(self, stream: int, number: int) -> np.ndarray:
-        """(channels, H, W)."""
+        """One image of a stream, as (channels, H, W)."""
 
     def stamps_ns(self) -> np.ndarray:
         return self._stamps_ns

@@ -112,7 +112,7 @@ def _dtype(value: Any) -> str:
 
 
 def _steps(value: Any) -> tuple[float, ...] | tuple[tuple[float, ...], ...]:
-    """The angles, or a tuple of them for each frequency if they differ."""
+    """The phase steps in degrees, or a tuple of steps for each frequency if these differ."""
     parts = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
     if not parts or not all(np.iterable(part) and not isinstance(part, str) for part in parts):
         parts = " ".join(map(str, parts)).split("/")
@@ -165,7 +165,7 @@ def _shift(value: Any) -> int | str:
 
 
 def _offsets(value: Any) -> tuple[str, ...] | None:
-    """Degrees, each perhaps after its frequency and an equals sign."""
+    """The phase offsets as texts in degrees, each perhaps after its frequency and an equals sign."""
     parts = [str(item).rpartition("=") for item in _items(value)]
     if len({bool(sign) for _, sign, _ in parts}) > 1:
         raise InputError("name the frequency of every offset, as in 37.5MHz=-90, or of none")
@@ -208,7 +208,7 @@ def _slices(value: Any) -> tuple[str, ...] | None:
 
 
 def positions(text: str | None, size: int) -> range:
-    """What a slice or an index, as a profile holds it, picks from this many things."""
+    """The indices that a profile's slice or index picks from `size` items."""
     if text is None:
         return range(size)
     if ":" not in text:

@@ -124,12 +124,12 @@ def stated(profile: SensorProfile) -> dict[str, Any]:
 
 
 def has_depth(profile: SensorProfile) -> bool:
-    """Whether it states a depth camera's images."""
+    """Whether the profile states a depth camera's images."""
     return "d" in COMPONENTS[profile.components or "steps"]
 
 
 def has_points(profile: SensorProfile) -> bool:
-    """Whether it states images of x, y and z."""
+    """Whether the profile states images of x, y and z."""
     return "x" in COMPONENTS[profile.components or "steps"]
 
 
@@ -138,7 +138,7 @@ def overridden(base: SensorProfile, changes: SensorProfile) -> SensorProfile:
 
 
 def stated_steps(profile: SensorProfile) -> list[np.ndarray]:
-    """In radians: none, one array for all frequencies, or one for each."""
+    """The profile's phase steps in radians: no array, one for all frequencies, or one for each."""
     steps: Any = profile.steps_deg or ()
     return [np.radians(group) for group in (steps if not steps or np.iterable(steps[0]) else [steps])]
 

@@ -48,13 +48,13 @@ def write_profile(profile: SensorProfile, path: PathLike) -> None:
 
 
 def _toml(value: Any) -> str:
-    """JSON's strings, numbers, booleans and lists are also TOML's."""
+    """A value as TOML text. JSON's strings, numbers, booleans and lists are also TOML's."""
     text = json.dumps(value, ensure_ascii=False)
     return "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in text)
 
 
 def _built_in_files() -> list[Path]:
-    """In this order, a maker's name finds the profile of just that name before its other models."""
+    """The built-in profiles' files, sorted so that a maker's plain name comes before its other models."""
     return sorted(_BUILT_IN.glob("*.toml"), key=lambda path: path.stem)
 
 

@@ -69,7 +69,7 @@ class Bag(Messages):
         return storage.damage and f"{name} {storage.damage}"
 
     def _outline(self, record: Record) -> tuple[int, int]:
-        """A message's stamp and form."""
+        """A message's stamp, and a hash of its size and type or of its lens; zeros if it is unreadable."""
         try:
             message = decoded(record.channel, record.data)
             if not hasattr(message, "distortion_model"):
@@ -84,7 +84,7 @@ class Bag(Messages):
 
 
 def _storage_files(path: Path) -> list[Path]:
-    """A folder's files are found by their names, since its metadata.yaml is often stale or incomplete."""
+    """The files of a bag. A folder's are found by name, since metadata.yaml is often stale or incomplete."""
     if path.suffix != ".yaml":
         return [path]
     names = {

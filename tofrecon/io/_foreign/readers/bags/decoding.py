@@ -28,7 +28,7 @@ TYPES = {_ORBBEC_LENS} | {
 
 
 def decoded(channel: Channel, data: bytes) -> Any:
-    """The message. Fields that a vendor has appended to the standard ones are passed over."""
+    """The message in a record's bytes. Fields that a vendor has appended to the standard ones are skipped."""
     store = _store(channel.is_ros1)
     definition = store.get_msgdef(channel.type)
     try:
@@ -54,7 +54,7 @@ def _store(is_ros1: bool) -> Any:
 
 
 def _orbbec_info(profile: Any) -> Any:
-    """Its distortion is k1 to k6, p1 and p2."""
+    """A CameraInfo from an Orbbec stream profile, whose distortion is in the order k1 to k6, p1, p2."""
     (fx, fy, cx, cy), is_fisheye = profile.intrinsics, profile.model == _ORBBEC_FISHEYE
     return SimpleNamespace(
         header=profile.header,

@@ -40,7 +40,10 @@ class Messages(ABC):
         return [rows[rows["form"] == form] for form in forms[np.lexsort((firsts, -counts))[: 2 * _PROBES]]]
 
     def _topic(self, name: str) -> Topic:
-        """The topic as a message of its usual form shows it. A compressed one may still be broken."""
+        """The topic's description, from a message of its usual size and type.
+
+        Several are tried, because a compressed message may still be broken.
+        """
         topic = Topic(name, len(self.rows[name]), "", self.problems.get(name, ""))
         for row in spread(next(iter(self.kinds(name)), self.rows[name][:0])):
             topic = Topic.of(name, self.message(name, row), topic.count)

@@ -79,7 +79,7 @@ def open_storage(path: Path) -> Storage | None:
 
 
 def unpacked_message(data: bytes) -> bytes:
-    """ROS 2 can compress each message by itself."""
+    """A message's bytes, decompressed if ROS 2 has compressed each message by itself."""
     if not data.startswith(zstandard.FRAME_HEADER):
         return data
     size = zstandard.frame_content_size(data)
@@ -87,7 +87,7 @@ def unpacked_message(data: bytes) -> bytes:
 
 
 class _Chunk(NamedTuple):
-    """Its header. The packed records follow."""
+    """The header of a chunk. The packed records follow."""
 
     packing: str
     packed_size: int
@@ -96,7 +96,7 @@ class _Chunk(NamedTuple):
 
 
 class _Message(NamedTuple):
-    """Its header. The data follow."""
+    """The header of a message. The data follow."""
 
     channel: int
     logged_ns: int
@@ -186,7 +186,7 @@ class _Chunked(Storage):
         return records
 
     def _sized(self, stream: BinaryIO) -> bytes:
-        """The bytes that follow their own number."""
+        """Read a 32-bit length, and return the bytes of this length that follow."""
         (size,) = struct.unpack("<I", stream.read(4))
         if size > 2**24 or len(data := stream.read(size)) < size:
             raise EOFError
@@ -194,7 +194,7 @@ class _Chunked(Storage):
 
 
 class _Mcap(_Chunked):
-    """As in the MCAP specification, version 0."""
+    """A reader of MCAP files, as in version 0 of the specification."""
 
     MAGIC = b"\x89MCAP0\r\n"
     _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = range(2, 7)
@@ -231,7 +231,7 @@ class _Mcap(_Chunked):
 
 
 class _Rosbag1(_Chunked):
-    """As in ROS's bag format 2.0."""
+    """A reader of ROS 1 bags, as in version 2.0 of the format."""
 
     MAGIC = b"#ROSBAG V2.0\n"
     _MESSAGE, _CHUNK, _CHUNK_INFO, _CONNECTION = b"\2", b"\5", b"\6", b"\7"
