@@ -49,7 +49,7 @@ def test_the_rival_is_near_the_blur_that_the_truth_would_choose(noise):
 
 
 def test_one_frequency_has_the_rival_only_on_request(monkeypatch):
-    monkeypatch.setattr(comparison, "ALL_RIVALS", ("closed-form", RIVAL))
+    monkeypatch.setattr(comparison, "ALL_COMPARED", ("closed-form", RIVAL))
     sensor = Sensor([100e6])
     capture = Capture(noisy(sensor.response(np.full((8, 8), 3.2)), 1e-4), sensor, depth_range_m=(2.5, 3.9))
     assert list(compare(capture, methods=None).runs) == ["closed-form"]

@@ -14,7 +14,7 @@ from tofrecon._node.inbox import Arrival, Inbox, newest_frame
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io import SensorProfile, check_capture, read_lens
 from tofrecon.io._export_filter import PixelFilter
-from tofrecon.io._export_view import View
+from tofrecon.io._export_view import ExportView
 from tofrecon.io._files import PathLike, require_file
 from tofrecon.io._ros.drivers import driver_named
 from tofrecon.io._ros.images import stamp_ns
@@ -82,7 +82,7 @@ class Relay:
         self._inbox, self._options, self._profile = inbox, options, options.profile
         self._outlet, self._clock_ns = outlet, clock_ns
         self._camera: LiveCamera | None = None
-        self._export: tuple[View, Publication] | None = None
+        self._export: tuple[ExportView, Publication] | None = None
         self._taken: int | None = None
         self._has_published = False
         self._delays_ns: list[int] = []
@@ -177,7 +177,7 @@ class Relay:
             self._leave_out(f"its reconstruction failed ({type(error).__name__}: {error})")
             return
         if self._export is None:
-            view = View(result, result.camera, "points", options.pixels, options.rectify)
+            view = ExportView(result, result.camera, "points", options.pixels, options.rectify)
             self._export = view, Publication(view, self._outlet.make)
         view, publication = self._export
         frame_id, topics = options.frame_id or capture.frame_id, self._outlet.wanted()

@@ -44,7 +44,7 @@ _OUTPUT_QUEUE = 5
 _POLL_S = 0.1
 
 
-class Node:
+class RosNode:
     """The node `tofrecon`, and the `Outlet` of its relay. Use it from the main thread, and close it."""
 
     def __init__(self, ros_arguments: Sequence[str]) -> None:

@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tofrecon._node.ros import Node
+    from tofrecon._node.ros import RosNode
 
     while words := args.after_ros:
         if not words[0].startswith("--"):
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
         args.after_ros = []
         args.parser.parse_args(words, args)
         args.ros_args = before + args.ros_args
-    with closing(Node(args.ros_args)) as node:
+    with closing(RosNode(args.ros_args)) as node:
         set_parameters(args, node.parameters(parameters_of(args)))
         node.run(options_from(args))
 

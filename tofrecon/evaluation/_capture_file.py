@@ -10,7 +10,7 @@ import numpy as np
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.evaluation._external import external_result
 from tofrecon.evaluation._images import on_finest_grid
-from tofrecon.evaluation.comparison import ALL_RIVALS, Comparison, compare, with_parameters
+from tofrecon.evaluation.comparison import ALL_COMPARED, Comparison, compare, with_parameters
 from tofrecon.evaluation.output import check_comparison_folder, write_comparison
 from tofrecon.io import (
     SensorProfile,
@@ -50,7 +50,7 @@ def compare_file(
     With a list for its `problems`, an unreadable file among the `others` is noted there and left out.
     """
     inputs = [*find_files(path), calibration, *others.values()]
-    check_comparison_folder(folder, methods or ALL_RIVALS, inputs)
+    check_comparison_folder(folder, methods or ALL_COMPARED, inputs)
     with open_recording(path, sensor=sensor, frequencies=frequencies) as source:
         count, is_sequence = source.frame_count, source.is_sequence
         if not -count <= frame < count:

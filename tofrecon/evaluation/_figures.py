@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tofrecon.evaluation._camera_depth import CAMERA
+from tofrecon.evaluation._corrected import found_sensor
 from tofrecon.evaluation._disagreement import WINDOW_PX
 from tofrecon.evaluation._images import on_finest_grid
 from tofrecon.evaluation._shading import shaded
-from tofrecon.evaluation._understood import found_sensor
 from tofrecon.evaluation.comparison import TRUTH, Comparison, MethodRun
 from tofrecon.evaluation.metrics import OUTLIER_M
 from tofrecon.io._pictures import depth_limits, image_grid

@@ -13,13 +13,13 @@ from scipy.ndimage import uniform_filter
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.evaluation._camera_depth import CAMERA, camera_depth
+from tofrecon.evaluation._corrected import corrected_capture
 from tofrecon.evaluation._disagreement import disagreements_m
 from tofrecon.evaluation._external import EXTERNAL, external_result
 from tofrecon.evaluation._highest_frequency import HIGHEST_FREQUENCY, highest_frequency
 from tofrecon.evaluation._images import resampled
 from tofrecon.evaluation._method_run import MethodRun
 from tofrecon.evaluation._table import markdown_table
-from tofrecon.evaluation._understood import as_understood
 from tofrecon.evaluation.metrics import data_residual, depth_errors, uncertainty_coverage
 from tofrecon.model import Capture, Result, Sensor
 from tofrecon.model._holes import filled
@@ -28,7 +28,7 @@ from tofrecon.reconstruction import METHODS, reconstruct
 __all__ = ["Comparison", "MethodRun", "compare"]
 
 DEFAULT_METHODS = ("closed-form", "matched", "filtered", "paper", "auto")
-ALL_RIVALS = (CAMERA, *DEFAULT_METHODS[:2], HIGHEST_FREQUENCY, *DEFAULT_METHODS[2:])
+ALL_COMPARED = (CAMERA, *DEFAULT_METHODS[:2], HIGHEST_FREQUENCY, *DEFAULT_METHODS[2:])
 TRUTH, MULTIPATH_OFF = "ground truth", "auto, multipath off"
 _DEPTH_CAMERA_METHODS = (CAMERA, "filtered", "auto")
 _FROM_TRUTH = "paper-from-truth"
@@ -197,7 +197,7 @@ def _checked_methods(methods: Sequence[str] | None, capture: Capture) -> list[st
         return list(_DEPTH_CAMERA_METHODS)
     if methods is None:
         several = np.ptp(capture.sensor.frequencies_hz) > 0
-        return [name for name in ALL_RIVALS if name != CAMERA and (several or name != HIGHEST_FREQUENCY)]
+        return [name for name in ALL_COMPARED if name != CAMERA and (several or name != HIGHEST_FREQUENCY)]
     known = (*METHODS, *_BASED_ON)
     names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     unknown = [name for name in names if name not in known]
@@ -257,7 +257,7 @@ def _scored(capture: Capture, result: Result, seconds: float) -> MethodRun:
             edge_px=max(len(result.depth), len(capture.ground_truth_m)) // capture.shape[0],
         )
         coverage = uncertainty_coverage(result.depth, result.uncertainty_m, capture.ground_truth_m)
-    understood = as_understood(capture, result) if result.method == "auto" else capture
+    understood = corrected_capture(capture, result) if result.method == "auto" else capture
     is_multiple = not np.remainder(result.depth.shape, capture.shape).any()
     residual = data_residual(
         understood, result.depth if is_multiple else resampled(result.depth, capture.shape)

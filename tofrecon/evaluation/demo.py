@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tofrecon.evaluation._figures import side_by_side_figure
-from tofrecon.evaluation.comparison import ALL_RIVALS, Comparison, compare
+from tofrecon.evaluation.comparison import ALL_COMPARED, Comparison, compare
 from tofrecon.evaluation.output import check_comparison_folder, write_comparison
 from tofrecon.io._files import PathLike, atomic_output
 from tofrecon.io.captures import write_capture
@@ -25,7 +25,7 @@ def run_demo(
     Besides the files of `write_comparison`, the folder gets `motorcycle.h5` and `side_by_side.png`.
     """
     folder = Path(folder)
-    check_comparison_folder(folder, ALL_RIVALS)
+    check_comparison_folder(folder, ALL_COMPARED)
     capture = simulate(read_scene("motorcycle"))
     comparison = compare(capture, methods=None, device=device, progress=progress)
     write_comparison(comparison, folder, title="Motorcycle (Middlebury 2014), simulated")

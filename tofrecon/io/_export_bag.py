@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io._export_view import View
+from tofrecon.io._export_view import ExportView
 from tofrecon.io._files import atomic_output
 from tofrecon.io._mcap import McapWriter
 from tofrecon.io._rectification import Rectification
@@ -45,7 +45,7 @@ _Writer = tuple[Callable[[str, str], Any], Callable[[Any, int, memoryview], None
 def write_bag(
     path: Path,
     frames: Iterable[Result],
-    view: View,
+    view: ExportView,
     times_ns: tuple[np.ndarray, np.ndarray],
     frame_id: str | None,
 ) -> Rectification:
@@ -76,7 +76,8 @@ def write_bag(
 
 def _message_types(is_ros1: bool) -> Any:
     """A type store of rosbags that holds the `_DEFINITIONS`."""
-    store, types = typesys.get_typestore(typesys.Stores.EMPTY), {}
+    store = typesys.get_typestore(typesys.Stores.EMPTY)
+    types: dict[str, Any] = {}
     for name, fields in _DEFINITIONS.items():
         if is_ros1:
             fields = re.sub(r" [dkrp],", lambda match: match[0].upper(), fields)

@@ -17,7 +17,7 @@ from tofrecon.model._stamps import refined_stamps
 from tofrecon.model.result import STAMP_FIELDS
 
 
-class Frames:
+class ExportFrames:
     """All frames of a result, or `only` one.
 
     Attributes:

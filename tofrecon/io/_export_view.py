@@ -12,7 +12,7 @@ from tofrecon.io._rectification import Rectification
 from tofrecon.model import Camera, Result
 
 
-class View:
+class ExportView:
     """The conversion of stored frames to the exported lens, choice of pixels and kind of depth."""
 
     def __init__(

@@ -13,7 +13,7 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
 from tofrecon.io._limits import MAX_FRAME_VALUES, MAX_LOADED_VALUES, check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._shapes import as_matrix
 from tofrecon.model import Camera, NoiseModel
 
@@ -105,7 +105,7 @@ def attributes(node: h5py.HLObject) -> dict[str, Any]:
     return values
 
 
-def list_datasets(file: h5py.File) -> dict[str, Entry]:
+def list_datasets(file: h5py.File) -> dict[str, ArrayInfo]:
     """Every dataset by its path."""
     entries = {}
 
@@ -114,7 +114,7 @@ def list_datasets(file: h5py.File) -> dict[str, Entry]:
         with suppress(KeyError, TypeError):
             node = file[name]
             if isinstance(node, h5py.Dataset) and node.shape is not None:
-                entries[str(name)] = Entry((0, 0) if _is_empty(node) else node.shape, node.dtype)
+                entries[str(name)] = ArrayInfo((0, 0) if _is_empty(node) else node.shape, node.dtype)
 
     file.visititems_links(add)
     return entries

@@ -12,7 +12,7 @@ from tofrecon.io._text import printable
 _MOST_LISTED = 24
 
 
-class Entry(NamedTuple):
+class ArrayInfo(NamedTuple):
     """An array as its file declares it. The only array of a file without names is called ""."""
 
     shape: tuple[int, ...]
@@ -24,7 +24,7 @@ def natural_order(name: object) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(name)))]
 
 
-def listing(entries: Mapping[str, Entry]) -> str:
+def listing(entries: Mapping[str, ArrayInfo]) -> str:
     """One indented line for each array; of very many, the largest."""
     largest = sorted(entries, key=lambda name: -math.prod(entries[name].shape))[:_MOST_LISTED]
     names = {name: printable(name) or "(one array)" for name in sorted(largest, key=natural_order)}

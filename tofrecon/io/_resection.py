@@ -17,7 +17,7 @@ _MODELS = (1, 0, 0.98), (4, 0, 0.98), (4, -np.inf, 0.2), (7, 0, 0.5), (10, 0, 0.
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class Resection:
     """A camera's lens and its pose in the coordinate frame of its points.
 
     Attributes:
@@ -38,7 +38,9 @@ class View:
         return points @ self.axes[2] - self.centre @ self.axes[2]
 
 
-def resect(points: np.ndarray, stated: Camera | None = None, centre: np.ndarray | None = None) -> View | None:
+def resect(
+    points: np.ndarray, stated: Camera | None = None, centre: np.ndarray | None = None
+) -> Resection | None:
     """The view in which points (frames, H, W, 3) fall on their own pixels; None if there is none.
 
     Missing points are NaN. The simplest explanation wins: the `stated` lens before a fitted one, axes along
@@ -52,7 +54,7 @@ def resect(points: np.ndarray, stated: Camera | None = None, centre: np.ndarray 
     square = np.sign(axes) * (np.abs(axes) == np.abs(axes).max(axis=1, keepdims=True)) + 0.0
     if abs(np.linalg.det(square)) < 0.5:
         square = axes
-    given = View(stated, square, centre) if stated else None
+    given = Resection(stated, square, centre) if stated else None
     given_error = _error(given, xyz, pixels)
     if given_error < _AGREEING_PX:
         return given
@@ -111,17 +113,17 @@ def _ideal(xyz: np.ndarray, axes: np.ndarray, centre: np.ndarray) -> tuple[np.nd
     return x / z, y / z
 
 
-def _pinhole(axes: np.ndarray, centre: np.ndarray, xyz: np.ndarray, pixels: np.ndarray) -> View | None:
+def _pinhole(axes: np.ndarray, centre: np.ndarray, xyz: np.ndarray, pixels: np.ndarray) -> Resection | None:
     (fx, cx), (fy, cy) = (
         np.linalg.lstsq(np.column_stack([ideal, np.ones(len(xyz))]), seen, rcond=None)[0]
         for ideal, seen in zip(_ideal(xyz, axes, centre), pixels.T, strict=True)
     )
-    return View(Camera.pinhole(fx, fy, cx, cy), axes, centre) if min(fx, fy) > 0 else None
+    return Resection(Camera.pinhole(fx, fy, cx, cy), axes, centre) if min(fx, fy) > 0 else None
 
 
 def _fitted(
     axes: np.ndarray, centre: np.ndarray, count: int, least: float, xyz: np.ndarray, pixels: np.ndarray
-) -> View | None:
+) -> Resection | None:
     """The best view with OpenCV's rational lens, by variable projection (Golub and Pereyra, 1973).
 
     The pixels are linear in the principal point, the focal length, and its products with k1, k2, k3, p1 and
@@ -155,10 +157,12 @@ def _fitted(
         return None
     k1, k2, k3, p1, p2 = np.divide(products, focal)
     distortion = np.array([k1, k2, p1, p2, k3, *(values[1:4] if count > 1 else ())])
-    return View(Camera(Camera.pinhole(focal, focal * values[0], cx, cy).matrix, distortion), turned, shifted)
+    return Resection(
+        Camera(Camera.pinhole(focal, focal * values[0], cx, cy).matrix, distortion), turned, shifted
+    )
 
 
-def _error(view: View | None, xyz: np.ndarray, pixels: np.ndarray) -> float:
+def _error(view: Resection | None, xyz: np.ndarray, pixels: np.ndarray) -> float:
     """The RMS reprojection error in pixels. A few points may lie beyond the lens's fold or widest angle."""
     if view is None:
         return np.inf

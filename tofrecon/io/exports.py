@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io import _export_formats as formats
 from tofrecon.io._export_filter import Flags, PixelFilter, status_flags
-from tofrecon.io._export_source import Frames, chosen_camera
+from tofrecon.io._export_source import ExportFrames, chosen_camera
 from tofrecon.io._export_times import bag_times, frame_times
-from tofrecon.io._export_view import View
+from tofrecon.io._export_view import ExportView
 from tofrecon.io._files import PathLike, atomic_output, check_output
 from tofrecon.io._pfm import write_pfm
 from tofrecon.model import Camera, Result
@@ -98,7 +98,7 @@ def export(
     preview = preview or suffix == ".gif"
     _check_options(suffix, kind, preview, preview_range_m, fps, frame_id)
     pixels = PixelFilter(min_confidence, max_uncertainty_m, status_flags(drop))
-    frames = Frames(result, frame)
+    frames = ExportFrames(result, frame)
     count = len(frames)
     numbered = len(frames.shape) == 3 and suffix not in (*_STACKED, *_BAGS, ".gif")
     paths = [path.with_stem(f"{path.stem}_{index:06}") for index in range(count)] if numbered else [path]
@@ -107,7 +107,7 @@ def export(
     camera = chosen_camera(frames.first, camera, distortion, lens)
     pixels.check(frames)
     chosen = "points" if suffix in _CLOUDS + _BAGS else kind
-    view = View(frames.first, camera, chosen, pixels, rectify)
+    view = ExportView(frames.first, camera, chosen, pixels, rectify)
     camera, cropped_share = view.camera, view.cropped_share
     valid_counts: list[int] = []
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import InputError
 from tofrecon.optim._checks import require_block, require_count, require_positive
 from tofrecon.optim._problem import Majorizer
-from tofrecon.optim._separable import Cells, Incumbent
+from tofrecon.optim._separable import Incumbent, SeparableCells
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class BranchAndBound:
 
     def certify(self, majorizer: Majorizer) -> tuple[np.ndarray, np.ndarray]:
         """The best u found, and for each coordinate or block the most by which any other could be better."""
-        cells = Cells(majorizer.problem, majorizer.anchor, self.block)
+        cells = SeparableCells(majorizer.problem, majorizer.anchor, self.block)
         anchor = cells.split(majorizer.anchor)
         best = Incumbent(anchor, cells.penalty(anchor))
         corners = np.array(list(product((-1, 1), repeat=self.block)))[:, :, None]
@@ -78,7 +78,9 @@ class BranchAndBound:
         floor = np.minimum(floor, inherited.min(axis=0, initial=np.inf))
         return cells.join(best.position), np.maximum(best.cost - floor, 0).reshape(cells.shape)
 
-    def _evaluate(self, majorizer: Majorizer, cells: Cells, share: np.ndarray, best: Incumbent) -> np.ndarray:
+    def _evaluate(
+        self, majorizer: Majorizer, cells: SeparableCells, share: np.ndarray, best: Incumbent
+    ) -> np.ndarray:
         """The cost at `share` of the bounds, and the fastest it can fall from there."""
         position = cells.place(share)
         z = majorizer.problem.inner(cells.join(position))

@@ -59,7 +59,7 @@ def global_baseline(
     if (box.lb == box.ub).any():
         raise InputError("the global methods need lower < upper; take fixed variables out of the problem")
     search = _pymoo_search(method) if method in _PYMOO_METHODS else _scipy_search(method, slopes)
-    record = _Record(problem, x0, max_evaluations, max_seconds or math.inf, callback)
+    record = _BudgetedEnergy(problem, x0, max_evaluations, max_seconds or math.inf, callback)
     rng, start = np.random.default_rng(seed), x0.ravel()
     with suppress(_Spent):
         while True:
@@ -72,7 +72,7 @@ class _Spent(Exception):
     """Raised to leave a library's own loop once the budget is spent."""
 
 
-class _Record:
+class _BudgetedEnergy:
     """The energy as a function of flat vectors, which keeps the best point and enforces the budget."""
 
     def __init__(
@@ -105,14 +105,14 @@ class _Record:
         return energy if math.isfinite(energy) else 1e300
 
 
-_Search = Callable[[_Record, np.ndarray, optimize.Bounds, int], Any]
+_Search = Callable[[_BudgetedEnergy, np.ndarray, optimize.Bounds, int], Any]
 
 
 def _scipy_search(method: str, slopes: Slopes) -> _Search:
     def gradient(flat: np.ndarray) -> np.ndarray:
         return slopes.energy_gradient(flat.reshape(slopes.bounds[0].shape)).ravel()
 
-    def search(energy: _Record, start: np.ndarray, box: optimize.Bounds, seed: int) -> None:
+    def search(energy: _BudgetedEnergy, start: np.ndarray, box: optimize.Bounds, seed: int) -> None:
         local = {"method": "L-BFGS-B", "jac": gradient, "bounds": box}
         if method == "multi-start":
             optimize.minimize(energy, start, **local)
@@ -133,7 +133,7 @@ def _pymoo_search(method: str) -> _Search:
     from pymoo.optimize import minimize
     from pymoo.problems.functional import FunctionalProblem
 
-    def search(energy: _Record, start: np.ndarray, box: optimize.Bounds, seed: int) -> None:
+    def search(energy: _BudgetedEnergy, start: np.ndarray, box: optimize.Bounds, seed: int) -> None:
         task = FunctionalProblem(start.size, lambda x: energy(x), xl=box.lb, xu=box.ub)
         algorithm = (
             PatternSearch(x0=start) if method == "pattern-search" else GA() if method == "genetic" else PSO()

@@ -9,8 +9,8 @@ import numpy as np
 from tofrecon.errors import InputError
 from tofrecon.optim._checks import require_block, require_count
 from tofrecon.optim._problem import Majorizer
-from tofrecon.optim._separable import Cells, Incumbent
-from tofrecon.optim._table import Table
+from tofrecon.optim._separable import Incumbent, SeparableCells
+from tofrecon.optim._table import GridTable
 
 _DEFAULT_POINTS = {1: 513, 2: 65, 3: 25}
 _MAX_GRID = 2**24
@@ -35,7 +35,7 @@ class GridSearch:
     points: int | None = None
     refinements: int = 16
     block: int = 1
-    _tables: list[Table] = field(default_factory=list, init=False, repr=False)
+    _tables: list[GridTable] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
         require_block(self.block)
@@ -51,16 +51,16 @@ class GridSearch:
         with np.errstate(all="ignore"):  # ρ and h may be undefined in places, which then never win
             return self._solve(majorizer, self._table(majorizer))
 
-    def _table(self, majorizer: Majorizer) -> Table:
+    def _table(self, majorizer: Majorizer) -> GridTable:
         for table in self._tables:
             if table.cells.fits(majorizer.problem, majorizer.anchor):
                 return table
-        cells = Cells(majorizer.problem, majorizer.anchor, self.block)
-        table = Table(cells, self.points or _DEFAULT_POINTS[self.block])
+        cells = SeparableCells(majorizer.problem, majorizer.anchor, self.block)
+        table = GridTable(cells, self.points or _DEFAULT_POINTS[self.block])
         self._tables[:] = [table]
         return table
 
-    def _solve(self, majorizer: Majorizer, table: Table) -> np.ndarray:
+    def _solve(self, majorizer: Majorizer, table: GridTable) -> np.ndarray:
         cells = table.cells
 
         def cost(share: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ class GridSearch:
         return cells.join(np.where(best.cost < anchor_cost, cells.place(best.position), anchor))
 
 
-def _scan(table: Table, majorizer: Majorizer) -> tuple[np.ndarray, np.ndarray]:
+def _scan(table: GridTable, majorizer: Majorizer) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's best grid point, and the lowest vertex of the parabolas through its valleys."""
     cells = table.cells
     rows = np.arange(cells.count)

@@ -10,10 +10,10 @@ from tofrecon.errors import InputError
 from tofrecon.optim._checks import require_count
 from tofrecon.optim._penalty import GradientPenalty
 from tofrecon.optim._problem import Majorizer, total
-from tofrecon.optim._separable import Cells
+from tofrecon.optim._separable import SeparableCells
 from tofrecon.optim._slopes import Slopes
 from tofrecon.optim._surrogates import Surrogate, surrogates
-from tofrecon.optim._table import Table
+from tofrecon.optim._table import GridTable
 from tofrecon.optim.lifting import IntervalQuadratics, solve_lifted
 
 _SMOOTH_ITERATIONS = 100
@@ -88,11 +88,11 @@ class _Workspace:
             raise InputError(f"u has shape {u.shape}; Lifting takes a signal or an image")
         self.penalty = self._problem.regularizer
         self._unregularized = replace(self._problem, regularizer=None)
-        cells = Cells(self._unregularized, u)
+        cells = SeparableCells(self._unregularized, u)
         self.bounds = float(cells.lower.min()), float(cells.upper.max())
         if np.ptp(cells.lower) or np.ptp(cells.upper) or not cells.width.all():
             raise InputError("Lifting needs one range for all of u; give the bounds as two different numbers")
-        self._table, self._image_shape = Table(cells, 2 * intervals + 1), (1, *u.shape)[-2:]
+        self._table, self._image_shape = GridTable(cells, 2 * intervals + 1), (1, *u.shape)[-2:]
         self._slopes = Slopes(self._unregularized, u.astype(float))
         self._backend = backend_of(u)
         self.surrogates = surrogates(self.penalty, self._backend, float(cells.width.max()))

@@ -10,7 +10,7 @@ from tofrecon.errors import InputError
 from tofrecon.optim._problem import Function, Majorizer, Problem
 
 
-class Cells:
+class SeparableCells:
     """Evaluates ρ and R's terms cell by cell. Positions are (block, count), and ρ is (channels, count)."""
 
     def __init__(self, problem: Problem, example: np.ndarray, block: int = 1) -> None:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from tofrecon.optim._problem import Function, Problem, total
-from tofrecon.optim._separable import Cells
+from tofrecon.optim._separable import SeparableCells
 
 
 class Slopes:
     """The derivatives that the baselines need and the paper's method does not."""
 
     def __init__(self, problem: Problem, example: np.ndarray) -> None:
-        cells = Cells(problem, example)
+        cells = SeparableCells(problem, example)
         self.problem, self.bounds = problem, (cells.join(cells.lower), cells.join(cells.upper))
         self._delta = 1e-6 * cells.join(cells.width)
 

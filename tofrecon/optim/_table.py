@@ -6,7 +6,7 @@ import numpy as np
 
 from tofrecon.optim._geometry import Burg, Diagonal, Euclidean, Geometry, Linear
 from tofrecon.optim._problem import Majorizer
-from tofrecon.optim._separable import Cells
+from tofrecon.optim._separable import SeparableCells
 
 _SLAB_VALUES = 2**22
 _CACHE_BYTES = 2**28
@@ -15,7 +15,7 @@ _CACHE_BYTES = 2**28
 class _Slab:
     """Consecutive grid points. A table that is the same in every cell is held once."""
 
-    def __init__(self, cells: Cells, shares: np.ndarray) -> None:
+    def __init__(self, cells: SeparableCells, shares: np.ndarray) -> None:
         positions = [cells.place(cells.xp.asarray(share[:, None])) for share in shares]
         self._inner = _compact(np.stack([cells.inner(x).T for x in positions], axis=-1, dtype=float))
         self._penalty = _compact(np.stack([cells.penalty(x) for x in positions], axis=-1, dtype=float))
@@ -44,10 +44,10 @@ def _compact(table: np.ndarray) -> np.ndarray:
     return table[:1].copy() if (table == table[:1]).all() else table
 
 
-class Table:
+class GridTable:
     """A grid of `points` per variable. `shares` (size, block) locates its points within the bounds."""
 
-    def __init__(self, cells: Cells, points: int) -> None:
+    def __init__(self, cells: SeparableCells, points: int) -> None:
         self.cells, self.spacing = cells, 1 / (points - 1)
         self.shares = np.indices((points,) * cells.block).reshape(cells.block, -1).T / (points - 1)
         self._slabs: dict[int, _Slab] = {}

@@ -9,7 +9,7 @@ from tofrecon.model.checkerboard import Checkerboard
 from tofrecon.simulation import _readout
 from tofrecon.simulation._exposure import Exposure
 from tofrecon.simulation._imperfect import dead_pixels, stated_sensor, true_sensor
-from tofrecon.simulation._readout import Light
+from tofrecon.simulation._readout import FrameLight
 
 _INK_ALBEDO, _WALL_ALBEDO, _ROOM_ALBEDO = 0.06, 0.6, 0.4
 _MARGIN_SQUARES = 0.7
@@ -74,7 +74,7 @@ def simulate_board_views(
         plane_m = np.fmin(board.meet(rays, pose)[0], 2 * room_m)
         front = light * albedo * np.abs(rays @ pose[:, 2]) / plane_m**2
         back = light * room_albedo * room_cosine / room_m**2
-        returned = Light(front * actual.response(plane_m) + back * room_response, front + back)
+        returned = FrameLight(front * actual.response(plane_m) + back * room_response, front + back)
         exposed = _readout.exposed(returned, albedo + room_albedo, actual, noise, typical)
         frames.append(_readout.read_out(exposed, dead_pixels(sensor), noise, rng))
     return Capture(np.stack(frames), stated, saturation_level=noise.saturation_level)

@@ -18,7 +18,7 @@ from tofrecon.simulation._bounces import bounce
 from tofrecon.simulation._exposure import Exposure
 from tofrecon.simulation._imperfect import dead_pixels, stated_sensor, true_sensor
 from tofrecon.simulation._moving import MovingScene
-from tofrecon.simulation._readout import PAPER_AMPLITUDE, PAPER_NOISE, Light
+from tofrecon.simulation._readout import PAPER_AMPLITUDE, PAPER_NOISE, FrameLight
 from tofrecon.simulation._renderings import Phasors, Transient
 
 PAPER_SENSOR = Sensor([90e6, 120e6], 4, Trapezoid())
@@ -125,12 +125,12 @@ def _scene_lights(
     frames: int | None,
     motion: Motion | None,
     multipath: bool,
-) -> tuple[Iterator[Light], np.ndarray | None]:
+) -> tuple[Iterator[FrameLight], np.ndarray | None]:
     """Each frame's light, and the ground truth."""
     whole, albedo = filled(scene.distance_m), np.ones(scene.shape) if scene.albedo is None else scene.albedo
     typical = _readout.typical_return(whole, albedo) if isinstance(noise, Exposure) or multipath else None
 
-    def illuminate(distance_m: np.ndarray, albedo: np.ndarray) -> Light:
+    def illuminate(distance_m: np.ndarray, albedo: np.ndarray) -> FrameLight:
         bounced = bounce(distance_m, albedo, scene.camera, model.sensor.wavenumbers) if multipath else None
         return _readout.illuminate(distance_m, albedo, model, noise, typical, bounced)
 
@@ -148,11 +148,11 @@ def _rendered_light(
     sensor: Sensor,
     model: ForwardModel,
     noise: float | Exposure,
-) -> Light:
+) -> FrameLight:
     samples, total = rendering._response(sensor, shape)
     if not (total > 0).any():
         raise InputError("the rendering holds no light; check its source, and that its bins cover the scene")
-    returned = Light(model.imaged(samples), model.imaged(total))
+    returned = FrameLight(model.imaged(samples), model.imaged(total))
     # A rendering does not tell the albedo, so the ambient light is the same everywhere.
     return _readout.exposed(returned, 1.0, sensor, noise, float(np.median(total[total > 0])))
 

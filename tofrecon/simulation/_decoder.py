@@ -15,7 +15,7 @@ from tofrecon.model import Sensor
 from tofrecon.simulation._exposure import Exposure
 
 # The draws come in equal parts, most of them at the wrong wraps within a factor e⁴ of the likeliest.
-_PARTS, _RIVAL_PARTS, _RIVAL_MARGIN = 8, 6, 4.0
+_PARTS, _WRONG_WRAP_PARTS, _WRONG_WRAP_MARGIN = 8, 6, 4.0
 _NODES_PER_WRAP = 32
 # The search for the right wrap's distance spans this many standard deviations to each side.
 _LOCAL_SIGMAS, _LOCAL_NODES = 6, 19
@@ -23,7 +23,7 @@ _LOCAL_SIGMAS, _LOCAL_NODES = 6, 19
 _BATCH = 1024
 
 
-class Decoder:
+class DistanceSearch:
     """A least-squares search for the distance whose samples, at their best amplitude, match a pixel's."""
 
     def __init__(self, sensor: Sensor, exposure: Exposure, near_m: float, far_m: float) -> None:
@@ -93,8 +93,10 @@ class Decoder:
         normals = towards * deviations
         shifts = normals * (-(towards @ signal) / ((normals**2).sum(axis=1) + 1e-300))[:, None]
         rarity = (shifts**2).sum(axis=1) / 2
-        rivals = np.argsort(rarity)[: np.count_nonzero(rarity <= rarity.min() + _RIVAL_MARGIN)]
-        return np.pad(shifts[np.resize(rivals, _RIVAL_PARTS)], [(0, _PARTS - _RIVAL_PARTS), (0, 0)])
+        wrong_wraps = np.argsort(rarity)[: np.count_nonzero(rarity <= rarity.min() + _WRONG_WRAP_MARGIN)]
+        return np.pad(
+            shifts[np.resize(wrong_wraps, _WRONG_WRAP_PARTS)], [(0, _PARTS - _WRONG_WRAP_PARTS), (0, 0)]
+        )
 
     def _unit_samples(self, distances_m: np.ndarray) -> np.ndarray:
         """The part of the samples that the difference measurements see, as (..., F × N) with length 1."""

@@ -10,7 +10,7 @@ from tofrecon.errors import InputError
 from tofrecon.model import Motion, Sensor
 from tofrecon.model._holes import filled
 from tofrecon.model.motion import centred_times, displacements
-from tofrecon.simulation._readout import Light
+from tofrecon.simulation._readout import FrameLight
 
 
 class MovingScene:
@@ -30,7 +30,7 @@ class MovingScene:
         motion: Motion,
         sensor: Sensor,
         factor: int,
-        illuminate: Callable[[np.ndarray, np.ndarray], Light],
+        illuminate: Callable[[np.ndarray, np.ndarray], FrameLight],
     ) -> None:
         self._times = centred_times(sensor, motion.exposure_times)
         self._period = (np.ptp(self._times) + 1) * (1 + motion.pause)
@@ -52,7 +52,7 @@ class MovingScene:
         # Consecutive exposures lie between the same whole pixels.
         self._still = lru_cache(8)(lambda right, down: illuminate(*self._view(right, down)[:2]))
 
-    def light(self, frame: int) -> Light:
+    def light(self, frame: int) -> FrameLight:
         """The light of one frame, with each exposure taken at its own time.
 
         Between whole scene pixels, a pixel gets the light of each in proportion to its area.
@@ -69,7 +69,7 @@ class MovingScene:
                     total = total + share * np.stack([part[exposure] for part in both])
             parts.append(total)
         images = np.stack(parts, axis=1)
-        return Light(*images.reshape(2, *self._times.shape, *images.shape[2:]))
+        return FrameLight(*images.reshape(2, *self._times.shape, *images.shape[2:]))
 
     def distance_m(self, frame: int) -> np.ndarray:
         """The true distance in the middle of a frame's exposures, to the nearest scene pixel, with holes."""

@@ -9,7 +9,7 @@ from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Sensor
 from tofrecon.model._checks import depth_interval, finite_array
 from tofrecon.simulation import _readout
-from tofrecon.simulation._decoder import Decoder
+from tofrecon.simulation._decoder import DistanceSearch
 from tofrecon.simulation._exposure import Exposure
 
 REFLECTANCES = 0.1, 0.3, 0.9
@@ -86,7 +86,7 @@ def predict(
     model = _readout.camera_model(sensor, (len(albedos), len(distances)))
     light = _readout.illuminate(walls, albedo, model, exposure)
     electrons = light.steady + light.modulated
-    decoder = Decoder(sensor, exposure, near, min(far, near + sensor.unambiguous_range_m))
+    decoder = DistanceSearch(sensor, exposure, near, min(far, near + sensor.unambiguous_range_m))
     signals, means = (each.reshape(-1, walls.size).T for each in (light.modulated, electrons))
     errors = list(decoder.errors(walls.ravel(), signals, means, draws))
     precision, wrong, mean = np.transpose(errors).reshape(3, *walls.shape)

@@ -21,7 +21,7 @@ _MOST_ELECTRONS = 1e15
 
 
 @dataclass(frozen=True, eq=False)
-class Light:
+class FrameLight:
     """The expected samples of one frame, (F, N, H, W), as the part that is modulated and the rest."""
 
     modulated: np.ndarray
@@ -71,27 +71,27 @@ def illuminate(
     noise: float | Exposure,
     typical: float | None = None,
     bounced: Bounced | None = None,
-) -> Light:
+) -> FrameLight:
     """The light that reaches the pixels from a scene without holes.
 
     `typical` is by default the scene's `typical_return`.
     """
     if bounced is None and not isinstance(noise, Exposure):
-        return Light(model(distance_m, PAPER_AMPLITUDE), np.array(_PAPER_BACKGROUND))
+        return FrameLight(model(distance_m, PAPER_AMPLITUDE), np.array(_PAPER_BACKGROUND))
     direct = total = albedo / distance_m**2
     if bounced is not None:
         model = model.with_effects(Multipath(np.ones(1), components=bounced.phasors[None]))
         direct = direct * bounced.cosine
         total = direct * (1 + bounced.steady)
-    returned = Light(model(distance_m, direct), model.imaged(total))
+    returned = FrameLight(model(distance_m, direct), model.imaged(total))
     return exposed(
         returned, model.imaged(albedo), model.sensor, noise, typical or typical_return(distance_m, albedo)
     )
 
 
 def exposed(
-    returned: Light, albedo: np.ndarray | float, sensor: Sensor, noise: float | Exposure, typical: float
-) -> Light:
+    returned: FrameLight, albedo: np.ndarray | float, sensor: Sensor, noise: float | Exposure, typical: float
+) -> FrameLight:
     """The returned light in the samples' unit, with the ambient light added.
 
     In `returned`, a white wall at 1 m gives 1.
@@ -99,13 +99,13 @@ def exposed(
     Unless the light is absolute, the `typical` return gets the stated amplitude.
     """
     if not isinstance(noise, Exposure):
-        return Light(PAPER_AMPLITUDE / typical * returned.modulated, np.array(_PAPER_BACKGROUND))
+        return FrameLight(PAPER_AMPLITUDE / typical * returned.modulated, np.array(_PAPER_BACKGROUND))
     amplitude, steady = (each[:, None, None, None] for each in noise.electrons(sensor, typical))
-    return Light(amplitude * returned.modulated, steady * returned.steady + noise.ambient_e * albedo)
+    return FrameLight(amplitude * returned.modulated, steady * returned.steady + noise.ambient_e * albedo)
 
 
 def read_out(
-    light: Light, dead: np.ndarray | None, noise: float | Exposure, rng: np.random.Generator
+    light: FrameLight, dead: np.ndarray | None, noise: float | Exposure, rng: np.random.Generator
 ) -> np.ndarray:
     """One noisy frame. A dead pixel does not demodulate."""
     mean = light.steady + (light.modulated if dead is None else light.modulated * ~dead)

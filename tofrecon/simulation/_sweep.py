@@ -12,7 +12,7 @@ from tofrecon.model.calibration import Calibration
 from tofrecon.simulation import _readout
 from tofrecon.simulation._exposure import Exposure
 from tofrecon.simulation._imperfect import dead_pixels, stated_sensor, true_sensor
-from tofrecon.simulation._readout import PAPER_NOISE, Light
+from tofrecon.simulation._readout import PAPER_NOISE, FrameLight
 
 _NEAREST_M = 0.5
 # The factors between which a frame's amplitude, and apart from it its background, is drawn.
@@ -68,7 +68,7 @@ def simulate_sweep(
         light = _readout.illuminate(distance * slant, albedo, _readout.camera_model(actual, size), noise)
         signal, background = rng.uniform(*_BRIGHTNESS, 2)
         # The background is never too dim to carry the modulation.
-        light = Light(signal * light.modulated, max(signal, background) * light.steady)
+        light = FrameLight(signal * light.modulated, max(signal, background) * light.steady)
         samples.append(_readout.read_out(light, dead_pixels(sensor), noise, rng))
         if progress:
             progress(index + 1, len(distances))

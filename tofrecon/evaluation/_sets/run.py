@@ -15,7 +15,7 @@ from tofrecon.evaluation._sets.names import INDEX, SUMMARY, named_captures, othe
 from tofrecon.evaluation._sets.page import PREVIEW, index_page, write_preview
 from tofrecon.evaluation._sets.scores import CaptureScores, SetScores, summary_note
 from tofrecon.evaluation._table import method_scores, scores_csv
-from tofrecon.evaluation.comparison import ALL_RIVALS
+from tofrecon.evaluation.comparison import ALL_COMPARED
 from tofrecon.evaluation.output import SCORES, check_comparison_folder
 from tofrecon.io._files import PathLike, atomic_output, check_output
 from tofrecon.io._text import printable
@@ -49,7 +49,7 @@ def compare_set(
     files = other_files(others or {}, list(paths))
     inputs = [*paths.values(), *(path for each in files.values() for path in each.values())]
     inputs += [Path(options["calibration"])] if options.get("calibration") else []
-    _check_folders(folder, paths, options.get("methods") or ALL_RIVALS, inputs)
+    _check_folders(folder, paths, options.get("methods") or ALL_COMPARED, inputs)
 
     def advance(index: int, done: int, total: int) -> None:
         if progress:

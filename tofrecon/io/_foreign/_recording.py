@@ -14,7 +14,15 @@ from tofrecon.io._foreign.decoding.depth import DepthDecoder, check_resolution
 from tofrecon.io._foreign.decoding.words import found_shift
 from tofrecon.io._foreign.layout.components import evident_axes, warn_if_swapped
 from tofrecon.io._foreign.layout.pairs import matched_files
-from tofrecon.io._foreign.layout.stacks import Chosen, Joined, Misfit, Wanted, choose, gather, stack_up
+from tofrecon.io._foreign.layout.stacks import (
+    Chosen,
+    Joined,
+    LayoutMismatch,
+    Wanted,
+    choose,
+    gather,
+    stack_up,
+)
 from tofrecon.io._foreign.layout.window import Window
 from tofrecon.io._foreign.metadata.frequencies import frequencies_hz
 from tofrecon.io._foreign.metadata.header import stored_number, stored_truth, with_stored_settings
@@ -260,7 +268,7 @@ class ForeignRecording(Recording):
                     self._files, members, profile, Wanted(frequencies, counts, not letters)
                 )
                 break
-            except Misfit as misfit:
+            except LayoutMismatch as misfit:
                 misfits.append(misfit)
         else:
             raise misfits[0]

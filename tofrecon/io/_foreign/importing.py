@@ -15,7 +15,7 @@ from tofrecon.io._foreign._recording import ForeignRecording
 from tofrecon.io._foreign.advice.commands import advice
 from tofrecon.io._foreign.advice.hints import hint
 from tofrecon.io._foreign.ground_truth import GroundTruth, truth_adder
-from tofrecon.io._foreign.layout.stacks import Misfit
+from tofrecon.io._foreign.layout.stacks import LayoutMismatch
 from tofrecon.io._foreign.metadata.per_frame import one_a_frame
 from tofrecon.io._foreign.plausibility.check import check_capture
 from tofrecon.io._foreign.readers.sources import UnknownContents, find_files
@@ -109,7 +109,7 @@ def _open_foreign(source: Source, paths: list[Path], profile: SensorProfile | No
     except UnknownContents as error:
         given = [source] if isinstance(source, str | os.PathLike) else source
         raise InputError(f"{error}. {advice(paths, Path(given[0]) if len(given) == 1 else None)}") from None
-    except Misfit as error:
+    except LayoutMismatch as error:
         raise InputError(f"{error}{hint(error, paths, profile or SensorProfile())}") from None
 
 

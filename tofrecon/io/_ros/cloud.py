@@ -50,8 +50,8 @@ def match_cloud(
             for is_z, own in lengths.items():
                 for scale in _scales(depths, own, is_z):
                     misfit = np.percentile(np.abs(scale.unit_m * depths + scale.offset_m - own), 75)
-                    doubts = (is_z != expects_z) + bool(scale.offset_m)
-                    found.append((max(misfit, 1e-6) * _PREFERENCE**doubts, misfit, scale, view.camera))
+                    objections = (is_z != expects_z) + bool(scale.offset_m)
+                    found.append((max(misfit, 1e-6) * _PREFERENCE**objections, misfit, scale, view.camera))
         if not found:
             continue
         _, misfit, scale, camera = min(found, key=lambda candidate: candidate[0])

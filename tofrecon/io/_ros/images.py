@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from tofrecon.errors import InputError
-from tofrecon.io._foreign.readers.roles import Role, role_of
+from tofrecon.io._foreign.readers.roles import ImageRole, role_of
 from tofrecon.io._limits import check_size
 
 # Beside ROS's own names, these are Orbbec's and GenICam's.
@@ -86,7 +86,7 @@ def _cloud(message: Any) -> list[np.ndarray]:
     fields = {field.name.lower(): field for field in message.fields if field.datatype in _POINT_TYPES}
     if not fields.keys() >= set("xyz"):
         raise InputError("its points have no x, y and z")
-    names = [*"xyz", *[name for name in fields if role_of(name) is Role.AMPLITUDE][:1]]
+    names = [*"xyz", *[name for name in fields if role_of(name) is ImageRole.AMPLITUDE][:1]]
     return [
         _channel(message, _POINT_TYPES[field.datatype], field.offset, message.point_step, message.row_step)
         for field in map(fields.__getitem__, names)

@@ -13,7 +13,7 @@ import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.decoding.depth import check_resolution, usual_unit_m
-from tofrecon.io._foreign.readers.roles import Role
+from tofrecon.io._foreign.readers.roles import ImageRole
 from tofrecon.io._foreign.settings.profile import SensorProfile, overridden
 from tofrecon.io._foreign.settings.profile_files import read_profile
 from tofrecon.io._resection import resect
@@ -92,7 +92,7 @@ def _lens(
 
 def _of_raw_steps(choice: Choice) -> SensorProfile:
     first, *others = choice.images
-    if first.role is not Role.ESPROS_STEPS or others or first.channels > 1 or first.size[0] % 4:
+    if first.role is not ImageRole.ESPROS_STEPS or others or first.channels > 1 or first.size[0] % 4:
         return SensorProfile()
     # The images keep the rows of their messages, which the bag's frame and lens describe.
     return replace(
@@ -105,7 +105,7 @@ def _by_convention(depth: Topic) -> SensorProfile:
     unit = float(f"{getattr(depth.sample, 'depth_units', 0):.6g}")
     is_open = depth.dtype.kind == "f" or depth.has_points
     unit_m = None if is_open else unit if 1e-5 <= unit <= 0.01 else 0.001
-    return SensorProfile(is_z=depth.role is not Role.RADIAL, depth_unit_m=unit_m)
+    return SensorProfile(is_z=depth.role is not ImageRole.RADIAL, depth_unit_m=unit_m)
 
 
 def _by_unit_vectors(

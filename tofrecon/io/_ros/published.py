@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon.io._export_formats import organized_cloud
 from tofrecon.io._export_times import NS_PER_S
-from tofrecon.io._export_view import View
+from tofrecon.io._export_view import ExportView
 from tofrecon.io._rectification import Rectification
 from tofrecon.model import Camera, Result
 
@@ -38,7 +38,7 @@ class Publication:
         view: it has a lens, and has prepared the frames.
     """
 
-    def __init__(self, view: View, make: Maker) -> None:
+    def __init__(self, view: ExportView, make: Maker) -> None:
         assert view.camera is not None
         assert view.rays is not None
         self._rays, self._make = view.rays, make
@@ -47,7 +47,7 @@ class Publication:
     def messages(
         self, frame: Result, stamp_ns: int, frame_id: str | None = None, topics: Collection[str] = TOPICS
     ) -> dict[str, Any]:
-        """The messages by topic, for a frame that `View.frame` has made."""
+        """The messages by topic, for a frame that `ExportView.frame` has made."""
         seconds, nanoseconds = divmod(stamp_ns, NS_PER_S)
         stamp = self._make("builtin_interfaces/msg/Time", sec=seconds, nanosec=nanoseconds)
         name = frame_id or frame.frame_id or DEFAULT_FRAME_ID

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon.errors import InputError
-from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, Role, role_of, words_of
+from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, ImageRole, role_of, words_of
 from tofrecon.io._foreign.settings.profile import SensorProfile, has_depth
 from tofrecon.io._ros.drivers import Driver, driver_named, known_drivers
 from tofrecon.io._ros.images import encoding_of, is_cloud, pixels
@@ -58,8 +58,8 @@ class Topic:
         return self.base.strip("/").split("/")
 
     @property
-    def role(self) -> Role | None:
-        return role_of(self.base) or (Role.Z if self.name.endswith("/compressedDepth") else None)
+    def role(self) -> ImageRole | None:
+        return role_of(self.base) or (ImageRole.Z if self.name.endswith("/compressedDepth") else None)
 
     @property
     def is_lens(self) -> bool:
@@ -73,7 +73,9 @@ class Topic:
     def has_points(self) -> bool:
         """Whether the topic is a cloud, or an image with x, y and z as its first channels."""
         is_image = (
-            self.channels in (3, 4) and self.dtype.itemsize > 1 and self.role not in (Role.OTHER, Role.RAYS)
+            self.channels in (3, 4)
+            and self.dtype.itemsize > 1
+            and self.role not in (ImageRole.OTHER, ImageRole.RAYS)
         )
         return is_image or is_cloud(self.sample)
 
@@ -129,7 +131,9 @@ def choose_topics(topics: Sequence[Topic], profile: SensorProfile) -> Choice:
     images = [topic for topic in stated if not topic.is_lens] or _evident_images(topics, profile)
     # Points that are stated beside a depth image explain it.
     has_image = any(topic.role in DEPTH_ROLES and topic.channels == 1 for topic in images)
-    witnesses = [topic for topic in images if has_image and (topic.has_points or topic.role is Role.RAYS)]
+    witnesses = [
+        topic for topic in images if has_image and (topic.has_points or topic.role is ImageRole.RAYS)
+    ]
     images = [topic for topic in images if topic not in witnesses]
     for topic in images:
         if not topic.channels:
@@ -152,7 +156,7 @@ def choose_topics(topics: Sequence[Topic], profile: SensorProfile) -> Choice:
     own.sort(key=lambda topic: (_nearness(topic, depth), is_cloud(topic.sample)), reverse=True)
     own = [topic for topic in witnesses if np.prod(topic.size) == np.prod(depth.size)] + own
     cloud = next((topic for topic in own if topic.has_points), None)
-    rays = next((topic for topic in own if topic.role is Role.RAYS), None)
+    rays = next((topic for topic in own if topic.role is ImageRole.RAYS), None)
     return replace(choice, cloud=cloud, rays=rays)
 
 
@@ -198,12 +202,12 @@ def _best_transports(topics: Sequence[Topic]) -> list[Topic]:
 def _depth_among(images: Sequence[Topic], profile: SensorProfile) -> Topic | None:
     """The depth's topic; None if the images are raw steps, or if the profile lays out their channels."""
     first, last = images[0], images[-1]
-    if _states_raw(profile) or profile.images or len(images) > 2 or first.role is Role.ESPROS_STEPS:
+    if _states_raw(profile) or profile.images or len(images) > 2 or first.role is ImageRole.ESPROS_STEPS:
         return None
     if profile.components and not last.has_points:
         depth = last if profile.components == "amplitude-depth" else first
     else:
-        is_reversed = last.has_points or (first.role is Role.AMPLITUDE and last.role in DEPTH_ROLES)
+        is_reversed = last.has_points or (first.role is ImageRole.AMPLITUDE and last.role in DEPTH_ROLES)
         depth = last if is_reversed else first
     if not depth.has_points and any(topic.channels > 1 for topic in images):
         return None
@@ -236,10 +240,12 @@ def _evident_images(topics: Sequence[Topic], profile: SensorProfile) -> list[Top
     fine = [topic for topic in readable if topic.dtype.itemsize > 1 or profile.depth_unit_m]
     if _states_raw(profile):
         mains = [
-            topic for topic in fine if topic.role in (Role.ESPROS_STEPS, None) and not is_cloud(topic.sample)
+            topic
+            for topic in fine
+            if topic.role in (ImageRole.ESPROS_STEPS, None) and not is_cloud(topic.sample)
         ]
     else:
-        mains = [topic for topic in fine if topic.role is Role.ESPROS_STEPS and not has_depth(profile)]
+        mains = [topic for topic in fine if topic.role is ImageRole.ESPROS_STEPS and not has_depth(profile)]
         mains += _depths(fine, topics, profile)
     amplitudes = []
     if len(mains) == 1 and _depth_among(mains, profile) and profile.components not in ("depth", "xyz"):
@@ -301,7 +307,7 @@ def _amplitudes(readable: Sequence[Topic], depth: Topic, driver: Driver | None) 
     for end in driver.amplitude if driver else ():
         if driver and (own := by_name.get(f"{driver.namespace(depth.base)}{end}")):
             return [own]
-    if named := [topic for topic in alike if topic.role is Role.AMPLITUDE]:
+    if named := [topic for topic in alike if topic.role is ImageRole.AMPLITUDE]:
         # A raw amplitude shows the noise better than a normalized one.
         return _best(named, lambda t: (_nearness(t, depth), "raw" in words_of(t.base), t.dtype.itemsize))
     # Beside points, an image without a telling name may as well be their depth.
@@ -321,7 +327,7 @@ def _nearest_lens(topics: Sequence[Topic], image: Topic, driver: Driver | None) 
         return lens.name == own, lens.path[:-1] == image.path[:-1], lens.frame_id == image.frame_id
 
     best = _best(lenses, lambda lens: (signs(lens), _nearness(lens, image)))
-    is_only = len(lenses) == 1 and lenses[0].role is not Role.OTHER
+    is_only = len(lenses) == 1 and lenses[0].role is not ImageRole.OTHER
     return best[0] if is_only or (len(best) == 1 and any(signs(best[0]))) else None
 
 

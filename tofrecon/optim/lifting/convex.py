@@ -9,7 +9,7 @@ Both sums are convex in v, and both identities hold between the labels too. So �
     γ(t) ≈ g(t) + Σⱼ riseⱼ · (t − shiftⱼ)₊,
 
 where g is γ up to a point of the first interval, and its tangent from there. g keeps small differences exact.
-The hinges are the arcs between unequal levels in Ishikawa's graph (2003), and make the relaxation tight for jumps.
+The hinges, which make the relaxation tight for jumps, are the arcs across levels in Ishikawa's graph (2003).
 Each one turns the polyline into a later tangent of γ. It therefore stays below γ, and its dual bounds the
 true energy. It falls short by at most ½ γ″ times an interval squared, or by about `_VALUE_ERROR` of γ.
 """

@@ -63,7 +63,7 @@ class SyntheticScore:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _SyntheticRun:
     """One run of one method from one start. Pilot runs have negative start numbers."""
 
     case: str
@@ -130,14 +130,14 @@ def run_synthetic(
     require_positive("the global methods' time", global_seconds)
 
     plans = [
-        _Job(case, method, size, seed, max_iterations, budget_s=global_seconds)
+        _SyntheticRun(case, method, size, seed, max_iterations, budget_s=global_seconds)
         for case, method in product(cases, methods)
     ]
     pilots = list(dict.fromkeys(job for plan in plans for trial in _trials(plan) for job in trial))
-    outcomes: dict[_Job, _Outcome] = {}
+    outcomes: dict[_SyntheticRun, _Outcome] = {}
     with parallel_map(min(workers, len(plans) * starts)) as run_all:
 
-        def run(jobs: list[_Job]) -> None:
+        def run(jobs: list[_SyntheticRun]) -> None:
             for job, outcome in zip(jobs, run_all(_run, jobs), strict=True):
                 outcomes[job] = outcome
                 if progress:
@@ -155,7 +155,7 @@ def _names(kind: str, names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
-def _trials(plan: _Job) -> list[list[_Job]]:
+def _trials(plan: _SyntheticRun) -> list[list[_SyntheticRun]]:
     """The pilot runs of each setting that `plan` chooses from."""
     settings = []
     if plan.method in FIRST_ORDER_METHODS:
@@ -166,7 +166,7 @@ def _trials(plan: _Job) -> list[list[_Job]]:
     return [[replace(setting, start=-1 - i) for i in range(_PILOT_STARTS)] for setting in settings]
 
 
-def _tuned(plan: _Job, outcomes: dict[_Job, _Outcome]) -> _Job:
+def _tuned(plan: _SyntheticRun, outcomes: dict[_SyntheticRun, _Outcome]) -> _SyntheticRun:
     if not (trials := _trials(plan)):
         return plan
     if plan.method in GLOBAL_METHODS:
@@ -183,7 +183,7 @@ def _prepared(case: str, size: int, seed: int) -> tuple[SyntheticProblem, GridSe
     return synthetic_problem(case, size=size, seed=seed), GridSearch(refinements=1)
 
 
-def _run(job: _Job) -> _Outcome:
+def _run(job: _SyntheticRun) -> _Outcome:
     synthetic, solver = _prepared(job.case, job.size, job.seed)
     problem = synthetic.problem
     assert problem.bounds is not None
@@ -205,7 +205,7 @@ def _run(job: _Job) -> _Outcome:
     return _Outcome(synthetic.relative_gap(result.energies), result.seconds, time.perf_counter() - began)
 
 
-def _score(plan: _Job, outcomes: list[_Outcome]) -> SyntheticScore:
+def _score(plan: _SyntheticRun, outcomes: list[_Outcome]) -> SyntheticScore:
     gaps = np.array([outcome.gaps[-1] for outcome in outcomes])
     median = outcomes[np.argsort(gaps)[len(gaps) // 2]]
     seconds = float(np.median([outcome.total_s for outcome in outcomes]))

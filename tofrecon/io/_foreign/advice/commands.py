@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tofrecon.io._foreign.advice.depth import depth_guess
 from tofrecon.io._foreign.advice.guesses import Options, guesses
-from tofrecon.io._foreign.advice.trials import Verdict, as_arguments, verdict
+from tofrecon.io._foreign.advice.trials import TrialOutcome, as_arguments, trial_import
 from tofrecon.io._foreign.readers.sources import likely_samples, open_container, recognised_sensor
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._foreign.settings.profile_files import built_in_profiles
@@ -26,8 +26,8 @@ def advice(paths: list[Path], source: Path | None = None) -> str:
     depth = None if sensor else depth_guess(paths, names, entries)
     # Raw steps are also called depth frames, but no amplitude comes with them.
     may_be_raw = depth and depth["components"] == "depth"
-    is_raw = may_be_raw and found and verdict(paths, SensorProfile(), *found) == Verdict.PLAUSIBLE
-    if depth and not is_raw and verdict(paths, SensorProfile(), depth):
+    is_raw = may_be_raw and found and trial_import(paths, SensorProfile(), *found) == TrialOutcome.PLAUSIBLE
+    if depth and not is_raw and trial_import(paths, SensorProfile(), depth):
         return holds + _depth_advice(paths, source, depth)
     if found is None:
         return f"{holds}No usual layout fits that; see `tofrecon import --help` for others."
@@ -36,7 +36,7 @@ def advice(paths: list[Path], source: Path | None = None) -> str:
     blanks = []
     if "KIND" in words:
         blanks.append("iq, phase-amplitude or depth-amplitude, in its stored order, in place of KIND")
-    if not verdict(paths, SensorProfile(), options):
+    if not trial_import(paths, SensorProfile(), options):
         blanks.insert(0, "all its modulation frequencies (such as 90MHz) in place of F")
         words += [
             "--frequencies",
@@ -56,7 +56,7 @@ def dump_advice(paths: list[Path], source: Path | None = None) -> str:
     commands = []
     for name, profile in built_in_profiles().items():
         needs_frequency = profile.frequencies_hz is None
-        if profile.shape and verdict(paths, profile, {}, int(needs_frequency)):
+        if profile.shape and trial_import(paths, profile, {}, int(needs_frequency)):
             commands.append(["--sensor", name, *["--frequencies", "F"] * needs_frequency])
     commands.append(["--shape", "STEPS", "ROWS", "COLUMNS", "--dtype", "uint16", "--frequencies", "F"])
     return "\n".join(f"  {_command(paths, source, words)}" for words in commands)
@@ -79,8 +79,8 @@ def _best(paths: list[Path], candidates: Iterable[tuple[Options, int]]) -> tuple
     """The first options that give plausible samples, or else the first with which the files open."""
     first = None
     for options, count in candidates:
-        found = verdict(paths, SensorProfile(), options, count)
-        if found == Verdict.PLAUSIBLE or (found == Verdict.UNTESTABLE and first is None):
+        found = trial_import(paths, SensorProfile(), options, count)
+        if found == TrialOutcome.PLAUSIBLE or (found == TrialOutcome.UNTESTABLE and first is None):
             return options, count
         first = first or ((options, count) if found else None)
     return first

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tofrecon.io._foreign.metadata.steps import are_taps
-from tofrecon.io._listing import Entry, natural_order
+from tofrecon.io._listing import ArrayInfo, natural_order
 
 # Fields of a `SensorProfile`.
 Options = dict[str, Any]
@@ -19,7 +19,7 @@ _COMPONENT_WORDS = {"iq": (_I, _Q), "phase-amplitude": (_PHASE, _AMPLITUDE), "ph
 _TAP_STEPS = (0, 90, 180, 270, 180, 270, 0, 90)
 
 
-def guesses(names: list[str], entries: Mapping[str, Entry]) -> Iterator[tuple[Options, int]]:
+def guesses(names: list[str], entries: Mapping[str, ArrayInfo]) -> Iterator[tuple[Options, int]]:
     """Options that may import these arrays of one size, each with the number of frequencies it needs."""
     entry = entries[names[0]]
     if siblings := _of_other_step_counts(entry, entries):
@@ -61,7 +61,7 @@ def likely_axes(shape: tuple[int, ...], *, has_steps: bool = True) -> str | None
     return "".join(letters[axis] for axis in range(len(shape))) if len(letters) == len(shape) else None
 
 
-def _likeliest(names: list[str], entry: Entry) -> tuple[Options, int]:
+def _likeliest(names: list[str], entry: ArrayInfo) -> tuple[Options, int]:
     shape, is_complex = entry.shape, entry.dtype.kind == "c"
     components, names = _named_components(names, shape)
     is_named = components is not None
@@ -81,11 +81,11 @@ def _likeliest(names: list[str], entry: Entry) -> tuple[Options, int]:
     return options | ({"components": components} if components else {}), count
 
 
-def _of_other_step_counts(entry: Entry, entries: Mapping[str, Entry]) -> list[str]:
+def _of_other_step_counts(entry: ArrayInfo, entries: Mapping[str, ArrayInfo]) -> list[str]:
     """The arrays that match this one except in their number of steps; none if all numbers are equal."""
     axis = (likely_axes(entry.shape) or "").find("n")
 
-    def but_steps(one: Entry) -> tuple[object, ...]:
+    def but_steps(one: ArrayInfo) -> tuple[object, ...]:
         return one.dtype, one.shape[:axis], one.shape[axis + 1 :], len(one.shape)
 
     names = [name for name, one in entries.items() if axis >= 0 and but_steps(one) == but_steps(entry)]

@@ -13,7 +13,7 @@ from tofrecon.io._foreign.settings.options import KEYS
 from tofrecon.io._foreign.settings.profile import SensorProfile, overridden
 
 
-class Verdict(IntEnum):
+class TrialOutcome(IntEnum):
     REFUSED = 0
     DOUBTFUL = 1
     # Three steps fit a wave whatever they hold.
@@ -21,9 +21,9 @@ class Verdict(IntEnum):
     PLAUSIBLE = 3
 
 
-def verdict(
+def trial_import(
     paths: list[Path], base: SensorProfile, options: Options, unknown_frequencies: int = 0
-) -> Verdict:
+) -> TrialOutcome:
     """How well the first frame imports with these options. Frequencies that are not known get a stand-in."""
     if options.get("components") == "KIND":
         options = options | {"components": "iq"}
@@ -36,12 +36,12 @@ def verdict(
         ):
             frame = recording.frame(0)
     except InputError:
-        return Verdict.REFUSED
+        return TrialOutcome.REFUSED
     problem = first_problem(frame, with_phases=not unknown_frequencies)
     # The import itself will name the right order of the steps.
     if problem and REORDERED not in problem:
-        return Verdict.DOUBTFUL
-    return Verdict.PLAUSIBLE if len(frame.sensor.phase_steps_rad) > 3 else Verdict.UNTESTABLE
+        return TrialOutcome.DOUBTFUL
+    return TrialOutcome.PLAUSIBLE if len(frame.sensor.phase_steps_rad) > 3 else TrialOutcome.UNTESTABLE
 
 
 def as_arguments(options: Options) -> list[object]:

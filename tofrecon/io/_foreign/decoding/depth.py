@@ -10,7 +10,7 @@ from tofrecon.io._foreign.decoding.codes import depth_codes
 from tofrecon.io._foreign.decoding.words import Words
 from tofrecon.io._foreign.settings.options import COMPONENTS
 from tofrecon.io._foreign.settings.profile import SensorProfile, has_points
-from tofrecon.io._resection import View, resect
+from tofrecon.io._resection import Resection, resect
 from tofrecon.model import Camera, DepthImage
 
 _MILLIMETRE = 0.001
@@ -48,7 +48,7 @@ class DepthDecoder:
         self._profile, self._words = profile, Words(profile, stored_type)
         self._is_z = has_points(profile) or bool(profile.is_z)
         self._letters = COMPONENTS[profile.components or "depth"]
-        self.view: View | None = None
+        self.view: Resection | None = None
         if has_points(profile):
             if stored_type.kind == "u" and not profile.depth_unit_m:
                 raise InputError("unsigned points are in the camera's own counts; give their --depth-unit")
@@ -136,7 +136,7 @@ def check_resolution(name: str, dtype: np.dtype) -> None:
         )
 
 
-def _view_of(points: np.ndarray, stored_type: np.dtype, camera: Camera | None) -> View:
+def _view_of(points: np.ndarray, stored_type: np.dtype, camera: Camera | None) -> Resection:
     centre = np.zeros(3)
     if stored_type.kind == "u" and np.isfinite(points).any():
         # The x and y of unsigned points have an offset, which is nearly always half their range.

@@ -5,7 +5,7 @@ import warnings
 
 from tofrecon.errors import DataWarning
 from tofrecon.io._foreign.layout.stacks import Chosen
-from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, Role, role_of
+from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, ImageRole, role_of
 
 
 def evident_axes(arrays: list[Chosen], letters: str) -> str | None:
@@ -24,14 +24,14 @@ def evident_axes(arrays: list[Chosen], letters: str) -> str | None:
     if not half or kinds != [kinds[0]] * half + [kinds[-1]] * half or kinds[0] == kinds[-1]:
         return None
     # Two arrays of two images each may also be two frames.
-    is_named = Role.AMPLITUDE in map(_role, arrays)
+    is_named = ImageRole.AMPLITUDE in map(_role, arrays)
     are_frames = len(shape) == 2 if half > 1 else is_stack and (shape[0] > 2 or is_named)
     return "nthw" if are_frames else None
 
 
 def warn_if_swapped(arrays: list[Chosen], letters: str) -> None:
     depth, amplitude = (arrays[0], arrays[-1]) if letters == "da" else (arrays[-1], arrays[0])
-    if len(letters) == 2 and _role(depth) is Role.AMPLITUDE and _role(amplitude) in DEPTH_ROLES:
+    if len(letters) == 2 and _role(depth) is ImageRole.AMPLITUDE and _role(amplitude) in DEPTH_ROLES:
         other = "amplitude-depth" if letters == "da" else "depth-amplitude"
         warnings.warn(
             f"by their names, the depth and the amplitude are swapped; if so, give --components {other}",
@@ -40,5 +40,5 @@ def warn_if_swapped(arrays: list[Chosen], letters: str) -> None:
         )
 
 
-def _role(array: Chosen) -> Role | None:
+def _role(array: Chosen) -> ImageRole | None:
     return role_of(array.names[0] or array.path.stem) or role_of(array.path.parent.name)

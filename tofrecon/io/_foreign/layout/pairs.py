@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
-from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, Role, role_of
+from tofrecon.io._foreign.readers.roles import DEPTH_ROLES, ImageRole, role_of
 from tofrecon.io._listing import natural_order
 from tofrecon.io._pairing import paired
 
@@ -25,9 +25,11 @@ def matched_files(paths: list[Path], letters: str) -> list[Path]:
         series[tuple(natural_order(path)[::2])].append(path)
     groups = list(series.values())
     roles = [role_of(group[0].stem) or role_of(group[0].parent.name) for group in groups]
-    wanted = (*DEPTH_ROLES, Role.AMPLITUDE) if "a" in letters else DEPTH_ROLES
+    wanted = (*DEPTH_ROLES, ImageRole.AMPLITUDE) if "a" in letters else DEPTH_ROLES
     if len(groups) > len(letters) and set(roles) & set(DEPTH_ROLES):
-        is_kept = [role in wanted or (role is None and not set(roles) >= {Role.AMPLITUDE}) for role in roles]
+        is_kept = [
+            role in wanted or (role is None and not set(roles) >= {ImageRole.AMPLITUDE}) for role in roles
+        ]
         groups = [group for group, keep in zip(groups, is_kept, strict=True) if keep]
         paths = _without_others(
             paths, groups, f"hold no {'depth or amplitude' if 'a' in letters else 'depth'}"

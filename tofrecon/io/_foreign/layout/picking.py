@@ -60,13 +60,13 @@ def _picks(
 def _likeliest(layouts: list[Layout], stated_shape: Sequence[int] | None) -> Layout:
     """The layout with the likeliest number of images a frame, which a run of pages or files does not show."""
 
-    def doubts(layout: Layout) -> tuple[bool, ...]:
+    def objections(layout: Layout) -> tuple[bool, ...]:
         count, (frequencies, steps, *_) = _stored_images(layout), layout.frame_shape
         is_stated = stated_shape is not None and count == np.prod(stated_shape[:-2])
         return not is_stated, count == frequencies * steps, steps != USUAL_STEPS
 
-    best, *others = sorted(layouts, key=doubts)
-    if others and doubts(others[0]) == doubts(best):
+    best, *others = sorted(layouts, key=objections)
+    if others and objections(others[0]) == objections(best):
         count, (*_, height, width) = _stored_images(best), best.frame_shape
         warnings.warn(
             f"a frame is taken to be {count} images, though {_stored_images(others[0])} would fit too; state "

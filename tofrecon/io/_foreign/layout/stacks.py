@@ -18,7 +18,7 @@ _MOST_FREQUENCIES = 4
 _STEP_COUNTS = range(3, 17)
 
 
-class Misfit(InputError):
+class LayoutMismatch(InputError):
     """An error for arrays whose `shape` does not fit the stated options. Other options might fit."""
 
     shape: tuple[int, ...] = ()
@@ -147,7 +147,7 @@ def stack_up(files: Files, chosen: list[Chosen], profile: SensorProfile, wanted:
     """One stack of all files if the files make frames together, and else one stack for each file."""
     first = chosen[0]
     if any(isinstance(member, Joined) and member.step_counts != wanted.counts for member in chosen):
-        raise Misfit(f"{first.path}: the arrays' numbers of steps do not fit {wanted}; check --steps")
+        raise LayoutMismatch(f"{first.path}: the arrays' numbers of steps do not fit {wanted}; check --steps")
     odd = next(
         (one for one in chosen if (one.shape, len(one.names)) != (first.shape, len(first.names))), None
     )
@@ -231,13 +231,13 @@ def _contents(members: list[Chosen]) -> str:
     return f"{f'{len(members)} files with ' if len(members) > 1 else ''}{datasets}shape {first.shape}"
 
 
-def _misfit(members: list[Chosen], profile: SensorProfile, wanted: Wanted) -> Misfit:
+def _misfit(members: list[Chosen], profile: SensorProfile, wanted: Wanted) -> LayoutMismatch:
     along = f" along the axes {profile.axes}" if profile.axes else ""
     options = "--images, " * bool(profile.images) + "--axes, --frequencies, --steps and --components"
     what = str(wanted)
     if has_depth(profile):
         what, options = f"{str(profile.components).replace('-', ' and ')} images", "--axes and --components"
-    error = Misfit(
+    error = LayoutMismatch(
         f"{members[0].path}: cannot read {_contents(members)} as {what}{along}. "
         f"Check {options} of `tofrecon import`"
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._foreign.settings.profile import SensorProfile
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.model import Camera
 
 # Slices for the leading axes.
@@ -39,7 +39,7 @@ class Container(ABC):
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.entries: dict[str, Entry] = {}
+        self.entries: dict[str, ArrayInfo] = {}
         self.attributes: dict[str, Any] = {}
         self._members: dict[str, tuple[str, tuple[str, ...]]] = {}
 
@@ -63,11 +63,11 @@ class Container(ABC):
                 continue
             del self.entries[name]
             if pair := complex_pair(members):
-                self.entries[name] = Entry(shape, np.result_type(dtype[0], dtype[1], np.complex64))
+                self.entries[name] = ArrayInfo(shape, np.result_type(dtype[0], dtype[1], np.complex64))
                 self._members[name] = name, pair
             for member in () if pair else members:
                 shown = f"{name}/{member}".lstrip("/")
-                self.entries[shown], self._members[shown] = Entry(shape, dtype[member]), (name, (member,))
+                self.entries[shown], self._members[shown] = ArrayInfo(shape, dtype[member]), (name, (member,))
 
     def attributes_near(self, name: str) -> dict[str, Any]:
         """The attributes of the file, and of this array and its groups. The nearest win."""

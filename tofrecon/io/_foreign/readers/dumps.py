@@ -11,7 +11,7 @@ from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._foreign.settings.options import PACKED_TYPES
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 
 _MOST_METADATA_ROWS = 4
 _MOST_EXTRA_IMAGES = 2
@@ -54,7 +54,7 @@ class Dump(Container):
                 f"{frame_bytes:,} bytes ({name}, shape {shape}); it is truncated, or --shape, "
                 f"--dtype or --header-bytes is wrong{f'. Its size would fit {readings}' * bool(readings)}"
             )
-        self.entries[""] = Entry((size // frame_bytes, *shape), dtype)
+        self.entries[""] = ArrayInfo((size // frame_bytes, *shape), dtype)
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         shape, dtype = self.entries[name]

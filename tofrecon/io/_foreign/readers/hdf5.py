@@ -9,7 +9,7 @@ import numpy as np
 from tofrecon.io import _hdf5
 from tofrecon.io._foreign.readers.container import Container, Index, reporting_damage
 from tofrecon.io._foreign.settings.profile import SensorProfile, overridden
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._origin import AMPLITUDE_DATASET, DEPTH_DATASET
 
 _MAX_CELLS = 2**16
@@ -99,7 +99,7 @@ class Hdf5File(Container):
             for shown, member in members.items():
                 if member in stored:
                     entry = stored[member]
-                    self.entries[shown] = Entry(entry.shape[::-1], _matlab_type(self._file[member]))
+                    self.entries[shown] = ArrayInfo(entry.shape[::-1], _matlab_type(self._file[member]))
                     self._stored_names[shown] = member
 
 

@@ -13,7 +13,7 @@ from PIL import PngImagePlugin
 from tofrecon.errors import InputError
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._pfm import read_pfm
 from tofrecon.io._tiff import read_page
 
@@ -31,7 +31,7 @@ class PngFile(Container):
                 raise InputError(
                     f"{path} is a picture of mode {image.mode}; raw samples must be 8-bit or 16-bit grey"
                 )
-            self.entries[""] = Entry((image.height, image.width), np.dtype(_GREY_TYPES[image.mode]))
+            self.entries[""] = ArrayInfo((image.height, image.width), np.dtype(_GREY_TYPES[image.mode]))
             self.attributes = {str(name): text for name, text in image.info.items() if isinstance(text, str)}
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
@@ -45,7 +45,7 @@ class PfmFile(Container):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._values = read_pfm(path)
-        self.entries[""] = Entry(self._values.shape, self._values.dtype)
+        self.entries[""] = ArrayInfo(self._values.shape, self._values.dtype)
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         return self._values[index]
@@ -88,7 +88,7 @@ class TiffFile(Container):
         if any((other.shape, other.dtype) != (shape, dtype) for other in series):
             raise InputError(f"the pages of {self.path} differ in size or type; save only the raw frames")
         shape = shape if len(series) == 1 else (len(series), *shape)
-        self.entries[""] = Entry(shape, np.dtype(dtype))
+        self.entries[""] = ArrayInfo(shape, np.dtype(dtype))
         # ImageJ's large files declare only their first page.
         is_paged = count * series[0].keyframe.size == math.prod(shape)
         splits = [axes for axes in range(len(shape)) if is_paged and math.prod(shape[:axes]) == count]

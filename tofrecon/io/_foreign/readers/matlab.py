@@ -11,7 +11,7 @@ from scipy.io.matlab import MatlabFunction, MatlabOpaque, varmats_from_mat
 
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 
 
 class MatFile(Container):
@@ -31,7 +31,7 @@ class MatFile(Container):
             variables = loadmat(source, appendmat=False)
             for name in arrays:
                 self._add(name, variables[name])
-        self.entries = {name: Entry(array.shape, array.dtype) for name, array in self._arrays.items()}
+        self.entries = {name: ArrayInfo(array.shape, array.dtype) for name, array in self._arrays.items()}
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         return self._arrays[name][index]

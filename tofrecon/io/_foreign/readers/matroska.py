@@ -17,7 +17,7 @@ from tofrecon.io._foreign.readers.timed import TimedImages
 from tofrecon.io._foreign.settings.profile import SensorProfile, overridden
 from tofrecon.io._lens_text import parse_table
 from tofrecon.io._limits import check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._text import printable
 from tofrecon.model import Camera
 
@@ -80,7 +80,7 @@ class KinectRecording(TimedImages):
         self._times = [np.array(own, np.int64) for own in times]
         if empty := [name for name, own in zip(names, times, strict=True) if not own]:
             raise InputError(f"{self.path}: {empty[0]} has no images; record it again, or leave it out")
-        images = [Entry((1, track.height, track.width), np.dtype(np.uint16)) for track in self._tracks]
+        images = [ArrayInfo((1, track.height, track.width), np.dtype(np.uint16)) for track in self._tracks]
         # The stamps are on the camera's own clock.
         self._pair(names, images, [start_ns + own for own in self._times], self._times)
         self._cursor: Generator[tuple[tuple[int, int], Message], None, None] | None = None

@@ -8,7 +8,7 @@ from numpy.lib import format as npy
 
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 
 
 class NpyFile(Container):
@@ -17,7 +17,7 @@ class NpyFile(Container):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         array = npy.open_memmap(path, mode="r")
-        self.entries[""] = Entry(array.shape, array.dtype)
+        self.entries[""] = ArrayInfo(array.shape, array.dtype)
         self._split_records()
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
@@ -38,7 +38,7 @@ class NpzFile(Container):
                         is_first_version = npy.read_magic(stream) == (1, 0)
                         read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
                         shape, _, dtype = read(stream)
-                    self.entries[member.removesuffix(".npy")] = Entry(shape, dtype)
+                    self.entries[member.removesuffix(".npy")] = ArrayInfo(shape, dtype)
         self._declared = dict(self.entries)
         self._split_records()
 

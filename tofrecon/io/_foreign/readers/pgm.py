@@ -7,7 +7,7 @@ import numpy as np
 
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _HEADER = re.compile(rb"\s*P([25])" + 3 * (_GAP + rb"(\d{1,9})") + rb"\s")
@@ -28,7 +28,7 @@ class PgmFile(Container):
             images.append(image)
         self._values = np.stack(images) if len(images) > 1 else images[0]
         self.counting_axes = int(len(images) > 1)
-        self.entries[""] = Entry(self._values.shape, self._values.dtype)
+        self.entries[""] = ArrayInfo(self._values.shape, self._values.dtype)
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         return self._values[index]

@@ -6,7 +6,7 @@ import numpy as np
 
 from tofrecon.errors import InputError
 from tofrecon.io._foreign.readers.container import Container, Index
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 
 
 class RadianceFile(Container):
@@ -28,7 +28,7 @@ class RadianceFile(Container):
         blue, green, red = np.moveaxis(picture, -1, 0)
         is_grey = (picture == picture[..., :1]).all()
         self._images = {"": red} if is_grey else {"red": red, "green": green, "blue": blue}
-        self.entries = {name: Entry(image.shape, image.dtype) for name, image in self._images.items()}
+        self.entries = {name: ArrayInfo(image.shape, image.dtype) for name, image in self._images.items()}
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         return self._images[name][index]

@@ -4,7 +4,7 @@ import re
 from enum import Enum
 
 
-class Role(Enum):
+class ImageRole(Enum):
     """Each kind of image, with the words by which cameras and their drivers name it."""
 
     Z = ("depth", "depths", "depthmap", "z")
@@ -29,18 +29,18 @@ class Role(Enum):
     )
 
 
-DEPTH_ROLES = (Role.Z, Role.RADIAL)
+DEPTH_ROLES = (ImageRole.Z, ImageRole.RADIAL)
 
 
 def words_of(name: str) -> list[str]:
     return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def role_of(name: str) -> Role | None:
+def role_of(name: str) -> ImageRole | None:
     """The kind of image that a name stands for, if any.
 
     The last telling word decides: /depth_camera/ir is an amplitude, and distance_noise no distance.
     """
     words = words_of(name)
-    role = next((role for word in reversed(words) for role in Role if word in role.value), None)
-    return Role.RADIAL if role is Role.Z and "radial" in words else role
+    role = next((role for word in reversed(words) for role in ImageRole if word in role.value), None)
+    return ImageRole.RADIAL if role is ImageRole.Z and "radial" in words else role

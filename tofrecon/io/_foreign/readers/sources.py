@@ -23,7 +23,7 @@ from tofrecon.io._foreign.readers.radiance import RadianceFile
 from tofrecon.io._foreign.readers.tables import TableFile
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
-from tofrecon.io._listing import Entry, natural_order
+from tofrecon.io._listing import ArrayInfo, natural_order
 from tofrecon.io._text import command_line
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
@@ -193,7 +193,7 @@ def matching_names(file: Container, pattern: str) -> list[str]:
     raise UnknownContents(f"{file.path}: there is no dataset {pattern!r}")
 
 
-def likely_samples(entries: Mapping[str, Entry]) -> list[str]:
+def likely_samples(entries: Mapping[str, ArrayInfo]) -> list[str]:
     """The names of the arrays that may hold the samples: the largest images or stacks of them."""
     if named := [
         name for name in entries if name.rpartition("/")[2] == "samples" and len(entries[name].shape) > 1
@@ -214,7 +214,7 @@ def recognised_sensor(file: Container) -> str | None:
     return "espros" if is_dcs and file.entries.keys() & {"frames", "frames_0"} else None
 
 
-def _require_numbers(path: Path, name: str, entry: Entry) -> None:
+def _require_numbers(path: Path, name: str, entry: ArrayInfo) -> None:
     if entry.dtype.kind not in "iufc" or min(entry.shape, default=1) < 1:
         raise InputError(
             f"{path}: {name or 'the array'} has shape {entry.shape} and type {entry.dtype}; "

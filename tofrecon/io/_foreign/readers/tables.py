@@ -10,7 +10,7 @@ import numpy as np
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._text import printable, read_text, without_invisibles
 
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
@@ -38,7 +38,7 @@ class TableFile(Container):
             self._values = _numbers(_pixels(_with_decimal_points(_cells(text), ";" in text)))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        self.entries[""] = Entry(self._values.shape, self._values.dtype)
+        self.entries[""] = ArrayInfo(self._values.shape, self._values.dtype)
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         return self._values[index]

@@ -9,7 +9,7 @@ import numpy as np
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import check_frame_count, check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._pairing import paired
 from tofrecon.io._text import printable
 
@@ -29,7 +29,7 @@ class TimedImages(Container):
     def _pair(
         self,
         names: Sequence[str],
-        images: Sequence[Entry],
+        images: Sequence[ArrayInfo],
         stamps_ns: Sequence[np.ndarray],
         arrivals_ns: Sequence[np.ndarray],
     ) -> None:
@@ -48,7 +48,7 @@ class TimedImages(Container):
         self._frames = paired(stamps_ns, arrivals_ns)
         self._report_unpaired(len(stamps_ns[0]))
         self._stamps_ns = np.where(stamps_ns[0], stamps_ns[0], arrivals_ns[0])[self._frames[:, 0]]
-        self.entries[""] = Entry(
+        self.entries[""] = ArrayInfo(
             (len(self._frames), *shape), np.result_type(*(entry.dtype for entry in images))
         )
 

@@ -13,7 +13,7 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.readers.bags.messages import Messages, spread
 from tofrecon.io._foreign.readers.timed import TimedImages
 from tofrecon.io._foreign.settings.profile import SensorProfile
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._pairing import paired
 from tofrecon.io._ros.images import pixels
 from tofrecon.io._ros.meaning import Meaning, interpret
@@ -37,7 +37,7 @@ class BagImages(TimedImages):
             self._pair(
                 [topic.name for topic in images],
                 [
-                    Entry((count, *t.size), t.dtype)
+                    ArrayInfo((count, *t.size), t.dtype)
                     for t, count in zip(images, self.choice.channels, strict=True)
                 ],
                 [rows["stamp_ns"] for rows in self._rows],

@@ -9,7 +9,7 @@ from tofrecon.model.effects import Blur, Scattering
 from tofrecon.reconstruction.motion.alignment import align
 
 
-def as_understood(capture: Capture, result: Result) -> Capture:
+def corrected_capture(capture: Capture, result: Result) -> Capture:
     """The capture with its exposures aligned, the result's sensor and blur, and the glare removed."""
     if result.model is None or capture.depth_image is not None:
         return capture
