@@ -10,7 +10,7 @@ import numpy as np
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.evaluation._external import external_result
 from tofrecon.evaluation._images import on_finest_grid
-from tofrecon.evaluation.comparison import ALL_RIVALS, Comparison, compare, with_parameters
+from tofrecon.evaluation.comparison import ALL_COMPARED, Comparison, compare, with_parameters
 from tofrecon.evaluation.output import check_comparison_folder, write_comparison
 from tofrecon.io import (
     SensorProfile,
@@ -50,7 +50,7 @@ def compare_file(
     With a list for its `problems`, an unreadable file among the `others` is noted there and left out.
     """
     inputs = [*find_files(path), calibration, *others.values()]
-    check_comparison_folder(folder, methods or ALL_RIVALS, inputs)
+    check_comparison_folder(folder, methods or ALL_COMPARED, inputs)
     with open_recording(path, sensor=sensor, frequencies=frequencies) as source:
         count, is_sequence = source.frame_count, source.is_sequence
         if not -count <= frame < count:
@@ -95,7 +95,10 @@ def _read_other(
 
 
 def _warn_if_z(comparison: Comparison, method: str) -> None:
-    """Most programs write Z, and would be scored far below their worth."""
+    """Warn if another program's depth fits far better as Z than as radial distance.
+
+    Most programs write Z, and would be scored far below their worth.
+    """
     result, truth = comparison.runs[method].result, comparison.capture.ground_truth_m
     if result.camera is None:
         return

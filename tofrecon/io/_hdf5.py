@@ -10,11 +10,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tofrecon._version import __version__
 from tofrecon.errors import InputError
 from tofrecon.io._files import PathLike, atomic_output, require_file
 from tofrecon.io._limits import MAX_FRAME_VALUES, MAX_LOADED_VALUES, check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._shapes import as_matrix
 from tofrecon.model import Camera, NoiseModel
 
@@ -59,6 +58,9 @@ def open_format(path: PathLike, kind: str, version: int) -> h5py.File:
 @contextmanager
 def create_format(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
     """A new file of format "tofrecon-`kind`", which appears at `path` only once it is whole."""
+    # The version is a digest of all sources, which a program that only reads need not wait for.
+    from tofrecon._version import __version__
+
     # HDF5's own driver crashes on a full disk; through a Python file, that is a plain OSError. A cached chunk
     # would be written only as its dataset closes, where an error leaves HDF5 to crash at the program's exit.
     with (
@@ -103,7 +105,7 @@ def attributes(node: h5py.HLObject) -> dict[str, Any]:
     return values
 
 
-def list_datasets(file: h5py.File) -> dict[str, Entry]:
+def list_datasets(file: h5py.File) -> dict[str, ArrayInfo]:
     """Every dataset by its path."""
     entries = {}
 
@@ -112,14 +114,14 @@ def list_datasets(file: h5py.File) -> dict[str, Entry]:
         with suppress(KeyError, TypeError):
             node = file[name]
             if isinstance(node, h5py.Dataset) and node.shape is not None:
-                entries[str(name)] = Entry((0, 0) if _is_empty(node) else node.shape, node.dtype)
+                entries[str(name)] = ArrayInfo((0, 0) if _is_empty(node) else node.shape, node.dtype)
 
     file.visititems_links(add)
     return entries
 
 
 def number_attribute(node: h5py.HLObject, name: str, default: float | None = None) -> Any:
-    """A single number. People also store one as a dataset."""
+    """An attribute that is a single number, or else a dataset of this name with one."""
     value = attribute(node, name)
     if value is None and isinstance(node, h5py.Group) and (stored := read_optional(node, name)) is not None:
         value = stored.item() if stored.size == 1 else stored
@@ -165,7 +167,7 @@ def has_values(file: h5py.Group, name: str) -> bool:
 
 
 def _is_empty(node: object) -> bool:
-    """MATLAB stores [] as its sizes, with a mark."""
+    """Whether a node is a dataset without values. MATLAB stores [] as its sizes, with a mark."""
     return isinstance(node, h5py.Dataset) and (not node.size or "MATLAB_empty" in node.attrs)
 
 

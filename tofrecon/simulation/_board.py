@@ -9,7 +9,7 @@ from tofrecon.model.checkerboard import Checkerboard
 from tofrecon.simulation import _readout
 from tofrecon.simulation._exposure import Exposure
 from tofrecon.simulation._imperfect import dead_pixels, stated_sensor, true_sensor
-from tofrecon.simulation._readout import Light
+from tofrecon.simulation._readout import FrameLight
 
 _INK_ALBEDO, _WALL_ALBEDO, _ROOM_ALBEDO = 0.06, 0.6, 0.4
 _MARGIN_SQUARES = 0.7
@@ -74,14 +74,14 @@ def simulate_board_views(
         plane_m = np.fmin(board.meet(rays, pose)[0], 2 * room_m)
         front = light * albedo * np.abs(rays @ pose[:, 2]) / plane_m**2
         back = light * room_albedo * room_cosine / room_m**2
-        returned = Light(front * actual.response(plane_m) + back * room_response, front + back)
+        returned = FrameLight(front * actual.response(plane_m) + back * room_response, front + back)
         exposed = _readout.exposed(returned, albedo + room_albedo, actual, noise, typical)
         frames.append(_readout.read_out(exposed, dead_pixels(sensor), noise, rng))
     return Capture(np.stack(frames), stated, saturation_level=noise.saturation_level)
 
 
 def _room(rays: np.ndarray, far_m: float) -> tuple[np.ndarray, np.ndarray]:
-    """The distance to a far wall or the floor, and the cosine of incidence there."""
+    """The distance along each ray to a far wall or the floor, and the cosine of incidence there."""
     wall, floor = _ROOM_DEPTH * far_m / rays[..., 2], _FLOOR_DROP * far_m / np.maximum(rays[..., 1], 1e-9)
     return np.minimum(wall, floor), np.where(wall < floor, rays[..., 2], rays[..., 1])
 
@@ -89,7 +89,7 @@ def _room(rays: np.ndarray, far_m: float) -> tuple[np.ndarray, np.ndarray]:
 def _pose(
     board: Checkerboard, rays: np.ndarray, distance_m: float, index: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Tilted at random, and as near to one of nine places in the image as keeps the whole board in view."""
+    """A randomly tilted pose of the board, as near to one of nine places as keeps the whole board in view."""
     from scipy.spatial.transform import Rotation
 
     towards, tilt = rng.uniform(0, 2 * np.pi), _STEEPEST_RAD * np.sqrt(rng.random())

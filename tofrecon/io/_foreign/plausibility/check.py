@@ -8,12 +8,11 @@ from tofrecon.errors import DataWarning
 from tofrecon.io._foreign.plausibility.depth import depth_problem
 from tofrecon.io._foreign.plausibility.phases import phase_problem
 from tofrecon.io._foreign.plausibility.samples import (
+    clipping_problem,
     emptiness,
     encoding_problem,
-    low_clipping,
     pattern_problem,
     three_components,
-    unmarked_code,
     without_offsets,
 )
 from tofrecon.model import Capture
@@ -37,7 +36,7 @@ def check_capture(capture: Capture) -> list[str]:
 
 
 def first_problem(frame: Capture, *, with_phases: bool = True) -> str | None:
-    """The first fault that the checks find. Only those of the phases depend on the frequencies."""
+    """The first fault that the checks find. Only the checks of the phases depend on the frequencies."""
     if frame.depth_image is not None:
         return depth_problem(frame.depth_image)
     rows, columns = _patch_grid(frame.shape)
@@ -52,8 +51,7 @@ def first_problem(frame: Capture, *, with_phases: bool = True) -> str | None:
         if not problem and patches.shape[2:4] == _PATCH:
             problem = (
                 encoding_problem(patches, stored.dtype)
-                or unmarked_code(patches)
-                or low_clipping(patches, frame.saturation_level)
+                or clipping_problem(patches, frame.saturation_level)
                 or three_components(patches)
             )
             waves = without_offsets(patches, offsets, frame.sensor)

@@ -11,7 +11,7 @@ from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._foreign.settings.options import PACKED_TYPES
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 
 _MOST_METADATA_ROWS = 4
 _MOST_EXTRA_IMAGES = 2
@@ -54,7 +54,7 @@ class Dump(Container):
                 f"{frame_bytes:,} bytes ({name}, shape {shape}); it is truncated, or --shape, "
                 f"--dtype or --header-bytes is wrong{f'. Its size would fit {readings}' * bool(readings)}"
             )
-        self.entries[""] = Entry((size // frame_bytes, *shape), dtype)
+        self.entries[""] = ArrayInfo((size // frame_bytes, *shape), dtype)
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         shape, dtype = self.entries[name]
@@ -96,7 +96,7 @@ class Dump(Container):
 
 
 def _packed_bytes(count: int, bits: int | None) -> int:
-    """A row is filled up to whole groups of values."""
+    """The bytes in a row of `count` packed values. A row is padded to whole groups."""
     if bits is None:
         return 0
     group = 8 // (bits - 8)
@@ -104,7 +104,10 @@ def _packed_bytes(count: int, bits: int | None) -> int:
 
 
 def _unpacked(rows: np.ndarray, bits: int) -> np.ndarray:
-    """MIPI CSI-2 sends the high bytes of a group of values, then one byte of their low bits, first lowest."""
+    """The values in rows of packed bytes.
+
+    MIPI CSI-2 sends the high bytes of a group of values, then one byte of their low bits, first lowest.
+    """
     low_bits = bits - 8
     groups = rows.reshape(*rows.shape[:-1], -1, 8 // low_bits + 1).astype(np.uint16)
     low = groups[..., -1:] >> np.arange(0, 8, low_bits, dtype=np.uint16) & (2**low_bits - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from tofrecon.io import _hdf5
 from tofrecon.io._foreign.readers.container import Container, Index, reporting_damage
 from tofrecon.io._foreign.settings.profile import SensorProfile, overridden
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._origin import AMPLITUDE_DATASET, DEPTH_DATASET
 
 _MAX_CELLS = 2**16
@@ -72,7 +72,7 @@ class Hdf5File(Container):
         self._file.close()
 
     def _of_depth_capture(self) -> SensorProfile | None:
-        """How tofrecon itself stores a depth camera's images."""
+        """The profile that reads a tofrecon capture of depth images; None for any other file."""
         names = [name for name in (DEPTH_DATASET, AMPLITUDE_DATASET) if name in self.entries]
         if self.attributes.get("format") != _CAPTURE or DEPTH_DATASET not in names:
             return None
@@ -99,12 +99,15 @@ class Hdf5File(Container):
             for shown, member in members.items():
                 if member in stored:
                     entry = stored[member]
-                    self.entries[shown] = Entry(entry.shape[::-1], _matlab_type(self._file[member]))
+                    self.entries[shown] = ArrayInfo(entry.shape[::-1], _matlab_type(self._file[member]))
                     self._stored_names[shown] = member
 
 
 def _matlab_type(dataset: h5py.Dataset) -> np.dtype:
-    """Text, and the handles of strings, tables and other objects, are stored as integers."""
+    """The type that a dataset has in MATLAB.
+
+    Text, and the handles of strings, tables and other objects, are stored as integers.
+    """
     if "MATLAB_object_decode" in dataset.attrs:
         return np.dtype(object)
     return np.dtype("U") if _hdf5.attribute(dataset, "MATLAB_class") == "char" else dataset.dtype

@@ -11,11 +11,11 @@ from scipy.io.matlab import MatlabFunction, MatlabOpaque, varmats_from_mat
 
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import MAX_LOADED_VALUES, check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 
 
 class MatFile(Container):
-    """Fields of a struct are called name/field, and elements of a cell array name/1, name/2, ..."""
+    """A MATLAB file. A struct's fields are called name/field, and a cell array's name/1, name/2, ..."""
 
     kind = "MATLAB file"
 
@@ -31,7 +31,7 @@ class MatFile(Container):
             variables = loadmat(source, appendmat=False)
             for name in arrays:
                 self._add(name, variables[name])
-        self.entries = {name: Entry(array.shape, array.dtype) for name, array in self._arrays.items()}
+        self.entries = {name: ArrayInfo(array.shape, array.dtype) for name, array in self._arrays.items()}
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         return self._arrays[name][index]
@@ -52,7 +52,7 @@ class MatFile(Container):
 
 
 def _variables(path: Path) -> list[tuple[Any, list[tuple[str, tuple[int, ...], str]]]]:
-    """Something for `loadmat`, with the names, shapes and classes in it.
+    """The sources to give `loadmat`, each with the names, shapes and classes of its variables.
 
     `whosmat` fails on a string, a table or another object. Then each variable is taken by itself.
     """

@@ -23,7 +23,7 @@ from tofrecon.io._foreign.readers.radiance import RadianceFile
 from tofrecon.io._foreign.readers.tables import TableFile
 from tofrecon.io._foreign.settings.profile import SensorProfile
 from tofrecon.io._limits import check_size
-from tofrecon.io._listing import Entry, natural_order
+from tofrecon.io._listing import ArrayInfo, natural_order
 from tofrecon.io._text import command_line
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
@@ -48,7 +48,7 @@ _MOST_OPEN_FILES = 32
 
 
 class UnknownContents(InputError):
-    """What is stated does not say which arrays to read, or how. A list of them would help."""
+    """An error for options that do not say which arrays to read, or how. A list of the arrays would help."""
 
 
 def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -75,7 +75,7 @@ def is_bag(path: Path) -> bool:
 
 
 def is_timed(path: Path) -> bool:
-    """Whether it is a bag or a Matroska file."""
+    """Whether the path is a bag or a Matroska file."""
     return _kind(path) in _TIMED_SUFFIXES
 
 
@@ -193,7 +193,7 @@ def matching_names(file: Container, pattern: str) -> list[str]:
     raise UnknownContents(f"{file.path}: there is no dataset {pattern!r}")
 
 
-def likely_samples(entries: Mapping[str, Entry]) -> list[str]:
+def likely_samples(entries: Mapping[str, ArrayInfo]) -> list[str]:
     """The names of the arrays that may hold the samples: the largest images or stacks of them."""
     if named := [
         name for name in entries if name.rpartition("/")[2] == "samples" and len(entries[name].shape) > 1
@@ -214,7 +214,7 @@ def recognised_sensor(file: Container) -> str | None:
     return "espros" if is_dcs and file.entries.keys() & {"frames", "frames_0"} else None
 
 
-def _require_numbers(path: Path, name: str, entry: Entry) -> None:
+def _require_numbers(path: Path, name: str, entry: ArrayInfo) -> None:
     if entry.dtype.kind not in "iufc" or min(entry.shape, default=1) < 1:
         raise InputError(
             f"{path}: {name or 'the array'} has shape {entry.shape} and type {entry.dtype}; "

@@ -10,7 +10,7 @@ import numpy as np
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.io._foreign.readers.container import Container, Index
 from tofrecon.io._limits import check_size
-from tofrecon.io._listing import Entry
+from tofrecon.io._listing import ArrayInfo
 from tofrecon.io._text import printable, read_text, without_invisibles
 
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
@@ -23,7 +23,7 @@ Rows = dict[int, list[str]]
 
 
 class TableFile(Container):
-    """A row of pixels in each line. Titles, and numbering along the top and the left, are passed over.
+    """A text file with a row of pixels in each line. Titles, and row and column numbers, are skipped.
 
     Empty cells are missing pixels, also where they fill whole rows and columns.
     """
@@ -38,14 +38,17 @@ class TableFile(Container):
             self._values = _numbers(_pixels(_with_decimal_points(_cells(text), ";" in text)))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        self.entries[""] = Entry(self._values.shape, self._values.dtype)
+        self.entries[""] = ArrayInfo(self._values.shape, self._values.dtype)
 
     def _read_stored(self, name: str, index: Index) -> np.ndarray:
         return self._values[index]
 
 
 def _cells(text: str) -> Rows:
-    """Without comments. A line that starts with a spreadsheet's error is none if it is as long as a row."""
+    """The cells of each line that is no comment, by line number.
+
+    A line that starts with a spreadsheet's error, such as #N/A, is no comment if it is as long as a row.
+    """
     lines = {number: line for number, line in enumerate(text.splitlines(), 1) if line.strip(' "')}
     marked = {number for number, line in lines.items() if line.lstrip().startswith(("#", "%"))}
     lines = {n: line for n, line in lines.items() if n not in marked or _ERROR.match(line.lstrip())}
@@ -77,7 +80,7 @@ def _split(lines: dict[int, str], middle: str) -> Rows:
 
 
 def _with_decimal_points(rows: Rows, has_semicolons: bool) -> Rows:
-    """A comma inside a cell is a decimal one, unless it could as well mark thousands."""
+    """The rows with decimal commas turned into points. Commas that may mark thousands are refused."""
     cells = [cell for row in rows.values() for cell in row if re.fullmatch(r"[-+\d.,eE]*\d", cell)]
     first = next((cell for cell in cells if "," in cell), None)
     if first is None:
