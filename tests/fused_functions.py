@@ -10,9 +10,11 @@ from moving_scenes import FINE, SHAPE, film, view
 import tofrecon
 from tofrecon import Capture, Sensor, reconstruct
 from tofrecon._compute import Blank, Table, fused, moved, on_host, places, sides
+from tofrecon._compute.devices import use_device
 from tofrecon._compute.fusion import program
 from tofrecon.model import Camera, DepthImage, Glare, Trapezoid
 from tofrecon.model._filters import box_mean, box_sum, extremes
+from tofrecon.reconstruction.motion.alignment import align
 
 
 def arguments(shape):
@@ -88,6 +90,8 @@ def play(device):
     """Recordings that reach every fused function of the product. Add to them what a new one needs."""
     for recording in _of_raw_samples, _under_a_flickering_lamp, _of_one_frequency, _of_a_depth_camera:
         recording(device)
+    with use_device(device):
+        align(film(roll=0.012, hand=None))
 
 
 def _of_raw_samples(device):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from moving_scenes import FINE, SHAPE, error_m, film, view
 
-from tofrecon import DataWarning, Status, Stream, read_result, reconstruct, write_capture
+from tofrecon import Capture, DataWarning, Status, Stream, read_result, reconstruct, write_capture
 from tofrecon.reconstruction._pipeline import Borrowed, stilled
 from tofrecon.reconstruction._settings import Settings
 
@@ -61,6 +61,14 @@ def test_rows_of_another_scene_are_left_out():
     assert 12 <= first <= 16
     assert 27 <= last <= 31
     assert error_m(result.depth, capture.ground_truth_m) < 1.5 * sound_error()
+
+
+def test_a_narrow_band_of_another_scene_is_left_out():
+    """It covers a thirtieth of the frame."""
+    capture = Capture(np.tile(film().samples, (5, 1)), film().sensor)
+    capture.samples[0, 3, 16:24] = film(offset=2.0).samples[0, 3, 16:24]
+    damage = damaged(capture, "one exposure is disturbed", fast=True).parameters["damage"]
+    assert (damage["images"], damage["rows"]) == ([3], [12, 27])
 
 
 @pytest.mark.parametrize("options", [{}, {"steps": 5}, {"mhz": (16, 80, 120), "steps": 3}])

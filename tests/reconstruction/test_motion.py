@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from moving_scenes import SHAPE, error_m, film
 
-from tofrecon import InputError, read_capture, reconstruct
+from tofrecon import InputError, Sensor, read_capture, reconstruct
 from tofrecon.reconstruction.motion.alignment import align
+from tofrecon.reconstruction.motion.null_space import motion_basis, null_basis
 from tofrecon.reconstruction.motion.resampling import warped
 
 WHOLE = np.s_[:, :]
@@ -117,3 +118,29 @@ def test_a_warp_moves_a_ramp_exactly():
         box = np.s_[9:30, 10:40]
         moved = [warped(ramp[None, None], warp[None], box)[0, 0] for ramp in (x, y)]
         np.testing.assert_allclose(moved, [(x + right)[box], (y + down)[box]], atol=0.04)
+
+
+@pytest.mark.parametrize("guides", [1, 3])
+def test_a_shift_gives_what_an_affine_warp_without_a_turn_gives(guides):
+    rng = np.random.default_rng(guides)
+    for box in np.s_[:, :], np.s_[5:17, 9:30]:
+        images, warps = rng.normal(size=(3, 2, 20, 30)).astype(np.float32), np.zeros((2, 2, 3))
+        warps[..., 0] = rng.uniform(-4, 4, (2, 2))
+        shifted, affine = (warped(images, each, box, guides) for each in (warps, warps + 1e-12))
+        # Along the border, the two repeat different pixels.
+        np.testing.assert_allclose(shifted[..., 7:-7], affine[..., 7:-7], atol=2e-3)
+
+
+@pytest.mark.parametrize(("mhz", "steps"), [((30,), 3), ((30,), 4), ((80, 60), 3), ((16, 80, 120), 8)])
+def test_the_null_space_holds_all_that_a_static_pixel_lacks(mhz, steps):
+    sensor, count, rng = Sensor(1e6 * np.array(mhz), steps), len(mhz) * steps, np.random.default_rng(steps)
+    phases = rng.uniform(0, 7, (len(mhz), 1)) + 2 * np.pi * np.arange(steps) / steps
+    static = (5 + rng.uniform(1, 2, (len(mhz), 1)) * np.cos(phases)).ravel()
+    times = np.arange(count) - (count - 1) / 2
+    whole, moving = null_basis(sensor), motion_basis(sensor, times)
+    assert len(whole) == count - 2 * len(mhz) - 1
+    for basis in whole, moving:
+        np.testing.assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-12)
+        np.testing.assert_allclose(basis @ static, 0, atol=1e-12)
+    fading = times * static
+    assert np.linalg.norm(moving @ fading) == pytest.approx(np.linalg.norm(whole @ fading))

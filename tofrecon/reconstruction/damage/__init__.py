@@ -1,1 +1,1 @@
-"""Frames whose exposures were lost, mixed up or disturbed on their way."""
+"""Finding and mending frames whose exposures were lost, mixed up or disturbed on their way."""

@@ -1,6 +1,7 @@
-"""A frame of one frequency that is grouped late. Alone it looks sound, with all its depths shifted.
+"""Finding and mending a frame of one frequency whose images are grouped late, as after a dropped one.
 
-Only earlier frames can tell: no movement turns every phase by a whole step and leaves the light as it is.
+Alone it looks sound, with all its depths shifted. Only earlier frames can tell: no movement turns every phase
+by a whole step and leaves the light as it is. `Grouping` keeps two views, and must see frames in order.
 """
 
 from dataclasses import replace
@@ -12,12 +13,13 @@ from tofrecon.reconstruction._job import Finding
 from tofrecon.reconstruction.damage.report import LATE, SHIFTED, damage_parameters
 from tofrecon.reconstruction.motion.views import View
 
-# Two views show the same scene if at most this share of them is new, and another if at most this much is not.
+# Two views show the same scene if at most this share of their cells is new, and different ones if at most
+# this share is not. The gap between the two keeps a fast movement from passing for either.
 _MOST_NEW = 0.25
 
 
 class Grouping:
-    """Follows a recording's frames. One alone may itself be late, so it takes two to overrule another."""
+    """The order of a recording's images. One frame may itself be late, so only two overrule another."""
 
     def __init__(self) -> None:
         # The last frame, and the last that agreed with the one before it.
@@ -25,7 +27,7 @@ class Grouping:
         self._confirmed: View | None = None
 
     def checked(self, frame: Capture, view: View) -> tuple[Capture, View, Finding | None]:
-        """The frame and its view in the right order, and what was wrong."""
+        """Give the next frame and its view with the images in order, and a finding if they were not."""
         last, confirmed, self._last = self._last, self._confirmed, view
         if last is None or len(view.means) > 1 or last.layout != view.layout:
             return frame, view, None
@@ -43,7 +45,7 @@ class Grouping:
 
 
 def _lateness(view: View, earlier: View) -> int | None:
-    """By how many images it is late if the earlier one was not; None if they show different scenes."""
+    """Give by how many images a view is late against an earlier one; None if their scenes differ."""
     if view.changed_cells(earlier).mean() <= _MOST_NEW or view.matched(earlier).novelty < 1 - _MOST_NEW:
         return 0
     steps = range(1, view.means.shape[1])
@@ -55,7 +57,7 @@ def _regrouped(view: View, late: int) -> View:
 
 
 def _either_way(frame: Capture, late: int) -> Finding:
-    """With even odds, the depth is off by so many steps, or by the rest of a wrap."""
+    """Give the finding for a frame that is as likely to be right as to be `late` by so many steps."""
     share, wrap_m = late / len(frame.sensor.phase_steps_rad), float(frame.sensor.wrap_lengths_m[0])
     error_m = np.full(frame.shape, wrap_m * (share * (1 - share) / 2) ** 0.5, np.float32)
     return Finding(damage_parameters(SHIFTED, slice(None), frame), error_m, np.ones(frame.shape, bool))

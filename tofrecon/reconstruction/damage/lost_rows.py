@@ -1,19 +1,22 @@
-"""Rows of an image that never arrived. Drivers leave them at one value, and noise never does."""
+"""Finding rows of an image that never arrived. Drivers leave them at one value, and noise never does."""
 
 import numpy as np
 
 from tofrecon.model import Capture
 from tofrecon.model._filters import box_sum
 
-_NARROWEST, _GLANCE = 16, 8
+# A narrower row of coarsely rounded samples can be constant by chance.
+_NARROWEST_PX = 16
+# So many columns are compared first, which clears a sound frame without reading the rest.
+_PROBED_COLUMNS = 8
 
 
 def lost_rows(frame: Capture) -> np.ndarray:
-    """(F, N, H): where an image is constant, and another step of the frame is not."""
+    """Mark the rows (F, N, H) in which one image is constant while another varies in most pixels."""
     samples, width = frame.samples, frame.shape[1]
-    if width < _NARROWEST:
+    if width < _NARROWEST_PX:
         return np.zeros(samples.shape[:-1], bool)
-    first, *others = (samples[..., column] for column in range(0, width, width // _GLANCE))
+    first, *others = (samples[..., column] for column in range(0, width, width // _PROBED_COLUMNS))
     lost = np.ones(first.shape, bool)
     for other in others:
         lost &= other == first

@@ -1,4 +1,4 @@
-"""Telling the user which frames are damaged, once."""
+"""The causes of damage, as a result's parameters name them, and the one warning that tells of them."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -25,13 +25,14 @@ _CAUSES = {
         "motion, or in the wrong order; that counts in the uncertainty"
     ),
 }
+# So many runs of frames still fit on a line.
 _LISTED_RUNS = 8
 
 
 def damage_parameters(
     cause: str, rows: slice, frame: Capture, lost: np.ndarray | None = None
 ) -> dict[str, Any]:
-    """What a result says of its damage. `lost`, (F, N, H), marks the rows that were left out."""
+    """Give a result's entry on its damage. `lost`, (F, N, H), marks the rows that were left out."""
     first, stop, _ = rows.indices(frame.shape[0])
     known = {} if lost is None else {"images": np.flatnonzero(lost.any(axis=2)).tolist()}
     return {"damage": {"cause": cause, "rows": [first, stop - 1], **known}}
@@ -61,7 +62,7 @@ class DamageReport:
 
 
 def warn_if_damaged(parameters: Mapping[str, Any], frames: Iterable[int] = ()) -> None:
-    """For one result."""
+    """Warn of the damage that one result's parameters name, if any."""
     report = DamageReport()
     report.add(frames, parameters)
     report.warn()

@@ -1,1 +1,1 @@
-"""Motion: aligning the exposures of a frame, and drawing on the frames before it."""
+"""Motion compensation within a frame, the flow between frames, and their running mean."""

@@ -1,11 +1,16 @@
-"""Aligning the exposures of one frame.
+"""Motion compensation within one frame: its exposures are moved to where the scene was at the frame's middle.
 
-A pixel joins the layer under which it and its neighbours look still. What fits none is mended from its
-neighbours, trusted less, and flagged. A frame that shows no motion comes back as it is.
+1. The null-space residuals show which pixels have motion. A frame without any comes back as it is.
+2. Each movement that `search.py` finds is a layer, and a pixel joins the layer that makes it look static.
+3. A pixel that fits no layer takes a neighbour's samples, counts for less, and is flagged.
+
+This file gives new samples, factors on their variance and a `Finding`. It knows no depth and no other frame.
+Lindner and Kolb (2009) also align the exposures, by optical flow.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -18,155 +23,163 @@ from tofrecon.reconstruction._job import Finding
 from tofrecon.reconstruction.motion.exposures import Exposures
 from tofrecon.reconstruction.motion.harmonics import are_harmonics
 from tofrecon.reconstruction.motion.inpainting import donors
-from tofrecon.reconstruction.motion.layers import Layered, in_layers, suspects
+from tofrecon.reconstruction.motion.layers import Layered, in_layers, motion_mask
+from tofrecon.reconstruction.motion.null_space import motion_basis
 from tofrecon.reconstruction.motion.probes import rows_and_columns, some
 from tofrecon.reconstruction.motion.resampling import Box, centred, noise_gain, warped
+from tofrecon.reconstruction.motion.residual_model import ResidualModel, power_of
 from tofrecon.reconstruction.motion.search import FEWEST_PIXELS, Search
 from tofrecon.reconstruction.motion.still import Still
-from tofrecon.reconstruction.motion.stillness import Stillness, motion_checks, power_of
 from tofrecon.reconstruction.signal.samples import noise_of
 
-_MOST_LAYERS = 4
-# How far from the middle one the first and last exposure are looked for: at first, and then more coarsely.
+# How far from the middle exposure the first and last are looked for. The far search is for gross misfits
+# only, and its step keeps its grid as small as the near one's.
 _REACH_PX, _FAR_REACH_PX, _FAR_STEP_PX = 10, 30, 3
 # Along an axis on which no exposure moves further, moving them would cost time and gain nothing.
 _AT_REST_PX = 0.1
-_SMALLEST_SIDE = 8
-# Short of clipping, a still camera does not leave this χ² and this share of the power in the checks.
-_GROSS_MISFIT, _GROSS_SHARE = 20.0, 0.3
-# Borrowed samples count for this much less than a pixel's own, and no pixel for less than the second.
-_BORROWED, _MOST_DISTRUST = 4.0, 100.0
+# A narrower frame has little but border, which interpolation and the 3×3 windows can only repeat.
+_SMALLEST_SIDE_PX = 8
+# Short of clipping, a static scene never leaves both this reduced χ² and this share of its power in the
+# residuals. Single bad samples do, so more than the last share of a pixel's 3×3 window must show it.
+_GROSS_MISFIT, _GROSS_SHARE, _GROSS_NEIGHBOURS = 20.0, 0.3, 0.6
+# The least factor on the variance of a neighbour's samples, which may be of another surface. The greatest
+# factor on any pixel's variance still leaves its own data a say.
+_DONOR_INFLATION, _MOST_INFLATION = 4.0, 100.0
+# A sample stays saturated if this share of it was interpolated from a saturated one, which biases it.
+_SATURATED_SHARE = 0.1
 
 
 def align(
     frame: Capture, exposure_times: tuple[float, ...] | None = None, noise: NoiseEstimate | None = None
 ) -> Still:
-    """`noise` may be known from another frame."""
-    times, checks = _times_and_checks(frame.sensor, exposure_times)
-    if not len(checks) or min(frame.shape) < _SMALLEST_SIDE:
+    """Compensate the motion between a frame's exposures. The `noise` may be known from another frame."""
+    times, basis = _times_and_basis(frame.sensor, exposure_times)
+    if not len(basis) or min(frame.shape) < _SMALLEST_SIDE_PX:
         return Still(frame)
     exposures = Exposures.of(frame)
-    usable = exposures.usable
+    images, usable = exposures.images, exposures.usable
     if np.count_nonzero(usable) < FEWEST_PIXELS:
         return Still(frame)
     noise = noise or noise_of(frame)
-    unmoved = Still(frame, noise=noise)
-    stillness = Stillness.fitted(exposures.images, exposures.variance(noise), checks, usable)
-    variance, misfit = stillness.judged(exposures.images)
-    restless = suspects(misfit, usable, len(checks))
-    if np.count_nonzero(restless) < FEWEST_PIXELS:
-        return unmoved
-    if are_harmonics(frame.sensor, exposures.images, stillness, restless):
-        return unmoved
+    model = ResidualModel.fitted(images, exposures.scaled_noise(noise), basis, usable)
+    variance, misfit = model.variance_and_misfit(images)
+    has_motion = motion_mask(misfit, usable, len(basis))
+    if np.count_nonzero(has_motion) < FEWEST_PIXELS or are_harmonics(frame.sensor, images, model, has_motion):
+        return Still(frame, noise=noise)
 
-    gross = _gross(exposures.images, misfit, variance, usable)
-    is_gross = int(np.count_nonzero(gross)) >= FEWEST_PIXELS
-    exposures = exposures.turned(-1)
-    found = _layered(exposures, stillness, times, variance, misfit, far=is_gross)
+    @cache
+    def gross() -> np.ndarray | None:
+        pixels = _gross_misfits(images, misfit, variance, usable)
+        return pixels if np.count_nonzero(pixels) >= FEWEST_PIXELS else None
+
+    exposures = exposures.with_offsets(-1)
+    found = _layered(exposures, model, times, variance, misfit, has_motion, lambda: gross() is not None)
     if found.warps:
-        return _inpainted(exposures, found, times, checks, restless, noise)
-    if not is_gross:
-        return unmoved
-    note = f"flagged {np.count_nonzero(gross)} pixels whose exposures disagree through motion or clipping"
-    return Still(frame, None, (_finding(exposures, gross, misfit, variance, {"notes": [note]}),))
+        return _inpainted(exposures, found, times, basis, has_motion, noise)
+    if (flagged := gross()) is None:
+        return Still(frame, noise=noise)
+    note = f"flagged {np.count_nonzero(flagged)} pixels whose exposures disagree through motion or clipping"
+    return Still(frame, None, (_finding(exposures, flagged, misfit, variance, {"notes": [note]}),))
 
 
 @lru_cache(4)
-def _times_and_checks(
+def _times_and_basis(
     sensor: Sensor, exposure_times: tuple[float, ...] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     times = centred_times(sensor, exposure_times).ravel()
-    return times, motion_checks(sensor, tuple(times))
+    return times, motion_basis(sensor, times)
 
 
 @fused
-def _gross(images: np.ndarray, misfit: np.ndarray, variance: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def _gross_misfits(
+    images: np.ndarray, misfit: np.ndarray, variance: np.ndarray, usable: np.ndarray
+) -> np.ndarray:
+    """Mark the patches whose residuals no flaw of a camera can explain."""
     # In a pixel that mixes two surfaces their waves may cancel, but not their harmonics.
     power = box_mean(power_of(images), 1)
     gross = usable & (misfit > _GROSS_MISFIT) & (misfit * variance > _GROSS_SHARE * power)
-    return gross & (box_mean(gross.astype(np.float32), 1) > 0.6)
+    return gross & (box_mean(gross.astype(np.float32), 1) > _GROSS_NEIGHBOURS)
 
 
 def _layered(
     exposures: Exposures,
-    stillness: Stillness,
+    model: ResidualModel,
     times: np.ndarray,
     variance: np.ndarray,
     misfit: np.ndarray,
-    far: bool,
+    has_motion: np.ndarray,
+    may_be_far: Callable[[], bool],
 ) -> Layered:
-    """The layers' images are the exposures, followed by which of their samples are saturated, if any is."""
+    """Move each pixel with its layer. If any sample is saturated, masks of those follow the images."""
     images, saturated = exposures.images, exposures.saturated
     stack = images if saturated is None else np.concatenate([images, saturated])
-    near = Search(images, times, stillness.checks, stillness.bias, variance, _REACH_PX, 1)
-    wide = replace(near, reach_px=_FAR_REACH_PX, step_px=_FAR_STEP_PX)
+    near = Search(images, times, model.basis, model.bias, variance, _REACH_PX, 1)
+    far = replace(near, reach_px=_FAR_REACH_PX, step_px=_FAR_STEP_PX)
 
     def movement(pixels: np.ndarray) -> np.ndarray | None:
         warps = near.movement(pixels, steady=False)
-        if far and (warps is None or np.abs(warps).max() > _REACH_PX - 2):
-            return wide.movement(pixels, steady=False)
+        # A movement at the near grid's rim may be a faster one that the grid has cut off.
+        if (warps is None or np.abs(warps).max() > _REACH_PX - 2) and may_be_far():
+            return far.movement(pixels, steady=False)
         return warps
 
-    def view(warps: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    def moved(warps: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
         warps = warps * (np.abs(warps).max(axis=(0, 2), keepdims=True) > _AT_REST_PX)
-        moved = warped(stack.reshape(-1, *images.shape), warps, box)
-        return moved.reshape(-1, *moved.shape[2:]), stillness.judged(moved[0], box, noise_gain(warps))[1]
+        both = warped(stack.reshape(-1, *images.shape), warps, box)
+        return both.reshape(-1, *both.shape[2:]), model.variance_and_misfit(both[0], box, noise_gain(warps))[
+            1
+        ]
 
-    return in_layers(stack, misfit, len(stillness.checks), exposures.usable, movement, view, _MOST_LAYERS)
+    return in_layers(stack, misfit, len(model.basis), exposures.usable, movement, moved, has_motion)
 
 
 def _inpainted(
     exposures: Exposures,
     found: Layered,
     times: np.ndarray,
-    checks: np.ndarray,
-    restless: np.ndarray,
+    basis: np.ndarray,
+    had_motion: np.ndarray,
     noise: NoiseEstimate,
 ) -> Still:
+    """Give the aligned frame, with the pixels that fit no layer filled from their neighbours and flagged."""
     images, saturated = found.images[: len(times)], found.images[len(times) :]
-    exposures = replace(exposures, images=images, saturated=saturated > 0.1 if saturated.size else None)
-    usable, freedom = exposures.usable, len(checks)
-    # Motion had added to the slack.
-    stillness = Stillness.fitted(
-        images,
-        exposures.variance(noise, noise_gain(found.warps[0])),
-        checks,
-        usable if usable.any() else ~usable,
-    )
-    variance, misfit = stillness.judged(images)
-    unsound, sound, distrust = _unsound(misfit, usable, restless, freedom)
+    saturated = saturated > _SATURATED_SHARE if saturated.size else None
+    exposures = replace(exposures, images=images, saturated=saturated)
+    usable, scaled_noise = exposures.usable, exposures.scaled_noise(noise, noise_gain(found.warps[0]))
+    # The first fit took some of the motion for an error of the model.
+    model = ResidualModel.fitted(images, scaled_noise, basis, usable if usable.any() else ~usable)
+    variance, misfit = model.variance_and_misfit(images)
+    unaligned, aligned, inflation = _unaligned(misfit, usable, had_motion, len(basis))
 
-    pixels, reach = np.flatnonzero(unsound), max(float(np.abs(warps).max()) for warps in found.warps)
-    sources, costs = donors(images, times, variance, pixels, sound, reach)
+    pixels, reach = np.flatnonzero(unaligned), max(float(np.abs(warps).max()) for warps in found.warps)
+    sources, costs = donors(images, times, variance, pixels, aligned, reach)
     better = costs < misfit.take(pixels)
     put(images, pixels[better], images.reshape(len(images), -1).take(sources[better], axis=1))
-    put(distrust, pixels[better], (_BORROWED * costs[better]).clip(_BORROWED, _MOST_DISTRUST))
+    put(inflation, pixels[better], (_DONOR_INFLATION * costs[better]).clip(_DONOR_INFLATION, _MOST_INFLATION))
 
-    speed = _speed(found.warps[0], times, restless)
-    share = pixels.size / unsound.size
+    speed, share = _speed(found.warps[0], times, had_motion), pixels.size / unaligned.size
     note = f"motion: aligned {speed:.2g} px per exposure; {share:.1%} of the pixels stay doubtful"
-    finding = _finding(exposures, unsound, misfit, variance, {"motion_px": speed, "notes": [note]})
+    finding = _finding(exposures, unaligned, misfit, variance, {"motion_px": speed, "notes": [note]})
     # Interpolation only spreads the noise among neighbours, so the frame's own still holds.
-    return Still(exposures.turned(1).capture(), distrust, (finding,), noise, stillness.slack)
+    return Still(exposures.with_offsets(1).capture(), inflation, (finding,), noise, model.model_error)
 
 
 @fused
-def _unsound(
-    misfit: np.ndarray, usable: np.ndarray, restless: np.ndarray, freedom: int
+def _unaligned(
+    misfit: np.ndarray, usable: np.ndarray, had_motion: np.ndarray, freedom: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pixels that aligning has not mended, the other usable ones, and the factors on their variance."""
+    """Give the pixels that still misfit, the other usable ones, and a factor on each pixel's variance."""
+    # The limit is three standard deviations of a reduced χ², and a term for its long tail.
     misfit, limit = misfit * usable, 1 + 3 * (2 / freedom) ** 0.5 + 3 / freedom
     pooled = box_mean(np.minimum(misfit, 4 * limit), 1)
-    # Elsewhere a pixel beyond the limit is one of those that noise puts there.
-    unsound = usable & (
-        (pooled > limit) | ((misfit > limit) & (restless | suspects(misfit, usable, freedom)))
-    )
-    distrust = np.maximum(pooled / 2, unsound * (misfit - limit / 2)).clip(1, _MOST_DISTRUST)
-    return unsound, usable & ~unsound, distrust
+    # Where nothing had moved, a single pixel beyond the limit is one of those that noise puts there.
+    unaligned = usable & ((pooled > limit) | ((misfit > limit) & had_motion))
+    inflation = np.maximum(pooled / 2, unaligned * (misfit - limit / 2)).clip(1, _MOST_INFLATION)
+    return unaligned, usable & ~unaligned, inflation
 
 
 def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:
-    """The mean over these pixels, in pixels per exposure."""
+    """Give a layer's mean speed over a mask, in pixels per exposure."""
     rows, columns = rows_and_columns(some(np.flatnonzero(where), 200), where.shape[1])
     x, y = centred(columns, rows, where.shape)
     right, down = np.einsum("e,eai->ai", times, warps) / (times @ times)
@@ -174,16 +187,17 @@ def _speed(warps: np.ndarray, times: np.ndarray, where: np.ndarray) -> float:
 
 
 def _finding(
-    exposures: Exposures, doubtful: np.ndarray, misfit: np.ndarray, variance: np.ndarray, parameters: dict
+    exposures: Exposures, flagged: np.ndarray, misfit: np.ndarray, variance: np.ndarray, parameters: dict
 ) -> Finding:
-    """As much as the checks leave unexplained is taken to have gone into each part of the phasors."""
     wavenumber = float(exposures.frame.sensor.wavenumbers.mean())
-    return Finding(parameters, _error(exposures.images, doubtful, misfit, variance, wavenumber), doubtful)
+    return Finding(parameters, _depth_error(exposures.images, flagged, misfit, variance, wavenumber), flagged)
 
 
 @fused
-def _error(
-    images: np.ndarray, doubtful: np.ndarray, misfit: np.ndarray, variance: np.ndarray, wavenumber: float
+def _depth_error(
+    images: np.ndarray, flagged: np.ndarray, misfit: np.ndarray, variance: np.ndarray, wavenumber: float
 ) -> np.ndarray:
+    """Give the flagged pixels' error in metres, if their phasors are as far off as their residuals are."""
+    # A phase that is wholly unknown has the variance π²/3.
     squared = np.minimum(misfit * variance / (len(images) * power_of(images) + 1e-12), np.pi**2 / 3)
-    return np.where(doubtful, np.sqrt(squared) / wavenumber, 0)
+    return np.where(flagged, np.sqrt(squared) / wavenumber, 0)

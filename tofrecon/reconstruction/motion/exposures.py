@@ -1,7 +1,11 @@
-"""A frame's samples as plain images that can be moved about, and the way back."""
+"""A frame's samples as finite images of order 1 that can be interpolated, and the way back to a `Capture`.
+
+The frame itself is never changed.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +17,29 @@ from tofrecon.model.noise_estimation import NoiseEstimate
 
 # No sensor spans this many typical amplitudes. Such a sample is a code or damage.
 _ABSURD = 1e7
+# Single precision still serves a frame whose level and amplitude are within this factor of another's unit.
 _SAME_SCALE = 1e3
+
+
+class ScaledNoise(NamedTuple):
+    """A frame's noise model in the unit of its `Exposures`. The fields are `noise_variance`'s arguments."""
+
+    floor: float
+    gain: float
+    scale: np.ndarray | float
+
+
+def noise_variance(level: np.ndarray, floor: float, gain: float, scale: np.ndarray | float) -> np.ndarray:
+    """Give a sample's variance from read and shot noise, for pixels of this mean `level`."""
+    return np.maximum(floor + gain * level, 0) * scale
 
 
 @dataclass(frozen=True, eq=False)
 class Exposures:
-    """`images`, (F N, H, W): finite float32 samples, less `level` and over `unit`.
+    """One frame's exposures, each as an image.
 
     Attributes:
+        images: (F N, H, W), finite float32 samples, less `level` and over `unit`.
         missing, saturated: which of them only stand in for a sample; None if there is none.
     """
 
@@ -33,7 +52,7 @@ class Exposures:
 
     @classmethod
     def of(cls, frame: Capture, scale: tuple[float, float] | None = None) -> "Exposures":
-        """The level and unit are those of a typical pixel, or `scale` if that is not far from them."""
+        """Scale a frame by its typical level and amplitude, or by the pair `scale` if that is near them."""
         samples = frame.samples.reshape(-1, *frame.shape)
         level, unit = _typical(samples)
         if scale and max(unit / scale[1], scale[1] / unit, abs(level - scale[0]) / unit) < _SAME_SCALE:
@@ -58,21 +77,22 @@ class Exposures:
 
     @cached_property
     def usable(self) -> np.ndarray:
-        """(H, W): the pixels that have all their samples."""
+        """The mask (H, W) of the pixels that have all their samples."""
         usable = everywhere(self.frame.shape)
         for mask in (self.missing, self.saturated):
             if mask is not None:
                 usable = usable & ~mask.any(axis=0)
         return usable
 
-    def variance(self, noise: NoiseEstimate, factor: float = 1.0) -> np.ndarray:
-        """(H, W): that of `images`, under this multiple of the frame's noise."""
+    def scaled_noise(self, noise: NoiseEstimate, factor: float = 1.0) -> ScaledNoise:
+        """Convert the frame's noise to the unit of `images`, with this `factor` on its variance."""
         if noise.model is None:
-            return np.zeros(self.frame.shape, np.float32)
+            return ScaledNoise(0.0, 0.0, 1.0)
         floor = (noise.model.floor + noise.model.gain * self.level) / self.unit**2
-        return _variance(self.images, factor * floor, factor * noise.model.gain / self.unit, noise.scale)
+        return ScaledNoise(factor * floor, factor * noise.model.gain / self.unit, noise.scale)
 
     def capture(self) -> Capture:
+        """Give the frame with these images as its samples, in its own unit."""
         if np.result_type(self.frame.samples.dtype, np.float32) == np.float32:
             samples = _scaled(self.images, 0.0, self.unit, self.level)
         else:
@@ -82,8 +102,8 @@ class Exposures:
                 samples = np.where(mask, samples.dtype.type(code), samples)
         return replace(self.frame, samples=samples.reshape(self.frame.samples.shape))
 
-    def turned(self, sign: int) -> "Exposures":
-        """With each pixel's own phase offset taken off (−1), so that pixels can trade places, or put back."""
+    def with_offsets(self, sign: int) -> "Exposures":
+        """Take the fixed-pattern phase offsets off (−1), so that pixels can trade places, or add them (1)."""
         sensor = self.frame.sensor
         if sensor.phase_offset_rad.ndim < 3:
             return self
@@ -97,7 +117,7 @@ class Exposures:
 
 @lru_cache(2)
 def everywhere(shape: tuple[int, int]) -> np.ndarray:
-    """The mask of all pixels, always as the same object."""
+    """Give the mask of all pixels, always as the same object, so that a GPU gets it once."""
     return frozen(np.ones(shape, bool))
 
 
@@ -106,12 +126,8 @@ def _scaled(images: np.ndarray, before: float, factor: float, after: float) -> n
     return (images + before) * factor + after
 
 
-@fused
-def _variance(images: np.ndarray, floor: float, gain: float, scale: np.ndarray | float) -> np.ndarray:
-    return np.maximum(floor + gain * images.mean(axis=0), 0) * scale
-
-
 def _typical(samples: np.ndarray) -> tuple[float, float]:
+    """Give the median level and amplitude of some pixels."""
     pixels = glance(samples, 200).astype(float)
     low, high = np.fmin.reduce(pixels) / 2, np.fmax.reduce(pixels) / 2
     varies = np.isfinite(low) & np.isfinite(high) & (high > low)

@@ -1,4 +1,7 @@
-"""Telling a waveform's harmonics from motion. Both leave something in the checks that follows the scene."""
+"""Telling a waveform's harmonics from motion. Both leave null-space residuals that follow the scene.
+
+A regression on some pixels gives a yes or a no, and changes nothing.
+"""
 
 from itertools import accumulate
 
@@ -7,45 +10,46 @@ import numpy as np
 from tofrecon._compute import Blank, Table, fused
 from tofrecon._compute.blas import serial_blas
 from tofrecon.model import Sensor
+from tofrecon.reconstruction.motion.null_space import harmonic_leakage, phasor_parts, residuals_of
 from tofrecon.reconstruction.motion.probes import probed_places, probes, some
-from tofrecon.reconstruction.motion.stillness import Stillness
+from tofrecon.reconstruction.motion.residual_model import ResidualModel
 
+# So many pixels with misfits, and as many others, are ample for a regression on a few dozen terms.
 _PIXELS = 500
+# The lowest harmonics that alias into the null space of three, four or five steps.
 _ORDERS = np.array([2, 3, 4, 6])
-# The share of the checks' power in the suspect pixels that the harmonics must explain.
+# An order that leaks less than this share of its amplitude is absorbed by the phasor.
+_LEAST_LEAKAGE = 0.1
+# The share of the residuals' power in the misfitting pixels that the harmonics must explain: most of it.
 _EXPLAINED = 0.6
-# What harmonics leave in the checks, at most, as a share of the amplitude.
+# No real waveform leaves more than this share of the amplitude in the residuals.
 _LARGEST = 0.3
 
 
 @serial_blas()
-def are_harmonics(sensor: Sensor, images: np.ndarray, stillness: Stillness, suspect: np.ndarray) -> bool:
-    """Whether the checks of the `suspect` pixels follow multiples of those pixels' own phases.
+def are_harmonics(sensor: Sensor, images: np.ndarray, model: ResidualModel, misfits: np.ndarray) -> bool:
+    """Tell whether the residuals in the mask `misfits` follow multiples of those pixels' own phases.
 
     Motion would follow the phase itself, and the slopes of the images.
     """
     # Harmonics are the same in every pixel, so the others take part in the fit.
-    own, others = (
-        some(np.flatnonzero(suspect), _PIXELS),
-        np.arange(0, suspect.size, suspect.size // _PIXELS | 1),
-    )
-    pixels = np.concatenate([own, others[~suspect.take(others)]])
-    # Only a harmonic that the first does not absorb can show in a check.
-    at_steps = np.exp(1j * _ORDERS * sensor.phase_steps_rad[:, None])
-    orders = _ORDERS[np.abs(stillness.checks.reshape(-1, len(at_steps)) @ at_steps).max(axis=0) > 0.1]
-    numbers = sensor.demodulation, stillness.checks, stillness.bias
-    rows = _regression(*probes(pixels, suspect.shape), Table(images), *numbers, tuple(orders.tolist()))
-    checks, design = (each.astype(float)[:, 0] for each in rows)
+    own = some(np.flatnonzero(misfits), _PIXELS)
+    others = np.arange(0, misfits.size, misfits.size // _PIXELS | 1)
+    pixels = np.concatenate([own, others[~misfits.take(others)]])
+    orders = _ORDERS[harmonic_leakage(sensor, model.basis, _ORDERS).max(axis=(0, 1)) > _LEAST_LEAKAGE]
+    numbers = sensor.demodulation, model.basis, model.bias
+    rows = _regression(*probes(pixels, misfits.shape), Table(images), *numbers, tuple(orders.tolist()))
+    residuals, design = (each.astype(float)[:, 0] for each in rows)
     normal = design @ design.T
     normal.flat[:: len(normal) + 1] += 1e-6 * normal.trace() / len(normal) + 1e-30
-    left = checks - np.linalg.solve(normal, design @ checks.T).T @ design
-    before, after = (np.einsum("cp,cp->p", each, each) for each in (checks, left))
-    suspects = len(own)
+    left = residuals - np.linalg.solve(normal, design @ residuals.T).T @ design
+    before, after = (np.einsum("cp,cp->p", each, each) for each in (residuals, left))
+    count = len(own)
     # Over a narrow range of phases, harmonics can imitate a movement, but then they spoil the other pixels.
     return bool(
-        after[:suspects].sum() < (1 - _EXPLAINED) * before[:suspects].sum()
-        and after[suspects:].sum() <= before[suspects:].sum()
-        and before[:suspects].mean() < _LARGEST**2
+        after[:count].sum() < (1 - _EXPLAINED) * before[:count].sum()
+        and after[count:].sum() <= before[count:].sum()
+        and before[:count].mean() < _LARGEST**2
     )
 
 
@@ -55,17 +59,17 @@ def _regression(
     pixels: Table,
     images: Table,
     demodulation: np.ndarray,
-    checks: np.ndarray,
+    basis: np.ndarray,
     bias: np.ndarray,
     orders: tuple[int, ...],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Over a pixel's amplitude: its checks, and each frequency's harmonics and length."""
+    """Give some pixels' residuals, and each frequency's harmonics and length, all over their amplitude."""
     values = images.at(*probed_places(grid, pixels))
     steps = values.reshape(-1, demodulation.shape[1], *values.shape[1:])
-    real, imaginary = np.einsum("pn,fnhw->pfhw", demodulation, steps - steps[:, :1])
+    real, imaginary = phasor_parts(demodulation, steps)
     lengths = np.sqrt(real**2 + imaginary**2)
     unit, weight = (real + 1j * imaginary) / (lengths + 1e-12), 1 / (lengths.mean(axis=0) + 1e-12)
     powers = list(accumulate([unit] * max(orders, default=0), np.multiply, initial=weight * lengths))
     design = [part for order in orders for part in (powers[order].real, powers[order].imag)]
-    residuals = np.einsum("ce,ehw->chw", checks, values) - bias[:, None, None]
+    residuals = residuals_of(basis, values) - bias[:, None, None]
     return residuals * weight, np.concatenate([*design, powers[0]])

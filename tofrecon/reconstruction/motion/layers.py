@@ -1,4 +1,8 @@
-"""A scene as a few layers that each move as a whole, and which of them a pixel belongs to."""
+"""Splitting a scene into a few layers that each move as a whole, as Wang and Adelson (1994) do.
+
+The caller supplies the search and the warping, so that exposures and the running mean share this file.
+It only decides which layer each pixel takes its values from.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,10 +15,17 @@ from tofrecon.reconstruction.motion.probes import rows_and_columns, some
 from tofrecon.reconstruction.motion.resampling import Box
 from tofrecon.reconstruction.motion.search import FEWEST_PIXELS
 
-# A pixel stays with the layer that suits most unless another lowers its cost by this much.
-_LOYALTY = 0.1
+# The camera and three things that move on their own. Each layer costs a search and a warp.
+_MOST_LAYERS = 4
+# Warps that differ by less are one layer, since interpolation cannot tell them apart.
+_SAME_LAYER_PX = 0.5
+# A pixel leaves the main layer only if that lowers its log χ² by this much, so that noise does not split it.
+_SWITCH_PENALTY = 0.1
+# The first movement is the main layer if it improves this share of its box, as a pan does.
+_MAIN_SHARE = 0.6
+# The radius of the window whose gain counts beside a pixel's own. A plain surface shows no movement itself.
 _CONTEXT_PX = 3
-# A movement that leaves this share of the evidence against stillness unexplained is not the only one.
+# Edges leave a few misfits under any movement. Below this share of the first count, no search is worth it.
 _LEFT_OVER = 0.03
 
 
@@ -28,8 +39,8 @@ class Layered:
 
 
 @fused
-def suspects(misfit: np.ndarray, usable: np.ndarray, freedom: int) -> np.ndarray:
-    """Where 3×3 pixels together misfit by five standard deviations. One or two outliers never do."""
+def motion_mask(misfit: np.ndarray, usable: np.ndarray, freedom: int) -> np.ndarray:
+    """Mark where 3×3 pixels together misfit by five standard deviations. One or two outliers never do."""
     limit = 1 + 5 * (2 / (9 * freedom)) ** 0.5
     return usable & (box_mean(np.minimum(misfit * usable, 2.5 * limit), 1) > limit)
 
@@ -40,40 +51,42 @@ def in_layers(
     freedom: int,
     usable: np.ndarray,
     movement: Callable[[np.ndarray], np.ndarray | None],
-    view: Callable[[np.ndarray, Box], tuple[np.ndarray, np.ndarray]],
-    most: int,
+    moved: Callable[[np.ndarray, Box], tuple[np.ndarray, np.ndarray]],
+    has_motion: np.ndarray,
 ) -> Layered:
     """Start with all pixels at rest, and add layers for as long as they explain those that misfit.
 
     Args:
         misfit: χ² over its degrees of `freedom`.
         usable: the pixels whose misfit is evidence of a movement.
-        movement: the warps that these pixels, as flat indices, agree on.
-        view: the images and their misfit under these warps, within a box.
+        movement: gives the warps that these pixels, as flat indices, agree on.
+        moved: gives the images and their misfit under these warps, within a box.
+        has_motion: the `motion_mask` of `misfit`.
     """
     layers: list[np.ndarray] = []
     enough = FEWEST_PIXELS
-    while len(layers) < most:
-        open_pixels = np.flatnonzero(suspects(misfit, usable, freedom))
-        if len(open_pixels) < enough:
-            break
-        warps = movement(open_pixels)
-        if warps is None or any(np.abs(warps - known).max() < 0.5 for known in layers):
+    while len(layers) < _MOST_LAYERS and np.count_nonzero(has_motion) >= enough:
+        pixels = np.flatnonzero(has_motion)
+        warps = movement(pixels)
+        if warps is None or any(np.abs(warps - known).max() < _SAME_LAYER_PX for known in layers):
             break
         if not layers:
-            enough = max(enough, int(_LEFT_OVER * len(open_pixels)))
+            enough = max(enough, int(_LEFT_OVER * len(pixels)))
         layers.append(warps)
-        box = _around(open_pixels, misfit.shape)
-        moved, moved_misfit = view(warps, box)
-        gain, is_gain = _gain(misfit[box], moved_misfit)
-        least = -_LOYALTY if len(layers) == 1 and np.count_nonzero(is_gain) > 0.6 * gain.size else _LOYALTY
+        box = _around(pixels, misfit.shape)
+        layer, layer_misfit = moved(warps, box)
+        gain, is_gain = _gain(misfit[box], layer_misfit)
+        is_main = len(layers) == 1 and np.count_nonzero(is_gain) > _MAIN_SHARE * gain.size
+        least = -_SWITCH_PENALTY if is_main else _SWITCH_PENALTY
         limits = np.array([(span.start, span.stop) for span in box], np.float32)
-        images, misfit = _chosen(images, misfit, limits, least, *map(Table, (gain, moved, moved_misfit)))
+        images, misfit = _chosen(images, misfit, limits, least, *map(Table, (gain, layer, layer_misfit)))
+        has_motion = motion_mask(misfit, usable, freedom)
     return Layered(images, misfit, layers)
 
 
 @fused
 def _gain(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give by how much a layer lowers the log χ² around each pixel, and where it does at all."""
     near = box_mean(np.log((1 + before) / (1 + after)), 1)
     gain = (near + box_mean(near, _CONTEXT_PX)) / 2
     return gain, gain > 0
@@ -83,6 +96,7 @@ def _gain(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _chosen(
     images: np.ndarray, misfit: np.ndarray, box: np.ndarray, least: float, *in_box: Table
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Give the images and the misfit, with a layer's values wherever its gain exceeds `least`."""
     (y, x), ((top, bottom), (left, right)) = places(images), box
     gain, moved, moved_misfit = (table.at(y - top, x - left) for table in in_box)
     joins = (gain > least) & ((y >= top) & (y < bottom)) & ((x >= left) & (x < right))
@@ -90,7 +104,7 @@ def _chosen(
 
 
 def _around(pixels: np.ndarray, shape: tuple[int, ...]) -> Box:
-    """The box that holds all but a few strays of these flat indices, with a margin."""
+    """Give the box that holds all but a few strays of these flat indices, with a margin."""
     ordered, strays = np.sort(rows_and_columns(some(pixels, 1000), shape[1])), min(len(pixels), 1000) // 100
     spans = []
     for (first, last), size in zip(ordered[:, [strays, -1 - strays]].tolist(), shape, strict=True):

@@ -1,7 +1,8 @@
-"""Finding the movement under which a stack of images agrees.
+"""Estimating the affine movement under which a stack of images agrees. It gives warps, and moves no image.
 
 Within a frame the images are its exposures, and between frames they are those of both. Either way, some
-combinations of them vanish once image e is read at x + t_e v.
+combinations of them, the residuals, vanish once image e is read at x + t_e v. A search on a grid of whole
+pixels starts robust Gauss-Newton steps (Lucas and Kanade, 1981), all on a few hundred pixels.
 """
 
 from dataclasses import dataclass
@@ -13,31 +14,40 @@ from tofrecon._compute import Blank, Table, frozen, fused, moved, places
 from tofrecon._compute.blas import serial_blas
 from tofrecon.model._filters import box_mean
 from tofrecon.model.motion import displacements
+from tofrecon.reconstruction.motion.null_space import residuals_of
 from tofrecon.reconstruction.motion.probes import rows_and_columns, some
 from tofrecon.reconstruction.motion.resampling import centred, in_pixels
 
+# A movement must beat its rival by `_SIGMAS`, which no fewer than the square of that many pixels can.
 FEWEST_PIXELS = 40
+# The pixels that the grid search and the refinement use. The time of each grows in proportion.
 _SEARCH_POINTS, _FIT_POINTS = 64, 400
-_ITERATIONS, _WARP_ITERATIONS, _CONVERGED_PX = 5, 14, 0.08
-# A point of the grid this near to a known movement is taken for it.
+# The most steps for a shift, which starts within a grid's step, and for a turn or a zoom, which starts at 0.
+_ITERATIONS, _AFFINE_ITERATIONS = 5, 14
+# The step after one this short would be lost in the error of interpolation.
+_CONVERGED_PX = 0.08
+# A point of the grid this near to a known movement is taken for it, which saves fitting that again.
 _SAME_PX = 1.25
-# By how many standard errors a movement must beat its rival, and by how much in the mean log χ².
+# By how many standard errors a movement must beat its rival, and by how much in the mean log χ². Both are
+# high, because the best of hundreds of candidates gains something by chance.
 _SIGMAS, _LEAST_GAIN = 6.0, 0.2
 # Where this share of the points is no better for a shift, a turn or a zoom is tried.
 _UNEXPLAINED = 0.25
-# How far an exposure may stray from a steady movement, through shaking or uneven timing.
+# Those show only if the points' standard deviation along an axis is this share of half the image.
+_LEAST_SPREAD = 0.1
+# The standard deviation by which an exposure strays from a steady movement, through shaking or uneven timing.
 _UNSTEADY_PX = 0.2
 # Below this log χ², a pixel's misfit is partly noise.
 _WEAK_COST = 3.0
-# Pixels this far apart share none of it, nor the pattern of a row or a column.
-_APART = np.array([(y, x) for y in (-4, -2, 2, 4) for x in (-4, -2, 2, 4) if abs(x) != abs(y)])
-# Such a weak movement must show there too, and be large enough to matter.
+# Pixels this far apart share none of that noise, nor the pattern of a row or a column.
+_APART_PX = np.array([(y, x) for y in (-4, -2, 2, 4) for x in (-4, -2, 2, 4) if abs(x) != abs(y)])
+# Such a weak movement must show there too, by so many standard errors, and be large enough to matter.
 _CONFIRMING_SIGMAS, _LEAST_PX = 4.0, 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Σ_e checks[c, e] images[e](x + times[e] v) − bias[c] is noise at the right v.
+    """The search for a velocity v at which Σ_e basis[c, e] images[e](x + times[e] v) − bias[c] is noise.
 
     Attributes:
         variance: (H, W), of that noise.
@@ -46,7 +56,7 @@ class Search:
 
     images: np.ndarray
     times: np.ndarray
-    checks: np.ndarray
+    basis: np.ndarray
     bias: np.ndarray
     variance: np.ndarray
     reach_px: int
@@ -54,7 +64,10 @@ class Search:
 
     @serial_blas()
     def movement(self, where: np.ndarray, steady: bool = True) -> np.ndarray | None:
-        """The warps (E, 2, 3) that most of these pixels, as flat indices, agree on; None without evidence."""
+        """Find the warps (E, 2, 3) that most of the pixels `where` agree on; None without evidence.
+
+        The pixels are flat indices. Unless the movement is `steady`, each image may stray from it.
+        """
         start = self._best_on_grid(self._points(some(where, _SEARCH_POINTS)))
         shifts = displacements(self.times, start)
         # The pixels that a movement leaves over mostly lead back to it.
@@ -70,27 +83,28 @@ class Search:
         return []
 
     def _fitted(self, points: "_Points", velocity: np.ndarray, steady: bool) -> np.ndarray | None:
-        affine, sliding, each_alone = _bases(tuple(self.times.tolist()))
+        """Refine a velocity from the grid into warps, and give them if they are significant."""
+        affine, sliding, each_alone = _directions(tuple(self.times.tolist()))
         warps = self._refined(points, sliding @ velocity, sliding)
-        still, found, reverse = self._costs(points, 0 * warps, warps, -warps)
-        unexplained = np.count_nonzero(found > still - _LEAST_GAIN) > _UNEXPLAINED * len(found)
-        if unexplained and still.mean() > 1 and points.coordinates[1:].std(axis=1).max() > 0.1:
-            warped = self._refined(points, warps, affine, _WARP_ITERATIONS)
+        at_rest, found, reverse = self._costs(points, 0 * warps, warps, -warps)
+        unexplained = np.count_nonzero(found > at_rest - _LEAST_GAIN) > _UNEXPLAINED * len(found)
+        if unexplained and at_rest.mean() > 1 and points.coordinates[1:].std(axis=1).max() > _LEAST_SPREAD:
+            warped = self._refined(points, warps, affine, _AFFINE_ITERATIONS)
             costs = self._costs(points, warped, -warped)
             if _beats(costs[0], found):
                 warps, (found, reverse), steady = warped, costs, True
         # These pixels were picked for their misfit, which any shift leaves behind if it is noise or a flaw
         # of the sensor. Only motion tells a shift from its reverse.
-        if found.sum() >= still.sum() or not _beats(found, np.minimum(reverse, still + 1)):
+        if found.sum() >= at_rest.sum() or not _beats(found, np.minimum(reverse, at_rest + 1)):
             return None
-        if 2 * np.count_nonzero(still < _WEAK_COST) > len(still):
+        if 2 * np.count_nonzero(at_rest < _WEAK_COST) > len(at_rest):
             # Noise had a say in which pixels were picked, and among those the movement looks larger.
             points = self._beside(points)
             warps = self._refined(points, warps, affine if warps[..., 1:].any() else sliding)
             found, reverse = self._costs(points, warps, -warps)
             if not _beats(found, reverse, _CONFIRMING_SIGMAS) or np.abs(warps).max() < _LEAST_PX:
                 return None
-        return warps if steady else self._refined(points, warps, each_alone, leeway_px=_UNSTEADY_PX)
+        return warps if steady else self._refined(points, warps, each_alone, prior_px=_UNSTEADY_PX)
 
     def _points(self, pixels: np.ndarray) -> "_Points":
         return _Points(
@@ -98,37 +112,37 @@ class Search:
         )
 
     def _beside(self, points: "_Points") -> "_Points":
-        """The pixels with the steepest images among those that are just too far off to share their noise."""
+        """Pick the steepest pixels among those that lie just too far from `points` to share their noise."""
         height, width = self.variance.shape
-        rows, columns = points.places[:, None] + _APART.T[..., None]
+        rows, columns = points.places[:, None] + _APART_PX.T[..., None]
         around = np.sort(rows.clip(1, height - 2) * width + columns.clip(1, width - 2), axis=None)
         around = around[np.append(True, around[1:] > around[:-1])]
         steepness = _steepness(self.images, self.variance).take(around)
         return self._points(around[np.argsort(steepness)[-_FIT_POINTS:]])
 
     def _best_on_grid(self, points: "_Points") -> np.ndarray:
+        """Give the velocity on the grid with the least sum of Cauchy losses."""
         velocities, shifts = _grid(self.reach_px, self.step_px, tuple(self.times.tolist()))
         images = self.images if self.step_px == 1 else _smoothed(self.images)
         grid, tables = Blank((len(velocities), len(points))), (Table(images), shifts, points.table)
-        misfit = _grid_misfit(grid, *tables, self.checks, self.bias)
-        # Without noise, even the nearest grid point misses by far; the scale keeps such costs apart.
-        scale = max(len(self.checks) / self.step_px**2, 0.03 * float(np.sort(misfit[0])[len(points) // 2]))
-        return velocities[(_tempered(misfit, scale) @ np.ones(len(points), np.float32)).argmin()]
+        misfit = _grid_misfit(grid, *tables, self.basis, self.bias)
+        scale = len(self.basis) / self.step_px**2
+        return velocities[(_cauchy_loss(misfit, scale) @ np.ones(len(points), np.float32)).argmin()]
 
     def _refined(
         self,
         points: "_Points",
         start: np.ndarray,
-        basis: np.ndarray,
+        directions: np.ndarray,
         iterations: int = _ITERATIONS,
-        leeway_px: float = np.inf,
+        prior_px: float = np.inf,
     ) -> np.ndarray:
-        """Robust Gauss-Newton steps along `basis`, (E, 2, 3, K), from warps that are right to `leeway_px`."""
-        steps, warps, turns = np.zeros(basis.shape[-1]), start, bool(basis[:, :, 1:].any())
-        used = basis[:, :, : 3 if turns else 1].reshape(len(basis), -1, len(steps))
-        # How check c changes with step k, through each image's slopes times each coordinate.
-        mixing = np.einsum("ce,eik->kcei", self.checks, used).reshape(len(steps) * len(self.checks), -1)
-        mixing, prior = mixing.astype(np.float32), len(points) / 100 / leeway_px**2
+        """Take robust Gauss-Newton steps along `directions`, (E, 2, 3, K), with a prior around `start`."""
+        steps, warps, turns = np.zeros(directions.shape[-1]), start, bool(directions[:, :, 1:].any())
+        used = directions[:, :, : 3 if turns else 1].reshape(len(directions), -1, len(steps))
+        # How residual c changes with step k, through each image's slopes times each coordinate.
+        mixing = np.einsum("ce,eik->kcei", self.basis, used).reshape(len(steps) * len(self.basis), -1)
+        mixing, prior = mixing.astype(np.float32), len(points) / 100 / prior_px**2
         for _ in range(iterations):
             (residuals,), (slopes,) = self._linearized(points, warps[None])
             misfit = np.einsum("cp,cp->p", residuals, residuals)
@@ -140,26 +154,26 @@ class Search:
             # Along a straight edge nothing decides the movement; damping leaves it as it is.
             normal.flat[:: len(steps) + 1] += 1e-3 * normal.trace() / len(steps) + 1e-9 + prior
             step = np.linalg.solve(normal, gradient)
-            length = np.abs(basis @ step).max()
+            length = np.abs(directions @ step).max()
             steps -= step / max(length / self.step_px, 1)
-            warps = start + basis @ steps
+            warps = start + directions @ steps
             if length < _CONVERGED_PX:
                 break
         return warps
 
     def _costs(self, points: "_Points", *rivals: np.ndarray) -> np.ndarray:
-        """(R, P), for each of these warps."""
+        """Give the log χ² of each point under each of the rival warps, (R, P)."""
         residuals = self._linearized(points, np.array(rivals))[0]
         return np.log1p(np.einsum("rcp,rcp->rp", residuals, residuals) / residuals.shape[1])
 
     def _linearized(self, points: "_Points", warps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The checks (R, C, P) and the images' slopes (R, E, 2, P) under R warps, in units of the noise."""
+        """Give the residuals (R, C, P) and the slopes (R, E, 2, P) under R warps, in units of the noise."""
         count, height, width = self.images.shape
         planes = in_pixels(warps.reshape(-1, 2, 3), (height, width)).transpose(1, 2, 0)[:, :, None]
         tables = Table(self.images.reshape(-1, width)), Table(planes.astype("f", order="C")), points.table
         found = np.asarray(_splines(Blank((len(warps) * count, len(points))), *tables, float(height), count))
         found = found.reshape(len(found), len(warps), count, -1)
-        return self.checks @ found[0] - self.bias[:, None] * found[3, 0, 0], found[1:3].transpose(1, 2, 0, 3)
+        return self.basis @ found[0] - self.bias[:, None] * found[3, 0, 0], found[1:3].transpose(1, 2, 0, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,29 +189,29 @@ class _Points:
 
     @cached_property
     def table(self) -> Table:
-        """(3, 1, P), of all three."""
+        """The rows, columns and variances for a fused function, (3, 1, P)."""
         return Table(frozen(np.vstack([self.places, self.variance])[:, None]))
 
     @cached_property
     def coordinates(self) -> np.ndarray:
-        """(3, P): what a warp multiplies."""
+        """The points' 1, x and y, which a warp multiplies, (3, P)."""
         return np.array(
             [np.ones(len(self)), *centred(self.places[1], self.places[0], self.shape)], np.float32
         )
 
 
 @lru_cache(4)
-def _bases(times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(E, 2, 3, K): for a steady warp, for a steady shift, and for each image's own shift."""
+def _directions(times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the directions (E, 2, 3, K) of a steady warp, a steady shift, and each image's own shift."""
     affine = displacements(times, np.eye(6).reshape(2, 3, 6))
     each_alone = np.eye(6 * len(times)).reshape(len(times), 2, 3, -1)[..., ::3]
-    # A shift of all images together would show in no check.
+    # A shift of all images together would show in no residual.
     return affine, affine[..., ::3].copy(), each_alone - each_alone.mean(axis=0)
 
 
 @lru_cache(4)
 def _grid(reach: int, step: int, times: tuple[float, ...]) -> tuple[np.ndarray, Table]:
-    """The velocities (V, 2), and the images' shifts (2, E, 1, V). The slowest comes first, and wins a tie."""
+    """Give the velocities (V, 2) and the images' shifts (2, E, 1, V). The slowest is first, to win a tie."""
     side = np.arange(-reach, reach + 1, step)
     grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
     velocities = grid[np.argsort(np.hypot(*grid.T), kind="stable")] / max(map(abs, times))
@@ -205,7 +219,7 @@ def _grid(reach: int, step: int, times: tuple[float, ...]) -> tuple[np.ndarray, 
 
 
 @fused
-def _tempered(misfit: np.ndarray, scale: float) -> np.ndarray:
+def _cauchy_loss(misfit: np.ndarray, scale: float) -> np.ndarray:
     return np.log(1 + misfit / scale)
 
 
@@ -224,20 +238,20 @@ def _steepness(images: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 @fused
 def _grid_misfit(
-    grid: Blank, images: Table, shifts: Table, points: Table, checks: np.ndarray, bias: np.ndarray
+    grid: Blank, images: Table, shifts: Table, points: Table, basis: np.ndarray, bias: np.ndarray
 ) -> np.ndarray:
-    """(V, P): the checks' χ², for each velocity and point."""
+    """Give the residuals' χ² for each velocity and point, (V, P)."""
     velocity, point = places(grid)
     (right, down), (rows, columns, variance) = shifts.at(0, velocity), points.at(0, point)
     values = np.stack([images[e].at(rows + down[e], columns + right[e]) for e in range(len(images))])
-    return np.square(np.einsum("ce,evp->cvp", checks, values) - bias[:, None, None]).sum(axis=0) / variance
+    return np.square(residuals_of(basis, values) - bias[:, None, None]).sum(axis=0) / variance
 
 
 @fused
 def _splines(
     grid: Blank, images: Table, planes: Table, points: Table, height: float, count: int
 ) -> np.ndarray:
-    """(4, R E, P), over the noise: each image at each warped point, its slopes right and down, and 1.
+    """Give each image at each warped point, its slopes right and down, and 1: (4, R E, P), over the noise.
 
     The `count` images stand one below the other. The cubic B-spline halves the noise. It blurs all fractions
     of a pixel alike, so that a comparison of images favours none.
@@ -261,5 +275,6 @@ def _splines(
 
 
 def _beats(costs: np.ndarray, rival: np.ndarray, sigmas: float = _SIGMAS) -> bool:
+    """Tell whether the points' costs are significantly lower than a rival's, in a paired test."""
     gain = rival - costs
     return float(gain.sum()) > max(sigmas * float(gain @ gain) ** 0.5, _LEAST_GAIN * len(gain))

@@ -1,4 +1,4 @@
-"""A frame with its motion taken out."""
+"""What the damage and motion stages hand on: a motion-compensated frame, and how far to trust its pixels."""
 
 from dataclasses import dataclass, replace
 
@@ -37,7 +37,7 @@ class Still:
         return any("damage" in finding.parameters for finding in self.findings)
 
     def weigh(self, job: Job) -> Job:
-        """The job of `capture`, told how far to trust each pixel."""
+        """Add this frame's findings and extra variance to a job that was made from its `capture`."""
         signal = job.signal
         if self.noise_scale is not None or np.any(self.distortion):
             scale, shared = 1.0 if self.noise_scale is None else self.noise_scale, self.distortion

@@ -1,4 +1,7 @@
-"""A frame's samples on coarse cells, to compare it with earlier frames."""
+"""A raw frame's samples averaged over coarse cells, to tell cheaply how it differs from earlier frames.
+
+A `View` is a small copy. It keeps no reference to the frame.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,8 +15,8 @@ from tofrecon.model._filters import cell_areas, cell_sums, sample_median
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction.motion.flow import CELL, SAME, STILL, Look, Match, matched
 
-# A cell has changed once its samples are this far from another frame's: in standard deviations, beyond this
-# share of their amplitude.
+# A cell has changed once its samples differ from another frame's by so many standard deviations, which noise
+# hardly reaches, and by this share of their amplitude, by which a source's power drifts.
 _SIGMAS, _DRIFT = 3.0, 0.02
 # The source's falloff may change the amplitude of a surface that has moved by this share.
 SAME_AMPLITUDE = 0.25
@@ -23,7 +26,7 @@ _MOST = 1e15
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """`means`, (F, N, h, w), are the samples' over cells, and `noise`, (h, w), is their variance.
+    """The samples' `means` over cells, (F, N, h, w), and the variance of those means, `noise`, (h, w).
 
     A missing sample counts as 0.
     """
@@ -52,7 +55,7 @@ class View:
 
     @property
     def layout(self) -> tuple[int, ...]:
-        """Only views of one layout can be compared."""
+        """The shape that two views must share to be compared."""
         return self.means.shape
 
     @cached_property
@@ -61,11 +64,12 @@ class View:
         return sample_median(self.noise / (self._power + self.noise + 1e-300))
 
     def changed_cells(self, earlier: "View", share: float = _DRIFT) -> np.ndarray:
-        """(h, w): those that differ by more than their noise and this share of their amplitude."""
+        """Mark the cells that differ by more than their noise and this share of their amplitude, (h, w)."""
         tolerance = _SIGMAS**2 * (self.noise + earlier.noise) + share**2 * earlier._power
         return np.square(self.means - earlier.means).mean(axis=(0, 1)) > tolerance
 
     def matched(self, earlier: "View", start: np.ndarray = STILL) -> Match:
+        """Fit the flow from this view to an earlier one."""
         noise = self.sensor.phasor_spread * float(self.noise.mean())
         return matched(self._look(noise), earlier._look(noise), self.shape, start)
 
@@ -86,7 +90,7 @@ class View:
 
 @fused
 def _features(grid: Blank, waves: np.ndarray, demodulation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(2 F + 1, h, w), the phasors' direction and log length; and their power.
+    """Give the phasors' direction and log length, (2 F + 1, h, w), and their power.
 
     The `waves` are in standard deviations of a phasor's parts.
     """
