@@ -9,6 +9,7 @@ from tofrecon import Capture, Result, Sensor, write_capture, write_result
 from tofrecon.io import write_calibration
 from tofrecon.io.describe import describe
 from tofrecon.model import Calibration, Camera, Glare, Source
+from tofrecon.model.effects import StrayLight
 
 ONES = np.ones((1, 101))
 
@@ -40,6 +41,7 @@ def test_the_lens_glare_blur_and_source(tmp_path, kind):
     # sin² 30° is a quarter.
     optics = {"glare": Glare([4, 30], [0.02, 0.005]), "source": Source(1200, (4 * np.log(2), 0))}
     optics["camera"] = Camera(Camera.pinhole(3, 4, 0.5, 0.5).matrix, [-0.1, 0, 0, 0])
+    optics["cover_glass"] = StrayLight([3, -4], patterns=np.full((1, 1, 1), 1.5))
     if kind == "capture":
         write_capture(
             Capture(np.ones((1, 4, 2, 2)), sensor, upsample=2, blur_px=1.6, **optics), tmp_path / "a.h5"
@@ -50,4 +52,5 @@ def test_the_lens_glare_blur_and_source(tmp_path, kind):
     assert shown["intrinsics"].startswith("fx 3, fy 4, cx 0.5, cy 0.5; distortion -0.1, 0")
     assert shown["blur"] == "σ of 0.8 sensor pixels"
     assert shown["glare"] == "2.00% over 4 pixels, 0.50% over 30 pixels"
+    assert shown["cover glass"] == "returns an amplitude of 7.5 to every pixel"
     assert shown["light source"] == "amplitude 1200 from white at 1 m; 50% as bright 30° off the axis"

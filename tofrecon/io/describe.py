@@ -28,7 +28,7 @@ from tofrecon.io._text import printable
 from tofrecon.io.calibrations import read_calibration
 from tofrecon.io.captures import CaptureFile, Recording
 from tofrecon.io.results import read_result
-from tofrecon.model import Camera, Capture, Cosine, DepthImage, Glare, NoiseModel, Sensor, Source, Status
+from tofrecon.model import Calibration, Camera, Capture, Cosine, DepthImage, NoiseModel, Sensor, Status
 from tofrecon.model.depth_image import NOMINAL_FREQUENCY_HZ
 
 __all__ = ["describe"]
@@ -93,7 +93,7 @@ def _capture_rows(recording: Recording, first: Capture) -> Rows:
     yield "intrinsics", "none, so the depth stays Z" if first.depth_is_z else _camera(first.camera)
     if first.frame_id:
         yield "ROS frame", first.frame_id
-    yield from _optics_rows(first.blur_px / first.upsample, first.glare, first.source)
+    yield from _optics_rows(first.blur_px / first.upsample, first)
     if first.upsample > 1:
         yield "upsampling", f"×{first.upsample}"
     if first.ground_truth_m is not None:
@@ -180,15 +180,19 @@ def _calibration_rows(path: Path) -> Rows:
         drift = 1e3 * calibration.drift_rad_per_c / calibration.sensor.wavenumbers
         yield "drift", f"{_list(drift, '.3g')} mm/°C from {calibration.temperature_c:.1f} °C"
     yield "intrinsics", _camera(calibration.camera) if calibration.camera else "none; a capture keeps its own"
-    yield from _optics_rows(calibration.blur_px, calibration.glare, calibration.source)
+    yield from _optics_rows(calibration.blur_px, calibration)
 
 
-def _optics_rows(blur_px: float, glare: Glare | None, source: Source | None) -> Rows:
+def _optics_rows(blur_px: float, owner: Capture | Calibration) -> Rows:
+    glare, glass, source = owner.glare, owner.cover_glass, owner.source
     if blur_px:
         yield "blur", f"σ of {blur_px:.3g} sensor pixels"
     if glare is not None:
         tails = zip(glare.shares, glare.widths_px, strict=True)
         yield "glare", ", ".join(f"{s:.2%} over {width:.3g} pixels" for s, width in tails if s) or "none"
+    if glass is not None:
+        amplitudes = np.hypot(*glass.known_values.reshape(-1, 2).T) * abs(glass.patterns.item())
+        yield "cover glass", f"returns an amplitude of {_list(amplitudes, '.3g')} to every pixel"
     if source is not None:
         white = source.white_amplitude
         strength = "strength not known" if white is None else f"amplitude {white:.4g} from white at 1 m"
