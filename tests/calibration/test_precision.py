@@ -10,7 +10,15 @@ from board_camera import BoardCamera
 from flawed_camera import FlawedCamera
 from numpy.testing import assert_allclose
 
-from tofrecon import Capture, DataWarning, Sensor, write_capture
+from tofrecon import (
+    Capture,
+    DataWarning,
+    Sensor,
+    read_calibration,
+    reconstruct,
+    write_calibration,
+    write_capture,
+)
 from tofrecon.calibration import Calibration, Checkerboard, calibrate, calibrate_from_board, refit_offsets
 from tofrecon.evaluation import calibration_figure
 from tofrecon.model import DepthImage
@@ -112,3 +120,19 @@ def test_a_board_states_the_error_of_pixels_that_it_never_covered(own_rad):
     amplitude, found = plotted(calibration_figure(fit))[0][0].T
     ratios = found / noise_m(amplitude, k, np.sqrt(1.2 * amplitude + 150 + 64))
     assert np.median(ratios) == pytest.approx(1, abs=0.15)
+
+
+def test_a_result_is_as_uncertain_as_it_is_wrong_where_the_board_never_was(tmp_path):
+    small = {"shape": (72, 96), "board": (5, 4, 0.1), "spans": (0.3, 0.4), "frequencies": (100e6,), "fine": 2}
+    camera = BoardCamera(**small, seed=4, panel_m=0.08, pixel_offset_rad=0.08, white=2e4)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        fit = calibrate_from_board(camera.views(20), Checkerboard(5, 4, 0.1), max_harmonics=5)
+    write_calibration(fit.calibration, tmp_path / "cal.h5")
+    wall = read_calibration(tmp_path / "cal.h5").apply(camera.wall(1.0))
+    result = reconstruct(wall, method="matched", depth_range_m=(0.5, 1.9))
+    errors, seen = result.depth - 1 / camera.rays()[..., 2], fit.on_plane.any(axis=0)
+    assert errors[~seen].std() > 2 * errors[seen].std()
+    for pixels in seen, ~seen:
+        assert np.linalg.norm(errors[pixels]) / np.linalg.norm(result.uncertainty_m[pixels]) == pytest.approx(
+            1, abs=0.3
+        )

@@ -8,8 +8,9 @@ times a pixel's factor, and the pixels of a frame differ in phase.
 
 import numpy as np
 
-from tofrecon.calibration._curve import GRID, Misfit, ratio, trust
+from tofrecon.calibration._curve import GRID, Misfit
 from tofrecon.calibration._equations import Quadratic
+from tofrecon.calibration._weights import ratio, trust
 
 _ROUNDS = 3
 # The pixels' phases must differ by this many times the variance of their estimated offsets.

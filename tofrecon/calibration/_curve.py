@@ -9,12 +9,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from tofrecon.calibration._sweep import Observations
+from tofrecon.calibration._weights import trust
 from tofrecon.model import Sensor, Waveform
 
 _NODES = 4096
 GRID = 2 * np.pi * np.arange(_NODES) / _NODES
-# A residual of this many standard deviations halves an observation's weight.
-_OUTLIER_SIGMAS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,23 +90,9 @@ def phase_errors(observed: Observations, sensor: Sensor) -> np.ndarray:
     return sensor.phasors(observed.samples[None])[0] * np.exp(-1j * observed.phase)
 
 
-def directions(phasors: np.ndarray) -> np.ndarray:
-    """At length 1, or 0. In their sum, a few bright outliers cannot take over."""
-    return ratio(phasors, np.abs(phasors))
-
-
-def trust(squared_sigmas: np.ndarray) -> np.ndarray:
-    return 1 / (1 + (squared_sigmas / _OUTLIER_SIGMAS**2) ** 2)
-
-
 def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The inner product over the first axis."""
     return np.einsum("n...,n...->...", first, second)
-
-
-def ratio(numerator: np.ndarray | float, denominator: np.ndarray | float) -> np.ndarray:
-    """The quotient, and 0 where no data stand behind it."""
-    return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

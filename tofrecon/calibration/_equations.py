@@ -4,7 +4,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from tofrecon.calibration._curve import Misfit, dot, ratio
+from tofrecon.calibration._curve import Misfit, dot
+from tofrecon.calibration._weights import ratio
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from tofrecon.calibration._curve import Curve
 from tofrecon.calibration._noise import fit_noise, noise_samples
 from tofrecon.calibration._pixels import PixelModel
 from tofrecon.calibration._precision import measure_precision
-from tofrecon.calibration._report import CalibrationFit, FrequencyFit, with_pixels
+from tofrecon.calibration._report import CalibrationFit, FrequencyFit, pixel_errors, with_pixels
 from tofrecon.calibration._shrinkage import shrink_offsets
-from tofrecon.calibration._sweep import FARTHEST_M, Sweep
+from tofrecon.calibration._sweep import Sweep
 from tofrecon.calibration._validation import misplaced_frames, validate
 from tofrecon.calibration._waveform import WaveformFit
 from tofrecon.errors import DataWarning, InputError
@@ -79,6 +79,7 @@ def calibrate(
     noise, offsets, variances = _fit_pixels(data, fits, sensor, advance)
     dead = _checked_dead(np.isinf(variances.max(axis=0)))
     offsets, offset_errors = shrink_offsets(offsets, variances)
+    errors_m = np.where(dead, np.nan, offset_errors / sensor.wavenumbers[:, None, None])
     groups = _positions(data, pixels).max() + 1
     usual = np.sqrt(np.mean(offset_errors[:, ~dead] ** 2, axis=1))
     reports = tuple(validate(fit, stated, i, groups, noise, usual[i]) for i, fit in enumerate(fits))
@@ -91,11 +92,10 @@ def calibrate(
         drift_rad_per_c=drifts if fits[0].warmth.any() else None,
         temperature_c=None if temperatures is None else float(temperatures.mean()),
         camera=sweep.camera,
-        error=_error(reports, sensor),
+        error=_error(reports, sensor, errors_m),
         convention=sweep.convention,
     )
     skipped = np.setdiff1d(np.arange(sweep.frame_count), data.frames)
-    errors_m = np.where(dead, np.nan, offset_errors / sensor.wavenumbers[:, None, None])
     calibrated = replace(data, capture=replace(sweep, sensor=calibration.sensor))
     reports = with_pixels(reports, errors_m, measure_precision([calibrated], errors_m))
     return CalibrationFit(calibration, reports, tuple(map(int, skipped)))
@@ -118,11 +118,14 @@ def _fit_pixels(
     return noise, offsets, variances
 
 
-def _error(reports: tuple[FrequencyFit, ...], sensor: Sensor) -> DistanceError:
-    """The same at all distances, since a sweep has shown all phases. Higher frequencies weigh more."""
-    errors = [np.hypot(report.rms_after_m, report.offset_error_m) for report in reports]
-    return DistanceError(
-        np.array([FARTHEST_M]), np.average(errors, weights=sensor.wavenumbers**2, keepdims=True)
+def _error(reports: tuple[FrequencyFit, ...], sensor: Sensor, offset_errors_m: np.ndarray) -> DistanceError:
+    """The same error at all distances, since a sweep has shown all phases. Higher frequencies weigh more."""
+    errors, weights = (
+        [np.hypot(each.rms_after_m, each.offset_error_m) for each in reports],
+        sensor.wavenumbers**2,
+    )
+    return DistanceError.constant(
+        float(np.average(errors, weights=weights)), pixel_errors(offset_errors_m, sensor)
     )
 
 

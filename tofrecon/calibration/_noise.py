@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from tofrecon.calibration._curve import ratio, trust
 from tofrecon.calibration._waveform import LEAST_NOISE, WaveformFit
+from tofrecon.calibration._weights import ratio, robust_mean
 from tofrecon.model import NoiseModel
 
 _MOST_BINS = 24
 _FEWEST_IN_BIN = 100
-_MEDIAN_OF_CHI_SQUARED = 0.455
 # Shot noise makes no pixel's variance this many times its frame's median.
 _SPIKE = 200.0
 
@@ -45,9 +44,3 @@ def fit_noise(rows: np.ndarray) -> NoiseModel | None:
     if gain > 4 * np.sqrt(covariance[0, 0]) and floor + gain * levels.min() > 0:
         return NoiseModel(float(floor), float(gain))
     return constant
-
-
-def robust_mean(squares: np.ndarray) -> float:
-    """The mean of squared normal deviates, without outliers."""
-    typical = np.median(squares) / _MEDIAN_OF_CHI_SQUARED
-    return float(squares[trust(ratio(squares, typical)) > 0.5].mean())

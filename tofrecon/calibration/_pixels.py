@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.calibration._curve import Curve, directions, phase_errors, ratio, trust
+from tofrecon.calibration._curve import Curve, phase_errors
 from tofrecon.calibration._sweep import Observations
+from tofrecon.calibration._weights import directions, ratio, trust
 from tofrecon.model import NoiseModel, Sensor
 
 # Noise alone passes this signal-to-noise ratio, summed over the sweep, at 4 pixels in a million.

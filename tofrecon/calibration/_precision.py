@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofrecon.calibration._noise import robust_mean
 from tofrecon.calibration._sweep import Sweep
+from tofrecon.calibration._weights import robust_mean
 from tofrecon.model.sensor import straightened
 
 _PATCHES, _FEWEST_IN_FRAME = 8000, 1000

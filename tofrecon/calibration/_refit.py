@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tofrecon.calibration._curve import Curve, directions, phase_errors, ratio, trust
+from tofrecon.calibration._curve import Curve, phase_errors
 from tofrecon.calibration._precision import Precision, measure_precision
 from tofrecon.calibration._sweep import Observations, Sweep
+from tofrecon.calibration._weights import directions, ratio, trust
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Sensor
 from tofrecon.model.calibration import Calibration

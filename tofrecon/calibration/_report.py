@@ -8,6 +8,7 @@ import numpy as np
 from tofrecon.calibration._precision import Precision
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.distance_error import DistanceError
+from tofrecon.model.sensor import Sensor
 
 _LISTED_DISTANCES_M = 0.5, 1.0, 1.5, 2.0, 3.0, 5.0
 
@@ -208,6 +209,12 @@ class BoardFit(CalibrationFit):
             fitted = super().summary()
         errors = ["", self.errors.summary()] if self.errors else []
         return "\n".join([*lines, "", fitted, *errors, *advice])
+
+
+def pixel_errors(offset_errors_m: np.ndarray, sensor: Sensor) -> np.ndarray:
+    """(H, W): what the (F, H, W) offsets' errors leave in a distance. A dead pixel gets the others' RMS."""
+    errors = np.average(offset_errors_m, axis=0, weights=sensor.wavenumbers**2)
+    return np.nan_to_num(errors, nan=np.sqrt(np.nanmean(errors**2)))
 
 
 def with_pixels(

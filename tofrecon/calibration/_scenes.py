@@ -5,18 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
+from tofrecon._compute.devices import use_device
 from tofrecon.calibration._precision import Precision, measure_precision
+from tofrecon.calibration._scene_pattern import FEWEST_VIEWS, fixed_pattern
 from tofrecon.calibration._sweep import Sweep
 from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Capture, ForwardModel
-from tofrecon.model.sensor import offset_images
+from tofrecon.model._filters import cell_sums
+from tofrecon.model._phasors import turns
+from tofrecon.model.distance_error import DistanceError
+from tofrecon.model.effects import OffsetPolynomial, PhaseOffsets
+from tofrecon.model.sensor import offset_images, straightened
 from tofrecon.reconstruction import reconstruct
+from tofrecon.reconstruction._pipeline import Borrowed, plain_job, stilled
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction._video import Video
+from tofrecon.reconstruction._video import is_blank
 from tofrecon.reconstruction.effects.report import surely_present
+from tofrecon.reconstruction.motion.still import Still
+from tofrecon.reconstruction.video.learning import CameraEstimate
 
+# Each frame takes about a second to fit, and further ones add little.
 _MOST_FRAMES = 12
-_WINDOW = 2
+# A view is new if this share of its cells, of this side in pixels, have changed by this share of their light.
+_NEW_SHARE, _CELL_PX, _CHANGED = 0.3, 8, 0.2
+# The radius in pixels over which the depth at a known distance is averaged.
+_WINDOW_PX = 2
 
 
 def calibrate_from_scenes(
@@ -25,9 +38,10 @@ def calibrate_from_scenes(
     known_distance: tuple[int, int, float] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
-    """What self-calibration finds in up to 12 frames: offsets, waveform, glare, cover glass and source.
+    """Fit offsets, waveform, glare, cover glass and source to up to 12 frames, as self-calibration does.
 
-    It also serves captures of the same camera that use only one of the frequencies.
+    Three or more different views also show a strong fixed pattern. The calibration also serves captures
+    of the same camera that use only one of the frequencies.
 
     Args:
         known_distance: a row and column of the first frame, and the radial distance there in metres. Without
@@ -40,17 +54,29 @@ def calibrate_from_scenes(
         )
     if known_distance is not None:
         _check_known(known_distance, capture.shape)
-    chosen, video = _chosen(capture), Video(Settings())
-    for done, index in enumerate(chosen):
-        video.learn(capture.frame(index))
-        if progress:
-            progress(done + 1, len(chosen))
-    if video.camera is None or len(video.camera.sensor.frequencies_hz) < len(capture.sensor.frequencies_hz):
+    with use_device("cpu") as backend:
+        views, settings, estimate = _sound_views(capture), Settings(), CameraEstimate()
+        sensor, error = capture.sensor, None
+        if sensor.phase_offset_rad.ndim == 1 and len(views) >= FEWEST_VIEWS:
+            phasors = np.array([_phasors(view.capture) for view in views])
+            if found := fixed_pattern(phasors, sensor, capture.search_range_m):
+                sensor = replace(sensor, phase_offset_rad=offset_images(sensor) + found[0])
+                error = DistanceError.constant(found[1])
+                # Offsets for each pixel count as calibrated, so their smooth part must be asked for.
+                settings = Settings(effects=(OffsetPolynomial(), PhaseOffsets()))
+        for done, view in enumerate(views):
+            frame = replace(view.capture, sensor=sensor)
+            job = plain_job(backend, replace(view, capture=frame), settings, Borrowed())
+            estimate.update(estimate.begun(job, frame, is_new_view=True).completed())
+            if progress:
+                progress(done + 1, len(views))
+    if estimate.camera is None or len(estimate.camera.sensor.frequencies_hz) < len(sensor.frequencies_hz):
         raise InputError(
-            "no frame has a usable signal at every frequency that self-calibration can explain; record a "
-            "nearer or brighter scene, or for a strong fixed pattern use a --checkerboard or a sweep"
+            "no frame has a usable signal at every frequency that self-calibration can explain; check the "
+            "frequencies, and record a nearer or brighter scene; a strong fixed pattern needs "
+            f"{FEWEST_VIEWS} or more different views"
         )
-    calibration = _calibration(surely_present(video.camera), capture)
+    calibration = _calibration(surely_present(estimate.camera), replace(capture, sensor=sensor), error)
     if known_distance is not None:
         # The indirect light that is taken out depends on the distances, so the shift is measured twice.
         for _ in range(2):
@@ -59,7 +85,7 @@ def calibrate_from_scenes(
 
 
 def precision_in_scenes(capture: Capture, calibration: Calibration) -> tuple[Precision, ...]:
-    """That of each of the capture's frequencies in up to 12 frames, at the distances that they show."""
+    """Measure each frequency's noise in up to 12 frames, at the distances that they show."""
     frames = (calibration.apply(capture.frame(index)) for index in _chosen(capture))
     return measure_precision(
         Sweep.of_frame(frame, reconstruct(frame, method="filtered", upsample=1, device="cpu").depth)
@@ -71,8 +97,34 @@ def _chosen(capture: Capture) -> list[int]:
     return np.unique(np.linspace(0, capture.frame_count - 1, _MOST_FRAMES).round().astype(int)).tolist()
 
 
+def _sound_views(capture: Capture) -> list[Still]:
+    """The last undamaged frame of each different view, with its exposures aligned.
+
+    Frames of one view share their errors, so further ones would only make the fit overconfident.
+    """
+    frames = [frame for frame in map(capture.frame, _chosen(capture)) if not is_blank(frame)]
+    aligned = [stilled(frame, Settings(), Borrowed()) for frame in frames]
+    # What looks like damage in every frame is a flaw of the camera, such as a strong even harmonic.
+    sound = [each for each in aligned if not each.is_damaged] or list(map(Still, frames))
+    views: list[tuple[Still, np.ndarray]] = []
+    for frame in reversed(sound):
+        phasors = _phasors(frame.capture)
+        cells = cell_sums(phasors.real, _CELL_PX) + 1j * cell_sums(phasors.imag, _CELL_PX)
+        changes = (np.linalg.norm(cells - other, axis=0) for _, other in views)
+        if all(np.mean(each > _CHANGED * np.linalg.norm(cells, axis=0)) >= _NEW_SHARE for each in changes):
+            views.insert(0, (frame, cells))
+    return [frame for frame, _ in views]
+
+
+def _phasors(frame: Capture) -> np.ndarray:
+    """(F, H, W): the phasors without the stated offsets and harmonics, and 0 where a sample is unusable."""
+    sensor = frame.sensor
+    measured = np.nan_to_num(sensor.phasors(frame.usable_samples()))
+    return straightened(sensor, measured) * turns(-offset_images(sensor))
+
+
 def describe(calibration: Calibration) -> str:
-    """A line for each effect."""
+    """Summarize what was found for people to read, in a line for each effect."""
     sensor, glare, source = calibration.sensor, calibration.glare, calibration.source
     spectra = np.abs(np.fft.rfft([g.table(64) for g in sensor.waveforms]))
     harmonics = np.linalg.norm(spectra[:, 2:], axis=1) / spectra[:, 1]
@@ -100,9 +152,9 @@ def _check_known(known: tuple[int, int, float], shape: tuple[int, int]) -> None:
         raise InputError(f"the known distance is {distance_m:g}; give it in metres, such as 1.25")
 
 
-def _calibration(found: ForwardModel, capture: Capture) -> Calibration:
-    """What the capture states stays."""
-    own, sensor = Calibration.of(found, camera=capture.camera), capture.sensor
+def _calibration(found: ForwardModel, capture: Capture, error: DistanceError | None) -> Calibration:
+    """The calibration with the effects that were found, on top of those that the capture states."""
+    own, sensor = Calibration.of(found, camera=capture.camera, error=error), capture.sensor
     return replace(
         own,
         sensor=replace(own.sensor, phase_offset_rad=own.sensor.phase_offset_rad + offset_images(sensor)),
@@ -118,7 +170,7 @@ def _shifted(
 ) -> Calibration:
     """The calibration with the offsets that put this pixel at this distance."""
     depth = reconstruct(calibration.apply(replace(frame, depth_range_m=None)), upsample=1, device="cpu").depth
-    window = depth[*(slice(max(int(at) - _WINDOW, 0), int(at) + _WINDOW + 1) for at in (row, column))]
+    window = depth[*(slice(max(int(at) - _WINDOW_PX, 0), int(at) + _WINDOW_PX + 1) for at in (row, column))]
     if np.isnan(window).mean() > 0.5:
         raise InputError(
             f"row {row:g}, column {column:g} has no depth; choose a pixel on a bright, flat surface"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tofrecon.calibration._curve import ratio
+from tofrecon.calibration._weights import ratio
 
 _DEGREE = 4
 # A pixel unlike the others stays within this many standard errors of its own measurement.

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tofrecon.calibration._curve import directions, phase_errors
+from tofrecon.calibration._curve import phase_errors
 from tofrecon.calibration._sweep import Sweep
+from tofrecon.calibration._weights import directions
 from tofrecon.errors import DataWarning, InputError
 
 # The waveform has a few dozen unknowns, so a sample of pixels leaves it far more exact than the offsets.

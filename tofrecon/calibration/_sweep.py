@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from tofrecon.errors import InputError
 from tofrecon.model import LIGHT_SPEED, Capture, DepthImage
 from tofrecon.model._checks import finite_array
+from tofrecon.model.distance_error import FARTHEST_M
 
-# No light source reaches this far, and no delay line this long: such a value is in another unit.
-FARTHEST_M = 300.0
 _LONGEST_DELAY_S = 2 * FARTHEST_M / LIGHT_SPEED
 _LEAST_TEMPERATURE_SPAN_C = 2.0
 

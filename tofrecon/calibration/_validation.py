@@ -4,9 +4,10 @@ import warnings
 
 import numpy as np
 
-from tofrecon.calibration._curve import directions, phase_errors, ratio
+from tofrecon.calibration._curve import phase_errors
 from tofrecon.calibration._report import FrequencyFit
 from tofrecon.calibration._waveform import WaveformFit
+from tofrecon.calibration._weights import directions, ratio
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import NoiseModel, Sensor
 

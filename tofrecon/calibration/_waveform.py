@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofrecon.calibration._amplitude import AmplitudeModel
-from tofrecon.calibration._curve import Curve, Misfit, directions, phase_errors, ratio
+from tofrecon.calibration._curve import Curve, Misfit, phase_errors
 from tofrecon.calibration._equations import Equations, Quadratic
 from tofrecon.calibration._priors import harmonic_sizes
 from tofrecon.calibration._sweep import Observations
+from tofrecon.calibration._weights import directions, ratio
 from tofrecon.model import FourierSeries, Sensor
 from tofrecon.model.noise import chi_squared_median
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -31,6 +32,7 @@ def read_calibration(path: PathLike) -> Calibration:
             _read_waveforms(file),
             _hdf5.read_array(file, "phase_offset_rad"),
         )
+        error = read_distance_error(file)
         return Calibration(
             sensor,
             step_sign=_hdf5.number_attribute(file, "step_sign", 1),
@@ -40,7 +42,7 @@ def read_calibration(path: PathLike) -> Calibration:
             temperature_c=_hdf5.number_attribute(file, "temperature_c"),
             camera=_hdf5.read_camera(file),
             blur_px=_hdf5.number_attribute(file, "blur_px", 0.0),
-            error=read_distance_error(file),
+            error=error and replace(error, pixel_errors_m=_hdf5.read_optional(file, "pixel_errors_m")),
             convention=read_convention(file),
             posterior=_read_posterior(file),
             **read_optics(file),
@@ -59,6 +61,7 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
         "phase_offset_rad": sensor.phase_offset_rad.astype(np.float32),
         "dead": None if dead is None else dead.astype(np.uint8),
         "drift_rad_per_c": calibration.drift_rad_per_c,
+        "pixel_errors_m": calibration.error and calibration.error.pixel_errors_m,
     }
     attributes = {
         "step_sign": calibration.step_sign,

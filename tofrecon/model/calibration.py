@@ -1,19 +1,20 @@
-"""What is known about one particular sensor."""
+"""A camera's calibration, and applying it to a capture."""
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model._checks import finite_array, real_array, require_shape
-from tofrecon.model._orientation import flipped_camera, flipped_image, found_flips, recorded_flips
+from tofrecon.model._orientation import Flips, flipped_camera, flipped_image, found_flips, recorded_flips
 from tofrecon.model.camera import Camera
 from tofrecon.model.capture import Capture
 from tofrecon.model.convention import Convention
-from tofrecon.model.distance_error import DistanceError
-from tofrecon.model.effects import Blur, Gains, PhaseOffsets, Scattering, StrayLight
+from tofrecon.model.distance_error import DistanceError, phase_covariance
+from tofrecon.model.effects import Blur, Gains, Grid, PhaseOffsets, Scattering, StrayLight
 from tofrecon.model.forward import ForwardModel
 from tofrecon.model.glare import Glare
 from tofrecon.model.imaging import Downsampling
@@ -37,7 +38,7 @@ _MEDIAN_OF_HALF_NORMAL = 0.6745
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """A sensor as it really behaves.
+    """The measured properties of one camera, which `apply` gives to its captures.
 
     Attributes:
         sensor: its frequencies, true phase steps, waveforms and (F, H, W) phase offsets.
@@ -48,9 +49,9 @@ class Calibration:
         temperature_c: the temperature at which the offsets hold.
         camera, glare, source: the lens's geometry and glare, and the light source, where they are known.
         blur_px: the lens's Gaussian blur in sensor pixels; 0 if it is not known.
-        error: the standard error that it leaves in a radial distance.
-        convention: that of the frames that it was made from; None if they recorded none.
-        cover_glass: the light that it returns to every pixel, at the exposure of those frames.
+        error: the standard error that the calibration leaves in a radial distance.
+        convention: how the frames that it was made from were imported; None if they did not record that.
+        cover_glass: the light that the glass returns to every pixel, at the exposure of those frames.
         posterior: how well the `model`'s effects are known, as evidence on a change of their values.
     """
 
@@ -83,6 +84,8 @@ class Calibration:
             object.__setattr__(self, "dead", dead)
         if self.cover_glass is not None:
             require_shape("cover_glass", self.cover_glass.known_values, (2 * len(offsets),))
+        if self.error is not None and self.error.pixel_errors_m is not None:
+            require_shape("pixel_errors_m", self.error.pixel_errors_m, self.shape)
         if self.temperature_c is not None:
             finite_array("temperature_c", self.temperature_c)
         if self.drift_rad_per_c is not None:
@@ -94,7 +97,7 @@ class Calibration:
 
     @classmethod
     def of(cls, model: ForwardModel, **fields: Any) -> "Calibration":
-        """That which stores a model with built-in effects. `fields` are any further attributes."""
+        """The calibration that stores a model with built-in effects. `fields` are any further attributes."""
         sensor, scattering, blur = model.whole_sensor, model.find(Scattering), model.find(Blur)
         offsets = np.broadcast_to(offset_images(sensor), (len(sensor.frequencies_hz), *model.shape))
         glass, values = model.find(StrayLight), {name: effect.values for name, effect in model.named.items()}
@@ -168,7 +171,7 @@ class Calibration:
             glare=capture.glare or self.glare,
             source=capture.source or self.source,
             blur_px=capture.blur_px or self.blur_px * capture.upsample,
-            calibration_error=self.error,
+            calibration_error=self._error_for(capture, flips),
             cover_glass=self._cover_glass_for(capture) or capture.cover_glass,
         )
         if (
@@ -180,6 +183,29 @@ class Calibration:
             return replace(calibrated, noise=self.noise)
         return calibrated
 
+    @cached_property
+    def _phase_covariance(self) -> np.ndarray | None:
+        return self.posterior and phase_covariance(self.posterior, Grid(self.sensor, self.shape))
+
+    def _error_for(self, capture: Capture, flips: Flips) -> DistanceError | None:
+        """The stored error, raised to what the posterior leaves at the capture's frequencies.
+
+        The two are not added, because a stored error already counts the posterior at all frequencies.
+        """
+        error = self.error
+        if error and error.pixel_errors_m is not None and any(flips):
+            error = replace(error, pixel_errors_m=flipped_image(error.pixel_errors_m, flips))
+        if self._phase_covariance is None or capture.depth_image is not None:
+            return error
+        order = _frequency_order(self.sensor.frequencies_hz, capture.sensor.frequencies_hz)
+        k = capture.sensor.wavenumbers
+        least_m = np.sqrt(max(k @ self._phase_covariance[np.ix_(order, order)] @ k, 0)) / (k @ k)
+        if error is None:
+            return DistanceError.constant(least_m)
+        if least_m <= error.errors_m.min():
+            return error
+        return replace(error, errors_m=np.maximum(error.errors_m, least_m))
+
     def _cover_glass_for(self, capture: Capture) -> StrayLight | None:
         if (glass := self.cover_glass) is None or capture.depth_image is not None:
             return None
@@ -187,7 +213,7 @@ class Calibration:
         return glass.with_values(np.reshape(glass.known_values, (-1, 2))[order])
 
     def _sensor_for(self, capture: Capture) -> Sensor:
-        """At the capture's frequencies, steps and temperature."""
+        """The calibrated sensor at the capture's frequencies, steps and temperature."""
         if capture.shape != self.shape:
             raise InputError(
                 f"the calibration is for {self.shape[1]}×{self.shape[0]} pixels, but the capture has "

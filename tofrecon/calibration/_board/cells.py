@@ -14,8 +14,9 @@ from tofrecon.calibration._board.plane import Planes
 from tofrecon.calibration._board.ranging import Ranging, stray_basis
 from tofrecon.calibration._board.source import MARGIN
 from tofrecon.calibration._board.views import turn
-from tofrecon.calibration._curve import GRID, ratio, trust
+from tofrecon.calibration._curve import GRID
 from tofrecon.calibration._equations import Quadratic
+from tofrecon.calibration._weights import ratio, trust
 from tofrecon.model.noise import chi_squared_median
 
 _CELLS_ACROSS, _PIXELS_A_VIEW = 16, 4000

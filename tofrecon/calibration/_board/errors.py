@@ -7,8 +7,8 @@ from tofrecon.calibration._board.from_phases import Posterior
 from tofrecon.calibration._board.geometry import LENS, SCALE
 from tofrecon.calibration._board.phase import nodes
 from tofrecon.calibration._board.views import turn
-from tofrecon.calibration._curve import directions, ratio
 from tofrecon.calibration._report import ErrorBudget, FrequencyFit
+from tofrecon.calibration._weights import directions, ratio
 from tofrecon.model.distance_error import DistanceError
 
 WALL_M = 2.0

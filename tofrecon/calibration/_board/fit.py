@@ -27,7 +27,7 @@ from tofrecon.calibration._board.source import fit_source
 from tofrecon.calibration._board.views import dead_pixels, phasors_of, sensor_of
 from tofrecon.calibration._coverage import relative_gaps
 from tofrecon.calibration._precision import measure_precision
-from tofrecon.calibration._report import BoardFit, with_pixels
+from tofrecon.calibration._report import BoardFit, pixel_errors, with_pixels
 from tofrecon.calibration._sweep import Sweep
 from tofrecon.errors import DataWarning
 from tofrecon.model import Calibration, Camera, Capture, Sensor
@@ -120,7 +120,7 @@ def fit_board(
         source=fit_source(
             np.abs(phasors[..., :: planes.stride, :: planes.stride]), posterior.planes, geometry
         ),
-        error=budget.total,
+        error=replace(budget.total, pixel_errors_m=pixel_errors(offset_errors_m, sensor)),
         convention=capture.convention,
     )
     precision = measure_precision(_as_sweeps(views, calibration, posterior, rays), own_errors * to_m)

@@ -18,8 +18,8 @@ from tofrecon.calibration._board.geometry import SCALE, Geometry
 from tofrecon.calibration._board.plane import Planes
 from tofrecon.calibration._board.ranging import Ranging
 from tofrecon.calibration._board.views import turn
-from tofrecon.calibration._curve import directions
 from tofrecon.calibration._equations import Quadratic
+from tofrecon.calibration._weights import directions
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Sensor
 

@@ -6,8 +6,8 @@ That needs no known distance: most surfaces are smooth, so neighbours should agr
 import numpy as np
 
 from tofrecon.calibration._board.views import angle_of, box, turn
-from tofrecon.calibration._curve import directions, ratio, trust
 from tofrecon.calibration._shrinkage import shrink_offsets
+from tofrecon.calibration._weights import directions, ratio, trust
 
 WINDOW_PX, _EDGE_SHARPNESS = 7, 10.0
 _SMOOTH_PX, _SMOOTH_TIMES, _SCENE_DOUBT = 21, 5.0, 30.0

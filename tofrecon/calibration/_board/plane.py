@@ -11,7 +11,7 @@ from tofrecon.calibration._board.offsets import against_neighbours, believed, fi
 from tofrecon.calibration._board.phase import nodes
 from tofrecon.calibration._board.ranging import Ranging
 from tofrecon.calibration._board.views import angle_of, box, turn
-from tofrecon.calibration._curve import ratio
+from tofrecon.calibration._weights import ratio
 
 # A plane is smooth, so a lattice of about this many pixels shows it as well as all of them.
 _LATTICE_PIXELS = 20_000

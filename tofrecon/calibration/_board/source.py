@@ -4,7 +4,7 @@ import numpy as np
 
 from tofrecon.calibration._board.geometry import Geometry
 from tofrecon.calibration._board.plane import Planes
-from tofrecon.calibration._curve import ratio, trust
+from tofrecon.calibration._weights import ratio, trust
 from tofrecon.model import Source
 
 # In squares: the middle of a square, which blur does not reach, and the paper's margin around the pattern.

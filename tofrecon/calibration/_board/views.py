@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from tofrecon.calibration._curve import ratio
+from tofrecon.calibration._weights import ratio
 from tofrecon.model import Capture, Sensor
 
 # A dead pixel follows its neighbours by less than this share, and the data must be able to tell.
