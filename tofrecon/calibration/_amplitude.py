@@ -8,9 +8,10 @@ times a pixel's factor, and the pixels of a frame differ in phase.
 
 import numpy as np
 
-from tofrecon.calibration._curve import GRID, Misfit
-from tofrecon.calibration._equations import Quadratic
+from tofrecon.calibration._curve import Misfit
+from tofrecon.calibration._harmonics import TABLE_PHASES
 from tofrecon.calibration._weights import ratio, trust
+from tofrecon.model.posterior import Evidence
 
 _ROUNDS = 3
 # The pixels' phases must differ by this many times the variance of their estimated offsets.
@@ -51,18 +52,18 @@ class AmplitudeModel:
         allowed = _NOISE_MARGIN + _TOLERANCE**2 * self._spread() * self._weight[self._weight > 0].mean()
         return bool(self._mean_squared_miss() < allowed)
 
-    def equations(self) -> Quadratic:
+    def equations(self) -> Evidence:
         """Its share of the normal equations; the drift has no part in it."""
         columns = np.pad(self._contrast(self._scaling[self._misfit.node]), ((0, 0), (1, 0)))
         variance = max(self._mean_squared_miss(), 1)
-        return Quadratic(columns.T @ columns / variance, self._excess @ columns / variance)
+        return Evidence(columns.T @ columns / variance, self._excess @ columns / variance)
 
     def _mean_squared_miss(self) -> float:
         return float(self._excess @ self._excess) / max(int(np.count_nonzero(self._weight)), 1)
 
     def _spread(self) -> float:
         """The variance of the first wiggle that neither frames nor pixels absorb."""
-        wiggle = np.exp(1j * len(self._misfit.residual) * GRID)[self._misfit.node, None].view(float)
+        wiggle = np.exp(1j * len(self._misfit.residual) * TABLE_PHASES)[self._misfit.node, None].view(float)
         return float(np.sum(self._contrast(wiggle) ** 2) / self._weight.sum())
 
     def _contrast(self, values: np.ndarray) -> np.ndarray:

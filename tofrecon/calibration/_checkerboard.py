@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from tofrecon._compute.blas import serial_blas
-from tofrecon.calibration._fit import check_harmonic_count
+from tofrecon.calibration._harmonics import check_harmonic_count
 from tofrecon.calibration._report import BoardFit
 from tofrecon.errors import InputError
 from tofrecon.model import Camera, Capture

@@ -8,12 +8,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from tofrecon.calibration._harmonics import TABLE_PHASES, sample_derivatives
 from tofrecon.calibration._sweep import Observations
 from tofrecon.calibration._weights import trust
 from tofrecon.model import Sensor, Waveform
 
-_NODES = 4096
-GRID = 2 * np.pi * np.arange(_NODES) / _NODES
+_NODES = len(TABLE_PHASES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +60,9 @@ class Curve:
     """The zero-mean samples g(φ + θ_j) as a function of φ, tabulated."""
 
     def __init__(self, waveform: Waveform, steps_rad: np.ndarray) -> None:
-        self._phases = GRID + steps_rad[:, None]
-        self._values = _centred(waveform(self._phases))
-        self._slopes = _centred(waveform.derivative(self._phases))
+        self._steps, phases = tuple(steps_rad), TABLE_PHASES + steps_rad[:, None]
+        self._values = _centred(waveform(phases))
+        self._slopes = _centred(waveform.derivative(phases))
         self._energy = np.maximum(dot(self._values, self._values), 1e-12)
         self._tangents = self._slopes - self._values * dot(self._values, self._slopes) / self._energy
 
@@ -79,8 +79,7 @@ class Curve:
 
     def sensitivities(self, harmonic_count: int) -> tuple[np.ndarray, np.ndarray]:
         """How Re and Im of harmonics 2, 3, ... turn the samples, (N, node, M), and scale them, (node, M)."""
-        turns = np.exp(1j * self._phases[..., None] * np.arange(2, harmonic_count + 1))
-        basis = _centred(turns.conj().view(float))
+        basis = _centred(sample_derivatives(self._steps, harmonic_count))
         scaling = np.einsum("nk,nkm->km", self._values / self._energy, basis)
         return basis - self._values[..., None] * scaling, scaling
 

@@ -6,36 +6,28 @@ import numpy as np
 
 from tofrecon.calibration._curve import Misfit, dot
 from tofrecon.calibration._weights import ratio
+from tofrecon.model.posterior import Evidence
 
 
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """δᵀ `matrix` δ − 2 δᵀ `vector`, a function of the step δ in the global unknowns."""
+def no_evidence(count: int) -> Evidence:
+    return Evidence(np.zeros((count, count)), np.zeros(count))
 
-    matrix: np.ndarray
-    vector: np.ndarray
 
-    @classmethod
-    def zero(cls, count: int) -> "Quadratic":
-        return cls(np.zeros((count, count)), np.zeros(count))
+def add_rows(
+    total: Evidence, unknowns: np.ndarray, rows: np.ndarray, weights: np.ndarray, misses: np.ndarray
+) -> None:
+    """Add Σ weights · (rows δ − misses)² to `total`. The columns belong to these distinct unknowns."""
+    rows = rows * np.sqrt(weights)[:, None]
+    total.curvature[np.ix_(unknowns, unknowns)] += rows.T @ rows
+    total.pull[unknowns] += (np.sqrt(weights) * misses) @ rows
 
-    def include(
-        self, unknowns: np.ndarray, rows: np.ndarray, weights: np.ndarray, misses: np.ndarray
-    ) -> None:
-        """Add Σ weights · (rows δ − misses)², whose columns belong to these distinct unknowns."""
-        rows = rows * np.sqrt(weights)[:, None]
-        self.matrix[np.ix_(unknowns, unknowns)] += rows.T @ rows
-        self.vector[unknowns] += (np.sqrt(weights) * misses) @ rows
 
-    def __add__(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(self.matrix + other.matrix, self.vector + other.vector)
-
-    def minimizer(self, start: np.ndarray, free: int) -> np.ndarray:
-        """The best step that takes all but the first `free` unknowns from `start` to 0."""
-        step = -start
-        rest = self.vector[:free] - self.matrix[:free, free:] @ step[free:]
-        step[:free] = np.linalg.solve(self.matrix[:free, :free], rest)
-        return step
+def best_step(evidence: Evidence, start: np.ndarray, free: int) -> np.ndarray:
+    """The step of least χ² among those that take all but the first `free` unknowns from `start` to 0."""
+    step = -start
+    rest = evidence.pull[:free] - evidence.curvature[:free, free:] @ step[free:]
+    step[:free] = np.linalg.solve(evidence.curvature[:free, :free], rest)
+    return step
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +63,10 @@ class Equations:
     def total(cls, parts: list["Equations"]) -> "Equations":
         return cls(*(np.sum([getattr(part, field.name) for part in parts], axis=0) for field in fields(cls)))
 
-    def reduced(self) -> Quadratic:
+    def reduced(self) -> Evidence:
         """With each pixel's offset at its best: the Schur complement."""
         scaled = ratio(self.coupling, self.pixel_stiffness[:, None]).T
-        return Quadratic(self.matrix - scaled @ self.coupling, self.vector - scaled @ self.pixel_pull)
+        return Evidence(self.matrix - scaled @ self.coupling, self.vector - scaled @ self.pixel_pull)
 
     def pixel_steps(self, step: np.ndarray) -> np.ndarray:
         return ratio(self.pixel_pull - self.coupling @ step, self.pixel_stiffness)

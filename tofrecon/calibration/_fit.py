@@ -5,12 +5,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from tofrecon._compute.blas import serial_blas
 from tofrecon.calibration import _survey
 from tofrecon.calibration._coverage import check_coverage
-from tofrecon.calibration._curve import Curve
-from tofrecon.calibration._noise import fit_noise, noise_samples
+from tofrecon.calibration._curve import Curve, phase_errors
+from tofrecon.calibration._harmonics import check_harmonic_count, posterior_of
+from tofrecon.calibration._noise import middle_rows, noise_model
 from tofrecon.calibration._pixels import PixelModel
 from tofrecon.calibration._precision import measure_precision
 from tofrecon.calibration._report import CalibrationFit, FrequencyFit, pixel_errors, with_pixels
@@ -18,12 +20,12 @@ from tofrecon.calibration._shrinkage import shrink_offsets
 from tofrecon.calibration._sweep import Sweep
 from tofrecon.calibration._validation import misplaced_frames, validate
 from tofrecon.calibration._waveform import WaveformFit
+from tofrecon.calibration._weights import directions
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, NoiseModel, Sensor
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.distance_error import DistanceError
 
-_MOST_HARMONICS = 64
 _FEWEST_POSITIONS = 4
 _SAME_POSITION_M = 5e-4
 _MANY_DEAD = 0.05
@@ -43,7 +45,7 @@ def calibrate(
     Each waveform is a Fourier series, fitted by robust Gauss-Newton steps on a sample of pixels. It has the
     fewest harmonics within one standard error of the best, in 10-fold cross-validation over the positions.
     Each pixel's offset is its likeliest, shrunk towards the smooth, row and column patterns as far as its
-    noise warrants. The noise comes from differences between neighbouring pixels.
+    noise warrants.
 
     With N evenly spaced steps, no sweep shows the whole waveform. The harmonics N, 2N, ... are equal at all
     steps, like the background, and are set to 0. Of each pair mN ± 1, one combination changes only the
@@ -76,7 +78,12 @@ def calibrate(
         _check_positions(data, pixels)
         fits = _fit_waveforms(data, pixels, sensor, max_harmonics, lambda: None)
 
-    noise, offsets, variances = _fit_pixels(data, fits, sensor, advance)
+    shaped = replace(sensor, waveforms=tuple(fit.estimate.waveform for fit in fits))
+    noise = _noise(data, shaped)
+    offsets, variances = np.empty((2, count, *sweep.shape))
+    for frequency, fit in enumerate(fits):
+        offsets[frequency], variances[frequency] = _fit_frequency(data, frequency, fit, sensor, noise)
+        advance()
     dead = _checked_dead(np.isinf(variances.max(axis=0)))
     offsets, offset_errors = shrink_offsets(offsets, variances)
     errors_m = np.where(dead, np.nan, offset_errors / sensor.wavenumbers[:, None, None])
@@ -85,7 +92,7 @@ def calibrate(
     reports = tuple(validate(fit, stated, i, groups, noise, usual[i]) for i, fit in enumerate(fits))
     temperatures, drifts = data.temperatures_c(), np.array([fit.estimate.drift_rad_per_c for fit in fits])
     calibration = Calibration(
-        replace(sensor, waveforms=tuple(fit.estimate.waveform for fit in fits), phase_offset_rad=offsets),
+        replace(shaped, phase_offset_rad=offsets),
         sign,
         dead,
         noise,
@@ -94,6 +101,9 @@ def calibrate(
         camera=sweep.camera,
         error=_error(reports, sensor, errors_m),
         convention=sweep.convention,
+        posterior=posterior_of(
+            sensor, block_diag(*(fit.covariance() for fit in fits)), [each.harmonic_count for each in reports]
+        ),
     )
     skipped = np.setdiff1d(np.arange(sweep.frame_count), data.frames)
     calibrated = replace(data, capture=replace(sweep, sensor=calibration.sensor))
@@ -101,21 +111,17 @@ def calibrate(
     return CalibrationFit(calibration, reports, tuple(map(int, skipped)))
 
 
-def check_harmonic_count(most: int) -> None:
-    if most not in range(1, _MOST_HARMONICS + 1):
-        raise InputError(f"the number of harmonics must be from 1 to {_MOST_HARMONICS}, not {most}")
-
-
-def _fit_pixels(
-    sweep: Sweep, fits: list[WaveformFit], sensor: Sensor, advance: Callable[[], None]
-) -> tuple[NoiseModel | None, np.ndarray, np.ndarray]:
-    """The noise, and the (F, H, W) offsets with their variances: infinite where there is no signal."""
-    noise = fit_noise(np.concatenate([noise_samples(fit) for fit in fits]))
-    offsets, variances = np.empty((2, len(fits), *sweep.capture.shape))
-    for frequency, fit in enumerate(fits):
-        offsets[frequency], variances[frequency] = _fit_frequency(sweep, frequency, fit, sensor, noise)
-        advance()
-    return noise, offsets, variances
+def _noise(sweep: Sweep, sensor: Sensor) -> NoiseModel | None:
+    """The noise model, with the arctangent's rough offsets to keep the fixed pattern out of it."""
+    shape, offsets = sweep.capture.shape, np.zeros((len(sensor.frequencies_hz), sweep.pixel_count))
+    pixels = np.arange(sweep.pixel_count).reshape(shape)[middle_rows(shape)].ravel()
+    for frequency, image in enumerate(offsets):
+        image[pixels] = np.angle(
+            directions(phase_errors(sweep.observe(frequency, pixels), sensor)).sum(axis=0)
+        )
+    return noise_model(
+        sweep.capture, sweep.frames, replace(sensor, phase_offset_rad=offsets.reshape(-1, *shape))
+    )
 
 
 def _error(reports: tuple[FrequencyFit, ...], sensor: Sensor, offset_errors_m: np.ndarray) -> DistanceError:

@@ -1,46 +1,36 @@
-"""The noise model, from what the waveform leaves unexplained."""
+"""The noise model of a calibration's frames, from the estimate that reconstruction uses."""
 
 import numpy as np
 
-from tofrecon.calibration._waveform import LEAST_NOISE, WaveformFit
-from tofrecon.calibration._weights import ratio, robust_mean
-from tofrecon.model import NoiseModel
+from tofrecon.model import Capture, NoiseModel, Sensor
+from tofrecon.model.noise_estimation import estimate_noise
+from tofrecon.model.sensor import straightened
 
-_MOST_BINS = 24
-_FEWEST_IN_BIN = 100
-# Shot noise makes no pixel's variance this many times its frame's median.
-_SPIKE = 200.0
+# The estimate samples about 4000 pixels, so more than these, of one frame and of all, only cost time.
+_PIXELS_A_FRAME, _PIXELS = 10_000, 50_000
 
 
-def noise_samples(fit: WaveformFit) -> np.ndarray:
-    """Rows of level, squared noise and amplitude, from pairs of neighbouring pixels.
+def middle_rows(shape: tuple[int, int]) -> slice:
+    """The rows in which the noise is measured."""
+    margin = max(shape[0] - _PIXELS_A_FRAME // shape[1] - 1, 0) // 2
+    return slice(margin, shape[0] - margin)
 
-    A wrongly measured position or stray light moves both neighbours alike, and cancels.
+
+def noise_model(capture: Capture, frames: np.ndarray, sensor: Sensor) -> NoiseModel | None:
+    """Estimate the noise from evenly spread frames among these; None if they have none.
+
+    The better the `sensor`'s waveforms and offsets are known, the less of its flaws passes for noise.
     """
-    observed, misfit = fit.observed, fit.misfit(fit.estimate)
-    usable = observed.valid & (misfit.variance < _SPIKE * fit.frame_variances(misfit))
-    stiffness = usable * misfit.stiffness
-    # Fitting the pixel's offset has already taken this share out of the residual.
-    kept = 1 - ratio(stiffness, stiffness.sum(axis=0))
-    first, second = np.moveaxis(np.stack([misfit.pull, stiffness, kept]).reshape(3, -1, 2), -1, 0)
-    phase_gap = ratio(first[0], first[1]) - ratio(second[0], second[1])
-    squared = ratio(phase_gap**2, ratio(first[2], first[1]) + ratio(second[2], second[1]))
-    rows = np.stack([observed.level.reshape(-1, 2).mean(axis=1), squared, misfit.amplitude.ravel()[::2]], 1)
-    return rows[usable.reshape(-1, 2).all(axis=1)]
-
-
-def fit_noise(rows: np.ndarray) -> NoiseModel | None:
-    """variance = floor + gain × level; None for a sweep without noise, or too small to tell."""
-    if len(rows) < _FEWEST_IN_BIN or np.median(rows[:, 1]) <= (LEAST_NOISE * np.median(rows[:, 2])) ** 2:
-        return None
-    bins = np.array_split(rows[np.argsort(rows[:, 0])], min(len(rows) // _FEWEST_IN_BIN, _MOST_BINS))
-    levels = np.array([part[:, 0].mean() for part in bins])
-    variances = np.array([robust_mean(part[:, 1]) for part in bins])
-    constant = NoiseModel(float(variances.mean()))
-    if len(bins) < 4 or variances.min() <= 0 or np.ptp(levels) <= 1e-6 * np.abs(levels).max():
-        return constant
-    (gain, middle), covariance = np.polyfit(levels - levels.mean(), variances, 1, w=1 / variances, cov=True)
-    floor = middle - gain * levels.mean()
-    if gain > 4 * np.sqrt(covariance[0, 0]) and floor + gain * levels.min() > 0:
-        return NoiseModel(float(floor), float(gain))
-    return constant
+    rows = middle_rows(capture.shape)
+    count = min(max(_PIXELS // ((rows.stop - rows.start) * capture.shape[1]), 1), len(frames))
+    chosen = frames[np.linspace(0, len(frames) - 1, count, dtype=int)]
+    samples = np.concatenate([capture.frame(each).usable_samples()[..., rows, :] for each in chosen], axis=-2)
+    # In a bright image, what the harmonics add to the samples would pass for noise.
+    phasors = straightened(sensor, np.nan_to_num(sensor.phasors(samples)))
+    for images, waveform, z in zip(samples, sensor.waveforms, phasors, strict=True):
+        phases = np.angle(z) + sensor.phase_steps_rad[:, None, None]
+        harmonics = waveform(phases) - np.cos(phases)
+        images -= np.abs(z) * (harmonics - harmonics.mean(axis=0))
+    offsets = sensor.phase_offset_rad
+    offsets = np.tile(offsets[:, rows], (1, count, 1)) if offsets.ndim == 3 else offsets
+    return estimate_noise(Sensor(sensor.frequencies_hz, sensor.phase_steps_rad, None, offsets), samples).model

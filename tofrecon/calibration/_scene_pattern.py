@@ -54,7 +54,7 @@ def fixed_pattern(
         known.reshape(variances.shape), np.maximum(variances, box_mean(variances, 2)), np.inf
     )
     means = means.reshape(phasors.shape[1:])
-    pattern = shrink_offsets(means, np.broadcast_to(variances, means.shape), degree=0)[0]
+    pattern = shrink_offsets(means, np.broadcast_to(variances, means.shape), has_surface=False)[0]
     pattern -= pattern.mean(axis=(1, 2), keepdims=True)
     if pattern.std() < SMALL_RAD:
         return None

@@ -3,29 +3,32 @@
 import numpy as np
 
 from tofrecon.calibration._weights import ratio
+from tofrecon.model.effects._offsets import TERMS, OffsetPolynomial
 
-_DEGREE = 4
 # A pixel unlike the others stays within this many standard errors of its own measurement.
 _FARTHEST_SIGMAS = 3.0
 
 
 def shrink_offsets(
-    offsets: np.ndarray, variances: np.ndarray, degree: int = _DEGREE, sure: np.ndarray | None = None
+    offsets: np.ndarray, variances: np.ndarray, *, has_surface: bool = True, sure: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Posterior means of the (F, H, W) offsets, and their remaining standard errors.
 
-    The prior is a surface of this `degree`, plus a pattern of columns and one of rows, plus each pixel's own
-    part, which the frequencies may share. The sizes of all parts come from the data. A pixel of infinite
-    variance gets the prior. Where only some pixels are `sure`, they alone say how large the own parts are.
+    The prior is an `OffsetPolynomial` if it `has_surface`, plus a pattern of columns and one of rows, plus
+    each pixel's own part, which the frequencies may share. The sizes of all parts come from the data. A pixel
+    of infinite variance gets the prior. Where only some pixels are `sure`, they alone size the own parts.
     """
     alive = np.isfinite(variances).all(axis=0)
     sure = alive if sure is None else sure
     centre = np.angle(np.exp(1j * offsets[:, alive]).sum(axis=1))[:, None, None]
     offsets = centre + np.angle(np.exp(1j * (offsets - centre)))
     variances = np.maximum(variances, 1e-14)
+    terms = np.ones((1, *alive.shape))
+    if has_surface:
+        terms = np.vstack([terms, OffsetPolynomial.at_pixels(np.eye(len(TERMS)), alive.shape)])
     shared = np.array(
         [
-            _structure(image, noise, alive, sure, degree)
+            _structure(image, noise, alive, sure, terms)
             for image, noise in zip(offsets, variances, strict=True)
         ]
     )
@@ -46,17 +49,14 @@ def shrink_offsets(
 
 
 def _structure(
-    image: np.ndarray, noise: np.ndarray, alive: np.ndarray, sure: np.ndarray, degree: int
+    image: np.ndarray, noise: np.ndarray, alive: np.ndarray, sure: np.ndarray, terms: np.ndarray
 ) -> np.ndarray:
     weights = alive / (noise + image[sure].var())
-    down, across = (
-        np.polynomial.legendre.legvander(np.linspace(-1, 1, side), min(degree, side // 8))
-        for side in image.shape
+    rows = terms.reshape(len(terms), -1)
+    weighted = rows * weights.ravel()
+    structure = np.tensordot(
+        np.linalg.lstsq(weighted @ rows.T, weighted @ image.ravel(), rcond=None)[0], terms, 1
     )
-    normal = np.einsum("hw,hi,hk,wj,wl->ijkl", weights, down, down, across, across, optimize=True)
-    moments = down.T @ (weights * image) @ across
-    terms = np.linalg.lstsq(normal.reshape(moments.size, -1), moments.ravel(), rcond=None)[0]
-    structure = down @ terms.reshape(moments.shape) @ across.T
     for axis in (0, 1):
         rest, total = image - structure, weights.sum(axis=axis, keepdims=True)
         means = ratio((weights * rest).sum(axis=axis, keepdims=True), total)

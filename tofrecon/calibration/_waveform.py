@@ -10,18 +10,19 @@ import numpy as np
 
 from tofrecon.calibration._amplitude import AmplitudeModel
 from tofrecon.calibration._curve import Curve, Misfit, phase_errors
-from tofrecon.calibration._equations import Equations, Quadratic
-from tofrecon.calibration._priors import harmonic_sizes
+from tofrecon.calibration._equations import Equations, best_step
+from tofrecon.calibration._harmonics import orders_of, prior_deviations, waveform_of
 from tofrecon.calibration._sweep import Observations
 from tofrecon.calibration._weights import directions, ratio
 from tofrecon.model import FourierSeries, Sensor
 from tofrecon.model.noise import chi_squared_median
+from tofrecon.model.posterior import Evidence
 
 _FOLDS = 10
 _MOST_STEPS = 12
 _SETTLED_RAD = 5e-5
 # The noise below which a sweep counts as exact, relative to its amplitude.
-LEAST_NOISE = 1e-4
+_LEAST_NOISE = 1e-4
 _DRIFT_PRIOR_RAD_PER_C = 1.0
 _PINNED = 1e18
 
@@ -44,7 +45,7 @@ class Estimate:
 
     @property
     def waveform(self) -> FourierSeries:
-        return FourierSeries((1, *(self.unknowns[1::2] + 1j * self.unknowns[2::2])))
+        return waveform_of(self.unknowns[1:])
 
     def with_harmonics(self, count: int) -> "Estimate":
         unknowns = np.pad(self.unknowns, (0, 2 * count))[: _size(count)]
@@ -88,7 +89,7 @@ class WaveformFit:
         """(T, 1): the typical squared residual, raised for frames that fit worse than most."""
         valid, freedom = self.observed.valid, len(self._steps) - 2
         own = np.nanmedian(np.where(valid, misfit.variance, np.nan), axis=1) / chi_squared_median(freedom)
-        least = (LEAST_NOISE * np.median(np.abs(misfit.amplitude[valid]))) ** 2
+        least = (_LEAST_NOISE * np.median(np.abs(misfit.amplitude[valid]))) ** 2
         return np.maximum(own, max(np.median(own), least))[:, None]
 
     def weights(self, misfit: Misfit) -> np.ndarray:
@@ -103,7 +104,7 @@ class WaveformFit:
             training = Equations.total(parts[:fold] + parts[fold + 1 :])
             unknowns = self.estimate.unknowns
             estimate = self.estimate.moved(
-                (training.reduced() + shared).minimizer(unknowns, len(unknowns)), training
+                best_step(training.reduced() + shared, unknowns, len(unknowns)), training
             )
             curve, observed = Curve(estimate.waveform, self._steps), self.observed.frames(frames)
             misfit = curve.compare(observed, self._shift(estimate)[frames])
@@ -116,7 +117,7 @@ class WaveformFit:
         step_count = len(self._steps)
         estimate = self.estimate.with_harmonics(max(self.estimate.harmonic_count, step_count + 1))
         parts, shared = self._linearized(estimate)
-        matrix = (Equations.total(parts).reduced() + shared).matrix
+        matrix = (Equations.total(parts).reduced() + shared).curvature
         prior = np.diag(_precisions(estimate))
         tight, loose = (np.diag(np.linalg.inv(m))[1:].reshape(-1, 2) for m in (matrix, matrix - 0.99 * prior))
         orders = np.arange(2, estimate.harmonic_count + 1)
@@ -125,10 +126,21 @@ class WaveformFit:
             open_ |= np.isin(orders % step_count, (1, step_count - 1))
         return tuple(map(int, orders[open_]))
 
+    def covariance(self) -> np.ndarray:
+        """The covariance of the mean offset and the waveform's unknowns."""
+        parts, shared = self._linearized(self.estimate)
+        data = Equations.total(parts)
+        # The mean offset follows the other unknowns, and takes the drift's place among them.
+        mapping = np.eye(len(data.vector))
+        mapping[0] = -data.coupling.sum(axis=0) / data.pixel_stiffness.sum()
+        covariance = mapping @ np.linalg.inv((data.reduced() + shared).curvature) @ mapping.T
+        covariance[0, 0] += 1 / data.pixel_stiffness.sum()
+        return covariance
+
     def _shift(self, estimate: Estimate) -> np.ndarray:
         return estimate.offsets_rad + estimate.drift_rad_per_c * self.warmth[:, None]
 
-    def _linearized(self, estimate: Estimate) -> tuple[list[Equations], Quadratic]:
+    def _linearized(self, estimate: Estimate) -> tuple[list[Equations], Evidence]:
         """Each fold's equations, and the terms that belong to no fold."""
         curve = Curve(estimate.waveform, self._steps)
         turning, scaling = curve.sensitivities(estimate.harmonic_count)
@@ -138,8 +150,8 @@ class WaveformFit:
         precisions = _precisions(estimate)
         if self._pairs_are_open(estimate):
             # The lower harmonic of each pair stands for both. Left free, the pair would wander off.
-            precisions[1:][_orders(estimate) % len(self._steps) == 1] = _PINNED
-        shared = Quadratic(np.diag(precisions), -precisions * estimate.unknowns)
+            precisions[1:][orders_of(estimate.harmonic_count) % len(self._steps) == 1] = _PINNED
+        shared = Evidence(np.diag(precisions), -precisions * estimate.unknowns)
         if estimate.uses_amplitudes:
             shared += AmplitudeModel(misfit, weights, scaling).equations()
         return parts, shared
@@ -148,11 +160,11 @@ class WaveformFit:
         for _ in range(most_steps):
             parts, shared = self._linearized(estimate)
             data = Equations.total(parts)
-            quadratic = data.reduced() + shared
-            step = quadratic.minimizer(estimate.unknowns, len(estimate.unknowns))
+            evidence = data.reduced() + shared
+            step = best_step(evidence, estimate.unknowns, len(estimate.unknowns))
             estimate = estimate.moved(step, data)
             pixel_gain = ratio(data.pixel_pull**2, data.pixel_stiffness).mean()
-            within_noise = step @ quadratic.vector < 1 and pixel_gain < 0.1
+            within_noise = step @ evidence.pull < 1 and pixel_gain < 0.1
             moved_rad = max(np.abs(step).max(), np.median(np.abs(data.pixel_steps(step))))
             if within_noise or moved_rad < _SETTLED_RAD:
                 break
@@ -174,9 +186,9 @@ class WaveformFit:
         losses = np.zeros((len(parts), estimate.harmonic_count))
         for fold, test in enumerate(parts):
             training = Equations.total(parts[:fold] + parts[fold + 1 :])
-            quadratic = training.reduced() + shared
+            evidence = training.reduced() + shared
             for count in range(1, estimate.harmonic_count + 1):
-                step = quadratic.minimizer(estimate.unknowns, _size(count))
+                step = best_step(evidence, estimate.unknowns, _size(count))
                 losses[fold, count - 1] = test.change(step, training.pixel_steps(step))
         excess = losses - losses[:, [losses.sum(axis=0).argmin()]]
         # The 1 is what a single useless unknown costs; it also covers rounding.
@@ -187,11 +199,6 @@ def _size(harmonic_count: int) -> int:
     return 2 * harmonic_count - 1
 
 
-def _orders(estimate: Estimate) -> np.ndarray:
-    """The harmonic of each unknown after the drift."""
-    return np.arange(2, estimate.harmonic_count + 1).repeat(2)
-
-
 def _precisions(estimate: Estimate) -> np.ndarray:
     """A prior that settles only what the data leave open."""
-    return np.append(_DRIFT_PRIOR_RAD_PER_C**-2, harmonic_sizes(estimate.harmonic_count) ** -2)
+    return np.append(_DRIFT_PRIOR_RAD_PER_C**-2, prior_deviations(estimate.harmonic_count) ** -2)

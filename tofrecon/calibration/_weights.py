@@ -6,6 +6,8 @@ from tofrecon.model.noise import chi_squared_median
 
 # A residual of this many standard deviations halves an observation's weight.
 _OUTLIER_SIGMAS = 5.0
+# The fewest degrees of freedom with which Student's t still has a variance.
+_STUDENT_FREEDOM = 3.0
 
 
 def trust(squared_sigmas: np.ndarray) -> np.ndarray:
@@ -27,3 +29,8 @@ def directions(phasors: np.ndarray) -> np.ndarray:
 def ratio(numerator: np.ndarray | float, denominator: np.ndarray | float) -> np.ndarray:
     """The quotient, and 0 where the denominator is not positive because there are no data."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def student_deviation(usual: np.ndarray | float, value: np.ndarray | float) -> np.ndarray:
+    """The standard deviation with which a normal prior acts as Student's t does at this value."""
+    return np.sqrt((_STUDENT_FREEDOM * usual**2 + np.square(value)) / (_STUDENT_FREEDOM + 1))

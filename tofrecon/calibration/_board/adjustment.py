@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.evidence import Corners
 from tofrecon.calibration._board.geometry import LENS, SCALE, STANDOFF, WARP, Geometry
-from tofrecon.calibration._equations import Quadratic
-from tofrecon.calibration._priors import heavy_tailed
+from tofrecon.calibration._weights import student_deviation
+from tofrecon.model.posterior import Evidence
 
 # The fall in χ² for which a lens gets three more coefficients.
 RATIONAL_GAIN = 25.0
@@ -39,7 +39,7 @@ class Adjustment:
         cost, damping, idle = self.cost(geometry, corners), 1e-4, 0
         equations = self.equations(geometry, corners)
         for _ in range(_MOST_STEPS):
-            trial = geometry.moved(self._inverse(equations, damping) @ equations.vector)
+            trial = geometry.moved(self._inverse(equations, damping) @ equations.pull)
             gain = cost - self.cost(trial, corners)
             idle = 0 if gain > _SETTLED else idle + 1
             if (abs(gain) < _SETTLED and damping < 1e-4) or idle > _MOST_IDLE_STEPS:
@@ -51,20 +51,20 @@ class Adjustment:
                 damping = max(10 * damping, 1e-8)
         return geometry
 
-    def equations(self, geometry: Geometry, corners: Corners) -> Quadratic:
+    def equations(self, geometry: Geometry, corners: Corners) -> Evidence:
         return corners.equations(geometry) + self._prior(geometry)
 
-    def solve(self, geometry: Geometry, equations: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, geometry: Geometry, equations: Evidence) -> tuple[np.ndarray, np.ndarray]:
         """The step and its covariance. The equations may have further unknowns after the geometry's."""
         covariance = self._inverse(equations)
         return self._unfolded(geometry, equations, covariance), covariance
 
-    def widened(self, equations: Quadratic) -> "Adjustment":
+    def widened(self, equations: Evidence) -> "Adjustment":
         """With the rational model, if one step of it would gain enough."""
         if self.fits_rational or not self.fits_lens:
             return self
         wider = replace(self, fits_rational=True)
-        gain = equations.vector @ (wider._inverse(equations) - self._inverse(equations)) @ equations.vector
+        gain = equations.pull @ (wider._inverse(equations) - self._inverse(equations)) @ equations.pull
         return wider if gain > RATIONAL_GAIN else self
 
     def cost(self, geometry: Geometry, corners: Corners) -> float:
@@ -86,38 +86,38 @@ class Adjustment:
         better = corners.costs(fresh) < corners.costs(geometry)
         return replace(geometry, poses=np.where(better[:, None, None], fresh.poses, geometry.poses))
 
-    def _unfolded(self, geometry: Geometry, equations: Quadratic, covariance: np.ndarray) -> np.ndarray:
+    def _unfolded(self, geometry: Geometry, equations: Evidence, covariance: np.ndarray) -> np.ndarray:
         """The step, with the lens held back as far as keeps a ray for each pixel. The rest still moves."""
-        step = free = covariance @ equations.vector
+        step = free = covariance @ equations.pull
         for restraint in _RESTRAINTS if self.fits_lens else ():
             if lenses.is_one_to_one(geometry.lens + step[LENS], self.shape):
                 break
-            slack = np.diag(1 / (restraint * np.maximum(np.diag(equations.matrix)[LENS], 1e-12)))
+            slack = np.diag(1 / (restraint * np.maximum(np.diag(equations.curvature)[LENS], 1e-12)))
             step = free - covariance[:, LENS] @ np.linalg.solve(covariance[LENS, LENS] + slack, free[LENS])
         return step
 
-    def _prior(self, geometry: Geometry) -> Quadratic:
+    def _prior(self, geometry: Geometry) -> Evidence:
         matrix, vector = np.zeros((geometry.count,) * 2), np.zeros(geometry.count)
         residuals, rows = lenses.expectations(geometry.lens, self.shape, self.may_fold)
         matrix[LENS, LENS], vector[LENS] = rows.T @ rows, residuals @ rows
         for index, value, usual in (
-            (SCALE, geometry.scale - 1, heavy_tailed(_USUAL_SCALE_ERROR, geometry.scale - 1)),
+            (SCALE, geometry.scale - 1, student_deviation(_USUAL_SCALE_ERROR, geometry.scale - 1)),
             (STANDOFF, geometry.standoff_m, _USUAL_STANDOFF_M),
             (np.r_[WARP], geometry.warp, _USUAL_WARP),
         ):
             matrix[index, index], vector[index] = usual**-2, -value / usual**2
-        return Quadratic(matrix, vector)
+        return Evidence(matrix, vector)
 
-    def _inverse(self, equations: Quadratic, damping: float = 0.0) -> np.ndarray:
+    def _inverse(self, equations: Evidence, damping: float = 0.0) -> np.ndarray:
         """Over the free unknowns, and 0 for the others."""
-        free = np.diag(equations.matrix) > 0
+        free = np.diag(equations.curvature) > 0
         free[LENS] &= self.fits_lens
         free[lenses.RATIONAL] &= self.fits_rational
         free[lenses.PRISM_AND_TILT] = False
-        block, inverse = np.ix_(free, free), np.zeros_like(equations.matrix)
-        sizes = np.sqrt(np.diag(equations.matrix)[free])
+        block, inverse = np.ix_(free, free), np.zeros_like(equations.curvature)
+        sizes = np.sqrt(np.diag(equations.curvature)[free])
         units = np.outer(sizes, sizes)
-        scaled = equations.matrix[block] / units + (damping + 1e-13) * np.eye(len(sizes))
+        scaled = equations.curvature[block] / units + (damping + 1e-13) * np.eye(len(sizes))
         factor, failed = lapack.dpotrf(scaled)
         # Cholesky's way is three times as fast, but rounding can spoil a matrix that is barely definite.
         upper = np.triu(np.linalg.inv(scaled)) if failed else lapack.dpotri(factor)[0]

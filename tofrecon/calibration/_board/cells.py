@@ -13,11 +13,12 @@ from tofrecon.calibration._board.phase import nodes
 from tofrecon.calibration._board.plane import Planes
 from tofrecon.calibration._board.ranging import Ranging, stray_basis
 from tofrecon.calibration._board.source import MARGIN
-from tofrecon.calibration._board.views import turn
-from tofrecon.calibration._curve import GRID
-from tofrecon.calibration._equations import Quadratic
+from tofrecon.calibration._equations import add_rows, no_evidence
+from tofrecon.calibration._harmonics import TABLE_PHASES
 from tofrecon.calibration._weights import ratio, trust
+from tofrecon.model._phasors import turns
 from tofrecon.model.noise import chi_squared_median
+from tofrecon.model.posterior import Evidence
 
 _CELLS_ACROSS, _PIXELS_A_VIEW = 16, 4000
 _FIRST_ROUGHNESS_M, _LEAST_ROUGHNESS_M = 0.003, 5e-5
@@ -57,7 +58,7 @@ class Cells:
         first = np.full(len(self._phasors), _FIRST_ROUGHNESS_M)
         self.roughness_m = first if roughness_m is None else roughness_m
 
-    def equations(self, geometry: Geometry, ranging: Ranging, used_unknowns: float | None) -> Quadratic:
+    def equations(self, geometry: Geometry, ranging: Ranging, used_unknowns: float | None) -> Evidence:
         """They also renew the roughness, if the estimates are fitted ones that used up this many unknowns."""
         all_rays, offsets = self._planes.rays(geometry), self._planes.offsets_rad(ranging)
         each = [ranging.phases(geometry, v, all_rays[p], offsets[:, p]) for v, p in enumerate(self._pixels)]
@@ -68,13 +69,15 @@ class Cells:
         on_wall = self._mean @ (beyond > MARGIN) > 0.999
         shading = np.sum(rays * geometry.normals[self._views], axis=1) / distances**2
 
-        total = Quadratic.zero(geometry.count + ranging.values.size)
+        total = no_evidence(geometry.count + ranging.values.size)
         misses, noise = np.zeros((2, len(phases), len(rays)))
         by_response = np.zeros((len(phases), len(rays), 2 + ranging["harmonics"].shape[1]))
         for index, (response, phase) in enumerate(zip(ranging.responses, phases, strict=True)):
             node = nodes(phase)
-            mean_of = sparse.csr_array((self._shares, (self._cell, node)), shape=(len(rays), len(GRID)))
-            turned = self._phasors[index] * turn(-phase - response.wiggle[node])
+            mean_of = sparse.csr_array(
+                (self._shares, (self._cell, node)), shape=(len(rays), len(TABLE_PHASES))
+            )
+            turned = self._phasors[index] * turns(-phase - response.wiggle[node])
             mean, slope = self._mean @ (turned / self._amplitudes), mean_of @ response.slope
             log_slopes = mean_of @ response.log_slopes
             by_response[index] = np.column_stack(
@@ -91,11 +94,11 @@ class Cells:
                 for samples, table in zip(self._spare[index], response.spare, strict=True):
                     rows = mean_of @ table
                     miss = self._mean @ (samples / amplitude) - rows @ ranging["harmonics"][index]
-                    total.include(unknowns, rows, _weights(miss, self._power, _LEAST_SAMPLE_ERROR), miss)
+                    add_rows(total, unknowns, rows, _weights(miss, self._power, _LEAST_SAMPLE_ERROR), miss)
                 brightness = self._mean @ np.log(amplitude) - np.log(shading)
                 table = self._unexplained(np.column_stack([brightness, log_slopes.real]), rays, on_wall)
                 weights = _weights(table[:, 0], np.ones(len(table)), _LEAST_SHADING_ERROR)
-                total.include(unknowns, table[:, 1:], weights, table[:, 0])
+                add_rows(total, unknowns, table[:, 1:], weights, table[:, 0])
 
         misses, noise = ranging.to_channels @ misses, ranging.to_channels**2 @ noise
         if used_unknowns is not None:
@@ -132,20 +135,20 @@ class Cells:
 
     def _include(
         self,
-        total: Quadratic,
+        total: Evidence,
         shared: tuple[np.ndarray, np.ndarray],
         own: tuple[np.ndarray, np.ndarray],
         weights: np.ndarray,
         misses: np.ndarray,
     ) -> None:
-        """As `Quadratic.include`, for the unknowns and rows that all views share, and for each view's own."""
-        total.include(*shared, weights, misses)
+        """As `add_rows`, for the unknowns and rows that all views share, and for each view's own."""
+        add_rows(total, *shared, weights, misses)
         for view, unknowns in enumerate(own[0]):
             cells = self._views == view
-            total.include(unknowns, own[1][cells], weights[cells], misses[cells])
+            add_rows(total, unknowns, own[1][cells], weights[cells], misses[cells])
             coupling = (own[1][cells].T * weights[cells]) @ shared[1][cells]
-            total.matrix[np.ix_(unknowns, shared[0])] += coupling
-            total.matrix[np.ix_(shared[0], unknowns)] += coupling.T
+            total.curvature[np.ix_(unknowns, shared[0])] += coupling
+            total.curvature[np.ix_(shared[0], unknowns)] += coupling.T
 
     def _slopes(
         self, geometry: Geometry, rays: np.ndarray, beyond: np.ndarray, is_z: bool

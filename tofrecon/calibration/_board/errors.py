@@ -3,13 +3,15 @@
 import numpy as np
 
 from tofrecon.calibration._board import lens as lenses
-from tofrecon.calibration._board.from_phases import Posterior
+from tofrecon.calibration._board.from_phases import JointFit
 from tofrecon.calibration._board.geometry import LENS, SCALE
 from tofrecon.calibration._board.phase import nodes
-from tofrecon.calibration._board.views import turn
+from tofrecon.calibration._harmonics import posterior_of
 from tofrecon.calibration._report import ErrorBudget, FrequencyFit
 from tofrecon.calibration._weights import directions, ratio
+from tofrecon.model._phasors import turns
 from tofrecon.model.distance_error import DistanceError
+from tofrecon.model.posterior import Posterior
 
 WALL_M = 2.0
 _DISTANCES_M = np.linspace(0, 10, 201)
@@ -17,7 +19,7 @@ _PROBES = 6, 8
 
 
 def error_budget(
-    fit: Posterior, rays: np.ndarray, own_errors_rad: np.ndarray, seen_m: np.ndarray
+    fit: JointFit, rays: np.ndarray, own_errors_rad: np.ndarray, seen_m: np.ndarray
 ) -> ErrorBudget:
     """Of a radial distance from all frequencies, as the RMS over the image. `seen_m` is the plane's range."""
     geometry, ranging = fit.geometry, fit.ranging
@@ -67,7 +69,15 @@ def error_budget(
     )
 
 
-def z_errors(fit: Posterior, rays: np.ndarray) -> np.ndarray:
+def effects_posterior(fit: JointFit) -> Posterior:
+    """The fit's evidence on the global offsets and the harmonics, with all other unknowns integrated out."""
+    ranging = fit.ranging
+    places = fit.geometry.count + ranging.places("offset", "harmonics").ravel()
+    counts = [len(g.harmonics) for g in ranging.waveforms]
+    return posterior_of(ranging.sensor, fit.covariance[np.ix_(places, places)], counts)
+
+
+def z_errors(fit: JointFit, rays: np.ndarray) -> np.ndarray:
     """(H, W): the standard error that the lens leaves between the radial distance and the Z of a wall."""
     covariance, stride = fit.covariance[LENS, LENS], fit.planes.stride
     coarse = rays[::stride, ::stride]
@@ -76,7 +86,7 @@ def z_errors(fit: Posterior, rays: np.ndarray) -> np.ndarray:
     return _at_pixels(fit, errors.reshape(coarse.shape[:2]))
 
 
-def pattern_errors(fit: Posterior) -> np.ndarray:
+def pattern_errors(fit: JointFit) -> np.ndarray:
     """(F, H, W): the standard error of the offsets' smooth pattern, in radians.
 
     It is taken against the mean over the views of the plane, whose own error belongs to the global offset.
@@ -91,12 +101,12 @@ def pattern_errors(fit: Posterior) -> np.ndarray:
     return _at_pixels(fit, np.sqrt(variances).reshape(-1, *counts.shape))
 
 
-def _at_pixels(fit: Posterior, on_lattice: np.ndarray) -> np.ndarray:
+def _at_pixels(fit: JointFit, on_lattice: np.ndarray) -> np.ndarray:
     (height, width), stride = fit.ranging.shape, fit.planes.stride
     return on_lattice.repeat(stride, -2).repeat(stride, -1)[..., :height, :width]
 
 
-def frequency_reports(fit: Posterior, sign: int, offset_errors_m: np.ndarray) -> tuple[FrequencyFit, ...]:
+def frequency_reports(fit: JointFit, sign: int, offset_errors_m: np.ndarray) -> tuple[FrequencyFit, ...]:
     """With a point for each view. `sign` is that of the true steps against the stated ones."""
     planes, geometry, ranging = fit.planes, fit.geometry, fit.ranging
     wavenumbers, rays = ranging.sensor.wavenumbers, planes.rays(geometry)
@@ -107,7 +117,7 @@ def frequency_reports(fit: Posterior, sign: int, offset_errors_m: np.ndarray) ->
         travel = np.outer(wavenumbers, distance[on] * (rays[on, 2] if ranging.is_z else 1))
         measured = phasors[:, on] if sign > 0 else phasors[:, on].conj()
         distances.append(np.linalg.norm(geometry.centres_m[view]))
-        before.append(np.angle(directions(measured * turn(-travel)).sum(axis=1)))
+        before.append(np.angle(directions(measured * turns(-travel)).sum(axis=1)))
     left = np.diag(fit.covariance)[geometry.count :].reshape(ranging.values.shape) / ranging.variances
     # A view's shift without its prior is what the other views miss its distance by.
     after = ranging.to_phases @ ratio(ranging["shift"], 1 - left[:, ranging.parts["shift"]])

@@ -6,7 +6,8 @@ import numpy as np
 
 from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.geometry import LENS, POSES, WARP, Geometry, warp_basis
-from tofrecon.calibration._equations import Quadratic
+from tofrecon.calibration._equations import add_rows, no_evidence
+from tofrecon.model.posterior import Evidence
 
 # The median length of a standard normal vector in the plane.
 _MEDIAN_MISS = 1.177
@@ -39,14 +40,14 @@ class Corners:
         sigmas = self.misses_px(geometry) / self.errors_px[:, None]
         return _CORNER_OUTLIER_SIGMAS**2 * np.log1p((sigmas / _CORNER_OUTLIER_SIGMAS) ** 2).sum(axis=1)
 
-    def equations(self, geometry: Geometry) -> Quadratic:
+    def equations(self, geometry: Geometry) -> Evidence:
         seen, slopes = lenses.project(geometry.lens, geometry.corners_m)
         misses = self.pixels - seen
         variances = self.errors_px[:, None] ** 2 + (misses**2).sum(axis=-1) / _CORNER_OUTLIER_SIGMAS**2
         by_warp = slopes[..., 3:6] @ geometry.poses[:, None, :, :3] @ warp_basis(geometry.board)
         slopes = np.concatenate([slopes, by_warp], axis=-1)
-        total = Quadratic.zero(geometry.count)
+        total = no_evidence(geometry.count)
         for view, rows in enumerate(slopes.reshape(len(slopes), -1, slopes.shape[-1])):
             unknowns = np.r_[POSES + 6 * view + np.arange(6), LENS, WARP]
-            total.include(unknowns, rows, 1 / variances[view].repeat(2), misses[view].ravel())
+            add_rows(total, unknowns, rows, 1 / variances[view].repeat(2), misses[view].ravel())
         return total

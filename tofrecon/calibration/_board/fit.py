@@ -10,13 +10,14 @@ from tofrecon.calibration._board import lens as lenses
 from tofrecon.calibration._board.advice import check_variety, poses_to_add
 from tofrecon.calibration._board.errors import (
     WALL_M,
+    effects_posterior,
     error_budget,
     frequency_reports,
     pattern_errors,
     z_errors,
 )
 from tofrecon.calibration._board.from_corners import fit_corners
-from tofrecon.calibration._board.from_phases import ROUNDS, Posterior, check_scale, first_look, fit_phases
+from tofrecon.calibration._board.from_phases import ROUNDS, JointFit, check_scale, first_look, fit_phases
 from tofrecon.calibration._board.noise import view_noise
 from tofrecon.calibration._board.phase import spare_axes
 from tofrecon.calibration._board.pixels import pixel_offsets
@@ -32,6 +33,7 @@ from tofrecon.calibration._sweep import Sweep
 from tofrecon.errors import DataWarning
 from tofrecon.model import Calibration, Camera, Capture, Sensor
 from tofrecon.model.checkerboard import Checkerboard
+from tofrecon.model.effects import Grid, Harmonics
 
 _FRAMES_FOR_DEAD_PIXELS = 16
 # Of the lattice, on a view's pattern.
@@ -91,9 +93,6 @@ def fit_board(
     check_scale(posterior, suspects)
     geometry, camera = posterior.geometry, camera or lenses.camera_of(posterior.geometry.lens)
     rays = camera.unfolded_rays(capture.shape)
-    for index, response in enumerate(posterior.ranging.responses) if not image else ():
-        for view in phasors[:, index]:
-            view[:] = response.straightened(view)
     to_own = capture.sensor.wavenumbers / sensor.wavenumbers
     first = Sensor(
         capture.sensor.frequencies_hz,
@@ -101,6 +100,8 @@ def fit_board(
         posterior.ranging.waveforms,
         (posterior.ranging.offsets_rad() + planes.fine_rad) * to_own[:, None, None],
     )
+    for view in () if image else phasors:
+        view[:] = Harmonics().undo(view, Grid(first, capture.shape))
     noise, variances = view_noise(capture, selection.frames, first)
     offsets, own_errors = pixel_offsets(posterior, phasors, variances, rays)
     distances = _distances(posterior)
@@ -122,6 +123,7 @@ def fit_board(
         ),
         error=replace(budget.total, pixel_errors_m=pixel_errors(offset_errors_m, sensor)),
         convention=capture.convention,
+        posterior=None if image else effects_posterior(posterior),
     )
     precision = measure_precision(_as_sweeps(views, calibration, posterior, rays), own_errors * to_m)
     advance()
@@ -162,14 +164,14 @@ def _spare(capture: Capture, frames: np.ndarray, sensor: Sensor) -> np.ndarray:
         return np.einsum("sn,vfnhw->vfshw", axes.astype(np.float32), samples - samples[:, :, :1])
 
 
-def _distances(fit: Posterior) -> np.ndarray:
+def _distances(fit: JointFit) -> np.ndarray:
     """Those of the pixels on the plane, or else of the boards."""
     rays, seen = fit.planes.rays(fit.geometry), fit.planes.seen.reshape(len(fit.planes.seen), -1)
     distances = np.concatenate([fit.geometry.plane(view, rays[on])[0] for view, on in enumerate(seen)])
     return np.append(distances[np.isfinite(distances)], np.linalg.norm(fit.geometry.centres_m, axis=1))
 
 
-def _as_sweeps(views: Sweep, calibration: Calibration, fit: Posterior, rays: np.ndarray) -> Iterator[Sweep]:
+def _as_sweeps(views: Sweep, calibration: Calibration, fit: JointFit, rays: np.ndarray) -> Iterator[Sweep]:
     """Each view, with the distances of the pixels that are on its plane."""
     for view, (index, seen) in enumerate(zip(views.frames, fit.planes.seen_in_full(), strict=True)):
         distances = np.full(seen.shape, np.nan)

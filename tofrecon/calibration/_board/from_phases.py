@@ -17,11 +17,11 @@ from tofrecon.calibration._board.evidence import Corners
 from tofrecon.calibration._board.geometry import SCALE, Geometry
 from tofrecon.calibration._board.plane import Planes
 from tofrecon.calibration._board.ranging import Ranging
-from tofrecon.calibration._board.views import turn
-from tofrecon.calibration._equations import Quadratic
 from tofrecon.calibration._weights import directions
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Sensor
+from tofrecon.model._phasors import turns
+from tofrecon.model.posterior import Evidence
 
 # The Gauss-Newton steps on the pattern alone, after each growth of the plane, and on the final plane.
 ROUNDS = 4, 2, 2, 2, 7
@@ -37,7 +37,7 @@ _MOVED_TIMES, _MOVED_RAD = 5.0, 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class JointFit:
     """The estimates, and the `covariance` of the geometry's unknowns followed by the ranging's."""
 
     planes: Planes
@@ -63,7 +63,7 @@ def first_look(
         distances.append((corners[:, 2] if is_z else np.linalg.norm(corners, axis=1))[brightest])
     units, travel = np.stack(measured, axis=1), np.multiply.outer(sensor.wavenumbers, distances)
     scales = np.outer((1, -1), _SCALES).ravel()
-    sums = np.array([np.sum(units * turn(-scale * travel), axis=2) for scale in scales])
+    sums = np.array([np.sum(units * turns(-scale * travel), axis=2) for scale in scales])
     coherence = np.abs(sums.sum(axis=2)) / np.maximum(np.count_nonzero(units, axis=(1, 2)), 1)
     overall, stated = coherence.mean(axis=1), np.abs(np.log(np.abs(scales))) < _MOST_SCALE_ERROR
     best, best_stated = np.argmax(overall), np.argmax(overall * stated)
@@ -75,7 +75,7 @@ def first_look(
         )
     sign, by_view = int(np.sign(scales[best_stated])), sums[best_stated]
     misses = np.abs(np.angle(by_view * by_view.sum(axis=1, keepdims=True).conj())).max(axis=0)
-    offsets = sign * np.angle(np.sum(units * turn(-sign * travel), axis=(1, 2)))
+    offsets = sign * np.angle(np.sum(units * turns(-sign * travel), axis=(1, 2)))
     return sign, offsets, misses > max(_MOVED_TIMES * np.median(misses), _MOVED_RAD)
 
 
@@ -86,7 +86,7 @@ def fit_phases(
     corners: Corners,
     adjustment: Adjustment,
     advance: Callable[[], None],
-) -> Posterior:
+) -> JointFit:
     """The plane and the unknowns in turns, from the pattern outwards."""
     roughness, used = None, None
     for round_, steps in enumerate(ROUNDS):
@@ -97,19 +97,19 @@ def fit_phases(
             data = cells.equations(geometry, ranging, used)
             equations = data + _beside(adjustment.equations(geometry, corners), ranging)
             step, covariance = adjustment.solve(geometry, equations)
-            used = float(np.vdot(covariance, data.matrix))
+            used = float(np.vdot(covariance, data.curvature))
             ranging = ranging.moved(step[geometry.count :], np.diag(covariance)[geometry.count :])
             geometry = geometry.moved(step)
-            if step @ equations.vector < _SETTLED:
+            if step @ equations.pull < _SETTLED:
                 break
         roughness = cells.roughness_m
         if 0 < round_ < len(ROUNDS) - 1:
             adjustment = adjustment.widened(equations)
         advance()
-    return Posterior(planes, geometry, ranging, covariance)
+    return JointFit(planes, geometry, ranging, covariance)
 
 
-def check_scale(fit: Posterior, suspects: str) -> None:
+def check_scale(fit: JointFit, suspects: str) -> None:
     """Refuse or point out squares of another size than stated."""
     geometry = fit.geometry
     if abs(np.log(geometry.scale)) > _MOST_SCALE_ERROR:
@@ -125,12 +125,12 @@ def check_scale(fit: Posterior, suspects: str) -> None:
         )
 
 
-def _beside(geometry: Quadratic, ranging: Ranging) -> Quadratic:
+def _beside(geometry: Evidence, ranging: Ranging) -> Evidence:
     """The geometry's equations, followed by the ranging's prior."""
-    count, precisions = len(geometry.vector), 1 / ranging.variances.ravel()
+    count, precisions = len(geometry.pull), 1 / ranging.variances.ravel()
     matrix = np.diag(np.pad(precisions, (count, 0)))
-    matrix[:count, :count] = geometry.matrix
-    return Quadratic(matrix, np.append(geometry.vector, -precisions * ranging.values.ravel()))
+    matrix[:count, :count] = geometry.curvature
+    return Evidence(matrix, np.append(geometry.pull, -precisions * ranging.values.ravel()))
 
 
 def _spread_over(geometry: Geometry) -> np.ndarray:

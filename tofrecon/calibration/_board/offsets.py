@@ -5,9 +5,10 @@ That needs no known distance: most surfaces are smooth, so neighbours should agr
 
 import numpy as np
 
-from tofrecon.calibration._board.views import angle_of, box, turn
+from tofrecon.calibration._board.views import angle_of, box
 from tofrecon.calibration._shrinkage import shrink_offsets
 from tofrecon.calibration._weights import directions, ratio, trust
+from tofrecon.model._phasors import turns
 
 WINDOW_PX, _EDGE_SHARPNESS = 7, 10.0
 _SMOOTH_PX, _SMOOTH_TIMES, _SCENE_DOUBT = 21, 5.0, 30.0
@@ -26,7 +27,7 @@ def fine_pattern(
     From one frequency's phasors (V, H, W), and the variance of their components.
     """
     pull, precision = np.zeros((2, *phasors.shape[1:]), np.float32)
-    evening = 1 if start is None else turn(-start)
+    evening = 1 if start is None else turns(-start)
     for image, level in zip(phasors, noise, strict=True):
         own = np.maximum(level / np.maximum(np.abs(image) ** 2, level), _LEAST_ERROR_RAD**2)
         variance, miss = own + box(own, WINDOW_PX) / WINDOW_PX**2, against_neighbours(image * evening)
@@ -89,4 +90,4 @@ def fine_offsets(
     offsets, precisions = np.where(direct, on_plane, by_neighbours)
     variances = 1 / np.maximum(precisions, _MOST_ERROR_RAD**-2)
     spread = variances.sum(axis=0)
-    return shrink_offsets(offsets, variances, degree=0, sure=spread <= np.median(spread))
+    return shrink_offsets(offsets, variances, has_surface=False, sure=spread <= np.median(spread))

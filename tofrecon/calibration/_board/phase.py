@@ -5,8 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import null_space
 
-from tofrecon.calibration._board.views import angle_of, turn
-from tofrecon.calibration._curve import GRID
+from tofrecon.calibration._harmonics import TABLE_PHASES, sample_derivatives
 from tofrecon.model import Sensor
 
 _FLATTEST = 0.2
@@ -26,14 +25,8 @@ class Response:
         by_harmonic, self.spare = _tables(tuple(steps_rad), len(harmonics) // 2 + 1)
         factor = 1 + by_harmonic @ harmonics
         self.gain, self.wiggle = np.abs(factor).astype(np.float32), np.angle(factor)
-        self.slope = np.maximum(1 + np.gradient(self.wiggle, GRID[1]), _FLATTEST)
+        self.slope = np.maximum(1 + np.gradient(self.wiggle, TABLE_PHASES[1]), _FLATTEST)
         self.log_slopes = by_harmonic / factor[:, None]
-
-    def straightened(self, image: np.ndarray) -> np.ndarray:
-        """Measured phasors, as a cosine would have given them."""
-        measured = GRID + self.wiggle
-        wiggle, gain = (np.interp(GRID, measured, t, period=2 * np.pi) for t in (self.wiggle, self.gain))
-        return image * (turn(-wiggle) / gain.astype(np.float32))[nodes(angle_of(image))]
 
 
 def spare_axes(steps_rad: np.ndarray) -> np.ndarray:
@@ -41,18 +34,13 @@ def spare_axes(steps_rad: np.ndarray) -> np.ndarray:
     return null_space(np.stack([np.cos(steps_rad), np.sin(steps_rad), np.ones_like(steps_rad)])).T
 
 
-def wrapped(angle: np.ndarray) -> np.ndarray:
-    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
-
-
 def nodes(phase: np.ndarray) -> np.ndarray:
     """The tables' nearest entries. Their length is a power of two."""
-    return np.rint(phase / float(GRID[1])).astype(np.int32) & (len(GRID) - 1)
+    return np.rint(phase / float(TABLE_PHASES[1])).astype(np.int32) & (len(TABLE_PHASES) - 1)
 
 
 @lru_cache(maxsize=1)
 def _tables(steps_rad: tuple[float, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
-    steps = np.array(steps_rad)
-    samples = np.exp(-1j * (GRID + steps[:, None])[..., None] * np.arange(2, count + 1)).view(float)
+    steps, samples = np.array(steps_rad), sample_derivatives(steps_rad, count)
     phasors = Sensor([1e6], steps).phasors(samples[None])[0]
-    return phasors * np.exp(-1j * GRID)[:, None], np.tensordot(spare_axes(steps), samples, 1)
+    return phasors * np.exp(-1j * TABLE_PHASES)[:, None], np.tensordot(spare_axes(steps), samples, 1)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from tofrecon.calibration._board.from_phases import Posterior
+from tofrecon.calibration._board.from_phases import JointFit
 from tofrecon.calibration._board.offsets import PlaneOffsets, fine_offsets, fine_pattern
-from tofrecon.calibration._board.views import turn
+from tofrecon.model._phasors import turns
 
 
 def pixel_offsets(
-    fit: Posterior, phasors: np.ndarray, noise: np.ndarray, rays: np.ndarray
+    fit: JointFit, phasors: np.ndarray, noise: np.ndarray, rays: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The whole (F, H, W) offsets, and the standard error of each pixel's own part.
 
@@ -20,7 +20,7 @@ def pixel_offsets(
         if seen.any():
             phases = fit.ranging.phases(fit.geometry, view, rays[seen], smooth[:, seen] + first[:, seen])[0]
             sigmas = np.sqrt(noise[view][seen])
-            on_plane.add(seen, phasors[view][:, seen] * turn(-phases) / sigmas)
+            on_plane.add(seen, phasors[view][:, seen] * turns(-phases) / sigmas)
     means, precisions = on_plane.result()
     patterns = [fine_pattern(phasors[:, i], noise, start) for i, start in enumerate(first)]
     own, errors = fine_offsets((first + means, precisions), tuple(np.stack(patterns, axis=1)))

@@ -10,8 +10,9 @@ from tofrecon.calibration._board.geometry import Geometry
 from tofrecon.calibration._board.offsets import against_neighbours, believed, fine_pattern
 from tofrecon.calibration._board.phase import nodes
 from tofrecon.calibration._board.ranging import Ranging
-from tofrecon.calibration._board.views import angle_of, box, turn
+from tofrecon.calibration._board.views import angle_of, box
 from tofrecon.calibration._weights import ratio
+from tofrecon.model._phasors import turns
 
 # A plane is smooth, so a lattice of about this many pixels shows it as well as all of them.
 _LATTICE_PIXELS = 20_000
@@ -68,7 +69,7 @@ class Planes:
         every = max(len(phasors) // _VIEWS_FOR_A_GUESS, 1)
         for index, images in enumerate(lattice.swapaxes(0, 1)):
             fine[index] = believed(*fine_pattern(phasors[::every, index], variances[::every]))
-            evened = images * turn(-fine[index, ::stride, ::stride])
+            evened = images * turns(-fine[index, ::stride, ::stride])
             noise[:, index] = [_noise(*view) for view in zip(evened, seen, strict=True)]
         return cls(stride, lattice, spare, noise, fine, seen)
 
@@ -106,7 +107,7 @@ class Planes:
             phases, beyond = ranging.phases(geometry, view, rays, offsets)
             phases += [r.wiggle[nodes(phase)] for r, phase in zip(ranging.responses, phases, strict=True)]
             weights = (rays @ geometry.normals[view] > _GRAZING) / self.noise[view, :, None]
-            errors = self.phasors[view] * (turn(-phases) * weights.astype(np.float32)).reshape(-1, *shape)
+            errors = self.phasors[view] * (turns(-phases) * weights.astype(np.float32)).reshape(-1, *shape)
             pattern = (beyond < 0).reshape(shape)
             slack_m = _LEAST_TOLERANCE_M + _PATTERN_TOLERANCE_M * pattern
             if before.any():

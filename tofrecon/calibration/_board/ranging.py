@@ -18,8 +18,9 @@ import numpy as np
 
 from tofrecon.calibration._board.geometry import Geometry
 from tofrecon.calibration._board.phase import Response
-from tofrecon.calibration._priors import harmonic_sizes, heavy_tailed
+from tofrecon.calibration._harmonics import prior_deviations, waveform_of
 from tofrecon.calibration._sweep import Sweep
+from tofrecon.calibration._weights import student_deviation
 from tofrecon.model import FourierSeries, Sensor
 
 # The pattern is a ramp and a bowl, plus what is interpolated between these knots, down and across.
@@ -75,7 +76,7 @@ class Ranging:
             "offset": np.array([_FACTORY_OFFSET_M * sensor.wavenumbers[0] if image else _ANY_OFFSET_RAD]),
             "drift": np.array([_USUAL_DRIFT_RAD_PER_C]),
             # A depth camera has removed its own wiggle, and its samples are made up.
-            "harmonics": harmonic_sizes(1 if image else harmonic_count),
+            "harmonics": prior_deviations(1 if image else harmonic_count),
         } | {name: np.full(count, size) for (name, size), count in zip(_USUAL_M.items(), counts, strict=True)}
         names, usual = np.repeat(list(sizes), list(map(len, sizes.values()))), np.hstack(list(sizes.values()))
         parts = {name: np.flatnonzero(names == name) for name in sizes}
@@ -121,7 +122,7 @@ class Ranging:
 
     @property
     def waveforms(self) -> tuple[FourierSeries, ...]:
-        return tuple(FourierSeries((1, *(row[::2] + 1j * row[1::2]))) for row in self["harmonics"])
+        return tuple(waveform_of(row) for row in self["harmonics"])
 
     def pattern_basis(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(P, trend and knots) at some pixels."""
@@ -159,7 +160,7 @@ class Ranging:
         for group in self.learnt:
             squares, count = (a[:, group].sum(axis=1, keepdims=True) for a in (relative, shown))
             variances[:, group] = self.usual[group] ** 2 * (squares + _GUESS_WEIGHT) / (count + _GUESS_WEIGHT)
-        variances[:, self.firm] = heavy_tailed(self.usual[self.firm], values[:, self.firm]) ** 2
+        variances[:, self.firm] = student_deviation(self.usual[self.firm], values[:, self.firm]) ** 2
         return replace(self, values=values, variances=variances)
 
     def _axis(self, axis: int, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

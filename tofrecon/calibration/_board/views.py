@@ -5,6 +5,7 @@ import numpy as np
 
 from tofrecon.calibration._weights import ratio
 from tofrecon.model import Capture, Sensor
+from tofrecon.model._phasors import turns
 
 # A dead pixel follows its neighbours by less than this share, and the data must be able to tell.
 _LEAST_RESPONSE, _RESPONSE_ERROR = 0.3, 0.12
@@ -18,13 +19,6 @@ def box(image: np.ndarray, side: int) -> np.ndarray:
         pairs = np.ascontiguousarray(image, np.complex64)[..., None].view(np.float32)
         return cv2.blur(pairs, (side, side)).view(np.complex64)[..., 0]
     return cv2.blur(image.astype(np.float32, copy=False), (side, side))
-
-
-def turn(angle: np.ndarray) -> np.ndarray:
-    """exp(i angle), several times faster in single precision."""
-    result, single = np.empty(angle.shape, np.complex64), angle.astype(np.float32, copy=False)
-    result.real, result.imag = np.cos(single), np.sin(single)
-    return result
 
 
 def angle_of(image: np.ndarray) -> np.ndarray:
@@ -44,7 +38,7 @@ def phasors_of(frame: Capture) -> np.ndarray:
         if (image := frame.depth_image) is None:
             phasors = frame.sensor.phasors(frame.usable_samples()).astype(np.complex64, copy=False)
         else:
-            phasors = image.amplitude * turn(_DEPTH_SENSOR.wavenumbers[:, None, None] * image.depth_m)
+            phasors = image.amplitude * turns(_DEPTH_SENSOR.wavenumbers[:, None, None] * image.depth_m)
     return np.where(np.isfinite(phasors), phasors, 0)
 
 
