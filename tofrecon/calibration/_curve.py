@@ -8,13 +8,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from tofrecon.calibration._harmonics import TABLE_PHASES, sample_derivatives
 from tofrecon.calibration._sweep import Observations
+from tofrecon.calibration._weights import trust
 from tofrecon.model import Sensor, Waveform
 
-_NODES = 4096
-GRID = 2 * np.pi * np.arange(_NODES) / _NODES
-# A residual of this many standard deviations halves an observation's weight.
-_OUTLIER_SIGMAS = 5.0
+_NODES = len(TABLE_PHASES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +60,9 @@ class Curve:
     """The zero-mean samples g(φ + θ_j) as a function of φ, tabulated."""
 
     def __init__(self, waveform: Waveform, steps_rad: np.ndarray) -> None:
-        self._phases = GRID + steps_rad[:, None]
-        self._values = _centred(waveform(self._phases))
-        self._slopes = _centred(waveform.derivative(self._phases))
+        self._steps, phases = tuple(steps_rad), TABLE_PHASES + steps_rad[:, None]
+        self._values = _centred(waveform(phases))
+        self._slopes = _centred(waveform.derivative(phases))
         self._energy = np.maximum(dot(self._values, self._values), 1e-12)
         self._tangents = self._slopes - self._values * dot(self._values, self._slopes) / self._energy
 
@@ -80,8 +79,7 @@ class Curve:
 
     def sensitivities(self, harmonic_count: int) -> tuple[np.ndarray, np.ndarray]:
         """How Re and Im of harmonics 2, 3, ... turn the samples, (N, node, M), and scale them, (node, M)."""
-        turns = np.exp(1j * self._phases[..., None] * np.arange(2, harmonic_count + 1))
-        basis = _centred(turns.conj().view(float))
+        basis = _centred(sample_derivatives(self._steps, harmonic_count))
         scaling = np.einsum("nk,nkm->km", self._values / self._energy, basis)
         return basis - self._values[..., None] * scaling, scaling
 
@@ -91,23 +89,9 @@ def phase_errors(observed: Observations, sensor: Sensor) -> np.ndarray:
     return sensor.phasors(observed.samples[None])[0] * np.exp(-1j * observed.phase)
 
 
-def directions(phasors: np.ndarray) -> np.ndarray:
-    """At length 1, or 0. In their sum, a few bright outliers cannot take over."""
-    return ratio(phasors, np.abs(phasors))
-
-
-def trust(squared_sigmas: np.ndarray) -> np.ndarray:
-    return 1 / (1 + (squared_sigmas / _OUTLIER_SIGMAS**2) ** 2)
-
-
 def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The inner product over the first axis."""
     return np.einsum("n...,n...->...", first, second)
-
-
-def ratio(numerator: np.ndarray | float, denominator: np.ndarray | float) -> np.ndarray:
-    """The quotient, and 0 where no data stand behind it."""
-    return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
 def _centred(values: np.ndarray) -> np.ndarray:
