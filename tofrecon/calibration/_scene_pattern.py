@@ -37,9 +37,8 @@ def fixed_pattern(
     if not (known := usable.sum(axis=0) >= FEWEST_VIEWS).any():
         return None
     units = directions(images) * usable[:, None]
-    # The frequencies of a clear signal agree to about a milliradian once their offsets are right.
     some, period = units.swapaxes(0, 1)[:, usable], sensor.unambiguous_range_m
-    common = first_offsets(some, np.full(some.shape[1], 1e-6), k, bounds_m, period)[:, None]
+    common = first_offsets(some, k, bounds_m, period)[:, None]
     for _ in range(_ROUNDS):
         turned = units * turns(-common)
         misses = np.angle([z * turns(-k * best_depth(k[:, 0], z, bounds_m)) for z in turned])

@@ -37,8 +37,6 @@ def across_seams(depth: np.ndarray, amplitude: np.ndarray, period_m: float) -> n
     # No surface runs across more seams than its steps have room for, which also ends a loop of them.
     for _ in range(round(1 / _STEP)):
         np.maximum.at(wraps, after[sure], wraps[before[sure]] + 1)
-    # An island before the seam belongs to the wrap before that of the surface around it.
-    np.maximum.at(wraps, before[sure], wraps[after[sure]] - 1)
     return depth + np.float32(period_m) * np.where(wraps < round(1 / _STEP), wraps, 0)[parts].reshape(
         depth.shape
     )

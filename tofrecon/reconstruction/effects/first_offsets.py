@@ -5,17 +5,15 @@ import math
 import numpy as np
 
 from tofrecon.model._phasors import squared, turns
-from tofrecon.reconstruction.signal.frequencies import best_depth, overlap
+from tofrecon.reconstruction.signal.frequencies import best_depth
 
 _ANCHORS, _CELLS, _STEPS_PER_WRAP = 10, 300, 80
-# The χ² that offsets must gain, and the most that one cell adds to it.
-_LEAST_GAIN, _MOST_GAIN = 30.0, 9.0
 # Offsets up to this size are no reason to doubt the depths, and so none to move a scene into the range.
 LARGE_RAD = 0.15
 
 
 def first_offsets(
-    phasors: np.ndarray, noise: np.ndarray, k: np.ndarray, bounds: tuple[float, float], period_m: float
+    phasors: np.ndarray, k: np.ndarray, bounds: tuple[float, float], period_m: float
 ) -> np.ndarray:
     """The smallest offsets (F,) that let cells (F, n) with a clear signal agree on depths within the range.
 
@@ -24,7 +22,7 @@ def first_offsets(
     """
     # An even stride would keep to a few columns.
     stride = phasors.shape[1] // _CELLS + 1 | 1
-    some, noise = phasors[:, ::stride], noise[::stride]
+    some = phasors[:, ::stride]
     units = some / np.sqrt(squared(some) + 1e-30)
     reach = min(bounds[1] - bounds[0], period_m / 2)
     anchors = units[:, :: units.shape[1] // _ANCHORS + 1].T[..., None]
@@ -40,13 +38,6 @@ def first_offsets(
     beyond = beyond % period_m if math.isfinite(period_m) else beyond
     outside = ((beyond < 0) | (beyond > bounds[1] - bounds[0])).mean(axis=1)
     sizes = (candidates**2).sum(axis=0)
-    # Where noise hides the wraps, some offsets always fit a little better than none.
-    with_them, without = (
-        overlap(k[:, 0], z, best_depth(k[:, 0], z, (0, min(period_m, 2 * bounds[1])))) ** 2 / (len(k) * noise)
-        for z in (some * turns(-candidates[:, sizes.argmin(), None]), some)
-    )
-    if (with_them - without).clip(-_MOST_GAIN, _MOST_GAIN).sum() < _LEAST_GAIN:
-        return np.zeros(len(k))
     costs = sizes + 100 * np.maximum(outside - 0.01, 0) * (sizes.min() > LARGE_RAD**2)
     smallest = candidates[:, costs.argmin()]
     # Unless the range has moved it, that is a grid step from the least shift.

@@ -54,7 +54,7 @@ def started(
     if is_new:
         plain = cells.usable & (cells.phase_variance.max(axis=0) < 0.01)
         chosen = plain if plain.sum() >= FEWEST_CELLS else cells.usable
-        start = first_offsets(phasors[:, chosen], cells.noise[chosen], k[:, None], bounds, period)
+        start = first_offsets(phasors[:, chosen], k[:, None], bounds, period)
     # A surface outside the range must not pass for a fault of the camera.
     if (wider := wider_range(sensor, bounds)) != bounds:
         own = best_depth(k, phasors[:, cells.usable][:, ::3] * turns(-start)[:, None], wider)

@@ -13,7 +13,7 @@ from tofrecon.reconstruction.quality.likelihood import Likelihood
 from tofrecon.reconstruction.signal.frequencies import wider_range
 
 # By how much χ² a depth outside must win: for a pixel beside others outside, for a few together, and alone.
-_LIKELY, _PLAIN, _CERTAIN = 4.0, 25.0, 200.0
+_LIKELY, _PLAIN = 4.0, 25.0
 # It must also leave no more than this share of the best misfit inside, beside noise.
 _MOST_LEFT = 0.15
 # A surface this close to the range counts as inside.
@@ -43,7 +43,7 @@ def find_outside(job: Job, fit: Fit, void: np.ndarray | None) -> np.ndarray | No
     if pixels.size:
         lead.flat[pixels] = _lead(job, Likelihood.of(signal, pixels), systematic.take(pixels))[0]
     if (plain := lead > _PLAIN).any():
-        outside = plain & (at_end | (lead > _CERTAIN) | (box_sum(plain.view(np.uint8), 1) >= 4))
+        outside = plain & (at_end | (box_sum(plain.view(np.uint8), 1) >= 4))
     outside |= _in_weak_light(job, fit, depth, at_end, outside | void, systematic)
     if outside.any():
         rim = np.flatnonzero(box_sum(outside, 2) & ~outside)

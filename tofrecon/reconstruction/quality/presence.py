@@ -12,13 +12,9 @@ from tofrecon.reconstruction.signal.analysis import Signal
 _ALONE, _NEARBY, _WIDE = 3.7, 2.7, 3.0
 # The same for one pixel in a void.
 _LONE = 5.5
-# A window with a smaller share of its pixels to judge has no say about its neighbours.
-_QUORUM = 0.3
 # Dark pixels that make a void, in 3×3 pixels; and that make wider windows worth trying, in the image.
 _FEWEST_DARK, _FEWEST_LEFT = 3, 16
 _MARGIN = 8
-# Where voids are under this share of the image, false light is cheap, and so many deviations will do.
-_FEW, _GLIMMER = 0.02, 1.5
 # A pixel without samples is bridged from this far away.
 _BRIDGE = 2
 
@@ -73,8 +69,6 @@ def find_voids(signal: Signal) -> np.ndarray | None:
 def _without_light(light: _Light, faint: np.ndarray, dark: np.ndarray) -> np.ndarray | None:
     """(H, W), from the light's part of those two."""
     left, signal = _incoherent(light, faint, dark), light.signal
-    if 0 < np.count_nonzero(left) < _FEW * signal.power.size:
-        left = _glimmers_not(light, left)
     if not left.any():
         return None
     void = np.zeros(signal.shape, bool)
@@ -110,9 +104,7 @@ def _incoherent(light: _Light, faint: np.ndarray, dark: np.ndarray) -> np.ndarra
     """The dark pixels whose light does not add up in phase either, as it does far below a pixel's noise."""
 
     def unless_coherent(pixels: np.ndarray, sums: np.ndarray, side: int) -> np.ndarray:
-        return _except(
-            pixels, Table(_coherent(Blank(sums.shape, side**2), sums, side, side == 2)), float(side)
-        )
+        return _except(pixels, Table(_coherent(Blank(sums.shape, side**2), sums)), float(side))
 
     left = unless_coherent(dark, light.sums(faint, 2), 2)
     if np.count_nonzero(left) < _FEWEST_LEFT:
@@ -143,28 +135,13 @@ def _cancels(light: _Light, faint: np.ndarray, void: np.ndarray) -> np.ndarray:
     return between
 
 
-def _glimmers_not(light: _Light, void: np.ndarray) -> np.ndarray:
-    """What is left of the void, unless it shows a trace of light, as a small black surface does."""
-    # Small cells, since such a surface is often seen at a grazing angle.
-    sums = light.sums(void, 2)
-    return _except(void, Table(_glimmers(Blank(sums.shape, 4), sums)), 2.0)
-
-
 @fused
-def _glimmers(grid: Blank, sums: np.ndarray) -> np.ndarray:
-    power, counts = np.square(sums[:-1]).mean(axis=0) / np.maximum(sums[-1], 1), sums[-1]
-    cells = box_sum(np.minimum(counts, 1), 4)
-    return box_sum(power, 4) > cells * _rarely_exceeded((len(sums) - 1) * np.maximum(cells, 1), _GLIMMER)
-
-
-@fused
-def _coherent(grid: Blank, sums: np.ndarray, side: int, with_rims: bool) -> np.ndarray:
+def _coherent(
+    grid: Blank,
+    sums: np.ndarray,
+) -> np.ndarray:
     """The cells whose window of 3×3 cells shows light, as those around do."""
     totals, channels = box_sum(sums, 1), len(sums) - 1
     power, count = np.square(totals[:-1]).sum(axis=0), totals[-1]
     shows = power > count * (channels * _rarely_exceeded(channels, _WIDE))
-    lit = ~box_sum(~shows & (count > _QUORUM * 9 * side**2), 1)
-    if with_rims:
-        # A cell at the rim of a surface stays if it has the window's phases.
-        lit |= (sums[:-1] * totals[:-1]).sum(axis=0) > _NEARBY * np.sqrt(sums[-1] * power)
-    return shows & lit
+    return shows & ~box_sum(~shows & (count > 0), 1)

@@ -38,7 +38,6 @@ def error_and_confidence(
     correlation = 1.0 if pooled else signal.noise.correlation
     noise = _own_variance(
         fit.amplitude,
-        signal.amplitude if pooled else None,
         signal.variance,
         signal.steepness**-2 / correlation,
         signal.present_share,
@@ -49,7 +48,7 @@ def error_and_confidence(
     elif pooled:
         share = _SHARE_WITHOUT_MARGIN if estimate.margin is None else _SHARE * factor**0.8
         bump = cell_sums(local.bump, factor)
-        within = _within_surface(noise, bump, fit.step_m, share, factor)
+        within = _within_surface(noise, bump, share, factor)
     else:
         # A step remains where a method ignores the waveform.
         within = noise if fit.step_m is None else noise + fit.step_m**2
@@ -66,12 +65,10 @@ def error_and_confidence(
         signal.channels,
     )
     parts = partial(_parts, within, noise, fit.misfit, signal.usual_misfit, signal.present_share)
-    noise, chance, variance, close, odds = (
-        from_cells(each, factor, job.shape) for each in (noise, wrap.chance, *at_sensor)
-    )
+    noise, variance, close, odds = (from_cells(each, factor, job.shape) for each in (noise, *at_sensor))
     edges = local.span, local.bump, local.between, local.flying, estimate.margin
     error, confidence = _at_result(
-        noise, chance, variance, close, odds, *edges, factor, pooled, estimate.variance is not None
+        noise, variance, close, odds, *edges, factor, pooled, estimate.variance is not None
     )
     return error, confidence, parts
 
@@ -90,32 +87,25 @@ def _unexplained(
 @fused
 def _own_variance(
     amplitude: np.ndarray,
-    around: np.ndarray | None,
     variance: np.ndarray,
     scale: float,
     present: np.ndarray | float,
     least_present: float,
 ) -> np.ndarray:
     """(H, W): that of a depth from one pixel's own light, of whose measurements a share is `present`."""
-    # In weak light, noise makes some pixels seem far brighter than those around them.
-    power = (amplitude if around is None else np.minimum(amplitude, 1.3 * around)) ** 2
-    return scale / (np.maximum(power / variance, 0.25) * np.maximum(present, least_present))
+    return scale / (np.maximum(amplitude**2 / variance, 0.25) * np.maximum(present, least_present))
 
 
 @fused
 def _within_surface(
     noise: np.ndarray,
     bump: np.ndarray,
-    step_m: np.ndarray | None,
     share: float,
     factor: int,
 ) -> np.ndarray:
     """(H, W): the variance from noise and lost detail. The flatter a surface, the more pixels share it."""
     roughness = box_mean(bump, 2 if factor == 1 else 1) / factor**2
     shares = share**2 * np.exp(_ROUGHNESS_POWER * np.log(roughness**2 / noise + 1e-6))
-    if step_m is not None:
-        # Detail that was smoothed away leaves neighbours' residuals alike.
-        shares += np.maximum(box_mean((step_m / np.sqrt(noise)).clip(-3, 3), 2) ** 2 - 3 / 25, 0)
     return shares * noise
 
 
@@ -144,7 +134,6 @@ def _at_sensor(
 @fused
 def _at_result(
     noise: np.ndarray,
-    wrap_chance: np.ndarray,
     variance: np.ndarray,
     close: np.ndarray,
     odds: np.ndarray,
@@ -162,9 +151,6 @@ def _at_result(
     margin = np.maximum(span, GROSS_ERROR_M) ** 2 / (2 * noise) if keeps_detail else margin
     margin = None if margin is None else margin.clip(0, _MOST_MARGIN)
     variance = variance + _at_edges(noise, span, margin, factor, pooled)
-    if not pooled:
-        # Where a wrap can fail, one that did stands out from its neighbours.
-        variance += (bump * np.minimum(100 * wrap_chance, 1)) ** 2
     # On a steep slope too, a pixel lies between its neighbours, but it makes no bump.
     variance += np.where(flying, np.minimum(between, bump) ** 2, 0)
     gross = _gross_chance(odds, noise, span, _MOST_MARGIN if margin is None else margin)

@@ -13,8 +13,6 @@ from tofrecon.reconstruction.signal.analysis import Signal
 
 # A phase that is noisier than this, in radians, is no longer linear in the noise.
 _MOST_RAD = 0.25
-# The samples' own noise is known this well, as a factor on the variance.
-_SAME = 1.15
 # No fixed pattern is larger than this, nor is the noise's variance underrated by more than the second. Such
 # scatter is the scene's: foliage, or a mesh.
 _MOST_PATTERN_M, _MOST_UNDERRATED = 0.009, 8.0
@@ -64,8 +62,7 @@ def _own_depth(
 
 @fused
 def _excess(scatter: np.ndarray, share: float, expected: np.ndarray, most_m2: float) -> np.ndarray:
-    found = share * scatter
-    excess = np.maximum(found - expected * (1 + (_SAME - 1) * _SAME * expected / found), 0)
+    excess = np.maximum(share * scatter - expected, 0)
     return excess / (1 + (excess / (most_m2 + _MOST_UNDERRATED * expected)) ** 4)
 
 

@@ -21,20 +21,16 @@ WIDER_SCALE = 1.5
 # Less would resolve more, but ring beside bright edges.
 _DAMPING, _DAMPING_LIMITS = 0.2, (0.004, 0.1)
 _MARGIN = 8
-# A dead pixel's noise, over its neighbours' amplitude.
-_DEAD = 30.0
 # Undoing a blur amplifies whatever the model lacks, so that counts as noise: this share of the amplitude,
 # and the second of the light that cancels where an edge runs through a pixel of the result.
 _PATTERN, _MIXING = 0.03, 0.3
-# The first graduated step raises the noise to this share of the amplitude, within limits on its variance.
-_FIRST_NOISE, _DISTRUST_LIMITS = 0.2, (4.0, 16.0)
+FIRST_INFLATION = 8.0
 
 
 def with_pattern_error(job: Job) -> Job:
     """For fixed-pattern noise, and a lens that is no Gaussian. No blur leaves a pixel without any light."""
     signal = job.signal
-    dead = (signal.phasors == 0).all(axis=0) * (_DEAD * box_mean(signal.amplitude, 1)) ** 2
-    return _with_floor(job, (_PATTERN**2 + (signal.mismatch / 2) ** 2) * signal.amplitude**2 + dead)
+    return _with_floor(job, (_PATTERN**2 + (signal.mismatch / 2) ** 2) * signal.amplitude**2)
 
 
 def with_mixing_error(job: Job) -> Job:
@@ -42,10 +38,6 @@ def with_mixing_error(job: Job) -> Job:
     phasors = job.signal.ideal_phasors
     cancelled = (box_mean(np.abs(phasors), 1) ** 2 - squared(box_mean(phasors, 1))).mean(axis=0)
     return _with_floor(job, (_MIXING / job.factor**2) ** 2 * cancelled)
-
-
-def first_distrust(job: Job) -> float:
-    return float(np.clip((_FIRST_NOISE / _noise_share(job)) ** 2, *_DISTRUST_LIMITS))
 
 
 def sharpened(job: Job) -> Job:
@@ -63,10 +55,6 @@ def sharpened(job: Job) -> Job:
     if missing.any():
         change *= box_mean(missing.astype(np.float32), 2) == 0
     harmonic = first_harmonic(signal.sensor).astype(np.complex64)[:, None, None]
-    before, after = (box_mean((np.abs(z) ** 2).sum(axis=0), 1) for z in (phasors, phasors + change))
-    # Noise that the filter adds is no amplitude.
-    noise = 2 * len(phasors) * signal.phasor_variance
-    growth = np.sqrt((after + noise) / (before + noise_gain * noise))
     # The added noise is fine-grained and cancels between neighbours. In full, it would cost thin things.
     noise_gain **= 0.5
     signal = replace(
@@ -74,7 +62,6 @@ def sharpened(job: Job) -> Job:
         measurements=signal.measurements + (change[:, None] * harmonic).real,
         phasors=signal.phasors + change,
         variance=noise_gain * signal.variance,
-        amplitude=signal.amplitude * (growth if signal.known_amplitude is None else 1),
     )
     return replace(job, signal=signal, imaging=job.blocks)
 

@@ -9,14 +9,12 @@ from tofrecon.model._filters import box_sum, cell_sums
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.effects import Blur
 from tofrecon.reconstruction._job import Estimate, Finding, Job
-from tofrecon.reconstruction.effects.blur import LEAST_BLUR_PX, estimate_blur
+from tofrecon.reconstruction.effects.blur import estimate_blur
 from tofrecon.reconstruction.methods.auto.method import auto
 from tofrecon.reconstruction.signal.analysis import Signal
 
 # In standard deviations of a pixel's noise: the two depths differ, and a residual is an outlier.
 _SIGMAS = 3.0
-# The fading rim of a round object widens its edge, so this share of the edges' width is tried too.
-_WITHOUT_RIMS = 0.7
 # Without a blur, an upsampled result has pixels to spare, which lower its misfit by about this factor.
 _OVERFIT = 1.1
 
@@ -29,17 +27,13 @@ def with_unstated_blur(job: Job[Signal], sharp: Estimate) -> tuple[Job, Estimate
     can_tell = len(signal.gains) > 1 or job.factor > 1
     if settings.fast or job.imaging.blur_px or not (is_wanted and can_tell and (blur := estimate_blur(job))):
         return job, sharp
-    best, kept = (job, sharp), 0.0
-    for width in (each for each in (blur, round(_WITHOUT_RIMS * blur, 2)) if each >= LEAST_BLUR_PX):
-        trial = replace(job, imaging=Downsampling(job.factor, width * job.factor))
-        blurred = trial, auto(replace(trial, progress=lambda done, total: None))
-        if _explains_better(blurred, best):
-            best, kept = blurred, width
-    if not kept:
-        return best
-    note = f"self-calibration found a blur of {kept:.2f} pixels"
-    found = Finding({"blur_px": kept, "self_calibrated": ["blur_px"], "notes": [note]})
-    return best[0].with_finding(found), best[1]
+    trial = replace(job, imaging=Downsampling(job.factor, blur * job.factor))
+    deblurred = auto(replace(trial, progress=lambda done, total: None))
+    if not _explains_better((trial, deblurred), (job, sharp)):
+        return job, sharp
+    note = f"self-calibration found a blur of {blur:.2f} pixels"
+    found = Finding({"blur_px": blur, "self_calibrated": ["blur_px"], "notes": [note]})
+    return trial.with_finding(found), deblurred
 
 
 def _explains_better(new: tuple[Job[Signal], Estimate], old: tuple[Job[Signal], Estimate]) -> bool:
@@ -47,7 +41,7 @@ def _explains_better(new: tuple[Job[Signal], Estimate], old: tuple[Job[Signal], 
     job = new[0]
     apart = np.asarray(cell_sums(np.abs(new[1].depth - old[1].depth), job.factor)) / job.factor**2
     disputed = np.asarray(box_sum(apart > _SIGMAS * job.signal.depth_noise_m, 1)) > 0
-    slack = _OVERFIT if job.factor > 1 and not old[0].imaging.blur_px else 1.0
+    slack = _OVERFIT if job.factor > 1 else 1.0
     return bool(np.nansum((_misfit(*new) - slack * _misfit(*old))[disputed]) < 0)
 
 
