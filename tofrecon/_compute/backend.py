@@ -56,6 +56,19 @@ class Backend(ABC):
     def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None:
         """A `Stage` takes a list of its uniform numbers, and then arrays that have a `layout`."""
 
+    def launch_stages(
+        self,
+        stages: list[Stage],
+        kept_planes: int,
+        shape: tuple[int, int],
+        uniforms: list[float],
+        *arrays: Any,
+    ) -> None:
+        """Launch a fused function's kernels in order, with the planes that they pass on to each other."""
+        kept = [self.xp.empty((kept_planes, *shape), np.float32)] if kept_planes else []
+        for stage in stages:
+            self.launch(stage, shape, uniforms, *arrays, *kept)
+
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
     ) -> None:

@@ -63,11 +63,14 @@ def pointer_code(dtype: np.dtype) -> str:
     return "Pi" if dtype.kind == "i" and dtype.itemsize == 4 else "P" + dtype.char
 
 
-def pack_stage_arguments(shape: tuple[int, int], uniforms: list[float], *arrays: np.ndarray) -> bytes:
-    """The C struct of a fused function's kernel."""
+def pack_stage_arguments(
+    shape: tuple[int, int], uniforms: list[float], *arrays: np.ndarray, first_kept_row: int = 0
+) -> bytes:
+    """The C struct of a fused function's kernel. Its last array may begin at `first_kept_row`."""
     words = list(shape)
     for array in arrays:
         words.append(array.ctypes.data)
         words += layout(array) or ()
+    words[-5] -= 4 * first_kept_row * words[-1]
     # Unlike `struct`, this rounds a huge number to infinity.
     return bytes(Array("q", words)) + bytes(Array("f", uniforms))

@@ -10,8 +10,9 @@ import numpy as np
 from tofrecon._compute import container
 from tofrecon._compute.backend import Backend
 from tofrecon._compute.calls import load_entry, pack_arguments, pack_stage_arguments, stage_entry
-from tofrecon._compute.fusion.stages import LANES, Stage, Store
+from tofrecon._compute.fusion.stages import Stage, Store
 from tofrecon._compute.lanes import Kernel
+from tofrecon._compute.layout import LANES
 from tofrecon._compute.residence import read_only
 from tofrecon._compute.threads import Jobs, run_together, thread_count
 
@@ -19,6 +20,8 @@ _ALIGNMENT_BYTES = 64
 # A row runs as many iterations in one go as there are rows that fit a thread's share of the last cache.
 _TILE_BYTES = 8_000_000
 _TILE_DEPTHS = 3, 20
+# A fused function runs in strips of rows, so that the planes between its kernels take about this much.
+_STRIP_BYTES, _FEWEST_STRIP_ROWS = 4_000_000, 48
 # Below this many grid points, a further thread costs more than it saves.
 _POINTS_PER_THREAD = 1024
 # Each thread gets several bands of rows, so that they finish together.
@@ -76,8 +79,31 @@ class CpuBackend(Backend):
         else:
             codes, block = pack_arguments((*shape, *args))
             entry = load_entry((kernel,), codes)
-        threads = _threads_for(shape)
-        run_together(entry, _bands(shape[0], 1 if threads == 1 else _BANDS_PER_THREAD * threads), block)
+        run_together(entry, _bands(0, shape[0], _threads_for(shape)), block)
+
+    def launch_stages(
+        self,
+        stages: list[Stage],
+        kept_planes: int,
+        shape: tuple[int, int],
+        uniforms: list[float],
+        *arrays: Any,
+    ) -> None:
+        height, width = shape
+        count = min(round(4 * kept_planes * height * width / _STRIP_BYTES), height // _FEWEST_STRIP_ROWS)
+        if count < 2:
+            return super().launch_stages(stages, kept_planes, shape, uniforms, *arrays)
+        # Each kernel also computes the rows beside the strip that later ones read.
+        margins = [sum(later.rows_reached for later in stages[at + 1 :]) for at in range(len(stages))]
+        rows, threads = -(-height // count), _threads_for(shape)
+        # An odd number of rows keeps the planes from competing for the same lines of the cache.
+        kept = self.empty((kept_planes, (rows + 2 * margins[0]) | 1, width))
+        for top in range(0, height, rows):
+            block = pack_stage_arguments(shape, uniforms, *arrays, kept, first_kept_row=top - margins[0])
+            for stage, margin in zip(stages, margins, strict=True):
+                jobs = _bands(max(top - margin, 0), min(top + rows + margin, height), threads)
+                run_together(stage_entry(stage), jobs, block)
+        return None
 
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any
@@ -107,9 +133,10 @@ def _threads_for(shape: tuple[int, int]) -> int:
 
 
 @lru_cache(1024)
-def _bands(height: int, count: int) -> Jobs:
+def _bands(top: int, bottom: int, threads: int) -> Jobs:
     """A task is 2 × row + the index of its kernel."""
-    return Jobs(np.array_split(2 * np.arange(height, dtype=np.int32), min(count, height)))
+    count = 1 if threads == 1 else min(_BANDS_PER_THREAD * threads, bottom - top)
+    return Jobs(np.array_split(2 * np.arange(top, bottom, dtype=np.int32), count))
 
 
 @lru_cache(64)

@@ -33,7 +33,7 @@ def fixed_pattern(
     """
     count, k = phasors.shape[1], sensor.wavenumbers[:, None]
     images = phasors.reshape(len(phasors), count, -1)
-    usable = images.all(axis=1)
+    usable = np.asarray(images.all(axis=1))
     if not (known := usable.sum(axis=0) >= FEWEST_VIEWS).any():
         return None
     units = directions(images) * usable[:, None]

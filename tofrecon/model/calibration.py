@@ -185,7 +185,7 @@ class Calibration:
 
     @cached_property
     def _phase_covariance(self) -> np.ndarray | None:
-        return self.posterior and phase_covariance(self.posterior, Grid(self.sensor, self.shape))
+        return phase_covariance(self.posterior, Grid(self.sensor, self.shape)) if self.posterior else None
 
     def _error_for(self, capture: Capture, flips: Flips) -> DistanceError | None:
         """The stored error, raised to what the posterior leaves at the capture's frequencies.

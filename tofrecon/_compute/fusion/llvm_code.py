@@ -6,7 +6,8 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 
 from tofrecon._compute.entries import ELEMENTS, body_name, body_type, loop, thread_column
-from tofrecon._compute.fusion.stages import LANES, Stage
+from tofrecon._compute.fusion.stages import Stage
+from tofrecon._compute.layout import LANES
 
 _FLOAT, _BYTE, _INT, _WORD = ir.FloatType(), ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
@@ -20,22 +21,21 @@ def stage_module(stage: Stage, on_gpu: bool) -> Any:
     module = ir.Module()
     function = ir.Function(module, body_type(stage.codes), body_name(0))
     b, (y, *words) = ir.IRBuilder(function.append_basic_block()), function.args
-    width, reach = words[1], _WORD(stage.reach)
+    last = b.sub(words[1], _WORD(LANES))
 
-    def vector(x: Any) -> None:
-        # The last vector overlaps the one before.
-        _Pixels(b, stage, words, y, _least(b, x, b.sub(width, _WORD(stage.reach + LANES))), LANES).compute()
-
-    def end(i: Any) -> None:
-        x = b.select(b.icmp_signed("<", i, reach), i, b.add(i, b.sub(width, b.add(reach, reach))))
-        _Pixels(b, stage, words, y, x, 1).compute()
+    def inner(x: Any) -> None:
+        # The last of these vectors overlaps the one before.
+        _Pixels(b, stage, words, y, _least(b, x, b.sub(last, _WORD(stage.reach))), LANES).compute()
 
     if on_gpu:
         _Pixels(b, stage, words, y, thread_column(b), 1).compute()
+    elif stage.reach:
+        assert stage.reach <= LANES
+        _Pixels(b, stage, words, y, _WORD(0), LANES, end=-1).compute()
+        loop(b, _WORD(LANES), last, LANES, inner)
+        _Pixels(b, stage, words, y, last, LANES, end=1).compute()
     else:
-        loop(b, reach, b.sub(width, reach), LANES, vector)
-        if stage.reach:
-            loop(b, _WORD(0), _WORD(2 * stage.reach), 1, end)
+        loop(b, _WORD(0), words[1], LANES, inner)
     b.ret_void()
     return llvm.parse_assembly(str(module))
 
@@ -45,9 +45,12 @@ def _least(b: Any, first: Any, second: Any) -> Any:
 
 
 class _Pixels:
-    """The code for so many `lanes` of pixels from (y, x) on."""
+    """The code for `lanes` pixels from (y, x) on. `end` is −1 at the row's start, and 1 at its end."""
 
-    def __init__(self, builder: Any, stage: Stage, words: list[Any], y: Any, x: Any, lanes: int) -> None:
+    def __init__(
+        self, builder: Any, stage: Stage, words: list[Any], y: Any, x: Any, lanes: int, end: int = 0
+    ) -> None:
+        self._end = end
         self._b, self._stage, self._words, self._y, self._x, self._lanes = builder, stage, words, y, x, lanes
         self._floats, self._ints = ir.VectorType(_FLOAT, lanes), ir.VectorType(_INT, lanes)
 
@@ -87,7 +90,11 @@ class _Pixels:
                 return b.sitofp(self._from(b.trunc(self._x, _INT)), floats)
             case "pixel":
                 array, plane, part, down, right = data
-                return self._run(array, plane, part, self._offset(array, down, right))
+                if right * self._end <= 0:
+                    return self._run(array, plane, part, self._offset(array, down, right))
+                own = self._run(array, plane, part, self._offset(array, down, 0))
+                order = [min(max(lane + right, 0), self._lanes - 1) for lane in range(self._lanes)]
+                return b.shuffle_vector(own, own, _indices(order))
             case "lookup":
                 return self._lookup(*data, *args)
             case "abs" | "sqrt":

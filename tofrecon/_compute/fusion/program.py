@@ -15,8 +15,9 @@ from tofrecon._compute.devices import backend_of, current_backend
 from tofrecon._compute.fusion import graph
 from tofrecon._compute.fusion.graph import Complex, Node
 from tofrecon._compute.fusion.images import Blank, Table
-from tofrecon._compute.fusion.stages import LANES, Stage, Store, layout, staged
+from tofrecon._compute.fusion.stages import Stage, Store, layout, staged
 from tofrecon._compute.fusion.traced import Traced, mapped
+from tofrecon._compute.layout import LANES
 from tofrecon._compute.planes import Planes
 from tofrecon._compute.residence import Resident, on_host, read_only
 
@@ -157,11 +158,7 @@ def _launched(
         return NotImplemented
 
     results = outputs or [empty(planes + shape, dtype) for dtype, planes in program.results]
-    arrays += results
-    if program.kept_planes:
-        arrays.append(empty((program.kept_planes, *shape), np.float32))
-    for stage in program.stages:
-        backend.launch(stage, shape, uniforms, *arrays)
+    backend.launch_stages(program.stages, program.kept_planes, shape, uniforms, *arrays, *results)
     if lender and outputs is None:
         results = list(map(read_only if on_cpu else lender.resident, results))
     return tuple(results) if program.is_tuple else results[0]

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 
 from tofrecon._compute.fusion.graph import MASKS, Node
 
-# The pixels that the CPU computes at once.
-LANES = 8
 # Storing a value and loading it again takes about as long as so many steps.
 _WORTH_KEEPING = 30
 # An operation, the indices of the earlier steps that it takes, and its constant.
@@ -50,6 +48,12 @@ class Stage:
     def reach(self) -> int:
         """How many columns to either side it reads."""
         return max((abs(data[-1]) for op, _, data in self.steps if op == "pixel"), default=0)
+
+    @cached_property
+    def rows_reached(self) -> int:
+        """How many rows above or below it reads of its last array, which holds the kept planes if any."""
+        reads = (data for op, _, data in self.steps if op == "pixel" and data[0] == len(self.dtypes) - 1)
+        return max((abs(data[-2]) for data in reads), default=0)
 
 
 def layout(array: Any) -> tuple[int, int, int, int] | None:
@@ -98,7 +102,7 @@ def _kept(steps: list[Step], levels: list[int], due: list[tuple[int, Store]]) ->
     costs: list[int] = []
     users: list[set[int]] = [set() for _ in steps]
     kept = {args[0]: levels[args[0]] for op, args, _ in steps if op == "neighbour"}
-    for op, args, _ in steps:
+    for _, args, _ in steps:
         costs.append(1 + sum(1 if arg in kept else costs[arg] for arg in args))
     for level, store in due:
         for at in store.values:

@@ -35,7 +35,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "invert": lambda a: Node("not", mask(a)),
 }
 # A wider window takes a kernel for each axis.
-_WIDEST_IN_ONE_PASS = 2
+_WIDEST_IN_ONE_PASS = 1
 
 
 class Traced(np.lib.mixins.NDArrayOperatorsMixin):

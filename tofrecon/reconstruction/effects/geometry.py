@@ -135,7 +135,7 @@ class Geometry:
         return np.array([each.bends(depth, patches)[0] - bends for each in moved]) / step
 
     def unevenness(self, depths: np.ndarray, variance: np.ndarray, most: float) -> np.ndarray:
-        """For each of several depths (m, 3, triples), the robust χ² of the bends. One counts `most` at most."""
+        """The bends' robust χ² for each of several depths (m, 3, triples). One counts `most` at most."""
         first, middle, last = 1 / (depths * self.rays[2][self.triples]).swapaxes(0, 1)
         bends = (first - 2 * middle + last) * depths[:, 1] / (2 * middle)
         noise = 1.5 * variance[self.triples[1]] + _BENT_M**2

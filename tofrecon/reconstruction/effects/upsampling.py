@@ -124,7 +124,7 @@ def _gentlest(depth: np.ndarray) -> np.ndarray:
 def _least_bend(depth: np.ndarray, scale: np.ndarray, mixed: np.ndarray) -> np.ndarray:
     """Along the first axis, the least squared bend over `scale` of three cells among which a cell is.
 
-    The most `mixed` of the three counts too, since one that is half pole and half wall lies in line with both.
+    The most `mixed` of the three counts too, since a cell of half pole, half wall is in line with both.
     """
     bends, worst = np.diff(depth, 2, axis=0) ** 2, np.maximum.reduce([mixed[:-2], mixed[1:-1], mixed[2:]])
     triples = np.arange(len(depth)) - np.arange(3)[:, None]

@@ -49,10 +49,10 @@ class DepthTerm:
         return fit.local
 
 
-def pooled(depth_m: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The depth smoothed along its surfaces, by an à-trous filter."""
+def pooled(depth_m: np.ndarray, variance: np.ndarray, smoothness: float = 1.0) -> np.ndarray:
+    """The depth smoothed along its surfaces, by an edge-avoiding à-trous filter (Dammertz et al., 2010)."""
     for stride, limit in _POOLINGS:
-        depth_m, variance = _pooled(depth_m, variance, stride, limit)
+        depth_m, variance = _pooled(depth_m, variance, stride, float(limit * smoothness))
     return depth_m
 
 

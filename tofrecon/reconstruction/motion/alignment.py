@@ -142,8 +142,8 @@ def _inpainted(
     noise: NoiseEstimate,
 ) -> Still:
     """Give the aligned frame, with the pixels that fit no layer filled from their neighbours and flagged."""
-    images, saturated = found.images[: len(times)], found.images[len(times) :]
-    saturated = saturated > _SATURATED_SHARE if saturated.size else None
+    images, shares = found.images[: len(times)], found.images[len(times) :]
+    saturated = shares > _SATURATED_SHARE if shares.size else None
     exposures = replace(exposures, images=images, saturated=saturated)
     usable, scaled_noise = exposures.usable, exposures.scaled_noise(noise, noise_gain(found.warps[0]))
     # The first fit took some of the motion for an error of the model.

@@ -96,16 +96,17 @@ class KinectRecording(TimedImages):
             # A seek lands on a cluster, which another track's image of the same time may precede.
             self._file.seek(max(start_ns - _LOOSE_END_NS, 0) * av.time_base // 10**9)
         numbers = {track.index: number for number, track in enumerate(self._tracks)}
-        for packet in self._file.demux(self._tracks):
+        for packet in self._file.demux(*self._tracks):
+            stream: Any = packet.stream
             try:
                 frames: list[Any] = packet.decode()
             except av.FFmpegError:
                 warnings.warn(f"{self.path}: its broken images are left out", DataWarning, stacklevel=2)
                 continue
             for frame in frames:
-                time = round(frame.pts * Fraction(packet.stream.time_base or 0) * 10**9)
+                time = round(frame.pts * Fraction(stream.time_base or 0) * 10**9)
                 if start_ns is None or time >= start_ns:
-                    yield numbers[packet.stream.index], time, frame
+                    yield numbers[stream.index], time, frame
 
     def _read_image(self, stream: int, number: int) -> np.ndarray:
         return self._message(stream, number)[2].to_ndarray().astype(np.uint16)[None]

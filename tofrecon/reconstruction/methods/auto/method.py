@@ -12,7 +12,7 @@ from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import BlurredTerm
-from tofrecon.reconstruction.kernels.depth_term import DepthTerm
+from tofrecon.reconstruction.kernels.depth_term import DepthTerm, pooled
 from tofrecon.reconstruction.kernels.moves import BlockMoves, BlurredMoves
 from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
 from tofrecon.reconstruction.methods.auto import deblurring, weights
@@ -38,7 +38,7 @@ _FAST = {
     4: Schedule(4, 15, (0, 1, 3), 3.0),
 }
 # A depth camera's frame has no wrong wraps to mend.
-_OF_DEPTH, _FAST_OF_DEPTH = Schedule(4, 30, (), 0.3, momentum=None), _FAST[1]._replace(iterations=12)
+_OF_DEPTH = Schedule(4, 30, (), 0.3, momentum=None)
 _SHARPENED = Schedule(3, 15, (0, 2), 3.0)
 _BLURRED = Schedule(14, 12, range(0, 14, 2), 4.0, graduated=10, momentum=0.7)
 # With `fast`, the wraps are found on cells of twice the side, if that leaves so many.
@@ -76,9 +76,21 @@ def auto(job: Job[Signal]) -> Estimate:
 def auto_of_depth(job: Job[Ranges]) -> Estimate:
     """The same for a depth camera."""
     _require_factor(job, 2)
-    ranges, term, fast = job.signal, DepthTerm(job.backend, job.signal), job.settings.fast
-    schedules = _FAST | {1: _FAST_OF_DEPTH} if fast else _THOROUGH | {1: _OF_DEPTH}
-    schedule = schedules[job.factor]
+    ranges, smoothness = job.signal, job.settings.smoothness
+    if job.settings.fast and job.factor == 1:
+        # The descent would take half of the frame's time to gain 2% on its own start.
+        estimate = Estimate(pooled(*ranges.bridged, smoothness), pooled=True, parameters={"smoothness": smoothness})
+    else:
+        estimate = _descended(job)
+    if job.factor > 1:
+        return estimate
+    depth, variance = _with_own_detail(estimate.depth, ranges.depth_m, ranges.depth_noise_m)
+    return replace(estimate, depth=depth, variance=variance)
+
+
+def _descended(job: Job[Ranges]) -> Estimate:
+    term = DepthTerm(job.backend, job.signal)
+    schedule = (_FAST if job.settings.fast else _THOROUGH | {1: _OF_DEPTH})[job.factor]
     job.progress(0, 1 + schedule.steps)
     surface, prior, bounds = term.surface(), weights.surface_prior(job), (0.0, _FARTHEST_M)
     data: Any = term
@@ -86,11 +98,7 @@ def auto_of_depth(job: Job[Ranges]) -> Estimate:
         surface, data = _enlarged(job, term.planes, surface), weights.depth_term(job)
     moves = BlockMoves(data, prior, (0.0, job.bounds[1])) if schedule.moves else None
     descent = Descent(data, prior, moves, schedule, bounds, lambda k: job.progress(k + 1, 1 + schedule.steps))
-    estimate = _estimate(job, descent, descent.run(surface, range(schedule.steps)))
-    if job.factor > 1:
-        return estimate
-    depth, variance = _with_own_detail(estimate.depth, ranges.depth_m, ranges.depth_noise_m)
-    return replace(estimate, depth=depth, variance=variance)
+    return _estimate(job, descent, descent.run(surface, range(schedule.steps)))
 
 
 @fused
