@@ -19,6 +19,7 @@ from tofrecon.model.sensor import offset_images, straightened
 from tofrecon.reconstruction import reconstruct
 from tofrecon.reconstruction._pipeline import Borrowed, plain_job, stilled
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction._slices import in_one_go
 from tofrecon.reconstruction._video import is_blank
 from tofrecon.reconstruction.effects.report import surely_present
 from tofrecon.reconstruction.motion.still import Still
@@ -67,7 +68,7 @@ def calibrate_from_scenes(
         for done, view in enumerate(views):
             frame = replace(view.capture, sensor=sensor)
             job = plain_job(backend, replace(view, capture=frame), settings, Borrowed())
-            estimate.update(estimate.begun(job, frame, is_new_view=True).completed())
+            in_one_go(estimate.updated(job, frame, is_new_view=True))
             if progress:
                 progress(done + 1, len(views))
     if estimate.camera is None or len(estimate.camera.sensor.frequencies_hz) < len(sensor.frequencies_hz):

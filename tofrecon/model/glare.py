@@ -59,7 +59,7 @@ class Glare:
         return gaussian_blurs(images, np.array(self.widths_px), np.array([self.shares]))[0]
 
 
-def unscattered(seen: np.ndarray, spread: np.ndarray, share: float) -> np.ndarray:
+def unscattered(seen: np.ndarray, spread: np.ndarray, share: np.ndarray | float) -> np.ndarray:
     """The light before a lens has `spread` this share. What is spread twice, about share², is neglected."""
     return (seen - spread) / (1 - share)
 

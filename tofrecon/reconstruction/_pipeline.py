@@ -16,6 +16,7 @@ from tofrecon.model.motion import centred_times
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction._job import Estimate, Job, Progress
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction._slices import in_one_go
 from tofrecon.reconstruction.damage.inspection import inspected
 from tofrecon.reconstruction.effects.correction import without_pattern
 from tofrecon.reconstruction.effects.removal import Correction, Fitting
@@ -82,12 +83,8 @@ def reconstruct_frame(
         replace(plain_job(backend, still, settings, borrowed), progress=progress, start=start),
     )
     if borrowed.correction is None:
-        job = (
-            Fitting(job, frame, borrowed.camera, doubts_camera=False)
-            .completed()
-            .unless_contradicted()
-            .removed()[0]
-        )
+        fitting = Fitting(job, frame, borrowed.camera, doubts_camera=False)
+        job = in_one_go(fitting.unless_contradicted()).removed()[0]
     else:
         job = borrowed.correction.applied(job, frame)
     estimate = _METHODS[settings.method][isinstance(job.signal, Ranges)](job)

@@ -2,17 +2,15 @@
 
 A frame is in one of four states:
 
-- FITTED: no keyframe serves it, as after a cut or in better light. It is fitted here, and becomes the
-keyframe. - UNCHANGED: it shows what the keyframe does, and takes that one's correction. - CARRIED: the view
-has moved, and the keyframe's correction follows it. - ALONE: it is fitted later, with only the camera
-borrowed.
+- FITTED: no keyframe serves it, as after a cut or in better light. It is fitted at once, to be the keyframe.
+- UNCHANGED: it shows what the keyframe does, and takes the keyframe's correction.
+- CARRIED: the view has moved, and the keyframe's correction is moved with it.
+- ALONE: it is fitted later, and reuses only the camera.
 
 While frames go by, the next keyframe is fitted a slice at a time. Now and then such a fit doubts the camera
 too, and adds its evidence to that of the earlier frames.
 """
 
-from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
@@ -33,6 +31,7 @@ from tofrecon.reconstruction._pipeline import (
     with_settings,
 )
 from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction._slices import Slices, in_one_go
 from tofrecon.reconstruction.damage.grouping import Grouping
 from tofrecon.reconstruction.effects.removal import Fitting
 from tofrecon.reconstruction.methods.auto.method import wraps_and_noise
@@ -105,7 +104,7 @@ class _Keyframe:
     view: View | DepthView
     borrowed: Borrowed
     is_still: bool
-    work: Iterator[bool] = field(init=False)
+    work: Slices[None] = field(init=False)
     flow: np.ndarray = field(default_factory=STILL.copy)
     age: int = 0
 
@@ -182,7 +181,7 @@ class Video:
             task = replace(task, frame=still)
             self._next = None if still.is_damaged else self._begun(still, task.borrowed, view, learns)
         if state is _State.FITTED and self._next:
-            deque(self._next.work, 0)
+            in_one_go(self._next.work)
             self._key, self._next, state = self._next, None, _State.UNCHANGED
         return self._lent(task, view, state)
 
@@ -254,16 +253,13 @@ class Video:
         key.work = self._work(key, still, learns or self._camera.camera is None)
         return key
 
-    def _work(self, key: _Keyframe, still: Still, learns: bool) -> Iterator[bool]:
+    def _work(self, key: _Keyframe, still: Still, learns: bool) -> Slices[None]:
         """Fit a keyframe, and yield between slices of that. One that cannot be fitted lends nothing."""
         job, frame = plain_job(self._backend, still, self._settings, key.borrowed), still.capture
         if learns:
-            fitting = self._camera.begun(job, frame, self._is_new(key.view))
+            fitting = yield from self._camera.updated(job, frame, self._is_new(key.view))
         else:
-            fitting = Fitting(job, frame, self._camera.camera, doubts_camera=False)
-        while fitting.advance():
-            yield True
-        fitting = self._camera.update(fitting) if learns else fitting.unless_contradicted()
+            fitting = yield from Fitting(job, frame, self._camera.camera, False).unless_contradicted()
         if fitting.fit is None and self._camera.camera is None:
             return
         if learns:

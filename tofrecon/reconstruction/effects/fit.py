@@ -80,6 +80,7 @@ class Fit:
             self._move_to(cells)
         if plan.unwraps or not self.explains:
             self.model = unwrapped(self.backend, self.model, self._bounds, self.multipath_chance)
+            yield True
         # The misfit from before the indirect light is modelled measures the light from surfaces out of view.
         if self._rounds == 1:
             self._first_misfit = self.misfit
@@ -232,6 +233,8 @@ class Fit:
 
         first = linear.places[MULTIPATH].start + LIGHT.start
         estimate = without_negative(verdict, np.arange(first, first + len(self.light.components)))
+        # An effect that has no say stays absent, however it is correlated with the light.
+        estimate = np.where(verdict.estimate == 0, 0, estimate)
         found = {name: estimate[place] for name, place in linear.places.items()}
         self.geometry, self._covariance = self.geometry.with_values(found[GEOMETRY]), verdict.covariance
         self._values = found[MULTIPATH]

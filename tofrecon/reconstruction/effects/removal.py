@@ -11,6 +11,7 @@ from tofrecon.model import Capture, Cosine, ForwardModel, Sensor
 from tofrecon.model.effects import Blur, Effect, Gains, Scattering
 from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Finding, Job
+from tofrecon.reconstruction._slices import Slices
 from tofrecon.reconstruction.effects.camera import without_camera, without_halo
 from tofrecon.reconstruction.effects.cells import cells_of
 from tofrecon.reconstruction.effects.first_offsets import LARGE_RAD
@@ -116,28 +117,27 @@ class Fitting:
         is_shifted = bool(np.linalg.norm(np.angle(np.exp(1j * offsets))) > LARGE_RAD)
         self._unknowns = Unknowns.of(self._job, frame, with_halo(model, self._job), is_shifted)
         self.fit: Fit | None = None
-        self._slices = self._sliced()
 
-    def unless_contradicted(self) -> "Fitting":
-        """This finished fit under a known camera, or the frame's own if that is far better."""
+    def run(self) -> Slices["Fitting"]:
+        """Do the fit, and give this object."""
+        work = self._rounds()
+        while True:
+            with serial_blas():
+                if not next(work, False):
+                    return self
+            yield True
+
+    def unless_contradicted(self) -> Slices["Fitting"]:
+        """Do the fit under a known camera. Give that of the frame alone instead, if it is far better."""
+        yield from self.run()
         if self._known is None or self.fit is None or self.fit.misfit < _CONTRADICTED:
             return self
-        own = self.afresh().completed()
+        own = yield from self.afresh().run()
         return own if own.fit and own.fit.misfit < self.fit.misfit / 2 else self
 
     def afresh(self) -> "Fitting":
-        """That of the frame alone."""
+        """Begin the fit of the frame alone."""
         return Fitting(self._given, self._frame, None)
-
-    def advance(self) -> bool:
-        """Do one more slice of the work. Returns False once there is none."""
-        with serial_blas():
-            return next(self._slices, False)
-
-    def completed(self) -> "Fitting":
-        while self.advance():
-            pass
-        return self
 
     def camera(self) -> ForwardModel:
         """The camera's effects, as the finished fit and all earlier evidence show them."""
@@ -171,7 +171,7 @@ class Fitting:
     def _removes(self) -> bool:
         return self._settings.method == "auto" and self._settings.multipath != "off"
 
-    def _sliced(self) -> Iterator[bool]:
+    def _rounds(self) -> Iterator[bool]:
         unknowns, signal, settings = self._unknowns, self._job.signal, self._settings
         if not (
             unknowns.free or unknowns.multipath_chance > 0.5 or len(signal.gains) > 1

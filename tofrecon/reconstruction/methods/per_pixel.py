@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tofrecon._compute import fused
 from tofrecon.model import Sensor
 from tofrecon.model._holes import filled
 from tofrecon.model.sensor import fundamentals, offset_images
@@ -15,30 +16,52 @@ from tofrecon.reconstruction.signal.analysis import Signal
 
 def arctangent(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """(F, H, W): each frequency's depth within its first wrap; NaN where a phasor is."""
-    offsets = offset_images(sensor) + np.angle(fundamentals(sensor))[:, None, None]
-    depths = (np.angle(phasors) - offsets) % (2 * np.pi) / sensor.wavenumbers[:, None, None]
+    depths = (np.angle(phasors) - _phase_offsets(sensor)) % (2 * np.pi) / sensor.wavenumbers[:, None, None]
     return depths.astype(np.float32)
+
+
+def _phase_offsets(sensor: Sensor) -> np.ndarray:
+    return offset_images(sensor) + np.angle(fundamentals(sensor))[:, None, None]
 
 
 def closed_form(job: Job) -> Estimate:
     """Among all combinations of wraps, the one whose depths agree best, by weighted least squares."""
     sensor, (near, far) = job.signal.sensor, job.bounds
-    wrapped = arctangent(sensor, job.signal.phasors)
-    wraps = sensor.wrap_lengths_m.astype(np.float32)[:, None, None]
-    weights = np.nan_to_num(np.abs(job.signal.phasors) / wraps) ** 2
-    total = weights.sum(axis=0)
-    weights /= np.where(total > 0, total, 1)
-    wrapped = np.nan_to_num(wrapped)
-    least, depth = np.full(total.shape, np.inf, np.float32), np.full(total.shape, np.nan, np.float32)
+    wraps, phasors = sensor.wrap_lengths_m[:, None, None], job.signal.phasors
+    wrapped, weights, best = _weighted(phasors, _phase_offsets(sensor), wraps)
+    # On a tie, the nearer wrap stays.
+    margin = 1e-7 * float(wraps.min()) ** 2
     # Each consistent combination is the nearest one to some guess on a grid this fine.
-    for guess in np.linspace(near, far, math.ceil(4 * (far - near) / wraps.min()) + 1, dtype=np.float32):
-        unwrapped = wrapped + wraps * np.rint((guess - wrapped) / wraps)
-        mean = (weights * unwrapped).sum(axis=0).clip(near, far)
-        spread = (weights * (unwrapped - mean) ** 2).sum(axis=0)
-        # On a tie, the nearer wrap stays.
-        better = (spread < least - 1e-7 * wraps.min() ** 2) & (total > 0)
-        least[better], depth[better] = spread[better], mean[better]
-    return Estimate(job.imaging.enlarge(depth), pooled=False)
+    for guess in np.linspace(near, far, math.ceil(4 * (far - near) / wraps.min()) + 1):
+        best = _with_guess(best, wrapped, weights, wraps, guess, float(near), float(far), margin)
+    return Estimate(job.imaging.enlarge(np.asarray(best[1])), pooled=False)
+
+
+@fused
+def _weighted(phasors: np.ndarray, offsets: np.ndarray, wraps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each frequency's wrapped depth and its weight, and a start for `_with_guess`."""
+    weights = np.nan_to_num(abs(phasors) / wraps) ** 2
+    total = weights.sum(axis=0)
+    turns = np.nan_to_num(np.angle(phasors) - offsets) / (2 * np.pi)
+    return turns * wraps, weights / total, np.stack([0 * total + np.inf, 0 * total + np.nan])
+
+
+@fused
+def _with_guess(
+    best: np.ndarray,
+    wrapped: np.ndarray,
+    weights: np.ndarray,
+    wraps: np.ndarray,
+    guess: float,
+    near: float,
+    far: float,
+    margin: float,
+) -> np.ndarray:
+    """The least spread so far and its depth, (2, H, W), after trying the wraps nearest to a guess."""
+    unwrapped = wrapped + wraps * np.rint((guess - wrapped) / wraps)
+    mean = (weights * unwrapped).sum(axis=0).clip(near, far)
+    spread = (weights * (unwrapped - mean) ** 2).sum(axis=0)
+    return np.where(spread < best[0] - margin, np.stack([spread, mean]), best)
 
 
 def matched(job: Job) -> Estimate:

@@ -8,6 +8,7 @@ from tofrecon.model import Capture, ForwardModel
 from tofrecon.model.effects import Grid
 from tofrecon.model.posterior import Posterior
 from tofrecon.reconstruction._job import Job
+from tofrecon.reconstruction._slices import Slices
 from tofrecon.reconstruction.effects.hypotheses import widest
 from tofrecon.reconstruction.effects.removal import Fitting
 
@@ -31,8 +32,19 @@ class CameraEstimate:
         self._other_views: Posterior | None = None
         self._noise_m = np.inf
 
-    def begun(self, job: Job, frame: Capture, is_new_view: bool) -> Fitting:
-        """The fit of a frame, with all other views as its prior. Hand it to `update` once it is done."""
+    def updated(self, job: Job, frame: Capture, is_new_view: bool) -> Slices[Fitting]:
+        """Add a frame's evidence, and give its fit. One that contradicts the others starts a new estimate."""
+        fitting = yield from self._under_other_views(job, frame, is_new_view).run()
+        if fitting.has_prior and fitting.fit and (not fitting.fit.explains or self._is_overruled(fitting)):
+            fitting = yield from fitting.afresh().run()
+            if fitting.fit and fitting.fit.explains:
+                self._other_views = None
+        if fitting.fit and fitting.fit.explains:
+            self.camera = fitting.camera()
+        return fitting
+
+    def _under_other_views(self, job: Job, frame: Capture, is_new_view: bool) -> Fitting:
+        """Begin the fit of a frame, with all other views as its prior."""
         camera = self.camera
         noise_m = job.signal.typical_noise_m
         is_clearer, self._noise_m = _CLEARER * noise_m < self._noise_m, min(noise_m, self._noise_m)
@@ -42,16 +54,6 @@ class CameraEstimate:
         if is_new_view:
             self._other_views = camera.posterior * _MEMORY
         return Fitting(job, frame, replace(camera, posterior=self._other_views or camera.posterior * 0))
-
-    def update(self, fitting: Fitting) -> Fitting:
-        """Take the camera from a finished fit, or from a fresh one if its frame contradicts the others."""
-        if fitting.has_prior and fitting.fit and (not fitting.fit.explains or self._is_overruled(fitting)):
-            fitting = fitting.afresh().completed()
-            if fitting.fit and fitting.fit.explains:
-                self._other_views = None
-        if fitting.fit and fitting.fit.explains:
-            self.camera = fitting.camera()
-        return fitting
 
     def _is_overruled(self, fitting: Fitting) -> bool:
         assert fitting.fit is not None

@@ -38,7 +38,7 @@ _FAST = {
     4: Schedule(4, 15, (0, 1, 3), 3.0),
 }
 # A depth camera's frame has no wrong wraps to mend.
-_OF_DEPTH = Schedule(4, 30, (), 0.3, momentum=None)
+_OF_DEPTH = Schedule(2, 20, (), 0.3, momentum=None)
 _SHARPENED = Schedule(3, 15, (0, 2), 3.0)
 _BLURRED = Schedule(14, 12, range(0, 14, 2), 4.0, graduated=10, momentum=0.7)
 # With `fast`, the wraps are found on cells of twice the side, if that leaves so many.
@@ -79,7 +79,11 @@ def auto_of_depth(job: Job[Ranges]) -> Estimate:
     ranges, smoothness = job.signal, job.settings.smoothness
     if job.settings.fast and job.factor == 1:
         # The descent would take half of the frame's time to gain 2% on its own start.
-        estimate = Estimate(pooled(*ranges.bridged, smoothness), pooled=True, parameters={"smoothness": smoothness})
+        estimate = Estimate(
+            pooled(ranges.bridged[0], ranges.bridged[1], smoothness),
+            pooled=True,
+            parameters={"smoothness": smoothness},
+        )
     else:
         estimate = _descended(job)
     if job.factor > 1:
