@@ -22,6 +22,7 @@ KERNELS = {each.name for each in all_kernels() - CONVEX_KERNELS}
 STAGES = {
     "as_it_fits_0",
     "at_pixels_0",
+    "facets_0",
     "scales_0",
     "sharpness_0",
     "sharpness_1",

@@ -6,7 +6,15 @@ from tofrecon._compute.fusion.images import Blank, Table, moved, places, sides
 from tofrecon._compute.fusion.program import fill, filled, fused, is_large, resident
 from tofrecon._compute.layout import pitch_of
 from tofrecon._compute.planes import Planes
-from tofrecon._compute.residence import Resident, frozen, on_host, put, where_resident, writable
+from tofrecon._compute.residence import (
+    Resident,
+    frozen,
+    on_host,
+    on_host_together,
+    put,
+    where_resident,
+    writable,
+)
 
 __all__ = [
     "Backend",
@@ -23,6 +31,7 @@ __all__ = [
     "is_large",
     "moved",
     "on_host",
+    "on_host_together",
     "pitch_of",
     "places",
     "put",

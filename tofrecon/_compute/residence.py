@@ -87,6 +87,16 @@ def on_host(value: Any) -> Any:
     return type(value)(map(on_host, value)) if type(value) in (tuple, list) else value
 
 
+def on_host_together(*images: Any) -> tuple[np.ndarray, ...]:
+    """`on_host` of each, with one transfer for all of those in single precision."""
+    away = [each for each in images if type(each) is Resident and each._host is None and each.dtype == "f"]
+    if len(away) > 1:
+        arrays = away[0]._backend.to_host_together(*(each._device for each in away))
+        for image, array in zip(away, arrays, strict=True):
+            image._host = read_only(array)
+    return on_host(images)
+
+
 def where_resident(function: Callable[..., Any], images: Any, *others: Any) -> Any:
     """Apply a function that NumPy and CuPy both can run, on the side where the images are."""
     if type(images) is not Resident:

@@ -6,7 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Blank, Table, frozen, fused, is_large, moved, places, resident, sides
+from tofrecon._compute import (
+    Blank,
+    Table,
+    frozen,
+    fused,
+    is_large,
+    moved,
+    on_host_together,
+    places,
+    resident,
+    sides,
+)
 
 
 def box_mean(image: np.ndarray, radius: int) -> np.ndarray:
@@ -131,14 +142,21 @@ def _interpolated(grid: Blank, cells: Table, side: float) -> np.ndarray:
     return between_cells(grid, cells, side)
 
 
-def steady_slope(image: np.ndarray, reach: int) -> np.ndarray:
-    """Along the rows, the minmod of `reach` differences on either side: no jump or noise fakes it."""
-    width = image.shape[1]
-    if width < 2:
-        return np.zeros_like(image)
-    steps = np.pad(np.diff(image), [(0, 0), (reach, reach)], mode="edge")
-    nearest = [steps[:, i : i + width] for i in range(2 * reach)]
-    return np.maximum(np.minimum.reduce(nearest), 0) + np.minimum(np.maximum.reduce(nearest), 0)
+@fused
+def steady_slopes(image: np.ndarray, reach: int) -> np.ndarray:
+    """(2, H, W), to the right and downwards: the minmod of `reach` differences on either side of a pixel.
+
+    No jump or noise fakes it. Differences beyond the border do not count.
+    """
+    slopes = []
+    for place, side, (y, x) in zip(places(image)[::-1], sides(image)[::-1], ((0, 1), (1, 0)), strict=True):
+        least = most = np.nan + 0 * image
+        for i in range(-reach, reach):
+            step = moved(image, (i + 1) * y, (i + 1) * x) - moved(image, i * y, i * x)
+            step = np.where((place + i >= 0) & (place + i < side - 1), step, np.nan)
+            least, most = np.fmin(least, step), np.fmax(most, step)
+        slopes.append(np.fmax(least, 0) + np.fmin(most, 0))
+    return np.stack(slopes)
 
 
 def median_of_nine(image: np.ndarray) -> np.ndarray:
@@ -168,8 +186,14 @@ def sample_median(image: np.ndarray, default: float = 0.0, count: int = 10_000) 
 
 def glance(images: np.ndarray, count: int) -> np.ndarray:
     """(..., about `count`): pixels from all over the images, on the host."""
-    pixels = images.reshape(*images.shape[:-2], -1)
-    return np.ascontiguousarray(pixels[..., :: pixels.shape[-1] // count | 1])
+    return glances(count, images)[0]
+
+
+def glances(count: int, *stacks: np.ndarray) -> list[np.ndarray]:
+    """The `glance` at each of these images or stacks, in one transfer from a GPU."""
+    pixels = (each.reshape(*each.shape[:-2], -1) for each in stacks)
+    picked = on_host_together(*(each[..., :: each.shape[-1] // count | 1] for each in pixels))
+    return [np.ascontiguousarray(each) for each in picked]
 
 
 def extremes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

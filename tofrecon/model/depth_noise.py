@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tofrecon._compute import Blank, Table, fused, moved, places, sides
-from tofrecon.model._filters import between_cells, cell_sums, glance, median_of_nine
+from tofrecon.model._filters import between_cells, cell_sums, glance, glances, median_of_nine
 from tofrecon.model._robust_variance import CELL, narrowest_variance
 
 _SITES, _ENOUGH_SITES, _FEWEST_SITES, _NEWTON_STEPS = 3000, 100, 20, 6
@@ -82,7 +82,7 @@ def estimate_depth_noise(
     least, images = max(step_m**2 / 12, _LEAST_M**2), [cause.image for cause in causes]
     for needs_all in True, False:
         residual = white_scatter(depth_m, needs_all)
-        sites = np.stack([glance(each, _SITES) for each in (residual, *images)]).astype(float)
+        sites = np.array(glances(_SITES, residual, *images), float)
         sites = sites[:, np.isfinite(sites).all(axis=0) & (sites[1:] > 0).all(axis=0)]
         if sites.shape[1] >= _ENOUGH_SITES:
             break

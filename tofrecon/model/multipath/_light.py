@@ -71,40 +71,40 @@ def indirect_light(
     height, width = patches.distance_m.shape
     k, stride = wavenumbers.astype(np.float32), max(2, round(math.sqrt(height * width / senders)))
     planes = Planes(backend, (receivers.distance_m.shape[0], receivers.distance_m.shape[1]))
-    packed = planes.pack(receivers.points, receivers.normals, receivers.place)
-    nearness, rates = backend.to_device_together(1 / patches.points[2], k / (4 * np.pi))
-    way_back = turns(-0.5 * k[:, None, None] * receivers.distance_m)
-
-    def gathered(records: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
-        out = planes.zeros(layout.SUMS + layout.SUM_FIELDS * len(k))
-        arguments = backend.to_device(records), len(records), side, nearness, height, width, rates, len(k)
-        backend.launch(gather_light, planes.shape, packed, *arguments, out)
-        images = backend.to_host(planes.view(out))
-        sums = images[layout.SUMS :].reshape(len(k), layout.SUM_FIELDS, *planes.shape)
-        matte, glossy = (
-            way_back * (sums[:, at] + 1j * sums[:, at + 1]) for at in (layout.MATTE, layout.GLOSSY)
-        )
-        return matte, glossy, images[layout.COVERED]
-
     leaving = seen * turns(0.5 * k[:, None, None] * patches.distance_m)
-    matte, glossy, covered = gathered(_blocks(_records(patches, leaving, 1), stride), stride)
-
     widest = math.acos(min(float(patches.rays[2].min()), 0.9999))
 
-    def from_outside(spacing: int, margin: float, is_far: bool) -> tuple[np.ndarray, ...]:
+    def outside(spacing: int, margin: float, is_far: bool) -> np.ndarray:
         rows, columns = _grid(height, width, spacing, math.ceil(margin * max(height, width) / spacing))
-        outside = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
-        outer, border = patches.continued(rows[outside], columns[outside])
+        is_outside = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
+        outer, border = patches.continued(rows[is_outside], columns[is_outside])
         lit = np.clip(
             (_OUTER_CONE - np.arccos(outer.rays[2].clip(-1, 1)) / widest) / (2 * _OUTER_CONE - 2), 0, 1
         )
         light = seen[:, border[0], border[1]] * (
             (1 - lit if is_far else lit) * outer.shading / patches.shading[border]
         )
-        return gathered(_records(outer, light * turns(0.5 * k[:, None] * outer.distance_m), spacing**2), 1)
+        return _records(outer, light * turns(0.5 * k[:, None] * outer.distance_m), spacing**2)
 
-    beyond, outer_glossy, outer_covered = from_outside(stride + 1, _MARGIN, False)
-    far_beyond = from_outside(round(_FAR_MARGIN * max(height, width) / _FAR_RINGS) + 1, _FAR_MARGIN, True)[0]
+    # The senders in view, just beyond it, and far beyond it.
+    points, normals, place, nearness, rates, *groups = backend.to_device_together(
+        *(receivers.points, receivers.normals, receivers.place, 1 / patches.points[2], k / (4 * np.pi)),
+        _blocks(_records(patches, leaving, 1), stride),
+        outside(stride + 1, _MARGIN, False),
+        outside(round(_FAR_MARGIN * max(height, width) / _FAR_RINGS) + 1, _FAR_MARGIN, True),
+    )
+    packed = planes.pack(points, normals, place)
+    outs = [planes.zeros(layout.SUMS + layout.SUM_FIELDS * len(k)) for _ in groups]
+    for records, side, out in zip(groups, (stride, 1, 1), outs, strict=True):
+        arguments = records, len(records), side, nearness, height, width, rates, len(k)
+        backend.launch(gather_light, planes.shape, packed, *arguments, out)
+    images = np.array(backend.to_host_together(*map(planes.view, outs)))
+    sums = images[:, layout.SUMS :].reshape(len(groups), len(k), layout.SUM_FIELDS, *planes.shape)
+    way_back = turns(-0.5 * k[:, None, None] * receivers.distance_m)
+    (matte, beyond, far_beyond), (glossy, outer_glossy, _) = (
+        way_back * (sums[:, :, at] + 1j * sums[:, :, at + 1]) for at in (layout.MATTE, layout.GLOSSY)
+    )
+    covered, outer_covered, _ = images[:, layout.COVERED]
 
     unseen, area = np.maximum(1 - covered - outer_covered, 0), patches.area * seen.any(axis=0) + 1e-20
     enclosed = min(

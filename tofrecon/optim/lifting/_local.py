@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from tofrecon._compute import Planes
 from tofrecon.errors import InputError
 from tofrecon.optim.lifting import _convex_kernels, _local_kernels
@@ -39,7 +41,8 @@ class LocalProblem:
 
 def edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) -> Any:
     """The bounds on p for the edges to the right and downwards."""
-    weight = planes.backend.to_device(weight)
+    # A weight on the host is checked there, so that a GPU need not be waited for.
+    weight = weight if hasattr(weight, "__cuda_array_interface__") else np.asarray(weight, np.float32)
     shapes = [planes.shape] if isotropic else [planes.shape, (2, *planes.shape)]
     if weight.size != 1 and weight.shape not in shapes:
         raise InputError(
@@ -48,7 +51,7 @@ def edge_limits(planes: Planes, weight: Any, spacing: float, isotropic: bool) ->
     if not (weight.min() >= 0) & (weight.max() < math.inf):
         raise InputError("the weight must be finite and not negative")
     limits = planes.zeros(2)
-    planes.view(limits)[...] = spacing * weight
+    planes.view(limits)[...] = spacing * planes.backend.to_device(weight)
     return without_border(planes, limits)
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tofrecon._compute import fused, where_resident
+from tofrecon._compute import fused, on_host_together, where_resident
 from tofrecon.model import Camera, Downsampling
 from tofrecon.model._filters import box_mean, cell_areas, cell_sums, filled_from_neighbours
 from tofrecon.model._phasors import squared, turns
@@ -155,8 +155,14 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
         phasors, among_others = filled_from_neighbours(phasors, missing)
         spare = 2 * box_mean(np.where(missing, 0, variance), 1)
         variance = np.where(missing, np.where(among_others, spare, np.float32(1e8)), variance)
-    quarters, pairs = _block_means(phasors, half, 2 * half), Downsampling(2)
-    means, noise = pairs(quarters), _block_means(variance, 2 * half, 2 * half) / (2 * half) ** 2
+    more = where_resident(lambda v, more: more + 0 * v, variance, signal.correction_variance)
+    quarters, noise, distortion, some_variance = on_host_together(
+        _block_means(phasors, half, 2 * half),
+        *(_block_means(each, 2 * half, 2 * half) for each in (variance, more)),
+        variance[::7, ::7],
+    )
+    pairs = Downsampling(2)
+    means, noise = pairs(quarters), noise / (2 * half) ** 2
     k = signal.sensor.wavenumbers.astype(np.float32)[:, None, None]
 
     # A quarter's phase against its cell's, times both lengths, is k × its depth × the cell's power.
@@ -169,12 +175,9 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
     lengths, deviation = pairs(np.abs(quarters)), np.sqrt(noise)
     lost = (lengths - np.abs(means) - 2 * deviation) / (lengths + deviation)
     spread = np.maximum(spread, (2 * lost / k**2).max(axis=0))
-    distortion = _block_means(
-        where_resident(lambda v, more: more + 0 * v, variance, signal.correction_variance), 2 * half, 2 * half
-    )
 
     # Lengths that agree far better than the noise allows are one stored number.
-    lengths, deviation = np.abs(phasors[:, ::7, ::7]), np.sqrt(variance[::7, ::7])
+    lengths, deviation = np.abs(phasors[:, ::7, ::7]), np.sqrt(some_variance)
     shared = len(k) > 1 and np.median(np.abs(np.diff(lengths, axis=0)) / deviation) < _SAME_AMPLITUDE
     return Cells(
         2 * half,
@@ -190,8 +193,8 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
 
 
 def _block_means(images: np.ndarray, side: int, cell: int) -> np.ndarray:
-    """Over whole cells. Only the means come to the host."""
-    return np.asarray(where_resident(lambda fine: Downsampling(side)(_whole(fine, cell)), images))
+    """Over whole cells, on the images' device."""
+    return where_resident(lambda fine: Downsampling(side)(_whole(fine, cell)), images)
 
 
 def _whole(images: np.ndarray, size: int) -> np.ndarray:

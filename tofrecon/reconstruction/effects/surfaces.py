@@ -24,15 +24,15 @@ def smooth_patches(backend: Backend, depth: np.ndarray, deviation_m: np.ndarray,
     typical, planes = float(np.median(deviation)), Planes(backend, (depth.shape[0], depth.shape[1]))
     scale = _SCALE * typical * np.clip(deviation / typical, 0.2, 5) ** 0.6
     bounds = float(nearness.min()), float(nearness.max())
-    smoother = Smoother(
-        Prior(planes, planes.pack(1 / scale), _SCALE * typical, _STRENGTH, _STIFFNESS, 0.0), bounds
+    slopes = one_sided_slope(nearness.T)[0].T, one_sided_slope(nearness)[0]
+    sharpness, measured, curvature, *slopes_there = backend.to_device_together(
+        1 / scale, nearness, 2 / deviation**2, *slopes
     )
-    surface = planes.pack(
-        nearness, one_sided_slope(nearness.T)[0].T, one_sided_slope(nearness)[0], 0 * nearness
-    )
+    prior = Prior(planes, planes.pack(sharpness), _SCALE * typical, _STRENGTH, _STIFFNESS, 0.0)
+    smoother, surface = Smoother(prior, bounds), planes.pack(measured, *slopes_there, 0 * measured)
     model = planes.zeros(layout.MODEL_FIELDS)
     fields = planes.view(model)
-    measured, fields[layout.DEPTH_CURVATURE] = backend.to_device_together(nearness, 2 / deviation**2)
+    fields[layout.DEPTH_CURVATURE] = curvature
     for leniency in _LENIENCIES:
         fields[layout.DEPTH_PULL] = fields[layout.DEPTH_CURVATURE] * (
             measured - planes.view(surface)[layout.DEPTH]

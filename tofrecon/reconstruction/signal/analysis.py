@@ -11,7 +11,7 @@ import numpy as np
 from tofrecon._compute import Table, frozen, fused
 from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, Cosine, Sensor
-from tofrecon.model._filters import box_mean, glance, in_cells, mean_of_present, sample_median, wide_mean
+from tofrecon.model._filters import box_mean, glances, in_cells, mean_of_present, sample_median, wide_mean
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.model.sensor import fundamentals, offset_images, straightened
@@ -46,15 +46,16 @@ class Signal(Frame):
 
     def typical(self, image: np.ndarray, default: float = 0.0) -> float:
         """The median of an image (..., H, W) over the pixels that have a signal."""
-        image = image if self.amplitude.min() > 0 else np.where(self.amplitude > 0, image, np.nan)
+        amplitude, values = glances(4 * _GLANCE, self.where_lit(self.amplitude), self.where_lit(image))
+        if (amplitude > 0).all():
+            return sample_median(values, default)
+        image = np.where(self.amplitude > 0, image, np.nan)
         return sample_median(self.where_lit(image), default)
 
     @cached_property
     def typical_noise_m(self) -> float:
         """The typical `depth_noise_m`; 0 without any signal."""
-        amplitude, variance = (
-            glance(self.where_lit(each), _GLANCE) for each in (self.amplitude, self.variance)
-        )
+        amplitude, variance = glances(_GLANCE, self.where_lit(self.amplitude), self.where_lit(self.variance))
         if np.count_nonzero(lit := amplitude > 0) < lit.size / 2:
             return self.typical(self.depth_noise_m)
         return sample_median(np.sqrt(variance[lit]) / np.maximum(amplitude[lit], 1e-6)) / self.steepness

@@ -9,7 +9,7 @@ import numpy as np
 from tofrecon._compute import frozen, fused, where_resident
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Sampled, Sensor, Status
-from tofrecon.model._filters import mean_of_present, sample_median
+from tofrecon.model._filters import glance, mean_of_present, sample_median
 from tofrecon.model.capture import sample_bounds
 from tofrecon.model.noise_estimation import NoiseEstimate, estimate_noise
 from tofrecon.reconstruction.signal.darkness import lit_pixels
@@ -96,7 +96,7 @@ def read_frame(
     )
     lit = lit_pixels(power)
     typical = 1.0 if lit is None else sample_median(strength[lit])
-    least = max((texture if upsampling else error) * typical, 0.01 * sample_median(variance, count=_GLANCE))
+    least = max((texture if upsampling else error) * typical, 0.01 * sample_median(glance(variance, _GLANCE)))
     variance = _floored(variance, strength, inflation, least, error)
     return Frame(sensor, peaks, unit, measurements, phasors, variance, noise, flags, lit)
 

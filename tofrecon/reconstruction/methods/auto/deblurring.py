@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tofrecon._compute import Planes
-from tofrecon.model._filters import box_mean, filled_from_neighbours, steady_slope
+from tofrecon.model._filters import box_mean, filled_from_neighbours, steady_slopes
 from tofrecon.model._phasors import squared
 from tofrecon.model.sensor import offset_images
 from tofrecon.reconstruction._job import Job
@@ -86,7 +86,7 @@ def without_ringing(job: Job, surface: Any) -> Any:
     """
     planes = Planes(job.backend, job.shape)
     depth = job.blocks(job.backend.to_host(planes.view(surface)[layout.DEPTH]))
-    slopes = job.blocks.enlarge(np.stack([steady_slope(depth, 3), steady_slope(depth.T, 3).T]) / job.factor)
+    slopes = job.blocks.enlarge(steady_slopes(depth, 3) / job.factor)
     steady = surface.copy()
     planes.view(steady)[layout.SLOPE_X : layout.SLOPE_Y + 1] = job.backend.to_device(slopes)
     return steady

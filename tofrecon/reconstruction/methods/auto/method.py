@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tofrecon._compute import Planes, frozen, fused, resident
+from tofrecon._compute import Blank, Planes, Table, filled, frozen, fused, places, resident
 from tofrecon.errors import InputError
-from tofrecon.model._filters import box_mean, steady_slope
+from tofrecon.model._filters import box_mean, in_cells, steady_slopes
 from tofrecon.model.sensor import phasors_tell_phase
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.kernels import _layout as layout
@@ -192,24 +192,39 @@ def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
     """Each sensor pixel as a small plane, at the result's resolution."""
     if job.factor == 1 and job.settings.fast:
         return surface
-    depth, slope_x, slope_y, brightness = job.backend.to_host(coarse.view(surface))
-    # On a steep surface, next neighbours know the slope better than the unwrapper's farther ones.
-    near = np.stack([steady_slope(depth, 2), steady_slope(depth.T, 2).T])
-    slopes = np.where(np.abs(near) > np.abs([slope_x, slope_y]), near, [slope_x, slope_y])
-    factor, enlarge = job.factor, job.blocks.enlarge
-    down, across = ((np.arange(side, dtype=np.float32) % factor + 0.5) - factor / 2 for side in job.shape)
-    slopes = enlarge(slopes / factor)
-    depth = (enlarge(depth) + slopes[0] * across + slopes[1] * down[:, None]).clip(*job.bounds)
-    if isinstance(signal := job.signal, Signal) and signal.known_amplitude is not None:
-        brightness = 0 * brightness
-    elif isinstance(signal, Signal):
-        # Where the light is weak, noise in the amplitude would pass for edges.
-        wide = box_mean(signal.amplitude, 3)
-        amplitude = wide + (signal.amplitude - wide) * wide**2 / (wide**2 + 4 * signal.variance)
-        brightness = np.log(amplitude + 0.2 * np.sqrt(signal.variance)).clip(
-            -layout.MAX_BRIGHTNESS, layout.MAX_BRIGHTNESS
-        )
-    return Planes(job.backend, job.shape).pack(depth, slopes, enlarge(brightness))
+    fields, signal = resident(coarse.view(surface)), job.signal
+    if not isinstance(signal, Signal):
+        small = _with_steady_slopes(fields, fields[layout.BRIGHTNESS])
+    elif signal.known_amplitude is None:
+        small = _with_steady_slopes(fields, _brightness(signal.amplitude, signal.variance))
+    else:
+        small = _with_steady_slopes(fields, 0.0)
+    planes, bounds = Planes(job.backend, job.shape), map(float, job.bounds)
+    return filled(planes, layout.SURFACE_FIELDS, _facets, Blank(job.shape), Table(small), job.factor, *bounds)
+
+
+@fused
+def _brightness(amplitude: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Where the light is weak, noise in the amplitude would pass for edges, so it is smoothed there."""
+    wide = box_mean(amplitude, 3)
+    amplitude = wide + (amplitude - wide) * wide**2 / (wide**2 + 4 * variance)
+    return np.log(amplitude + 0.2 * np.sqrt(variance)).clip(-layout.MAX_BRIGHTNESS, layout.MAX_BRIGHTNESS)
+
+
+@fused
+def _with_steady_slopes(fields: np.ndarray, brightness: np.ndarray | float) -> np.ndarray:
+    """On a steep surface, next neighbours know the slope better than the unwrapper's farther ones."""
+    depth, wide = fields[layout.DEPTH], fields[layout.SLOPE_X : layout.BRIGHTNESS]
+    near = steady_slopes(depth, 2)
+    return np.stack([depth, *np.where(abs(near) > abs(wide), near, wide), brightness + 0 * depth])
+
+
+@fused
+def _facets(grid: Blank, fields: Table, factor: int, near: float, far: float) -> np.ndarray:
+    depth, slope_x, slope_y, brightness = in_cells(grid, fields, factor)
+    down, across = ((at + 0.5) / factor - np.floor((at + 0.5) / factor) - 0.5 for at in places(grid))
+    depth = (depth + slope_x * across + slope_y * down).clip(near, far)
+    return np.stack([depth, slope_x / factor, slope_y / factor, brightness])
 
 
 def _estimate(job: Job, descent: Descent, run: _Run) -> Estimate:
