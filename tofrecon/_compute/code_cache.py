@@ -10,7 +10,7 @@ import hashlib
 import logging
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -62,6 +62,17 @@ def cached(name: str, recipe: object, on_gpu: bool, generate: Callable[[], Any])
             _announce_compilation()
             _store(path, code := emitted(generate(), on_gpu))
         return code
+
+
+@contextlib.contextmanager
+def once(recipe: object) -> Iterator[bool]:
+    """Tell whether work that fills the cache is still to be done in this version, and note when it is."""
+    from tofrecon._version import __version__
+
+    path = cache_folder() / f"done-{cache_key((recipe, __version__), False)}.bin"
+    yield (is_due := _read_verified(path) is None)
+    if is_due:
+        _store(path, b"")
 
 
 def cache_key(recipe: object, on_gpu: bool) -> str:

@@ -1,0 +1,77 @@
+"""Compiling, before a stream's first result, the kernels that only its later frames would need.
+
+Copies of the first frame are given what a camera may meet later, and their results are thrown away. The
+kernel cache remembers that, so it happens once for each machine, kind of camera and choice of options.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tofrecon._compute import Blank, frozen, is_large
+from tofrecon._compute.code_cache import once
+from tofrecon.errors import InputError
+from tofrecon.model import Capture, ForwardModel, Glare, Trapezoid
+from tofrecon.model.effects import Scattering
+from tofrecon.reconstruction._pipeline import Borrowed
+from tofrecon.reconstruction._settings import Settings
+from tofrecon.reconstruction._video import Task, Video
+
+
+def rehearse(frame: Capture, settings: Settings, device: str) -> None:
+    """Small frames need none, since NumPy runs their fused functions."""
+    if settings.method != "auto" or not is_large(Blank(frame.shape)):
+        return
+    image = frame.depth_image
+    kind = (frame.samples.shape, frame.samples.dtype) if image is None else image.amplitude is None
+    options = settings.fast, settings.temporal, settings.upsample, settings.multipath, settings.motion
+    with once((kind, frame.shape, options, device)) as is_due, warnings.catch_warnings(action="ignore"):
+        video = Video(settings, device)
+        for later in _later_frames(frame) if is_due else ():
+            # What is wrong with the frame itself is for its own result to say.
+            with contextlib.suppress(InputError):
+                task = video.task(later)
+                for borrowed in task.borrowed, *_with_flaws(task):
+                    replace(task, borrowed=borrowed).result(settings, device)
+
+
+def _later_frames(frame: Capture) -> Iterator[Capture]:
+    """The camera rests and pans. Then it does both again, with a hole and a dark corner."""
+    for has_holes in False, True:
+        for step, speed in enumerate((0, 0, 1, 1)):
+            yield _panned(frame, 8 * speed * step, speed, has_holes)
+
+
+def _panned(frame: Capture, shift: int, speed: int, has_holes: bool) -> Capture:
+    """Both the `shift` and the `speed` per exposure are in pixels."""
+    corner = np.s_[..., : frame.shape[0] // 4 * has_holes, : frame.shape[1] // 4]
+    if (image := frame.depth_image) is not None:
+        depth = np.roll(image.depth_m, shift, -1)
+        depth[corner] = np.nan
+        amplitude = None if image.amplitude is None else np.roll(image.amplitude, shift, -1)
+        return frame.with_depth(replace(image, depth_m=depth, amplitude=amplitude))
+    exposures = frame.samples.reshape(-1, *frame.shape)
+    samples = np.array([np.roll(each, shift + speed * at, -1) for at, each in enumerate(exposures)])
+    samples[corner] = samples[corner][:1]
+    if has_holes:
+        samples = samples.astype(np.float32)
+        samples[0, -1, -1] = np.nan
+    return replace(frame, samples=samples.reshape(frame.samples.shape))
+
+
+def _with_flaws(task: Task) -> Iterator[Borrowed]:
+    """What the task would reuse if the recording had shown a fixed pattern, and then other flaws too."""
+    frame = task.capture
+    borrowed = replace(task.borrowed, pattern_m=frozen(np.zeros(frame.shape)))
+    yield borrowed
+    if correction := borrowed.correction:
+        sensor = correction.camera.sensor
+        count = len(sensor.frequencies_hz)
+        sensor = replace(sensor, waveforms=(Trapezoid(0.4),) * count, phase_offset_rad=np.full(count, 0.01))
+        camera = ForwardModel(sensor, frame.shape).with_effects(
+            Scattering.of(Glare.typical(0.01, frame.shape))
+        )
+        yield replace(borrowed, correction=replace(correction, camera=camera))
