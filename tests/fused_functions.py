@@ -98,15 +98,16 @@ def _of_raw_samples(device):
     """A pan past a dark corner, with glare, harmonics, offsets and a dead pixel."""
     capture = film(frames=3, pan=(0.06, 0.03), hand=(0.06, 0.03), offset=0.2)
     # Wide enough for a vector of the largest cells.
-    samples = np.tile(capture.samples, 3).astype("f")
-    samples[..., :6, :24] = np.random.default_rng(0).normal(300, 4, (3, 2, 4, 6, 24))
+    samples = np.tile(capture.samples, 5).astype("f")
+    samples[..., :6, :48] = np.random.default_rng(0).normal(300, 4, (3, 2, 4, 6, 48))
     samples[2, ..., 30, 50] = np.nan
     sensor = replace(capture.sensor, waveforms=(Trapezoid(0.4),) * 2, phase_offset_rad=[0.2, 0.2])
     capture = replace(
         capture, samples=samples, sensor=sensor, glare=Glare((6,), (0.001,)), ground_truth_m=None
     )
     reconstruct(capture, fast=True, temporal=True, device=device, multipath="on", self_calibrate="off")
-    reconstruct(capture.frame(0), method="matched", device=device)
+    for method in "matched", "closed-form":
+        reconstruct(capture.frame(0), method=method, device=device)
 
 
 def _under_a_flickering_lamp(device):

@@ -26,6 +26,7 @@ STAGES = {
     "scales_0",
     "sharpness_0",
     "sharpness_1",
+    "sharpness_2",
     "variance_0",
     "waves_0",
     "with_brightness_0",

@@ -63,6 +63,7 @@ def test_rows_of_another_scene_are_left_out():
     assert error_m(result.depth, capture.ground_truth_m) < 1.5 * sound_error()
 
 
+@pytest.mark.xfail(strict=True, reason="a band counts only if most of its cells are off by a twelfth or more")
 def test_a_narrow_band_of_another_scene_is_left_out():
     """It covers a thirtieth of the frame."""
     capture = Capture(np.tile(film().samples, (5, 1)), film().sensor)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from moving_scenes import SHAPE, error_m, film
 
-from tofrecon import InputError, Sensor, read_capture, reconstruct
+from tofrecon import Capture, InputError, Sensor, read_capture, reconstruct
 from tofrecon.reconstruction.motion.alignment import align
 from tofrecon.reconstruction.motion.null_space import motion_basis, null_basis
 from tofrecon.reconstruction.motion.resampling import warped
@@ -144,3 +144,15 @@ def test_the_null_space_holds_all_that_a_static_pixel_lacks(mhz, steps):
         np.testing.assert_allclose(basis @ static, 0, atol=1e-12)
     fading = times * static
     assert np.linalg.norm(moving @ fading) == pytest.approx(np.linalg.norm(whole @ fading))
+
+
+@pytest.mark.parametrize("speed", [0.15, 0.3, 0.5])
+def test_a_printed_wall_that_slides_passes_for_no_harmonics(speed):
+    """Its phases span so little that a polynomial in them can follow the residuals."""
+    sensor, (row, column) = Sensor([20e6, 60e6]), np.indices((48, 64))
+    x = column - speed * (np.arange(8) - 3.5)[:, None, None]
+    albedo = 2 + np.sin(x / 3) * np.cos(row / 4) + 0.5 * np.sin(x / 7 + row / 3)
+    waves = [sensor.response(2 + 0.01 * each).reshape(8, 48, 64)[index] for index, each in enumerate(x)]
+    samples = np.random.default_rng(0).normal(albedo * (1 + np.array(waves)), 0.01)
+    (finding,) = align(Capture(samples.reshape(2, 4, 48, 64), sensor)).findings
+    assert finding.parameters["motion_px"] == pytest.approx(speed, rel=0.1)

@@ -64,7 +64,9 @@ def align(
     model = ResidualModel.fitted(images, exposures.scaled_noise(noise), basis, usable)
     variance, misfit = model.variance_and_misfit(images)
     has_motion = motion_mask(misfit, usable, len(basis))
-    if np.count_nonzero(has_motion) < FEWEST_PIXELS or are_harmonics(frame.sensor, images, model, has_motion):
+    if np.count_nonzero(has_motion) < FEWEST_PIXELS or are_harmonics(
+        frame.sensor, images, times, model, has_motion
+    ):
         return Still(frame, noise=noise)
 
     @cache
