@@ -225,11 +225,9 @@ class Fit:
         if earlier and free:
             known = earlier.on({name: len(block.values) for name, block in linear.scene.items()} | sizes)
             sharp, data = sharp + known, data + known
-        verdict = weighed(
-            sharp,
-            data,
-            *([block.priors for block in each.values()] for each in (linear.scene, linear.camera)),
-        )
+        priors = [[block.priors for block in each.values()] for each in (linear.scene, linear.camera)]
+        # By sharp planes alone, the widest kind of multipath would win wherever the model errs at all.
+        verdict = weighed(sharp, data, priors[0], priors[1], sharp_kinds=self.cells.disagreement.count > 0)
 
         first = linear.places[MULTIPATH].start + LIGHT.start
         estimate = without_negative(verdict, np.arange(first, first + len(self.light.components)))

@@ -42,13 +42,17 @@ class Verdict:
 
 
 def weighed(
-    sharp: Evidence, data: Evidence, scene: Sequence[Sequence[Prior]], camera: Sequence[Sequence[Prior]]
+    sharp: Evidence,
+    data: Evidence,
+    scene: Sequence[Sequence[Prior]],
+    camera: Sequence[Sequence[Prior]],
+    sharp_kinds: bool,
 ) -> Verdict:
     """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first.
 
     The scene's last block is its multipath, and the one before its surfaces. Either may explain a bend, so no
     hypothesis has a later alternative of both. The `sharp` evidence tells whether there is any multipath, and
-    `data` does all else.
+    with `sharp_kinds` of which kind. `data` does all else.
     """
     *scenes, scene_choices = hypotheses(scene)
     is_allowed = ~scene_choices[:, -2:].all(axis=1)
@@ -79,9 +83,11 @@ def weighed(
     weights = _shares(logs)
     log_odds = [_log_odds(logs, (slice(None), each > 0)) for each in camera_choices.T]
     odds, before = _log_odds(logs, bounces), _log_odds(scenes[0], bounces)
-    # By the sharp evidence, the widest kind of multipath would win wherever the model errs at all.
-    kinds = np.array(by_data)[bounces] - _log_sum(np.array(by_data)[bounces])
-    logs[bounces] += (kinds + _log_sum(logs[bounces]) - np.logaddexp.reduce(logs[bounces], axis=1))[:, None]
+    if not sharp_kinds:
+        kinds = np.array(by_data)[bounces] - _log_sum(np.array(by_data)[bounces])
+        logs[bounces] += (kinds + _log_sum(logs[bounces]) - np.logaddexp.reduce(logs[bounces], axis=1))[
+            :, None
+        ]
     # A correction that is not needed does harm, so an effect gains its say only with strong evidence.
     for each, its_odds in zip(camera_choices.T, log_odds, strict=True):
         logs[:, each > 0] += _log_say(its_odds - _STRONG)

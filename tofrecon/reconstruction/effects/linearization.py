@@ -67,7 +67,7 @@ class Linearization:
         self.scene = {
             GEOMETRY: Block(geometry.values, geometry.priors()),
             GAINS: blocks.pop(GAINS),
-            SURFACES: _surfaces(len(light.anchors), model.cells.depth_m is not None),
+            SURFACES: _surfaces(len(light.anchors), model.cells.depth_m is not None, count > 1),
             MULTIPATH: multipath,
         }
         self.camera = blocks | (
@@ -129,13 +129,15 @@ class Linearization:
         return -(logs.imag * _flat(self._model.depth_weights)).sum(axis=1)
 
 
-def _surfaces(anchors: int, is_vendors: bool) -> Block:
-    """Either matte planes, or any smooth surfaces. These values explain residuals, and move no depth."""
+def _surfaces(anchors: int, is_vendors: bool, has_frequencies: bool) -> Block:
+    """Either matte planes, or any smooth surfaces. These values explain residuals, and move no depth.
+
+    Only frequencies that agree can show that a bend is the surface's own, since multipath bends it alike.
+    """
     zeros = np.zeros(POWERS.stop + anchors)
     planes = Prior(1.0, zeros, np.r_[np.multiply(is_vendors, _VENDORS_POWERS), zeros[RELIEF]])
-    return Block(
-        zeros, [planes, Prior(_CURVED_ODDS, zeros, np.r_[_ANY_POWERS, zeros[RELIEF] + _CURVED_SHARE])]
-    )
+    curved = Prior(_CURVED_ODDS, zeros, np.r_[_ANY_POWERS, zeros[RELIEF] + _CURVED_SHARE])
+    return Block(zeros, [planes, curved] if has_frequencies else [planes])
 
 
 def _flat(images: np.ndarray) -> np.ndarray:
