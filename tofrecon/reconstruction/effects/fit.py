@@ -80,6 +80,7 @@ class Fit:
             self._move_to(cells)
         if plan.unwraps or not self.explains:
             self.model = unwrapped(self.backend, self.model, self._bounds, self.multipath_chance)
+            yield True
         # The misfit from before the indirect light is modelled measures the light from surfaces out of view.
         if self._rounds == 1:
             self._first_misfit = self.misfit
@@ -224,14 +225,14 @@ class Fit:
         if earlier and free:
             known = earlier.on({name: len(block.values) for name, block in linear.scene.items()} | sizes)
             sharp, data = sharp + known, data + known
-        verdict = weighed(
-            sharp,
-            data,
-            *([block.priors for block in each.values()] for each in (linear.scene, linear.camera)),
-        )
+        priors = [[block.priors for block in each.values()] for each in (linear.scene, linear.camera)]
+        # By sharp planes alone, the widest kind of multipath would win wherever the model errs at all.
+        verdict = weighed(sharp, data, priors[0], priors[1], sharp_kinds=self.cells.disagreement.count > 0)
 
         first = linear.places[MULTIPATH].start + LIGHT.start
         estimate = without_negative(verdict, np.arange(first, first + len(self.light.components)))
+        # An effect that has no say stays absent, however it is correlated with the light.
+        estimate = np.where(verdict.estimate == 0, 0, estimate)
         found = {name: estimate[place] for name, place in linear.places.items()}
         self.geometry, self._covariance = self.geometry.with_values(found[GEOMETRY]), verdict.covariance
         self._values = found[MULTIPATH]

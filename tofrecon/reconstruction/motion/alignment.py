@@ -64,7 +64,9 @@ def align(
     model = ResidualModel.fitted(images, exposures.scaled_noise(noise), basis, usable)
     variance, misfit = model.variance_and_misfit(images)
     has_motion = motion_mask(misfit, usable, len(basis))
-    if np.count_nonzero(has_motion) < FEWEST_PIXELS or are_harmonics(frame.sensor, images, model, has_motion):
+    if np.count_nonzero(has_motion) < FEWEST_PIXELS or are_harmonics(
+        frame.sensor, images, times, model, has_motion
+    ):
         return Still(frame, noise=noise)
 
     @cache
@@ -142,8 +144,8 @@ def _inpainted(
     noise: NoiseEstimate,
 ) -> Still:
     """Give the aligned frame, with the pixels that fit no layer filled from their neighbours and flagged."""
-    images, saturated = found.images[: len(times)], found.images[len(times) :]
-    saturated = saturated > _SATURATED_SHARE if saturated.size else None
+    images, shares = found.images[: len(times)], found.images[len(times) :]
+    saturated = shares > _SATURATED_SHARE if shares.size else None
     exposures = replace(exposures, images=images, saturated=saturated)
     usable, scaled_noise = exposures.usable, exposures.scaled_noise(noise, noise_gain(found.warps[0]))
     # The first fit took some of the motion for an error of the model.
