@@ -142,7 +142,7 @@ def test_the_arctangent_s_uncertainty_holds_the_bias_of_a_waveform():
     assert (np.abs(result.depth - truth) < 2 * result.uncertainty_m).mean() > 0.95
 
 
-def test_effects_add_their_doubts_flags_and_gaps():
+def test_effects_add_their_errors_flags_and_gaps():
     job = job_without_effects(expose(np.full(BOX.shape, 2.0), 100, UNIT_NOISE, RNG(0)), factor=2)
     estimate, fine = matched(job), BOX.repeat(2, axis=0).repeat(2, axis=1)
     effects = (

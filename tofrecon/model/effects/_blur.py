@@ -1,4 +1,4 @@
-"""The lens's blur, and the pixels' area: the imaging operator K."""
+"""The lens's blur and the pixels' area, as the imaging operator K of Geiping and Moeller (2018)."""
 
 from dataclasses import dataclass
 
@@ -10,11 +10,10 @@ from tofrecon.model.imaging import Downsampling
 
 @dataclass(frozen=True, eq=False)
 class Blur(Effect):
-    """K: the lens's blur, and the mean of a grid's points over each sensor pixel.
+    """A Gaussian blur, followed by the mean of a grid's points over each sensor pixel.
 
-    The value is the Gaussian's width in sensor pixels.
-
-    It is linear, and so acts on samples as on phasors. Cells hide it, so it is read from a frame's edges.
+    The value is the Gaussian's standard deviation in sensor pixels. It is linear, and so acts on samples as
+    on phasors. The fit's cells are too coarse to show it, so it is estimated from a frame's edges.
     """
 
     def priors(self, grid: Grid) -> list[Prior]:

@@ -1,9 +1,10 @@
-"""One test for every effect's derivatives."""
+"""Checking an effect's derivatives against finite differences, for built-in effects and a user's own."""
 
 import numpy as np
 
 from tofrecon.model.effects._effect import Effect, Grid
 
+# The step of the central differences, for values and light of about 1.
 _STEP = 1e-5
 
 

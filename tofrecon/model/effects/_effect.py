@@ -1,4 +1,8 @@
-"""What every effect offers."""
+"""The base class of all effects, the grid of points on which they act, and their priors.
+
+An effect maps phasors to phasors, and knows nothing of frames or of the fit. The simulator and the
+reconstruction use the same classes.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -39,7 +43,7 @@ class Grid:
         return rows[:, None], columns
 
     def resampled(self, images: np.ndarray, like: np.ndarray) -> np.ndarray:
-        """Images at the sensor's pixels, or already at the points of `like`, at those points."""
+        """Sample images of the sensor's size at the points of `like`, unless they are at those already."""
         if images.shape[-2:] in (like.shape[-2:], (1, 1)):
             return images
         if images.shape[-2:] != self.shape:
@@ -53,7 +57,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """One of an effect's alternatives: with this `chance`, its values are normally distributed.
+    """One component of an effect's Gaussian-mixture prior, with the probability `chance`.
 
     Attributes:
         deviation: each value's standard deviation, or a matrix D with the covariance D Dᵀ. With 0, the values
@@ -102,7 +106,7 @@ class Effect(ABC):
 
     @abstractmethod
     def priors(self, grid: Grid) -> Sequence[Prior]:
-        """What is expected of the values in a camera that nothing is known of. The chances add up to 1."""
+        """Give the mixture prior of the values in an unknown camera. Its chances add up to 1."""
 
     @abstractmethod
     def apply(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
@@ -115,7 +119,7 @@ class Effect(ABC):
         return replace(self, values=cast(np.ndarray, values))
 
     def rescaled(self, factor: float) -> Self:
-        """The effect on light that is given as `factor` times its value. Only light of its own needs this."""
+        """Adapt the effect to light in a unit in which it is `factor` times as large, if it adds its own."""
         return self
 
     def by_values(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
@@ -153,7 +157,7 @@ class Factor(Effect):
 
     @abstractmethod
     def factor(self, values: np.ndarray, like: np.ndarray, grid: Grid) -> np.ndarray:
-        """Complex, and shaped to broadcast against `like`."""
+        """Give the complex factor, shaped to broadcast against `like`."""
 
     def apply(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
         return light * self.factor(values, light, grid).astype(light.dtype, copy=False)
@@ -168,7 +172,7 @@ class Factor(Effect):
 
 
 def each_frequency(images: np.ndarray) -> np.ndarray:
-    """From derivatives (F, P, h, w) of each frequency by its own P values, to (F P, F, h, w)."""
+    """Spread derivatives (F, P, h, w) of each frequency by its own P values to (F P, F, h, w)."""
     count = len(images)
     spread = np.zeros((*images.shape[:2], count, *images.shape[2:]), images.dtype)
     spread[np.arange(count), :, np.arange(count)] = images

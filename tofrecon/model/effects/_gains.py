@@ -1,4 +1,4 @@
-"""Each frequency's own modulation contrast."""
+"""The demodulation contrast of each frequency, which falls as the frequency rises."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from tofrecon.model.effects._effect import Factor, Grid, Prior, each_frequency
 
 @dataclass(frozen=True, eq=False)
 class Gains(Factor):
-    """Each frequency's own strength. The values are the logarithms of its amplitude over the common one."""
+    """Each frequency's gain. The values are the logarithms of its amplitude over the common one."""
 
     def priors(self, grid: Grid) -> list[Prior]:
         return [Prior(1.0, np.zeros(len(grid.sensor.frequencies_hz)), 1.0)]

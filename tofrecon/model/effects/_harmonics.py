@@ -1,4 +1,7 @@
-"""The waveform, which turns light into samples. Harmonics that the steps alias cause the wiggling error."""
+"""The correlation waveform, which turns light into samples.
+
+Harmonics that the phase steps alias onto the first cause the wiggling error (Lindner et al., 2010).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +15,17 @@ from tofrecon.model.effects._effect import Effect, Grid, Prior, each_frequency
 from tofrecon.model.sensor import Sensor, fundamentals, straightened
 from tofrecon.model.waveform import Cosine, FourierSeries, Sampled, Waveform, first_harmonics
 
-# A source that is on for half of the period has hardly any even harmonics, and its odd ones fall as 1 / n².
+# The prior's standard deviation of each harmonic, over the first. A square wave that is on for half of the
+# period gives hardly any even harmonics, and its odd ones fall as 1 / n².
 HARMONIC_DEVIATIONS = {n: (0.7 if n % 2 else 0.15) / n**2 for n in (2, 3, 4, 5, 7, 9, 11, 13)}
-# Most of that is shared by the frequencies, and symmetric. Near the source's bandwidth, the lowest few have
-# this share of their own, and far below it a tenth of that.
+# The frequencies share one symmetric waveform. Near the source's bandwidth, the lowest few harmonics of each
+# depart from it by this share of their deviation; far below the bandwidth, by a tenth of that.
 _OWN_SHARE, _OWN_ORDERS = 0.25, 3
-# The chance of harmonics beyond a cosine, which may only be a default, and beyond a measured waveform.
+# The prior probability of harmonics beyond a cosine, which may be a mere default, and a measured waveform.
 _CHANCE, _CHANCE_IF_MEASURED = 0.4, 1e-6
+# A stated waveform is a cosine if its harmonics are under this share of the first.
 _COSINE_WITHIN = 1e-3
+# The phases at which the wiggling error is tabulated.
 _PHASES = np.linspace(-np.pi, np.pi, 4097)
 
 
@@ -53,11 +59,11 @@ class Harmonics(Effect):
         ]
 
     def sensor(self, stated: Sensor) -> Sensor:
-        """The stated one with these harmonics in its waveforms."""
+        """Add these harmonics to the stated sensor's waveforms."""
         return stated if self.values is None else _with_harmonics(stated, self.values)
 
     def samples(self, light: np.ndarray, direct: np.ndarray, grid: Grid) -> np.ndarray:
-        """(F, N, h, w), from all `light` and its `direct` part."""
+        """Compute the samples (F, N, h, w) from all `light` and its `direct` part."""
         sensor, coherent = self.sensor(grid.sensor), self.coherent(light, direct)
         steps = sensor.phase_steps_rad[:, None, None]
         return correlated(np, beyond_cosines(sensor), steps, first_harmonic(sensor), light, coherent)
@@ -116,7 +122,7 @@ def correlated(
 
 
 def beyond_cosines(sensor: Sensor) -> tuple[Waveform, ...]:
-    """Its waveforms, or none if each is no more than its first harmonic."""
+    """Give the sensor's waveforms, or none if all are plain cosines."""
     return () if all(type(g) is Cosine for g in sensor.waveforms) else sensor.waveforms
 
 
@@ -129,13 +135,13 @@ def aliased_orders(sensor: Sensor) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def _distortion(sensor: Sensor) -> np.ndarray:
-    """(F, phases): the measured phasor over the light's."""
+    """Tabulate the measured phasor over the light's, (F, phases)."""
     samples = np.array([g(_PHASES + sensor.phase_steps_rad[:, None]) for g in sensor.waveforms])
     return sensor.phasors(samples) * np.exp(-1j * _PHASES)
 
 
 def _aliased_waves(light: np.ndarray, sensor: Sensor) -> tuple[np.ndarray, np.ndarray]:
-    """(F, orders, h, w) twice: what each harmonic adds, for its coefficient and for the conjugate."""
+    """Give the phasors' derivatives (F, orders, h, w) by each harmonic's coefficient and its conjugate."""
     orders, length = aliased_orders(sensor), np.abs(light)
     phases = orders.astype(length.dtype)[:, None, None] * np.angle(light)[:, None]
     length *= np.abs(fundamentals(sensor)).astype(length.dtype)[:, None, None]
@@ -153,7 +159,7 @@ def _aliasing(sensor: Sensor, orders: np.ndarray) -> np.ndarray:
 
 
 def first_harmonic(sensor: Sensor) -> np.ndarray:
-    """(F, N, 1, 1): the light times this has the samples of the first harmonic as its real part."""
+    """Give factors (F, N, 1, 1) such that Re(light × factors) are the first harmonic's samples."""
     return np.multiply.outer(fundamentals(sensor), np.exp(1j * sensor.phase_steps_rad))[..., None, None]
 
 

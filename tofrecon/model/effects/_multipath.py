@@ -1,4 +1,7 @@
-"""Multipath interference: light that reaches a pixel's surface by way of other surfaces."""
+"""Multipath interference: light that reaches a pixel's surface by way of other surfaces.
+
+Its phasors add to the direct one (Dorrington et al., 2011). `model/multipath/` predicts them by radiosity.
+"""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -12,11 +15,11 @@ from tofrecon.model.effects._effect import Factor, Grid, Prior
 class Multipath(Factor):
     """Indirect light: seen = direct × (1 + Σ values × components).
 
-    The light is gathered once, from one scene, and held there: it does not follow a change of the depth.
+    The components are computed once, for one scene: they do not follow a change of the depth.
 
     Attributes:
         components: (P, F, H, W), each kind of indirect light over the direct light.
-        chance: that there is any. A simulator may have left it out.
+        chance: the prior probability that there is any. A simulator may have left it out.
     """
 
     components: np.ndarray = field(kw_only=True)
@@ -25,11 +28,11 @@ class Multipath(Factor):
 
     @classmethod
     def of_change(cls, change: np.ndarray) -> "Multipath":
-        """From (F, H, W), the direct light over all light, less 1."""
+        """Build the effect from `change` (F, H, W), which is the direct light over all light, less 1."""
         return cls(np.ones(1), components=(-change / (1 + change + 1e-12))[None])
 
     def priors(self, grid: Grid) -> list[Prior]:
-        """Each component is about as strong as it is given."""
+        """Either there is none, or each component is about as strong as it is given."""
         given = np.ones(len(self.components))
         return [Prior(1 - self.chance, 0 * given), Prior(self.chance, given, 0.5)]
 

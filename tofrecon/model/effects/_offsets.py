@@ -1,6 +1,7 @@
 """Phase offsets: the delays of the source and of the sensor's clock, and fixed-pattern phase noise.
 
-No frequency contradicts the part of them that moves all depths alike, so the priors hold that part still.
+Lefloch et al. (2013) survey them. No capture can show the part that moves all depths alike, so the priors
+hold that part at 0.
 """
 
 from dataclasses import dataclass
@@ -9,10 +10,12 @@ import numpy as np
 
 from tofrecon.model.effects._effect import Factor, Grid, Prior, each_frequency
 
-# What a calibration leaves, and what a camera has without one.
+# The standard deviation of the offsets that a calibration leaves, and of those of a camera without one.
 SMALL_RAD, _LARGE_RAD = 0.02, 1.0
+# The degree of offsets that vary over the image, and the standard deviation of their terms up to degree 2.
 _DEGREE, _POLYNOMIAL_RAD = 4, 0.1
-# Such a polynomial can imitate the multipath of any one scene, so it needs overwhelming evidence.
+# Their prior probability acts as a threshold of 28 on the log Bayes factor. A polynomial can imitate the
+# multipath of any one scene, so less evidence proves nothing.
 _POLYNOMIAL_CHANCE = 1e-12
 TERMS = [(i, j) for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i)][1:]
 
@@ -62,13 +65,13 @@ class OffsetPolynomial(Factor):
         return "phase_offset_polynomial"
 
     def radians(self, grid: Grid) -> np.ndarray:
-        """(F, H, W), or (1, 1, 1) if there are none."""
+        """Give the offsets (F, H, W) at the sensor's pixels, or zeros (1, 1, 1) if there are none."""
         absent = self.values is None or not self.values.any()
         return np.zeros((1, 1, 1)) if absent else self.at_pixels(np.asarray(self.values), grid.shape)
 
     @staticmethod
     def at_pixels(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-        """(F, H, W), in radians."""
+        """Evaluate the polynomials with these values at a sensor's pixels: (F, H, W), in radians."""
         places = (2 * (np.arange(side) + 0.5) / side - 1 for side in shape)
         return np.tensordot(values.reshape(-1, len(TERMS)), _polynomials(*places), 1)
 

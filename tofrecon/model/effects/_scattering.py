@@ -7,7 +7,8 @@ import numpy as np
 from tofrecon.model.effects._effect import Effect, Grid, Prior
 from tofrecon.model.glare import Glare, gaussian_blurs, unscattered
 
-# A lens scatters a few percent of the light, and about as much into each octave of widths.
+# The prior: a lens scatters with this probability. The share of the light has this mean and standard
+# deviation, and is spread evenly over the octaves of widths, each to within the last.
 _CHANCE, _SHARE, _SHARE_DEVIATION, _OCTAVE_DEVIATION = 0.4, 0.03, 0.02, 0.007
 
 
@@ -25,7 +26,7 @@ class Scattering(Effect):
         return cls(np.array(glare.shares), widths_px=glare.widths_px)
 
     def glare(self) -> Glare:
-        """The nearest one without negative shares."""
+        """Give a `Glare` with the same total share, but without negative ones."""
         shares = self.known_values
         kept = shares > 0
         total = np.clip(shares.sum(), 0, 0.49) / (shares[kept].sum() or 1)

@@ -1,4 +1,7 @@
-"""Stray light that never met the scene's visible surfaces: a cover glass's return, and a reflector's halo."""
+"""Stray light that does not follow the measured phasors: a cover glass's return, and a reflector's halo.
+
+The halo is the lens's scattering (Kavli et al., 2008) of light that saturated its own pixels.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
@@ -8,11 +11,12 @@ import numpy as np
 from tofrecon.model.effects._effect import Effect, Grid, Prior, each_frequency
 from tofrecon.model.glare import Glare, gaussian_blurs
 
-# A cover glass returns this share of a typical amplitude. A halo holds the second of a saturating one, for
-# each saturated pixel and width, since a reflector may be a hundred times too bright.
+# The prior probability of a cover glass's return, and its size as a share of a typical amplitude.
 _GLASS_CHANCE, _GLASS_SHARE = 0.02, 0.07
-# The glass lies within this distance, and this share of its light is each frequency's own.
+# The glass lies within this distance, and each frequency's return differs from the common one by this share.
 _GLASS_M, _GLASS_OWN = 0.05, 0.15
+# The prior probability of a halo, and the share of a saturating amplitude that each saturated pixel scatters
+# into each width. That is much, since a reflector may be a hundred times too bright.
 _HALO_CHANCE, _HALO_SHARE = 0.5, 0.3
 
 
@@ -24,7 +28,7 @@ class StrayLight(Effect):
 
     Attributes:
         patterns: (P, H, W) or (P, 1, 1), in the light's unit, and about as strong as is likely.
-        chance: that there is any.
+        chance: the prior probability that there is any.
     """
 
     patterns: np.ndarray = field(kw_only=True)
@@ -33,12 +37,12 @@ class StrayLight(Effect):
 
     @classmethod
     def of_cover_glass(cls, typical_amplitude: float) -> "StrayLight":
-        """The same in every pixel."""
+        """Model a cover glass, whose return is the same in every pixel."""
         return cls(patterns=np.full((1, 1, 1), _GLASS_SHARE * typical_amplitude))
 
     @classmethod
     def of_halo(cls, saturated: np.ndarray, saturating_amplitude: float) -> Self:
-        """The glare of the `saturated` pixels (H, W), whose own light is unknown."""
+        """Model the glare of the `saturated` pixels (H, W), whose own light is unknown."""
         widths = np.array(Glare.typical(0, saturated.shape).widths_px)
         patterns = gaussian_blurs(saturated.astype(np.float32), widths, np.eye(len(widths)))
         return cls(patterns=_HALO_SHARE * saturating_amplitude * patterns, chance=_HALO_CHANCE)

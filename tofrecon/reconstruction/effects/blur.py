@@ -1,9 +1,9 @@
-"""The lens's blur, from a frame's own edges.
+"""Estimating the lens's blur from a frame's own depth edges, as a knife-edge test does.
 
 Where one surface hides another, the light changes in a perfect step, which texture and shading need not do.
-So steps of many widths are fitted to the profiles across jumps in phase. A lens widens them in every
-direction. Motion spares those that run along it, and glare leaves their core sharp. A round object's
-light fades towards its rim, but it still cuts off the light behind it sharply.
+So edge-spread functions of many widths are fitted to the profiles across jumps in phase. A lens widens them
+in every direction, while motion spares the edges that run along it, and glare leaves their core sharp. It
+only reads the signal; `methods/auto/lens_trial.py` decides whether the blur is undone.
 """
 
 import math
@@ -16,27 +16,29 @@ from tofrecon.reconstruction._job import Job
 
 # A profile's pixels on either side of its edge.
 _REACH = 4
-# Along the rows, and again along the columns: the pixels to search, and the most edges to fit.
+# For the rows, and again for the columns: the pixels to search and the edges to fit, which bound the time.
 _PIXELS, _EDGES = 20_000, 400
+# The grid of the steps that are fitted: the Gaussian's standard deviation, and the edge's place in its pixel.
 _WIDTHS_PX, _PLACES_PX = np.linspace(0, 2.4, 25), np.linspace(-0.6, 0.6, 13)
-# An edge counts if the phase turns by this much, and the dimmer side shows that by this many deviations.
+# A depth edge turns the phase by this much, and its dimmer side shows that by this many standard deviations.
 _TURN_RAD, _SIGMAS = 0.5, 3.5
-# Shares of a profile's variation: the most that may be noise, and that a step may leave beyond the noise.
+# A profile is a clean step if noise is under the first share of its variance, and the step leaves under the
+# second beyond that noise.
 _NOISY, _UNEXPLAINED = 0.15, 0.02
-# The edges that a direction needs to have a say.
+# A direction with fewer edges has no reliable median.
 _LEAST_EDGES = 6
 # Below this, a blur cannot be told from the softness of rounded outlines, and modelling it gains nothing.
-LEAST_BLUR_PX = 0.31
-# A lens gives each direction at least this share of the width of all.
+_LEAST_BLUR_PX = 0.31
+# A lens, unlike motion, gives the edges of each direction at least this share of the overall width.
 _ROUNDNESS = 0.6
-# No edge is sharper than the lens. The blur exceeds the lower quartile of precise widths by at most this.
+# No edge is sharper than the lens, so the blur exceeds the sharp edges' widths by at most their scatter.
 _SCATTER_PX = 0.13
-# The most χ² that one edge has against a width, and that all may have.
+# In Δχ²: the most that one edge counts against a width (3σ), and the sum that rules the width out (5σ).
 _MOST_LOSS, _RULED_OUT = 9.0, 25.0
 
 
 def estimate_blur(job: Job) -> float:
-    """The Gaussian's standard deviation in sensor pixels; 0 unless the edges demand one."""
+    """Estimate the Gaussian blur's standard deviation in sensor pixels; 0 unless the edges show one."""
     signal = job.signal
     if min(signal.shape) <= 2 * _REACH:
         return 0.0
@@ -60,24 +62,27 @@ def estimate_blur(job: Job) -> float:
     narrowest = min(_middle_mean(some) for some in directions if len(some) >= _LEAST_EDGES)
     widest = float(_WIDTHS_PX[losses < losses.min() + _RULED_OUT].max())
     blur = min(_middle_mean(widths), ceiling, widest + _SCATTER_PX)
-    return round(blur, 2) if blur >= LEAST_BLUR_PX and narrowest >= _ROUNDNESS * blur else 0.0
+    return round(blur, 2) if blur >= _LEAST_BLUR_PX and narrowest >= _ROUNDNESS * blur else 0.0
 
 
 def _surely_wide(widths: np.ndarray) -> bool:
     """Whether a sign test puts the median above what sharp captures give, by two standard deviations."""
-    wide = int(np.count_nonzero(widths > LEAST_BLUR_PX))
+    wide = int(np.count_nonzero(widths > _LEAST_BLUR_PX))
     return len(widths) >= _LEAST_EDGES and wide >= len(widths) / 2 + math.sqrt(len(widths))
 
 
 def _middle_mean(widths: np.ndarray) -> float:
-    """Of the middle third, taken a little low: an outline can only be softer than the lens."""
+    """Average the widths near their median, but a little below: an outline is never sharper than the lens."""
     return float(np.sort(widths)[round(0.3 * len(widths)) : round(0.6 * len(widths)) + 1].mean())
 
 
 def _edge_widths(
     phasors: np.ndarray, variance: np.ndarray, rows: np.ndarray, columns: np.ndarray, noisy: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The blur at each clean step that the rows cross, and the columns by which that edge shifts in a row."""
+    """Measure the blur at each clean step that the rows cross, and that edge's slant in columns a row.
+
+    Noise is at most the `noisy` share of a clean step's variance.
+    """
     window = columns[:, None] + np.arange(1 - _REACH, _REACH + 1)
     profiles = phasors[:, rows[:, None], window]
     profiles -= profiles.mean(axis=-1, keepdims=True)
@@ -99,7 +104,11 @@ def _edge_widths(
 def _dimmer_side_losses(
     phasors: np.ndarray, variance: np.ndarray, rows: np.ndarray, columns: np.ndarray, wavenumbers: np.ndarray
 ) -> np.ndarray:
-    """The χ² against each width, from the light that no shading or curve of the brighter side can give."""
+    """Give the Δχ² against each width, from how sharply the dimmer side's light ends at the edges.
+
+    A round object's light fades towards its rim, but it still cuts off the light behind it sharply. So
+    whatever a change of the brighter side's amplitude or depth could give is projected out first.
+    """
     profiles = phasors[:, rows[:, None], columns[:, None] + np.arange(1 - _REACH, _REACH + 1)]
     left, right = profiles[..., _REACH - 2], profiles[..., _REACH + 1]
     brighter = np.where(np.linalg.norm(left, axis=0) > np.linalg.norm(right, axis=0), left, right)
@@ -115,14 +124,14 @@ def _dimmer_side_losses(
 
 
 def _explained(profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The squares of centred profiles (F, edges, pixels) that each step explains, and all their squares."""
+    """Give the sum of squares of centred profiles (F, edges, pixels) that each step explains, and all."""
     parts = np.concatenate([profiles.real, profiles.imag])
     moments = parts.transpose(1, 2, 0) @ parts.transpose(1, 0, 2)
     return moments.reshape(-1, 4 * _REACH**2) @ _steps(), np.einsum("eii->e", moments)
 
 
 def _edges(phasors: np.ndarray, variance: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Rows and columns of pixels with an edge to their right: jumps in phase, and the strongest of all."""
+    """Find the pixels with an edge to their right: the depth edges, and the strongest of any kind."""
     stride = math.ceil(variance.size / _PIXELS)
     lines, noise = np.ascontiguousarray(phasors[:, 1:-1:stride]), variance[1:-1:stride, _REACH - 1 : -_REACH]
     # Two pixels on either side, as single ones would pick the edges that noise happens to sharpen.
@@ -144,7 +153,7 @@ def _edges(phasors: np.ndarray, variance: np.ndarray) -> list[tuple[np.ndarray, 
 
 @cache
 def _steps() -> np.ndarray:
-    """(pixels², widths × places): t tᵀ for each blurred step t as pixels see it, centred and of length 1."""
+    """Tabulate t tᵀ, (pixels², widths × places), for each blurred step t, centred and normalized."""
     borders, widths = np.arange(-_REACH, _REACH + 1) - _PLACES_PX[:, None], _WIDTHS_PX[:, None, None] + 1e-3
     z = borders / widths
     below = 0.5 + 0.5 * np.vectorize(math.erf)(z / math.sqrt(2))

@@ -1,4 +1,8 @@
-"""Taking a camera's effects out of a frame."""
+"""Removing a camera's known effects from a frame. It fits nothing, and returns changed copies of the job.
+
+Scattering and stray light are subtracted from the phasors. Offsets and harmonics go into the job's sensor,
+and the blur into its imaging operator K, where the method then allows for them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,12 +30,12 @@ from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction.effects.correction import corrected, real_parts, with_phasors
 from tofrecon.reconstruction.signal.ranges import Ranges
 
-# Glare is known to this share in strength, and to the second in phase.
+# The error of predicted glare: as a share of its strength, and in radians of its phase.
 _STRENGTH_ERROR, _PHASE_ERROR = 0.4, 0.05
 
 
 def without_camera(job: Job, camera: ForwardModel) -> Job:
-    """The job with a sensor and a K that have these effects too, and without their glare and stray light."""
+    """Correct the job for all of this camera's effects."""
     sensor = job.signal.sensor
     if not isinstance(job.signal, Ranges) and (whole := _sensor_with(camera, sensor)) is not sensor:
         job = replace(job, signal=replace(job.signal, sensor=whole))
@@ -48,7 +52,7 @@ def without_camera(job: Job, camera: ForwardModel) -> Job:
 
 
 def without_halo(job: Job, halo: ForwardModel) -> Job:
-    """The same for a reflector's halo. Its shape is only guessed, so a share of what goes counts as error."""
+    """Correct the job for a reflector's halo. Its shape is a guess, so a share of it counts as error."""
     seen, job = job.signal.filled_phasors, without_camera(job, halo)
     if (own := job.signal.filled_phasors) is seen:
         return job
@@ -60,9 +64,10 @@ def without_halo(job: Job, halo: ForwardModel) -> Job:
 
 @lru_cache(4)
 def _sensor_with(camera: ForwardModel, stated: Sensor) -> Sensor:
-    """The same object for each frame, so that the tables which are derived from it are made once.
+    """Add the camera's offsets and waveforms to the stated sensor.
 
-    A later frame may lack a frequency. With one that was dead before, the offsets do not hold.
+    Cached, because tables are derived from the sensor, and many frames have the same. A frame may lack some
+    of the camera's frequencies. With a further one, the offsets do not hold, and the sensor stays as stated.
     """
     found, known = camera.whole_sensor, camera.sensor.frequencies_hz.tolist()
     wanted = stated.frequencies_hz.tolist()
@@ -79,11 +84,11 @@ def _sensor_with(camera: ForwardModel, stated: Sensor) -> Sensor:
 
 
 def _without_light(job: Job, effects: Sequence[Effect]) -> Job:
-    """For effects between the scene and the offsets."""
+    """Undo effects that act on the light before the phase offsets do, such as a cover glass's return."""
     if not effects:
         return job
     signal, sensor, unit = job.signal, job.signal.sensor, job.signal.amplitude_unit or 1.0
-    # What is merely added does not depend on the light, which can then stay on its device.
+    # Uniform stray light does not depend on the phasors, which can then stay on the GPU.
     is_uniform = all(isinstance(each, StrayLight) and each.is_uniform for each in effects)
     seen = np.zeros((len(signal.gains), 1, 1), np.complex64) if is_uniform else signal.ideal_phasors
     own, grid = np.array(seen), Grid(sensor, signal.shape)
@@ -97,6 +102,7 @@ def _without_light(job: Job, effects: Sequence[Effect]) -> Job:
 
 
 def _without_glare(job: Job, glare: Glare) -> Job:
+    """Undo the lens's scattering. Raw pixels that held nothing but glare are marked as having no depth."""
     if not glare.share:
         return job
     job, signal = replace(job, removed=(*job.removed, Scattering.of(glare))), job.signal
@@ -118,7 +124,7 @@ def _change(seen: np.ndarray, stray_parts: np.ndarray, share: float) -> np.ndarr
 def _with_shadows(
     seen: np.ndarray, stray_parts: np.ndarray, variance: np.ndarray, spread: float, share: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The change, and where what is left of a pixel's light could be an error in that."""
+    """Give the change of the phasors, and the pixels whose remaining light could be an error in it."""
     change, stray = _change(seen, stray_parts, share), stray_parts[0] + 1j * stray_parts[1]
     own = seen + change
     strength, noise = squared(stray).sum(axis=0) + 1e-20, 2 * len(own) * spread * variance

@@ -56,3 +56,22 @@ NORMAL_ERROR, NORMAL_SHARE = 0.00268, 0.345
 # What is left in a depth: this multiple of the linearized posterior's deviation, and these shares of an
 # unexplained disagreement and of the indirect light.
 WIDER, UNEXPLAINED, BIAS = 1.5, 0.45, 0.1
+
+
+class ErrorModel:
+    """The coefficients of `quality/`, regressed on simulated Middlebury scenes.
+
+    `apps/fit_constants.py` leaves them alone: it scores neither the other methods nor the confidence.
+    """
+
+    # Smoothing leaves an error of share · noise^(1 − power) · roughness^power. The first share is that of a
+    # method which finds edges, and the second that of a plain filter.
+    SHARE, FILTERED_SHARE, ROUGHNESS_POWER = 0.3, 0.55, 0.2
+    # An edge adds share · (span / (1 + margin))^0.6 · noise^1.2 in this unit, or without a margin, the last
+    # share of the span.
+    EDGE_SHARE, EDGE_UNIT_M, SPAN_SHARE = 0.43, 0.01, 0.12
+    # The log odds of a gross error are a constant plus these weights: on a near tie with another surface,
+    # and with a neighbour; on the edges and the excess χ² nearby; and on log(noise in metres).
+    LOG_ODDS, SURFACE_TIE, NEIGHBOUR_TIE, EDGES, MISFIT, NOISE = -7.0, 4.9, 4.2, 6.0, 0.85, 1.05
+    # A depth camera's single pixel has its `Ranges.variance` over this power of the noise's correlation.
+    CORRELATION_POWER = 0.4

@@ -1,4 +1,8 @@
-"""The harmonics that five or more phase steps measure directly, at any number of frequencies."""
+"""Fitting the waveform's harmonics directly, where five or more phase steps measure them.
+
+That works at one frequency too. Harmonics that alias onto the first and cause the wiggling error (Lindner et
+al., 2010) are left to the fit of the effects. It only reads the signal.
+"""
 
 import numpy as np
 
@@ -7,14 +11,16 @@ from tofrecon.model._phasors import squared
 from tofrecon.model.sensor import straightened
 from tofrecon.reconstruction.signal.analysis import Signal
 
+# The harmonics that are fitted. They fall as 1 / n², which is also their prior.
 _ORDERS = np.arange(2, 14)
+# The pixels that are sampled, the fewest bright ones among them, and the signal-to-noise ratio of those.
 _PIXELS, _FEWEST_PIXELS, _LEAST_SNR = 3000, 50, 5.0
-# The χ² that they must explain, and the size from which they matter.
-_DEMAND, _SMALLEST = 100.0, 3e-3
+# Harmonics are kept if they lower χ² by the first, and one reaches the second as a share of the fundamental.
+_LEAST_GAIN, _SMALLEST = 100.0, 3e-3
 
 
 def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
-    """Cosines plus what the measurements hold beyond the sensor's waveforms; None if that is nothing."""
+    """Fit each frequency's waveform as a cosine with harmonics; None if the sensor's own explain the data."""
     sensor, count = signal.sensor, len(signal.gains)
     if len(sensor.difference_matrix) <= 2:
         return None
@@ -50,6 +56,6 @@ def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
         explained += float(weights @ (design @ parts) ** 2)
         series[index, 0] = 1
         series[index, orders - 1] += [1, 1j] @ parts.reshape(2, -1)
-    if explained < _DEMAND or np.abs(series[:, orders - 1]).max(initial=0) < _SMALLEST:
+    if explained < _LEAST_GAIN or np.abs(series[:, orders - 1]).max(initial=0) < _SMALLEST:
         return None
     return tuple(FourierSeries(tuple(row)) for row in series)

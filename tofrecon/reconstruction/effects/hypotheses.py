@@ -1,8 +1,8 @@
-"""The posterior of a linearized model, over all combinations of its effects' alternatives.
+"""Bayesian model averaging over which effects are present, for one linearized step of the fit.
 
-Each combination is a hypothesis, and its score is the Laplace evidence (MacKay, 1992). The estimate moves
-smoothly with their weights. The covariance holds the spread between them too, and so all that the data cannot
-rule out.
+Each effect has a few alternative Gaussian priors, the first of which says that it is absent. Each combination
+is a hypothesis, weighted by its marginal likelihood (MacKay, 1992). The covariance includes the spread
+between the hypotheses. This is linear algebra on `Evidence`: it knows no image, and changes nothing.
 """
 
 from collections.abc import Sequence
@@ -16,21 +16,25 @@ from tofrecon.model.effects import Prior
 from tofrecon.model.posterior import Evidence
 from tofrecon.reconstruction.effects import fitted
 
-# A hypothesis has no say below this share of the best one's weight.
+# Hypotheses below this share of the best one's weight are dropped, which saves their solution.
 _NEGLIGIBLE = 0.01
 # The log odds from which Kass and Raftery (1995) call evidence strong.
 _STRONG = 3.0
-_CERTAIN, _GROUPS = 100.0, 6
+# Prior log odds above this mean that the user has stated multipath.
+_CERTAIN = 100.0
+# The camera's hypotheses are solved in so many batches of similar rank, for speed.
+_GROUPS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """Over the scene's parameters, followed by the camera's.
+class ModelAverage:
+    """The posterior of the scene's parameters, followed by the camera's.
 
     Attributes:
-        covariance: about the `estimate`.
-        scene_chances: for each of the scene's blocks, those of its alternatives.
-        camera_log_odds: for each of the camera's, those against its first alternative.
+        estimate: the average over the hypotheses whose effects have enough evidence to be corrected.
+        covariance: that of all hypotheses, about the `estimate`.
+        scene_chances: for each of the scene's blocks, the probabilities of its alternatives.
+        camera_log_odds: for each of the camera's blocks, the log odds against its first alternative.
         on_camera: the evidence on the camera's parameters alone, under the likeliest scene.
     """
 
@@ -47,11 +51,13 @@ def weighed(
     scene: Sequence[Sequence[Prior]],
     camera: Sequence[Sequence[Prior]],
     sharp_kinds: bool,
-) -> Verdict:
-    """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first.
+) -> ModelAverage:
+    """Average over the hypotheses, for blocks of parameters that each have alternative priors.
 
-    The scene's last block is its multipath, and the one before its surfaces. Either may explain a bend, so no
-    hypothesis has a later alternative of both. The `sharp` evidence tells whether there is any multipath, and
+    The scene's parameters, which are many, are eliminated first. Its last block is the multipath, and the one
+    before says whether surfaces are curved. Either may explain a bend, so no hypothesis has both.
+
+    The `sharp` evidence tells whether there is any multipath, and
     with `sharp_kinds` of which kind. `data` does all else.
     """
     *scenes, scene_choices = hypotheses(scene)
@@ -88,33 +94,35 @@ def weighed(
         logs[bounces] += (kinds + _log_sum(logs[bounces]) - np.logaddexp.reduce(logs[bounces], axis=1))[
             :, None
         ]
-    # A correction that is not needed does harm, so an effect gains its say only with strong evidence.
+    # A correction that is not needed does harm, so an effect enters the estimate only with strong evidence.
     for each, its_odds in zip(camera_choices.T, log_odds, strict=True):
-        logs[:, each > 0] += _log_say(its_odds - _STRONG)
-    # The multipath's prior odds may serve the uncertainty, but not a correction.
+        logs[:, each > 0] += _log_gate(its_odds - _STRONG)
+    # Multipath is likely beforehand, which counts in the uncertainty. A correction needs evidence.
     if before < _CERTAIN:
-        logs[bounces] += _log_say(odds - max(before, 0) - fitted.LEAST_EVIDENCE)
-    decisive = _shares(logs)
+        logs[bounces] += _log_gate(odds - max(before, 0) - fitted.LEAST_EVIDENCE)
+    gated = _shares(logs)
 
     first, second, estimate = np.zeros(len(full)), np.zeros(full.shape), np.zeros(len(full))
-    for shares, votes, part in zip(weights, decisive, parts, strict=True):
-        if not (kept := (shares > 0) | (votes > 0)).any():
+    for shares, gated_shares, part in zip(weights, gated, parts, strict=True):
+        if not (kept := (shares > 0) | (gated_shares > 0)).any():
             continue
-        (best, covariance, following, rest), shares, votes = part, shares[kept], votes[kept]
+        (best, covariance, following, rest), shares, gated_shares = part, shares[kept], gated_shares[kept]
         means, covariances = rest.integrated(cameras[1][kept], cameras[2][kept])
         mapping = np.vstack([following, np.eye(len(full) - size)])
         joint = np.r_[best, 0 * means[0]] + means @ mapping.T
-        first, estimate = first + shares @ joint, estimate + votes @ joint
+        first, estimate = first + shares @ joint, estimate + gated_shares @ joint
         second += (joint.T * shares) @ joint
         second += mapping @ np.tensordot(shares, covariances, 1) @ mapping.T
         second[:size, :size] += shares.sum() * covariance
     about_estimate = second - np.outer(first, first) + np.outer(first - estimate, first - estimate)
-    chances = [np.bincount(each, decisive.sum(axis=1)) for each in scene_choices.T]
-    return Verdict(estimate, about_estimate, chances, log_odds, parts[int(weights.sum(axis=1).argmax())][-1])
+    chances = [np.bincount(each, gated.sum(axis=1)) for each in scene_choices.T]
+    return ModelAverage(
+        estimate, about_estimate, chances, log_odds, parts[int(weights.sum(axis=1).argmax())][-1]
+    )
 
 
 def _by_rank(roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Groups of priors of about the same rank, and their roots without most of the empty columns."""
+    """Group priors of about the same rank, and give their indices and roots without most empty columns."""
     used = roots.any(axis=1)
     ranks, columns = used.sum(axis=1), np.argsort(~used, axis=1, kind="stable")
     return [
@@ -124,18 +132,18 @@ def _by_rank(roots: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _shares(logs: np.ndarray) -> np.ndarray:
-    """The hypotheses' weights, without the negligible ones."""
+    """Turn log weights into probabilities, without the negligible ones."""
     weights = np.maximum(np.exp(logs - logs.max()) - _NEGLIGIBLE, 0)
     return weights / weights.sum()
 
 
-def _log_say(excess_log_odds: float) -> float:
-    """The logarithm of a factor on a hypothesis's weight, which rises from 0 to 1 beyond a threshold."""
+def _log_gate(excess_log_odds: float) -> float:
+    """Give the logarithm of a factor on a weight, which rises from 0 to 1 as log odds pass a threshold."""
     return float(np.log(max(-np.expm1(-max(excess_log_odds, 0)), 1e-300)))
 
 
 def _log_odds(logs: np.ndarray, chosen: Any) -> float:
-    """Of the hypotheses at the index `chosen` against all others."""
+    """Give the log odds of the hypotheses at the index `chosen` against all others."""
     others = np.ones(logs.shape, bool)
     others[chosen] = False
     return _log_sum(logs[chosen]) - _log_sum(logs[others])
@@ -157,7 +165,7 @@ def root_of(prior: Prior) -> np.ndarray:
 
 
 def hypotheses(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The log chances, means and roots of all combinations, and their choices in each block."""
+    """List all combinations of the blocks' alternatives: log priors, means, covariance roots and choices."""
     choices = np.array(list(product(*(range(len(block)) for block in blocks))), int)
     size = sum(np.size(block[0].mean) for block in blocks)
     logs, means, roots = (
@@ -175,16 +183,16 @@ def hypotheses(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarra
 
 
 def widest(blocks: Sequence[Sequence[Prior]]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and root of the prior in which every effect that is at all likely is there."""
+    """Give the mean and covariance root of the prior in which every plausible effect is present."""
     likely = ([each for each in block if each.chance > 1e-3] for block in blocks)
     chosen = [[max(block, key=lambda each: float(np.abs(each.deviation).sum()))] for block in likely]
     _, means, roots, _ = hypotheses(chosen)
     return means[0], roots[0]
 
 
-def without_negative(verdict: Verdict, chosen: np.ndarray) -> np.ndarray:
-    """The estimate, given that those of the `chosen` values which it makes negative are 0."""
-    estimate, covariance = verdict.estimate, verdict.covariance
+def without_negative(average: ModelAverage, chosen: np.ndarray) -> np.ndarray:
+    """Condition the estimate on those of the `chosen` values being 0 that would be negative."""
+    estimate, covariance = average.estimate, average.covariance
     for _ in chosen:
         if estimate[worst := chosen[estimate[chosen].argmin()]] > -1e-6:
             break

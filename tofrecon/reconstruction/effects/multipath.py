@@ -1,4 +1,9 @@
-"""Taking the fitted indirect light out of a frame, or saying how much of it is left in."""
+"""Removing the fitted multipath interference from a frame, or counting it in the uncertainty if it stays.
+
+The fit gives the indirect light at cells. Here that is upsampled to the pixels, and raw phasors are divided
+by it, or a depth camera's bias is subtracted. The veil of `veil.py` goes the same way. It returns a changed
+copy of the job, with the correction's standard error as a finding.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,26 +27,26 @@ from tofrecon.reconstruction.effects.veil import veil_of, without_veil
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
 
-# With a larger standard error, a depth is that of a reflection as likely as that of the surface.
+# A pixel with a larger standard error gets the status POOR_FIT: its depth may be that of a reflection.
 _LOST_M = 0.5
-# For the choice of wraps, a pixel's phasors are off by this share of the light around it, and by this
-# multiple of what its depth's error implies.
+# Phase unwrapping allows for an error in a corrected phasor: this share of the amplitude around it, and this
+# multiple of what the depth's standard error implies. Without them, glossy faces get wrong wraps.
 _SURROUNDING_SHARE, _WRAP_CAUTION = 0.1, 1.6
 
 
 @dataclass(frozen=True, eq=False)
 class Interference:
-    """A frame's indirect light. It serves later frames of the same view too.
+    """A frame's multipath interference. Later frames of the same view reuse it.
 
     Attributes:
-        parameters: for the result's own.
-        chance: that the frame has shown any.
-        strength: over that in a usual room, and at most 1.
-        at_cells: the correction, if there is one, and the error that it leaves. For raw data, the correction
-            is the real and the imaginary parts of the direct light over all light, less 1. Else it is the
-            bias.
+        parameters: what the result reports of it.
+        chance: the probability that the frame has any.
+        strength: that of the indirect light over a usual room's, and at most 1.
+        at_cells: the correction, if there is one, and then the standard error that it leaves. For raw data,
+            the correction is the real and the imaginary parts of the direct light over all light, less 1. For
+            a depth camera, it is the bias.
         coherence: that of `Harmonics`.
-        has_veil: whether the images begin with that of `veil_of`.
+        has_veil: whether the first image is that of `veil_of`.
     """
 
     parameters: dict[str, Any]
@@ -53,6 +58,7 @@ class Interference:
 
     @classmethod
     def removing(cls, fit: Fit, indirect: Indirect) -> "Interference":
+        """Prepare to remove the fit's indirect light."""
         if fit.cells.depth_m is None:
             inverse = indirect.excess.conj() / np.maximum(squared(indirect.excess), LEAST_LIGHT**2)
             inverse = np.exp(1j * np.angle(inverse)) if fit.cells.one_amplitude else inverse
@@ -75,7 +81,7 @@ class Interference:
 
     @classmethod
     def leaving(cls, fit: Fit, indirect: Indirect, note: str | None) -> "Interference":
-        """The bias then counts in the error."""
+        """Prepare to leave the indirect light in, so that its bias counts in the standard error."""
         parameters: dict[str, Any] = {"notes": [note]} if note else {}
         if fit.multipath_chance > 0.5:
             parameters["multipath_left_mm"] = _millimetres(fit, indirect)[0]
@@ -108,6 +114,7 @@ class Interference:
         )
 
     def removed_from(self, job: Job) -> Job:
+        """Apply the correction, if there is one, to a frame of this view, and record what error is left."""
         signal = job.signal
         images = self.at_cells.at_pixels(signal)
         if self.has_veil:
@@ -128,15 +135,15 @@ class Interference:
             signal.correction_variance,
         )
         if removes:
-            change, excess, variance_factor = _inverted(images[:-1])
+            change, ratio, variance_factor = _inverted(images[:-1])
             is_linear = all(isinstance(g, Cosine) for g in sensor.waveforms)
             change = change if is_linear else self._with_harmonics(signal, change)
             signal = corrected(signal, change, variance_factor, is_relative=is_linear)
-            job = replace(job, removed=(Multipath(np.ones(1), components=excess[None]), *job.removed))
+            job = replace(job, removed=(Multipath(np.ones(1), components=ratio[None]), *job.removed))
         return replace(job, signal=replace(signal, correction_variance=variance))
 
     def _with_harmonics(self, signal: Signal, change: np.ndarray) -> np.ndarray:
-        """What to add to the measured phasors."""
+        """Give the change of the measured phasors where the harmonics mostly follow the direct light."""
         sensor, phasors = signal.sensor, signal.filled_phasors
         waveform, grid = Harmonics(np.zeros(0), self.coherence), Grid(sensor, signal.shape)
         total, first = straightened(sensor, phasors), fundamentals(sensor).astype(np.complex64)[:, None, None]
@@ -152,7 +159,7 @@ def _is_lost(error_m: np.ndarray) -> np.ndarray:
 
 @fused
 def _inverted(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The change, the indirect light over the direct, and the factor on the noise's variance."""
+    """Give the phasors' relative change, the multipath ratio, and the factor on the noise's variance."""
     change = parts[: len(parts) // 2] + 1j * parts[len(parts) // 2 :]
     return change, -change / (1 + change + 1e-12), squared(1 + change).mean(axis=0)
 
@@ -167,10 +174,11 @@ def _with_error(
     turn: float,
     variance: np.ndarray | float,
 ) -> np.ndarray:
+    """Add the correction's error to the variance of a phasor's parts, for phase unwrapping."""
     return variance + ((share * in_cells(amplitude, around, side)) ** 2 + turn * (error_m * amplitude) ** 2)
 
 
 def _millimetres(fit: Fit, indirect: Indirect) -> tuple[float, float]:
-    """The bias's mean size, and that which a hundredth of the cells exceed."""
+    """Give the mean and the 99th percentile of the bias's size."""
     sizes = np.sort(1e3 * np.abs(indirect.bias_m[fit.cells.usable]))
     return float(sizes.mean()), float(sizes[99 * len(sizes) // 100])

@@ -1,4 +1,7 @@
-"""What a fit has found of a camera, for a result's parameters."""
+"""Reporting what self-calibration has found: the result's parameters, and the note that a user reads.
+
+Only effects with very strong evidence are reported or kept in a calibration. Nothing here changes a depth.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -18,7 +21,7 @@ from tofrecon.model.effects import (
 from tofrecon.model.waveform import first_harmonics
 from tofrecon.reconstruction.effects.unknowns import common_offsets
 
-# An effect is reported from these log odds on. Below, it is taken out as far as it is likely.
+# An effect is reported from these log odds on. Below, it is only corrected, in proportion to its probability.
 _SURE = 10.0
 _SHIFT = (
     "a shift common to all depths stays unknown; `tofrecon calibrate CAPTURE.h5 -o CAL.h5 "
@@ -27,25 +30,25 @@ _SHIFT = (
 
 
 def surely_present(camera: ForwardModel) -> ForwardModel:
-    """The camera without the fitted effects that are merely likely."""
+    """Set the values of the camera's fitted effects to 0 where their evidence is not very strong."""
     odds = dict(camera.posterior.log_odds) if camera.posterior else {}
     # Offsets that vary over the image have a mean as well.
     if (varying := odds.get(OffsetPolynomial().name, 0)) >= _SURE:
         odds[PhaseOffsets().name] = varying
-    doubtful = {name: effect for name, effect in camera.named.items() if odds.get(name, _SURE) < _SURE}
+    unproven = {name: effect for name, effect in camera.named.items() if odds.get(name, _SURE) < _SURE}
     return camera.with_named(
         {
             name: PhaseOffsets(0 * effect.values)
             if isinstance(effect, PhaseOffsets)
             else effect.with_values(0 * effect.values)
-            for name, effect in doubtful.items()
+            for name, effect in unproven.items()
             if effect.values is not None
         }
     )
 
 
 def parameters_of(camera: ForwardModel, stated: Sensor) -> dict[str, Any]:
-    """Of the effects that come on top of a stated sensor."""
+    """Describe the effects that a camera has beyond its `stated` sensor, as parameters of a result."""
     camera, found, named = surely_present(camera), {}, []
     offsets, polynomial = camera.find(PhaseOffsets), camera.find(OffsetPolynomial)
     means = (

@@ -1,4 +1,8 @@
-"""What a capture and the options leave to the fit."""
+"""Choosing the effects that the fit has to estimate: those that neither the capture nor the options state.
+
+It builds the chain of effects without values, and gathers the fit's priors in `Unknowns`. It fits nothing,
+and changes no sample. A new built-in effect is added in `unknown_camera`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,8 +23,8 @@ from tofrecon.model.effects import (
 from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.signal.analysis import Signal
 
-# The chance of multipath: in any capture, and in one that states its direct amplitude or was simulated
-# without.
+# The prior probability of multipath: in any capture, and in one that states its direct amplitude or was
+# simulated without multipath.
 _MULTIPATH_CHANCE, _IGNORED_CHANCE = 0.8, 1e-4
 
 
@@ -31,7 +35,7 @@ class Halo(StrayLight):
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """What a fit has to find in a frame that is rid of all known effects.
+    """What a fit has to find in a frame from which all known effects have been removed.
 
     Attributes:
         model: the camera's effects that are still in the frame, in its capture's unit of amplitude. Those
@@ -39,10 +43,12 @@ class Unknowns:
         free: the names of those that are fitted.
         stated_offsets: (F,), which come on top of the model's.
         gains: (F,), from which those of the frequencies start.
-        capture_unit: that of the cells' amplitudes in the capture's; None if those are not in proportion.
-        source: in the cells' unit.
+        capture_unit: the factor from the cells' amplitudes to the capture's; None if they are not in
+            proportion.
+        multipath_chance: the prior probability that the frame has any.
+        source: the light source, if it is known, with its amplitude in the cells' unit.
         is_shifted: whether offsets that were found earlier have moved all depths by an unknown distance.
-        has_veil: whether stray light is to be found from how the depth follows the amplitude.
+        has_veil: whether `veil.py` is to look for an intensity-related distance error.
     """
 
     model: ForwardModel
@@ -67,7 +73,7 @@ class Unknowns:
         if model.posterior:
             free = [name for name in model.named if name in free or name in model.posterior.sizes]
         ignored = frame.amplitude is not None or frame.has_multipath is False
-        # Only frequencies that disagree can overrule such a statement. A bent plane may be the scene's own.
+        # Only frequencies that disagree can overrule the capture here. A bent plane may be the scene's own.
         chance = _IGNORED_CHANCE * (len(signal.gains) > 1) if ignored else _MULTIPATH_CHANCE
         chance = 1.0 if job.settings.multipath == "on" else chance
         if source and source.white_amplitude:
@@ -96,7 +102,7 @@ class Unknowns:
         return self.capture_unit or 1.0
 
     def on_cells(self, grid: Grid) -> ForwardModel:
-        """The model in the cells' unit, with the stated offsets, and with 0 for all unknown values."""
+        """Give the model in the cells' unit, with the stated offsets, and with 0 for all unknown values."""
         effects = {
             name: (
                 each.with_values(np.zeros(np.size(each.priors(grid)[0].mean)))
@@ -111,14 +117,14 @@ class Unknowns:
 
 
 def flawless(job: Job) -> ForwardModel:
-    """The job's camera without any effect."""
+    """Build the model of the job's sensor without any effect."""
     return ForwardModel(
         job.signal.sensor.without_offsets(), job.signal.shape, (Gains(),), Harmonics(np.zeros(0))
     )
 
 
 def unknown_camera(job: Job, frame: Capture) -> ForwardModel:
-    """The job's camera with each effect that is to be fitted, and has no values yet."""
+    """Build the model of the job's sensor with each effect that is to be fitted, still without values."""
     signal, settings = job.signal, job.settings
     effects: list[Effect] = []
     if settings.self_calibrate == "auto":
@@ -149,7 +155,7 @@ def unknown_camera(job: Job, frame: Capture) -> ForwardModel:
 
 
 def with_halo(model: ForwardModel, job: Job) -> ForwardModel:
-    """The model with the glare of the frame's saturated pixels, if it has any and can show that."""
+    """Add the glare of the frame's saturated pixels to the model, if several frequencies can show it."""
     signal = job.signal
     if job.settings.self_calibrate == "off" or len(signal.gains) == 1 or signal.is_whole:
         return model
@@ -161,6 +167,6 @@ def with_halo(model: ForwardModel, job: Job) -> ForwardModel:
 
 
 def common_offsets(sensor: Sensor) -> np.ndarray:
-    """(F,): the stated offsets, or their mean direction if each pixel has its own."""
+    """Give each frequency's stated phase offset (F,), or the circular mean of its pixels' offsets."""
     offsets = sensor.phase_offset_rad
     return offsets if offsets.ndim == 1 else np.angle(np.exp(1j * offsets[:, ::4, ::4]).mean(axis=(1, 2)))

@@ -1,7 +1,9 @@
-"""Stray light at one frequency, where it shows as a depth that varies with 1 / amplitude on one surface.
+"""Removing veiling glare at one frequency, where it shows as an intensity-related distance error.
 
-A camera's own processing has mixed its frequencies and hidden the cause, so the slope is found by a local
-regression. Relief that follows the paint looks the same, so the slope is bounded by what a lens can scatter.
+Stray light adds a bias in proportion to 1 / amplitude, so a dark print stands out of its board (Lindner et
+al., 2010, calibrate such an error). The factor, here called the veil, is found by a local regression of the
+depth's second differences on those of 1 / amplitude. Relief that follows the paint looks the same, so the
+veil is bounded by what a lens can scatter. `without_veil` returns a corrected copy of the frame.
 """
 
 import numpy as np
@@ -13,19 +15,24 @@ from tofrecon.reconstruction.effects.correction import shifted, turned_back
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
 
-# In metres, what stray light adds to a pixel as bright as those around it: usually, and at most. Only half of
-# the latter is taken out.
+# The bias of a pixel as bright as those around it: its prior's standard deviation, and the most that a lens
+# causes. At most half of the latter is removed.
 _USUAL_M, _MOST_M = 0.001, 0.003
-# A surface is smooth to this share of its distance.
+# A smooth surface's own second differences are this share of its distance.
 _SMOOTH = 5e-4
-# The regression spans the cells within this radius, and so many of its bends count as one.
+# The regression spans the cells within this radius. Its second differences overlap; so many count as one.
 _RADIUS, _BENDS_AS_ONE = 2, 2.0
-# No pixel is dark enough to be moved by more than half of this. The second is the bias's error, as its share.
-_LARGE_M, _ERROR = 0.1, 0.5
+# The correction fades out beyond this bias, where it is no longer linear. No pixel moves by over half of it.
+_LARGE_M = 0.1
+# The correction's standard error, as a share of it.
+_ERROR = 0.5
 
 
 def veil_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """(h, w): each cell's bias times its amplitude. Dark pixels only come nearer, so a black part stays."""
+    """Estimate each cell's bias times its amplitude, (h, w).
+
+    It is never negative: the correction only brings dark pixels nearer, so a black part before a wall stays.
+    """
     assert cells.darkness is not None
     around, noise = (
         box_mean(1 / cells.darkness, _RADIUS),
@@ -47,7 +54,7 @@ def veil_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) -> np.ndarr
 
 
 def without_veil(signal: Signal | Ranges, veil: np.ndarray) -> tuple[Signal | Ranges, np.ndarray]:
-    """The frame without a veil (H, W), and the error that may have caused."""
+    """Remove a veil (H, W) from the frame, and give the correction's standard error."""
     if isinstance(signal, Ranges):
         assert signal.amplitude is not None
         bias, error = _bias(veil, signal.amplitude)
@@ -58,6 +65,7 @@ def without_veil(signal: Signal | Ranges, veil: np.ndarray) -> tuple[Signal | Ra
 
 @fused
 def _lengths(phasors: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Give the amplitude, kept above three times the noise."""
     return np.sqrt(np.nan_to_num(abs(phasors[0])) ** 2 + 9 * variance)
 
 

@@ -1,4 +1,8 @@
-"""Amplitude, uncertainty, confidence and status of a depth, whichever method found it."""
+"""Amplitude, uncertainty, confidence and status of a depth from raw samples, whichever method found it.
+
+`assess` calls the other files of this folder and combines their answers. It sets the depth to NaN where there
+is no surface in range, warns if much lies outside the range, and leaves all other depths as they are.
+"""
 
 import math
 import warnings
@@ -14,23 +18,24 @@ from tofrecon.model._filters import from_cells
 from tofrecon.model.result import IMAGE_TYPES
 from tofrecon.reconstruction._job import Estimate, Job
 from tofrecon.reconstruction.quality.ambiguity import other_wrap
-from tofrecon.reconstruction.quality.fit import fit_estimate
 from tofrecon.reconstruction.quality.local_range import LocalRange
 from tofrecon.reconstruction.quality.outside import find_outside
 from tofrecon.reconstruction.quality.presence import find_voids
+from tofrecon.reconstruction.quality.residuals import residuals_of
 from tofrecon.reconstruction.quality.uncertainty import GROSS_ERROR_M, error_and_confidence
 
-# Thresholds, in standard deviations of the noise.
+# In standard deviations of the noise: a pixel's own signal is detected, and two depths are of two surfaces.
 _SIGNAL_SIGMAS, _JUMP_SIGMAS = 3.0, 6.0
-# As a multiple of the usual misfit.
+# A fit is poor beyond this multiple of the χ² that a correct depth rarely exceeds.
 _POOR_FIT = 2.0
+# With over this share of the surfaces outside the range, the user has probably chosen it wrongly.
 _MUCH_OUTSIDE = 0.05
 
 
 def assess(job: Job, estimate: Estimate) -> dict[str, Any]:
-    """The images of a result, on the host, and as "parts" the uncertainty's own `Variances`."""
+    """Give a result's images by name, and as "parts" the `Variances` that only this stage knows."""
     signal, enlarge = job.signal, partial(from_cells, side=job.factor, shape=job.shape)
-    fit, unlit = fit_estimate(job, estimate), find_voids(signal)
+    fit, unlit = residuals_of(job, estimate), find_voids(signal)
     rejected = union([finding.no_depth for finding in job.findings])
     void = union([unlit, rejected])
     outside = find_outside(job, fit, void)
@@ -46,9 +51,9 @@ def assess(job: Job, estimate: Estimate) -> dict[str, Any]:
     deviation, confidence, parts = error_and_confidence(job, estimate, fit, wraps, local)
     # Noise alone has a power of 1, with a spread of √(2 / count).
     weakest = 1 + _SIGNAL_SIGMAS * math.sqrt(2 / signal.channels)
-    doubted = union([finding.poor_fit for finding in job.findings])
+    flagged = union([finding.poor_fit for finding in job.findings])
     status, invalid, poor = _status(
-        signal.power, weakest, signal.flags, void, outside, doubted, fit.misfit, signal.usual_misfit
+        signal.power, weakest, signal.flags, void, outside, flagged, fit.misfit, signal.usual_misfit
     )
     images = _finished(
         estimate.depth,
@@ -71,6 +76,7 @@ def assess(job: Job, estimate: Estimate) -> dict[str, Any]:
 
 
 def union(masks: list[np.ndarray | None]) -> np.ndarray | None:
+    """Combine the masks that are not None by a logical or; None if there is none."""
     given = [mask for mask in masks if mask is not None]
     return _any(*given) if len(given) > 1 else given[0] if given else None
 
@@ -87,15 +93,15 @@ def _status(
     flags: np.ndarray,
     void: np.ndarray | None,
     outside: np.ndarray | None,
-    doubted: np.ndarray | None,
+    flagged: np.ndarray | None,
     misfit: np.ndarray,
     usual_misfit: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At the sensor: the status that needs no neighbour, the pixels without depth, and the poor fits."""
-    void, outside, doubted = (flags < 0 if mask is None else mask for mask in (void, outside, doubted))
+    """Give each sensor pixel's status apart from edges and wraps, whether it has no depth, and a poor fit."""
+    void, outside, flagged = (flags < 0 if mask is None else mask for mask in (void, outside, flagged))
     weak, poor = (power < weakest) | (void & (flags == 0)), (misfit > _POOR_FIT * usual_misfit) & ~outside
     status = flags + flag(weak, Status.LOW_SIGNAL) + flag(outside, Status.OUT_OF_RANGE)
-    return (status + flag(poor | doubted, Status.POOR_FIT)).astype(np.uint8), void | outside, poor
+    return (status + flag(poor | flagged, Status.POOR_FIT)).astype(np.uint8), void | outside, poor
 
 
 @fused
@@ -116,7 +122,7 @@ def _finished(
     split: np.ndarray | None,
     jump_m: float,
 ) -> tuple[np.ndarray, ...]:
-    """In the order of `IMAGE_TYPES`."""
+    """Compute a result's images at its resolution, in the order of `IMAGE_TYPES`."""
     valid, mixed = ~(invalid | np.isnan(estimate)), flying | (poor & (span > jump_m))
     mixed = mixed if split is None else mixed | split
     status = status + flag(ambiguous & valid, Status.AMBIGUOUS_WRAP) + flag(mixed & valid, Status.MIXED_EDGE)
@@ -130,7 +136,7 @@ def _finished(
 
 
 def warn_of_range(job: Job, outside: int | np.integer, surfaces: int | np.integer) -> None:
-    """If so many of the pixels that see a surface are much."""
+    """Warn if many of the pixels that see a surface lie outside the range."""
     if outside <= _MUCH_OUTSIDE * surfaces:
         return
     # The text is the same for every frame, so that a recording warns once.
@@ -142,10 +148,13 @@ def warn_of_range(job: Job, outside: int | np.integer, surfaces: int | np.intege
 
 
 def flag(where: np.ndarray, status: Status) -> np.ndarray:
+    """Give the status's bit where the mask is set, as a float that fused functions can add."""
     return where.astype(np.float32) * int(status)
 
 
 def _block_range(depth: np.ndarray, factor: int) -> np.ndarray:
+    """Measure the range of the upsampled depths within each sensor pixel."""
+
     def sweep(pick: np.ufunc) -> np.ndarray:
         rows = reduce(pick, (depth[i::factor] for i in range(factor)))
         return reduce(pick, (rows[:, i::factor] for i in range(factor)))

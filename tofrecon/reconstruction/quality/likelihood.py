@@ -1,4 +1,7 @@
-"""The likelihood of a depth, and the maximum-likelihood depth, for some pixels by themselves."""
+"""The Gaussian likelihood of a depth for single pixels or pooled cells, without any prior on the surface.
+
+`outside.py` uses it to compare depths that the method was not allowed to try.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +14,7 @@ from tofrecon.reconstruction.signal.frequencies import best_depth, overlap
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Phasors (F, count) as amplitude · gain · exp(i k depth), and the variance of each of their parts."""
+    """Phasors (F, count) modelled as amplitude · gain · exp(i k depth), with this variance in each part."""
 
     signal: Signal
     phasors: np.ndarray
@@ -19,16 +22,17 @@ class Likelihood:
 
     @classmethod
     def of(cls, signal: Signal, pixels: np.ndarray) -> "Likelihood":
-        """Of the pixels with these flat indices. Stray light counts as noise, and a missing phasor as 0."""
+        """Take the pixels with these flat indices. Stray light counts as noise, and a missing phasor as 0."""
         phasors = signal.ideal_phasors.reshape(len(signal.phasors), -1).take(pixels, axis=1)
         variance = signal.variance.take(pixels) * signal.stray_factor.take(pixels)
         return cls(signal, phasors, variance * signal.ideal_spread)
 
     def best(self, bounds: tuple[float, float]) -> np.ndarray:
-        """The depths within `bounds` that fit best."""
+        """Find the maximum-likelihood depths within `bounds`."""
         return best_depth(self.signal.sensor.wavenumbers, self._gains * self.phasors, bounds).clip(*bounds)
 
     def amplitude(self, depth: np.ndarray) -> np.ndarray:
+        """Fit the amplitudes at these depths, by non-negative least squares."""
         total = overlap(self.signal.sensor.wavenumbers, self._gains * self.phasors, depth)
         return np.maximum(total, 0) / (self._gains**2).sum()
 

@@ -1,4 +1,4 @@
-"""The shape of a depth image around each pixel."""
+"""Measures of a depth image's 3×3 neighbourhoods, which show edges, flying pixels and roughness."""
 
 from dataclasses import dataclass
 
@@ -13,10 +13,10 @@ class LocalRange:
     """Images at the depth's resolution, in metres.
 
     Attributes:
-        span: the range of the depth over 3×3 pixels.
-        bump: how far it is from its four neighbours' mean.
-        between: how far it is from the nearer end of the span.
-        flying: where that is over half a jump, as for a flying pixel.
+        span: the greatest depth in 3×3 pixels, less the least.
+        bump: the pixel's distance from the mean of its four neighbours.
+        between: its distance from the nearer end of the span.
+        flying: where `between` exceeds half of `jump_m`, the least step between two surfaces.
     """
 
     span: np.ndarray

@@ -1,4 +1,8 @@
-"""Finding surfaces outside the search range, which a method can only put at its end or in a wrong wrap."""
+"""Detecting surfaces outside the search range, which a method puts at the range's end or in a wrong wrap.
+
+It is a likelihood-ratio test: the best depth in the whole unambiguous range against the best in the search
+range. Bright pixels are tested one by one, and weak ones in cells. It gives a mask, and changes no depth.
+"""
 
 import math
 
@@ -8,86 +12,92 @@ from tofrecon._compute import fused
 from tofrecon.model._filters import box_sum, cell_sums, from_cells
 from tofrecon.model._phasors import squared
 from tofrecon.reconstruction._job import Job
-from tofrecon.reconstruction.quality.fit import Fit
 from tofrecon.reconstruction.quality.likelihood import Likelihood
+from tofrecon.reconstruction.quality.residuals import Residuals
 from tofrecon.reconstruction.signal.frequencies import wider_range
 
-# By how much χ² a depth outside must win: for a pixel beside others outside, for a few together, and alone.
-_LIKELY, _PLAIN = 4.0, 25.0
-# It must also leave no more than this share of the best misfit inside, beside noise.
+# The Δχ² by which a depth outside must win: beside pixels that are outside (2σ), and elsewhere (5σ).
+_RIM_GAIN, _CLEAR_GAIN = 4.0, 25.0
+# It must also explain all but this share of the best χ² inside, beyond noise, which multipath does not.
 _MOST_LEFT = 0.15
 # A surface this close to the range counts as inside.
 _TOLERANCE_M = 0.01
-# A pixel with less power is too weak to fit badly. Under this share of the cells is no surface.
-_WEAK_POWER, _FEW_SUSPECTS = 1.5, 0.005
+# Below this power over that of the noise, one pixel cannot show a poor fit.
+_WEAK_POWER = 1.5
+# Weak light is pooled in cells of this side in pixels, where 3×3 of them stand out by so many deviations.
 _CELL, _SUSPECT_SIGMAS = 4, 4.0
+# Up to this share of the cells stand out by chance, and are not worth the search.
+_FEW_SUSPECTS = 0.005
 
 
-def find_outside(job: Job, fit: Fit, void: np.ndarray | None) -> np.ndarray | None:
-    """(H, W): the sensor pixels with a surface that a depth outside the range explains, and none inside.
+def find_outside(job: Job, fit: Residuals, void: np.ndarray | None) -> np.ndarray | None:
+    """Find the sensor pixels (H, W) that a depth outside the search range explains, and none inside.
 
     None if the range holds all that the frequencies can tell apart.
     """
     signal, (near, far) = job.signal, job.bounds
     if wider_range(signal.sensor, job.bounds) == job.bounds:
         return None
-    # By what effects leave, a surface may seem to be outside.
+    # A surface inside may seem to be outside by as much as the bias that is left in it.
     systematic = job.systematic_variance
     outside = np.zeros(signal.shape, bool)
     void = np.zeros_like(outside) if void is None else void
     depth = fit.depth[:: job.factor, :: job.factor]
     at_end = (depth < near + _TOLERANCE_M) | (depth > far - _TOLERANCE_M)
-    # Mixed pixels fit some depth outside by chance, so all but the clearest need company.
-    pixels = np.flatnonzero((at_end | (fit.misfit > _PLAIN * signal.stray_factor)) & ~void)
-    lead = np.zeros(signal.shape, np.float32)
+    # Mixed pixels fit some depth outside by chance, so a pixel away from the ends needs 3 neighbours.
+    pixels = np.flatnonzero((at_end | (fit.misfit > _CLEAR_GAIN * signal.stray_factor)) & ~void)
+    gain = np.zeros(signal.shape, np.float32)
     if pixels.size:
-        lead.flat[pixels] = _lead(job, Likelihood.of(signal, pixels), systematic.take(pixels))[0]
-    if (plain := lead > _PLAIN).any():
-        outside = plain & (at_end | (box_sum(plain.view(np.uint8), 1) >= 4))
+        gain.flat[pixels] = _gain_outside(job, Likelihood.of(signal, pixels), systematic.take(pixels))[0]
+    if (clear := gain > _CLEAR_GAIN).any():
+        outside = clear & (at_end | (box_sum(clear.view(np.uint8), 1) >= 4))
     outside |= _in_weak_light(job, fit, depth, at_end, outside | void, systematic)
     if outside.any():
         rim = np.flatnonzero(box_sum(outside, 2) & ~outside)
-        outside.flat[rim] = _lead(job, Likelihood.of(signal, rim), systematic.take(rim))[0] > _LIKELY
+        outside.flat[rim] = (
+            _gain_outside(job, Likelihood.of(signal, rim), systematic.take(rim))[0] > _RIM_GAIN
+        )
     return outside & ~void
 
 
-def _lead(job: Job, evidence: Likelihood, systematic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The χ² by which a depth outside beats all inside, or 0 if it fits badly itself; and that depth."""
+def _gain_outside(job: Job, likelihood: Likelihood, systematic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the Δχ² by which a depth outside beats all inside, or 0 if it fits badly too; and that depth."""
     sensor, (near, far) = job.signal.sensor, job.bounds
-    depth = evidence.best(wider_range(sensor, job.bounds))
+    depth = likelihood.best(wider_range(sensor, job.bounds))
     period = min(sensor.unambiguous_range_m, 1e6)
     beyond = np.minimum((depth - far) % period, (near - depth) % period) > _TOLERANCE_M + 2 * np.sqrt(
         systematic
     )
     beyond &= (depth < near) | (depth > far)
-    lead = np.zeros_like(depth)
+    gain = np.zeros_like(depth)
     if not beyond.any():
-        return lead, depth
-    evidence = Likelihood(job.signal, evidence.phasors[:, beyond], evidence.variance[beyond])
-    least = evidence.least_misfit()
-    inner, outer = (evidence.misfit(d) - least for d in (evidence.best(job.bounds), depth[beyond]))
-    lead[beyond] = (inner - outer) * (outer + least < _MOST_LEFT * inner + 2 * evidence.usual_misfit)
-    return lead, depth
+        return gain, depth
+    likelihood = Likelihood(job.signal, likelihood.phasors[:, beyond], likelihood.variance[beyond])
+    least = likelihood.least_misfit()
+    inner, outer = (likelihood.misfit(d) - least for d in (likelihood.best(job.bounds), depth[beyond]))
+    gain[beyond] = (inner - outer) * (outer + least < _MOST_LEFT * inner + 2 * likelihood.usual_misfit)
+    return gain, depth
 
 
 @fused
-def _excess(
+def _suspicion(
     misfit: np.ndarray, stray: np.ndarray, power: np.ndarray, at_end: np.ndarray, freedom: int, spread: float
 ) -> np.ndarray:
-    """The reasons to look are a poor fit and light too weak to show one, unless much of it is stray."""
+    """Score each pixel's reasons for a pooled test: excess χ², a depth at the range's end, and weak light."""
     excess = np.minimum(misfit - freedom * stray, 2 * spread) + spread * (
         at_end + 0.7 * (power < _WEAK_POWER)
     )
-    return excess * ((misfit < 2 * _PLAIN) & (stray < 2))
+    # Gross misfits were tested one by one, and stray light does not average out.
+    return excess * ((misfit < 2 * _CLEAR_GAIN) & (stray < 2))
 
 
 def _in_weak_light(
-    job: Job, fit: Fit, depth: np.ndarray, at_end: np.ndarray, known: np.ndarray, systematic: np.ndarray
+    job: Job, fit: Residuals, depth: np.ndarray, at_end: np.ndarray, known: np.ndarray, systematic: np.ndarray
 ) -> np.ndarray:
-    """The pixels that lie outside by the evidence of a cell or of 3×3 cells, and do not contradict it."""
+    """Find the pixels that their cell or 3×3 cells put outside, and whose own samples allow that."""
     signal, found = job.signal, np.zeros_like(known)
     spread, freedom = math.sqrt(2 * signal.channels), signal.channels - (signal.known_amplitude is None)
-    excess = _excess(fit.misfit, signal.stray_factor, signal.power, at_end, freedom, spread)
+    excess = _suspicion(fit.misfit, signal.stray_factor, signal.power, at_end, freedom, spread)
     suspect = box_sum(cell_sums(excess, _CELL), 1) > _SUSPECT_SIGMAS * spread * 3 * _CELL
     suspect = suspect & cell_sums(~known, _CELL)
     if np.count_nonzero(suspect) <= _FEW_SUSPECTS * suspect.size:
@@ -95,7 +105,7 @@ def _in_weak_light(
     pixels = np.flatnonzero(from_cells(box_sum(suspect, 1), _CELL, signal.shape))
     each, (rows, columns) = Likelihood.of(signal, pixels), np.divmod(pixels, signal.shape[1])
     cells = rows // _CELL * suspect.shape[1] + columns // _CELL
-    # Bright pixels speak for themselves, and must not drown the others.
+    # Bright pixels were tested one by one, and must not outweigh the weak ones in their cell.
     weights = 1 / np.maximum(each.variance, np.sqrt(each.variance * squared(each.phasors).mean(axis=0)) / 3)
     variance = signal.variance.take(pixels) * signal.ideal_spread
     stray = np.sqrt(np.maximum(each.variance - variance, 0))
@@ -106,15 +116,15 @@ def _in_weak_light(
     sums, count = sums.reshape(-1, *suspect.shape), len(each.phasors)
     # Each cell alone, and with those around it. Stray light does not average out.
     pooled = np.hstack([sums[:, suspect], box_sum(sums, 1)[:, suspect]])
-    evidence = Likelihood(signal, pooled[:count] + 1j * pooled[count:-2], pooled[-2] + pooled[-1] ** 2)
-    leads, others = np.zeros((2, 2, *suspect.shape), np.float32)
-    answers = _lead(job, evidence, np.tile(systematic[::_CELL, ::_CELL][suspect], 2))
-    leads[:, suspect], others[:, suspect] = np.reshape(answers, (2, 2, -1))
-    for lead, other in zip(leads, others, strict=True):
-        if (plain := lead.take(cells) > _PLAIN).any():
+    likelihood = Likelihood(signal, pooled[:count] + 1j * pooled[count:-2], pooled[-2] + pooled[-1] ** 2)
+    cell_gains, depths_outside = np.zeros((2, 2, *suspect.shape), np.float32)
+    answers = _gain_outside(job, likelihood, np.tile(systematic[::_CELL, ::_CELL][suspect], 2))
+    cell_gains[:, suspect], depths_outside[:, suspect] = np.reshape(answers, (2, 2, -1))
+    for gain, depth_outside in zip(cell_gains, depths_outside, strict=True):
+        if (clear := gain.take(cells) > _CLEAR_GAIN).any():
             # Surfaces inside can add up to a phantom outside, which their pixels one by one do not prefer.
-            gains = each.misfit(depth.flat[pixels]) - each.misfit(other.take(cells))
-            votes = plain * gains.clip(-_LIKELY, 2 * _LIKELY)
+            pixel_gains = each.misfit(depth.flat[pixels]) - each.misfit(depth_outside.take(cells))
+            votes = clear * pixel_gains.clip(-_RIM_GAIN, 2 * _RIM_GAIN)
             support = box_sum(np.bincount(cells, votes, suspect.size).reshape(suspect.shape), 1)
-            found.flat[pixels] |= plain & (votes > -_LIKELY) & (support.take(cells) > _PLAIN / 2)
+            found.flat[pixels] |= clear & (votes > -_RIM_GAIN) & (support.take(cells) > _CLEAR_GAIN / 2)
     return found

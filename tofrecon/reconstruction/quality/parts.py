@@ -1,4 +1,7 @@
-"""What a frame's uncertainty is made of. This runs only if a result's `uncertainty_parts` is called."""
+"""Splitting a frame's uncertainty by its causes, such as noise, multipath and motion.
+
+This runs only when a result's `uncertainty_parts` is called, and changes nothing in the result.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -10,7 +13,7 @@ from tofrecon.model.imaging import Downsampling
 from tofrecon.model.result import UNCERTAINTY_PARTS
 from tofrecon.reconstruction._job import Finding, sum_of_squares
 
-# Gives variances (H, W) of the sensor, by the name of their part.
+# Computes variances in m² at the sensor's pixels, by the name of their part.
 Variances = Callable[[], dict[str, np.ndarray]]
 
 
@@ -22,7 +25,10 @@ def uncertainty_parts(
     most_m: float,
     calibration: DistanceError | None,
 ) -> dict[str, np.ndarray]:
-    """Those of `total_m`. What no other part holds comes from edges and wraps."""
+    """Split the standard error `total_m` into parts whose squares add up to its square.
+
+    "edges" takes the rest, which comes from depth edges and wraps. No finding's error exceeds `most_m`.
+    """
     variances = {name: on_host(variance) for name, variance in own().items()}
     like = variances["noise"]
     for cause in {finding.cause for finding in findings}:

@@ -1,4 +1,8 @@
-"""How the frequencies of a real frame relate: their gains, and how far they contradict each other."""
+"""Comparing a raw frame's modulation frequencies: their gains, and how far they disagree on the depth.
+
+It also holds the maximum-likelihood depth of single pixels, `best_depth`, which other stages use. All
+functions only read their arguments.
+"""
 
 import math
 
@@ -10,20 +14,23 @@ from tofrecon.model._filters import sample_median, wide_median
 from tofrecon.model._phasors import squared
 from tofrecon.model.sensor import fundamentals, offset_images, phasors_tell_phase, straightened
 
+# The bright pixels that a frame's medians are taken from, and those of a grid search that stay in the cache.
 _PIXELS, _PIXELS_AT_ONCE = 1500, 512
+# The search beyond the stated range covers at most so many of the shortest wraps, which bounds its time.
 _MOST_WRAPS_OUTSIDE = 40
+# Depths in each shortest wrap of the grid search: enough for a parabola to fit a peak.
 _GRID_STEPS_PER_WRAP = 10
 
 
 def ideal_phasors(sensor: Sensor, phasors: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """The phasors (F, count) of the pixels with these flat indices, straightened and without offsets."""
+    """Correct the phasors (F, count) of the pixels with these flat indices for wiggling and offsets."""
     offsets = sensor.phase_offset_rad.reshape(len(phasors), -1)
     turns = np.exp(-1j * (offsets[:, pixels] if offsets.shape[1] > 1 else offsets))
     return straightened(sensor, phasors) * turns.astype(np.complex64)
 
 
 def wider_range(sensor: Sensor, bounds: tuple[float, float]) -> tuple[float, float]:
-    """`bounds` with the depths around them that the frequencies can tell from those inside."""
+    """Widen `bounds` by the depths around them that the frequencies can tell from those inside."""
     near, far = bounds
     room = min(sensor.unambiguous_range_m - (far - near), _MOST_WRAPS_OUTSIDE * sensor.wrap_lengths_m.min())
     start = max(near - room / 2, 0)
@@ -37,9 +44,10 @@ def compare_frequencies(
     bounds: tuple[float, float],
     lit: np.ndarray | None,
 ) -> tuple[np.ndarray, float]:
-    """The gains, with mean 1, and the share of a bright pixel's length that no depth explains, beyond noise.
+    """Estimate the frequencies' gains, with mean 1, and their mismatch.
 
-    Multipath and a wrong waveform or offset cause that mismatch. `variance` is that of a phasor's two parts.
+    The mismatch is the share of a bright pixel's amplitude that neither a depth nor noise explains. Multipath
+    and a wrong waveform or offset cause it. `variance` is that of a phasor's real or imaginary part.
     """
     count = len(phasors)
     if count == 1:
@@ -70,9 +78,9 @@ def compare_frequencies(
 def local_mismatch(
     sensor: Sensor, phasors: np.ndarray, gains: np.ndarray, depth: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The smooth gain and phase (F, H, W) by which each frequency departs from the others near `depth`.
+    """Estimate the smooth gain and phase (F, H, W) by which each frequency departs from the others.
 
-    They leave out what a change of amplitude or depth could do, so correcting for them moves no surface.
+    They leave out what a change of the amplitude or of `depth` could do, so correcting them moves no surface.
     """
     k, gains = sensor.wavenumbers[:, None, None], gains[:, None, None]
     z = np.nan_to_num(straightened(sensor, phasors) * np.exp(-1j * (k * depth + offset_images(sensor))))
@@ -85,14 +93,14 @@ def local_mismatch(
 
 
 def overlap(wavenumbers: np.ndarray, z: np.ndarray, depth: np.ndarray) -> np.ndarray:
-    """Re Σ_f z_f exp(−i k_f depth), for z (F, count)."""
+    """Correlate phasors z (F, count) with those of a depth: Re Σ_f z_f exp(−i k_f depth)."""
     phases = wavenumbers.astype(np.float32)[:, None] * depth
     return (z.real * np.cos(phases) + z.imag * np.sin(phases)).sum(axis=0)
 
 
 @serial_blas()
 def best_depth(wavenumbers: np.ndarray, z: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
-    """The depth of the greatest `overlap`, by a grid over `bounds` and one Newton step."""
+    """Find the depth of the greatest `overlap`, by a grid search over `bounds` and one Newton step."""
     k = wavenumbers.astype(np.float32)[:, None]
     steps = max(math.ceil(_GRID_STEPS_PER_WRAP * (bounds[1] - bounds[0]) * k.max() / (2 * np.pi)), 2)
     grid = np.linspace(*bounds, steps + 1, dtype=np.float32)

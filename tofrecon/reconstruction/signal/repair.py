@@ -1,13 +1,18 @@
-"""Standing in for saturated and missing samples, where a pixel's other steps determine them."""
+"""Filling in saturated and missing samples from a pixel's other phase steps, by least squares.
+
+A sinusoid has three unknowns, so three steps of a frequency are needed. The samples are changed in place.
+"""
 
 import numpy as np
 
 from tofrecon.model import Sensor
 from tofrecon.model.sensor import cosine_design, straightened
 
-# A fit that has more than this many times the variance of a complete pixel's is not used.
+# A fit with over this many times the variance of a complete pixel's is not used: its steps nearly coincide.
 _MOST_INFLATION = 30.0
+# Harmonics are small, so this many fixed-point iterations suffice for them.
 _HARMONIC_ROUNDS = 4
+# This bounds the memory of the 3×3 systems.
 _PIXELS_AT_ONCE = 8192
 
 
@@ -30,7 +35,7 @@ def repair(sensor: Sensor, samples: np.ndarray) -> np.ndarray:
 
 
 def _completed(sensor: Sensor, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of samples (F, N, pixels)."""
+    """Fill in samples (F, N, pixels), and give the factor on each pixel's variance."""
     steps, present = sensor.phase_steps_rad, ~np.isnan(samples)
     design = cosine_design(steps)
     normal = np.einsum("fnp,nij->fpij", present, design[:, :, None] * design[:, None])

@@ -1,4 +1,8 @@
-"""What a blurred K adds to the default method: a sharpened frame to start from, and the model's error."""
+"""Preparing the default method's descent for a lens that blurs.
+
+A Wiener filter gives a sharpened frame to start from. Deconvolution amplifies whatever the model lacks, so
+the noise gets a floor. Each function returns a changed copy; the descent itself is in `method.py`.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -13,35 +17,39 @@ from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.blurred_term import first_harmonic
 
-# Texture lies before the lens, so the brightness carries it, and a pixel's gain stays nearer 1.
+# The standard deviation of a sensor pixel's gain. Texture is blurred too, so the gain need not explain it.
 GAIN_SPREAD = 0.02
-# Blurred data hold less against roughness, which the prior would otherwise gather into facets. So ε grows.
+# The factor on the prior's scale ε. Blurred data constrain fine shape less, which would turn into facets.
 WIDER_SCALE = 1.5
-# The Wiener filter's damping is this × the noise's share of the amplitude / the blur², within the limits.
-# Less would resolve more, but ring beside bright edges.
-_DAMPING, _DAMPING_LIMITS = 0.2, (0.004, 0.1)
-_MARGIN = 8
-# Undoing a blur amplifies whatever the model lacks, so that counts as noise: this share of the amplitude,
-# and the second of the light that cancels where an edge runs through a pixel of the result.
-_PATTERN, _MIXING = 0.03, 0.3
+# The factor on the variance in the first step of graduated non-convexity, which lets edges move at first.
 FIRST_INFLATION = 8.0
+# The Wiener filter's damping is this × noise / amplitude / (blur in pixels)², within the limits. Less would
+# resolve more, but ring beside bright edges.
+_DAMPING, _DAMPING_LIMITS = 0.2, (0.004, 0.1)
+# The mirrored pixels around the image, which keep the Fourier transform from wrapping around.
+_MARGIN = 8
+# The noise is at least this share of the amplitude, and the second of the light that cancels at an edge.
+_PATTERN, _MIXING = 0.03, 0.3
 
 
 def with_pattern_error(job: Job) -> Job:
-    """For fixed-pattern noise, and a lens that is no Gaussian. No blur leaves a pixel without any light."""
+    """Raise the noise to a floor for fixed-pattern noise, and for a blur that is not quite Gaussian."""
     signal = job.signal
     return _with_floor(job, (_PATTERN**2 + (signal.mismatch / 2) ** 2) * signal.amplitude**2)
 
 
 def with_mixing_error(job: Job) -> Job:
-    """For edges finer than the result. Unlike texture, they shorten the mean of neighbouring phasors."""
+    """Raise the noise at depth edges that run through a pixel of the result.
+
+    Unlike texture, they shorten the mean of neighbouring phasors.
+    """
     phasors = job.signal.ideal_phasors
     cancelled = (box_mean(np.abs(phasors), 1) ** 2 - squared(box_mean(phasors, 1))).mean(axis=0)
     return _with_floor(job, (_MIXING / job.factor**2) ** 2 * cancelled)
 
 
 def sharpened(job: Job) -> Job:
-    """The job as a lens without blur might have given it, with the noise that this costs."""
+    """Deconvolve the frame, and give a job without blur and with the noise that this costs."""
     signal, turn = job.signal, np.exp(1j * offset_images(job.signal.sensor)).astype(np.complex64)
     missing = ~(np.abs(signal.phasors) > 0).all(axis=0)
     phasors = np.nan_to_num(signal.phasors)
@@ -53,6 +61,7 @@ def sharpened(job: Job) -> Job:
     sharp, noise_gain = _wiener(phasors * turn.conj(), blur_px, damping)
     change = sharp * turn - phasors
     if missing.any():
+        # The filter rings at the rim of a hole.
         change *= box_mean(missing.astype(np.float32), 2) == 0
     harmonic = first_harmonic(signal.sensor).astype(np.complex64)[:, None, None]
     # The added noise is fine-grained and cancels between neighbours. In full, it would cost thin things.
@@ -67,7 +76,7 @@ def sharpened(job: Job) -> Job:
 
 
 def without_ringing(job: Job, surface: Any) -> Any:
-    """A surface from the sharpened frame, with only the slopes that its depth holds over several pixels.
+    """Replace the slopes of a surface from the sharpened frame by those that hold over several pixels.
 
     The others have followed the filter's ringing and noise, and blurred data would not undo that.
     """
@@ -80,7 +89,7 @@ def without_ringing(job: Job, surface: Any) -> Any:
 
 
 def _wiener(images: np.ndarray, blur_px: float, damping: float) -> tuple[np.ndarray, float]:
-    """Complex images (F, H, W) with a Gaussian undone, and the factor on their noise's variance."""
+    """Undo a Gaussian blur in complex images (F, H, W), and give the factor on their noise's variance."""
     height, width = images.shape[1:]
     # Multiples of 16 keep the transform fast.
     margins = [(_MARGIN, _MARGIN + -side % 16) for side in (height, width)]

@@ -1,4 +1,8 @@
-"""A blur that nobody has stated is undone only if the result then explains the samples better."""
+"""Testing a lens blur that the capture does not state, by reconstructing the frame once more with it.
+
+`effects/blur.py` proposes a width from the edges. The deblurred depth replaces the first one only if it
+explains the samples better, since rounded objects have soft edges under a sharp lens too.
+"""
 
 from dataclasses import replace
 
@@ -13,17 +17,17 @@ from tofrecon.reconstruction.effects.blur import estimate_blur
 from tofrecon.reconstruction.methods.auto.method import auto
 from tofrecon.reconstruction.signal.analysis import Signal
 
-# In standard deviations of a pixel's noise: the two depths differ, and a residual is an outlier.
+# Beyond so many standard deviations of a pixel's noise, two depths differ and a residual is an outlier.
 _SIGMAS = 3.0
 # Without a blur, an upsampled result has pixels to spare, which lower its misfit by about this factor.
 _OVERFIT = 1.1
 
 
 def with_unstated_blur(job: Job[Signal], sharp: Estimate) -> tuple[Job, Estimate]:
-    """The job and its estimate, or both under the blur that the frame's edges suggest."""
+    """Give the job and the estimate under the blur that the edges show, or unchanged if it fits no better."""
     signal, settings = job.signal, job.settings
     is_wanted = settings.self_calibrate == "auto" or any(isinstance(each, Blur) for each in settings.effects)
-    # A pixel's own depth and amplitude explain one frequency exactly.
+    # At one frequency and the sensor's resolution, any pixel can be fitted exactly without a blur.
     can_tell = len(signal.gains) > 1 or job.factor > 1
     if settings.fast or job.imaging.blur_px or not (is_wanted and can_tell and (blur := estimate_blur(job))):
         return job, sharp
@@ -37,7 +41,7 @@ def with_unstated_blur(job: Job[Signal], sharp: Estimate) -> tuple[Job, Estimate
 
 
 def _explains_better(new: tuple[Job[Signal], Estimate], old: tuple[Job[Signal], Estimate]) -> bool:
-    """Judged where the two depths differ. Elsewhere they only follow the noise more or less closely."""
+    """Compare two estimates' misfits where their depths differ. Elsewhere, they only fit the noise."""
     job = new[0]
     apart = np.asarray(cell_sums(np.abs(new[1].depth - old[1].depth), job.factor)) / job.factor**2
     disputed = np.asarray(box_sum(apart > _SIGMAS * job.signal.depth_noise_m, 1)) > 0
@@ -46,7 +50,7 @@ def _explains_better(new: tuple[Job[Signal], Estimate], old: tuple[Job[Signal], 
 
 
 def _misfit(job: Job[Signal], estimate: Estimate) -> np.ndarray:
-    """(H, W): the robust misfit of the phasors, with each pixel's gain left free."""
+    """Compute the phasors' Cauchy loss (H, W) under an estimate, with each pixel's gain left free."""
     signal, brightness = job.signal, 1 if estimate.brightness is None else estimate.brightness
     light = brightness * turns(signal.sensor.wavenumbers[:, None, None] * np.asarray(estimate.depth))
     model = (job.imaging(light.real) + 1j * job.imaging(light.imag)) * signal.gains[:, None, None]
