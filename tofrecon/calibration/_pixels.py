@@ -6,7 +6,7 @@ import numpy as np
 
 from tofrecon.calibration._curve import Curve, phase_errors
 from tofrecon.calibration._sweep import Observations
-from tofrecon.calibration._weights import directions, ratio, trust
+from tofrecon.calibration._weights import directions, ratio
 from tofrecon.model import NoiseModel, Sensor
 
 # Noise alone passes this signal-to-noise ratio, summed over the sweep, at 4 pixels in a million.
@@ -36,12 +36,10 @@ class PixelModel:
         total = (matched * errors).sum(axis=0)
         spread = np.sqrt((matched**2 * variances).sum(axis=0) * 2 / len(observed.samples))
         offsets = np.angle(directions(errors).sum(axis=0))
-        for round_ in range(_ROUNDS):
+        for _ in range(_ROUNDS):
             misfit = self.curve.compare(observed, offsets + self.drift_rad)
-            squared_sigmas, stiffness = misfit.variance / variances, misfit.stiffness
-            # The start misses by the waveform's wiggle, which is no reason to distrust a frame.
-            scale = 1 if round_ == _ROUNDS - 1 else np.maximum(np.median(squared_sigmas, axis=0), 1)
-            trusted = observed.valid * (misfit.amplitude > 0) * trust(squared_sigmas / scale)
+            stiffness = misfit.stiffness
+            trusted = observed.valid * misfit.trust(variances)
             weights = trusted / variances
             information = (weights * stiffness).sum(axis=0)
             offsets = offsets + ratio((weights * misfit.pull).sum(axis=0), information)

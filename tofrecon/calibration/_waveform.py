@@ -20,7 +20,6 @@ from tofrecon.model.posterior import Evidence
 
 _FOLDS = 10
 _MOST_STEPS = 12
-_SETTLED_RAD = 5e-5
 # The noise below which a sweep counts as exact, relative to its amplitude.
 _LEAST_NOISE = 1e-4
 _DRIFT_PRIOR_RAD_PER_C = 1.0
@@ -73,9 +72,7 @@ class WaveformFit:
         folds = positions % _FOLDS
         self._folds = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
         cosine = Estimate(np.zeros(1), np.angle(directions(phase_errors(observed, sensor)).sum(axis=0)))
-        # From a cosine, the first steps go astray less with few harmonics.
-        estimate = self._refined(cosine.with_harmonics(min(most, len(self._steps) + 1)), 2)
-        estimate = self._refined(estimate.with_harmonics(most))
+        estimate = self._refined(cosine.with_harmonics(most))
         if self._amplitudes(estimate).has_spread:
             candidate = self._refined(replace(estimate, uses_amplitudes=True))
             estimate = candidate if self._amplitudes(candidate).fits else estimate
@@ -156,17 +153,16 @@ class WaveformFit:
             shared += AmplitudeModel(misfit, weights, scaling).equations()
         return parts, shared
 
-    def _refined(self, estimate: Estimate, most_steps: int = _MOST_STEPS) -> Estimate:
-        for _ in range(most_steps):
+    def _refined(self, estimate: Estimate) -> Estimate:
+        for _ in range(_MOST_STEPS):
             parts, shared = self._linearized(estimate)
             data = Equations.total(parts)
             evidence = data.reduced() + shared
             step = best_step(evidence, estimate.unknowns, len(estimate.unknowns))
             estimate = estimate.moved(step, data)
             pixel_gain = ratio(data.pixel_pull**2, data.pixel_stiffness).mean()
-            within_noise = step @ evidence.pull < 1 and pixel_gain < 0.1
-            moved_rad = max(np.abs(step).max(), np.median(np.abs(data.pixel_steps(step))))
-            if within_noise or moved_rad < _SETTLED_RAD:
+            # Stop once the step is well within the standard errors, both the waveform's and the offsets'.
+            if step @ evidence.pull < 1 and pixel_gain < 0.1:
                 break
         return estimate
 

@@ -33,7 +33,12 @@ class Adjustment:
     may_fold: bool = False
 
     def to_corners(self, geometry: Geometry, corners: Corners) -> Geometry:
-        """With Levenberg and Marquardt's damping, since the start may be far off."""
+        """Fit the corners alone by Levenberg-Marquardt (Marquardt, 1963), since the start may be far off.
+
+        SciPy's `least_squares` is about as accurate, but slows a calibration by up to a third. It also needs
+        more code than this loop: a second, dense form of the Jacobian, beside the normal equations that the
+        fit to the phases needs, and global coordinates for the rotations.
+        """
         if self.fits_lens and not self.may_fold:
             geometry = replace(geometry, lens=lenses.unfolded(geometry.lens, self.shape))
         cost, damping, idle = self.cost(geometry, corners), 1e-4, 0

@@ -34,16 +34,11 @@ def fit_corners(
     )
     geometry = _first_geometry(board, corners, adjustment, camera)
 
-    # A better lens shapes the corners' surroundings better, so a change of model is worth a second round.
-    for _ in range(2):
-        corners = Corners(_refined(pictures, found, geometry), corners.errors_px).reweighted(geometry)
-        geometry = adjustment.to_corners(adjustment.reposed(geometry, corners), corners)
-        corners = corners.reweighted(geometry)
-        if camera or adjustment.fits_rational:
-            break
+    corners = Corners(_refined(pictures, found, geometry), corners.errors_px).reweighted(geometry)
+    geometry = adjustment.to_corners(adjustment.reposed(geometry, corners), corners)
+    corners = corners.reweighted(geometry)
+    if camera is None:
         geometry, adjustment = _rational_if_better(geometry, corners, adjustment)
-        if not adjustment.fits_rational:
-            break
     misses = np.percentile(corners.misses_px(geometry), 75, axis=1)
     unlike = misses > np.clip(_UNLIKE_TIMES * np.median(misses), _UNLIKE_PX, _WORST_PX)
     kept = selection.drop(unlike, "the corners do not fit the lens; the board may have moved or bent")
