@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose
 from tofrecon import Capture, DataWarning, InputError, Sensor, read_calibration, reconstruct, write_capture
 from tofrecon.calibration import Checkerboard, calibrate_from_board
 from tofrecon.calibration._board import lens as lenses
-from tofrecon.calibration._board.adjustment import Adjustment
+from tofrecon.calibration._board.adjustment import BundleAdjustment
 from tofrecon.calibration._board.advice import poses_to_add
-from tofrecon.calibration._board.evidence import Corners
-from tofrecon.calibration._board.geometry import Geometry
+from tofrecon.calibration._board.geometry import BoardGeometry
+from tofrecon.calibration._board.reprojection import Corners
 from tofrecon.model import Camera
 from tofrecon.model.depth_image import DepthImage
 from tofrecon.simulation import Exposure, simulate_board_views
@@ -300,12 +300,12 @@ def test_noisy_corners_in_the_middle_never_give_a_lens_that_folds(seed):
         Camera(Camera.pinhole(200, 200, 160, 120).matrix, (-0.3, 0.1, 0, 0)),
     )
     poses = poses_of(rng.uniform(-0.5, 0.5, (6, 3)), rng.normal([-0.2, -0.15, 1], 0.08, (6, 3)))
-    geometry = Geometry(BOARD, lenses.lens_of(truth), poses)
+    geometry = BoardGeometry(BOARD, lenses.lens_of(truth), poses)
     pixels = rng.normal(lenses.project(geometry.lens, geometry.placed(BOARD.corners_m))[0], 0.3)
-    corners, adjustment = Corners(pixels, np.full(6, 0.3)), Adjustment((240, 320), fits_lens=True)
+    corners, adjustment = Corners(pixels, np.full(6, 0.3)), BundleAdjustment((240, 320), fits_lens=True)
     found = adjustment.to_corners(replace(adjustment, may_fold=True).to_corners(geometry, corners), corners)
     assert np.isfinite(lenses.camera_of(found.lens).rays((240, 320))).all()
-    assert rms(corners.misses_px(found)) < 0.45
+    assert rms(corners.residuals_px(found)) < 0.45
 
 
 @given(st.integers(0, 11), st.floats(-0.3, 0.1))
@@ -321,11 +321,11 @@ def test_ray_slopes_are_the_derivatives_of_the_cameras_rays(index, k1):
 def test_the_advice_names_the_missing_places_and_tilts():
     # A turn about y by a positive angle brings the board's right side nearer.
     poses = poses_of([np.array([0, 0.5, 0.0]), np.array([0.5, 0, 0.0])] * 8, [[-0.2, -0.15, 1]] * 16)
-    corners = Geometry(BOARD, np.zeros(0), poses).placed(BOARD.corners_m)
+    corners = BoardGeometry(BOARD, np.zeros(0), poses).placed(BOARD.corners_m)
     assert corners[0, 0, 2] > corners[0, -1, 2] and corners[1, -1, 2] > corners[1, 0, 2]
     seen = np.ones((16, 9, 9), bool)
     seen[1:, 6:, :3] = False
-    geometry = Geometry(BOARD, np.zeros(0), poses)
+    geometry = BoardGeometry(BOARD, np.zeros(0), poses)
     place, tilt, distance = poses_to_add(geometry, seen, Sensor([100e6]), np.linspace(0.8, 1.3, 99))
     assert place.endswith("at the bottom left")
     assert tilt.endswith("far edge at the right, top")

@@ -1,42 +1,46 @@
-"""What the amplitudes tell about the waveform.
+"""Evidence on the waveform from the way in which the amplitude wiggles with distance.
 
-With N even steps, harmonics mN − 1 and mN + 1 make both the phase and the amplitude wiggle with distance.
-Free amplitudes hide the second wiggle, and so leave one combination of each pair open. It has no effect on
-a single pixel's depth, but it does where pixels mix. It can be found if the amplitude is a frame's factor
-times a pixel's factor, and the pixels of a frame differ in phase.
+With N even steps, harmonics mN − 1 and mN + 1 alias onto the first (Lange, "3D Time-of-Flight Distance
+Measurement with Custom Solid-State Image Sensors in CMOS/CCD-Technology", 2000), and make both the phase and
+the amplitude wiggle. A fit with free amplitudes cannot see the second wiggle, and so leaves one combination
+of each pair undetermined. That combination does not change a single pixel's depth, but it matters where
+pixels mix. It can be found if each amplitude is a frame's factor times a pixel's factor, and the pixels of a
+frame differ in phase.
 """
 
 import numpy as np
 
 from tofrecon.calibration._curve import Misfit
 from tofrecon.calibration._harmonics import TABLE_PHASES
-from tofrecon.calibration._weights import ratio, trust
+from tofrecon.calibration._weights import ratio, robust_weight
 from tofrecon.model.posterior import Evidence
 
+# Rounds of alternating least squares. A product of two factors converges at once, but for its outliers.
 _ROUNDS = 3
 # The pixels' phases must differ by this many times the variance of their estimated offsets.
 _LEAST_SPREAD = 10.0
 # The largest error in the amplitude's wiggle, relative to the amplitude, that uneven lighting may cause.
 _TOLERANCE = 0.05
+# The factor by which the mean χ² may exceed 1 because the noise is only estimated.
 _NOISE_MARGIN = 1.15
 
 
 class AmplitudeModel:
-    """The best amplitudes of the form frame × pixel, and how the observed ones depart from them.
+    """A robust fit of amplitude = frame's factor × pixel's factor, and its residuals.
 
-    `scaling` is the table of how the harmonics scale the samples.
+    `scaling` is the second table of `WaveformTable.sensitivities`.
     """
 
     def __init__(self, misfit: Misfit, weight: np.ndarray, scaling: np.ndarray) -> None:
-        self._offset_variance = 1 / np.median((weight * misfit.stiffness).sum(axis=0))
+        self._offset_variance = 1 / np.median((weight * misfit.curvature).sum(axis=0))
         amplitude, weight = misfit.amplitude, weight * misfit.energy
         pixel, robust = np.ones(amplitude.shape[1]), weight
         for _ in range(_ROUNDS):
             frame = ratio((robust * amplitude) @ pixel, robust @ pixel**2)
             pixel = ratio(frame @ (robust * amplitude), frame**2 @ robust)
             expected = np.outer(frame, pixel)
-            misses = weight * (amplitude - expected) ** 2
-            robust = weight * trust(misses / max(2 * np.median(misses[weight > 0]), 1))
+            residuals = weight * (amplitude - expected) ** 2
+            robust = weight * robust_weight(residuals / max(2 * np.median(residuals[weight > 0]), 1))
         self._misfit, self._scaling = misfit, scaling
         self._weight = robust * expected**2
         self._excess = self._contrast(ratio(amplitude - expected, expected)[..., None])[:, 0]
@@ -50,24 +54,24 @@ class AmplitudeModel:
     def fits(self) -> bool:
         """Whether the lighting is even enough, judged once the waveform has been fitted with this model."""
         allowed = _NOISE_MARGIN + _TOLERANCE**2 * self._spread() * self._weight[self._weight > 0].mean()
-        return bool(self._mean_squared_miss() < allowed)
+        return bool(self._mean_squared_residual() < allowed)
 
     def equations(self) -> Evidence:
-        """Its share of the normal equations; the drift has no part in it."""
+        """The normal equations of the amplitudes' residuals. The drift's row and column are 0."""
         columns = np.pad(self._contrast(self._scaling[self._misfit.node]), ((0, 0), (1, 0)))
-        variance = max(self._mean_squared_miss(), 1)
+        variance = max(self._mean_squared_residual(), 1)
         return Evidence(columns.T @ columns / variance, self._excess @ columns / variance)
 
-    def _mean_squared_miss(self) -> float:
+    def _mean_squared_residual(self) -> float:
         return float(self._excess @ self._excess) / max(int(np.count_nonzero(self._weight)), 1)
 
     def _spread(self) -> float:
-        """The variance of the first wiggle that neither frames nor pixels absorb."""
+        """The variance of the lowest wiggle, exp(iNφ), that no frame's or pixel's factor absorbs."""
         wiggle = np.exp(1j * len(self._misfit.residual) * TABLE_PHASES)[self._misfit.node, None].view(float)
         return float(np.sum(self._contrast(wiggle) ** 2) / self._weight.sum())
 
     def _contrast(self, values: np.ndarray) -> np.ndarray:
-        """Weighted rows from values (T, P, M), less what a frame's or a pixel's factor can absorb."""
+        """Remove each frame's and each pixel's mean from values (T, P, M), and give weighted rows (T·P, M)."""
         weight = self._weight
         for _ in range(2):
             values = values - ratio(weight[:, None] @ values, weight.sum(axis=1)[:, None, None])

@@ -24,9 +24,9 @@ def calibrate_from_board(
     It needs OpenCV, from the extra `checkerboard`.
 
     1. Pixels that do not follow their neighbours count as dead.
-    2. OpenCV finds the corners, and each moves to where the board looks the same from opposite sides.
-    3. A robust fit gives the poses, and the lens with k1 k2 p1 p2 k3, and k4 to k6 if they fit significantly
-       better. The print may be stretched and the paper curved. The lens may not fold back inside the image.
+    2. OpenCV finds the corners, and each is refined to the centre of its point symmetry.
+    3. A robust bundle adjustment gives the poses, and the lens with k1 k2 p1 p2 k3, and k4 to k6 if they fit
+       significantly better. The print may be stretched and the paper curved. Each pixel must keep one ray.
     4. The plane grows from the pattern over all connected pixels whose phase agrees with it. The surface
        around the pattern may lie a few millimetres behind it.
     5. The lens, the poses, the square's size, the waveforms, the drift and the smooth part of the offsets are

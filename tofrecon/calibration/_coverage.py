@@ -9,17 +9,19 @@ from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Sensor
 from tofrecon.model._checks import finite_array
 
-# N steps show N points of the waveform, so depth errors repeat N times a period. In units of that repeat:
-# the widest gap across which the error's first two harmonics can be fitted, and its first at all.
+# With N steps, the wiggling error repeats N times a period. These are the widest gaps between distances, as
+# shares of that repeat, that allow a fit of the error's first two harmonics, and of its first alone.
 _GOOD_GAP, _WIDEST_GAP = 0.21, 0.3
-# In periods. Beyond it, the fit leans on the phase steps being exact, and nothing checks that.
+# The share of a period that a sweep may leave out. Beyond it, the fit relies on exact phase steps.
 _WIDEST_UNVISITED = 0.3
+# The distances from which additions are chosen. They are 4 mm apart at 100 MHz.
 _CANDIDATES = 400
+# Phases count as the same point of the waveform within a quarter of a degree.
 _BINS = 1440
 
 
 def distances_to_add(sensor: Sensor, distances_m: ArrayLike) -> np.ndarray:
-    """The radial distances, in order, that make these a complete sweep; none if they are one.
+    """The radial distances, in order, that would complete a sweep; none if it is complete.
 
     Given a single distance, the nearest that can be set up, it plans the smallest sweep.
     """
@@ -65,19 +67,19 @@ def check_coverage(sensor: Sensor, distances_m: np.ndarray) -> None:
 
 
 def relative_gaps(sensor: Sensor, distances_m: np.ndarray) -> np.ndarray:
-    """(F,): the widest gap that the distances leave in each waveform, which should be at most 1."""
+    """(F,): the widest gap that the distances leave in each waveform, over the widest that is good."""
     steps, good = _criteria(sensor)[0]
     return np.array([_widest_gap(_seen(k * distances_m.ravel(), steps)) / good for k in sensor.wavenumbers])
 
 
 def _criteria(sensor: Sensor) -> list[tuple[np.ndarray, float]]:
-    """Pairs of the steps that count, and the widest gap in radians that they may leave."""
+    """The two tests of coverage, with all steps and with one: the steps, and the widest gap in radians."""
     steps = sensor.phase_steps_rad
     return [(steps, 2 * np.pi * _GOOD_GAP / len(steps)), (np.zeros(1), 2 * np.pi * _WIDEST_UNVISITED)]
 
 
 def _seen(phases: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The distinct points of the waveform, in order."""
+    """The distinct points at which these phases and steps sample the waveform, in order."""
     return np.unique(np.rint((phases[:, None] + steps) * _BINS / (2 * np.pi)) % _BINS) * 2 * np.pi / _BINS
 
 

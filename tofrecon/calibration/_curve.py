@@ -1,7 +1,7 @@
-"""The samples that a waveform predicts, and how observations depart from them.
+"""The samples that a waveform predicts, and the residuals of a sweep against them.
 
-Every pixel of every frame has its own amplitude and background. Both are projected out here, so all fits
-see only the direction of the N samples (variable projection).
+Every pixel of every frame has its own amplitude and background. Both enter linearly and are eliminated here
+by variable projection (Golub and Pereyra, 1973), so the fits see only the direction of the N samples.
 """
 
 from dataclasses import dataclass, fields
@@ -10,7 +10,7 @@ import numpy as np
 
 from tofrecon.calibration._harmonics import TABLE_PHASES, sample_derivatives
 from tofrecon.calibration._sweep import Observations
-from tofrecon.calibration._weights import trust
+from tofrecon.calibration._weights import robust_weight
 from tofrecon.model import Sensor, Waveform
 
 _NODES = len(TABLE_PHASES)
@@ -18,13 +18,13 @@ _NODES = len(TABLE_PHASES)
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """Observations against a curve. Arrays end in the axes (T, P).
+    """The residuals of observations against a `WaveformTable`. Arrays end in the axes (T, P).
 
     Attributes:
-        node: the nearest entry of the curve's tables.
+        node: the index of the nearest tabulated phase.
         energy: the squared length of the predicted samples at unit amplitude.
         residual: (N, T, P), what amplitude and background cannot explain.
-        tangent: (N, T, P), how that part of the prediction grows with the phase.
+        tangent: (N, T, P), the prediction's derivative by the phase, less what the amplitude can absorb.
     """
 
     node: np.ndarray
@@ -35,11 +35,11 @@ class Misfit:
 
     @property
     def pull(self) -> np.ndarray:
-        """The phase error times `stiffness`."""
+        """The negative gradient of half the squared residual by the phase: the phase error × `curvature`."""
         return dot(self.residual, self.tangent)
 
     @property
-    def stiffness(self) -> np.ndarray:
+    def curvature(self) -> np.ndarray:
         """The inverse variance of the phase, for samples of unit variance."""
         return dot(self.tangent, self.tangent)
 
@@ -51,12 +51,12 @@ class Misfit:
     def frames(self, chosen: np.ndarray) -> "Misfit":
         return Misfit(*(getattr(self, field.name)[..., chosen, :] for field in fields(self)))
 
-    def trust(self, variance: np.ndarray) -> np.ndarray:
-        """From 1 for a residual that this noise explains, down to 0 for an outlier."""
-        return trust(self.variance / variance)
+    def robust_weight(self, variance: np.ndarray) -> np.ndarray:
+        """Each observation's weight: 1 if noise of this variance explains its residual, 0 for an outlier."""
+        return robust_weight(self.variance / variance)
 
 
-class Curve:
+class WaveformTable:
     """The zero-mean samples g(φ + θ_j) as a function of φ, tabulated."""
 
     def __init__(self, waveform: Waveform, steps_rad: np.ndarray) -> None:
@@ -67,6 +67,7 @@ class Curve:
         self._tangents = self._slopes - self._values * dot(self._values, self._slopes) / self._energy
 
     def compare(self, observed: Observations, offset_rad: np.ndarray) -> Misfit:
+        """Fit each observation's amplitude at its known phase plus this offset, and give the residuals."""
         position = (observed.phase + offset_rad) * (_NODES / (2 * np.pi))
         nearest = np.rint(position)
         node = nearest.astype(np.int64) % _NODES
@@ -78,7 +79,11 @@ class Curve:
         return Misfit(node, amplitude, energy, residual, amplitude * self._tangents.take(node, axis=1))
 
     def sensitivities(self, harmonic_count: int) -> tuple[np.ndarray, np.ndarray]:
-        """How Re and Im of harmonics 2, 3, ... turn the samples, (N, node, M), and scale them, (node, M)."""
+        """The derivatives by Re and Im of harmonics 2, 3, ..., split in two tables.
+
+        The first, (N, node, M), is the change in the samples' direction. The second, (node, M), is the
+        relative change in their length.
+        """
         basis = _centred(sample_derivatives(self._steps, harmonic_count))
         scaling = np.einsum("nk,nkm->km", self._values / self._energy, basis)
         return basis - self._values[..., None] * scaling, scaling

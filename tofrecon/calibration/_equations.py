@@ -14,12 +14,12 @@ def no_evidence(count: int) -> Evidence:
 
 
 def add_rows(
-    total: Evidence, unknowns: np.ndarray, rows: np.ndarray, weights: np.ndarray, misses: np.ndarray
+    total: Evidence, unknowns: np.ndarray, rows: np.ndarray, weights: np.ndarray, residuals: np.ndarray
 ) -> None:
-    """Add Σ weights · (rows δ − misses)² to `total`. The columns belong to these distinct unknowns."""
+    """Add Σ weights · (rows δ − residuals)² to `total`. The columns belong to these distinct unknowns."""
     rows = rows * np.sqrt(weights)[:, None]
     total.curvature[np.ix_(unknowns, unknowns)] += rows.T @ rows
-    total.pull[unknowns] += (np.sqrt(weights) * misses) @ rows
+    total.pull[unknowns] += (np.sqrt(weights) * residuals) @ rows
 
 
 def best_step(evidence: Evidence, start: np.ndarray, free: int) -> np.ndarray:
@@ -31,22 +31,30 @@ def best_step(evidence: Evidence, start: np.ndarray, free: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
-    """The linearized, weighted squared residual of some frames. It adds over frames."""
+class NormalEquations:
+    """The normal equations of some frames, which can be summed over frames.
+
+    Attributes:
+        matrix, vector: JᵀJ and Jᵀr of the M global unknowns.
+        coupling: (P, M), the block of JᵀJ between each pixel's offset and those.
+        pixel_curvature, pixel_pull: (P,), the diagonal of JᵀJ, and Jᵀr, of the offsets.
+    """
 
     matrix: np.ndarray
     vector: np.ndarray
     coupling: np.ndarray
-    pixel_stiffness: np.ndarray
+    pixel_curvature: np.ndarray
     pixel_pull: np.ndarray
 
     @classmethod
-    def of(cls, misfit: Misfit, weight: np.ndarray, turning: np.ndarray, warmth: np.ndarray) -> "Equations":
-        """The unknowns are the drift, which acts through `warmth`, and the columns of the table `turning`."""
+    def of(
+        cls, misfit: Misfit, weight: np.ndarray, turning: np.ndarray, warming_c: np.ndarray
+    ) -> "NormalEquations":
+        """Linearize in the drift, and in the harmonics whose derivatives are in the table `turning`."""
         root = np.sqrt(weight)
         tangent, residual = root * misfit.tangent, root * misfit.residual
         jacobian = np.empty((*residual.shape, 1 + turning.shape[-1]))
-        jacobian[..., 0] = tangent * warmth[:, None]
+        jacobian[..., 0] = tangent * warming_c[:, None]
         np.multiply(
             turning.take(misfit.node, axis=1), (root * misfit.amplitude)[..., None], jacobian[..., 1:]
         )
@@ -60,18 +68,19 @@ class Equations:
         )
 
     @classmethod
-    def total(cls, parts: list["Equations"]) -> "Equations":
+    def total(cls, parts: list["NormalEquations"]) -> "NormalEquations":
         return cls(*(np.sum([getattr(part, field.name) for part in parts], axis=0) for field in fields(cls)))
 
     def reduced(self) -> Evidence:
-        """With each pixel's offset at its best: the Schur complement."""
-        scaled = ratio(self.coupling, self.pixel_stiffness[:, None]).T
+        """The equations of the global unknowns with the offsets eliminated (the Schur complement)."""
+        scaled = ratio(self.coupling, self.pixel_curvature[:, None]).T
         return Evidence(self.matrix - scaled @ self.coupling, self.vector - scaled @ self.pixel_pull)
 
     def pixel_steps(self, step: np.ndarray) -> np.ndarray:
-        return ratio(self.pixel_pull - self.coupling @ step, self.pixel_stiffness)
+        """The offsets' steps that go with a step of the global unknowns, by back-substitution."""
+        return ratio(self.pixel_pull - self.coupling @ step, self.pixel_curvature)
 
     def change(self, step: np.ndarray, pixel_steps: np.ndarray) -> float:
         """How the squared residual changes under these steps."""
-        by_pixel = self.pixel_stiffness * pixel_steps + 2 * (self.coupling @ step - self.pixel_pull)
+        by_pixel = self.pixel_curvature * pixel_steps + 2 * (self.coupling @ step - self.pixel_pull)
         return float(step @ (self.matrix @ step - 2 * self.vector) + pixel_steps @ by_pixel)

@@ -1,4 +1,9 @@
-"""The full calibration from a sweep."""
+"""The full calibration from a sweep: select pixels, fit the waveforms, fit every offset, and validate.
+
+The errors that it models are the usual ones of a ToF sensor: wiggling, and a fixed offset for each pixel
+(Lindner and Kolb, "Lateral and Depth Calibration of PMD-Distance Sensors", 2006), and a drift with the
+temperature.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -10,7 +15,7 @@ from scipy.linalg import block_diag
 from tofrecon._compute.blas import serial_blas
 from tofrecon.calibration import _survey
 from tofrecon.calibration._coverage import check_coverage
-from tofrecon.calibration._curve import Curve, phase_errors
+from tofrecon.calibration._curve import WaveformTable, phase_errors
 from tofrecon.calibration._harmonics import check_harmonic_count, posterior_of
 from tofrecon.calibration._noise import middle_rows, noise_model
 from tofrecon.calibration._pixels import PixelModel
@@ -26,10 +31,16 @@ from tofrecon.model import Capture, NoiseModel, Sensor
 from tofrecon.model.calibration import Calibration
 from tofrecon.model.distance_error import DistanceError
 
+# Cross-validation holds one position out, and needs three for an offset and a wiggle's size and phase.
 _FEWEST_POSITIONS = 4
+# Distances are rounded to this step, so that repeated frames count as one position.
 _SAME_POSITION_M = 5e-4
+# A larger share of dead pixels points to a poor recording, and not to the sensor.
 _MANY_DEAD = 0.05
+# The offsets are fitted in chunks of this many pixels × frames, which fit in the processor's cache.
 _CHUNK_OBSERVATIONS = 50_000
+# The correlation of temperature and position above which drift and scale cannot be told apart.
+_CONFOUNDED = 0.95
 
 
 @serial_blas()
@@ -96,7 +107,7 @@ def calibrate(
         sign,
         dead,
         noise,
-        drift_rad_per_c=drifts if fits[0].warmth.any() else None,
+        drift_rad_per_c=drifts if fits[0].warming_c.any() else None,
         temperature_c=None if temperatures is None else float(temperatures.mean()),
         camera=sweep.camera,
         error=_error(reports, sensor, errors_m),
@@ -125,7 +136,7 @@ def _noise(sweep: Sweep, sensor: Sensor) -> NoiseModel | None:
 
 
 def _error(reports: tuple[FrequencyFit, ...], sensor: Sensor, offset_errors_m: np.ndarray) -> DistanceError:
-    """The same error at all distances, since a sweep has shown all phases. Higher frequencies weigh more."""
+    """The error that the calibration states. A sweep shows all phases, so it is equal at all distances."""
     errors, weights = (
         [np.hypot(each.rms_after_m, each.offset_error_m) for each in reports],
         sensor.wavenumbers**2,
@@ -136,6 +147,7 @@ def _error(reports: tuple[FrequencyFit, ...], sensor: Sensor, offset_errors_m: n
 
 
 def _without(sweep: Sweep, unwanted: np.ndarray, reason: str) -> Sweep:
+    """Drop the unwanted frames, with a warning that gives the reason."""
     if unwanted.all():
         raise InputError(f"every frame of the sweep has {reason}; check the recording and the import")
     if unwanted.any():
@@ -166,8 +178,8 @@ def _check_positions(sweep: Sweep, pixels: np.ndarray) -> None:
 def _fit_waveforms(
     sweep: Sweep, pixels: np.ndarray, sensor: Sensor, most: int, advance: Callable[[], None]
 ) -> list[WaveformFit]:
-    positions, warmth = _positions(sweep, pixels), sweep.warmth()
-    if warmth.any() and abs(np.corrcoef(warmth, positions)[0, 1]) > 0.95:
+    positions, warming_c = _positions(sweep, pixels), sweep.warming_c()
+    if warming_c.any() and abs(np.corrcoef(warming_c, positions)[0, 1]) > _CONFOUNDED:
         warnings.warn(
             "the temperature moves with the distance, so an error of scale would pass for drift; "
             "visit the positions in a mixed order",
@@ -176,7 +188,7 @@ def _fit_waveforms(
         )
     fits = []
     for frequency in range(len(sensor.frequencies_hz)):
-        fits.append(WaveformFit(sweep.observe(frequency, pixels), sensor, warmth, positions, most))
+        fits.append(WaveformFit(sweep.observe(frequency, pixels), sensor, warming_c, positions, most))
         advance()
     return fits
 
@@ -184,12 +196,12 @@ def _fit_waveforms(
 def _fit_frequency(
     sweep: Sweep, frequency: int, fit: WaveformFit, sensor: Sensor, noise: NoiseModel | None
 ) -> np.ndarray:
-    """(2, H, W): the offsets and their variances."""
+    """(2, H, W): every pixel's offset at one frequency, and its variance."""
     misfit = fit.misfit(fit.estimate)
     model = PixelModel(
         sensor,
-        Curve(fit.estimate.waveform, sensor.phase_steps_rad),
-        fit.estimate.drift_rad_per_c * fit.warmth[:, None],
+        WaveformTable(fit.estimate.waveform, sensor.phase_steps_rad),
+        fit.estimate.drift_rad_per_c * fit.warming_c[:, None],
         misfit.amplitude.sum(axis=1, keepdims=True) / fit.observed.valid.sum(axis=1, keepdims=True),
         fit.frame_variances(misfit),
         noise,

@@ -6,7 +6,7 @@ from tofrecon.model import Capture, NoiseModel, Sensor
 from tofrecon.model.noise_estimation import estimate_noise
 from tofrecon.model.sensor import straightened
 
-# The estimate samples about 4000 pixels, so more than these, of one frame and of all, only cost time.
+# The most pixels to take from one frame, and from all. The estimate samples only about 4000 of them.
 _PIXELS_A_FRAME, _PIXELS = 10_000, 50_000
 # Levels that vary by less than this share of the samples' spread differ only by float32's rounding.
 _ROUNDING = 1e-4

@@ -9,9 +9,12 @@ from tofrecon.calibration._sweep import Sweep
 from tofrecon.calibration._weights import robust_mean
 from tofrecon.model.sensor import straightened
 
+# The number of 3×3 patches from a whole sweep, and the least from one frame.
 _PATCHES, _FEWEST_IN_FRAME = 8000, 1000
+# The rows of a table, and the fewest patches in one, which give a standard deviation to 7%.
 _MOST_BINS, _FEWEST_IN_BIN = 24, 100
-# Over 3×3 pixels, this has the variance of one and is blind to any quadric (Immerkær, 1996).
+# This 3×3 filter keeps the variance of white noise and removes any quadric (Immerkær, "Fast Noise Variance
+# Estimation", 1996).
 _KERNEL = np.outer([1, -2, 1], [1, -2, 1]).ravel() / 6
 
 
@@ -32,7 +35,7 @@ class Precision:
 
 
 def measure_precision(sweeps: Iterable[Sweep], fitted_m: np.ndarray | None = None) -> tuple[Precision, ...]:
-    """For each frequency, from frames that state the calibrated sensor. Their distances may be rough.
+    """Measure each frequency's noise in frames that state the calibrated sensor, at rough distances.
 
     Args:
         fitted_m: (F, H, W), the standard errors of each pixel's own offset if it was fitted to these frames,
@@ -43,7 +46,7 @@ def measure_precision(sweeps: Iterable[Sweep], fitted_m: np.ndarray | None = Non
 
 
 def _patches(sweep: Sweep, fitted_m: np.ndarray | None) -> np.ndarray:
-    """(F, 3, ·): some patches' squared scatter, which is NaN if one is unusable, amplitude and distance."""
+    """(F, 3, patches): the squared filter response in m² (NaN if unusable), amplitude and distance."""
     sensor, (height, width) = sweep.capture.sensor, sweep.capture.shape
     inner = np.arange(sweep.pixel_count).reshape(height, width)[1:-1, 1:-1].ravel()
     inner = inner[np.isfinite(sweep.distances_m(inner)).any(axis=0)]
@@ -67,7 +70,10 @@ def _patches(sweep: Sweep, fitted_m: np.ndarray | None) -> np.ndarray:
 
 
 def _grouped(places: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Groups span equal ratios, since the noise follows a power. Edges count as outliers."""
+    """Bin the patches by amplitude or distance, and give each bin's median place and robust RMS noise.
+
+    The bins are logarithmic, since the noise follows a power law. Patches across an edge count as outliers.
+    """
     usable = np.isfinite(squares) & (places > 0)
     places, squares = places[usable], squares[usable]
     if not places.size:

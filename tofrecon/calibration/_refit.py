@@ -5,18 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tofrecon.calibration._curve import Curve, phase_errors
+from tofrecon.calibration._curve import WaveformTable, phase_errors
 from tofrecon.calibration._precision import Precision, measure_precision
 from tofrecon.calibration._sweep import Observations, Sweep
-from tofrecon.calibration._weights import directions, ratio, trust
+from tofrecon.calibration._weights import directions, ratio, robust_weight
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Capture, Sensor
 from tofrecon.model.calibration import Calibration
 
+# Gauss-Newton steps. The arctangent's start is off by no more than the wiggling error.
 _ROUNDS = 4
-# Blocks of pixels average the noise away, and show whether the target has the stated shape.
+# The image is split into this many blocks a side, whose means show whether the target has the stated shape.
 _BLOCKS = 4
+# The RMS difference between the blocks that gives a warning: 24 mm at 100 MHz.
 _UNEVEN_RAD = 0.1
+# The pixels' mean direction must be this many standard errors from 0. Noise is, 4 times in a million.
 _LEAST_SNR = 5.0
 
 
@@ -91,6 +94,7 @@ def _observe(frames: list[Sweep], frequency: int) -> Observations:
 
 
 def _common_shift(observed: Observations, sensor: Sensor, frequency: int, shape: tuple[int, int]) -> float:
+    """The robust fit of one phase offset for all pixels, in radians. An uneven wall gives a warning."""
     waveform, name = sensor.waveforms[frequency], f"{sensor.frequencies_hz[frequency] / 1e6:g} MHz"
     errors = directions(phase_errors(observed, sensor) / waveform.fundamental)
     if not np.abs(errors.sum()) > _LEAST_SNR * np.sqrt(observed.valid.sum() / 2):
@@ -98,12 +102,12 @@ def _common_shift(observed: Observations, sensor: Sensor, frequency: int, shape:
             f"at {name} the pixels agree on no offset: they are dark, saturated or NaN, or the target "
             "is not as stated; record a well-lit wall that fills the view"
         )
-    curve, shift = Curve(waveform, sensor.phase_steps_rad), np.angle(errors.sum())
+    curve, shift = WaveformTable(waveform, sensor.phase_steps_rad), np.angle(errors.sum())
     for _ in range(_ROUNDS):
         misfit = curve.compare(observed, shift)
         typical = 2 * np.median(misfit.variance[observed.valid])
-        weights = (misfit.amplitude > 0) * trust(ratio(misfit.variance, typical))
-        shift += ratio(np.sum(weights * misfit.pull), np.sum(weights * misfit.stiffness))
+        weights = (misfit.amplitude > 0) * robust_weight(ratio(misfit.variance, typical))
+        shift += ratio(np.sum(weights * misfit.pull), np.sum(weights * misfit.curvature))
     unevenness = _unevenness((errors * np.exp(-1j * shift)).reshape(-1, *shape))
     if unevenness > _UNEVEN_RAD:
         warnings.warn(

@@ -56,17 +56,17 @@ class CalibrationFit:
 
     @property
     def precision(self) -> tuple[Precision, ...]:
-        """That of each frequency."""
+        """Each frequency's noise in the calibration's frames."""
         return tuple(fit.precision for fit in self.frequencies if fit.precision)
 
     @property
     def offset_errors_m(self) -> np.ndarray | None:
-        """(F, H, W): those of each frequency."""
+        """(F, H, W): the standard error of each pixel's offset."""
         images = [fit.offset_errors_m for fit in self.frequencies if fit.offset_errors_m is not None]
         return np.array(images) if images else None
 
     def _unseen_rows(self) -> dict[str, list[str]]:
-        """A sweep has none, since it counts a pixel that it never saw as dead."""
+        """The summary's rows on pixels that never saw the target. A sweep counts those as dead."""
         return {}
 
     def _rows(self) -> dict[str, list[str]]:

@@ -1,7 +1,7 @@
 """Fixed-pattern phase noise from ordinary views: how each pixel's frequencies disagree in all of them.
 
 Multipath and the wiggling error also make the frequencies disagree, but they change with the view. The part
-of a pattern that moves all of a pixel's frequencies by the same distance contradicts nothing, and stays.
+of a pattern that moves all of a pixel's frequencies by the same distance cannot be seen so, and stays.
 """
 
 import numpy as np
@@ -17,14 +17,14 @@ from tofrecon.reconstruction.signal.frequencies import best_depth
 
 # With fewer views, their scatter says too little about what belongs to the scenes.
 FEWEST_VIEWS = 3
-# The first round only finds the offsets that all pixels share.
+# The first round finds the offsets that all pixels share, and the second each pixel's own.
 _ROUNDS = 2
 
 
 def fixed_pattern(
     phasors: np.ndarray, sensor: Sensor, bounds_m: tuple[float, float]
 ) -> tuple[np.ndarray, float] | None:
-    """The (F, H, W) offsets about their mean, and the standard error in metres of the part that stays.
+    """Estimate the (F, H, W) offsets about their mean, and the size in metres of their unseen part.
 
     None if there are too few views, or if the pattern is no larger than what a calibration leaves anyway.
 
@@ -42,13 +42,13 @@ def fixed_pattern(
     common = first_offsets(some, np.full(some.shape[1], 1e-6), k, bounds_m, period)[:, None]
     for _ in range(_ROUNDS):
         turned = units * turns(-common)
-        misses = np.angle([z * turns(-k * best_depth(k[:, 0], z, bounds_m)) for z in turned])
-        misses *= usable[:, None]
-        means = ratio(misses.sum(axis=0), usable.sum(axis=0))
+        residuals = np.angle([z * turns(-k * best_depth(k[:, 0], z, bounds_m)) for z in turned])
+        residuals *= usable[:, None]
+        means = ratio(residuals.sum(axis=0), usable.sum(axis=0))
         common = common + np.median(means[:, known], axis=1, keepdims=True)
 
     # A few views give a pixel's variance only roughly, so it is pooled over the neighbours.
-    scatter = (usable[:, None] * (misses - means) ** 2).sum(axis=0).mean(axis=0)
+    scatter = (usable[:, None] * (residuals - means) ** 2).sum(axis=0).mean(axis=0)
     variances = ratio(scatter, usable.sum(axis=0) * (usable.sum(axis=0) - 1)).reshape(phasors.shape[2:])
     variances = np.where(
         known.reshape(variances.shape), np.maximum(variances, box_mean(variances, 2)), np.inf

@@ -26,7 +26,8 @@ from tofrecon.reconstruction.video.learning import CameraEstimate
 
 # Each frame takes about a second to fit, and further ones add little.
 _MOST_FRAMES = 12
-# A view is new if this share of its cells, of this side in pixels, have changed by this share of their light.
+# A frame is a new view if this share of its blocks, of this side in pixels, differ from those of every other
+# view by this share of their phasor. Noise averages out in a block, and a passer-by covers fewer.
 _NEW_SHARE, _CELL_PX, _CHANGED = 0.3, 8, 0.2
 # The radius in pixels over which the depth at a known distance is averaged.
 _WINDOW_PX = 2
@@ -55,7 +56,7 @@ def calibrate_from_scenes(
     if known_distance is not None:
         _check_known(known_distance, capture.shape)
     with use_device("cpu") as backend:
-        views, settings, estimate = _sound_views(capture), Settings(), CameraEstimate()
+        views, settings, estimate = _undamaged_views(capture), Settings(), CameraEstimate()
         sensor, error = capture.sensor, None
         if sensor.phase_offset_rad.ndim == 1 and len(views) >= FEWEST_VIEWS:
             phasors = np.array([_phasors(view.capture) for view in views])
@@ -97,7 +98,7 @@ def _chosen(capture: Capture) -> list[int]:
     return np.unique(np.linspace(0, capture.frame_count - 1, _MOST_FRAMES).round().astype(int)).tolist()
 
 
-def _sound_views(capture: Capture) -> list[Still]:
+def _undamaged_views(capture: Capture) -> list[Still]:
     """The last undamaged frame of each different view, with its exposures aligned.
 
     Frames of one view share their errors, so further ones would only make the fit overconfident.
@@ -105,9 +106,9 @@ def _sound_views(capture: Capture) -> list[Still]:
     frames = [frame for frame in map(capture.frame, _chosen(capture)) if not is_blank(frame)]
     aligned = [stilled(frame, Settings(), Borrowed()) for frame in frames]
     # What looks like damage in every frame is a flaw of the camera, such as a strong even harmonic.
-    sound = [each for each in aligned if not each.is_damaged] or list(map(Still, frames))
+    undamaged = [each for each in aligned if not each.is_damaged] or list(map(Still, frames))
     views: list[tuple[Still, np.ndarray]] = []
-    for frame in reversed(sound):
+    for frame in reversed(undamaged):
         phasors = _phasors(frame.capture)
         cells = cell_sums(phasors.real, _CELL_PX) + 1j * cell_sums(phasors.imag, _CELL_PX)
         changes = (np.linalg.norm(cells - other, axis=0) for _, other in views)
@@ -117,7 +118,7 @@ def _sound_views(capture: Capture) -> list[Still]:
 
 
 def _phasors(frame: Capture) -> np.ndarray:
-    """(F, H, W): the phasors without the stated offsets and harmonics, and 0 where a sample is unusable."""
+    """(F, H, W): the phasors, corrected for the stated offsets and wiggling; 0 where unusable."""
     sensor = frame.sensor
     measured = np.nan_to_num(sensor.phasors(frame.usable_samples()))
     return straightened(sensor, measured) * turns(-offset_images(sensor))

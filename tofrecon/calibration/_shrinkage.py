@@ -1,25 +1,33 @@
-"""Less noise in the offsets, by learning what they have in common (empirical Bayes)."""
+"""Denoising the pixels' offsets by empirical Bayes shrinkage towards what they have in common.
+
+The shrinkage of a single pixel is limited (Efron and Morris, "Limiting the Risk of Bayes and Empirical Bayes
+Estimators", 1972), so that a pixel unlike the others keeps its offset.
+"""
 
 import numpy as np
 
 from tofrecon.calibration._weights import ratio
 from tofrecon.model.effects._offsets import TERMS, OffsetPolynomial
 
-# A pixel unlike the others stays within this many standard errors of its own measurement.
+# No pixel is moved by more than this many standard errors from its own measurement.
 _FARTHEST_SIGMAS = 3.0
 
 
 def shrink_offsets(
-    offsets: np.ndarray, variances: np.ndarray, *, has_surface: bool = True, sure: np.ndarray | None = None
+    offsets: np.ndarray,
+    variances: np.ndarray,
+    *,
+    has_surface: bool = True,
+    reliable: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Posterior means of the (F, H, W) offsets, and their remaining standard errors.
 
     The prior is an `OffsetPolynomial` if it `has_surface`, plus a pattern of columns and one of rows, plus
     each pixel's own part, which the frequencies may share. The sizes of all parts come from the data. A pixel
-    of infinite variance gets the prior. Where only some pixels are `sure`, they alone size the own parts.
+    of infinite variance gets the prior. Only the `reliable` pixels, by default all, count for the sizes.
     """
     alive = np.isfinite(variances).all(axis=0)
-    sure = alive if sure is None else sure
+    reliable = alive if reliable is None else reliable
     centre = np.angle(np.exp(1j * offsets[:, alive]).sum(axis=1))[:, None, None]
     offsets = centre + np.angle(np.exp(1j * (offsets - centre)))
     variances = np.maximum(variances, 1e-14)
@@ -28,19 +36,19 @@ def shrink_offsets(
         terms = np.vstack([terms, OffsetPolynomial.at_pixels(np.eye(len(TERMS)), alive.shape)])
     shared = np.array(
         [
-            _structure(image, noise, alive, sure, terms)
+            _structure(image, noise, alive, reliable, terms)
             for image, noise in zip(offsets, variances, strict=True)
         ]
     )
     own, noise = (offsets - shared)[:, alive].T, variances[:, alive].T
-    weights = sure[alive] / (noise.mean(axis=1) + np.mean((offsets - shared)[:, sure].T ** 2))
+    weights = reliable[alive] / (noise.mean(axis=1) + np.mean((offsets - shared)[:, reliable].T ** 2))
     moments = (own.T * weights) @ own - np.diag(weights @ noise)
     sizes, directions = np.linalg.eigh(moments / weights.sum())
     prior = (directions * np.maximum(sizes, 0)) @ directions.T
     gain = prior @ np.linalg.inv(prior + noise[:, :, None] * np.eye(len(prior)))
-    reach = np.where(sure[alive, None], _FARTHEST_SIGMAS * np.sqrt(noise), np.inf)
+    reach = np.where(reliable[alive, None], _FARTHEST_SIGMAS * np.sqrt(noise), np.inf)
     shared[:, alive] += np.clip((gain @ own[..., None])[..., 0], own - reach, own + reach).T
-    # Own parts below the standard error of their estimated size may be there, although the data show none.
+    # The estimated variance of the own parts has a standard error, below which none can be ruled out.
     hidden = np.sqrt(2 * weights**2 @ noise**2) / weights.sum()
     unknown = np.empty_like(shared)
     unknown[:] = np.diag(prior)[:, None, None]
@@ -49,9 +57,10 @@ def shrink_offsets(
 
 
 def _structure(
-    image: np.ndarray, noise: np.ndarray, alive: np.ndarray, sure: np.ndarray, terms: np.ndarray
+    image: np.ndarray, noise: np.ndarray, alive: np.ndarray, reliable: np.ndarray, terms: np.ndarray
 ) -> np.ndarray:
-    weights = alive / (noise + image[sure].var())
+    """Fit the smooth `terms` to an image, and add its shrunk column and row means."""
+    weights = alive / (noise + image[reliable].var())
     rows = terms.reshape(len(terms), -1)
     weighted = rows * weights.ravel()
     structure = np.tensordot(

@@ -1,4 +1,4 @@
-"""A first look at a sweep: which frames and pixels carry a signal, and which way its steps run."""
+"""The checks before a sweep's fit: which frames and pixels carry a signal, and the sign of the steps."""
 
 import warnings
 from dataclasses import replace
@@ -10,11 +10,13 @@ from tofrecon.calibration._sweep import Sweep
 from tofrecon.calibration._weights import directions
 from tofrecon.errors import DataWarning, InputError
 
-# The waveform has a few dozen unknowns, so a sample of pixels leaves it far more exact than the offsets.
-_OBSERVATIONS = 120_000
-_FEWEST_PAIRS = 200
+# The pixels × frames from which a waveform is fitted, and the fewest pairs of pixels. It has a few dozen
+# unknowns, so this sample leaves it far more exact than the offsets.
+_OBSERVATIONS, _FEWEST_PAIRS = 120_000, 200
+# Pixels below this share of the bright ones' amplitude probably miss the target.
 _DIMMEST_SHARE = 0.2
-# 1 for a cosine. The worst real waveforms give over 0.95, and unrelated distances about 1 / √T.
+# The coherence is 1 for a cosine, over 0.95 for the worst real waveforms, and about 1 / √T for T frames with
+# unrelated distances.
 _LEAST_COHERENCE = 0.75
 
 

@@ -11,7 +11,9 @@ from tofrecon.model import LIGHT_SPEED, Capture, DepthImage
 from tofrecon.model._checks import finite_array
 from tofrecon.model.distance_error import FARTHEST_M
 
+# A longer delay must have been given in the wrong unit.
 _LONGEST_DELAY_S = 2 * FARTHEST_M / LIGHT_SPEED
+# Over a smaller span, a drift is lost in the thermometer's rounding and the distances' errors.
 _LEAST_TEMPERATURE_SPAN_C = 2.0
 
 
@@ -108,7 +110,7 @@ class Sweep:
             raise InputError("temperature_c is NaN in some frames; fill those in, or leave it out altogether")
         return temperatures
 
-    def warmth(self) -> np.ndarray:
+    def warming_c(self) -> np.ndarray:
         """(T,): each frame's temperature above the mean; all 0 if they span too little to show a drift."""
         temperatures = self.temperatures_c()
         if temperatures is None or np.ptp(temperatures) < _LEAST_TEMPERATURE_SPAN_C:
@@ -116,6 +118,7 @@ class Sweep:
         return temperatures - temperatures.mean()
 
     def observe(self, frequency: int, pixels: np.ndarray) -> Observations:
+        """Read one frequency at these pixels. Constant, saturated or missing samples are not valid."""
         capture = self.capture
         rows, columns = np.divmod(pixels, capture.shape[1])
         if capture.depth_image is None:
@@ -135,7 +138,7 @@ class Sweep:
 
 
 def _cosines(capture: Capture, *at: np.ndarray) -> np.ndarray:
-    """(N, T, P): a depth camera's distances as phases, which is how their errors are stored."""
+    """(N, T, P): ideal samples of a depth camera's distances, whose offsets are stored as phases too."""
     image, sensor = capture.depth_image, capture.sensor
     assert image is not None
     depth, amplitude = (

@@ -11,14 +11,16 @@ from tofrecon.calibration._weights import directions, ratio
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import NoiseModel, Sensor
 
-# A frame is misplaced if it misses by this many times what is usual, and by more than a tape measure would.
+# A frame is misplaced if its residual is this many times the median, and more than a tape measure's error.
 _MISPLACED_TIMES, _MISPLACED_M = 8.0, 0.005
 # Held-out errors above this phase, 5 mm at 100 MHz, mean that the model does not describe the sweep.
 _POOR_FIT_RAD = 0.02
 # Above this one the calibration would do more harm than the arctangent formula's wiggle.
 _USELESS_FIT_RAD = 0.15
+# A relative error of scale above this, 3 mm a metre, is more than a rail or a tape measure explains.
 _SCALE_TOLERANCE = 0.003
-# With fewer valid observations, as of a small board, a group for each frame could be nearly empty.
+# Below this share of valid observations, as of a small target, the groups are made of the valid ones alone. A
+# group for each frame could then be nearly empty.
 _FILLS_THE_VIEW = 0.7
 
 
@@ -26,13 +28,13 @@ def misplaced_frames(fit: WaveformFit, wavenumber: float) -> np.ndarray:
     """(T,): the frames whose target was not where the sweep says."""
     misfit = fit.misfit(fit.estimate)
     weights = fit.weights(misfit)
-    information = (weights * misfit.stiffness).sum(axis=1)
-    miss = np.abs(ratio((weights * misfit.pull).sum(axis=1), information))
-    usual = np.maximum(np.median(miss), ratio(1, np.sqrt(information)))
+    information = (weights * misfit.curvature).sum(axis=1)
+    residual = np.abs(ratio((weights * misfit.pull).sum(axis=1), information))
+    usual = np.maximum(np.median(residual), ratio(1, np.sqrt(information)))
     # Half a period off, a frame fits with a negative amplitude.
     inverted = (weights * misfit.amplitude).sum(axis=1) < 0
     least = max(_MISPLACED_M * wavenumber, _POOR_FIT_RAD)
-    return inverted | (miss > np.maximum(_MISPLACED_TIMES * usual, least))
+    return inverted | (residual > np.maximum(_MISPLACED_TIMES * usual, least))
 
 
 def validate(
@@ -43,12 +45,12 @@ def validate(
     noise: NoiseModel | None,
     offset_error_rad: float,
 ) -> FrequencyFit:
-    """The report on one frequency, over equally large groups of observations in order of distance.
+    """Report one frequency's held-out errors, in equally large groups of observations in order of distance.
 
-    It warns of a poor fit, and refuses a useless one.
+    A poor fit gives a warning, and a useless one an `InputError`.
     """
     observed, wavenumber = fit.observed, stated.wavenumbers[frequency]
-    pull, stiffness = fit.held_out()
+    pull, curvature = fit.held_out()
     before = phase_errors(observed, stated)
     phase = observed.phase
     # An invalid observation has no phase, but must keep its place in its frame's group.
@@ -61,16 +63,16 @@ def validate(
     def sums(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values.ravel()[order], starts)
 
-    kept = sums(stiffness) > 0
+    kept = sums(curvature) > 0
     report = FrequencyFit(
         fit.estimate.harmonic_count,
         fit.undetermined(),
         ratio(sums(phase), sums(1.0 * observed.valid))[kept] / wavenumber,
         np.angle(sums(directions(before)))[kept] / wavenumber,
-        ratio(sums(pull), sums(stiffness))[kept] / wavenumber,
+        ratio(sums(pull), sums(curvature))[kept] / wavenumber,
         offset_error_rad / wavenumber,
     )
-    noise_m = np.sqrt(np.mean(1 / sums(stiffness)[kept])) / wavenumber
+    noise_m = np.sqrt(np.mean(1 / sums(curvature)[kept])) / wavenumber
     problem = _problem(report, wavenumber, noise_m, _scatter_rad(fit, noise))
     if problem:
         message = f"at {stated.frequencies_hz[frequency] / 1e6:g} MHz {problem}"
@@ -85,11 +87,12 @@ def _scatter_rad(fit: WaveformFit, noise: NoiseModel | None) -> float:
     misfit = fit.misfit(fit.estimate)
     weights = fit.weights(misfit)
     expected = 0.0 if noise is None else np.sum(weights * noise.variance(fit.observed.level))
-    excess = np.sum(weights * ratio(misfit.pull**2, misfit.stiffness)) - expected
-    return float(np.sqrt(excess / np.sum(weights * misfit.stiffness))) if excess > expected / 2 else 0.0
+    excess = np.sum(weights * ratio(misfit.pull**2, misfit.curvature)) - expected
+    return float(np.sqrt(excess / np.sum(weights * misfit.curvature))) if excess > expected / 2 else 0.0
 
 
 def _problem(report: FrequencyFit, wavenumber: float, noise_m: float, scatter_rad: float) -> str | None:
+    """Describe a wrong scale, large held-out errors or a large scatter, with their usual causes."""
     distances, errors = report.distances_m - report.distances_m.mean(), report.error_after_m
     slope = ratio(distances @ errors, distances @ distances)
     trend, rest = np.std(slope * distances), np.std(errors - slope * distances)

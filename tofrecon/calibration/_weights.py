@@ -10,7 +10,7 @@ _OUTLIER_SIGMAS = 5.0
 _STUDENT_FREEDOM = 3.0
 
 
-def trust(squared_sigmas: np.ndarray) -> np.ndarray:
+def robust_weight(squared_sigmas: np.ndarray) -> np.ndarray:
     """A redescending M-estimator's weight: 1 for a residual that noise explains, and 0 for an outlier."""
     return 1 / (1 + (squared_sigmas / _OUTLIER_SIGMAS**2) ** 2)
 
@@ -18,7 +18,7 @@ def trust(squared_sigmas: np.ndarray) -> np.ndarray:
 def robust_mean(squares: np.ndarray) -> float:
     """The mean of squared normal deviates, without outliers."""
     typical = np.median(squares) / chi_squared_median(1)
-    return float(squares[trust(ratio(squares, typical)) > 0.5].mean())
+    return float(squares[robust_weight(ratio(squares, typical)) > 0.5].mean())
 
 
 def directions(phasors: np.ndarray) -> np.ndarray:
@@ -32,5 +32,9 @@ def ratio(numerator: np.ndarray | float, denominator: np.ndarray | float) -> np.
 
 
 def student_deviation(usual: np.ndarray | float, value: np.ndarray | float) -> np.ndarray:
-    """The standard deviation with which a normal prior acts as Student's t does at this value."""
+    """The standard deviation with which a normal prior acts as Student's t does at this value.
+
+    This is the reweighting of Lange, Little and Taylor, "Robust Statistical Modeling Using the t
+    Distribution", 1989.
+    """
     return np.sqrt((_STUDENT_FREEDOM * usual**2 + np.square(value)) / (_STUDENT_FREEDOM + 1))

@@ -1,4 +1,4 @@
-"""Calibration from views of a checkerboard. `fit.py` reads as the way from the views to the result.
+"""Calibration from views of a checkerboard. `fit.py` calls the stages in order.
 
 These modules import OpenCV, so only `calibrate_from_board` imports them, once it has found it.
 """

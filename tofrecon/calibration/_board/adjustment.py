@@ -1,4 +1,8 @@
-"""The lens and the poses that explain the corners, alone or together with the phases."""
+"""Bundle adjustment: the steps and priors of the lens and the board's poses.
+
+The fit to the corners is Zhang's ("A Flexible New Technique for Camera Calibration", 2000), with priors and a
+robust loss. `from_phases.py` adds the phases' normal equations to those of this module.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,33 +10,43 @@ import numpy as np
 from scipy.linalg import lapack
 
 from tofrecon.calibration._board import lens as lenses
-from tofrecon.calibration._board.evidence import Corners
-from tofrecon.calibration._board.geometry import LENS, SCALE, STANDOFF, WARP, Geometry
+from tofrecon.calibration._board.geometry import LENS, SCALE, STANDOFF, WARP, BoardGeometry
+from tofrecon.calibration._board.reprojection import Corners
 from tofrecon.calibration._weights import student_deviation
 from tofrecon.model.posterior import Evidence
 
-# The fall in χ² for which a lens gets three more coefficients.
+# The fall in χ² for which a lens gets k4 to k6. Chance gives as much twice in 100,000 fits.
 RATIONAL_GAIN = 25.0
 # A change in χ² below this moves nothing by more than half its standard error.
-_SETTLED = 0.2
+_CONVERGED_CHI2 = 0.2
+# Bounds on all steps, and on successive ones that gain nothing.
 _MOST_STEPS, _MOST_IDLE_STEPS = 60, 8
-_RESTRAINTS = np.geomspace(1e-6, 1e4, 11)
+# The damping factors that are tried in turn, until a step of the lens leaves each pixel one ray.
+_LENS_DAMPINGS = np.geomspace(1e-6, 1e4, 11)
 # A ruler gives a board's size to a millimetre in 300, though a misprint may be far larger.
 _USUAL_SCALE_ERROR = 0.003
+# A print on card lies about this far before its wall.
 _USUAL_STANDOFF_M = 0.003
+# Standard deviations of a print's stretch and shear, and of the paper's three sags over its half diagonal.
 _USUAL_WARP = np.array([0.002, 0.001, 0.005, 0.005, 0.005])
 
 
 @dataclass(frozen=True, eq=False)
-class Adjustment:
-    """Gauss-Newton steps for an image of this `shape`. The flags say what they may change."""
+class BundleAdjustment:
+    """The settings of the adjustment, for an image of this `shape`.
+
+    Attributes:
+        fits_lens: whether the lens is unknown.
+        fits_rational: whether it also has k4 to k6.
+        may_fold: whether the distortion may fold back inside the image, as on the way from a poor start.
+    """
 
     shape: tuple[int, int]
     fits_lens: bool
     fits_rational: bool = False
     may_fold: bool = False
 
-    def to_corners(self, geometry: Geometry, corners: Corners) -> Geometry:
+    def to_corners(self, geometry: BoardGeometry, corners: Corners) -> BoardGeometry:
         """Fit the corners alone by Levenberg-Marquardt (Marquardt, 1963), since the start may be far off.
 
         SciPy's `least_squares` is about as accurate, but slows a calibration by up to a third. It also needs
@@ -46,8 +60,8 @@ class Adjustment:
         for _ in range(_MOST_STEPS):
             trial = geometry.moved(self._inverse(equations, damping) @ equations.pull)
             gain = cost - self.cost(trial, corners)
-            idle = 0 if gain > _SETTLED else idle + 1
-            if (abs(gain) < _SETTLED and damping < 1e-4) or idle > _MOST_IDLE_STEPS:
+            idle = 0 if gain > _CONVERGED_CHI2 else idle + 1
+            if (abs(gain) < _CONVERGED_CHI2 and damping < 1e-4) or idle > _MOST_IDLE_STEPS:
                 break
             if gain > 0:
                 geometry, cost, damping = trial, cost - gain, damping / 10
@@ -56,54 +70,56 @@ class Adjustment:
                 damping = max(10 * damping, 1e-8)
         return geometry
 
-    def equations(self, geometry: Geometry, corners: Corners) -> Evidence:
+    def equations(self, geometry: BoardGeometry, corners: Corners) -> Evidence:
+        """The normal equations of the corners and the priors."""
         return corners.equations(geometry) + self._prior(geometry)
 
-    def solve(self, geometry: Geometry, equations: Evidence) -> tuple[np.ndarray, np.ndarray]:
-        """The step and its covariance. The equations may have further unknowns after the geometry's."""
+    def solve(self, geometry: BoardGeometry, equations: Evidence) -> tuple[np.ndarray, np.ndarray]:
+        """The Gauss-Newton step and its covariance. Further unknowns may follow the geometry's."""
         covariance = self._inverse(equations)
         return self._unfolded(geometry, equations, covariance), covariance
 
-    def widened(self, equations: Evidence) -> "Adjustment":
-        """With the rational model, if one step of it would gain enough."""
+    def with_rational_model(self, equations: Evidence) -> "BundleAdjustment":
+        """Free k4 to k6 if a Gauss-Newton step with them would lower χ² enough (a score test)."""
         if self.fits_rational or not self.fits_lens:
             return self
         wider = replace(self, fits_rational=True)
         gain = equations.pull @ (wider._inverse(equations) - self._inverse(equations)) @ equations.pull
         return wider if gain > RATIONAL_GAIN else self
 
-    def cost(self, geometry: Geometry, corners: Corners) -> float:
+    def cost(self, geometry: BoardGeometry, corners: Corners) -> float:
+        """The robust χ² of the corners and the priors; infinite for a board behind the camera."""
         if geometry.lens[:2].min() <= 0 or (geometry.corners_m[..., 2] <= 0).any():
             return np.inf
-        unusual = (
-            lenses.expectations(geometry.lens, self.shape, self.may_fold)[0]
+        prior = (
+            lenses.prior_residuals(geometry.lens, self.shape, self.may_fold)[0]
             if self.fits_lens
             else np.zeros(0)
         )
         return float(
-            corners.costs(geometry).sum() + unusual @ unusual + np.sum((geometry.warp / _USUAL_WARP) ** 2)
+            corners.costs(geometry).sum() + prior @ prior + np.sum((geometry.warp / _USUAL_WARP) ** 2)
         )
 
-    def reposed(self, geometry: Geometry, corners: Corners) -> Geometry:
-        """With each pose found afresh, if that is better: a distant board looks alike under two tilts."""
+    def with_best_poses(self, geometry: BoardGeometry, corners: Corners) -> BoardGeometry:
+        """Solve each pose afresh and keep the better one, since a distant board looks alike at two tilts."""
         poses = [lenses.pose_from(geometry.lens, geometry.board.corners_m, view) for view in corners.pixels]
         fresh = replace(geometry, poses=np.array(poses))
         better = corners.costs(fresh) < corners.costs(geometry)
         return replace(geometry, poses=np.where(better[:, None, None], fresh.poses, geometry.poses))
 
-    def _unfolded(self, geometry: Geometry, equations: Evidence, covariance: np.ndarray) -> np.ndarray:
-        """The step, with the lens held back as far as keeps a ray for each pixel. The rest still moves."""
+    def _unfolded(self, geometry: BoardGeometry, equations: Evidence, covariance: np.ndarray) -> np.ndarray:
+        """The step, with the lens's part damped until each pixel keeps one ray. The rest still moves."""
         step = free = covariance @ equations.pull
-        for restraint in _RESTRAINTS if self.fits_lens else ():
+        for damping in _LENS_DAMPINGS if self.fits_lens else ():
             if lenses.is_one_to_one(geometry.lens + step[LENS], self.shape):
                 break
-            slack = np.diag(1 / (restraint * np.maximum(np.diag(equations.curvature)[LENS], 1e-12)))
+            slack = np.diag(1 / (damping * np.maximum(np.diag(equations.curvature)[LENS], 1e-12)))
             step = free - covariance[:, LENS] @ np.linalg.solve(covariance[LENS, LENS] + slack, free[LENS])
         return step
 
-    def _prior(self, geometry: Geometry) -> Evidence:
+    def _prior(self, geometry: BoardGeometry) -> Evidence:
         matrix, vector = np.zeros((geometry.count,) * 2), np.zeros(geometry.count)
-        residuals, rows = lenses.expectations(geometry.lens, self.shape, self.may_fold)
+        residuals, rows = lenses.prior_residuals(geometry.lens, self.shape, self.may_fold)
         matrix[LENS, LENS], vector[LENS] = rows.T @ rows, residuals @ rows
         for index, value, usual in (
             (SCALE, geometry.scale - 1, student_deviation(_USUAL_SCALE_ERROR, geometry.scale - 1)),
@@ -114,7 +130,7 @@ class Adjustment:
         return Evidence(matrix, vector)
 
     def _inverse(self, equations: Evidence, damping: float = 0.0) -> np.ndarray:
-        """Over the free unknowns, and 0 for the others."""
+        """The inverse of the damped normal matrix over the free unknowns, with zeros for the fixed ones."""
         free = np.diag(equations.curvature) > 0
         free[LENS] &= self.fits_lens
         free[lenses.RATIONAL] &= self.fits_rational

@@ -1,8 +1,8 @@
-"""The poses that a set of views lacks."""
+"""Checks of the views' variety, and advice on the poses to add."""
 
 import numpy as np
 
-from tofrecon.calibration._board.geometry import Geometry
+from tofrecon.calibration._board.geometry import BoardGeometry
 from tofrecon.calibration._coverage import relative_gaps
 from tofrecon.errors import InputError
 from tofrecon.model import Sensor
@@ -12,15 +12,19 @@ _PLACES = [
     ["left", "centre", "right"],
     ["bottom left", "bottom", "bottom right"],
 ]
+# The share of each ninth of the image that should see the plane twice.
 _LEAST_COVERED = 0.8
+# Half of the advised tilt. Only tilted views tell the focal length from the distance.
 _LEAST_TILT_RAD = np.radians(15)
+# The least ratio of the farthest board's distance to the nearest's, which tells an offset from a scale.
 _LEAST_DISTANCE_RATIO = 1.5
+# With fewer views, more are advised whatever their poses.
 _ENOUGH_VIEWS = 15
 # Planes are the same if their nearest points are this close, relative to their distance.
 _SAME_PLANE, _FEWEST_PLANES = 0.03, 4
 
 
-def check_variety(geometry: Geometry) -> None:
+def check_variety(geometry: BoardGeometry) -> None:
     """Refuse views that show each pixel the same few distances, as of a board slid over a fixed wall."""
     feet = geometry.normals * np.sum(geometry.normals * geometry.centres_m, axis=1, keepdims=True)
     alike = np.linalg.norm(feet[:, None] - feet, axis=-1) < _SAME_PLANE * np.linalg.norm(feet, axis=1)
@@ -32,11 +36,11 @@ def check_variety(geometry: Geometry) -> None:
 
 
 def poses_to_add(
-    geometry: Geometry, on_plane: np.ndarray, sensor: Sensor | None, distances_m: np.ndarray
+    geometry: BoardGeometry, on_plane: np.ndarray, sensor: Sensor | None, distances_m: np.ndarray
 ) -> list[str]:
-    """Each item completes "add views". `distances_m` are those of the pixels on the plane.
+    """List the missing poses, each as a phrase that completes "add views".
 
-    The `sensor` is None if no waveform is fitted.
+    `distances_m` are those of the pixels on the plane. The `sensor` is None if no waveform is fitted.
     """
     advice = []
     twice = on_plane.sum(axis=0) >= 2

@@ -1,39 +1,42 @@
-"""What the samples on the plane say about all unknowns, as normal equations.
+"""The normal equations of the phases and samples on the board's plane.
 
-Real errors are shared by neighbouring pixels. So an observation is the mean over a cell of one view, and
-has a roughness on top of its noise. The unknowns are the geometry's, followed by the ranging's.
+Neighbouring pixels share their systematic errors, so they must not count as independent. An observation is
+therefore the mean over a cell, which is a block of one view, and its variance is its noise plus a model
+error. The unknowns are those of the `BoardGeometry`, followed by those of the `PhaseModel`.
 """
 
 import numpy as np
 from scipy import sparse
 
 from tofrecon.calibration._board import lens as lenses
-from tofrecon.calibration._board.geometry import LENS, POSES, SCALE, STANDOFF, Geometry
-from tofrecon.calibration._board.phase import nodes
-from tofrecon.calibration._board.plane import Planes
-from tofrecon.calibration._board.ranging import Ranging, stray_basis
+from tofrecon.calibration._board.geometry import LENS, POSES, SCALE, STANDOFF, BoardGeometry
+from tofrecon.calibration._board.phase_model import PhaseModel, stray_basis
+from tofrecon.calibration._board.plane import PlaneViews
 from tofrecon.calibration._board.source import MARGIN
+from tofrecon.calibration._board.wiggling import nodes
 from tofrecon.calibration._equations import add_rows, no_evidence
 from tofrecon.calibration._harmonics import TABLE_PHASES
-from tofrecon.calibration._weights import ratio, trust
+from tofrecon.calibration._weights import ratio, robust_weight
 from tofrecon.model._phasors import turns
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.model.posterior import Evidence
 
+# The cells across the image's longer side, and the most pixels of a view that are sampled for them.
 _CELLS_ACROSS, _PIXELS_A_VIEW = 16, 4000
-_FIRST_ROUGHNESS_M, _LEAST_ROUGHNESS_M = 0.003, 5e-5
-# Relative to the amplitude: no wall's brightness is believed to better than this, nor any sample.
+# The model error before it is estimated, which is that of some multipath, and its floor for exact data.
+_FIRST_MODEL_ERROR_M, _LEAST_MODEL_ERROR_M = 0.003, 5e-5
+# Floors on the standard errors of a wall's brightness and of a cell's sample, as shares of the amplitude.
 _LEAST_SHADING_ERROR, _LEAST_SAMPLE_ERROR = 0.01, 1e-3
 
 
-class Cells:
-    """A sample of the pixels on the plane, O in all, grouped into C cells that are in the order of the views.
+class PlaneCells:
+    """A sample of the pixels on the plane, grouped into cells that are in the order of the views.
 
     Attributes:
-        roughness_m: (F,), what a view's brightest cell misses by beyond its noise, in each channel.
+        model_error_m: (F,), each channel's standard error beyond the noise, in a view's brightest cell.
     """
 
-    def __init__(self, planes: Planes, roughness_m: np.ndarray | None = None) -> None:
+    def __init__(self, planes: PlaneViews, model_error_m: np.ndarray | None = None) -> None:
         rng, (height, width) = np.random.default_rng(0), planes.seen.shape[1:]
         usable = planes.seen & planes.phasors.all(axis=1)
         self._pixels = [np.sort(rng.permutation(np.flatnonzero(view))[:_PIXELS_A_VIEW]) for view in usable]
@@ -45,7 +48,7 @@ class Cells:
         )
         self._planes, self._views = planes, cells // _CELLS_ACROSS**2
         self._phasors = planes.phasors[views, :, rows, columns].T
-        self._spare = np.moveaxis(planes.spare[views, :, :, rows, columns], 0, -1)
+        self._null_samples = np.moveaxis(planes.null_samples[views, :, :, rows, columns], 0, -1)
         self._amplitudes = np.abs(self._phasors).mean(axis=0, dtype=float)
         self._power = np.bincount(self._cell, self._amplitudes**2)
         self._shares = self._amplitudes**2 / self._power[self._cell]
@@ -55,71 +58,84 @@ class Cells:
         np.maximum.at(brightest, self._views, self._power)
         # Stray light weighs more where the direct light is weak.
         self._dimness = brightest[self._views] / self._power
-        first = np.full(len(self._phasors), _FIRST_ROUGHNESS_M)
-        self.roughness_m = first if roughness_m is None else roughness_m
+        first = np.full(len(self._phasors), _FIRST_MODEL_ERROR_M)
+        self.model_error_m = first if model_error_m is None else model_error_m
 
-    def equations(self, geometry: Geometry, ranging: Ranging, used_unknowns: float | None) -> Evidence:
-        """They also renew the roughness, if the estimates are fitted ones that used up this many unknowns."""
-        all_rays, offsets = self._planes.rays(geometry), self._planes.offsets_rad(ranging)
-        each = [ranging.phases(geometry, v, all_rays[p], offsets[:, p]) for v, p in enumerate(self._pixels)]
+    def equations(
+        self, geometry: BoardGeometry, phase_model: PhaseModel, used_unknowns: float | None
+    ) -> Evidence:
+        """Linearize the cells' residuals at these estimates, and update `model_error_m` from them.
+
+        Args:
+            used_unknowns: the degrees of freedom that the last step used up; None before the first step, when
+                the residuals say nothing of the model error or of outliers.
+        """
+        all_rays, offsets = self._planes.rays(geometry), self._planes.offsets_rad(phase_model)
+        each = [
+            phase_model.phases(geometry, v, all_rays[p], offsets[:, p]) for v, p in enumerate(self._pixels)
+        ]
         phases, beyond = (np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True))
         rays = self._mean @ all_rays[np.concatenate(self._pixels)]
         rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-        distances, by_geometry, by_pose, by_stray = self._slopes(geometry, rays, beyond, ranging.is_z)
+        distances, by_geometry, by_pose, by_stray = self._slopes(geometry, rays, beyond, phase_model.is_z)
         on_wall = self._mean @ (beyond > MARGIN) > 0.999
         shading = np.sum(rays * geometry.normals[self._views], axis=1) / distances**2
 
-        total = no_evidence(geometry.count + ranging.values.size)
-        misses, noise = np.zeros((2, len(phases), len(rays)))
-        by_response = np.zeros((len(phases), len(rays), 2 + ranging["harmonics"].shape[1]))
-        for index, (response, phase) in enumerate(zip(ranging.responses, phases, strict=True)):
+        total = no_evidence(geometry.count + phase_model.values.size)
+        residuals, noise = np.zeros((2, len(phases), len(rays)))
+        by_waveform = np.zeros((len(phases), len(rays), 2 + phase_model["harmonics"].shape[1]))
+        for index, (wiggling, phase) in enumerate(zip(phase_model.wiggling, phases, strict=True)):
             node = nodes(phase)
             mean_of = sparse.csr_array(
                 (self._shares, (self._cell, node)), shape=(len(rays), len(TABLE_PHASES))
             )
-            turned = self._phasors[index] * turns(-phase - response.wiggle[node])
-            mean, slope = self._mean @ (turned / self._amplitudes), mean_of @ response.slope
-            log_slopes = mean_of @ response.log_slopes
-            by_response[index] = np.column_stack(
-                [np.ones(len(rays)), ranging.warmth[self._views], log_slopes.imag / slope[:, None]]
+            turned = self._phasors[index] * turns(-phase - wiggling.wiggle[node])
+            mean, slope = self._mean @ (turned / self._amplitudes), mean_of @ wiggling.slope
+            log_slopes = mean_of @ wiggling.log_slopes
+            by_waveform[index] = np.column_stack(
+                [np.ones(len(rays)), phase_model.warming_c[self._views], log_slopes.imag / slope[:, None]]
             )
-            slope *= rays[:, 2] if ranging.is_z else 1
-            misses[index] = np.angle(mean) / slope
+            slope *= rays[:, 2] if phase_model.is_z else 1
+            residuals[index] = np.angle(mean) / slope
             noise[index] = self._planes.noise[self._views, index] ** 2 / (
                 self._power * np.abs(mean * slope) ** 2
             )
             if log_slopes.size:
-                unknowns = geometry.count + ranging.places("harmonics")[index]
-                amplitude = np.abs(self._phasors[index]) / response.gain[node]
-                for samples, table in zip(self._spare[index], response.spare, strict=True):
+                # Harmonics also show in the samples' null space, and in the brightness of an even wall.
+                unknowns = geometry.count + phase_model.places("harmonics")[index]
+                amplitude = np.abs(self._phasors[index]) / wiggling.gain[node]
+                for samples, table in zip(self._null_samples[index], wiggling.null_samples, strict=True):
                     rows = mean_of @ table
-                    miss = self._mean @ (samples / amplitude) - rows @ ranging["harmonics"][index]
-                    add_rows(total, unknowns, rows, _weights(miss, self._power, _LEAST_SAMPLE_ERROR), miss)
+                    residual = self._mean @ (samples / amplitude) - rows @ phase_model["harmonics"][index]
+                    add_rows(
+                        total, unknowns, rows, _weights(residual, self._power, _LEAST_SAMPLE_ERROR), residual
+                    )
                 brightness = self._mean @ np.log(amplitude) - np.log(shading)
                 table = self._unexplained(np.column_stack([brightness, log_slopes.real]), rays, on_wall)
                 weights = _weights(table[:, 0], np.ones(len(table)), _LEAST_SHADING_ERROR)
                 add_rows(total, unknowns, table[:, 1:], weights, table[:, 0])
 
-        misses, noise = ranging.to_channels @ misses, ranging.to_channels**2 @ noise
+        # The phases' residuals enter by channel, in metres. Only channel 0 depends on the geometry.
+        residuals, noise = phase_model.to_channels @ residuals, phase_model.to_channels**2 @ noise
         if used_unknowns is not None:
-            self._renew_roughness(misses**2 / max(1 - used_unknowns / misses.size, 0.2), noise)
-        variances = noise + self.roughness_m[:, None] ** 2 * self._dimness
-        weights = trust(2 * misses**2 / variances) / variances if used_unknowns else 1 / variances
-        by_pattern = ranging.pattern_basis(self._rows, self._columns)
-        for channel, mix in enumerate(ranging.to_channels):
+            self._update_model_error(residuals**2 / max(1 - used_unknowns / residuals.size, 0.2), noise)
+        variances = noise + self.model_error_m[:, None] ** 2 * self._dimness
+        weights = robust_weight(2 * residuals**2 / variances) / variances if used_unknowns else 1 / variances
+        by_pattern = phase_model.pattern_basis(self._rows, self._columns)
+        for channel, mix in enumerate(phase_model.to_channels):
             shared = [
-                *(mix[:, None, None] * by_response),
+                *(mix[:, None, None] * by_waveform),
                 by_pattern,
                 by_stray[:, 1:],
-                ranging.wander_basis[self._views],
+                phase_model.walk_basis[self._views],
                 by_geometry * (not channel),
             ]
             common = np.append(
-                ranging.places("offset", "drift", "harmonics"),
-                ranging.places("trend", "knots", "bend", "wander")[channel],
+                phase_model.places("offset", "drift", "harmonics"),
+                phase_model.places("trend", "knots", "bend", "walk")[channel],
             )
             strays = np.column_stack(
-                [ranging.places("shift")[channel], ranging.places("tilt")[channel].reshape(-1, 2)]
+                [phase_model.places("shift")[channel], phase_model.places("tilt")[channel].reshape(-1, 2)]
             )
             self._include(
                 total,
@@ -129,7 +145,7 @@ class Cells:
                     np.hstack([by_stray[:, :3], by_pose * (not channel)]),
                 ),
                 weights[channel],
-                misses[channel],
+                residuals[channel],
             )
         return total
 
@@ -139,19 +155,19 @@ class Cells:
         shared: tuple[np.ndarray, np.ndarray],
         own: tuple[np.ndarray, np.ndarray],
         weights: np.ndarray,
-        misses: np.ndarray,
+        residuals: np.ndarray,
     ) -> None:
-        """As `add_rows`, for the unknowns and rows that all views share, and for each view's own."""
-        add_rows(total, *shared, weights, misses)
+        """Add rows as `add_rows` does, with columns that all views share and columns for a view's own."""
+        add_rows(total, *shared, weights, residuals)
         for view, unknowns in enumerate(own[0]):
             cells = self._views == view
-            add_rows(total, unknowns, own[1][cells], weights[cells], misses[cells])
+            add_rows(total, unknowns, own[1][cells], weights[cells], residuals[cells])
             coupling = (own[1][cells].T * weights[cells]) @ shared[1][cells]
             total.curvature[np.ix_(unknowns, shared[0])] += coupling
             total.curvature[np.ix_(shared[0], unknowns)] += coupling.T
 
     def _slopes(
-        self, geometry: Geometry, rays: np.ndarray, beyond: np.ndarray, is_z: bool
+        self, geometry: BoardGeometry, rays: np.ndarray, beyond: np.ndarray, is_z: bool
     ) -> tuple[np.ndarray, ...]:
         """Each cell's distance, and its derivatives by the shared geometry, the pose and the stray light."""
         each = [geometry.plane(view, rays[self._views == view]) for view in range(len(self._pixels))]
@@ -168,7 +184,7 @@ class Cells:
         return distances, shared, by_pose, stray_basis(geometry, self._views, x, y)
 
     def _unexplained(self, table: np.ndarray, rays: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The chosen cells' rows, less what each view's exposure, falloff and gloss could explain."""
+        """Remove from the chosen cells' rows what a view's exposure, falloff and gloss could explain."""
         off_axis, parts = 1 - rays[:, 2] ** 2, [table[:0]]
         smooth = np.column_stack([np.ones(len(rays)), rays[:, :2], off_axis, off_axis**2])
         for view in range(len(self._pixels)):
@@ -177,15 +193,15 @@ class Cells:
                 parts.append(table[cells] - basis @ (basis.T @ table[cells]))
         return np.concatenate(parts)
 
-    def _renew_roughness(self, squares: np.ndarray, noise: np.ndarray) -> None:
-        """To where the cells' median χ² is that of a normal distribution."""
+    def _update_model_error(self, squares: np.ndarray, noise: np.ndarray) -> None:
+        """Set the model error so that the cells' median χ² is that of normal residuals."""
         needed = np.median((squares / chi_squared_median(1) - noise) / self._dimness, axis=1)
-        self.roughness_m = np.sqrt(np.maximum(needed, _LEAST_ROUGHNESS_M**2))
+        self.model_error_m = np.sqrt(np.maximum(needed, _LEAST_MODEL_ERROR_M**2))
 
 
-def _weights(misses: np.ndarray, power: np.ndarray, least: float) -> np.ndarray:
-    """Robust inverse variances, of misses whose variance is an unknown factor over their power."""
-    if not misses.size:
-        return misses
-    variances = ratio(np.median(misses**2 * power) / chi_squared_median(1), power) + least**2
-    return trust(2 * misses**2 / variances) / variances
+def _weights(residuals: np.ndarray, power: np.ndarray, least: float) -> np.ndarray:
+    """The robust inverse variances of residuals whose variance is an unknown factor over their power."""
+    if not residuals.size:
+        return residuals
+    variances = ratio(np.median(residuals**2 * power) / chi_squared_median(1), power) + least**2
+    return robust_weight(2 * residuals**2 / variances) / variances

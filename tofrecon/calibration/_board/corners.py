@@ -1,4 +1,8 @@
-"""Finding a board's inner corners in an amplitude image, to a small fraction of a pixel."""
+"""Finding a board's inner corners in an amplitude image, to a small fraction of a pixel.
+
+OpenCV detects them. They are then refined by their point symmetry, as by Schöps et al., "Why Having 10,000
+Parameters in Your Camera Model Is Better Than Twelve", 2020.
+"""
 
 from collections.abc import Iterator
 
@@ -8,10 +12,14 @@ from scipy.ndimage import map_coordinates, spline_filter
 
 # OpenCV's detectors want squares of well over ten pixels, so small images are enlarged to about this width.
 _SEARCH_WIDTH_PX, _MOST_ZOOM = 640, 4
-# A corner is compared with itself, turned by half a circle, out to this many squares.
+# A corner is compared with its half turn out to this many squares, which stays clear of the next corner, on a
+# grid of this side.
 _REACH, _SAMPLES_A_SIDE = 0.62, 12
+# The Gaussian against aliasing before the image is interpolated, and the margin that the spline needs.
 _SMOOTHING_PX, _SPLINE_PX = 0.7, 8
+# A bound on the Gauss-Newton steps, which start within half a pixel.
 _STEPS = 6
+# The scale at which saddles are sought in the enlarged image, and the smallest crop that can hold a board.
 _SADDLE_PX, _SMALLEST_PART_PX = 2.0, 40
 
 
@@ -34,16 +42,17 @@ def find_corners(image: np.ndarray, columns: int, rows: int) -> np.ndarray | Non
 
 
 def sample_offsets() -> np.ndarray:
-    """(2, S, 2): places around a corner, in squares, and their opposites."""
+    """(2, S, 2): the points around a corner at which it is sampled, in squares, and their opposites."""
     side = (np.arange(_SAMPLES_A_SIDE) + 0.5) / _SAMPLES_A_SIDE * 2 - 1
     half = _REACH * np.stack(np.meshgrid(side, side[side > 0]), axis=-1).reshape(-1, 2)
     return np.stack([half, -half])
 
 
 def refine_corners(image: np.ndarray, corners: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
-    """Move each corner to where the board looks the same from opposite sides, which holds under any blur.
+    """Move each corner to the centre of its point symmetry, which no symmetric blur shifts.
 
-    `offsets_px` (2, corners, S, 2) are the `sample_offsets` as the image shows them. The light may slope.
+    `offsets_px` (2, corners, S, 2) are the `sample_offsets`, projected into the image. A gradient in the
+    lighting is fitted too.
     """
     reach = np.abs(offsets_px).max(axis=(0, 2))
     margin = 2 * reach.max() + _SPLINE_PX
@@ -72,7 +81,10 @@ def refine_corners(image: np.ndarray, corners: np.ndarray, offsets_px: np.ndarra
 
 
 def _searches(image: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-    """The pictures with their zoom and origin. The search is slow, so it starts where most saddles are."""
+    """Yield the pictures in which to look for the board, each with its zoom and origin.
+
+    The search is slow, so the first picture is a crop around the strongest saddle points.
+    """
     for attempt, (picture, zoom) in enumerate(_pictures(image)):
         if not attempt and len(saddles := _strongest_saddles(picture, count)):
             low, high = np.percentile(saddles, (15, 85), axis=0)
@@ -98,7 +110,7 @@ def _strongest_saddles(picture: np.ndarray, count: int) -> np.ndarray:
 
 
 def _pictures(image: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-    """Evenly lit 8-bit versions, and their zoom: a plain one, then for noise, then for tiny squares."""
+    """Yield evenly lit 8-bit pictures with their zoom: a plain one, one for noise, one for tiny squares."""
     width = max(image.shape)
     zoom = min(max(round(_SEARCH_WIDTH_PX / width), 1), _MOST_ZOOM)
     for smoothing, enlarged in ((0.5, zoom), (1.2, max(zoom // 2, 1)), (0.3, zoom + (zoom + 1) // 2)):

@@ -15,8 +15,8 @@ WARP, POSES = slice(STANDOFF + 1, STANDOFF + 6), STANDOFF + 6
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
-    """One estimate of them all.
+class BoardGeometry:
+    """An estimate of the lens, and of the board's size, shape and poses.
 
     Attributes:
         poses: (V, 3, 4), as in `Checkerboard.meet`, for squares of the stated size.
@@ -34,11 +34,12 @@ class Geometry:
 
     @property
     def count(self) -> int:
+        """The number of unknowns."""
         return POSES + 6 * len(self.poses)
 
     @cached_property
     def normals(self) -> np.ndarray:
-        """(V, 3), pointing away from the camera."""
+        """(V, 3): the boards' normals, pointing away from the camera."""
         normals = self.poses[..., 2]
         return normals * np.sign(np.sum(normals * self.poses[..., 3], axis=1, keepdims=True))
 
@@ -54,7 +55,7 @@ class Geometry:
 
     @property
     def corners_m(self) -> np.ndarray:
-        """(V, C, 3), in the camera's frame, for squares of the stated size."""
+        """(V, C, 3): the warped corners in the camera's frame, for squares of the stated size."""
         return self.placed(self.board.corners_m + warp_basis(self.board) @ self.warp)
 
     def placed(self, points_m: np.ndarray) -> np.ndarray:
@@ -62,20 +63,20 @@ class Geometry:
         return np.array([points_m @ pose[:, :3].T + pose[:, 3] for pose in self.poses])
 
     def plane(self, view: int, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `Checkerboard.meet`, but with the true size and the standoff."""
+        """Intersect rays with a view's plane: the distance in metres, and x and y on the board in squares."""
         distance, x, y = self.board.meet(rays, self.poses[view])
         behind = (self.board.beyond(x, y) > 0) * self.standoff_m / np.maximum(rays @ self.normals[view], 1e-9)
         return self.scale * distance + behind, x, y
 
-    def views(self, kept: np.ndarray) -> "Geometry":
+    def views(self, kept: np.ndarray) -> "BoardGeometry":
         return replace(self, poses=self.poses[kept])
 
-    def moved(self, step: np.ndarray) -> "Geometry":
-        """A pose's step is a turn about the camera, then a shift."""
+    def moved(self, step: np.ndarray) -> "BoardGeometry":
+        """Apply a step. A pose's part is a rotation vector about the camera, then a translation."""
         moves = step[POSES : self.count].reshape(-1, 2, 3)
         poses = np.array([cv2.Rodrigues(turn)[0] for turn in moves[:, 0]]) @ self.poses
         poses[..., 3] += moves[:, 1]
-        return Geometry(
+        return BoardGeometry(
             self.board,
             self.lens + step[LENS],
             poses,
@@ -88,7 +89,8 @@ class Geometry:
 def warp_basis(board: Checkerboard) -> np.ndarray:
     """(C, 3, 5): how a print's stretch and shear, and the paper's three curvatures, move the corners.
 
-    Corners are found to a fiftieth of a pixel, at which no board is true. A half turn changes none of these.
+    Corners are found to a fiftieth of a pixel, which shows the flaws of any real board. All five terms are
+    the same after a half turn, so it does not matter which way round the board was detected.
     """
     x, y, zero = (board.corners_m - board.corners_m.mean(axis=0)).T
     sags = np.array([x * x, y * y, x * y]) / np.hypot(x, y).max()

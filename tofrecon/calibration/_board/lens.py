@@ -1,4 +1,8 @@
-"""A lens as a vector of unknowns, fx fy cx cy and OpenCV's 14 coefficients, and what is expected of it."""
+"""A lens as a vector of unknowns, fx fy cx cy and OpenCV's 14 coefficients, and its prior.
+
+The distortion is Brown's ("Close-Range Camera Calibration", 1971), with OpenCV's rational extension. A lens
+"folds" where the radius in the image stops growing with the ray's angle. Pixels beyond have no ray.
+"""
 
 import cv2
 import numpy as np
@@ -9,15 +13,21 @@ from tofrecon.model import Camera
 SIZE = 18
 # k4 to k6 serve wide lenses. The thin prism and the tilt are never fitted, but a stated lens may have them.
 RATIONAL, PRISM_AND_TILT = slice(9, 12), slice(12, 18)
-# How far each coefficient usually moves the image's corner, as a share of its radius, and by which power.
+# For k1 k2 p1 p2 k3 k4 k5 k6: the prior's standard deviation of the move of the image's corner, as a share of
+# its radius, and the power of the radius by which that share grows.
 _USUAL_SHARES = np.array([0.5, 0.2, 0.005, 0.005, 0.05, 0.5, 0.2, 0.05])
 _POWERS = np.array([2, 4, 1, 1, 6, 2, 4, 6])
+# The standard deviations of fx / fy, and of the principal point in image widths.
 _USUAL_ASPECT, _USUAL_DECENTRING = 0.05, 0.1
-# Out to a little beyond the image's corner, the radius in the image must grow by at least this slope.
+# The barrier against folding: the least slope of the distorted radius, the shortfall that counts as one
+# standard deviation, and the multiple of the corner's radius out to which it holds.
 _LEAST_SLOPE, _SLOPE_TOLERANCE, _BEYOND_CORNER = 0.08, 0.005, 1.02
-# Few lenses squeeze the image's rim more than an equidistant fisheye. This is a deviation at each radius.
+# Few lenses compress the rim more than an equidistant fisheye. A slope below `_NEARLY` times a fisheye's is
+# penalized with this standard deviation.
 _FISHEYE_TOLERANCE, _NEARLY = 0.25, 0.95
+# The tangents of the ray angles at which the slope is tested, out to 79°.
 _RADII = np.linspace(0, 5, 500)
+# The index of k3 in the vector, and the k4 from which a rational fit starts.
 _K3, _FIRST_K4 = 8, 0.6
 
 
@@ -42,17 +52,17 @@ def sampled_rays(lens: np.ndarray, shape: tuple[int, int], stride: int) -> np.nd
 
 
 def as_rational(lens: np.ndarray) -> np.ndarray:
-    """Nearly the same lens, as a fraction. From k4 = 0 a fit hardly moves, since k1 acts alike there."""
-    widened = lens.copy()
-    widened[[4, 5, _K3]] += _FIRST_K4 * np.append(1, lens[[4, 5]])
-    widened[RATIONAL.start] = _FIRST_K4
-    return widened
+    """Nearly the same lens with k4 > 0, as a start. At k4 = 0, k1 and k4 act alike and a fit stalls."""
+    rational = lens.copy()
+    rational[[4, 5, _K3]] += _FIRST_K4 * np.append(1, lens[[4, 5]])
+    rational[RATIONAL.start] = _FIRST_K4
+    return rational
 
 
 def project(lens: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pixels (..., 2) of points in the camera's frame, and their derivatives (..., 2, 6 + SIZE).
 
-    Those are by a turn about the camera, by a shift, and by the lens.
+    The derivatives are by a rotation about the camera, by a translation, and by the lens.
     """
     pixels, slopes = cv2.projectPoints(
         points.reshape(-1, 3), np.zeros(3), np.zeros(3), _matrix(lens), lens[4:]
@@ -74,8 +84,10 @@ def pose_from(lens: np.ndarray, points_m: np.ndarray, corners: np.ndarray) -> np
     return np.column_stack([cv2.Rodrigues(turn)[0], shift])
 
 
-def expectations(lens: np.ndarray, shape: tuple[int, int], may_fold: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Residuals in standard deviations, and their derivatives, that settle what the views leave open.
+def prior_residuals(
+    lens: np.ndarray, shape: tuple[int, int], may_fold: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals of the lens's prior in standard deviations, and their derivatives.
 
     Fitted freely, a polynomial often folds back beyond the outermost corner, and leaves pixels without a ray.
     """
@@ -113,7 +125,7 @@ def is_one_to_one(lens: np.ndarray, shape: tuple[int, int]) -> bool:
 
 
 def unfolded(lens: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """With k3 raised just enough, which changes the image's middle least. A fit cannot leave a deep fold."""
+    """Raise k3, which changes the middle least, until the lens no longer folds. A fit is stuck in a fold."""
     radius = _corner_radius(lens, shape)
     for share in (0, *np.geomspace(1e-4, 1, 40)):
         raised = lens + share / radius**6 * np.eye(SIZE)[_K3]
@@ -134,7 +146,7 @@ def _in_view(slope: np.ndarray, corner_radius: float) -> np.ndarray:
 
 
 def _radial_slope(lens: np.ndarray) -> np.ndarray:
-    """In the direction in which the tangential terms flatten it most."""
+    """The distorted radius's slope at the `_RADII`, in the direction where p1 and p2 lower it most."""
     k1, k2, p1, p2, k3, k4, k5, k6 = lens[4 : RATIONAL.stop]
     squared = _RADII**2
     radius = _RADII * np.polyval([k3, k2, k1, 1], squared) / np.polyval([k6, k5, k4, 1], squared)

@@ -1,4 +1,4 @@
-"""The noise of the views."""
+"""The noise of every pixel in the views of a board."""
 
 import numpy as np
 
@@ -24,6 +24,7 @@ def view_noise(capture: Capture, frames: np.ndarray, sensor: Sensor) -> tuple[No
 
 
 def _of_depth(frame: Capture) -> np.ndarray:
+    """(H, W): a depth image's variance, converted to that of its phasor's components."""
     image = frame.depth_image
     assert image is not None
     variance = (

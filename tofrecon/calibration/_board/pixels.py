@@ -1,4 +1,4 @@
-"""The last pass, over all pixels: their own offsets."""
+"""The last pass over the views, at full resolution: every pixel's own offset."""
 
 import numpy as np
 
@@ -12,13 +12,15 @@ def pixel_offsets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The whole (F, H, W) offsets, and the standard error of each pixel's own part.
 
-    From the straightened phasors (V, F, H, W), and the (V, H, W) variance of their components.
+    The `phasors` (V, F, H, W) are corrected for wiggling. `noise` (V, H, W) is their components' variance.
     """
-    smooth, first = fit.ranging.offsets_rad(), fit.planes.fine_rad
+    smooth, first = fit.phase_model.offsets_rad(), fit.planes.fine_rad
     on_plane = PlaneOffsets(smooth.shape)
     for view, seen in enumerate(fit.planes.seen_in_full()):
         if seen.any():
-            phases = fit.ranging.phases(fit.geometry, view, rays[seen], smooth[:, seen] + first[:, seen])[0]
+            phases = fit.phase_model.phases(fit.geometry, view, rays[seen], smooth[:, seen] + first[:, seen])[
+                0
+            ]
             sigmas = np.sqrt(noise[view][seen])
             on_plane.add(seen, phasors[view][:, seen] * turns(-phases) / sigmas)
     means, precisions = on_plane.result()

@@ -1,4 +1,8 @@
-"""Which pixels of each view lie on the board's plane: the pattern, and the panel or wall around it."""
+"""Segmenting each view's plane: the pattern, and the panel or wall around it.
+
+The region grows from the pattern over the connected pixels whose phase agrees with the predicted one. It
+works on a lattice, which is every `stride`-th pixel of every `stride`-th row.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,30 +10,37 @@ import cv2
 import numpy as np
 
 from tofrecon.calibration._board import lens as lenses
-from tofrecon.calibration._board.geometry import Geometry
-from tofrecon.calibration._board.offsets import against_neighbours, believed, fine_pattern
-from tofrecon.calibration._board.phase import nodes
-from tofrecon.calibration._board.ranging import Ranging
+from tofrecon.calibration._board.geometry import BoardGeometry
+from tofrecon.calibration._board.offsets import against_neighbours, fine_pattern, shrunk
+from tofrecon.calibration._board.phase_model import PhaseModel
 from tofrecon.calibration._board.views import angle_of, box
+from tofrecon.calibration._board.wiggling import nodes
 from tofrecon.calibration._weights import ratio
 from tofrecon.model._phasors import turns
 
 # A plane is smooth, so a lattice of about this many pixels shows it as well as all of them.
 _LATTICE_PIXELS = 20_000
+# About this many views give the first estimate of the fixed pattern, which the last pass improves.
 _VIEWS_FOR_A_GUESS = 11
+# The signal-to-noise ratios above which a pixel counts as lit, and a window's phase can be judged.
 _LEAST_SNR, _LEAST_WINDOW_SNR = 3.0, 8.0
-# Relative to the board's white, the least noise that is believed.
+# A floor on the noise, as a share of the white squares' amplitude, for exact views.
 _LEAST_NOISE = 1e-3
 _MEDIAN_OF_HALF_NORMAL = 0.6745
-# Sides on the lattice, and the most that one pixel counts. A small window finds objects, even dark ones
-# beside the bright paper, and a large one finds shallow steps.
+# Each window's side on the lattice, and the cap on one pixel's signal-to-noise ratio in its mean. The small
+# window finds objects, even dark ones beside the bright paper, and the large one finds shallow steps.
 _WINDOWS = (5, 10.0), (15, np.inf)
+# A window is off the plane beyond this many standard errors plus this distance, a real wall's unevenness.
 _SIGMAS, _LEAST_TOLERANCE_M = 4.0, 0.002
-# The pattern is known to be flat, so only an object before it counts. A single pixel must be far off.
+# The pattern is known to be flat, so it gets this further tolerance, and only an object before it counts. A
+# single pixel is off the plane only beyond this phase, which is more than a fixed pattern explains.
 _PATTERN_TOLERANCE_M, _PIXEL_TOLERANCE_RAD = 0.006, 0.4
-# Where the plane was not yet seen, the lens and the offsets are less sure: by this much per radian of view.
+# The prediction gets worse away from the region that was fitted: by this much per radian of view.
 _TOLERANCE_M_PER_RAD = 0.1
+# The least cosine of incidence, 78°, and the share of its brightest neighbour below which a pixel off the
+# pattern is taken for another surface.
 _GRAZING, _DARKER = 0.2, 0.6
+# The region is eroded by three pixels, which removes flying pixels at its edge.
 _RIM = np.ones((7, 7), np.uint8)
 
 
@@ -38,29 +49,29 @@ def lattice_stride(shape: tuple[int, int]) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Planes:
-    """The views at every `stride`-th pixel.
+class PlaneViews:
+    """The views on the lattice, and which of their pixels are on the plane.
 
     Attributes:
         phasors: (V, F, h, w), under the true sign of the steps.
-        spare: (V, F, N − 3, h, w), the samples along `spare_axes`.
-        noise: (V, F), of a phasor's component.
+        null_samples: (V, F, N − 3, h, w), the samples along `null_space_axes`.
+        noise: (V, F), the standard deviation of a phasor's component.
         fine_rad: (F, H, W), at all pixels: a first guess at each one's offset against its neighbours.
         seen: (V, h, w), the pixels on the plane.
     """
 
     stride: int
     phasors: np.ndarray
-    spare: np.ndarray
+    null_samples: np.ndarray
     noise: np.ndarray
     fine_rad: np.ndarray
     seen: np.ndarray
 
     @classmethod
     def on_pattern(
-        cls, phasors: np.ndarray, variances: np.ndarray, spare: np.ndarray, geometry: Geometry
-    ) -> "Planes":
-        """The start: only the pattern is known to be flat. The first two arrays have all pixels."""
+        cls, phasors: np.ndarray, variances: np.ndarray, null_samples: np.ndarray, geometry: BoardGeometry
+    ) -> "PlaneViews":
+        """Start with the pattern alone as the plane. `phasors` and `variances` have all pixels."""
         stride, board = lattice_stride(phasors.shape[2:]), geometry.board
         rays = lenses.sampled_rays(geometry.lens, phasors.shape[2:], stride)
         seen = np.array([board.beyond(*board.meet(rays, pose)[1:]) < -0.5 for pose in geometry.poses])
@@ -68,53 +79,53 @@ class Planes:
         noise, fine = np.zeros(phasors.shape[:2]), np.zeros(phasors.shape[1:], np.float32)
         every = max(len(phasors) // _VIEWS_FOR_A_GUESS, 1)
         for index, images in enumerate(lattice.swapaxes(0, 1)):
-            fine[index] = believed(*fine_pattern(phasors[::every, index], variances[::every]))
-            evened = images * turns(-fine[index, ::stride, ::stride])
-            noise[:, index] = [_noise(*view) for view in zip(evened, seen, strict=True)]
-        return cls(stride, lattice, spare, noise, fine, seen)
+            fine[index] = shrunk(*fine_pattern(phasors[::every, index], variances[::every]))
+            corrected = images * turns(-fine[index, ::stride, ::stride])
+            noise[:, index] = [_noise(*view) for view in zip(corrected, seen, strict=True)]
+        return cls(stride, lattice, null_samples, noise, fine, seen)
 
-    def views(self, kept: np.ndarray) -> "Planes":
-        arrays = {name: getattr(self, name)[kept] for name in ("phasors", "spare", "noise", "seen")}
+    def views(self, kept: np.ndarray) -> "PlaneViews":
+        arrays = {name: getattr(self, name)[kept] for name in ("phasors", "null_samples", "noise", "seen")}
         return replace(self, **arrays)
 
-    def rays(self, geometry: Geometry) -> np.ndarray:
-        """(h · w, 3)."""
+    def rays(self, geometry: BoardGeometry) -> np.ndarray:
+        """(h · w, 3): the lattice's unit rays."""
         return lenses.sampled_rays(geometry.lens, self.fine_rad.shape[1:], self.stride).reshape(-1, 3)
 
-    def offsets_rad(self, ranging: Ranging) -> np.ndarray:
-        """(F, h · w)."""
-        offsets = ranging.offsets_rad(self.stride) + self.fine_rad[:, :: self.stride, :: self.stride]
+    def offsets_rad(self, phase_model: PhaseModel) -> np.ndarray:
+        """(F, h · w): the lattice's offsets, both smooth and fine."""
+        offsets = phase_model.offsets_rad(self.stride) + self.fine_rad[:, :: self.stride, :: self.stride]
         return offsets.reshape(len(offsets), -1)
 
     def lit(self) -> np.ndarray:
-        """(V, h, w): above the noise at some frequency, and usable at all of them."""
+        """(V, h, w): the pixels that are above the noise at some frequency, and usable at all of them."""
         amplitudes = np.abs(self.phasors)
         return (amplitudes > _LEAST_SNR * self.noise[..., None, None]).any(axis=1) & amplitudes.all(axis=1)
 
     def seen_in_full(self) -> np.ndarray:
-        """(V, H, W): each pixel as the nearest one of the lattice."""
+        """(V, H, W): `seen`, enlarged to all pixels."""
         rows, columns = (
             np.minimum((np.arange(side) + self.stride // 2) // self.stride, count - 1)
             for side, count in zip(self.fine_rad.shape[1:], self.seen.shape[1:], strict=True)
         )
         return self.seen[:, rows][..., columns]
 
-    def renewed(self, geometry: Geometry, ranging: Ranging, *, growing: bool) -> "Planes":
-        """With the pixels that agree with these estimates."""
-        rays, offsets, shape = self.rays(geometry), self.offsets_rad(ranging), self.seen.shape[1:]
+    def segmented(self, geometry: BoardGeometry, phase_model: PhaseModel, *, growing: bool) -> "PlaneViews":
+        """Find the plane anew under these estimates. `growing` widens the tolerance away from the old one."""
+        rays, offsets, shape = self.rays(geometry), self.offsets_rad(phase_model), self.seen.shape[1:]
         growth, seen = _TOLERANCE_M_PER_RAD * self.stride / geometry.lens[0] * growing, []
         for view, before in enumerate(self.seen):
-            phases, beyond = ranging.phases(geometry, view, rays, offsets)
-            phases += [r.wiggle[nodes(phase)] for r, phase in zip(ranging.responses, phases, strict=True)]
+            phases, beyond = phase_model.phases(geometry, view, rays, offsets)
+            phases += [r.wiggle[nodes(phase)] for r, phase in zip(phase_model.wiggling, phases, strict=True)]
             weights = (rays @ geometry.normals[view] > _GRAZING) / self.noise[view, :, None]
             errors = self.phasors[view] * (turns(-phases) * weights.astype(np.float32)).reshape(-1, *shape)
             pattern = (beyond < 0).reshape(shape)
             slack_m = _LEAST_TOLERANCE_M + _PATTERN_TOLERANCE_M * pattern
             if before.any():
                 slack_m += growth * cv2.distanceTransform((~before).astype(np.uint8), cv2.DIST_L2, 3)
-            slack_rad = np.multiply.outer(ranging.sensor.wavenumbers, slack_m, dtype=np.float32)
+            slack_rad = np.multiply.outer(phase_model.sensor.wavenumbers, slack_m, dtype=np.float32)
             region = _agreeing(errors, pattern, slack_rad) & _plausible(errors, pattern)
-            # A tiny board may be all rim.
+            # The erosion may leave nothing of a tiny board.
             seen.append(region if region.any() else before)
         return replace(self, seen=np.array(seen))
 
@@ -127,18 +138,20 @@ def _agreeing(errors: np.ndarray, pattern: np.ndarray, slack_rad: np.ndarray) ->
         gain = side * ratio(1, np.sqrt(np.maximum(box(usable, side), 0)))
         for image, slack in zip(errors, slack_rad, strict=True):
             mean = box(image * (usable / np.maximum(np.abs(image) / most_snr, 1)), side)
-            miss, snr = np.abs(angle_of(mean)), gain * np.abs(mean)
+            residual, snr = np.abs(angle_of(mean)), gain * np.abs(mean)
             clear, excess = snr > _LEAST_WINDOW_SNR, 0.0
-            # What the pattern itself misses beyond its noise is no sign of another surface.
+            # The pattern's own residual beyond its noise is model error, and widens the tolerance.
             if (own := pattern & clear).any():
                 excess = max(
-                    (float(np.median(miss[own])) / _MEDIAN_OF_HALF_NORMAL) ** 2
+                    (float(np.median(residual[own])) / _MEDIAN_OF_HALF_NORMAL) ** 2
                     - float(np.median(snr[own])) ** -2,
                     0,
                 )
-            strays = clear & (miss > _SIGMAS * np.sqrt(ratio(1, snr**2) + excess) + slack)
-            # Noise strays at single pixels, and another surface at many.
-            wrong = wrong | cv2.morphologyEx(strays.view(np.uint8), cv2.MORPH_OPEN, _RIM[:3, :3]).view(bool)
+            off_plane = clear & (residual > _SIGMAS * np.sqrt(ratio(1, snr**2) + excess) + slack)
+            # Noise exceeds the limit at single pixels, and another surface at many.
+            wrong = wrong | cv2.morphologyEx(off_plane.view(np.uint8), cv2.MORPH_OPEN, _RIM[:3, :3]).view(
+                bool
+            )
             lit |= clear & (side == _WINDOWS[0][0])
     # Pixels beside another surface, even a dark one, are mixed with it.
     agreeing = cv2.erode(((lit | pattern) & ~wrong).view(np.uint8), _RIM)
@@ -147,15 +160,17 @@ def _agreeing(errors: np.ndarray, pattern: np.ndarray, slack_rad: np.ndarray) ->
 
 
 def _plausible(errors: np.ndarray, pattern: np.ndarray) -> np.ndarray:
-    """Each pixel by itself, since a window overlooks a thin strip of something dark."""
-    amplitudes, misses = np.abs(errors), np.abs([angle_of(image) for image in errors])
+    """Test each pixel's own phase and brightness, since a window overlooks a thin, dark object."""
+    amplitudes, residuals = np.abs(errors), np.abs([angle_of(image) for image in errors])
     total = amplitudes.sum(axis=0)
-    in_phase = ((misses - _PIXEL_TOLERANCE_RAD) * amplitudes < _SIGMAS).all(axis=0) & amplitudes.all(axis=0)
+    in_phase = ((residuals - _PIXEL_TOLERANCE_RAD) * amplitudes < _SIGMAS).all(axis=0) & amplitudes.all(
+        axis=0
+    )
     return in_phase & (pattern | (total + _SIGMAS > _DARKER * cv2.dilate(total, _RIM[:5, :5])))
 
 
 def _noise(image: np.ndarray, pattern: np.ndarray) -> float:
-    """On the white squares, where shot noise is highest."""
+    """The standard deviation of a phasor's component on the white squares, where shot noise is highest."""
     amplitude = np.abs(image)
     usable = pattern & (amplitude > 0)
     if not usable.any():

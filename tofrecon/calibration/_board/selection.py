@@ -12,9 +12,12 @@ from tofrecon.errors import InputError
 from tofrecon.model import Capture
 from tofrecon.model.checkerboard import Checkerboard
 
+# Three planes determine a lens, and a fourth checks them. More than 60 views cost time and add little.
 _FEWEST_VIEWS, _MOST_VIEWS = 4, 60
+# If no board is found and a larger share of the pixels is saturated, the exposure gets the blame.
 _MOST_SATURATED = 0.1
 _NOT_FOUND, _SATURATED = "no whole board was found", "too many pixels are saturated"
+# The frames in which a board of another size is sought, to explain a failure.
 _FRAMES_TRIED = 3
 
 
@@ -26,7 +29,7 @@ class Selection:
     dropped: dict[int, str] = field(default_factory=dict)
 
     def drop(self, unwanted: np.ndarray, reason: str) -> np.ndarray:
-        """Returns which of the frames so far are kept."""
+        """Drop these frames for this reason, and give the mask of those that are kept."""
         self.dropped |= dict.fromkeys(map(int, self.frames[unwanted]), reason)
         self.frames = self.frames[~unwanted]
         return ~unwanted
@@ -71,7 +74,7 @@ def _flaw(image: np.ndarray, saturated: np.ndarray) -> str:
 
 
 def _remedy(capture: Capture, board: Checkerboard, dead: np.ndarray) -> str:
-    """A count that is off by one is the usual slip."""
+    """Advise on a board that is not found. A count of corners that is off by one is the usual slip."""
     tried = np.linspace(0, capture.frame_count - 1, _FRAMES_TRIED, dtype=int)
     images = [picture_of(capture.frame(frame), dead)[0] for frame in tried]
     for change in (1, -1) if min(board.columns, board.rows) > 3 else (1,):
@@ -85,7 +88,7 @@ def _remedy(capture: Capture, board: Checkerboard, dead: np.ndarray) -> str:
 
 
 def _redundant(corners: np.ndarray) -> np.ndarray:
-    """All but the views that differ most, as in a long video."""
+    """Mark the views beyond the most varied ones, which farthest-point sampling of the corners picks."""
     left, room = np.ones(len(corners), bool), np.full(len(corners), np.inf)
     for _ in range(min(len(corners), _MOST_VIEWS)):
         left[chosen := np.argmax(np.where(left, room, -1))] = False

@@ -1,25 +1,32 @@
-"""The light source, from the brightness of the white squares and of the surface around them."""
+"""Fitting the light source to the brightness of the white squares and of the surface around them.
+
+Both are taken to be Lambertian: amplitude = strength × falloff × albedo × cos(incidence) / distance².
+"""
 
 import numpy as np
 
-from tofrecon.calibration._board.geometry import Geometry
-from tofrecon.calibration._board.plane import Planes
-from tofrecon.calibration._weights import ratio, trust
+from tofrecon.calibration._board.geometry import BoardGeometry
+from tofrecon.calibration._board.plane import PlaneViews
+from tofrecon.calibration._weights import ratio, robust_weight
 from tofrecon.model import Source
 
 # In squares: the middle of a square, which blur does not reach, and the paper's margin around the pattern.
 _MIDDLE, MARGIN = 0.25, 1.5
-_PIXELS_A_PART = 400
-_FEWEST_PIXELS = 10
+# The most and the fewest pixels that are taken from a view's black squares, white squares or wall.
+_PIXELS_A_PART, _FEWEST_PIXELS = 400, 10
+# Rounds of iteratively reweighted least squares.
 _ROUNDS = 4
+# Wide prior standard deviations of the factors on sin²θ and sin⁴θ in the logarithm of the falloff.
 _USUAL_FALLOFF = np.array([10.0, 3.0])
-# The logarithm of an amplitude is never believed to better than this; paper is not quite matt.
+# A floor on the standard error of a log amplitude, since paper is not quite matt.
 _LEAST_ERROR = 0.01
+# No source is fitted if the shading's exponent is off 1 by more than this, as with a vendor's scaled
+# amplitudes. Its strength is left out if the views' brightness varies by more than this share.
 _EXPONENT_TOLERANCE, _EXPOSURE_TOLERANCE = 0.3, 0.1
 
 
-def fit_source(amplitudes: np.ndarray, planes: Planes, geometry: Geometry) -> Source | None:
-    """From the lattice's straightened amplitudes; None unless they follow cos(incidence) / distance²."""
+def fit_source(amplitudes: np.ndarray, planes: PlaneViews, geometry: BoardGeometry) -> Source | None:
+    """Fit the source to the lattice's amplitudes, corrected for wiggling; None unless they are Lambertian."""
     rays, rng = planes.rays(geometry), np.random.default_rng(0)
     whites, walls = [], []
     for view, images in enumerate(amplitudes.reshape(*amplitudes.shape[:2], -1)):
@@ -46,7 +53,11 @@ def fit_source(amplitudes: np.ndarray, planes: Planes, geometry: Geometry) -> So
 
 
 def _regression(parts: list[np.ndarray], free_exponent: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The falloff, then any excess of the shading's exponent over 1; and each part's log brightness."""
+    """Fit the log amplitudes of parts whose rows are (amplitude, shading, sin²θ), each with its own albedo.
+
+    Gives the falloff's two terms followed by the excess of the shading's exponent over 1, and each part's log
+    brightness.
+    """
     amplitude, shading, off_axis = np.concatenate(parts).T
     part = np.repeat(np.arange(len(parts)), list(map(len, parts)))
     table = np.column_stack(
@@ -61,5 +72,5 @@ def _regression(parts: list[np.ndarray], free_exponent: bool = False) -> tuple[n
         squared = (values[:, 0] - columns @ terms) ** 2
         # A wall with pictures on it scatters widely, and so counts for little.
         variances = np.array([2 * np.median(squared[part == i]) + _LEAST_ERROR**2 for i in range(len(parts))])
-        weights = trust(2 * squared / variances[part]) / variances[part]
+        weights = robust_weight(2 * squared / variances[part]) / variances[part]
     return terms, means[:, 0] - means[:, 1:] @ terms

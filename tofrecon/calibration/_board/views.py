@@ -7,7 +7,8 @@ from tofrecon.calibration._weights import ratio
 from tofrecon.model import Capture, Sensor
 from tofrecon.model._phasors import turns
 
-# A dead pixel follows its neighbours by less than this share, and the data must be able to tell.
+# A pixel is dead if its regression on its neighbours has a slope below the first value, where a sound one has
+# 1, and that slope's standard error is below the second.
 _LEAST_RESPONSE, _RESPONSE_ERROR = 0.3, 0.12
 # A depth camera's depth is handled as a phase. Any frequency serves at which its errors are far below a turn.
 _DEPTH_SENSOR = Sensor([60e6])
@@ -43,7 +44,7 @@ def phasors_of(frame: Capture) -> np.ndarray:
 
 
 def dead_pixels(frames: list[np.ndarray]) -> np.ndarray:
-    """(H, W): those that do not follow their neighbours, whatever is in view and whatever their offset."""
+    """(H, W): the pixels whose phasors do not follow their neighbours' over these frames, at any offset."""
     products = np.zeros_like(frames[0])
     information, measured = np.zeros(products.shape[1:], np.float32), np.zeros(products.shape[1:], bool)
     for phasors in frames:
@@ -61,7 +62,10 @@ def dead_pixels(frames: list[np.ndarray]) -> np.ndarray:
 
 
 def picture_of(frame: Capture, dead: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The amplitude, and where it is saturated. Those pixels are bright; missing ones are like the next."""
+    """The amplitude image for the corner search, and the mask of saturated pixels.
+
+    Saturated pixels are made white, and missing ones are filled in from their nearest neighbours.
+    """
     if frame.depth_image is None or frame.depth_image.amplitude is None:
         amplitudes, saturated = np.abs(phasors_of(frame)), frame.saturated().any(axis=(0, 1)) & ~dead
     else:
