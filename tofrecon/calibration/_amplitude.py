@@ -71,7 +71,7 @@ class AmplitudeModel:
         return float(np.sum(self._contrast(wiggle) ** 2) / self._weight.sum())
 
     def _contrast(self, values: np.ndarray) -> np.ndarray:
-        """Remove each frame's and each pixel's mean from values (T, P, M), and give weighted rows (T·P, M)."""
+        """Remove each frame's and each pixel's mean from values (T, P, M), and give weighted rows."""
         weight = self._weight
         for _ in range(2):
             values = values - ratio(weight[:, None] @ values, weight.sum(axis=1)[:, None, None])

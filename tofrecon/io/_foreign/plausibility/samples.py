@@ -228,6 +228,7 @@ def _are_counts(values: np.ndarray) -> bool:
 
 def _variation(patches: np.ndarray) -> float:
     """The root-mean-square step between neighbours, times the median swing over the phase steps."""
-    # The unit is the values' own step, so that 8 bits in a word's upper byte gain nothing by a swap.
-    values = patches / max(np.gcd.reduce(patches.astype(np.int64), axis=None), 1)
+    # The unit is the lowest bit in use, so that 8 bits in a word's upper byte gain nothing by a swap.
+    used = int(np.bitwise_or.reduce(patches.astype(np.int64), axis=None))
+    values = patches / max(used & -used, 1)
     return float((np.diff(values, axis=3).std() + 1) * (np.median(np.ptp(values, axis=1)) + 1))
