@@ -7,6 +7,7 @@ from scipy.linalg import null_space
 
 from tofrecon.calibration._harmonics import TABLE_PHASES, sample_derivatives
 from tofrecon.model import Sensor
+from tofrecon.model.sensor import cosine_design
 
 # A floor on the measured phase's slope. Residuals are divided by it, and trial harmonics may flatten it.
 _FLATTEST = 0.2
@@ -32,7 +33,7 @@ class WigglingTable:
 
 def null_space_axes(steps_rad: np.ndarray) -> np.ndarray:
     """(N − 3, N): the combinations of the samples that neither a cosine nor the background reaches."""
-    return null_space(np.stack([np.cos(steps_rad), np.sin(steps_rad), np.ones_like(steps_rad)])).T
+    return null_space(cosine_design(steps_rad).T).T
 
 
 def nodes(phase: np.ndarray) -> np.ndarray:

@@ -38,10 +38,7 @@ def advice(paths: list[Path], source: Path | None = None) -> str:
         blanks.append("iq, phase-amplitude or depth-amplitude, in its stored order, in place of KIND")
     if not trial_import(paths, SensorProfile(), options):
         blanks.insert(0, "all its modulation frequencies (such as 90MHz) in place of F")
-        words += [
-            "--frequencies",
-            *([f"F{i + 1}" for i in range(count)] if count > 1 else "F"),
-        ]
+        words += ["--frequencies", *([f"F{i + 1}" for i in range(count)] if count > 1 else "F")]
     filling = ", with " + ",\nand ".join(blanks) if blanks else ""
     return f"{holds}To convert it, try this{filling}:\n  {_command(paths, source, words)}"
 

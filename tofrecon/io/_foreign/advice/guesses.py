@@ -30,8 +30,6 @@ def guesses(names: list[str], entries: Mapping[str, ArrayInfo]) -> Iterator[tupl
     if are_taps(names) and "n" in axes:
         yield options | {"steps_deg": _TAP_STEPS}, entry.shape[axes.index("f")] if "f" in axes else 1
     yield from ((options, count) for count in counts)
-    if "f" in axes and "t" not in axes:
-        yield options | {"axes": axes.replace("f", "t")}, 1
     for images in ("1:", ":-1") if "components" not in options else ():
         yield from ((options | {"images": images}, count) for count in counts)
     if len(names) > 1:

@@ -8,6 +8,7 @@ from itertools import permutations
 import numpy as np
 
 from tofrecon.model import Capture, Sensor
+from tofrecon.model.sensor import cosine_design
 
 FEWEST_PATCHES = 16
 REORDERED = "they fit --steps"
@@ -200,7 +201,7 @@ def _extra_image(signal: np.ndarray, unexplained: float, images: np.ndarray) -> 
 
 def _residual(steps_rad: np.ndarray) -> np.ndarray:
     """The projection onto what a wave and a background cannot explain."""
-    design = np.stack([np.cos(steps_rad), np.sin(steps_rad), np.ones_like(steps_rad)], axis=1)
+    design = cosine_design(steps_rad)
     return np.eye(len(steps_rad)) - design @ np.linalg.pinv(design)
 
 
