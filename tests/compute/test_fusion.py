@@ -111,3 +111,14 @@ def test_a_function_means_the_same_for_small_and_large_images(function, monkeypa
     monkeypatch.setattr(program, "FEWEST_PIXELS", 100)
     small, large = run(EXTREMES[None]), run(np.tile(EXTREMES, (100, 1)))
     np.testing.assert_allclose(large[-1], small[0], rtol=2e-5, atol=1e-37)
+
+
+@pytest.mark.parametrize("shape", [(200, 37), (333, 64)])
+def test_strips_of_rows_change_no_bit(shape, monkeypatch):
+    args = arguments(shape)
+    monkeypatch.setattr(program, "FEWEST_PIXELS", 0)
+    whole = fused(stencils)(*args)
+    monkeypatch.setattr(cpu, "_STRIP_BYTES", 1)
+    monkeypatch.setattr(cpu, "_FEWEST_STRIP_ROWS", 7)
+    for found, expected in zip(fused(stencils)(*args), whole, strict=True):
+        np.testing.assert_array_equal(found, expected)

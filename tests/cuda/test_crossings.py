@@ -28,7 +28,7 @@ def test_a_default_frame_agrees_with_the_cpu_and_crosses_no_more_often(machine):
     backend_for("cuda")
     counts(machine)
     found = reconstruct(capture, device="cuda")
-    assert (counts(machine) <= (1200, 40, 90)).all()
+    assert (counts(machine) <= (1200, 30, 65)).all()
     assert np.mean(np.abs(found.depth - reconstruct(capture, device="cpu").depth) > 1e-3) < 0.01
 
 

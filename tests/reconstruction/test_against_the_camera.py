@@ -127,3 +127,13 @@ def test_a_reflectors_halo_is_removed_or_has_no_confidence(mhz, radius):
     samples = RNG(0).poisson(light + 50).clip(0, 4095)
     result = reconstruct(Capture(samples, sensor, saturation_level=4095))
     assert ((np.abs(result.depth - truth) > 0.1) & (result.confidence > 0.9) & ~spot).sum() < 10
+
+
+@pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.parametrize(("centre", "radius"), [(0.5, 2.5), (-3, 6)])
+def test_a_bowl_without_bounces_is_not_flattened(centre, radius, fast):
+    along = LENS.rays(SHAPE)[..., 2] * centre
+    truth = along + np.sqrt(along**2 - centre**2 + radius**2)
+    light = 400 * (truth - along) / radius / truth**2
+    result = reconstruct(of_depth(RNG(0).normal(truth, 0.03 / np.sqrt(light)), light, 20e6), fast=fast)
+    assert np.abs(result.depth - truth).mean() < 0.003

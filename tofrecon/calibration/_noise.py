@@ -8,8 +8,6 @@ from tofrecon.model.sensor import straightened
 
 # The most pixels to take from one frame, and from all. The estimate samples only about 4000 of them.
 _PIXELS_A_FRAME, _PIXELS = 10_000, 50_000
-# Levels that vary by less than this share of the samples' spread differ only by float32's rounding.
-_ROUNDING = 1e-4
 
 
 def middle_rows(shape: tuple[int, int]) -> slice:
@@ -35,11 +33,4 @@ def noise_model(capture: Capture, frames: np.ndarray, sensor: Sensor) -> NoiseMo
         images -= np.abs(z) * (harmonics - harmonics.mean(axis=0))
     offsets = sensor.phase_offset_rad
     offsets = np.tile(offsets[:, rows], (1, count, 1)) if offsets.ndim == 3 else offsets
-    model = estimate_noise(
-        Sensor(sensor.frequencies_hz, sensor.phase_steps_rad, None, offsets), samples
-    ).model
-    levels = samples.mean(axis=(0, 1), dtype=float)
-    if model and np.nanstd(levels) < _ROUNDING * np.nanstd(samples):
-        # The camera has subtracted its background, so a slope over the level would only follow rounding.
-        return NoiseModel(float(np.nanmedian(model.variance(levels))))
-    return model
+    return estimate_noise(Sensor(sensor.frequencies_hz, sensor.phase_steps_rad, None, offsets), samples).model

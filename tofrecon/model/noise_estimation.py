@@ -225,7 +225,8 @@ def _line(
             # In a bin that mixes dark and lit pixels, the variance is that of the dark ones.
             own = members[~(squares[0][0].take(members) > variance)]
             bins.append((np.median(brightness.take(own if len(own) >= FEWEST else members)), variance, count))
-    if len(bins) < 4:
+    # Where a camera has subtracted its background, the levels differ only by rounding.
+    if len(bins) < 4 or bins[-1][0] - bins[0][0] < _EXACT:
         return None
     levels, variances, counts = np.array(bins, float).T
     # A variance from n values has a relative variance of about 2.5 / n.

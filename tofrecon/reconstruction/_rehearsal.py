@@ -27,15 +27,21 @@ def rehearse(frame: Capture, settings: Settings, device: str) -> None:
         return
     image = frame.depth_image
     kind = (frame.samples.shape, frame.samples.dtype) if image is None else image.amplitude is None
-    options = settings.fast, settings.temporal, settings.upsample, settings.multipath, settings.motion
+    options = settings.fast, settings.temporal, settings.upsample, settings.motion
     with once((kind, frame.shape, options, device)) as is_due, warnings.catch_warnings(action="ignore"):
-        video = Video(settings, device)
-        for later in _later_frames(frame) if is_due else ():
-            # What is wrong with the frame itself is for its own result to say.
-            with contextlib.suppress(InputError):
-                task = video.task(later)
-                for borrowed in task.borrowed, *_with_flaws(task):
-                    replace(task, borrowed=borrowed).result(settings, device)
+        # A later view may show multipath where the first has none, or the other way round.
+        for multipath in ("on", "off") if is_due else ():
+            _play(frame, replace(settings, multipath=multipath), device)
+
+
+def _play(frame: Capture, settings: Settings, device: str) -> None:
+    video = Video(settings, device)
+    for later in _later_frames(frame):
+        # What is wrong with the frame itself is for its own result to say.
+        with contextlib.suppress(InputError):
+            task = video.task(later)
+            for borrowed in task.borrowed, *_with_flaws(task):
+                replace(task, borrowed=borrowed).result(settings, device)
 
 
 def _later_frames(frame: Capture) -> Iterator[Capture]:

@@ -34,6 +34,8 @@ from tofrecon.reconstruction.effects.unknowns import Unknowns
 
 # Beyond this misfit, the model has met something that it does not know.
 _INEXPLICABLE = 60.0
+# Effects without a say move a little with the light. Below this, they are not worth removing from each frame.
+_TRACE_RAD = 1e-3
 
 
 class Round(NamedTuple):
@@ -231,8 +233,10 @@ class Fit:
 
         first = linear.places[MULTIPATH].start + LIGHT.start
         estimate = without_negative(verdict, np.arange(first, first + len(self.light.components)))
-        # An effect that has no say stays absent, however it is correlated with the light.
-        estimate = np.where(verdict.estimate == 0, 0, estimate)
+        if free:
+            own, sizes_rad = linear.cameras_own, linear.strengths(self.cells.usable)
+            traces = (verdict.estimate[own] == 0) * np.abs(estimate[own]) * sizes_rad
+            estimate[own] *= (traces == 0) | (traces.sum() > _TRACE_RAD)
         found = {name: estimate[place] for name, place in linear.places.items()}
         self.geometry, self._covariance = self.geometry.with_values(found[GEOMETRY]), verdict.covariance
         self._values = found[MULTIPATH]
@@ -251,8 +255,8 @@ class Fit:
             camera = replace(
                 camera, waveform=replace(camera.waveform, coherence=float(found[NUISANCES][0].clip(0, 1)))
             )
-            own = verdict.on_camera + earlier.on(sizes) * -1 if earlier else verdict.on_camera
+            added = verdict.on_camera + earlier.on(sizes) * -1 if earlier else verdict.on_camera
             self.posterior = Posterior(
-                sizes, own.convex(), dict(zip(free, verdict.camera_log_odds, strict=False))
+                sizes, added.convex(), dict(zip(free, verdict.camera_log_odds, strict=False))
             )
         self.model = model.changed(camera=camera, excess=1 + self.light.indirect(self._values))

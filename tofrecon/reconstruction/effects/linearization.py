@@ -11,17 +11,14 @@ from tofrecon.reconstruction.effects.cell_model import CellModel
 from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.illumination import Illumination
 
-GEOMETRY, GAINS, SURFACES, MULTIPATH, NUISANCES = "geometry", "gains", "surfaces", "multipath", "nuisances"
-# Among the surfaces' values: the powers of the cosine and the distance in the amplitude, and the relief.
-POWERS, RELIEF = slice(2), slice(2, None)
+GEOMETRY, GAINS, SHADING, MULTIPATH, NUISANCES = "geometry", "gains", "shading", "multipath", "nuisances"
 # The waveform's coherence, and the leak: a cell at an edge always holds a little of the next surface, which
 # would otherwise pass for glare.
 _NUISANCES = Prior(1.0, [0.5, 0], np.array([0.35, 0.05]))
 _STEP_M = 0.01
-# The deviations of those powers from Lambert's law: in a vendor's amplitude, and on a surface of any kind.
+# The deviations of the `_shading`'s powers: in a vendor's amplitude, and on any surface, at these odds.
 _VENDORS_POWERS, _ANY_POWERS = (0.3, 0.6), (0.7, 0.6)
-# The odds that what passes for planes is gently curved, and by what share of its distance.
-_CURVED_ODDS, _CURVED_SHARE = 0.25, 0.01
+_ANY_ODDS = 0.25
 
 
 class Block(NamedTuple):
@@ -58,7 +55,7 @@ class Linearization:
         multipath: Block,
         multipath_chance: float,
     ) -> None:
-        self._model, self._calm_depth, self._free, self.anchors = model, calm_depth, free, light.anchors
+        self._model, self._calm_depth, self._free, self._anchors = model, calm_depth, free, light.anchors
         effects, count = model.camera.named, len(model.excess)
         blocks = {
             name: Block(effects[name].known_values, list(effects[name].priors(model.grid)))
@@ -67,7 +64,7 @@ class Linearization:
         self.scene = {
             GEOMETRY: Block(geometry.values, geometry.priors()),
             GAINS: blocks.pop(GAINS),
-            SURFACES: _surfaces(len(light.anchors), model.cells.depth_m is not None, count > 1),
+            SHADING: _shading(model.cells.depth_m is not None, count > 1),
             MULTIPATH: multipath,
         }
         self.camera = blocks | (
@@ -108,7 +105,7 @@ class Linearization:
         gains, light, fields, after = (
             seen(each[..., cells]) for each in (self._gains, self._light, self._spectra, self._after)
         )
-        anchors = self.anchors[:, cells].reshape(len(self.anchors), *[1] * (fields.ndim - 2), -1)
+        anchors = self._anchors[:, cells].reshape(len(self._anchors), *[1] * (fields.ndim - 2), -1)
         rows, first = np.zeros((len(self.values), *light.shape[1:]), np.float32), self.places[MULTIPATH].start
         own, last = first + len(light), self.places[MULTIPATH].stop
         rows[self.places[GAINS]], rows[first:own], rows[last:] = gains, light, after
@@ -129,15 +126,15 @@ class Linearization:
         return -(logs.imag * _flat(self._model.depth_weights)).sum(axis=1)
 
 
-def _surfaces(anchors: int, is_vendors: bool, has_frequencies: bool) -> Block:
-    """Either matte planes, or any smooth surfaces. These values explain residuals, and move no depth.
+def _shading(is_vendors: bool, has_frequencies: bool) -> Block:
+    """The powers of the cosine and of the distance by which the amplitude departs from Lambert's law.
 
-    Only frequencies that agree can show that a bend is the surface's own, since multipath bends it alike.
+    At one frequency, the shading is needed as evidence. With several, it may also be of any kind.
     """
-    zeros = np.zeros(POWERS.stop + anchors)
-    planes = Prior(1.0, zeros, np.r_[np.multiply(is_vendors, _VENDORS_POWERS), zeros[RELIEF]])
-    curved = Prior(_CURVED_ODDS, zeros, np.r_[_ANY_POWERS, zeros[RELIEF] + _CURVED_SHARE])
-    return Block(zeros, [planes, curved] if has_frequencies else [planes])
+    priors = [Prior(1.0, np.zeros(2), np.multiply(is_vendors, _VENDORS_POWERS))]
+    return Block(
+        np.zeros(2), priors + [Prior(_ANY_ODDS, np.zeros(2), np.array(_ANY_POWERS))] * has_frequencies
+    )
 
 
 def _flat(images: np.ndarray) -> np.ndarray:
