@@ -11,9 +11,10 @@ from fused_functions import (
     check_each_call,
     play,
     products_own,
+    stencils,
 )
 
-from tofrecon._compute import fill, fused
+from tofrecon._compute import cpu, fill, fused
 from tofrecon._compute.fusion import program
 from tofrecon.model._filters import box_mean, cell_sums, from_cells
 

@@ -98,7 +98,7 @@ def indirect_light(
     for records, side, out in zip(groups, (stride, 1, 1), outs, strict=True):
         arguments = records, len(records), side, nearness, height, width, rates, len(k)
         backend.launch(gather_light, planes.shape, packed, *arguments, out)
-    images = np.array(backend.to_host_together(*map(planes.view, outs)))
+    images = np.array([backend.to_host(planes.view(out)) for out in outs])
     sums = images[:, layout.SUMS :].reshape(len(groups), len(k), layout.SUM_FIELDS, *planes.shape)
     way_back = turns(-0.5 * k[:, None, None] * receivers.distance_m)
     (matte, beyond, far_beyond), (glossy, outer_glossy, _) = (

@@ -19,9 +19,11 @@ from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.hypotheses import widest
 from tofrecon.reconstruction.effects.illumination import FALLOFF, LIGHT, Illumination
 from tofrecon.reconstruction.effects.linearization import (
+    CURVATURE,
     GEOMETRY,
     MULTIPATH,
-    SHADING,
+    POWERS,
+    SURFACES,
     Linearization,
 )
 
@@ -99,6 +101,8 @@ def plane_rows(
     # As for the light, the secant is exact where there is no bias too.
     distance = geometry.distances(calm)
     shifts = linear.shifts * (distance / np.maximum(distance + model.bias_m.ravel(), distance / 2))
+    x, y = geometry.pinhole
+    shifts[linear.places[SURFACES]][CURVATURE] = distance * np.array([x * x, x * y, y * y])
     first, middle, last = (
         shifts.take(cell, axis=1) * slope for cell, slope in zip(triples, slopes, strict=True)
     )
@@ -131,7 +135,7 @@ def shading_rows(
     slopes[place][FALLOFF] = -light.off_axis.reshape(2, -1)
     # What the camera or the remainder does to the amplitudes cannot be told from an uneven paint.
     slopes[place.start + light.remainder.start :] = 0
-    slopes[linear.places[SHADING]] = np.log([patches.cosine, patches.distance_m]).reshape(2, -1)
+    slopes[linear.places[SURFACES]][POWERS] = np.log([patches.cosine, patches.distance_m]).reshape(2, -1)
     jacobian = slopes.take(last, axis=1) - slopes.take(first, axis=1)
     roots = _roots(steps, jacobian, noise, linear) * fitted.SHADING_WEIGHT**0.5
     return Rows(steps * roots, jacobian * roots, _tiles_of(model, triples), 1.0)
@@ -175,7 +179,7 @@ def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tu
         parts.append(Evidence(normal, pull))
     data = sharp = Evidence(np.zeros((len(values),) * 2), np.zeros(len(values)))
     priors = {name: block.priors for name, block in (linear.scene | linear.camera).items()}
-    best = sum(parts, data).integrated(*widest(list((priors | {SHADING: priors[SHADING][:1]}).values())))[0]
+    best = sum(parts, data).integrated(*widest(list((priors | {SURFACES: priors[SURFACES][:1]}).values())))[0]
     for part, rows in zip(parts, terms, strict=True):
         left = rows.residuals - (best - values).astype(np.float32) @ rows.jacobian
         without = left + best[place][LIGHT].astype(np.float32) @ rows.jacobian[place][LIGHT]

@@ -50,12 +50,12 @@ def weighed(
 ) -> Verdict:
     """For blocks of parameters with their alternatives. The scene's, which are many, are eliminated first.
 
-    The scene's last block is its multipath, and the one before is its shading. Free shading goes only with
-    no multipath or the usual kind. The `sharp` evidence tells whether there is any multipath, and with
-    `sharp_kinds` of which kind. `data` does all else.
+    The scene's last block is its multipath, and the one before is its surfaces. Either may explain a bend, so
+    no hypothesis has a later alternative of both. The `sharp` evidence tells whether there is any multipath,
+    and with `sharp_kinds` of which kind. `data` does all else.
     """
     *scenes, scene_choices = hypotheses(scene)
-    is_allowed = scene_choices[:, -2] * scene_choices[:, -1] < 2
+    is_allowed = ~scene_choices[:, -2:].all(axis=1)
     scenes, scene_choices = [each[is_allowed] for each in scenes], scene_choices[is_allowed]
     *cameras, camera_choices = hypotheses(camera)
     size, full = scenes[1].shape[1], data.curvature

@@ -11,14 +11,18 @@ from tofrecon.reconstruction.effects.cell_model import CellModel
 from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.illumination import Illumination
 
-GEOMETRY, GAINS, SHADING, MULTIPATH, NUISANCES = "geometry", "gains", "shading", "multipath", "nuisances"
+GEOMETRY, GAINS, SURFACES, MULTIPATH, NUISANCES = "geometry", "gains", "surfaces", "multipath", "nuisances"
+# Among the surfaces' values: the powers of the cosine and the distance in the amplitude, and a curvature that
+# the whole view shares, as factors on x², xy and y².
+POWERS, CURVATURE = slice(2), slice(2, None)
 # The waveform's coherence, and the leak: a cell at an edge always holds a little of the next surface, which
 # would otherwise pass for glare.
 _NUISANCES = Prior(1.0, [0.5, 0], np.array([0.35, 0.05]))
 _STEP_M = 0.01
-# The deviations of the `_shading`'s powers: in a vendor's amplitude, and on any surface, at these odds.
+# The deviations of those powers from Lambert's law: in a vendor's amplitude, and on a surface of any kind.
 _VENDORS_POWERS, _ANY_POWERS = (0.3, 0.6), (0.7, 0.6)
-_ANY_ODDS = 0.25
+# The odds against matte planes, and the deviation of the curvature: half the distance over the radius.
+_OTHER_ODDS, _CURVED = 0.25, 0.1
 
 
 class Block(NamedTuple):
@@ -64,7 +68,7 @@ class Linearization:
         self.scene = {
             GEOMETRY: Block(geometry.values, geometry.priors()),
             GAINS: blocks.pop(GAINS),
-            SHADING: _shading(model.cells.depth_m is not None, count > 1),
+            SURFACES: _surfaces(model.cells.depth_m is not None, count > 1),
             MULTIPATH: multipath,
         }
         self.camera = blocks | (
@@ -126,15 +130,14 @@ class Linearization:
         return -(logs.imag * _flat(self._model.depth_weights)).sum(axis=1)
 
 
-def _shading(is_vendors: bool, has_frequencies: bool) -> Block:
-    """The powers of the cosine and of the distance by which the amplitude departs from Lambert's law.
+def _surfaces(is_vendors: bool, has_frequencies: bool) -> Block:
+    """Either matte planes, or other surfaces. These values explain residuals, and move no depth.
 
-    At one frequency, the shading is needed as evidence. With several, it may also be of any kind.
+    At one frequency, the shading is needed as evidence. With several, the planes' bends are.
     """
-    priors = [Prior(1.0, np.zeros(2), np.multiply(is_vendors, _VENDORS_POWERS))]
-    return Block(
-        np.zeros(2), priors + [Prior(_ANY_ODDS, np.zeros(2), np.array(_ANY_POWERS))] * has_frequencies
-    )
+    zeros, powers = np.zeros(5), np.multiply(is_vendors, _VENDORS_POWERS)
+    others = np.r_[_ANY_POWERS, 0, 0, 0] if has_frequencies else np.r_[powers, [_CURVED] * 3]
+    return Block(zeros, [Prior(1.0, zeros, np.r_[powers, 0, 0, 0]), Prior(_OTHER_ODDS, zeros, others)])
 
 
 def _flat(images: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ _FAST = {
     4: Schedule(4, 15, (0, 1, 3), 3.0),
 }
 # A depth camera's frame has no wrong wraps to mend.
-_OF_DEPTH = Schedule(2, 20, (), 0.3, momentum=None)
+_OF_DEPTH = Schedule(2, 40, (), 0.3, momentum=None)
 _SHARPENED = Schedule(3, 15, (0, 2), 3.0)
 _BLURRED = Schedule(14, 12, range(0, 14, 2), 4.0, graduated=10, momentum=0.7)
 # With `fast`, the wraps are found on cells of twice the side, if that leaves so many.
