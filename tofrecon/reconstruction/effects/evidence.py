@@ -19,10 +19,10 @@ from tofrecon.reconstruction.effects.geometry import Geometry
 from tofrecon.reconstruction.effects.hypotheses import widest
 from tofrecon.reconstruction.effects.illumination import FALLOFF, LIGHT, Illumination
 from tofrecon.reconstruction.effects.linearization import (
+    CURVATURE,
     GEOMETRY,
     MULTIPATH,
     POWERS,
-    RELIEF,
     SURFACES,
     Linearization,
 )
@@ -101,7 +101,8 @@ def plane_rows(
     # As for the light, the secant is exact where there is no bias too.
     distance = geometry.distances(calm)
     shifts = linear.shifts * (distance / np.maximum(distance + model.bias_m.ravel(), distance / 2))
-    shifts[linear.places[SURFACES]][RELIEF] = -distance * linear.anchors
+    x, y = geometry.pinhole
+    shifts[linear.places[SURFACES]][CURVATURE] = distance * np.array([x * x, x * y, y * y])
     first, middle, last = (
         shifts.take(cell, axis=1) * slope for cell, slope in zip(triples, slopes, strict=True)
     )

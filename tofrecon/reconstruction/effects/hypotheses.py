@@ -55,10 +55,11 @@ def weighed(
     """Average over the hypotheses, for blocks of parameters that each have alternative priors.
 
     The scene's parameters, which are many, are eliminated first. Its last block is the multipath, and the one
-    before says whether surfaces are curved. Either may explain a bend, so no hypothesis has both.
+    before is the surfaces. Either may explain the same residuals, so no hypothesis departs from the first
+    alternative of both.
 
-    The `sharp` evidence tells whether there is any multipath, and
-    with `sharp_kinds` of which kind. `data` does all else.
+    The `sharp` evidence tells whether there is any multipath, and with `sharp_kinds` of which kind. `data`
+    does all else.
     """
     *scenes, scene_choices = hypotheses(scene)
     is_allowed = ~scene_choices[:, -2:].all(axis=1)

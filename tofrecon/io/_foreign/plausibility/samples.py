@@ -8,6 +8,7 @@ from itertools import permutations
 import numpy as np
 
 from tofrecon.model import Capture, Sensor
+from tofrecon.model.sensor import cosine_design
 
 FEWEST_PATCHES = 16
 REORDERED = "they fit --steps"
@@ -200,7 +201,7 @@ def _extra_image(signal: np.ndarray, unexplained: float, images: np.ndarray) -> 
 
 def _residual(steps_rad: np.ndarray) -> np.ndarray:
     """The projection onto what a wave and a background cannot explain."""
-    design = np.stack([np.cos(steps_rad), np.sin(steps_rad), np.ones_like(steps_rad)], axis=1)
+    design = cosine_design(steps_rad)
     return np.eye(len(steps_rad)) - design @ np.linalg.pinv(design)
 
 
@@ -228,6 +229,7 @@ def _are_counts(values: np.ndarray) -> bool:
 
 def _variation(patches: np.ndarray) -> float:
     """The root-mean-square step between neighbours, times the median swing over the phase steps."""
-    # The unit is the values' own step, so that 8 bits in a word's upper byte gain nothing by a swap.
-    values = patches / max(np.gcd.reduce(patches.astype(np.int64), axis=None), 1)
+    # The unit is the lowest bit in use, so that 8 bits in a word's upper byte gain nothing by a swap.
+    used = int(np.bitwise_or.reduce(patches.astype(np.int64), axis=None))
+    values = patches / max(used & -used, 1)
     return float((np.diff(values, axis=3).std() + 1) * (np.median(np.ptp(values, axis=1)) + 1))
