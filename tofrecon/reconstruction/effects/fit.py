@@ -34,6 +34,8 @@ from tofrecon.reconstruction.effects.unknowns import Unknowns
 
 # Beyond this misfit, the model has met something that it does not know.
 _INEXPLICABLE = 60.0
+# A round is not repeated if it has raised the mean bias by less than this share.
+_CONVERGED = 0.08
 # Effects without a say move a little with the light. Below this, they are not worth removing from each frame.
 _TRACE_RAD = 1e-3
 
@@ -73,7 +75,7 @@ class Fit:
         self.posterior: Posterior | None = None
         self._earlier: np.ndarray | None = None
         self._least_variance: np.ndarray | float = 0.0
-        self._rounds = 0
+        self._biases_m: list[float] = []
 
     def run(self, cells: Cells, plan: Round) -> Iterator[bool]:
         """Go on with these cells, which may be finer than the last. It yields between slices of the work."""
@@ -84,7 +86,7 @@ class Fit:
             self.model = unwrapped(self.backend, self.model, self._bounds, self.multipath_chance)
             yield True
         # The misfit from before the indirect light is modelled measures the light from surfaces out of view.
-        if self._rounds == 1:
+        if len(self._biases_m) == 1:
             self._first_misfit = self.misfit
         self._gather(plan)
         for _ in range(plan.steps):
@@ -92,7 +94,8 @@ class Fit:
             self._step(self.unknowns.free if plan.doubts_camera else [])
             if self.has_found_nothing:
                 break
-        self.misfit, self._rounds = evidence.misfit_of(self.model, self.linear), self._rounds + 1
+        self.misfit = evidence.misfit_of(self.model, self.linear)
+        self._biases_m.append(float(np.abs(self.model.bias_m[cells.usable]).mean()))
 
     @property
     def cells(self) -> Cells:
@@ -138,6 +141,11 @@ class Fit:
     def multipath_strength(self) -> float:
         """That of the light from the visible surfaces, over the usual; at most 1."""
         return float(np.clip(self._values[LIGHT][0], 0, 1))
+
+    @property
+    def has_converged(self) -> bool:
+        """Multipath rounds off the creases that cause it, so a deep bin shows more of it with each round."""
+        return len(self._biases_m) > 1 and self._biases_m[-1] <= (1 + _CONVERGED) * self._biases_m[-2]
 
     @property
     def has_found_flaws(self) -> bool:

@@ -33,7 +33,7 @@ from tofrecon.reconstruction.signal.analysis import Signal, agreement_of
 THOROUGH = (
     Round(4800, 550, 6, 2),
     Round(4800, 550, 6, 2, unwraps=True),
-    Round(19_200, 550, 6, 1, unwraps=True, doubts_camera=False),
+    *[Round(19_200, 550, 6, 1, unwraps=True, doubts_camera=False)] * 3,
 )
 FAST = Round(2700, 300, 4, 2), Round(2700, 300, 4, 1)
 # With several frequencies, the wraps in narrow shadows depend on finer cells.
@@ -185,7 +185,7 @@ class Fitting:
             return
         fit = self.fit = Fit(self._job.backend, cells, unknowns, self._job.bounds)
         for before, plan in zip((None, *rounds), rounds, strict=False):
-            if before and fit.explains and fit.has_found_nothing:
+            if before and fit.explains and (fit.has_found_nothing or (plan == before and fit.has_converged)):
                 return
             if before and plan.cells != before.cells and settings.fast and not fit.explains:
                 # The default has two rounds to find the camera's flaws, and a hard frame needs both.

@@ -22,8 +22,6 @@ _SAME_SURFACE, _SIGMAS = 0.02, 2.5
 _MOVED = 5.0
 # A pixel gets half its correction if its cells count this much together.
 _FAINT = 0.1
-# A cell at the far corner still counts this much, for a pixel whose nearer cells are of another surface.
-_FAR_CELL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +159,7 @@ def _blended(guide: np.ndarray, slack: np.ndarray, cells: Table, side: float) ->
         for column, width in enumerate((1 - right, right)):
             cell, share = cells[column].at(row, columns), (1 - abs(down - row)) * width
             unlike = np.square(guide - cell[:count]).sum(axis=0) / (slack + cell[count])
-            weight = (share + _FAR_CELL) * cell[count + 1] * np.fmax(1 / (1 + unlike * unlike * unlike), 0)
+            weight = share * cell[count + 1] * np.fmax(1 / (1 + unlike * unlike * unlike), 0)
             total, weights, usual = (
                 total + weight * cell[count + 3 :],
                 weights + weight,
