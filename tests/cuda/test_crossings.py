@@ -36,6 +36,7 @@ def test_a_default_frame_agrees_with_the_cpu_and_crosses_no_more_often(machine):
 def test_a_keyframe_is_fitted_on_the_gpu_and_serves_still_frames(machine, monkeypatch, fast, most):
     capture = workload.large_capture(frames=3)
     monkeypatch.setattr(CpuBackend, "launch", lambda _, kernel, *args: pytest.fail(kernel.name))
+    monkeypatch.setattr(CpuBackend, "launch_stages", lambda _, stages, *args: pytest.fail(stages[0].name))
     stream = Stream(capture, fast=fast, device="cuda")
     stream.push(capture.samples[0])
     assert ("launch", "gather_light") in machine.events

@@ -89,21 +89,21 @@ class CpuBackend(Backend):
         uniforms: list[float],
         *arrays: Any,
     ) -> None:
-        height, width = shape
+        (height, width), threads = shape, _threads_for(shape)
+        if not kept_planes:
+            self.launch(stages[0], shape, uniforms, *arrays)
+            return
         count = min(round(4 * kept_planes * height * width / _STRIP_BYTES), height // _FEWEST_STRIP_ROWS)
-        if count < 2:
-            return super().launch_stages(stages, kept_planes, shape, uniforms, *arrays)
         # Each kernel also computes the rows beside the strip that later ones read.
         margins = [sum(later.rows_reached for later in stages[at + 1 :]) for at in range(len(stages))]
-        rows, threads = -(-height // count), _threads_for(shape)
+        rows = -(-height // max(count, 1))
         # An odd number of rows keeps the planes from competing for the same lines of the cache.
-        kept = self.empty((kept_planes, (rows + 2 * margins[0]) | 1, width))
+        kept = np.empty((kept_planes, (rows + 2 * margins[0]) | 1, width), np.float32)
         for top in range(0, height, rows):
             block = pack_stage_arguments(shape, uniforms, *arrays, kept, first_kept_row=top - margins[0])
             for stage, margin in zip(stages, margins, strict=True):
                 jobs = _bands(max(top - margin, 0), min(top + rows + margin, height), threads)
                 run_together(stage_entry(stage), jobs, block)
-        return None
 
     def alternate(
         self, first: Kernel, second: Kernel, count: int, shape: tuple[int, int], *args: Any

@@ -55,6 +55,8 @@ _MOST_CHANGED, _NEW = 0.01, 0.3
 _INTERVAL, _FAST_INTERVAL, _AT_ONCE = 60, 120, 4
 # While the view moves, a keyframe serves for so many frames before the next one is begun.
 _REST, _FAST_REST = 8, 24
+# So many slices of its fit go with each frame while the view moves, and else one.
+_SLICES = 3
 # A frame with this many times less variance than the keyframe shows more than that one did.
 _CLEARER = 2.0
 _GLANCE = np.s_[..., ::32, ::32]
@@ -164,7 +166,7 @@ class Video:
     def _linked(self, frame: Capture) -> Task:
         task, view = self._seen(frame)
         has_moved = self._follow(task.capture, view)
-        if self._next and not next(self._next.work, False):
+        if self._next and not all(next(self._next.work, False) for _ in range(_SLICES if has_moved else 1)):
             self._key, self._next = self._next, None
         if is_clearer := self._key is not None and _CLEARER * view.noise_level < self._key.view.noise_level:
             self._key = self._next = None
@@ -274,6 +276,7 @@ class Video:
             key.borrowed, agreement=Agreement(signal.gains, signal.mismatch), unit=signal.unit
         )
         if self._settings.fast and not self._history:
+            yield True
             wraps, shared = wraps_and_noise(corrected)
             key.borrowed = replace(key.borrowed, wraps=None if still.findings else wraps, shared_m2=shared)
 

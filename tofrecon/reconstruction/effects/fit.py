@@ -5,7 +5,6 @@ would otherwise be planes, and the shading of what is one paint are the evidence
 moves to their estimate.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from tofrecon._compute import Backend
 from tofrecon.model import ForwardModel, Source
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.posterior import Posterior
+from tofrecon.reconstruction._slices import Slices
 from tofrecon.reconstruction.effects import evidence, fitted
 from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.effects.geometry import Geometry
@@ -77,7 +77,7 @@ class Fit:
         self._least_variance: np.ndarray | float = 0.0
         self._biases_m: list[float] = []
 
-    def run(self, cells: Cells, plan: Round) -> Iterator[bool]:
+    def run(self, cells: Cells, plan: Round) -> Slices[None]:
         """Go on with these cells, which may be finer than the last. It yields between slices of the work."""
         yield True
         if cells is not self.cells:
@@ -88,10 +88,10 @@ class Fit:
         # The misfit from before the indirect light is modelled measures the light from surfaces out of view.
         if len(self._biases_m) == 1:
             self._first_misfit = self.misfit
-        self._gather(plan)
+        yield from self._gather(plan)
         for _ in range(plan.steps):
             yield True
-            self._step(self.unknowns.free if plan.doubts_camera else [])
+            yield from self._step(self.unknowns.free if plan.doubts_camera else [])
             if self.has_found_nothing:
                 break
         self.misfit = evidence.misfit_of(self.model, self.linear)
@@ -170,7 +170,7 @@ class Fit:
         geometry = Geometry.of(cells, self.unknowns.lens, self.geometry.period_m)
         self.geometry = replace(geometry, values=self.geometry.values, deviations=self.geometry.deviations)
 
-    def _gather(self, plan: Round) -> None:
+    def _gather(self, plan: Round) -> Slices[None]:
         """Predict the indirect light from the surfaces as they now seem."""
         model, cells, k = self.model, self.cells, self.cells.wavenumbers
         distance = self.geometry.distances(model.depth)
@@ -186,7 +186,8 @@ class Fit:
         self._noise_m = distance - self.patches.distance_m
         self._planar = self.geometry.on_planes(self.patches)
         by_range = evidence.range_factor(model, self._planar, self.patches)
-        light = Illumination.gathered(
+        yield True
+        light = yield from Illumination.gathered(
             self.backend,
             cells,
             self.patches,
@@ -207,7 +208,7 @@ class Fit:
             self._values[LIGHT.start : light.remainder.start] = self.multipath_chance * self._earlier[LIGHT]
         self.model = model.changed(excess=1 + light.indirect(self._values))
 
-    def _step(self, free: list[str]) -> None:
+    def _step(self, free: list[str]) -> Slices[None]:
         model, calm_depth = self.model, self.model.depth - self._noise_m
         self.linear = linear = Linearization(
             model,
@@ -218,6 +219,7 @@ class Fit:
             Block(self._values, self._priors),
             self.multipath_chance,
         )
+        yield True
         terms = []
         if self.cells.disagreement.count:
             terms.append(evidence.disagreement_rows(model, linear))
@@ -230,11 +232,13 @@ class Fit:
                         model, linear, self._planar, self.patches, self._by_range, self.light
                     )
                 )
+        yield True
         (sharp, data), earlier = evidence.summed(terms, linear, model), self.unknowns.model.posterior
         sizes = {name: len(block.values) for name, block in linear.camera.items()}
         if earlier and free:
             known = earlier.on({name: len(block.values) for name, block in linear.scene.items()} | sizes)
             sharp, data = sharp + known, data + known
+        yield True
         priors = [[block.priors for block in each.values()] for each in (linear.scene, linear.camera)]
         # By sharp planes alone, the widest kind of multipath would win wherever the model errs at all.
         verdict = weighed(sharp, data, priors[0], priors[1], sharp_kinds=self.cells.disagreement.count > 0)

@@ -10,6 +10,7 @@ from tofrecon.model import Source
 from tofrecon.model._phasors import squared, turns
 from tofrecon.model.effects import Prior
 from tofrecon.model.multipath import Patches, indirect_light
+from tofrecon.reconstruction._slices import Slices
 from tofrecon.reconstruction.effects import fitted
 from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.effects.surfaces import along_surfaces
@@ -74,7 +75,7 @@ class Illumination:
         misfit: float,
         anchors: int,
         senders: int,
-    ) -> "Illumination":
+    ) -> Slices["Illumination"]:
         """From the light (F, h, w) that the cells return, `relative` to their `direct` amplitude.
 
         Args:
@@ -106,7 +107,9 @@ class Illumination:
                 np.abs(relative) * turns(multiples[:, None, None] * np.angle(relative)),
             )
 
-        images = _kinds(backend, patches, relative * (direct * usable), direct, white * shading, k, senders)
+        images = yield from _kinds(
+            backend, patches, relative * (direct * usable), direct, white * shading, k, senders
+        )
         components, late, more = images[:-1], images[-1], min(misfit, _MOST_HIDDEN)
         predicted = np.tensordot(earlier[LIGHT][:_GLOSS].astype(np.complex64), components[:_GLOSS], 1)
         spectra = np.array([predicted, components[_GLOSS], more * components[_GLOSS - 1], more * late])
@@ -197,9 +200,10 @@ def _kinds(
     irradiance: np.ndarray,
     k: np.ndarray,
     senders: int,
-) -> np.ndarray:
+) -> Slices[np.ndarray]:
     """(P + 1, F, h, w): the components, and hidden light that comes late."""
     light, area = indirect_light(backend, patches, seen, k, senders=senders), patches.area * seen.any(axis=0)
+    yield True
     brightness, distance = (
         float((image * area).sum() / area.sum()) for image in (np.abs(seen).mean(axis=0), patches.distance_m)
     )

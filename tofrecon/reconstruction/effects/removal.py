@@ -39,7 +39,7 @@ FAST = Round(2700, 300, 4, 2), Round(2700, 300, 4, 1)
 # With several frequencies, the wraps in narrow shadows depend on finer cells.
 FAST_WITH_WRAPS = FAST[0], Round(9000, 300, 4, 1, unwraps=True, doubts_camera=False)
 # Where nothing is corrected, the fit only tells the uncertainty.
-ROUGH = Round(1400, 200, 3, 1), Round(1400, 200, 3, 1)
+ROUGH = (Round(1400, 200, 3, 1),)
 # With this misfit under another frame's camera, a frame is fitted alone too.
 _CONTRADICTED = 15.0
 _UNEXPLAINED = (

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from tofrecon._compute import Blank, fused, moved, places, sides
 from tofrecon.model import Capture
-from tofrecon.model._filters import cell_sums
-from tofrecon.model._phasors import squared
 from tofrecon.model.noise_estimation import NoiseEstimate
+from tofrecon.reconstruction.motion.null_space import phasor_parts
 from tofrecon.reconstruction.signal.samples import noise_of
 
 # So many rows are checked, in so many parts along each side of the image.
@@ -39,23 +39,30 @@ class NoiseTracker:
 def _scatter(frame: Capture, noise: NoiseEstimate) -> np.ndarray:
     """In each part, the logarithm of the phases' scatter along the rows, over what the noise explains."""
     rows = np.s_[..., :: max(frame.shape[0] // _ROWS, 1), :]
-    samples = np.nan_to_num(np.asarray(frame.samples[rows], np.float32), posinf=0, neginf=0)
+    samples = np.asarray(frame.samples[rows], np.float32)
+    samples = np.where(np.isfinite(samples), samples, 0)
     level = samples.mean(axis=(0, 1))
     scale = noise.scale if isinstance(noise.scale, float) else np.asarray(noise.scale[rows])
-    variance = replace(noise, scale=scale).variance(level)[:, 1:-1]
-    phasors = frame.sensor.phasors(samples - level)
-    total = phasors[..., :-2] + phasors[..., 1:-1] + phasors[..., 2:]
-    with np.errstate(all="ignore"):
-        squares = (
-            (phasors[..., 1:-1] * total.conj()).imag ** 2
-            * 1.5
-            / (squared(total) * frame.sensor.phasor_spread * variance)
-        )
-        # For normal noise, the mean closeness is 1 / √(1 + the ratio of the variances). No edge can upset it.
-        closeness = np.exp(-0.5 * squares)
-    down, across = (max(-(-side // _PARTS), 1) for side in variance.shape)
-    sums, counts = (
-        cell_sums(each.sum(axis=0, dtype=float), (down, across))
-        for each in (np.nan_to_num(closeness), ~np.isnan(closeness))
-    )
+    variance = replace(noise, scale=scale).variance(level)
+    sensor, grid = frame.sensor, Blank(level.shape, frame.shape[0] // len(level))
+    tallies = np.asarray(_closeness(grid, samples, sensor.demodulation, sensor.phasor_spread * variance))
+    for axis in 1, 2:
+        side = tallies.shape[axis]
+        tallies = np.add.reduceat(tallies, np.arange(0, side, -(-side // _PARTS)), axis)
+    sums, counts = tallies
+    # For normal noise, the mean closeness is 1 / √(1 + the ratio of the variances). No edge can upset it.
     return np.log(np.maximum(((counts + 20) / (sums + 20 * 0.5**0.5)) ** 2 - 1, 0.01))
+
+
+@fused
+def _closeness(
+    grid: Blank, samples: np.ndarray, demodulation: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Over the frequencies: the sum of exp(−χ² / 2) for each phase against its row's neighbours, and 1."""
+    real, imaginary = phasor_parts(demodulation, samples)
+    phasors = real + 1j * imaginary
+    total = moved(phasors, 0, -1) + phasors + moved(phasors, 0, 1)
+    turn = (phasors * total.conj() / abs(total)).imag
+    closeness, column = np.exp(-0.75 * turn**2 / variance), places(grid)[1]
+    counts = ~np.isnan(closeness) & (column > 0) & (column < sides(grid)[1] - 1)
+    return np.stack([np.where(counts, closeness, 0).sum(axis=0), counts.astype(np.float32).sum(axis=0)])
