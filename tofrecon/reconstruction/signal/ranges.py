@@ -1,12 +1,13 @@
 """What a depth camera's frame says of itself: each pixel's distance, its noise, and its light."""
 
+import operator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
 
-from tofrecon._compute import fused, resident
+from tofrecon._compute import fused, resident, where_resident
 from tofrecon.model import Capture, Cosine, Sensor, Status
 from tofrecon.model._filters import glance, sample_median
 from tofrecon.model._phasors import turns
@@ -99,9 +100,8 @@ class Ranges:
         )
 
     def with_noise(self, factor: np.ndarray | float, correlation: float) -> "Ranges":
-        return replace(
-            self, variance=_times(self.variance, factor), law=self.law._replace(correlation=correlation)
-        )
+        variance = where_resident(operator.mul, self.variance, factor)
+        return replace(self, variance=variance, law=self.law._replace(correlation=correlation))
 
     @cached_property
     def bridged(self) -> np.ndarray:
@@ -186,11 +186,6 @@ def _decoded(
 ) -> np.ndarray:
     light = np.exp(gamma * np.log(amplitude))
     return light * np.where(np.isnan(depth), 1, (typical_m / depth) ** 2) if by_range else light
-
-
-@fused
-def _times(image: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
-    return image * factor
 
 
 @fused

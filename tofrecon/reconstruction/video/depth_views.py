@@ -113,7 +113,7 @@ class Scatter:
         return (
             still
             if ratio == 1
-            else replace(still, ranges=ranges.with_noise(ratio, ratio * ranges.law.correlation))
+            else replace(still, ranges=ranges.with_noise(float(ratio), ratio * ranges.law.correlation))
         )
 
 
