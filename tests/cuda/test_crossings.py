@@ -39,7 +39,7 @@ def test_a_keyframe_is_fitted_on_the_gpu_and_serves_still_frames(machine, monkey
     monkeypatch.setattr(CpuBackend, "launch_stages", lambda _, stages, *args: pytest.fail(stages[0].name))
     stream = Stream(capture, fast=fast, device="cuda")
     stream.push(capture.samples[0])
-    assert ("launch", "gather_light") in machine.events
+    assert ("launch", "radiosity_step") in machine.events
     for frame in capture.samples[1:]:
         counts(machine)
         stream.push(frame)

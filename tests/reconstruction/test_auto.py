@@ -11,7 +11,7 @@ from tofrecon._compute import Planes, backend_for
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.moves import BlockMoves
-from tofrecon.reconstruction.kernels.prior import Prior
+from tofrecon.reconstruction.kernels.prior import SurfacePrior
 from tofrecon.reconstruction.signal.analysis import analyse
 
 
@@ -118,7 +118,7 @@ def test_the_kernels_energy_is_the_stated_one_and_moves_lower_it(factor):
     planes, data = Planes(backend, truth.shape), DataTerm.weighted(backend, signal)
     data.plane(layout.ROBUST_SCALE)[...], data.plane(layout.PRIOR_WEIGHT)[...] = 50, 44
     sharpness = rng.uniform(10, 40, truth.shape)
-    prior = Prior(planes, planes.pack(sharpness), 0.04, strength=0.6, stiffness=5.0, shading=24.0)
+    prior = SurfacePrior(planes, planes.pack(sharpness), 0.04, strength=0.6, stiffness=5.0, shading=24.0)
 
     def stated_energy(u, vx, vy, b):
         samples = blocks(0.5 * np.exp(b) * light(u, waveform=lopsided), factor)

@@ -9,7 +9,7 @@ import pytest
 from moving_scenes import FINE, SHAPE, error_m, film, view
 
 from tofrecon import Capture, DataWarning, Status, Stream, read_result, reconstruct, write_capture
-from tofrecon.reconstruction._pipeline import Borrowed, stilled
+from tofrecon.reconstruction._pipeline import Reused, checked_and_aligned
 from tofrecon.reconstruction._settings import Settings
 
 DISTANCE, ALBEDO = (image[FINE // 2 :: FINE, FINE // 2 :: FINE] for image in view(0))
@@ -138,7 +138,9 @@ def test_a_flickering_lamp_counts_in_the_uncertainty(mhz):
 def test_sound_frames_raise_no_alarm():
     moving = [film(pan=(0.5, 0.2)), film(hand=(0.6, 0)), film(roll=0.004, steps=5)]
     still = [hard_scenes.draw(seed).capture for seed in range(150)]
-    assert not any(stilled(capture, Settings(), Borrowed()).is_damaged for capture in moving + still)
+    assert not any(
+        checked_and_aligned(capture, Settings(), Reused()).is_damaged for capture in moving + still
+    )
 
 
 @pytest.fixture

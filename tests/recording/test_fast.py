@@ -23,7 +23,7 @@ FAST = Settings(fast=True)
 
 def keys(frames):
     video = _video.Video(FAST)
-    return [video.task(frame).borrowed.correction for frame in frames]
+    return [video.task(frame).reused.correction for frame in frames]
 
 
 def frames_of(capture):

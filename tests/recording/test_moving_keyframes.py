@@ -43,11 +43,11 @@ def test_the_flow_is_that_of_the_camera_and_what_comes_into_view_is_new(seed):
     shifts = CELL * (sources(match.flow, CELL, SHAPE, CELLS) - np.indices(CELLS))
     assert np.abs(shifts - expected).mean() < 0.7
     kept = (1 - abs(down) / SHAPE[0]) * (1 - abs(right) / SHAPE[1])
-    assert match.novelty == pytest.approx(1 - kept, abs=0.1)
+    assert match.new_share == pytest.approx(1 - kept, abs=0.1)
 
 
 def test_a_scene_at_another_distance_is_new():
-    assert view_of(nearer_m=0.6).matched(view_of()).novelty > 0.9
+    assert view_of(nearer_m=0.6).matched(view_of()).new_share > 0.9
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +66,7 @@ def test_later_frames_lose_their_multipath_without_a_fit_of_their_own(pan, fast)
     settings = Settings(fast=fast)
     video = _video.Video(settings)
     first, *_, last = (video.task(capture.frame(index)) for index in range(4))
-    assert last.borrowed.correction.multipath.parameters is first.borrowed.correction.multipath.parameters
+    assert last.reused.correction.multipath.parameters is first.reused.correction.multipath.parameters
     carried = last.result(settings, "cpu")
     alone, plain = (
         error_m(reconstruct(capture.frame(3), fast=fast, multipath=multipath).depth, truths[3])
@@ -91,7 +91,7 @@ def test_a_surface_that_the_keyframe_has_not_seen_is_less_certain(pan):
 def test_only_an_unchanged_frame_takes_the_keyframes_wraps():
     video, frames = _video.Video(Settings(fast=True)), [film(seed=seed) for seed in range(3)]
     frames[2].samples[..., :8, :8] = np.roll(frames[2].samples[..., :8, :8], 1, axis=1)
-    keys = [video.task(frame).borrowed for frame in frames]
+    keys = [video.task(frame).reused for frame in frames]
     assert keys[1].wraps is keys[0].wraps is not None
     assert keys[2].wraps is None
 

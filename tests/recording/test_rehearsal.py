@@ -10,7 +10,7 @@ from tofrecon import Capture, Stream
 from tofrecon._compute import code_cache
 from tofrecon._compute.fusion import program
 from tofrecon.model import DepthImage
-from tofrecon.reconstruction import _rehearsal
+from tofrecon.reconstruction import _precompile
 
 
 def raw_frames():
@@ -58,5 +58,5 @@ def test_no_later_frame_needs_a_new_kernel(recording, unrehearsed):
 def test_it_happens_once_and_changes_no_result(unrehearsed, monkeypatch):
     source, frames = depth_frames()
     first = Stream(source, fast=True).push(frames[0])
-    monkeypatch.setattr(_rehearsal, "_play", lambda *_: pytest.fail("rehearsed again"))
+    monkeypatch.setattr(_precompile, "_play", lambda *_: pytest.fail("rehearsed again"))
     np.testing.assert_array_equal(Stream(source, fast=True).push(frames[0]).depth, first.depth)

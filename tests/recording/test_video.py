@@ -10,7 +10,7 @@ from tofrecon import InputError, Sensor, Stream, read_result, reconstruct, write
 from tofrecon.model import Calibration
 from tofrecon.reconstruction import _video
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.video.learning import CameraEstimate
+from tofrecon.reconstruction.video.camera_estimate import CameraEstimate
 from tofrecon.recording import reconstruct_recording
 
 

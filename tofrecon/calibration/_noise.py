@@ -4,7 +4,7 @@ import numpy as np
 
 from tofrecon.model import Capture, NoiseModel, Sensor
 from tofrecon.model.noise_estimation import estimate_noise
-from tofrecon.model.sensor import straightened
+from tofrecon.model.sensor import without_wiggling
 
 # The most pixels to take from one frame, and from all. The estimate samples only about 4000 of them.
 _PIXELS_A_FRAME, _PIXELS = 10_000, 50_000
@@ -26,7 +26,7 @@ def noise_model(capture: Capture, frames: np.ndarray, sensor: Sensor) -> NoiseMo
     chosen = frames[np.linspace(0, len(frames) - 1, count, dtype=int)]
     samples = np.concatenate([capture.frame(each).usable_samples()[..., rows, :] for each in chosen], axis=-2)
     # In a bright image, what the harmonics add to the samples would pass for noise.
-    phasors = straightened(sensor, np.nan_to_num(sensor.phasors(samples)))
+    phasors = without_wiggling(sensor, np.nan_to_num(sensor.phasors(samples)))
     for images, waveform, z in zip(samples, sensor.waveforms, phasors, strict=True):
         phases = np.angle(z) + sensor.phase_steps_rad[:, None, None]
         harmonics = waveform(phases) - np.cos(phases)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tofrecon.calibration._sweep import Sweep
 from tofrecon.calibration._weights import robust_mean
-from tofrecon.model.sensor import straightened
+from tofrecon.model.sensor import without_wiggling
 
 # The number of 3×3 patches from a whole sweep, and the least from one frame.
 _PATCHES, _FEWEST_IN_FRAME = 8000, 1000
@@ -54,7 +54,7 @@ def _patches(sweep: Sweep, fitted_m: np.ndarray | None) -> np.ndarray:
     centres = np.random.default_rng(0).choice(inner, count, replace=False)
     pixels = np.add.outer(centres, np.add.outer([-width, 0, width], [-1, 0, 1])).ravel()
     wavenumbers = sensor.wavenumbers[:, None]
-    phasors = straightened(
+    phasors = without_wiggling(
         sensor, sensor.phasors([sweep.observe(i, pixels).samples for i in range(len(wavenumbers))])
     )
     if sensor.phase_offset_rad.ndim == 3:

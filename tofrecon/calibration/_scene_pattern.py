@@ -10,7 +10,7 @@ from tofrecon.calibration._shrinkage import shrink_offsets
 from tofrecon.calibration._weights import directions, ratio
 from tofrecon.model import Sensor
 from tofrecon.model._filters import box_mean
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 from tofrecon.model.effects._offsets import SMALL_RAD
 from tofrecon.reconstruction.effects.first_offsets import first_offsets
 from tofrecon.reconstruction.signal.frequencies import best_depth
@@ -40,8 +40,8 @@ def fixed_pattern(
     some, period = units.swapaxes(0, 1)[:, usable], sensor.unambiguous_range_m
     common = first_offsets(some, k, bounds_m, period)[:, None]
     for _ in range(_ROUNDS):
-        turned = units * turns(-common)
-        residuals = np.angle([z * turns(-k * best_depth(k[:, 0], z, bounds_m)) for z in turned])
+        turned = units * unit_phasor(-common)
+        residuals = np.angle([z * unit_phasor(-k * best_depth(k[:, 0], z, bounds_m)) for z in turned])
         residuals *= usable[:, None]
         means = ratio(residuals.sum(axis=0), usable.sum(axis=0))
         common = common + np.median(means[:, known], axis=1, keepdims=True)

@@ -12,18 +12,18 @@ from tofrecon.calibration._sweep import Sweep
 from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Capture, ForwardModel
 from tofrecon.model._filters import cell_sums
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 from tofrecon.model.distance_error import DistanceError
 from tofrecon.model.effects import OffsetPolynomial, PhaseOffsets
-from tofrecon.model.sensor import offset_images, straightened
+from tofrecon.model.sensor import offset_images, without_wiggling
 from tofrecon.reconstruction import reconstruct
-from tofrecon.reconstruction._pipeline import Borrowed, plain_job, stilled
+from tofrecon.reconstruction._pipeline import Reused, checked_and_aligned, plain_job
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._slices import in_one_go
 from tofrecon.reconstruction._video import is_blank
 from tofrecon.reconstruction.effects.report import surely_present
-from tofrecon.reconstruction.motion.still import Still
-from tofrecon.reconstruction.video.learning import CameraEstimate
+from tofrecon.reconstruction.motion.aligned_frame import AlignedFrame
+from tofrecon.reconstruction.video.camera_estimate import CameraEstimate
 
 # Each frame takes about a second to fit, and further ones add little.
 _MOST_FRAMES = 12
@@ -68,7 +68,7 @@ def calibrate_from_scenes(
                 settings = Settings(effects=(OffsetPolynomial(), PhaseOffsets()))
         for done, view in enumerate(views):
             frame = replace(view.capture, sensor=sensor)
-            job = plain_job(backend, replace(view, capture=frame), settings, Borrowed())
+            job = plain_job(backend, replace(view, capture=frame), settings, Reused())
             in_one_go(estimate.updated(job, frame, is_new_view=True))
             if progress:
                 progress(done + 1, len(views))
@@ -99,16 +99,16 @@ def _chosen(capture: Capture) -> list[int]:
     return np.unique(np.linspace(0, capture.frame_count - 1, _MOST_FRAMES).round().astype(int)).tolist()
 
 
-def _undamaged_views(capture: Capture) -> list[Still]:
+def _undamaged_views(capture: Capture) -> list[AlignedFrame]:
     """The last undamaged frame of each different view, with its exposures aligned.
 
     Frames of one view share their errors, so further ones would only make the fit overconfident.
     """
     frames = [frame for frame in map(capture.frame, _chosen(capture)) if not is_blank(frame)]
-    aligned = [stilled(frame, Settings(), Borrowed()) for frame in frames]
+    aligned = [checked_and_aligned(frame, Settings(), Reused()) for frame in frames]
     # What looks like damage in every frame is a flaw of the camera, such as a strong even harmonic.
-    undamaged = [each for each in aligned if not each.is_damaged] or list(map(Still, frames))
-    views: list[tuple[Still, np.ndarray]] = []
+    undamaged = [each for each in aligned if not each.is_damaged] or list(map(AlignedFrame, frames))
+    views: list[tuple[AlignedFrame, np.ndarray]] = []
     for frame in reversed(undamaged):
         phasors = _phasors(frame.capture)
         cells = cell_sums(phasors.real, _CELL_PX) + 1j * cell_sums(phasors.imag, _CELL_PX)
@@ -122,7 +122,7 @@ def _phasors(frame: Capture) -> np.ndarray:
     """(F, H, W): the phasors, corrected for the stated offsets and wiggling; 0 where unusable."""
     sensor = frame.sensor
     measured = np.nan_to_num(sensor.phasors(frame.usable_samples()))
-    return straightened(sensor, measured) * turns(-offset_images(sensor))
+    return without_wiggling(sensor, measured) * unit_phasor(-offset_images(sensor))
 
 
 def describe(calibration: Calibration) -> str:

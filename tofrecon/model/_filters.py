@@ -184,13 +184,13 @@ def sample_median(image: np.ndarray, default: float = 0.0, count: int = 10_000) 
     )
 
 
-def glance(images: np.ndarray, count: int) -> np.ndarray:
+def sampled_pixels(images: np.ndarray, count: int) -> np.ndarray:
     """(..., about `count`): pixels from all over the images, on the host."""
-    return glances(count, images)[0]
+    return sampled_together(count, images)[0]
 
 
-def glances(count: int, *stacks: np.ndarray) -> list[np.ndarray]:
-    """The `glance` at each of these images or stacks, in one transfer from a GPU."""
+def sampled_together(count: int, *stacks: np.ndarray) -> list[np.ndarray]:
+    """The `sampled_pixels` at each of these images or stacks, in one transfer from a GPU."""
     pixels = (each.reshape(*each.shape[:-2], -1) for each in stacks)
     picked = on_host_together(*(each[..., :: each.shape[-1] // count | 1] for each in pixels))
     return [np.ascontiguousarray(each) for each in picked]

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from tofrecon.model.effects import Grid
 
 
-class Stage(Protocol):
+class EffectLike(Protocol):
     """An effect, or what acts like it on tensors."""
 
     @property
@@ -28,7 +28,7 @@ def returned(xp: Any, wavenumbers: Any, depth: Any, amplitude: Any) -> tuple[Any
     return amplitude, wavenumbers * depth
 
 
-def propagated(effects: Sequence[Stage], light: Any, grid: Grid) -> tuple[list[Any], list[Any]]:
+def propagated(effects: Sequence[EffectLike], light: Any, grid: Grid) -> tuple[list[Any], list[Any]]:
     """The light before each effect and after the last, and the same without what the diffuse ones add."""
     lights, directs = [light], [light]
     for effect in effects:

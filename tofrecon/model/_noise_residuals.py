@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from tofrecon.model._phasors import squared
-from tofrecon.model.sensor import Sensor, cosine_design, straightened
+from tofrecon.model.sensor import Sensor, cosine_design, without_wiggling
 
 # Next neighbours of real sensors share noise, which would hide it.
 _REACH = 2
@@ -69,7 +69,7 @@ def closure(sensor: Sensor, phasors: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
     Also gives the variance at which it begins to wrap around, and so tells no more.
     """
-    z = straightened(sensor, phasors)
+    z = without_wiggling(sensor, phasors)
     other = np.roll(z, _REACH, axis=2 if z.shape[2] > _REACH else 1)
     frequencies, turns = sensor.frequencies_hz, np.angle(z * other.conj())
     residuals, limits = [], []
@@ -105,7 +105,7 @@ def _triples(images: np.ndarray, middle: float) -> np.ndarray:
 
 def _level_curvature(sensor: Sensor, level: np.ndarray, phasors: np.ndarray) -> np.ndarray:
     """How the level departs from its neighbours', beyond what the light that makes the wave adds to it."""
-    level, length = _triples(level, -2), _triples(np.abs(straightened(sensor, phasors))[0], -2)
+    level, length = _triples(level, -2), _triples(np.abs(without_wiggling(sensor, phasors))[0], -2)
     share = float(np.nansum(level * length) / (np.nansum(length**2) + 1e-20))
     return (level - share * length) / (6 * (1 / 3 + share**2 * sensor.phasor_spread)) ** 0.5
 

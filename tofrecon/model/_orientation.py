@@ -44,18 +44,18 @@ def found_flips(made: Convention | None, capture: Capture, sensor: Sensor, has_l
     known = capture.convention or made or Convention()
     was_mirrored = known.columns_mirrored and known.profile in _NEVER_MIRRORED
     if made:
-        doubts = rows is None and known.profile in _ROWS_CHANGED, columns is None and was_mirrored
+        may_be_flipped = rows is None and known.profile in _ROWS_CHANGED, columns is None and was_mirrored
         subject, remedy = "capture", "import the vendor's files again"
     else:
         # The release that did not flip the rows stored no lens.
-        doubts = (
+        may_be_flipped = (
             rows is None and known.profile in _ROWS_CHANGED and known.rows_flipped and not has_lens,
             False,
         )
         subject, remedy = "calibration", "if release 6ca9950 made it, import with --no-flip-rows"
-    if any(doubts):
+    if any(may_be_flipped):
         offsets = sensor.phase_offset_rad
-        change = np.angle(np.exp(1j * (offsets - flipped_image(offsets, doubts))))
+        change = np.angle(np.exp(1j * (offsets - flipped_image(offsets, may_be_flipped))))
         if (harm_m := np.sqrt(np.mean((change.T / sensor.wavenumbers) ** 2))) > _NEGLIGIBLE_M:
             warnings.warn(
                 f"the {subject} does not record its orientation, nor do the samples show it. If it is upside "

@@ -5,7 +5,7 @@ import numpy as np
 from tofrecon._compute import Table, fused
 
 
-def turns(phase: np.ndarray) -> np.ndarray:
+def unit_phasor(phase: np.ndarray) -> np.ndarray:
     """exp(i phase)."""
     phase = np.asarray(phase, np.float32)
     return joined(np.cos(phase), np.sin(phase))

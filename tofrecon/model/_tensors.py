@@ -15,7 +15,7 @@ import torch
 
 from tofrecon.errors import InputError
 from tofrecon.model._checks import real_array
-from tofrecon.model._light import Stage, propagated, returned
+from tofrecon.model._light import EffectLike, propagated, returned
 from tofrecon.model.effects import Blur, Effect, Grid, Harmonics, Scattering, StrayLight
 from tofrecon.model.effects._effect import Factor
 from tofrecon.model.effects._harmonics import beyond_cosines, correlated, first_harmonic
@@ -115,7 +115,7 @@ def _acts_as(effect: Effect, kind: Any) -> bool:
     return type(effect).apply is kind.apply and type(effect).__call__ is kind.__call__
 
 
-def _on_light(effect: Effect, grid: Grid, constant: Constant) -> Stage | None:
+def _on_light(effect: Effect, grid: Grid, constant: Constant) -> EffectLike | None:
     """None for an effect that changes nothing."""
     if effect.values is None:
         return None
@@ -128,7 +128,7 @@ def _on_light(effect: Effect, grid: Grid, constant: Constant) -> Stage | None:
     return _Operation(lambda light: _ThroughNumPy.apply(light, effect, grid, 3), effect.diffuse)
 
 
-def _on_samples(effect: Effect, grid: Grid, constant: Constant) -> Stage | None:
+def _on_samples(effect: Effect, grid: Grid, constant: Constant) -> EffectLike | None:
     if isinstance(effect, Blur) and _acts_as(effect, Blur):
         imaging = effect.imaging(grid)
         if not imaging.blur_px:

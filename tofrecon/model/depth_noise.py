@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tofrecon._compute import Blank, Table, fused, moved, places, sides
-from tofrecon.model._filters import between_cells, cell_sums, glance, glances, median_of_nine
+from tofrecon.model._filters import between_cells, cell_sums, median_of_nine, sampled_pixels, sampled_together
 from tofrecon.model._robust_variance import CELL, narrowest_variance
 
 _SITES, _ENOUGH_SITES, _FEWEST_SITES, _NEWTON_STEPS = 3000, 100, 20, 6
@@ -82,7 +82,7 @@ def estimate_depth_noise(
     least, images = max(step_m**2 / 12, _LEAST_M**2), [cause.image for cause in causes]
     for needs_all in True, False:
         residual = white_scatter(depth_m, needs_all)
-        sites = np.array(glances(_SITES, residual, *images), float)
+        sites = np.array(sampled_together(_SITES, residual, *images), float)
         sites = sites[:, np.isfinite(sites).all(axis=0) & (sites[1:] > 0).all(axis=0)]
         if sites.shape[1] >= _ENOUGH_SITES:
             break
@@ -97,7 +97,7 @@ def estimate_depth_noise(
 
 def rounding_step(depth_m: np.ndarray) -> float:
     """The step to which the depths were rounded; 0 if their values show none."""
-    values = np.unique(glance(depth_m, _SITES)).astype(float)
+    values = np.unique(sampled_pixels(depth_m, _SITES)).astype(float)
     values = values[np.isfinite(values)]
     gaps = np.diff(values)
     if not len(gaps):
@@ -206,7 +206,9 @@ def _correlation(depth_m: np.ndarray, white: np.ndarray, ratios: Table) -> float
     growths: list[float] = []
     for _ in range(2):
         sums = cell_sums(sums, 2)
-        squares, relief = glance(_scatter_of_means(Blank(sums.shape, 4 ** (len(growths) + 1)), sums), _SITES)
+        squares, relief = sampled_pixels(
+            _scatter_of_means(Blank(sums.shape, 4 ** (len(growths) + 1)), sums), _SITES
+        )
         flattest = np.argsort(relief)[: round(_FLAT_SHARE * np.count_nonzero(relief < np.inf))]
         level, count = narrowest_variance(squares[flattest])
         growths.append(

@@ -12,7 +12,7 @@ import numpy as np
 from tofrecon._compute import Table, fused, resident
 from tofrecon.model import _noise_residuals as residuals
 from tofrecon.model._filters import box_mean, extremes, from_cells, in_cells, mean_of_present, sample_median
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.model._robust_variance import CELL, FEWEST, cell_variances, narrowest_variance, significant
 from tofrecon.model.noise import NoiseModel
 from tofrecon.model.sensor import Sensor
@@ -150,7 +150,7 @@ def _deviates(
 
     exact = _EXACT**2 + (1e-6 * float(np.abs(level).max())) ** 2 + 3 * rounding
     if sensor.phase_offset_rad.ndim == 3:
-        phasors = phasors * turns(-sensor.phase_offset_rad)
+        phasors = phasors * unit_phasor(-sensor.phase_offset_rad)
     bends, lengths = residuals.curvature(sensor, phasors)
     several, shape = len(phasors) > 1, (-1, *level.shape)
     angles = bends.imag.reshape(shape)

@@ -193,17 +193,17 @@ def offset_images(sensor: Sensor) -> np.ndarray:
     return offsets if offsets.ndim == 3 else offsets[:, None, None]
 
 
-def straightened(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
+def without_wiggling(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
     """Measured phasors (F, ...) as a exp(iφ), without the wiggling error that harmonics cause."""
     phasors = phasors if phasors.dtype == np.complex64 else phasors.astype(np.complex64)
-    factors = straightening(sensor)
+    factors = wiggling_correction(sensor)
     if factors.shape[1] > 1:
         return scaled_by_angle(phasors, factors)
     return phasors * factors.reshape(-1, *[1] * (phasors.ndim - 1))
 
 
 @lru_cache(maxsize=4)
-def straightening(sensor: Sensor) -> np.ndarray:
+def wiggling_correction(sensor: Sensor) -> np.ndarray:
     """For each frequency, the factor at each measured angle from −π to π; only one if none ever changes."""
     phases, angles = np.linspace(0, 2 * np.pi, 256, endpoint=False), np.linspace(-np.pi, np.pi, ANGLES + 1)
     tables = []

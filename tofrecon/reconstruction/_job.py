@@ -11,7 +11,7 @@ from tofrecon._compute import Backend, fused
 from tofrecon.model import Downsampling, ForwardModel
 from tofrecon.model.effects import Effect
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.reconstruction.kernels.data_term import Fit
+from tofrecon.reconstruction.kernels.data_term import DataFit
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
 
@@ -115,4 +115,4 @@ class Estimate:
     margin: np.ndarray | None = None
     misfit: np.ndarray | None = None
     variance: np.ndarray | None = None
-    own_fit: Fit | None = None
+    own_fit: DataFit | None = None

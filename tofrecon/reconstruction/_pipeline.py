@@ -24,8 +24,8 @@ from tofrecon.reconstruction.methods import depth_image, per_pixel
 from tofrecon.reconstruction.methods.auto.lens_trial import with_unstated_blur
 from tofrecon.reconstruction.methods.auto.method import auto, auto_of_depth
 from tofrecon.reconstruction.methods.paper import paper
+from tofrecon.reconstruction.motion.aligned_frame import AlignedFrame
 from tofrecon.reconstruction.motion.alignment import align
-from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.quality.assessment import assess
 from tofrecon.reconstruction.quality.depth_image import assess_depth
 from tofrecon.reconstruction.quality.parts import uncertainty_parts
@@ -45,7 +45,7 @@ _MAX_WRAPS = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Borrowed:
+class Reused:
     """What a frame takes from earlier ones. For each that is None, it relies on itself.
 
     Attributes:
@@ -70,23 +70,23 @@ class Borrowed:
 
 def reconstruct_frame(
     backend: Backend,
-    frame: Capture | Still,
+    frame: Capture | AlignedFrame,
     settings: Settings,
     progress: Progress,
     start: np.ndarray | None,
-    borrowed: Borrowed,
+    reused: Reused,
     keeps_parts: bool = False,
 ) -> Result:
-    still = stilled(frame, settings, borrowed)
+    aligned = checked_and_aligned(frame, settings, reused)
     frame, job = (
-        still.capture,
-        replace(plain_job(backend, still, settings, borrowed), progress=progress, start=start),
+        aligned.capture,
+        replace(plain_job(backend, aligned, settings, reused), progress=progress, start=start),
     )
-    if borrowed.correction is None:
-        fitting = Fitting(job, frame, borrowed.camera, doubts_camera=False)
-        job = in_one_go(fitting.unless_contradicted()).removed()[0]
+    if reused.correction is None:
+        fitting = Fitting(job, frame, reused.camera, refits_camera=False)
+        job = in_one_go(fitting.run_or_refit()).removed()[0]
     else:
-        job = borrowed.correction.applied(job, frame)
+        job = reused.correction.applied(job, frame)
     estimate = _METHODS[settings.method][isinstance(job.signal, Ranges)](job)
     signal, is_auto = job.signal, settings.method == "auto"
     if is_auto and isinstance(signal, Signal):
@@ -183,19 +183,19 @@ def _stated(sensor: Sensor, gains: tuple[float, ...], blur_px: float) -> tuple[G
     return Gains(np.log(gains)), offsets, Blur(np.array([blur_px]))
 
 
-def stilled(frame: Capture | Still, settings: Settings, borrowed: Borrowed) -> Still:
+def checked_and_aligned(frame: Capture | AlignedFrame, settings: Settings, reused: Reused) -> AlignedFrame:
     """The frame checked and with its exposures aligned, unless it is already. Only for the method "auto"."""
-    if isinstance(frame, Still):
+    if isinstance(frame, AlignedFrame):
         capture = on_device(frame.capture)
         return frame if capture is frame.capture else replace(frame, capture=capture)
     if frame.depth_image is not None:
-        return Still(frame, ranges=Ranges.of(frame, borrowed.pattern_m, borrowed.depth_noise))
+        return AlignedFrame(frame, ranges=Ranges.of(frame, reused.pattern_m, reused.depth_noise))
     frame = on_device(frame)
     if settings.method != "auto":
-        return Still(frame)
+        return AlignedFrame(frame)
     if settings.motion == "off":
-        return inspected(frame, Still)
-    return inspected(frame, lambda sound: align(sound, settings.exposure_times, borrowed.noise))
+        return inspected(frame, AlignedFrame)
+    return inspected(frame, lambda sound: align(sound, settings.exposure_times, reused.noise))
 
 
 def on_device(frame: Capture) -> Capture:
@@ -221,11 +221,11 @@ def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsa
     return capture, imaging
 
 
-def plain_job(backend: Backend, still: Still, settings: Settings, borrowed: Borrowed) -> Job:
+def plain_job(backend: Backend, aligned: AlignedFrame, settings: Settings, reused: Reused) -> Job:
     """With the fixed pattern taken out, but before any other effect is."""
-    frame, imaging = with_settings(still.capture, settings)
-    signal: Any = still.ranges or analyse(
-        frame, imaging.factor > 1, still.noise or borrowed.noise, borrowed.agreement, borrowed.unit
+    frame, imaging = with_settings(aligned.capture, settings)
+    signal: Any = aligned.ranges or analyse(
+        frame, imaging.factor > 1, aligned.noise or reused.noise, reused.agreement, reused.unit
     )
     job = Job(
         backend,
@@ -236,8 +236,8 @@ def plain_job(backend: Backend, still: Still, settings: Settings, borrowed: Borr
         None,
         lambda done, total: None,
         has_range=frame.depth_range_m is not None,
-        wraps=borrowed.wraps,
-        shared_m2=borrowed.shared_m2,
+        wraps=reused.wraps,
+        shared_m2=reused.shared_m2,
     )
-    job = still.weigh(job)
-    return job if borrowed.pattern_m is None else without_pattern(job, borrowed.pattern_m)
+    job = aligned.weigh(job)
+    return job if reused.pattern_m is None else without_pattern(job, reused.pattern_m)

@@ -12,7 +12,7 @@ from tofrecon.errors import InputError
 from tofrecon.model import Calibration, Capture, DepthImage, Result, Sensor
 from tofrecon.model.capture import PER_FRAME_FIELDS
 from tofrecon.model.effects import Effect
-from tofrecon.reconstruction._rehearsal import rehearse
+from tofrecon.reconstruction._precompile import precompile
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Video, is_blank
 from tofrecon.reconstruction.damage.report import DamageReport, warn_if_damaged
@@ -72,7 +72,7 @@ class Stream:
         """Forget all frames so far, as after a change of the camera's settings. A cut needs no reset."""
         self._video = Video(self._settings, self._device)
         self._damage, self._count = DamageReport(), 0
-        self._has_rehearsed = False
+        self._is_precompiled = False
         self._shape: tuple[int, int] | None = None
 
     def push(
@@ -97,9 +97,9 @@ class Stream:
             )
         if self._calibration is not None:
             frame = self._calibration.apply(frame)
-        if not (self._has_rehearsed or is_blank(frame)):
-            rehearse(frame, self._settings, self._device)
-            self._has_rehearsed = True
+        if not (self._is_precompiled or is_blank(frame)):
+            precompile(frame, self._settings, self._device)
+            self._is_precompiled = True
         task = self._video.task(frame)
         self._shape, number, self._count = frame.shape, self._count, self._count + 1
         result = task.result(self._settings, self._device)

@@ -23,11 +23,11 @@ from tofrecon.model._filters import box_sum
 from tofrecon.model.capture import source_gpu
 from tofrecon.reconstruction._job import Progress
 from tofrecon.reconstruction._pipeline import (
-    Borrowed,
+    Reused,
+    checked_and_aligned,
     on_device,
     plain_job,
     reconstruct_frame,
-    stilled,
     with_settings,
 )
 from tofrecon.reconstruction._settings import Settings
@@ -36,15 +36,15 @@ from tofrecon.reconstruction.damage.grouping import Grouping
 from tofrecon.reconstruction.effects.removal import Fitting
 from tofrecon.reconstruction.methods.auto.method import wraps_and_noise
 from tofrecon.reconstruction.methods.memory import require_memory
-from tofrecon.reconstruction.motion.flow import STILL, Match
-from tofrecon.reconstruction.motion.still import Still
+from tofrecon.reconstruction.motion.aligned_frame import AlignedFrame
+from tofrecon.reconstruction.motion.flow import ZERO_FLOW, Match
 from tofrecon.reconstruction.motion.temporal import History
 from tofrecon.reconstruction.motion.views import View
 from tofrecon.reconstruction.signal.analysis import Agreement
 from tofrecon.reconstruction.signal.ranges import Ranges
-from tofrecon.reconstruction.video.depth_views import DepthView, Scatter
+from tofrecon.reconstruction.video.camera_estimate import CameraEstimate
+from tofrecon.reconstruction.video.depth_views import DepthNoiseTracker, DepthView
 from tofrecon.reconstruction.video.fixed_pattern import FixedPattern
-from tofrecon.reconstruction.video.learning import CameraEstimate
 from tofrecon.reconstruction.video.noise import NoiseTracker
 
 # A cell has changed if it differs by the first share, and shows something else if by the second.
@@ -54,12 +54,12 @@ _MOST_CHANGED, _NEW = 0.01, 0.3
 # On average the camera is learnt from one frame in so many, but from so many in a row if each has a new view.
 _INTERVAL, _FAST_INTERVAL, _AT_ONCE = 60, 120, 4
 # While the view moves, a keyframe serves for so many frames before the next one is begun.
-_REST, _FAST_REST = 8, 24
+_LIFETIME, _FAST_LIFETIME = 8, 24
 # So many slices of its fit go with each frame while the view moves, and else one.
 _SLICES = 3
 # A frame with this many times less variance than the keyframe shows more than that one did.
 _CLEARER = 2.0
-_GLANCE = np.s_[..., ::32, ::32]
+_SPARSE_GRID = np.s_[..., ::32, ::32]
 
 
 class _State(Enum):
@@ -70,12 +70,12 @@ class _State(Enum):
 class Task:
     """A frame with all that it takes from the frames before it. It can be sent to another process."""
 
-    frame: Capture | Still
-    borrowed: Borrowed = Borrowed()  # noqa: RUF009
+    frame: Capture | AlignedFrame
+    reused: Reused = Reused()  # noqa: RUF009
 
     @property
     def capture(self) -> Capture:
-        return self.frame.capture if isinstance(self.frame, Still) else self.frame
+        return self.frame.capture if isinstance(self.frame, AlignedFrame) else self.frame
 
     def result(
         self,
@@ -89,7 +89,7 @@ class Task:
         report = progress or (lambda done, total: None)
         with use_device(device, source_gpu(self.capture)) as backend:
             require_memory(backend, self.capture, settings.method, factor)
-            return reconstruct_frame(backend, self.frame, settings, report, start, self.borrowed, keeps_parts)
+            return reconstruct_frame(backend, self.frame, settings, report, start, self.reused, keeps_parts)
 
 
 @dataclass(eq=False)
@@ -97,17 +97,17 @@ class _Keyframe:
     """A frame whose fit serves later ones.
 
     Attributes:
-        borrowed: what it lends, once its `work` is done.
-        is_still: its exposures needed no aligning, so that an unchanged frame's need none.
+        reused: what it lends, once its `work` is done.
+        is_static: its exposures needed no aligning, so that an unchanged frame's need none.
         flow: that from the latest frame to this one.
         age: in frames since its work was done.
     """
 
     view: View | DepthView
-    borrowed: Borrowed
-    is_still: bool
+    reused: Reused
+    is_static: bool
     work: Slices[None] = field(init=False)
-    flow: np.ndarray = field(default_factory=STILL.copy)
+    flow: np.ndarray = field(default_factory=ZERO_FLOW.copy)
     age: int = 0
 
 
@@ -121,15 +121,15 @@ class Video:
         self._settings, self._device = settings, device
         self._history = History() if settings.temporal else None
         self._camera, self._noise, self._pattern = CameraEstimate(), NoiseTracker(), FixedPattern()
-        self._grouping, self._scatter = Grouping(), Scatter()
+        self._grouping, self._depth_noise = Grouping(), DepthNoiseTracker()
         self._interval = _FAST_INTERVAL if settings.fast else _INTERVAL
-        self._rest = _FAST_REST if settings.fast else _REST
+        self._lifetime = _FAST_LIFETIME if settings.fast else _LIFETIME
         self._credit = _AT_ONCE * self._interval
         self._key: _Keyframe | None = None
         self._next: _Keyframe | None = None
-        self._velocity = STILL
+        self._velocity = ZERO_FLOW
         self._last: View | DepthView | None = None
-        self._learnt: View | DepthView | None = None
+        self._camera_view: View | DepthView | None = None
 
     @property
     def links_frames(self) -> bool:
@@ -153,14 +153,14 @@ class Video:
     def task(self, frame: Capture) -> Task:
         self.skip()
         if not self.links_frames or is_blank(frame):
-            return Task(frame, Borrowed(self._camera.camera))
+            return Task(frame, Reused(self._camera.camera))
         with use_device(self._device, source_gpu(frame)) as self._backend:
             frame = on_device(frame)
             task = self._linked(frame) if self._settings.method == "auto" else Task(frame)
             if self._history is None:
                 return task
             return replace(
-                task, frame=self._history.merged(stilled(task.frame, self._settings, task.borrowed))
+                task, frame=self._history.merged(checked_and_aligned(task.frame, self._settings, task.reused))
             )
 
     def _linked(self, frame: Capture) -> Task:
@@ -172,53 +172,59 @@ class Video:
             self._key = self._next = None
         state = self._state(view)
         if state is not _State.UNCHANGED and not self._settings.fast:
-            task = replace(task, borrowed=replace(task.borrowed, noise=None))
-        learns, key = (
+            task = replace(task, reused=replace(task.reused, noise=None))
+        updates_camera, key = (
             self._credit >= self._interval * (1 if is_clearer or self._is_new(view) else _AT_ONCE),
             self._key,
         )
-        is_stale = state is _State.CARRIED and key is not None and (key.age >= self._rest or not has_moved)
-        if state is _State.FITTED or (self._next is None and (learns or is_stale)):
-            still = stilled(task.frame, self._settings, task.borrowed)
-            task = replace(task, frame=still)
-            self._next = None if still.is_damaged else self._begun(still, task.borrowed, view, learns)
+        is_stale = (
+            state is _State.CARRIED and key is not None and (key.age >= self._lifetime or not has_moved)
+        )
+        if state is _State.FITTED or (self._next is None and (updates_camera or is_stale)):
+            aligned = checked_and_aligned(task.frame, self._settings, task.reused)
+            task = replace(task, frame=aligned)
+            self._next = (
+                None if aligned.is_damaged else self._begun(aligned, task.reused, view, updates_camera)
+            )
         if state is _State.FITTED and self._next:
             in_one_go(self._next.work)
             self._key, self._next, state = self._next, None, _State.UNCHANGED
-        return self._lent(task, view, state)
+        return self._with_reused(task, view, state)
 
     def _seen(self, frame: Capture) -> tuple[Task, View | DepthView]:
         """The frame with its noise, and checked against the one before."""
-        borrowed = Borrowed(self._camera.camera, pattern_m=self._pattern.pattern_m)
+        reused = Reused(self._camera.camera, pattern_m=self._pattern.pattern_m)
         if frame.depth_image is not None:
-            depth_noise = self._key.borrowed.depth_noise if self._key and self._settings.fast else None
-            still = stilled(frame, self._settings, replace(borrowed, depth_noise=depth_noise))
-            assert still.ranges is not None
-            return Task(self._scatter.checked(still, depths := DepthView.of(still.ranges)), borrowed), depths
-        borrowed = replace(borrowed, noise=(noise := self._noise.noise_for(frame)))
+            depth_noise = self._key.reused.depth_noise if self._key and self._settings.fast else None
+            aligned = checked_and_aligned(frame, self._settings, replace(reused, depth_noise=depth_noise))
+            assert aligned.ranges is not None
+            return Task(
+                self._depth_noise.checked(aligned, depths := DepthView.of(aligned.ranges)), reused
+            ), depths
+        reused = replace(reused, noise=(noise := self._noise.noise_for(frame)))
         frame, view, late = self._grouping.checked(frame, View.of(frame, noise))
         return Task(
-            stilled(frame, self._settings, borrowed).with_finding(late) if late else frame, borrowed
+            checked_and_aligned(frame, self._settings, reused).with_finding(late) if late else frame, reused
         ), view
 
     def _follow(self, frame: Capture, view: Any) -> bool:
         """Move the keyframes along with the view, or drop them at a cut. Returns whether it has moved."""
         last, moved, self._last = self._last, _changed(view, self._last, _CHANGED), view
-        match = Match(STILL, float(moved is None))
+        match = Match(ZERO_FLOW, float(moved is None))
         if moved is not None and moved.mean() > _MOST_CHANGED:
             match = view.matched(last, self._velocity)
             if self._history is None and self._settings.self_calibrate == "auto":
                 # If most cells have changed, the camera has moved, also where a plain wall does not show it.
                 self._pattern.add(frame, box_sum(moved | (moved.mean() > 0.5), 1))
         self._velocity = match.flow
-        if match.novelty >= _NEW:
-            self._key, self._next, self._velocity = None, None, STILL
+        if match.new_share >= _NEW:
+            self._key, self._next, self._velocity = None, None, ZERO_FLOW
         for key in filter(None, (self._key, self._next)):
             key.flow, key.age = key.flow + match.flow, key.age + (key is self._key)
         return _share(moved) > _MOST_CHANGED
 
     def _state(self, view: View | DepthView) -> _State:
-        if self._key is None or (correction := self._key.borrowed.correction) is None:
+        if self._key is None or (correction := self._key.reused.correction) is None:
             return _State.FITTED
         # A running mean shows the multipath and the wraps better than a keyframe does.
         if self._history and not self._settings.fast:
@@ -231,54 +237,55 @@ class Video:
         )
 
     def _is_new(self, view: View | DepthView) -> bool:
-        return _share(_changed(view, self._learnt, _OTHER)) >= _NEW
+        return _share(_changed(view, self._camera_view, _OTHER)) >= _NEW
 
-    def _lent(self, task: Task, view: View | DepthView, state: _State) -> Task:
+    def _with_reused(self, task: Task, view: View | DepthView, state: _State) -> Task:
         key = self._key
-        if key is None or key.borrowed.correction is None or state in (_State.FITTED, _State.ALONE):
+        if key is None or key.reused.correction is None or state in (_State.FITTED, _State.ALONE):
             return task
-        lent = replace(key.borrowed, noise=task.borrowed.noise, pattern_m=task.borrowed.pattern_m)
+        from_key = replace(key.reused, noise=task.reused.noise, pattern_m=task.reused.pattern_m)
         if state is _State.CARRIED:
             return Task(
-                task.frame, replace(lent, correction=key.borrowed.correction.carried(key.flow), wraps=None)
+                task.frame, replace(from_key, correction=key.reused.correction.carried(key.flow), wraps=None)
             )
         if _share(_changed(view, key.view, _CHANGED)):
-            return Task(task.frame, replace(lent, wraps=None))
+            return Task(task.frame, replace(from_key, wraps=None))
         # What has not moved since the keyframe has not moved within a frame either.
         return Task(
-            Still(task.frame) if key.is_still and isinstance(task.frame, Capture) else task.frame, lent
+            AlignedFrame(task.frame) if key.is_static and isinstance(task.frame, Capture) else task.frame,
+            from_key,
         )
 
-    def _begun(self, still: Still, borrowed: Borrowed, view: View | DepthView, learns: bool) -> _Keyframe:
-        require_memory(self._backend, still.capture, "auto", 1)
-        key = _Keyframe(view, borrowed, not still.findings)
-        key.work = self._work(key, still, learns or self._camera.camera is None)
+    def _begun(
+        self, aligned: AlignedFrame, reused: Reused, view: View | DepthView, updates_camera: bool
+    ) -> _Keyframe:
+        require_memory(self._backend, aligned.capture, "auto", 1)
+        key = _Keyframe(view, reused, not aligned.findings)
+        key.work = self._work(key, aligned, updates_camera or self._camera.camera is None)
         return key
 
-    def _work(self, key: _Keyframe, still: Still, learns: bool) -> Slices[None]:
+    def _work(self, key: _Keyframe, aligned: AlignedFrame, updates_camera: bool) -> Slices[None]:
         """Fit a keyframe, and yield between slices of that. One that cannot be fitted lends nothing."""
-        job, frame = plain_job(self._backend, still, self._settings, key.borrowed), still.capture
-        if learns:
+        job, frame = plain_job(self._backend, aligned, self._settings, key.reused), aligned.capture
+        if updates_camera:
             fitting = yield from self._camera.updated(job, frame, self._is_new(key.view))
         else:
-            fitting = yield from Fitting(job, frame, self._camera.camera, False).unless_contradicted()
+            fitting = yield from Fitting(job, frame, self._camera.camera, False).run_or_refit()
         if fitting.fit is None and self._camera.camera is None:
             return
-        if learns:
-            self._learnt, self._credit = key.view, self._credit - self._interval
+        if updates_camera:
+            self._camera_view, self._credit = key.view, self._credit - self._interval
         yield True
         corrected, correction = fitting.removed()
-        key.borrowed = replace(key.borrowed, correction=correction)
+        key.reused = replace(key.reused, correction=correction)
         if isinstance(signal := job.signal, Ranges):
-            key.borrowed = replace(key.borrowed, depth_noise=signal.law)
+            key.reused = replace(key.reused, depth_noise=signal.law)
             return
-        key.borrowed = replace(
-            key.borrowed, agreement=Agreement(signal.gains, signal.mismatch), unit=signal.unit
-        )
+        key.reused = replace(key.reused, agreement=Agreement(signal.gains, signal.mismatch), unit=signal.unit)
         if self._settings.fast and not self._history:
             yield True
             wraps, shared = wraps_and_noise(corrected)
-            key.borrowed = replace(key.borrowed, wraps=None if still.findings else wraps, shared_m2=shared)
+            key.reused = replace(key.reused, wraps=None if aligned.findings else wraps, shared_m2=shared)
 
 
 def _changed(view: View | DepthView, earlier: View | DepthView | None, share: float) -> np.ndarray | None:
@@ -295,9 +302,9 @@ def _share(cells: np.ndarray | None) -> float:
 def is_blank(frame: Capture) -> bool:
     """Whether it has no depth, or no pixel changes from step to step, as in a dropped frame."""
     if (image := frame.depth_image) is not None:
-        return bool(np.isnan(image.depth_m[_GLANCE]).all() and np.isnan(image.depth_m).all())
-    glance, ceiling = frame.samples[_GLANCE], frame.saturation_level
-    low, high = glance.min(axis=1), glance.max(axis=1)
+        return bool(np.isnan(image.depth_m[_SPARSE_GRID]).all() and np.isnan(image.depth_m).all())
+    sparse, ceiling = frame.samples[_SPARSE_GRID], frame.saturation_level
+    low, high = sparse.min(axis=1), sparse.max(axis=1)
     if ((-np.inf < low) & (low < high) & (high < (np.inf if ceiling is None else ceiling))).any():
         return False
     samples = frame.usable_samples()

@@ -30,7 +30,7 @@ def prepare(video: Video, frame: Capture, settings: Mapping[str, Any]) -> Task |
         raise
     except Exception as error:
         reason = _reason(error)
-    Video(checked(settings)).task(flawless(frame))
+    Video(checked(settings)).task(ideal_wall(frame))
     return reason
 
 
@@ -46,7 +46,7 @@ def attempt(task: Task, settings: Mapping[str, Any], progress: Progress | None =
         warn_if_dark(result)
         return result
     # If flawless samples fail too, so would every frame: the settings or the machine are at fault.
-    reconstruct(flawless(task.capture), progress=progress, **settings)
+    reconstruct(ideal_wall(task.capture), progress=progress, **settings)
     return reason
 
 
@@ -54,7 +54,7 @@ def _reason(error: Exception) -> str:
     return f"the reconstruction failed ({type(error).__name__}: {error})"
 
 
-def flawless(frame: Capture) -> Capture:
+def ideal_wall(frame: Capture) -> Capture:
     """A wall as this frame's camera would see it. If that fails, no frame is to blame."""
     wall = np.full(frame.shape, np.mean(frame.search_range_m))
     if (image := frame.depth_image) is not None:

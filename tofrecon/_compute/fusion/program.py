@@ -124,10 +124,13 @@ def _single(array: Any) -> Any:
 
 
 def _launched(
-    function: Callable[..., Any], args: tuple[Any, ...], lender: Backend | None, outputs: Sequence[Any] | None
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    job_backend: Backend | None,
+    outputs: Sequence[Any] | None,
 ) -> Any:
     """The results, or NotImplemented for images that are narrower than a vector and its neighbours."""
-    backend, shape = lender or _HOST, args[0].shape[-2:]
+    backend, shape = job_backend or _HOST, args[0].shape[-2:]
     on_cpu = backend.xp is np
     kinds: list[Any] = []
     arrays: list[Any] = []
@@ -159,8 +162,8 @@ def _launched(
 
     results = outputs or [empty(planes + shape, dtype) for dtype, planes in program.results]
     backend.launch_stages(program.stages, program.kept_planes, shape, uniforms, *arrays, *results)
-    if lender and outputs is None:
-        results = list(map(read_only if on_cpu else lender.resident, results))
+    if job_backend and outputs is None:
+        results = list(map(read_only if on_cpu else job_backend.resident, results))
     return tuple(results) if program.is_tuple else results[0]
 
 

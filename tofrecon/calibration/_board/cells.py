@@ -17,7 +17,7 @@ from tofrecon.calibration._board.wiggling import nodes
 from tofrecon.calibration._equations import add_rows, no_evidence
 from tofrecon.calibration._harmonics import TABLE_PHASES
 from tofrecon.calibration._weights import ratio, robust_weight
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.model.posterior import Evidence
 
@@ -89,7 +89,7 @@ class PlaneCells:
             mean_of = sparse.csr_array(
                 (self._shares, (self._cell, node)), shape=(len(rays), len(TABLE_PHASES))
             )
-            turned = self._phasors[index] * turns(-phase - wiggling.wiggle[node])
+            turned = self._phasors[index] * unit_phasor(-phase - wiggling.wiggle[node])
             mean, slope = self._mean @ (turned / self._amplitudes), mean_of @ wiggling.slope
             log_slopes = mean_of @ wiggling.log_slopes
             by_waveform[index] = np.column_stack(

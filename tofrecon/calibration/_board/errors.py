@@ -9,7 +9,7 @@ from tofrecon.calibration._board.wiggling import nodes
 from tofrecon.calibration._harmonics import posterior_of
 from tofrecon.calibration._report import ErrorBudget, FrequencyFit
 from tofrecon.calibration._weights import directions, ratio
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 from tofrecon.model.distance_error import DistanceError
 from tofrecon.model.posterior import Posterior
 
@@ -128,7 +128,7 @@ def frequency_reports(fit: JointFit, sign: int, offset_errors_m: np.ndarray) -> 
         travel = np.outer(wavenumbers, distance[on] * (rays[on, 2] if phase_model.is_z else 1))
         measured = phasors[:, on] if sign > 0 else phasors[:, on].conj()
         distances.append(np.linalg.norm(geometry.centres_m[view]))
-        before.append(np.angle(directions(measured * turns(-travel)).sum(axis=1)))
+        before.append(np.angle(directions(measured * unit_phasor(-travel)).sum(axis=1)))
     left = np.diag(fit.covariance)[geometry.count :].reshape(phase_model.values.shape) / phase_model.variances
     # A view's shift without its prior is what the other views miss its distance by.
     after = phase_model.to_phases @ ratio(phase_model["shift"], 1 - left[:, phase_model.parts["shift"]])

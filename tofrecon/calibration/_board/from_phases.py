@@ -20,7 +20,7 @@ from tofrecon.calibration._board.reprojection import Corners
 from tofrecon.calibration._weights import directions
 from tofrecon.errors import DataWarning, InputError
 from tofrecon.model import Sensor
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 from tofrecon.model.posterior import Evidence
 
 # The Gauss-Newton steps on the pattern alone, after each growth of the plane, and on the final plane.
@@ -69,7 +69,7 @@ def coarse_search(
         distances.append((corners[:, 2] if is_z else np.linalg.norm(corners, axis=1))[brightest])
     units, travel = np.stack(measured, axis=1), np.multiply.outer(sensor.wavenumbers, distances)
     scales = np.outer((1, -1), _SCALES).ravel()
-    sums = np.array([np.sum(units * turns(-scale * travel), axis=2) for scale in scales])
+    sums = np.array([np.sum(units * unit_phasor(-scale * travel), axis=2) for scale in scales])
     coherence = np.abs(sums.sum(axis=2)) / np.maximum(np.count_nonzero(units, axis=(1, 2)), 1)
     overall, stated = coherence.mean(axis=1), np.abs(np.log(np.abs(scales))) < _MOST_SCALE_ERROR
     best, best_stated = np.argmax(overall), np.argmax(overall * stated)
@@ -81,7 +81,7 @@ def coarse_search(
         )
     sign, by_view = int(np.sign(scales[best_stated])), sums[best_stated]
     residuals = np.abs(np.angle(by_view * by_view.sum(axis=1, keepdims=True).conj())).max(axis=0)
-    offsets = sign * np.angle(np.sum(units * turns(-sign * travel), axis=(1, 2)))
+    offsets = sign * np.angle(np.sum(units * unit_phasor(-sign * travel), axis=(1, 2)))
     return sign, offsets, residuals > max(_MOVED_TIMES * np.median(residuals), _MOVED_RAD)
 
 

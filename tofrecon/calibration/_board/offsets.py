@@ -9,7 +9,7 @@ import numpy as np
 from tofrecon.calibration._board.views import angle_of, box
 from tofrecon.calibration._shrinkage import shrink_offsets
 from tofrecon.calibration._weights import directions, ratio, robust_weight
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 
 # The side of the window of neighbours, and of the wider one whose mean is removed as the scene's curvature.
 _WINDOW_PX, _SMOOTH_PX = 7, 21
@@ -37,7 +37,7 @@ def fine_pattern(
         start: an earlier estimate to improve on.
     """
     pull, precision = np.zeros((2, *phasors.shape[1:]), np.float32)
-    correction = 1 if start is None else turns(-start)
+    correction = 1 if start is None else unit_phasor(-start)
     for image, level in zip(phasors, noise, strict=True):
         own = np.maximum(level / np.maximum(np.abs(image) ** 2, level), _LEAST_ERROR_RAD**2)
         variance, residual = (

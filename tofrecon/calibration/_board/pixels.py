@@ -4,7 +4,7 @@ import numpy as np
 
 from tofrecon.calibration._board.from_phases import JointFit
 from tofrecon.calibration._board.offsets import PlaneOffsets, fine_offsets, fine_pattern
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 
 
 def pixel_offsets(
@@ -22,7 +22,7 @@ def pixel_offsets(
                 0
             ]
             sigmas = np.sqrt(noise[view][seen])
-            on_plane.add(seen, phasors[view][:, seen] * turns(-phases) / sigmas)
+            on_plane.add(seen, phasors[view][:, seen] * unit_phasor(-phases) / sigmas)
     means, precisions = on_plane.result()
     patterns = [fine_pattern(phasors[:, i], noise, start) for i, start in enumerate(first)]
     own, errors = fine_offsets((first + means, precisions), tuple(np.stack(patterns, axis=1)))

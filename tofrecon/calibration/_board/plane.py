@@ -16,7 +16,7 @@ from tofrecon.calibration._board.phase_model import PhaseModel
 from tofrecon.calibration._board.views import angle_of, box
 from tofrecon.calibration._board.wiggling import nodes
 from tofrecon.calibration._weights import ratio
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 
 # A plane is smooth, so a lattice of about this many pixels shows it as well as all of them.
 _LATTICE_PIXELS = 20_000
@@ -80,7 +80,7 @@ class PlaneViews:
         every = max(len(phasors) // _VIEWS_FOR_A_GUESS, 1)
         for index, images in enumerate(lattice.swapaxes(0, 1)):
             fine[index] = shrunk(*fine_pattern(phasors[::every, index], variances[::every]))
-            corrected = images * turns(-fine[index, ::stride, ::stride])
+            corrected = images * unit_phasor(-fine[index, ::stride, ::stride])
             noise[:, index] = [_noise(*view) for view in zip(corrected, seen, strict=True)]
         return cls(stride, lattice, null_samples, noise, fine, seen)
 
@@ -118,7 +118,9 @@ class PlaneViews:
             phases, beyond = phase_model.phases(geometry, view, rays, offsets)
             phases += [r.wiggle[nodes(phase)] for r, phase in zip(phase_model.wiggling, phases, strict=True)]
             weights = (rays @ geometry.normals[view] > _GRAZING) / self.noise[view, :, None]
-            errors = self.phasors[view] * (turns(-phases) * weights.astype(np.float32)).reshape(-1, *shape)
+            errors = self.phasors[view] * (unit_phasor(-phases) * weights.astype(np.float32)).reshape(
+                -1, *shape
+            )
             pattern = (beyond < 0).reshape(shape)
             slack_m = _LEAST_TOLERANCE_M + _PATTERN_TOLERANCE_M * pattern
             if before.any():

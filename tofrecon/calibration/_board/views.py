@@ -5,7 +5,7 @@ import numpy as np
 
 from tofrecon.calibration._weights import ratio
 from tofrecon.model import Capture, Sensor
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 
 # A pixel is dead if its regression on its neighbours has a slope below the first value, where a sound one has
 # 1, and that slope's standard error is below the second.
@@ -39,7 +39,7 @@ def phasors_of(frame: Capture) -> np.ndarray:
         if (image := frame.depth_image) is None:
             phasors = frame.sensor.phasors(frame.usable_samples()).astype(np.complex64, copy=False)
         else:
-            phasors = image.amplitude * turns(_DEPTH_SENSOR.wavenumbers[:, None, None] * image.depth_m)
+            phasors = image.amplitude * unit_phasor(_DEPTH_SENSOR.wavenumbers[:, None, None] * image.depth_m)
     return np.where(np.isfinite(phasors), phasors, 0)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from tofrecon.model._phasors import scaled_by_angle
 from tofrecon.model.effects._effect import Effect, Grid, Prior, each_frequency
-from tofrecon.model.sensor import Sensor, fundamentals, straightened
+from tofrecon.model.sensor import Sensor, fundamentals, without_wiggling
 from tofrecon.model.waveform import Cosine, FourierSeries, Sampled, Waveform, first_harmonics
 
 # The prior's standard deviation of each harmonic, over the first. A square wave that is on for half of the
@@ -104,7 +104,7 @@ class Harmonics(Effect):
         return each_frequency(np.concatenate([ahead + behind, 1j * (ahead - behind)], axis=1))
 
     def undo(self, light: np.ndarray, grid: Grid) -> np.ndarray:
-        return straightened(self.sensor(grid.sensor), light)
+        return without_wiggling(self.sensor(grid.sensor), light)
 
 
 def correlated(

@@ -8,7 +8,7 @@ RECEIVER_FIELDS = AREA
 # A sender's record is followed by those of its parts, which replace it up to this many sides away.
 NEAR = 1.5
 
-# `gathered`: the form factors' sum, then four planes for each frequency.
+# `irradiance`: the form factors' sum, then four planes for each frequency.
 COVERED, SUMS = range(2)
 MATTE, GLOSSY, SUM_FIELDS = 0, 2, 4
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tofrecon._compute import Backend, Planes
-from tofrecon.model._phasors import turns
+from tofrecon.model._phasors import unit_phasor
 from tofrecon.model.multipath import _layout as layout
-from tofrecon.model.multipath._gather import gather_light
 from tofrecon.model.multipath._patches import Patches
+from tofrecon.model.multipath._radiosity import radiosity_step
 
 # The source lights a cone up to this much wider than the view's diagonal, fading towards its rim.
 _OUTER_CONE = 1.25
@@ -71,7 +71,7 @@ def indirect_light(
     height, width = patches.distance_m.shape
     k, stride = wavenumbers.astype(np.float32), max(2, round(math.sqrt(height * width / senders)))
     planes = Planes(backend, (receivers.distance_m.shape[0], receivers.distance_m.shape[1]))
-    leaving = seen * turns(0.5 * k[:, None, None] * patches.distance_m)
+    leaving = seen * unit_phasor(0.5 * k[:, None, None] * patches.distance_m)
     widest = math.acos(min(float(patches.rays[2].min()), 0.9999))
 
     def outside(spacing: int, margin: float, is_far: bool) -> np.ndarray:
@@ -84,7 +84,7 @@ def indirect_light(
         light = seen[:, border[0], border[1]] * (
             (1 - lit if is_far else lit) * outer.shading / patches.shading[border]
         )
-        return _records(outer, light * turns(0.5 * k[:, None] * outer.distance_m), spacing**2)
+        return _records(outer, light * unit_phasor(0.5 * k[:, None] * outer.distance_m), spacing**2)
 
     # The senders in view, just beyond it, and far beyond it.
     points, normals, place, nearness, rates, *groups = backend.to_device_together(
@@ -97,10 +97,10 @@ def indirect_light(
     outs = [planes.zeros(layout.SUMS + layout.SUM_FIELDS * len(k)) for _ in groups]
     for records, side, out in zip(groups, (stride, 1, 1), outs, strict=True):
         arguments = records, len(records), side, nearness, height, width, rates, len(k)
-        backend.launch(gather_light, planes.shape, packed, *arguments, out)
+        backend.launch(radiosity_step, planes.shape, packed, *arguments, out)
     images = np.array([backend.to_host(planes.view(out)) for out in outs])
     sums = images[:, layout.SUMS :].reshape(len(groups), len(k), layout.SUM_FIELDS, *planes.shape)
-    way_back = turns(-0.5 * k[:, None, None] * receivers.distance_m)
+    way_back = unit_phasor(-0.5 * k[:, None, None] * receivers.distance_m)
     (matte, beyond, far_beyond), (glossy, outer_glossy, _) = (
         way_back * (sums[:, :, at] + 1j * sums[:, :, at + 1]) for at in (layout.MATTE, layout.GLOSSY)
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from tofrecon._compute import Blank, Table, fused, places
 from tofrecon.model import Capture, Sensor
-from tofrecon.model._filters import box_mean, cell_sums, glance, interpolated, sample_median
+from tofrecon.model._filters import box_mean, cell_sums, interpolated, sample_median, sampled_pixels
 from tofrecon.model.capture import sample_bounds
 from tofrecon.model.effects._harmonics import HARMONIC_DEVIATIONS
 from tofrecon.reconstruction.motion.exposures import everywhere
@@ -83,7 +83,7 @@ class CellResiduals:
         samples = samples if present is everywhere(frame.shape) else np.where(present, samples, 0)
         if samples.dtype != np.uint16:
             # In units of a typical sample, single precision suits any scale.
-            sizes = np.abs(glance(samples, 100).astype(float))
+            sizes = np.abs(sampled_pixels(samples, 100).astype(float))
             unit = sample_median(sizes[sizes > 0], 1.0)
             if samples.dtype != np.float32 or not 1 / _MOST < unit**2 < _MOST:
                 samples = (np.divide(samples, unit, dtype=float)).clip(-_MOST, _MOST).astype(np.float32)

@@ -46,10 +46,10 @@ class Grouping:
 
 def _lateness(view: View, earlier: View) -> int | None:
     """Give by how many images a view is late against an earlier one; None if their scenes differ."""
-    if view.changed_cells(earlier).mean() <= _MOST_NEW or view.matched(earlier).novelty < 1 - _MOST_NEW:
+    if view.changed_cells(earlier).mean() <= _MOST_NEW or view.matched(earlier).new_share < 1 - _MOST_NEW:
         return 0
     steps = range(1, view.means.shape[1])
-    return next((n for n in steps if _regrouped(view, n).matched(earlier).novelty <= _MOST_NEW), None)
+    return next((n for n in steps if _regrouped(view, n).matched(earlier).new_share <= _MOST_NEW), None)
 
 
 def _regrouped(view: View, late: int) -> View:

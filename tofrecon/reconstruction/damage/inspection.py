@@ -17,7 +17,7 @@ from tofrecon.reconstruction._job import Finding
 from tofrecon.reconstruction.damage.cell_residuals import CellResiduals, has_residuals
 from tofrecon.reconstruction.damage.lost_rows import lost_rows
 from tofrecon.reconstruction.damage.report import DISTURBED, LATE, LOST, UNEXPLAINED, damage_parameters
-from tofrecon.reconstruction.motion.still import Still
+from tofrecon.reconstruction.motion.aligned_frame import AlignedFrame
 
 # An exposure is to blame if leaving out any other lets the amplitudes disagree this many times more.
 # Under a flickering lamp, several come close.
@@ -33,7 +33,7 @@ _MOST_DISTORTION = 10.0
 _FLAGGED_SHARE = 0.25
 
 
-def inspected(frame: Capture, align: Callable[[Capture], Still]) -> Still:
+def inspected(frame: Capture, align: Callable[[Capture], AlignedFrame]) -> AlignedFrame:
     """Give the frame mended and aligned. A finding with the parameter `damage` says what was wrong."""
     if (lost := lost_rows(frame)).any():
         rows = np.flatnonzero(lost.any(axis=(0, 1)))
@@ -42,7 +42,7 @@ def inspected(frame: Capture, align: Callable[[Capture], Still]) -> Still:
     return _mended(frame, align)
 
 
-def _mended(frame: Capture, align: Callable[[Capture], Still]) -> Still:
+def _mended(frame: Capture, align: Callable[[Capture], AlignedFrame]) -> AlignedFrame:
     if not has_residuals(frame) or not phasors_tell_phase(frame.sensor):
         return align(frame)
     if not (found := CellResiduals.of(frame)).is_inconsistent:
@@ -89,7 +89,7 @@ def _left_out(frame: Capture, found: CellResiduals) -> tuple[Capture, Finding] |
     return _without(frame, lost), Finding(damage_parameters(DISTURBED, found.failing_rows, frame, lost))
 
 
-def _with_uncertainty(aligned: Still, found: CellResiduals) -> Still:
+def _with_uncertainty(aligned: AlignedFrame, found: CellResiduals) -> AlignedFrame:
     """Count a disagreement that nothing mends in the depth's error, and flag its pixels."""
     frame, sensor = aligned.capture, aligned.capture.sensor
     cells = _UNSEEN_FACTOR * np.maximum(found.distortion, box_mean(found.distortion, 1)).clip(
@@ -105,7 +105,7 @@ def _with_uncertainty(aligned: Still, found: CellResiduals) -> Still:
     return replace(aligned, distortion=np.maximum(aligned.distortion, distortion)).with_finding(finding)
 
 
-def _flagged(aligned: Still) -> np.ndarray:
+def _flagged(aligned: AlignedFrame) -> np.ndarray:
     """Give the mask of the pixels that an earlier finding has flagged."""
     flags = [finding.poor_fit for finding in aligned.findings if finding.poor_fit is not None]
     return np.any([np.zeros(aligned.capture.shape, bool), *flags], axis=0)

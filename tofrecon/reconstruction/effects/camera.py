@@ -13,7 +13,7 @@ import numpy as np
 from tofrecon._compute import fused
 from tofrecon.model import Downsampling, ForwardModel, Glare, Sensor
 from tofrecon.model._filters import box_mean
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.model.effects import (
     Blur,
     Effect,
@@ -95,7 +95,7 @@ def _without_light(job: Job, effects: Sequence[Effect]) -> Job:
     for effect in effects[::-1]:
         own = effect.rescaled(1 / unit).undo(own, grid)
     change = (own - seen) * (
-        turns(offset_images(sensor)) * fundamentals(sensor).astype(np.complex64)[:, None, None]
+        unit_phasor(offset_images(sensor)) * fundamentals(sensor).astype(np.complex64)[:, None, None]
     )
     signal = with_phasors(signal, change) if isinstance(signal, Ranges) else corrected(signal, change, 1.0)
     return replace(job, signal=signal, removed=(*effects, *job.removed))

@@ -6,7 +6,7 @@ import numpy as np
 
 from tofrecon.model import Cosine, ForwardModel
 from tofrecon.model._filters import box_mean
-from tofrecon.model._phasors import logarithm, squared, turns
+from tofrecon.model._phasors import logarithm, squared, unit_phasor
 from tofrecon.model.effects import Effect, Gains, Grid
 from tofrecon.model.forward import propagated
 from tofrecon.model.sensor import fundamentals
@@ -23,7 +23,7 @@ class CellModel:
 
     Args:
         camera: each of its effects has values.
-        excess: all light that the scene returns, over the direct light.
+        multipath_factor: all light that the scene returns, over the direct light.
         depth, amplitude: from where Gauss-Newton steps start. The depth decides the wraps.
 
     Attributes:
@@ -33,12 +33,17 @@ class CellModel:
     """
 
     def __init__(
-        self, cells: Cells, camera: ForwardModel, excess: np.ndarray, depth: np.ndarray, amplitude: np.ndarray
+        self,
+        cells: Cells,
+        camera: ForwardModel,
+        multipath_factor: np.ndarray,
+        depth: np.ndarray,
+        amplitude: np.ndarray,
     ) -> None:
-        self.cells, self.camera, self.excess, self.depth, self.amplitude = (
+        self.cells, self.camera, self.multipath_factor, self.depth, self.amplitude = (
             cells,
             camera,
-            excess,
+            multipath_factor,
             depth,
             amplitude,
         )
@@ -46,8 +51,12 @@ class CellModel:
         self._first = fundamentals(camera.sensor).astype(np.complex64)[:, None, None]
         gains = np.exp(2 * sum(each.known_values for each in camera.effects if isinstance(each, Gains)))
         self.gains = squared(self._first) * np.reshape(gains, (-1, 1, 1)).astype(np.float32)
-        power = squared(excess) + (0.1 * LEAST_LIGHT) ** 2
-        self.inverse_excess, strengths, k = excess.conj() / power, self.gains * power, cells.wavenumbers
+        power = squared(multipath_factor) + (0.1 * LEAST_LIGHT) ** 2
+        self.inverse_factor, strengths, k = (
+            multipath_factor.conj() / power,
+            self.gains * power,
+            cells.wavenumbers,
+        )
         self.depth_weights = k * strengths / (k**2 * strengths).sum(axis=0)
         shares, least = strengths / strengths.sum(axis=0), 0.1 * np.sqrt(np.minimum(cells.noise, 1))
         clear = cells.phasors
@@ -62,8 +71,8 @@ class CellModel:
                 self.returned = self._returned(
                     clear - self._wiggle(self._coherent(self.depth)) if wiggles else clear
                 )
-            self.direct = self.returned * self.inverse_excess
-            self._ratio = self.direct * turns(-k * self.depth) / self.amplitude
+            self.direct = self.returned * self.inverse_factor
+            self._ratio = self.direct * unit_phasor(-k * self.depth) / self.amplitude
             if step < 1 + wiggles:
                 self.depth = self.depth + (self.depth_weights * np.angle(self._ratio)).sum(axis=0)
                 self.amplitude = np.maximum(
@@ -72,7 +81,10 @@ class CellModel:
         self.weights = strengths * self.amplitude**2
 
     def changed(self, **changes: object) -> "CellModel":
-        own = {name: getattr(self, name) for name in ("cells", "camera", "excess", "depth", "amplitude")}
+        own = {
+            name: getattr(self, name)
+            for name in ("cells", "camera", "multipath_factor", "depth", "amplitude")
+        }
         return CellModel(**own | changes)  # type: ignore[arg-type]
 
     @cached_property
@@ -97,14 +109,14 @@ class CellModel:
     @cached_property
     def bias_m(self) -> np.ndarray:
         """What the indirect light adds to each depth."""
-        return (self.depth_weights * np.angle(self.excess)).sum(axis=0)
+        return (self.depth_weights * np.angle(self.multipath_factor)).sum(axis=0)
 
     def columns(self, names: list[str], depth: np.ndarray) -> np.ndarray:
         """(values, F, h, w): how the logarithms of the phasors at this depth follow these effects' values."""
         camera, grid = self.camera, self.grid
-        lights = propagated(camera.effects, self._direct(depth) * self.excess, grid)[0]
+        lights = propagated(camera.effects, self._direct(depth) * self.multipath_factor, grid)[0]
         # Of each light, the part that grows with the cell's amplitude.
-        added = propagated(camera.effects, np.zeros_like(self.excess), grid)[0]
+        added = propagated(camera.effects, np.zeros_like(self.multipath_factor), grid)[0]
         carriers = [light - stray for light, stray in zip(lights, added, strict=True)]
         coherent = self._coherent(depth)
         # The measured light would bring a cell's own noise into its derivative, and bias the fit.
@@ -128,12 +140,12 @@ class CellModel:
         return np.array([wiggle, leak]) * ((self._first * light).conj() / self.weights)
 
     def _direct(self, depth: np.ndarray) -> np.ndarray:
-        return self.amplitude * turns(self.cells.wavenumbers * depth)
+        return self.amplitude * unit_phasor(self.cells.wavenumbers * depth)
 
     def _arriving(self, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All light that reaches the sensor, and the part of it that has one delay."""
         direct, effects = self._direct(depth), self.camera.effects
-        return _through(effects, direct * self.excess, self.grid), _through(
+        return _through(effects, direct * self.multipath_factor, self.grid), _through(
             [e for e in effects if not e.diffuse], direct, self.grid
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from tofrecon._compute import fused, on_host_together, where_resident
 from tofrecon.model import Camera, Downsampling
 from tofrecon.model._filters import box_mean, cell_areas, cell_sums, filled_from_neighbours
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.model.effects import Grid, Harmonics
 from tofrecon.reconstruction.effects.disagreement import Disagreement
 from tofrecon.reconstruction.effects.unknowns import common_offsets
@@ -116,7 +116,7 @@ def _of_ranges(ranges: Ranges, count: int) -> Cells:
     if ranges.is_z:
         cosines = Camera.assumed(ranges.shape).scaled(0.5 / half).rays(depth.shape)[..., 2].astype(np.float32)
     depth = depth / cosines
-    phasors = np.maximum(amplitude, 1e-6) * turns(k * depth)
+    phasors = np.maximum(amplitude, 1e-6) * unit_phasor(k * depth)
     return Cells(
         2 * half,
         ranges.shape,
@@ -144,7 +144,7 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
     phasors, sensor = signal.filled_phasors, signal.sensor
     if sensor.phase_offset_rad.ndim == 3:
         # Each pixel's own offset goes before the pixels are pooled, and its harmonics turn along.
-        turned = signal.ideal_phasors * turns(common_offsets(sensor))[:, None, None]
+        turned = signal.ideal_phasors * unit_phasor(common_offsets(sensor))[:, None, None]
         phasors = Harmonics(np.zeros(0))(turned, Grid(sensor, signal.shape))
     pixels, variance = math.prod(signal.shape), signal.phasor_variance
     power = max(signal.typical(where_resident(lambda v, a: a**2 / v, variance, signal.amplitude)), 1e-3)

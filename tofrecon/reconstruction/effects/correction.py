@@ -7,7 +7,7 @@ import numpy as np
 
 from tofrecon._compute import fused
 from tofrecon.model import Sensor
-from tofrecon.model._filters import glance
+from tofrecon.model._filters import sampled_pixels
 from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction.signal.analysis import Signal, amplitude_of
 from tofrecon.reconstruction.signal.ranges import Ranges
@@ -52,7 +52,7 @@ def without_pattern(job: Job, pattern_m: np.ndarray) -> Job:
     signal = job.signal
     if not isinstance(signal, Ranges):
         job = replace(job, signal=turned_back(signal, pattern_m))
-    return job.with_finding(Finding({"fixed_pattern_mm": 1e3 * float(glance(pattern_m, 2000).std())}))
+    return job.with_finding(Finding({"fixed_pattern_mm": 1e3 * float(sampled_pixels(pattern_m, 2000).std())}))
 
 
 def turned_back(signal: Signal, bias_m: np.ndarray) -> Signal:

@@ -15,7 +15,7 @@ from tofrecon.model.posterior import Evidence
 from tofrecon.reconstruction.effects import fitted
 from tofrecon.reconstruction.effects.cell_model import CellModel
 from tofrecon.reconstruction.effects.disagreement import cholesky, whitened
-from tofrecon.reconstruction.effects.geometry import Geometry
+from tofrecon.reconstruction.effects.geometry import CellGeometry
 from tofrecon.reconstruction.effects.hypotheses import widest
 from tofrecon.reconstruction.effects.illumination import FALLOFF, LIGHT, Illumination
 from tofrecon.reconstruction.effects.linearization import (
@@ -88,18 +88,22 @@ def _disagreements(
 
 
 def plane_rows(
-    model: CellModel, linear: Linearization, geometry: Geometry, patches: Patches, calm_depth: np.ndarray
+    model: CellModel,
+    linear: Linearization,
+    geometry: CellGeometry,
+    patches: Patches,
+    smoothed_depth: np.ndarray,
 ) -> Rows:
     depth, triples = model.depth.ravel(), geometry.triples
     # Noise in the slopes would be that in the bends too, and so pass for evidence.
-    calm = calm_depth.ravel()
-    calm_bends, slopes = geometry.bends(calm, patches)
-    bends = calm_bends + (slopes * (depth - calm)[triples]).sum(axis=0)
+    smoothed = smoothed_depth.ravel()
+    smoothed_bends, slopes = geometry.bends(smoothed, patches)
+    bends = smoothed_bends + (slopes * (depth - smoothed)[triples]).sum(axis=0)
     noise = model.depth_variance + 0.05 * model.cells.spread_m2
     noise = noise + _CELLS_AS_ONE * (model.depth_weights**2 * model.distortion).sum(axis=0)
     noise = noise.ravel() + (_FLAT * geometry.distances(depth)) ** 2
     # As for the light, the secant is exact where there is no bias too.
-    distance = geometry.distances(calm)
+    distance = geometry.distances(smoothed)
     shifts = linear.shifts * (distance / np.maximum(distance + model.bias_m.ravel(), distance / 2))
     x, y = geometry.pinhole
     shifts[linear.places[SURFACES]][CURVATURE] = distance * np.array([x * x, x * y, y * y])
@@ -109,8 +113,8 @@ def plane_rows(
     jacobian = first + middle + last
     # An effect gains nothing by compressing all depths, which would flatten a ball as well.
     if linear.camera:
-        jacobian[linear.cameras_own] -= linear.stretches().take(triples[1], axis=1) * calm_bends
-    jacobian[linear.places[GEOMETRY]] = geometry.by_values(calm, patches)
+        jacobian[linear.cameras_own] -= linear.stretches().take(triples[1], axis=1) * smoothed_bends
+    jacobian[linear.places[GEOMETRY]] = geometry.by_values(smoothed, patches)
     roots = _roots(bends, -jacobian, (slopes**2 * noise[triples]).sum(axis=0), linear)
     return Rows(bends * roots, -jacobian * roots, _tiles_of(model, triples), fitted.PLANE_WEIGHT)
 
@@ -192,7 +196,7 @@ def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tu
     if not linear.camera:
         return sharp, data
     usable = model.cells.usable
-    indirect = float(np.median(np.abs(model.excess - 1)[:, usable]))
+    indirect = float(np.median(np.abs(model.multipath_factor - 1)[:, usable]))
     distortion = _CELLS_AS_ONE * float(np.median(model.distortion[:, usable]))
     sizes = np.hypot(_MIMICRY * indirect, distortion**0.5) / linear.strengths(usable)
     return sharp, data.blurred(np.eye(len(values))[:, linear.cameras_own] * sizes)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.reconstruction.signal.frequencies import best_depth
 
 # The cells that are tried as the reference, and those that judge them. Both bound the time.
@@ -34,7 +34,7 @@ def first_offsets(
     references = units[:, :: units.shape[1] // _REFERENCES + 1].T[..., None]
     relative = np.concatenate(list(units * references.conj()), axis=1)
     depths = best_depth(k[:, 0], relative, (-reach, reach))
-    left = (relative * turns(-k * depths)).reshape(len(k), len(references), -1)
+    left = (relative * unit_phasor(-k * depths)).reshape(len(k), len(references), -1)
     best = np.exp(20 * (left.real.mean(axis=0) - 1)).sum(axis=1).argmax()
     offsets, depths = (
         references[best, :, 0] * left[:, best].mean(axis=1),
@@ -42,7 +42,7 @@ def first_offsets(
     )
 
     shifts = np.arange(bounds[0] - reach, bounds[1] + reach, 2 * np.pi / k.max() / _STEPS_PER_WRAP)
-    candidates = np.angle(offsets[:, None] * turns(-k * shifts))
+    candidates = np.angle(offsets[:, None] * unit_phasor(-k * shifts))
     beyond = depths + shifts[:, None] - bounds[0]
     beyond = beyond % period_m if math.isfinite(period_m) else beyond
     outside = ((beyond < 0) | (beyond > bounds[1] - bounds[0])).mean(axis=1)

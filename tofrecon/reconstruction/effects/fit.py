@@ -12,12 +12,12 @@ import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.model import ForwardModel, Source
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.model.posterior import Posterior
 from tofrecon.reconstruction._slices import Slices
 from tofrecon.reconstruction.effects import evidence, fitted
 from tofrecon.reconstruction.effects.cells import Cells
-from tofrecon.reconstruction.effects.geometry import Geometry
+from tofrecon.reconstruction.effects.geometry import CellGeometry
 from tofrecon.reconstruction.effects.hypotheses import weighed, without_negative
 from tofrecon.reconstruction.effects.illumination import FALLOFF, LIGHT, Illumination
 from tofrecon.reconstruction.effects.linearization import (
@@ -28,7 +28,7 @@ from tofrecon.reconstruction.effects.linearization import (
     Block,
     Linearization,
 )
-from tofrecon.reconstruction.effects.start import FEWEST_CELLS, Bounds, started, unwrapped
+from tofrecon.reconstruction.effects.start import FEWEST_CELLS, Bounds, initial_model, unwrapped
 from tofrecon.reconstruction.effects.surfaces import smooth_patches
 from tofrecon.reconstruction.effects.unknowns import Unknowns
 
@@ -48,7 +48,7 @@ class Round(NamedTuple):
         senders: about how many blocks of them send light.
         anchors: of the remainder, along the image's longer side.
         unwraps: whether the cells' wraps are chosen anew first.
-        doubts_camera: whether the camera's effects are fitted too.
+        refits_camera: whether the camera's effects are fitted too.
     """
 
     cells: int
@@ -56,10 +56,10 @@ class Round(NamedTuple):
     anchors: int
     steps: int
     unwraps: bool = False
-    doubts_camera: bool = True
+    refits_camera: bool = True
 
 
-class Fit:
+class EffectsFit:
     """The model of one frame's cells, and the evidence that has led to it.
 
     Attributes:
@@ -71,7 +71,7 @@ class Fit:
     def __init__(self, backend: Backend, cells: Cells, unknowns: Unknowns, bounds: Bounds) -> None:
         self.backend, self.unknowns = backend, unknowns
         self.multipath_chance, self.misfit, self._first_misfit = unknowns.multipath_chance, 1.0, 1.0
-        self.model, self.geometry, self._bounds = started(backend, cells, unknowns, bounds)
+        self.model, self.geometry, self._bounds = initial_model(backend, cells, unknowns, bounds)
         self.posterior: Posterior | None = None
         self._earlier: np.ndarray | None = None
         self._least_variance: np.ndarray | float = 0.0
@@ -88,10 +88,10 @@ class Fit:
         # The misfit from before the indirect light is modelled measures the light from surfaces out of view.
         if len(self._biases_m) == 1:
             self._first_misfit = self.misfit
-        yield from self._gather(plan)
+        yield from self._predict_multipath(plan)
         for _ in range(plan.steps):
             yield True
-            yield from self._step(self.unknowns.free if plan.doubts_camera else [])
+            yield from self._step(self.unknowns.free if plan.refits_camera else [])
             if self.has_found_nothing:
                 break
         self.misfit = evidence.misfit_of(self.model, self.linear)
@@ -165,16 +165,19 @@ class Fit:
         model, self._least_variance = self.model, enlarged(self.shared_variance)
         depth = enlarged(model.depth) if cells.depth_m is None else cells.depth_m
         self.model = model.changed(
-            cells=cells, excess=enlarged(model.excess), depth=depth, amplitude=enlarged(model.amplitude)
+            cells=cells,
+            multipath_factor=enlarged(model.multipath_factor),
+            depth=depth,
+            amplitude=enlarged(model.amplitude),
         )
-        geometry = Geometry.of(cells, self.unknowns.lens, self.geometry.period_m)
+        geometry = CellGeometry.of(cells, self.unknowns.lens, self.geometry.period_m)
         self.geometry = replace(geometry, values=self.geometry.values, deviations=self.geometry.deviations)
 
-    def _gather(self, plan: Round) -> Slices[None]:
+    def _predict_multipath(self, plan: Round) -> Slices[None]:
         """Predict the indirect light from the surfaces as they now seem."""
         model, cells, k = self.model, self.cells, self.cells.wavenumbers
         distance = self.geometry.distances(model.depth)
-        relative = model.returned * turns(-k * model.depth) / model.amplitude
+        relative = model.returned * unit_phasor(-k * model.depth) / model.amplitude
         bias = squared(relative - 1).mean(axis=0).clip(0, 1) * cells.usable / (k**2).mean()
         # Without the bias's share, an error in a normal would grow from round to round.
         deviation = np.sqrt(
@@ -187,7 +190,7 @@ class Fit:
         self._planar = self.geometry.on_planes(self.patches)
         by_range = evidence.range_factor(model, self._planar, self.patches)
         yield True
-        light = yield from Illumination.gathered(
+        light = yield from Illumination.by_radiosity(
             self.backend,
             cells,
             self.patches,
@@ -206,13 +209,13 @@ class Fit:
         self._values = np.r_[light.falloff, np.asarray(self._priors[0].mean)[LIGHT]]
         if self._earlier is not None:
             self._values[LIGHT.start : light.remainder.start] = self.multipath_chance * self._earlier[LIGHT]
-        self.model = model.changed(excess=1 + light.indirect(self._values))
+        self.model = model.changed(multipath_factor=1 + light.indirect(self._values))
 
     def _step(self, free: list[str]) -> Slices[None]:
-        model, calm_depth = self.model, self.model.depth - self._noise_m
+        model, smoothed_depth = self.model, self.model.depth - self._noise_m
         self.linear = linear = Linearization(
             model,
-            calm_depth,
+            smoothed_depth,
             free,
             self.geometry,
             self.light,
@@ -225,7 +228,7 @@ class Fit:
             terms.append(evidence.disagreement_rows(model, linear))
         if self._planar.shape[1] >= FEWEST_CELLS:
             planes = replace(self.geometry, triples=self._planar)
-            terms.append(evidence.plane_rows(model, linear, planes, self.patches, calm_depth))
+            terms.append(evidence.plane_rows(model, linear, planes, self.patches, smoothed_depth))
             if self.cells.has_amplitude:
                 terms.append(
                     evidence.shading_rows(
@@ -241,18 +244,18 @@ class Fit:
         yield True
         priors = [[block.priors for block in each.values()] for each in (linear.scene, linear.camera)]
         # By sharp planes alone, the widest kind of multipath would win wherever the model errs at all.
-        verdict = weighed(sharp, data, priors[0], priors[1], sharp_kinds=self.cells.disagreement.count > 0)
+        average = weighed(sharp, data, priors[0], priors[1], sharp_kinds=self.cells.disagreement.count > 0)
 
         first = linear.places[MULTIPATH].start + LIGHT.start
-        estimate = without_negative(verdict, np.arange(first, first + len(self.light.components)))
+        estimate = without_negative(average, np.arange(first, first + len(self.light.components)))
         if free:
             own, sizes_rad = linear.cameras_own, linear.strengths(self.cells.usable)
-            traces = (verdict.estimate[own] == 0) * np.abs(estimate[own]) * sizes_rad
+            traces = (average.estimate[own] == 0) * np.abs(estimate[own]) * sizes_rad
             estimate[own] *= (traces == 0) | (traces.sum() > _TRACE_RAD)
         found = {name: estimate[place] for name, place in linear.places.items()}
-        self.geometry, self._covariance = self.geometry.with_values(found[GEOMETRY]), verdict.covariance
+        self.geometry, self._covariance = self.geometry.with_values(found[GEOMETRY]), average.covariance
         self._values = found[MULTIPATH]
-        self.multipath_chance = float(verdict.scene_chances[-1][1:].sum())
+        self.multipath_chance = float(average.scene_chances[-1][1:].sum())
         if self.multipath_chance > 0.01:
             self._earlier = np.r_[
                 self._values[FALLOFF],
@@ -267,8 +270,8 @@ class Fit:
             camera = replace(
                 camera, waveform=replace(camera.waveform, coherence=float(found[NUISANCES][0].clip(0, 1)))
             )
-            added = verdict.on_camera + earlier.on(sizes) * -1 if earlier else verdict.on_camera
+            added = average.on_camera + earlier.on(sizes) * -1 if earlier else average.on_camera
             self.posterior = Posterior(
-                sizes, added.convex(), dict(zip(free, verdict.camera_log_odds, strict=False))
+                sizes, added.convex(), dict(zip(free, average.camera_log_odds, strict=False))
             )
-        self.model = model.changed(camera=camera, excess=1 + self.light.indirect(self._values))
+        self.model = model.changed(camera=camera, multipath_factor=1 + self.light.indirect(self._values))

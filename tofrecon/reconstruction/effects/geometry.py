@@ -29,7 +29,7 @@ _SHIFT_PENALTY = 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class CellGeometry:
     """The cells' rays. Triples of cells in a row or a column have no bend if they lie on a plane.
 
     Attributes:
@@ -46,7 +46,7 @@ class Geometry:
     values: np.ndarray
 
     @classmethod
-    def of(cls, cells: Cells, lens: Camera | None, period_m: float) -> "Geometry":
+    def of(cls, cells: Cells, lens: Camera | None, period_m: float) -> "CellGeometry":
         shape, deviations = cells.noise.shape, np.array([0, *(_STATED_LENS if lens else _ASSUMED_LENS)])
         lens, usable = lens or Camera.assumed(cells.shape), cells.usable.ravel()
         rays = lens.scaled(1 / cells.size).unfolded_rays(shape).reshape(-1, 3).T
@@ -94,12 +94,12 @@ class Geometry:
     def ray_image(self, shape: tuple[int, ...]) -> np.ndarray:
         return self.rays.T.reshape(*shape, 3)
 
-    def with_values(self, values: np.ndarray) -> "Geometry":
+    def with_values(self, values: np.ndarray) -> "CellGeometry":
         """Within three deviations of an assumed lens, so that no step can fold the image."""
         most = np.r_[np.inf, 3 * np.array(_ASSUMED_LENS)]
         return replace(self, values=values.clip(-most, most))
 
-    def shifted(self, shift_m: float) -> "Geometry":
+    def shifted(self, shift_m: float) -> "CellGeometry":
         """For offsets that have moved all depths, by about this much."""
         return replace(
             self, values=np.array([shift_m, 0, 0]), deviations=np.r_[_SHIFT_M, self.deviations[1:]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon.model import FourierSeries, Waveform
 from tofrecon.model._phasors import squared
-from tofrecon.model.sensor import straightened
+from tofrecon.model.sensor import without_wiggling
 from tofrecon.reconstruction.signal.analysis import Signal
 
 # The harmonics that are fitted. They fall as 1 / n², which is also their prior.
@@ -39,7 +39,7 @@ def with_measured_harmonics(signal: Signal) -> tuple[Waveform, ...] | None:
     own = ~folded & (np.abs(responses).max(axis=0) > 0.1)
     orders, series, explained = _ORDERS[own], np.zeros((count, _ORDERS[-1]), complex), 0.0
     for index, (g, z) in enumerate(
-        zip(sensor.waveforms, straightened(sensor, phasors[:, clear]), strict=True)
+        zip(sensor.waveforms, without_wiggling(sensor, phasors[:, clear]), strict=True)
     ):
         phase, scale = np.angle(z), np.abs(z) / np.sqrt(2 * variance[clear])
         known = sensor.difference_matrix @ g(phase + sensor.phase_steps_rad[:, None])

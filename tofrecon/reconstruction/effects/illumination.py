@@ -7,7 +7,7 @@ import numpy as np
 
 from tofrecon._compute import Backend
 from tofrecon.model import Source
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.model.effects import Prior
 from tofrecon.model.multipath import Patches, indirect_light
 from tofrecon.reconstruction._slices import Slices
@@ -63,7 +63,7 @@ class Illumination:
     stated: Source | None
 
     @classmethod
-    def gathered(
+    def by_radiosity(
         cls,
         backend: Backend,
         cells: Cells,
@@ -104,7 +104,7 @@ class Illumination:
             multiples = np.array([1, *fitted.HIGHER], np.float32)
             k, relative = (
                 k * multiples,
-                np.abs(relative) * turns(multiples[:, None, None] * np.angle(relative)),
+                np.abs(relative) * unit_phasor(multiples[:, None, None] * np.angle(relative)),
             )
 
         images = yield from _kinds(
@@ -215,7 +215,8 @@ def _kinds(
     spill = irradiance / (1 - 1j * spilt)
     matte = light.matte, light.beyond, light.far_beyond, light.room, spill, hidden / (1 - 1j * early)
     images = np.array(
-        [*matte, light.glossy * irradiance / direct, hidden * turns(late) / (1 - 1j * spread)], np.complex64
+        [*matte, light.glossy * irradiance / direct, hidden * unit_phasor(late) / (1 - 1j * spread)],
+        np.complex64,
     )
     # Noise in a cell's normal would otherwise be in its prediction too.
     return along_surfaces(patches, (images / irradiance).reshape(-1, *direct.shape))[0].reshape(images.shape)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofrecon.model._filters import box_mean
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.reconstruction.effects import fitted
 from tofrecon.reconstruction.effects.disagreement import cholesky, whitened
-from tofrecon.reconstruction.effects.fit import Fit
+from tofrecon.reconstruction.effects.fit import EffectsFit
 from tofrecon.reconstruction.effects.surfaces import along_surfaces
 from tofrecon.reconstruction.effects.two_path import direct_returns
 
@@ -22,34 +22,34 @@ class Indirect:
     """At the cells.
 
     Attributes:
-        excess: (F, h, w), all light over the direct light.
+        multipath_factor: (F, h, w), all light over the direct light.
         bias_m: what it adds to the depth.
         error_m: the root mean square error of a depth without it, from all effects but noise.
     """
 
-    excess: np.ndarray
+    multipath_factor: np.ndarray
     bias_m: np.ndarray
     error_m: np.ndarray
 
 
-def indirect_of(fit: Fit) -> Indirect:
+def indirect_of(fit: EffectsFit) -> Indirect:
     model, k, shape = fit.model, fit.cells.wavenumbers, fit.model.depth.shape
     remainder, unexplained = _own_remainder(fit)
-    excess = model.excess * (1 + remainder)
+    multipath_factor = model.multipath_factor * (1 + remainder)
     depth = model.depth - (model.depth_weights * np.angle(1 + remainder)).sum(axis=0)
-    size = fitted.BIAS**2 * squared(excess - 1).mean(axis=0) / (k**2).mean()
+    size = fitted.BIAS**2 * squared(multipath_factor - 1).mean(axis=0) / (k**2).mean()
     own = fit.misfit * fit.linear.own_variance.reshape(shape) + size
     error = np.sqrt(fitted.WIDER**2 * fit.shared_variance + own + unexplained + np.median(size))
     if fit.multipath_chance and len(k) > 1 and not fit.cells.one_amplitude:
-        _part_echoes(fit, excess, depth, error)
-    return Indirect(excess, (model.depth_weights * np.angle(excess)).sum(axis=0), error)
+        _separate_echoes(fit, multipath_factor, depth, error)
+    return Indirect(multipath_factor, (model.depth_weights * np.angle(multipath_factor)).sum(axis=0), error)
 
 
-def _own_remainder(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _own_remainder(fit: EffectsFit) -> tuple[np.ndarray, np.ndarray]:
     """The indirect light that a cell demands beyond the fit's, and the variance that the rest implies."""
     model, disagreement, k = fit.model, fit.cells.disagreement, fit.cells.wavenumbers
     if not disagreement.count:
-        return np.zeros_like(model.excess), np.zeros_like(model.depth)
+        return np.zeros_like(model.multipath_factor), np.zeros_like(model.depth)
     variance = (model.variance + fit.cells.mixing_variance).reshape(len(k), -1)
     shape, weights = model.depth.shape, 1 / variance.mean(axis=0)
     residual = disagreement(model.logs.reshape(len(k), -1)).reshape(-1, *shape)
@@ -64,16 +64,20 @@ def _own_remainder(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return remainder, fitted.UNEXPLAINED**2 * beyond.reshape(shape) / (k**2).mean()
 
 
-def _part_echoes(fit: Fit, excess: np.ndarray, depth: np.ndarray, error: np.ndarray) -> None:
+def _separate_echoes(
+    fit: EffectsFit, multipath_factor: np.ndarray, depth: np.ndarray, error: np.ndarray
+) -> None:
     """Where a mirror's echo swamps the direct light, put the answers of a two-path model into the arrays."""
     model, cells, k = fit.model, fit.cells, fit.cells.wavenumbers
     returned = model.returned
     weights = k * np.abs(returned)
-    turned = (weights * np.angle(returned * turns(-k * depth))).sum(axis=0)
+    turned = (weights * np.angle(returned * unit_phasor(-k * depth))).sum(axis=0)
     apparent = depth + turned / ((weights * k).sum(axis=0) + 1e-20)
-    seen, noise = returned * turns(-k * apparent), model.variance.mean(axis=0)
+    seen, noise = returned * unit_phasor(-k * apparent), model.variance.mean(axis=0)
     limit = _ECHO**2 + _ECHO_SIGMAS**2 * (noise + cells.mixing_variance.mean(axis=0))
-    swamped = cells.usable & (np.minimum(_miss(seen), _miss(model.direct * turns(-k * model.depth))) > limit)
+    swamped = cells.usable & (
+        np.minimum(_miss(seen), _miss(model.direct * unit_phasor(-k * model.depth))) > limit
+    )
     at = np.nonzero(swamped & (box_mean(swamped.astype(np.float32), _SWAMPED_RADIUS) > _SWAMPED_AREA))
     if not at[0].size:
         return
@@ -81,8 +85,8 @@ def _part_echoes(fit: Fit, excess: np.ndarray, depth: np.ndarray, error: np.ndar
     scene_m = max(float(np.median(distance[cells.usable])), 0.1)
     found, error[at] = direct_returns(seen[:, *at], noise[at], distance[at], np.array(at), k[:, 0], scene_m)
     depth[at] = apparent[at] + found - distance[at]
-    light = returned[:, at[0], at[1]] * turns(-k[:, 0] * depth[at])
-    excess[:, at[0], at[1]] = light / np.sqrt(squared(light).mean(axis=0))
+    light = returned[:, at[0], at[1]] * unit_phasor(-k[:, 0] * depth[at])
+    multipath_factor[:, at[0], at[1]] = light / np.sqrt(squared(light).mean(axis=0))
 
 
 def _miss(phasors: np.ndarray) -> np.ndarray:

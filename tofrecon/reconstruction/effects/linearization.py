@@ -8,7 +8,7 @@ import numpy as np
 from tofrecon.model._phasors import squared
 from tofrecon.model.effects import Prior
 from tofrecon.reconstruction.effects.cell_model import CellModel
-from tofrecon.reconstruction.effects.geometry import Geometry
+from tofrecon.reconstruction.effects.geometry import CellGeometry
 from tofrecon.reconstruction.effects.illumination import Illumination
 
 GEOMETRY, GAINS, SURFACES, MULTIPATH, NUISANCES = "geometry", "gains", "surfaces", "multipath", "nuisances"
@@ -36,7 +36,7 @@ class Linearization:
     """The scene's unknowns, followed by the camera's.
 
     Args:
-        calm_depth: the cells' depths without their noise. At a cell's own noisy depth, any effect that
+        smoothed_depth: the cells' depths without their noise. At a cell's own noisy depth, any effect that
             compresses the depths would seem to flatten the planes.
         free: the names of the camera's effects that are fitted.
 
@@ -52,15 +52,20 @@ class Linearization:
     def __init__(
         self,
         model: CellModel,
-        calm_depth: np.ndarray,
+        smoothed_depth: np.ndarray,
         free: list[str],
-        geometry: Geometry,
+        geometry: CellGeometry,
         light: Illumination,
         multipath: Block,
         multipath_chance: float,
     ) -> None:
-        self._model, self._calm_depth, self._free, self._anchors = model, calm_depth, free, light.anchors
-        effects, count = model.camera.named, len(model.excess)
+        self._model, self._smoothed_depth, self._free, self._anchors = (
+            model,
+            smoothed_depth,
+            free,
+            light.anchors,
+        )
+        effects, count = model.camera.named, len(model.multipath_factor)
         blocks = {
             name: Block(effects[name].known_values, list(effects[name].priors(model.grid)))
             for name in (GAINS, *free)
@@ -87,16 +92,18 @@ class Linearization:
         )
 
         # The logarithm's secant is exact where there is no indirect light too, which its tangent is far from.
-        middle = np.sqrt(model.excess) * (2 / 3) + (1 + model.excess) / 6
+        middle = np.sqrt(model.multipath_factor) * (2 / 3) + (1 + model.multipath_factor) / 6
         inverse = middle.conj() / np.maximum(squared(middle), 0.3**2)
         per_light = inverse / light.dimming(multipath.values)
         ones = np.broadcast_to(np.eye(count, dtype=np.complex64)[..., None, None], (count, *inverse.shape))
         self._gains = _flat(ones)
-        falloffs = light.off_axis[:, None] * ((model.excess - 1) * inverse)
+        falloffs = light.off_axis[:, None] * ((model.multipath_factor - 1) * inverse)
         self._light = _flat(np.concatenate([falloffs, light.components * per_light]))
         self._spectra = _flat(light.spectra * per_light)
         self._after = (
-            _flat(np.concatenate([model.columns(free, calm_depth), model.nuisance_columns(calm_depth)]))
+            _flat(
+                np.concatenate([model.columns(free, smoothed_depth), model.nuisance_columns(smoothed_depth)])
+            )
             if free
             else self._light[:0]
         )
@@ -118,7 +125,7 @@ class Linearization:
 
     def stretches(self) -> np.ndarray:
         """(the camera's values, n): how the shifts that they cause change with the depth."""
-        moved = _flat(self._model.columns(self._free, self._calm_depth + _STEP_M))
+        moved = _flat(self._model.columns(self._free, self._smoothed_depth + _STEP_M))
         return (self._depth_changes(moved) - self.shifts[self.cameras_own]) / _STEP_M
 
     def strengths(self, usable: np.ndarray) -> np.ndarray:

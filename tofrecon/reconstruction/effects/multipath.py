@@ -1,7 +1,7 @@
 """Removing the fitted multipath interference from a frame, or counting it in the uncertainty if it stays.
 
 The fit gives the indirect light at cells. Here that is upsampled to the pixels, and raw phasors are divided
-by it, or a depth camera's bias is subtracted. The veil of `veil.py` goes the same way. It returns a changed
+by it, or a depth camera's bias is subtracted. So is that of `intensity_error.py`. It returns a changed
 copy of the job, with the correction's standard error as a finding.
 """
 
@@ -16,14 +16,14 @@ from tofrecon.model._filters import in_cells, wide_mean
 from tofrecon.model._phasors import squared
 from tofrecon.model.camera import ASSUMED_VIEW_DEGREES
 from tofrecon.model.effects import Grid, Harmonics, Multipath
-from tofrecon.model.sensor import fundamentals, straightened
+from tofrecon.model.sensor import fundamentals, without_wiggling
 from tofrecon.reconstruction._job import Finding, Job
 from tofrecon.reconstruction.effects.cell_model import LEAST_LIGHT
 from tofrecon.reconstruction.effects.correction import corrected, shifted
-from tofrecon.reconstruction.effects.fit import Fit
+from tofrecon.reconstruction.effects.fit import EffectsFit
 from tofrecon.reconstruction.effects.indirect import Indirect
+from tofrecon.reconstruction.effects.intensity_error import intensity_error_of, without_intensity_error
 from tofrecon.reconstruction.effects.upsampling import CellImages
-from tofrecon.reconstruction.effects.veil import veil_of, without_veil
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
 
@@ -46,7 +46,7 @@ class Interference:
             the correction is the real and the imaginary parts of the direct light over all light, less 1. For
             a depth camera, it is the bias.
         coherence: that of `Harmonics`.
-        has_veil: whether the first image is that of `veil_of`.
+        has_intensity_error: whether the first image is that of `intensity_error_of`.
     """
 
     parameters: dict[str, Any]
@@ -54,13 +54,15 @@ class Interference:
     strength: float
     at_cells: CellImages
     coherence: float = 0.0
-    has_veil: bool = False
+    has_intensity_error: bool = False
 
     @classmethod
-    def removing(cls, fit: Fit, indirect: Indirect) -> "Interference":
+    def removing(cls, fit: EffectsFit, indirect: Indirect) -> "Interference":
         """Prepare to remove the fit's indirect light."""
         if fit.cells.depth_m is None:
-            inverse = indirect.excess.conj() / np.maximum(squared(indirect.excess), LEAST_LIGHT**2)
+            inverse = indirect.multipath_factor.conj() / np.maximum(
+                squared(indirect.multipath_factor), LEAST_LIGHT**2
+            )
             inverse = np.exp(1j * np.angle(inverse)) if fit.cells.one_amplitude else inverse
             correction = np.concatenate([inverse.real - 1, inverse.imag])
         else:
@@ -80,7 +82,7 @@ class Interference:
         return cls._of(fit, parameters, indirect.bias_m, [*correction, indirect.error_m])
 
     @classmethod
-    def leaving(cls, fit: Fit, indirect: Indirect, note: str | None) -> "Interference":
+    def leaving(cls, fit: EffectsFit, indirect: Indirect, note: str | None) -> "Interference":
         """Prepare to leave the indirect light in, so that its bias counts in the standard error."""
         parameters: dict[str, Any] = {"notes": [note]} if note else {}
         if fit.multipath_chance > 0.5:
@@ -89,13 +91,13 @@ class Interference:
 
     @classmethod
     def _of(
-        cls, fit: Fit, parameters: dict[str, Any], bias_m: np.ndarray, images: list[np.ndarray]
+        cls, fit: EffectsFit, parameters: dict[str, Any], bias_m: np.ndarray, images: list[np.ndarray]
     ) -> "Interference":
-        model, has_veil = fit.model, fit.unknowns.has_veil
+        model, has_intensity_error = fit.model, fit.unknowns.has_intensity_error
         measured = fit.geometry.distances(model.depth + model.bias_m)
-        if has_veil:
-            veil = veil_of(fit.cells, measured, model.depth_variance)
-            images = [veil, *images]
+        if has_intensity_error:
+            coefficient = intensity_error_of(fit.cells, measured, model.depth_variance)
+            images = [coefficient, *images]
         at_cells = CellImages.of(
             fit.cells,
             model.returned * np.sqrt(model.gains),
@@ -110,15 +112,15 @@ class Interference:
             fit.multipath_strength,
             at_cells,
             model.camera.waveform.coherence,
-            has_veil,
+            has_intensity_error,
         )
 
     def removed_from(self, job: Job) -> Job:
         """Apply the correction, if there is one, to a frame of this view, and record what error is left."""
         signal = job.signal
         images = self.at_cells.at_pixels(signal)
-        if self.has_veil:
-            (signal, error), images = without_veil(signal, images[0]), images[1:]
+        if self.has_intensity_error:
+            (signal, error), images = without_intensity_error(signal, images[0]), images[1:]
             job = replace(job, signal=signal).with_finding(Finding({}, error, cause="stray_light"))
         error, removes = images[-1], len(images) > 1
         lost = _is_lost(error) if removes else None
@@ -146,7 +148,10 @@ class Interference:
         """Give the change of the measured phasors where the harmonics mostly follow the direct light."""
         sensor, phasors = signal.sensor, signal.filled_phasors
         waveform, grid = Harmonics(np.zeros(0), self.coherence), Grid(sensor, signal.shape)
-        total, first = straightened(sensor, phasors), fundamentals(sensor).astype(np.complex64)[:, None, None]
+        total, first = (
+            without_wiggling(sensor, phasors),
+            fundamentals(sensor).astype(np.complex64)[:, None, None],
+        )
         direct = total * (1 + change)
         coherent = waveform.coherent(total, direct)
         return waveform(direct, grid) - waveform(coherent, grid) - first * (total - coherent)
@@ -178,7 +183,7 @@ def _with_error(
     return variance + ((share * in_cells(amplitude, around, side)) ** 2 + turn * (error_m * amplitude) ** 2)
 
 
-def _millimetres(fit: Fit, indirect: Indirect) -> tuple[float, float]:
+def _millimetres(fit: EffectsFit, indirect: Indirect) -> tuple[float, float]:
     """Give the mean and the 99th percentile of the bias's size."""
     sizes = np.sort(1e3 * np.abs(indirect.bias_m[fit.cells.usable]))
     return float(sizes.mean()), float(sizes[99 * len(sizes) // 100])

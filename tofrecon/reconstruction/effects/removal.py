@@ -15,7 +15,7 @@ from tofrecon.reconstruction._slices import Slices
 from tofrecon.reconstruction.effects.camera import without_camera, without_halo
 from tofrecon.reconstruction.effects.cells import cells_of
 from tofrecon.reconstruction.effects.first_offsets import LARGE_RAD
-from tofrecon.reconstruction.effects.fit import Fit, Round
+from tofrecon.reconstruction.effects.fit import EffectsFit, Round
 from tofrecon.reconstruction.effects.harmonics import with_measured_harmonics
 from tofrecon.reconstruction.effects.indirect import indirect_of
 from tofrecon.reconstruction.effects.multipath import Interference
@@ -24,7 +24,7 @@ from tofrecon.reconstruction.effects.start import FEWEST_CELLS
 from tofrecon.reconstruction.effects.unknowns import (
     Unknowns,
     common_offsets,
-    flawless,
+    ideal_model,
     unknown_camera,
     with_halo,
 )
@@ -33,15 +33,15 @@ from tofrecon.reconstruction.signal.analysis import Signal, agreement_of
 THOROUGH = (
     Round(4800, 550, 6, 2),
     Round(4800, 550, 6, 2, unwraps=True),
-    *[Round(19_200, 550, 6, 1, unwraps=True, doubts_camera=False)] * 3,
+    *[Round(19_200, 550, 6, 1, unwraps=True, refits_camera=False)] * 3,
 )
 FAST = Round(2700, 300, 4, 2), Round(2700, 300, 4, 1)
 # With several frequencies, the wraps in narrow shadows depend on finer cells.
-FAST_WITH_WRAPS = FAST[0], Round(9000, 300, 4, 1, unwraps=True, doubts_camera=False)
+FAST_WITH_WRAPS = FAST[0], Round(9000, 300, 4, 1, unwraps=True, refits_camera=False)
 # Where nothing is corrected, the fit only tells the uncertainty.
 ROUGH = (Round(1400, 200, 3, 1),)
 # With this misfit under another frame's camera, a frame is fitted alone too.
-_CONTRADICTED = 15.0
+_REFIT_MISFIT = 15.0
 _UNEXPLAINED = (
     "the frequencies disagree in a way that no known effect explains, so nothing was corrected; "
     "check the frequencies and the order of the steps, or calibrate the camera"
@@ -101,22 +101,22 @@ class Fitting:
 
     Args:
         camera: what other frames have shown; None if nothing.
-        doubts_camera: whether that is only a prior. Otherwise it is taken out as it is.
+        refits_camera: whether that is only a prior. Otherwise it is taken out as it is.
     """
 
     def __init__(
-        self, job: Job, frame: Capture, camera: ForwardModel | None, doubts_camera: bool = True
+        self, job: Job, frame: Capture, camera: ForwardModel | None, refits_camera: bool = True
     ) -> None:
         self._given, self._frame, self._settings = job, frame, job.settings
-        self._known, self.has_prior = None if doubts_camera else camera, camera is not None
+        self._known, self.has_prior = None if refits_camera else camera, camera is not None
         with serial_blas():
             self._job = without_stated(job, frame)
             self._job = without_camera(self._job, self._known) if self._known else self._job
-        model = flawless(self._job) if self._known else camera or unknown_camera(self._job, frame)
+        model = ideal_model(self._job) if self._known else camera or unknown_camera(self._job, frame)
         offsets = common_offsets(camera.whole_sensor) if camera else np.zeros(1)
         is_shifted = bool(np.linalg.norm(np.angle(np.exp(1j * offsets))) > LARGE_RAD)
         self._unknowns = Unknowns.of(self._job, frame, with_halo(model, self._job), is_shifted)
-        self.fit: Fit | None = None
+        self.fit: EffectsFit | None = None
 
     def run(self) -> Slices["Fitting"]:
         """Do the fit, and give this object."""
@@ -127,10 +127,10 @@ class Fitting:
                     return self
             yield True
 
-    def unless_contradicted(self) -> Slices["Fitting"]:
+    def run_or_refit(self) -> Slices["Fitting"]:
         """Do the fit under a known camera. Give that of the frame alone instead, if it is far better."""
         yield from self.run()
-        if self._known is None or self.fit is None or self.fit.misfit < _CONTRADICTED:
+        if self._known is None or self.fit is None or self.fit.misfit < _REFIT_MISFIT:
             return self
         own = yield from self.afresh().run()
         return own if own.fit and own.fit.misfit < self.fit.misfit / 2 else self
@@ -183,7 +183,7 @@ class Fitting:
         cells = cells_of(signal, rounds[0].cells)
         if min(cells.noise.shape) < 3 or cells.usable.sum() < FEWEST_CELLS:
             return
-        fit = self.fit = Fit(self._job.backend, cells, unknowns, self._job.bounds)
+        fit = self.fit = EffectsFit(self._job.backend, cells, unknowns, self._job.bounds)
         for before, plan in zip((None, *rounds), rounds, strict=False):
             if before and fit.explains and (fit.has_found_nothing or (plan == before and fit.has_converged)):
                 return
@@ -195,7 +195,7 @@ class Fitting:
                     return
                 finer = cells_of(signal, plan.cells)
                 cells = finer if finer.size < cells.size else cells
-                if cells is not finer and not plan.doubts_camera:
+                if cells is not finer and not plan.refits_camera:
                     return
             yield from fit.run(cells, plan)
 
@@ -203,10 +203,10 @@ class Fitting:
         """The camera, and the halo."""
         fit, job, settings = self.fit, self._job, self._settings
         if settings.method != "auto":
-            return flawless(job), None
+            return ideal_model(job), None
         found, halo = fit.camera if fit and fit.explains else self._unknowns.model, None
         if "halo" in found.named:
-            halo = flawless(job).with_effects(found.named["halo"])
+            halo = ideal_model(job).with_effects(found.named["halo"])
             halo = replace(halo, posterior=found.posterior)
             found = replace(found, effects=tuple(each for each in found.effects if each.name != "halo"))
         if self._known:
@@ -224,7 +224,7 @@ class Fitting:
             found = replace(found, sensor=replace(found.sensor, waveforms=measured))
         return found, halo
 
-    def _interference(self, fit: Fit) -> Interference:
+    def _interference(self, fit: EffectsFit) -> Interference:
         indirect = indirect_of(fit)
         if not fit.explains:
             return Interference.leaving(
@@ -242,7 +242,7 @@ def without_stated(job: Job, frame: Capture) -> Job:
     ]
     stated += [each for each in job.settings.effects if each.values is not None]
     return (
-        without_camera(job, flawless(job).with_effects(*stated))
+        without_camera(job, ideal_model(job).with_effects(*stated))
         if stated and job.settings.method == "auto"
         else job
     )

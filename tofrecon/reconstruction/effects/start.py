@@ -7,13 +7,13 @@ import numpy as np
 from tofrecon._compute import Backend
 from tofrecon.model import Sensor
 from tofrecon.model._filters import box_mean
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.model.effects import Grid, PhaseOffsets, Scattering
 from tofrecon.model.glare import unscattered
 from tofrecon.reconstruction.effects.cell_model import CellModel
 from tofrecon.reconstruction.effects.cells import Cells
 from tofrecon.reconstruction.effects.first_offsets import LARGE_RAD, first_offsets
-from tofrecon.reconstruction.effects.geometry import Geometry
+from tofrecon.reconstruction.effects.geometry import CellGeometry
 from tofrecon.reconstruction.effects.unknowns import Unknowns
 from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
 from tofrecon.reconstruction.signal.frequencies import best_depth, wider_range
@@ -32,17 +32,17 @@ _GLARE_SHARES = np.array([0, 0.005, 0.01, 0.02, 0.03, 0.045], np.float32)
 _TORN_SHARE, _TORN_M = 0.002, 0.15
 
 
-def started(
+def initial_model(
     backend: Backend, cells: Cells, unknowns: Unknowns, bounds: Bounds
-) -> tuple[CellModel, Geometry, Bounds]:
+) -> tuple[CellModel, CellGeometry, Bounds]:
     """The model with its first offsets and depths, the cells' rays, and the range in which the depths lie."""
     sensor = unknowns.model.sensor
     grid, k = Grid(sensor, cells.shape, cells.size), cells.wavenumbers.ravel()
     camera, amplitude = unknowns.on_cells(grid), np.sqrt(squared(cells.phasors).mean(axis=0) + 1e-12)
-    excess = np.ones_like(cells.phasors)
+    multipath_factor = np.ones_like(cells.phasors)
     if cells.depth_m is not None:
-        model = CellModel(cells, camera, excess, cells.depth_m, amplitude)
-        geometry = Geometry.of(cells, unknowns.lens, math.inf)
+        model = CellModel(cells, camera, multipath_factor, cells.depth_m, amplitude)
+        geometry = CellGeometry.of(cells, unknowns.lens, math.inf)
         return _with_first_glare(model, geometry, unknowns), geometry, bounds
     phasors, period = camera.waveform.undo(cells.phasors, grid), sensor.unambiguous_range_m
     for effect in camera.effects[:0:-1]:
@@ -57,18 +57,18 @@ def started(
         start = first_offsets(phasors[:, chosen], k[:, None], bounds, period)
     # A surface outside the range must not pass for a fault of the camera.
     if (wider := wider_range(sensor, bounds)) != bounds:
-        own = best_depth(k, phasors[:, cells.usable][:, ::3] * turns(-start)[:, None], wider)
+        own = best_depth(k, phasors[:, cells.usable][:, ::3] * unit_phasor(-start)[:, None], wider)
         bounds = wider if np.mean(own != own.clip(*bounds)) > _MUCH_OUTSIDE else bounds
 
     def with_offsets(found: np.ndarray) -> CellModel:
         # The fit holds the part still that moves all depths alike.
         along = k * round(float(k @ found / (k @ k)), 6)
         turned = camera.with_named({_OFFSETS: PhaseOffsets(found - along, along)}) if is_new else camera
-        direct = phasors * turns(-found)[:, None, None]
+        direct = phasors * unit_phasor(-found)[:, None, None]
         depth = _depths(backend, sensor, direct, cells.noise, bounds, unknowns.multipath_chance)
-        return CellModel(cells, turned, excess, depth, amplitude)
+        return CellModel(cells, turned, multipath_factor, depth, amplitude)
 
-    model, geometry = with_offsets(start), Geometry.of(cells, unknowns.lens, period)
+    model, geometry = with_offsets(start), CellGeometry.of(cells, unknowns.lens, period)
     if not (is_new or unknowns.is_shifted):
         return _with_first_glare(model, geometry, unknowns), geometry, bounds
     large, depth = bool(np.linalg.norm(start) > LARGE_RAD), model.depth[cells.usable]
@@ -84,7 +84,7 @@ def started(
     return model, geometry.shifted(shift), bounds
 
 
-def _with_first_glare(model: CellModel, geometry: Geometry, unknowns: Unknowns) -> CellModel:
+def _with_first_glare(model: CellModel, geometry: CellGeometry, unknowns: Unknowns) -> CellModel:
     """The model with the share of scattered light that leaves the planes flattest, if that is unknown.
 
     At one frequency only planes show it, and beside a bright hand it bends a wall too far to pass for one.

@@ -6,7 +6,7 @@ from tofrecon._compute import Backend, Planes
 from tofrecon.model.multipath import Patches
 from tofrecon.model.multipath._patches import one_sided_slope
 from tofrecon.reconstruction.kernels import _layout as layout
-from tofrecon.reconstruction.kernels.prior import Prior, Smoother
+from tofrecon.reconstruction.kernels.prior import Smoother, SurfacePrior
 
 # λ, ℓ in cells, and ε over the typical noise.
 _STRENGTH, _STIFFNESS, _SCALE = 1.8, 5.0, 2.5
@@ -28,7 +28,7 @@ def smooth_patches(backend: Backend, depth: np.ndarray, deviation_m: np.ndarray,
     sharpness, measured, curvature, *slopes_there = backend.to_device_together(
         1 / scale, nearness, 2 / deviation**2, *slopes
     )
-    prior = Prior(planes, planes.pack(sharpness), _SCALE * typical, _STRENGTH, _STIFFNESS, 0.0)
+    prior = SurfacePrior(planes, planes.pack(sharpness), _SCALE * typical, _STRENGTH, _STIFFNESS, 0.0)
     smoother, surface = Smoother(prior, bounds), planes.pack(measured, *slopes_there, 0 * measured)
     model = planes.zeros(layout.MODEL_FIELDS)
     fields = planes.view(model)

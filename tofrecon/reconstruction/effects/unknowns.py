@@ -48,7 +48,7 @@ class Unknowns:
         multipath_chance: the prior probability that the frame has any.
         source: the light source, if it is known, with its amplitude in the cells' unit.
         is_shifted: whether offsets that were found earlier have moved all depths by an unknown distance.
-        has_veil: whether `veil.py` is to look for an intensity-related distance error.
+        has_intensity_error: whether `intensity_error.py` is to look for an intensity-related distance error.
     """
 
     model: ForwardModel
@@ -60,7 +60,7 @@ class Unknowns:
     lens: Camera | None
     source: Source | None
     is_shifted: bool
-    has_veil: bool
+    has_intensity_error: bool
 
     @classmethod
     def of(cls, job: Job, frame: Capture, model: ForwardModel, is_shifted: bool = False) -> "Unknowns":
@@ -83,7 +83,7 @@ class Unknowns:
             common_offsets(signal.sensor),
             job.settings.method == job.settings.self_calibrate == "auto",
         )
-        has_veil = corrects and len(offsets) == 1 and signal.amplitude is not None
+        has_intensity_error = corrects and len(offsets) == 1 and signal.amplitude is not None
         return cls(
             model,
             free,
@@ -94,7 +94,7 @@ class Unknowns:
             frame.camera,
             source,
             is_shifted,
-            has_veil,
+            has_intensity_error,
         )
 
     @property
@@ -116,7 +116,7 @@ class Unknowns:
         return replace(model, effects=(*model.effects, *stated))
 
 
-def flawless(job: Job) -> ForwardModel:
+def ideal_model(job: Job) -> ForwardModel:
     """Build the model of the job's sensor without any effect."""
     return ForwardModel(
         job.signal.sensor.without_offsets(), job.signal.shape, (Gains(),), Harmonics(np.zeros(0))
@@ -150,7 +150,7 @@ def unknown_camera(job: Job, frame: Capture) -> ForwardModel:
         replace(each, widths_px=each.widths_px or widths) if isinstance(each, Scattering) else each
         for each in effects
     ]
-    model = flawless(job).with_effects(*(each for each in effects if not isinstance(each, Gains)))
+    model = ideal_model(job).with_effects(*(each for each in effects if not isinstance(each, Gains)))
     return replace(model, effects=model.effects[-1:] + model.effects[:-1])
 
 

@@ -105,7 +105,7 @@ def fit_light(
     channels: int,
     light: Pointer,
     fit: Pointer,
-    demand: Pointer,
+    light_model: Pointer,
 ) -> None:
     """Per sensor pixel: the best gain for the light that reaches it, the data energy, and its tangent."""
     pitch = pitch_of(width)
@@ -138,9 +138,9 @@ def fit_light(
             weight = gain * load(observed, channel_at(pixel, channel, WEIGHT, pitch))
             value = load(observed, channel_at(pixel, channel, VALUE, pitch))
             residual = value - weight * load(light, arriving + channel * pitch)
-            store(demand, out + (LIGHT_PULLS + channel) * pitch, trust * weight * residual)
+            store(light_model, out + (LIGHT_PULLS + channel) * pitch, trust * weight * residual)
             stiffness += weight * weight
-        store(demand, out + LIGHT_CURVATURE * pitch, trust * stiffness / channels)
+        store(light_model, out + LIGHT_CURVATURE * pitch, trust * stiffness / channels)
 
 
 @kernel
@@ -151,7 +151,7 @@ def linearize_light(
     table: Pointer,
     channels: int,
     surface: Pointer,
-    demand: Pointer,
+    light_model: Pointer,
     model: Pointer,
 ) -> None:
     """Per fine pixel: the separable majorizer of the data term, with ρ linearized."""
@@ -162,10 +162,10 @@ def linearize_light(
         depth_pull, steepness, pull, norm = splat(0), splat(0), splat(0), splat(0)
         for channel in range(channels):
             value, slope = lookup(table, channel, depth, splat(0))
-            wanted = load(demand, own + (LIGHT_PULLS + channel) * pitch)
+            wanted = load(light_model, own + (LIGHT_PULLS + channel) * pitch)
             depth_pull, steepness = depth_pull + slope * wanted, steepness + slope * slope
             pull, norm = pull + value * wanted, norm + value * value
-        curvature = amplitude * amplitude * load(demand, own + LIGHT_CURVATURE * pitch)
+        curvature = amplitude * amplitude * load(light_model, own + LIGHT_CURVATURE * pitch)
         out = row_start(y, MODEL_FIELDS, pitch) + x
         store(model, out + DEPTH_CURVATURE * pitch, curvature * steepness)
         store(model, out + DEPTH_PULL * pitch, amplitude * depth_pull)

@@ -18,7 +18,7 @@ MAX_BRIGHTNESS = 15.0
 # `model`, at full resolution: the data term as ½ curvature δ² − pull δ, in depth and in brightness.
 DEPTH_CURVATURE, DEPTH_PULL, BRIGHTNESS_CURVATURE, BRIGHTNESS_PULL, MODEL_FIELDS = range(5)
 
-# `demand`, under a blurred K: the data term as ½ curvature δ² − pull δ in each channel of the light.
+# `light_model`, under a blurred K: the data term as ½ curvature δ² − pull δ in each channel of the light.
 LIGHT_CURVATURE, LIGHT_PULLS = range(2)
 
 # The prior's weight on diagonal edges, 1/√2, with which a jump costs about the same in any direction.

@@ -60,8 +60,8 @@ Pixel = tuple[Pointer, Pointer, int, int, int]
 # A block in the fine image: its top row, its left column, its side, the pitch.
 Block = tuple[int, int, int, int]
 # sharpness, strength, stiffness, shading
-Prior = tuple[Pointer, float, float, float]
-# Under a blurred K: `demand`, and the shares of its curvature for a block's total and for each pixel alone.
+SurfacePrior = tuple[Pointer, float, float, float]
+# Under a blurred K: `light_model`, and the shares of its curvature for a block's total and for each pixel.
 Blur = tuple[Pointer, float, float]
 
 # For each of a block's pixels, `options` holds these vectors over the candidates: the surface's fields,
@@ -142,7 +142,7 @@ def _splat_point(surface: Pointer, at: int, pitch: int) -> Point:
 
 
 def _edge_energy(
-    prior: Prior, block: Block, row: int, column: int, edge: int, here: Point, there: Point
+    prior: SurfacePrior, block: Block, row: int, column: int, edge: int, here: Point, there: Point
 ) -> Lanes:
     """Of the edge that the block's pixel (row, column) owns."""
     sharpness, strength, stiffness, shading = prior
@@ -157,23 +157,23 @@ def _edge_energy(
 
 def _prepare_changes(options: Pointer, data: Pixel, blur: Blur, block: Block, row: int, column: int) -> None:
     """Under a blurred K: add what a pixel's change of light costs alone, and keep it as the model."""
-    table, channels, (demand, joint, alone) = data[1], data[2], blur
+    table, channels, (light_model, joint, alone) = data[1], data[2], blur
     j, at = row * block[2] + column, _fine_at(block, row, column, LIGHT_PULLS + channels)
     own, curvature = (
         load_point(options, _option(j, 0, channels), lane_count()),
-        demand[at + LIGHT_CURVATURE * block[3]],
+        light_model[at + LIGHT_CURVATURE * block[3]],
     )
     amplitude, energy = exp(own[BRIGHTNESS]), load(options, _option(j, OUTER_ENERGY, channels))
     for channel in range(channels):
         light = amplitude * lookup(table, channel, own[0], splat(0))[0]
         change = light - lane(light, 0)
-        energy += change * (change * alone * curvature - demand[at + (LIGHT_PULLS + channel) * block[3]])
+        energy += change * (change * alone * curvature - light_model[at + (LIGHT_PULLS + channel) * block[3]])
         store(options, _option(j, MODELS + channel, channels), change * sqrt(splat(joint * curvature)))
     store(options, _option(j, OUTER_ENERGY, channels), energy)
 
 
 def _prepare_options(
-    options: Pointer, data: Pixel, prior: Prior, block: Block, blur: Blur, surface: Pointer
+    options: Pointer, data: Pixel, prior: SurfacePrior, block: Block, blur: Blur, surface: Pointer
 ) -> None:
     """From the candidates' fields, fill in the other vectors."""
     observed, table, channels, pixel, pitch = data
@@ -211,7 +211,7 @@ def _prepare_options(
 def _try_patterns(
     options: Pointer,
     data: Pixel,
-    prior: Prior,
+    prior: SurfacePrior,
     block: Block,
     blurred: bool,
     a: int,
@@ -313,7 +313,7 @@ def move_blocks(
 ) -> None:
     """Give every second block of every second row its best assignment.
 
-    Under a blurred K, `joint` is positive and `fit` holds the planes `demand`.
+    Under a blurred K, `joint` is positive and `fit` holds the planes `light_model`.
     """
     block_row, size, middle = first_row + 2 * y, factor * factor, np.float32(0.5) * np.float32(factor - 1)
     pitch, fine_pitch = pitch_of(columns), pitch_of(factor * columns)

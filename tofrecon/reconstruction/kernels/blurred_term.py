@@ -8,7 +8,7 @@ from tofrecon._compute import Planes
 from tofrecon.model import Downsampling, Sensor
 from tofrecon.reconstruction.kernels import _blur, _layout as layout
 from tofrecon.reconstruction.kernels.banded import Band, SeparableMap
-from tofrecon.reconstruction.kernels.data_term import DataTerm, Fit, response_table
+from tofrecon.reconstruction.kernels.data_term import DataFit, DataTerm, response_table
 
 # Weights of K below this share of the largest are not worth their time.
 _FAINT = 0.005
@@ -42,10 +42,10 @@ class BlurredTerm:
     def arguments(self) -> tuple[Any, Any, int]:
         return self._observed, self._table, self._channels
 
-    def fit(self, surface: Any) -> Fit:
+    def fit(self, surface: Any) -> DataFit:
         launch, channels = self.backend.launch, self._channels
         launch(_blur.emit, self._fine.shape, self._table, channels, surface, self._light)
-        fit = Fit(self.planes.zeros(layout.FIT_WEIGHT), self.planes.zeros(layout.LIGHT_PULLS + channels))
+        fit = DataFit(self.planes.zeros(layout.FIT_WEIGHT), self.planes.zeros(layout.LIGHT_PULLS + channels))
         launch(
             _blur.fit_light,
             self.planes.shape,
@@ -56,17 +56,17 @@ class BlurredTerm:
         )
         return fit
 
-    def demand(self, fit: Fit) -> Any:
-        """The planes `demand` at full resolution, until the next call.
+    def light_model(self, fit: DataFit) -> Any:
+        """The planes `light_model` at full resolution, until the next call.
 
         K's rows sum to 1, so Kᵀ of the sensor's curvatures bounds the energy pixel by pixel.
         """
         return self._backward(fit.local)
 
-    def linearize(self, surface: Any, fit: Fit) -> Any:
+    def linearize(self, surface: Any, fit: DataFit) -> Any:
         """The planes `model` of a surface and its fit."""
         model = self._fine.zeros(layout.MODEL_FIELDS)
-        arguments = self._table, self._channels, surface, self.demand(fit), model
+        arguments = self._table, self._channels, surface, self.light_model(fit), model
         self.backend.launch(_blur.linearize_light, self._fine.shape, *arguments)
         return model
 

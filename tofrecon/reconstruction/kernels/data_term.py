@@ -18,7 +18,7 @@ _AMPLITUDE_SPREAD = 0.5
 _DECODE_STEPS_PER_WRAP = 64
 
 
-class Fit(NamedTuple):
+class DataFit(NamedTuple):
     """A surface's planes `fit`, and what else its data term keeps to linearize it."""
 
     planes: Any
@@ -124,7 +124,7 @@ class DataTerm:
         self.field(layout.VALUE)[...] *= roots
         self.field(layout.WEIGHT)[...] *= roots
 
-    def fit(self, surface: Any) -> Fit:
+    def fit(self, surface: Any) -> DataFit:
         """Of a surface at any multiple of the resolution. Without upsampling, it is linearized at once."""
         fit, shape, factor = (
             self.planes.zeros(layout.FIT_MODELS + self.channels),
@@ -133,12 +133,12 @@ class DataTerm:
         )
         if factor > 1:
             self.backend.launch(_data.fit_blocks, shape, factor, *self.arguments, surface, fit)
-            return Fit(fit)
+            return DataFit(fit)
         model = self.planes.zeros(layout.MODEL_FIELDS)
         self.backend.launch(_data.fit_pixels, shape, *self.arguments, surface, fit, model)
-        return Fit(fit, model)
+        return DataFit(fit, model)
 
-    def linearize(self, surface: Any, fit: Fit) -> Any:
+    def linearize(self, surface: Any, fit: DataFit) -> Any:
         """The planes `model` of a surface and its fit."""
         if fit.local is not None:
             return fit.local

@@ -7,7 +7,7 @@ import numpy as np
 from tofrecon._compute import Backend, Planes, fill, filled, fused, moved
 from tofrecon.model.depth_noise import PAIRS
 from tofrecon.reconstruction.kernels import _layout as layout
-from tofrecon.reconstruction.kernels.data_term import DataTerm, Fit
+from tofrecon.reconstruction.kernels.data_term import DataFit, DataTerm
 from tofrecon.reconstruction.signal.ranges import Ranges
 
 # The stride of each pooling, and the χ² at which a pair of neighbours stops counting.
@@ -34,8 +34,8 @@ class DepthTerm:
             self._ranges.amplitude,
         )
 
-    def fit(self, surface: Any) -> Fit:
-        fit, view = Fit(self.planes.empty(1), self.planes.empty(layout.MODEL_FIELDS)), self.planes.view
+    def fit(self, surface: Any) -> DataFit:
+        fit, view = DataFit(self.planes.empty(1), self.planes.empty(layout.MODEL_FIELDS)), self.planes.view
         fill(
             [view(fit.planes), view(fit.local)[: layout.DEPTH_PULL + 1]],
             _fitted,
@@ -45,7 +45,7 @@ class DepthTerm:
         )
         return fit
 
-    def linearize(self, surface: Any, fit: Fit) -> Any:
+    def linearize(self, surface: Any, fit: DataFit) -> Any:
         return fit.local
 
 

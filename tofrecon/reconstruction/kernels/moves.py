@@ -18,7 +18,7 @@ from tofrecon.reconstruction.kernels._moves import MODELS, move_blocks
 from tofrecon.reconstruction.kernels.blurred_term import BlurredTerm
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.intervals import intervals_for
-from tofrecon.reconstruction.kernels.prior import Prior
+from tofrecon.reconstruction.kernels.prior import SurfacePrior
 
 # Planes count as different surfaces from this many ε apart. Without upsampling, only outliers need a move.
 _DISTINCT, _DISTINCT_WITHOUT_UPSAMPLING = 1.5, 3.0
@@ -32,7 +32,9 @@ _ADAPTED = 0.6
 class BlockMoves:
     """Sweeps over all blocks. `margin` then holds what it costs to put each pixel on another surface."""
 
-    def __init__(self, data: DataTerm | BlurredTerm, prior: Prior, bounds: tuple[float, float]) -> None:
+    def __init__(
+        self, data: DataTerm | BlurredTerm, prior: SurfacePrior, bounds: tuple[float, float]
+    ) -> None:
         self._data, self._factor = data, prior.planes.shape[0] // data.planes.shape[0]
         self.prior, self.margin = prior, prior.planes.zeros()
         self._coupling = 0.0, 0.0
@@ -77,14 +79,14 @@ class BlurredMoves(BlockMoves):
     No hidden surface is sought, and the energy can rise.
     """
 
-    def __init__(self, data: BlurredTerm, prior: Prior, bounds: tuple[float, float]) -> None:
+    def __init__(self, data: BlurredTerm, prior: SurfacePrior, bounds: tuple[float, float]) -> None:
         super().__init__(data, prior, bounds)
-        self._demand = lambda surface: data.demand(data.fit(surface))
+        self._light_model = lambda surface: data.light_model(data.fit(surface))
         self._coupling = _ADAPTED * data.coupling[0], _ADAPTED * data.coupling[1]
 
     def __call__(self, surface: Any, staggered: bool = False) -> Any:
         """A new surface. Staggered blocks straddle the sensor's, and let other pixels trade places."""
-        return self._sweep(surface, self._demand, self._factor // 2 if staggered else 0)
+        return self._sweep(surface, self._light_model, self._factor // 2 if staggered else 0)
 
 
 def _sources(factor: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from tofrecon._compute import Backend, Planes, filled, frozen, fused
 from tofrecon.model import Sensor
 from tofrecon.reconstruction.kernels import _layout as layout, _phasors
-from tofrecon.reconstruction.kernels.data_term import Fit
+from tofrecon.reconstruction.kernels.data_term import DataFit
 from tofrecon.reconstruction.signal.analysis import Signal
 
 # The variance of a pixel that lacks a phasor, in squared typical amplitudes.
@@ -114,13 +114,13 @@ class PhasorTerm:
         """Set what `fit` needs: c over the usual misfit, and how far amplitude and brightness may differ."""
         self._robust = gain_spread, self.waves, filled(self.planes, 1, _scales, usual_misfit, scale)
 
-    def fit(self, surface: Any) -> Fit:
+    def fit(self, surface: Any) -> DataFit:
         """With the depth's planes of the model."""
-        fit = Fit(self.planes.empty(layout.FIT_WEIGHT), self.planes.empty(layout.MODEL_FIELDS))
+        fit = DataFit(self.planes.empty(layout.FIT_WEIGHT), self.planes.empty(layout.MODEL_FIELDS))
         self._launch(_phasors.fit_phasors, *self._tones, *self._robust, surface, *fit)
         return fit
 
-    def linearize(self, surface: Any, fit: Fit) -> Any:
+    def linearize(self, surface: Any, fit: DataFit) -> Any:
         return fit.local
 
     def image(self, planes: Any, index: int) -> np.ndarray:

@@ -15,7 +15,7 @@ _RELAXATION = 1.8
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class SurfacePrior:
     """R(u, v, b) = λ Σ_e c_e log(1 + t_e / ε_x + η (b_y − b_x)²), over all edges e = (x, y).
 
     Edges join each pixel to its eight neighbours, and c_e is 1 over their length.
@@ -44,7 +44,7 @@ class Prior:
         """What a kernel needs to evaluate the prior."""
         return self.sharpness, self.strength, self.stiffness, self.shading
 
-    def widened(self, factor: float) -> "Prior":
+    def widened(self, factor: float) -> "SurfacePrior":
         """With ε larger by `factor`."""
         return replace(self, sharpness=self.sharpness / factor, typical_scale_m=self.typical_scale_m * factor)
 
@@ -58,7 +58,7 @@ class Prior:
 class Smoother:
     """Lowers a quadratic data model plus the prior's tangent, by a warm-started primal-dual iteration."""
 
-    def __init__(self, prior: Prior, bounds: tuple[float, float]) -> None:
+    def __init__(self, prior: SurfacePrior, bounds: tuple[float, float]) -> None:
         self.prior, self._bounds = prior, bounds
         self._work = prior.planes.zeros(layout.WORK_FIELDS)
         # Diagonal preconditioning, after scaling the duals by λ / ε, depth by ε, and slopes to match.

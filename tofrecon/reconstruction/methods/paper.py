@@ -16,7 +16,7 @@ from typing import Any, cast
 import numpy as np
 
 from tofrecon.model._filters import masked_mean
-from tofrecon.model.sensor import straightened
+from tofrecon.model.sensor import without_wiggling
 from tofrecon.optim import Diagonal, GradientPenalty, Majorizer, Outer, Problem, minimize, total_variation
 from tofrecon.optim.lifting import ConvexPenalty, LiftingState, Polisher, solve_lifted
 from tofrecon.reconstruction._job import Estimate, Job
@@ -196,7 +196,7 @@ def _amplitude(job: Job) -> np.ndarray:
     """(F, H, W). The paper takes it as known; otherwise a 3×3 mean of the phasors' length stands in."""
     known = job.signal.known_amplitude
     return (
-        masked_mean(np.abs(straightened(job.signal.sensor, job.signal.phasors)), 1)
+        masked_mean(np.abs(without_wiggling(job.signal.sensor, job.signal.phasors)), 1)
         if known is None
         else known
     )

@@ -20,6 +20,7 @@ from tofrecon.model._filters import box_mean
 from tofrecon.model.motion import centred_times
 from tofrecon.model.noise_estimation import NoiseEstimate
 from tofrecon.reconstruction._job import Finding
+from tofrecon.reconstruction.motion.aligned_frame import AlignedFrame
 from tofrecon.reconstruction.motion.exposures import Exposures
 from tofrecon.reconstruction.motion.harmonics import are_harmonics
 from tofrecon.reconstruction.motion.inpainting import donors
@@ -29,7 +30,6 @@ from tofrecon.reconstruction.motion.probes import rows_and_columns, some
 from tofrecon.reconstruction.motion.resampling import Box, centred, noise_gain, warped
 from tofrecon.reconstruction.motion.residual_model import ResidualModel, power_of
 from tofrecon.reconstruction.motion.search import FEWEST_PIXELS, Search
-from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.signal.samples import noise_of
 
 # How far from the middle exposure the first and last are looked for. The far search is for gross misfits
@@ -51,15 +51,15 @@ _SATURATED_SHARE = 0.1
 
 def align(
     frame: Capture, exposure_times: tuple[float, ...] | None = None, noise: NoiseEstimate | None = None
-) -> Still:
+) -> AlignedFrame:
     """Compensate the motion between a frame's exposures. The `noise` may be known from another frame."""
     times, basis = _times_and_basis(frame.sensor, exposure_times)
     if not len(basis) or min(frame.shape) < _SMALLEST_SIDE_PX:
-        return Still(frame)
+        return AlignedFrame(frame)
     exposures = Exposures.of(frame)
     images, usable = exposures.images, exposures.usable
     if np.count_nonzero(usable) < FEWEST_PIXELS:
-        return Still(frame)
+        return AlignedFrame(frame)
     noise = noise or noise_of(frame)
     model = ResidualModel.fitted(images, exposures.scaled_noise(noise), basis, usable)
     variance, misfit = model.variance_and_misfit(images)
@@ -67,7 +67,7 @@ def align(
     if np.count_nonzero(has_motion) < FEWEST_PIXELS or are_harmonics(
         frame.sensor, images, times, model, has_motion
     ):
-        return Still(frame, noise=noise)
+        return AlignedFrame(frame, noise=noise)
 
     @cache
     def gross() -> np.ndarray | None:
@@ -79,9 +79,9 @@ def align(
     if found.warps:
         return _inpainted(exposures, found, times, basis, has_motion, noise)
     if (flagged := gross()) is None:
-        return Still(frame, noise=noise)
+        return AlignedFrame(frame, noise=noise)
     note = f"flagged {np.count_nonzero(flagged)} pixels whose exposures disagree through motion or clipping"
-    return Still(frame, None, (_finding(exposures, flagged, misfit, variance, {"notes": [note]}),))
+    return AlignedFrame(frame, None, (_finding(exposures, flagged, misfit, variance, {"notes": [note]}),))
 
 
 @lru_cache(4)
@@ -142,7 +142,7 @@ def _inpainted(
     basis: np.ndarray,
     had_motion: np.ndarray,
     noise: NoiseEstimate,
-) -> Still:
+) -> AlignedFrame:
     """Give the aligned frame, with the pixels that fit no layer filled from their neighbours and flagged."""
     images, shares = found.images[: len(times)], found.images[len(times) :]
     saturated = shares > _SATURATED_SHARE if shares.size else None
@@ -163,7 +163,7 @@ def _inpainted(
     note = f"motion: aligned {speed:.2g} px per exposure; {share:.1%} of the pixels stay doubtful"
     finding = _finding(exposures, unaligned, misfit, variance, {"motion_px": speed, "notes": [note]})
     # Interpolation only spreads the noise among neighbours, so the frame's own still holds.
-    return Still(exposures.with_offsets(1).capture(), inflation, (finding,), noise, model.model_error)
+    return AlignedFrame(exposures.with_offsets(1).capture(), inflation, (finding,), noise, model.model_error)
 
 
 @fused

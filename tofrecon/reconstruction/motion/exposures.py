@@ -11,7 +11,7 @@ import numpy as np
 
 from tofrecon._compute import frozen, fused
 from tofrecon.model import Capture
-from tofrecon.model._filters import glance, masked_mean, sample_median
+from tofrecon.model._filters import masked_mean, sample_median, sampled_pixels
 from tofrecon.model.capture import sample_bounds
 from tofrecon.model.noise_estimation import NoiseEstimate
 
@@ -128,7 +128,7 @@ def _scaled(images: np.ndarray, before: float, factor: float, after: float) -> n
 
 def _typical(samples: np.ndarray) -> tuple[float, float]:
     """Give the median level and amplitude of some pixels."""
-    pixels = glance(samples, 200).astype(float)
+    pixels = sampled_pixels(samples, 200).astype(float)
     low, high = np.fmin.reduce(pixels) / 2, np.fmax.reduce(pixels) / 2
     varies = np.isfinite(low) & np.isfinite(high) & (high > low)
     if not varies.any():

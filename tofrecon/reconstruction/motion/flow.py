@@ -29,7 +29,7 @@ _ITERATIONS, _CONVERGED_PX = 4, 2.0
 _PRIOR_CELLS = np.array([10.0, 0.3, 0.3, 0.3, 0.3, 0.3])
 _PRIOR_PRECISION = np.diag(np.tile(_PRIOR_CELLS**-2.0, 2))
 # A flow's terms in cells: down and right, for 1, x, y, x², xy and y².
-STILL = np.zeros((2, len(_PRIOR_CELLS)))
+ZERO_FLOW = np.zeros((2, len(_PRIOR_CELLS)))
 
 
 class Look(NamedTuple):
@@ -44,10 +44,10 @@ class Match(NamedTuple):
     """The `flow` to an earlier frame, and the share of lit cells that are new; more if those are bright."""
 
     flow: np.ndarray
-    novelty: float
+    new_share: float
 
 
-def matched(own: Look, old: Look, shape: tuple[int, int], start: np.ndarray = STILL) -> Match:
+def matched(own: Look, old: Look, shape: tuple[int, int], start: np.ndarray = ZERO_FLOW) -> Match:
     """Fit the flow by a search around `start` and robust Gauss-Newton steps (Lucas and Kanade, 1981)."""
     terms, grid, earlier = start.copy(), Blank(own.noise.shape, CELL**2), Table(old.features)
     variance, (basis, products) = (

@@ -14,6 +14,7 @@ from tofrecon.model import NoiseModel
 from tofrecon.model._filters import sample_median
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.reconstruction._job import Finding
+from tofrecon.reconstruction.motion.aligned_frame import AlignedFrame
 from tofrecon.reconstruction.motion.change import depth_scores, drift, excess_misfit, phase_scores
 from tofrecon.reconstruction.motion.exposures import Exposures, noise_variance
 from tofrecon.reconstruction.motion.layers import Layered, in_layers, motion_mask
@@ -21,7 +22,6 @@ from tofrecon.reconstruction.motion.null_space import static_design
 from tofrecon.reconstruction.motion.resampling import Box, warped
 from tofrecon.reconstruction.motion.residual_model import INTERPOLATION_ERROR
 from tofrecon.reconstruction.motion.search import Search
-from tofrecon.reconstruction.motion.still import Still
 from tofrecon.reconstruction.signal.ranges import Ranges
 from tofrecon.reconstruction.signal.samples import noise_of
 
@@ -43,18 +43,23 @@ class History:
         self._state: np.ndarray | None = None
         self._scale: tuple[float, float] | None = None
 
-    def merged(self, still: Still) -> Still:
+    def merged(self, aligned: AlignedFrame) -> AlignedFrame:
         """Add the next frame, and give the mean in its place. A pixel that lacks samples keeps its own."""
-        return self._of_samples(still) if still.ranges is None else self._of_depth(still, still.ranges)
+        return (
+            self._of_samples(aligned) if aligned.ranges is None else self._of_depth(aligned, aligned.ranges)
+        )
 
-    def _of_samples(self, still: Still) -> Still:
-        exposures, sensor = Exposures.of(still.capture, self._scale).with_offsets(-1), still.capture.sensor
+    def _of_samples(self, aligned: AlignedFrame) -> AlignedFrame:
+        exposures, sensor = (
+            Exposures.of(aligned.capture, self._scale).with_offsets(-1),
+            aligned.capture.sensor,
+        )
         images, usable = exposures.images, exposures.usable
-        own = np.ones(usable.shape, np.float32) if still.noise_scale is None else 1 / still.noise_scale
+        own = np.ones(usable.shape, np.float32) if aligned.noise_scale is None else 1 / aligned.noise_scale
         if self._begins(images, own * usable, (exposures.level, exposures.unit)):
-            return still
+            return aligned
         # A comparison with other frames would take a cut for noise, and moving the mean blurs its noise.
-        noise = still.noise or noise_of(still.capture)
+        noise = aligned.noise or noise_of(aligned.capture)
         variance = noise_variance(images.mean(axis=0), *exposures.scaled_noise(noise))
         variance = np.maximum(variance + 2 * INTERPOLATION_ERROR**2 * images.var(axis=0), 1e-12)
         # The level and one frequency's wave are enough to follow.
@@ -65,13 +70,15 @@ class History:
         share = sample_median(shares[::3, ::3])
         model = noise.model and NoiseModel(share * noise.model.floor, share * noise.model.gain)
         capture = replace(exposures, images=mean).with_offsets(1).capture()
-        return Still(capture, shares / share, (*still.findings, finding), replace(noise, model=model))
+        return AlignedFrame(
+            capture, shares / share, (*aligned.findings, finding), replace(noise, model=model)
+        )
 
-    def _of_depth(self, still: Still, ranges: Ranges) -> Still:
+    def _of_depth(self, aligned: AlignedFrame, ranges: Ranges) -> AlignedFrame:
         usable, own = ~np.isnan(ranges.depth_m), np.ones(ranges.shape, np.float32)
         images = np.nan_to_num(np.asarray(ranges.depth_m))[None]
         if self._begins(images, own * usable, (0.0, 1.0)):
-            return still
+            return aligned
         variance = np.where(usable, ranges.variance, 1)
         mean, shares, finding = self._added(
             images, usable, own, variance, np.ones((1, 1), np.float32), depth_scores
@@ -80,7 +87,7 @@ class History:
             ranges.with_noise(shares, ranges.law.correlation),
             depth_m=np.where(usable, mean[0], np.float32("nan")),
         )
-        return replace(still, ranges=merged).with_finding(finding)
+        return replace(aligned, ranges=merged).with_finding(finding)
 
     def _begins(self, images: np.ndarray, weight: np.ndarray, scale: tuple[float, float]) -> bool:
         """Tell whether a frame is empty or the first of its kind. A first one starts the mean."""

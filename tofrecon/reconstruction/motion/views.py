@@ -13,7 +13,7 @@ from tofrecon._compute import Blank, fused
 from tofrecon.model import Capture, Sensor
 from tofrecon.model._filters import cell_areas, cell_sums, sample_median
 from tofrecon.model.noise_estimation import NoiseEstimate
-from tofrecon.reconstruction.motion.flow import CELL, SAME, STILL, Look, Match, matched
+from tofrecon.reconstruction.motion.flow import CELL, SAME, ZERO_FLOW, Look, Match, matched
 
 # A cell has changed once its samples differ from another frame's by so many standard deviations, which noise
 # hardly reaches, and by this share of their amplitude, by which a source's power drifts.
@@ -68,7 +68,7 @@ class View:
         tolerance = _SIGMAS**2 * (self.noise + earlier.noise) + share**2 * earlier._power
         return np.square(self.means - earlier.means).mean(axis=(0, 1)) > tolerance
 
-    def matched(self, earlier: "View", start: np.ndarray = STILL) -> Match:
+    def matched(self, earlier: "View", start: np.ndarray = ZERO_FLOW) -> Match:
         """Fit the flow from this view to an earlier one."""
         noise = self.sensor.phasor_spread * float(self.noise.mean())
         return matched(self._look(noise), earlier._look(noise), self.shape, start)

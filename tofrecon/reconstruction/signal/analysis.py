@@ -11,23 +11,30 @@ import numpy as np
 from tofrecon._compute import Table, frozen, fused
 from tofrecon.errors import DataWarning
 from tofrecon.model import Capture, Cosine, Sensor
-from tofrecon.model._filters import box_mean, glances, in_cells, mean_of_present, sample_median, wide_mean
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._filters import (
+    box_mean,
+    in_cells,
+    mean_of_present,
+    sample_median,
+    sampled_together,
+    wide_mean,
+)
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.model.noise_estimation import NoiseEstimate
-from tofrecon.model.sensor import fundamentals, offset_images, straightened
+from tofrecon.model.sensor import fundamentals, offset_images, without_wiggling
 from tofrecon.reconstruction.signal.darkness import live_frequencies, with_frequencies
 from tofrecon.reconstruction.signal.frequencies import compare_frequencies, wider_range
-from tofrecon.reconstruction.signal.samples import Frame, present_mean, read_frame
+from tofrecon.reconstruction.signal.samples import DemodulatedFrame, present_mean, read_frame
 
 # Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
 _STRAY_PER_MISMATCH = 12
 _LARGE_MISMATCH = 0.06
 _AMPLITUDE_SLACK = 1.3
-_GLANCE = 2500
+_SAMPLED_PIXELS = 2500
 
 
 @dataclass(frozen=True, eq=False)
-class Signal(Frame):
+class Signal(DemodulatedFrame):
     """A frame and its amplitude, for the waveforms of its `sensor`.
 
     Attributes:
@@ -46,7 +53,9 @@ class Signal(Frame):
 
     def typical(self, image: np.ndarray, default: float = 0.0) -> float:
         """The median of an image (..., H, W) over the pixels that have a signal."""
-        amplitude, values = glances(4 * _GLANCE, self.where_lit(self.amplitude), self.where_lit(image))
+        amplitude, values = sampled_together(
+            4 * _SAMPLED_PIXELS, self.where_lit(self.amplitude), self.where_lit(image)
+        )
         if (amplitude > 0).all():
             return sample_median(values, default)
         image = np.where(self.amplitude > 0, image, np.nan)
@@ -55,7 +64,9 @@ class Signal(Frame):
     @cached_property
     def typical_noise_m(self) -> float:
         """The typical `depth_noise_m`; 0 without any signal."""
-        amplitude, variance = glances(_GLANCE, self.where_lit(self.amplitude), self.where_lit(self.variance))
+        amplitude, variance = sampled_together(
+            _SAMPLED_PIXELS, self.where_lit(self.amplitude), self.where_lit(self.variance)
+        )
         if np.count_nonzero(lit := amplitude > 0) < lit.size / 2:
             return self.typical(self.depth_noise_m)
         return sample_median(np.sqrt(variance[lit]) / np.maximum(amplitude[lit], 1e-6)) / self.steepness
@@ -135,7 +146,7 @@ class Signal(Frame):
         """(F, H, W): amplitude × gain × exp(i k depth), as far as the sensor is known; 0 where unusable."""
         sensor, phasors = self.sensor, self.filled_phasors
         if not all(isinstance(g, Cosine) for g in sensor.waveforms):
-            phasors = straightened(sensor, phasors)
+            phasors = without_wiggling(sensor, phasors)
         return phasors if (turn := _unturning(sensor)) is None else _turned(phasors, turn)
 
     @property
@@ -186,7 +197,7 @@ def _present_share(measurements: np.ndarray) -> np.ndarray:
 
 @lru_cache(4)
 def _unturning(sensor: Sensor) -> np.ndarray | None:
-    return frozen(turns(-offset_images(sensor))) if sensor.phase_offset_rad.any() else None
+    return frozen(unit_phasor(-offset_images(sensor))) if sensor.phase_offset_rad.any() else None
 
 
 @lru_cache(4)
@@ -236,7 +247,7 @@ def analyse(
     return Signal(**vars(frame), amplitude=amplitude, gains=gains, known_amplitude=known, mismatch=mismatch)
 
 
-def amplitude_of(frame: Frame, gains: np.ndarray) -> np.ndarray:
+def amplitude_of(frame: DemodulatedFrame, gains: np.ndarray) -> np.ndarray:
     """(H, W): from the power in 3×3 pixels, less that of the noise."""
     response = sum(
         abs(g.fundamental * gain) ** 2 for g, gain in zip(frame.sensor.waveforms, gains.tolist(), strict=True)
@@ -258,7 +269,7 @@ def _power(channels: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 def _live_frame(
     capture: Capture, upsampling: bool, noise: NoiseEstimate | None, unit: float | None = None
-) -> tuple[Capture, Frame]:
+) -> tuple[Capture, DemodulatedFrame]:
     """The capture without its dead frequencies, and its frame."""
     frame = read_frame(capture, upsampling, noise, unit)
     live = live_frequencies(
@@ -275,7 +286,7 @@ def _live_frame(
     return capture, replace(rest, flags=frame.flags)
 
 
-def agreement_of(frame: Frame, bounds: tuple[float, float]) -> Agreement:
+def agreement_of(frame: DemodulatedFrame, bounds: tuple[float, float]) -> Agreement:
     sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
     gains, mismatch = compare_frequencies(sensor, phasors, variance, bounds, frame.lit)
     if mismatch > _LARGE_MISMATCH and (wider := wider_range(sensor, bounds)) != bounds:
@@ -285,7 +296,7 @@ def agreement_of(frame: Frame, bounds: tuple[float, float]) -> Agreement:
     return Agreement(gains, mismatch)
 
 
-def _checked_amplitude(frame: Frame, stored: np.ndarray, strength: np.ndarray) -> np.ndarray:
+def _checked_amplitude(frame: DemodulatedFrame, stored: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """The stored amplitude, rescaled if it is plainly in another unit than the samples."""
     response = np.abs(fundamentals(frame.sensor)) ** 2
     predicted = (stored.T**2 * response).mean(axis=-1).T

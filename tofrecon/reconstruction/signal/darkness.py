@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tofrecon.model import Capture, Sensor
-from tofrecon.model._filters import box_mean, glance, masked_mean
+from tofrecon.model._filters import box_mean, masked_mean, sampled_pixels
 from tofrecon.model._phasors import squared
 
 # Powers are over that of the noise, so that noise alone has 1. A mean over 5×5 pixels is dark below the
@@ -28,7 +28,7 @@ _SAMPLED_PIXELS = 1000
 def lit_pixels(power: np.ndarray) -> np.ndarray | None:
     """Find the lit pixels by their power over the noise's; None unless much, but not all, is dark."""
     # A window's mean is only that low where a third of its pixels are about as low.
-    some = glance(power, _SAMPLED_PIXELS)
+    some = sampled_pixels(power, _SAMPLED_PIXELS)
     if np.count_nonzero(some < 1.5 * _DARK) < _MOST_DARK / 3 * np.count_nonzero(some >= 0):
         return None
     pooled, present = masked_mean(power, 2), ~np.isnan(power)
@@ -41,7 +41,9 @@ def lit_pixels(power: np.ndarray) -> np.ndarray | None:
 
 def live_frequencies(phasors: np.ndarray, variance: np.ndarray, spread: float) -> np.ndarray:
     """Tell which frequencies hold a signal, from phasors (F, H, W) with `spread` times this variance."""
-    bright = squared(glance(phasors, _SAMPLED_PIXELS)) > 8 * _LIT * spread * glance(variance, _SAMPLED_PIXELS)
+    bright = squared(sampled_pixels(phasors, _SAMPLED_PIXELS)) > 8 * _LIT * spread * sampled_pixels(
+        variance, _SAMPLED_PIXELS
+    )
     if 2 * bright.sum(axis=1).min() > bright.shape[1]:
         return np.ones(len(phasors), bool)
     power = squared(phasors) / (2 * spread * variance)

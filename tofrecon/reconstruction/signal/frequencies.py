@@ -12,7 +12,7 @@ from tofrecon._compute.blas import serial_blas
 from tofrecon.model import Sensor
 from tofrecon.model._filters import sample_median, wide_median
 from tofrecon.model._phasors import squared
-from tofrecon.model.sensor import fundamentals, offset_images, phasors_tell_phase, straightened
+from tofrecon.model.sensor import fundamentals, offset_images, phasors_tell_phase, without_wiggling
 
 # The bright pixels that a frame's medians are taken from, and those of a grid search that stay in the cache.
 _PIXELS, _PIXELS_AT_ONCE = 1500, 512
@@ -26,7 +26,7 @@ def ideal_phasors(sensor: Sensor, phasors: np.ndarray, pixels: np.ndarray) -> np
     """Correct the phasors (F, count) of the pixels with these flat indices for wiggling and offsets."""
     offsets = sensor.phase_offset_rad.reshape(len(phasors), -1)
     turns = np.exp(-1j * (offsets[:, pixels] if offsets.shape[1] > 1 else offsets))
-    return straightened(sensor, phasors) * turns.astype(np.complex64)
+    return without_wiggling(sensor, phasors) * turns.astype(np.complex64)
 
 
 def wider_range(sensor: Sensor, bounds: tuple[float, float]) -> tuple[float, float]:
@@ -83,7 +83,7 @@ def local_mismatch(
     They leave out what a change of the amplitude or of `depth` could do, so correcting them moves no surface.
     """
     k, gains = sensor.wavenumbers[:, None, None], gains[:, None, None]
-    z = np.nan_to_num(straightened(sensor, phasors) * np.exp(-1j * (k * depth + offset_images(sensor))))
+    z = np.nan_to_num(without_wiggling(sensor, phasors) * np.exp(-1j * (k * depth + offset_images(sensor))))
     length, phase = np.abs(z), np.angle(z)
     common = (gains * length).sum(axis=0) / (gains**2).sum()
     ratio = np.where(length.all(axis=0), length / (gains * common + 1e-12), 1)

@@ -9,17 +9,17 @@ import numpy as np
 
 from tofrecon._compute import fused, resident, where_resident
 from tofrecon.model import Capture, Cosine, Sensor, Status
-from tofrecon.model._filters import glance, sample_median
-from tofrecon.model._phasors import turns
+from tofrecon.model._filters import sample_median, sampled_pixels
+from tofrecon.model._phasors import unit_phasor
 from tofrecon.model.capture import radial_depth
 from tofrecon.model.depth_noise import Cause, NoiseLaw, bridged, estimate_depth_noise, rounding_step
-from tofrecon.model.sensor import offset_images, straightened
+from tofrecon.model.sensor import offset_images, without_wiggling
 
 # The variance falls with the first power of the light under shot noise, and with the second under read noise.
 _BY_LIGHT, _BY_LIGHT_SPREAD = -1.5, 0.7
 # An unknown frequency is at least this one, at which no detour in a room turns a phase far.
 _LOW_HZ = 22e6
-_GLANCE = 2500
+_SAMPLED_PIXELS = 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Ranges:
         assert image is not None
         depth, step_m = _calibrated(frame, pattern_m), max(rounding_step(image.depth_m), image.step_m)
         sensor = _sensor(float(frame.sensor.frequencies_hz[0]) if image.has_frequency else _LOW_HZ)
-        stored = np.zeros(0) if image.amplitude is None else glance(image.amplitude, _GLANCE)
+        stored = np.zeros(0) if image.amplitude is None else sampled_pixels(image.amplitude, _SAMPLED_PIXELS)
         stored = stored[(stored > 0) & (stored < np.inf)]
         if image.amplitude is None or not stored.size or not np.ptp(stored):
             noise = estimate_depth_noise(depth, [Cause(depth, -2 * _BY_LIGHT, 1.5)], step_m, law)
@@ -84,7 +84,7 @@ class Ranges:
         gamma, by_range = _coding(noise.law, is_8_bit)
         if is_coded := gamma != 1 or by_range:
             amplitude = _decoded(
-                amplitude, depth, gamma, by_range, sample_median(glance(depth, _GLANCE), 1.0)
+                amplitude, depth, gamma, by_range, sample_median(sampled_pixels(depth, _SAMPLED_PIXELS), 1.0)
             )
         return cls(
             sensor,
@@ -126,7 +126,7 @@ class Ranges:
 
     @cached_property
     def typical_noise_m(self) -> float:
-        return sample_median(glance(self.depth_noise_m, _GLANCE))
+        return sample_median(sampled_pixels(self.depth_noise_m, _SAMPLED_PIXELS))
 
 
 @lru_cache(4)
@@ -139,8 +139,8 @@ def _calibrated(frame: Capture, pattern_m: np.ndarray | None) -> np.ndarray:
     depth, sensor = np.asarray(radial_depth(frame)), frame.sensor
     k = float(sensor.wavenumbers[0])
     if not isinstance(sensor.waveforms[0], Cosine):
-        phasors = turns(k * np.nan_to_num(depth))[None]
-        depth = depth + np.angle(straightened(sensor, phasors) * phasors.conj())[0] / k
+        phasors = unit_phasor(k * np.nan_to_num(depth))[None]
+        depth = depth + np.angle(without_wiggling(sensor, phasors) * phasors.conj())[0] / k
     if sensor.phase_offset_rad.any():
         depth = depth - ((offset_images(sensor)[0] + np.pi) % (2 * np.pi) - np.pi).astype(np.float32) / k
     return resident(depth if pattern_m is None else depth - pattern_m)

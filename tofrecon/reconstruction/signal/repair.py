@@ -6,7 +6,7 @@ A sinusoid has three unknowns, so three steps of a frequency are needed. The sam
 import numpy as np
 
 from tofrecon.model import Sensor
-from tofrecon.model.sensor import cosine_design, straightened
+from tofrecon.model.sensor import cosine_design, without_wiggling
 
 # A fit with over this many times the variance of a complete pixel's is not used: its steps nearly coincide.
 _MOST_INFLATION = 30.0
@@ -50,7 +50,7 @@ def _completed(sensor: Sensor, samples: np.ndarray) -> tuple[np.ndarray, np.ndar
         sums = np.einsum("fnp,ni->fpi", np.where(present, samples - wave, 0), design)
         fitted = wave + np.einsum("ni,fpi->fnp", design, np.einsum("fpij,fpj->fpi", inverse, sums))
         filled = np.where(present, samples, fitted)
-        phasors = straightened(sensor, sensor.phasors(filled))
+        phasors = without_wiggling(sensor, sensor.phasors(filled))
         wave = np.array(
             [abs(z) * g(np.angle(z) + steps[:, None]) for g, z in zip(sensor.waveforms, phasors, strict=True)]
         )

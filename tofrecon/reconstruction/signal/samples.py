@@ -9,7 +9,7 @@ import numpy as np
 from tofrecon._compute import frozen, fused, where_resident
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Sampled, Sensor, Status
-from tofrecon.model._filters import glance, mean_of_present, sample_median
+from tofrecon.model._filters import mean_of_present, sample_median, sampled_pixels
 from tofrecon.model.capture import sample_bounds
 from tofrecon.model.noise_estimation import NoiseEstimate, estimate_noise
 from tofrecon.reconstruction.signal.darkness import lit_pixels
@@ -22,11 +22,11 @@ _WAVEFORM_ERROR, _TEXTURE = 1e-3, 1e-2
 _ABSURD = 1e8
 # Waveforms whose peak is this close to 1 are taken as they are.
 _PEAK_SLACK = 1.25
-_GLANCE = 500
+_SAMPLED_PIXELS = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class DemodulatedFrame:
     """One frame in float32, divided by `unit` so that nothing depends on the samples' scale.
 
     Attributes:
@@ -68,7 +68,7 @@ class Frame:
 
 def read_frame(
     capture: Capture, upsampling: bool, noise: NoiseEstimate | None = None, unit: float | None = None
-) -> Frame:
+) -> DemodulatedFrame:
     """`noise` is what is already known of the frame's, and `unit` that of a frame which is lit alike."""
     sensor, peaks = _with_unit_peaks(capture.sensor)
     samples, flags, unit = _usable(capture, unit)
@@ -96,9 +96,12 @@ def read_frame(
     )
     lit = lit_pixels(power)
     typical = 1.0 if lit is None else sample_median(strength[lit])
-    least = max((texture if upsampling else error) * typical, 0.01 * sample_median(glance(variance, _GLANCE)))
+    least = max(
+        (texture if upsampling else error) * typical,
+        0.01 * sample_median(sampled_pixels(variance, _SAMPLED_PIXELS)),
+    )
     variance = _floored(variance, strength, inflation, least, error)
-    return Frame(sensor, peaks, unit, measurements, phasors, variance, noise, flags, lit)
+    return DemodulatedFrame(sensor, peaks, unit, measurements, phasors, variance, noise, flags, lit)
 
 
 @fused

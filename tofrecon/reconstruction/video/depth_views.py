@@ -10,8 +10,8 @@ from tofrecon.model._filters import box_mean, cell_means, interpolated, sample_m
 from tofrecon.model.noise import chi_squared_median
 from tofrecon.reconstruction._job import Finding
 from tofrecon.reconstruction.damage.report import INTERFERED, damage_parameters
-from tofrecon.reconstruction.motion.flow import CELL, SAME, STILL, Look, Match, matched
-from tofrecon.reconstruction.motion.still import Still
+from tofrecon.reconstruction.motion.aligned_frame import AlignedFrame
+from tofrecon.reconstruction.motion.flow import CELL, SAME, ZERO_FLOW, Look, Match, matched
 from tofrecon.reconstruction.motion.views import SAME_AMPLITUDE
 from tofrecon.reconstruction.signal.ranges import Ranges
 
@@ -60,7 +60,7 @@ class DepthView:
             | (np.isnan(self.depth_m) != np.isnan(earlier.depth_m))
         )
 
-    def matched(self, earlier: "DepthView", start: np.ndarray = STILL) -> Match:
+    def matched(self, earlier: "DepthView", start: np.ndarray = ZERO_FLOW) -> Match:
         return matched(self._look, earlier._look, self.shape, start)
 
     @cached_property
@@ -76,44 +76,44 @@ class DepthView:
         )
 
 
-class Scatter:
+class DepthNoiseTracker:
     """What changes between two frames of one view is noise, or else another camera's light."""
 
     def __init__(self) -> None:
         self._last: DepthView | None = None
         self._was_disturbed = False
 
-    def checked(self, still: Still, view: DepthView) -> Still:
+    def checked(self, aligned: AlignedFrame, view: DepthView) -> AlignedFrame:
         """The frame with the noise that the one before shows, and any disturbance in its uncertainty."""
-        last, self._last, ranges = self._last, view, still.ranges
+        last, self._last, ranges = self._last, view, aligned.ranges
         was_disturbed, self._was_disturbed = self._was_disturbed, False
         assert ranges is not None
         if last is None or last.depth_m.shape != view.depth_m.shape or min(view.depth_m.shape) < 3:
-            return still
+            return aligned
         change, variance = view.depth_m - last.depth_m, view.variance + last.variance
         # Bends leave out what a movement does to a plane.
         scatter = _bends(change) ** 2 / variance[1:-1, 1:-1]
         known = np.isfinite(scatter)
         alike = np.abs(change[1:-1, 1:-1][known]) < _ALIKE * view.depth_m[1:-1, 1:-1][known]
         if alike.size < _FEWEST_CELLS or alike.mean() < _SAME_VIEW or not (ratio := _typical(scatter)):
-            return still
+            return aligned
         roughness = [_bends(each.depth_m) ** 2 / each.variance[1:-1, 1:-1] for each in (last, view)]
         steep = known & (roughness[0] >= np.quantile(roughness[0][known], 1 - _STEEPEST))
-        is_still = _typical(scatter[steep]) < _MOVED * ratio
+        is_static = _typical(scatter[steep]) < _MOVED * ratio
         if _typical(roughness[1]) > _DISTURBED * max(_typical(roughness[0]), 1):
             # One more frame is compared with the sound one, in case the disturbance is over by then.
             self._last, self._was_disturbed = view if was_disturbed else last, True
             error = interpolated(np.sqrt(2 * box_mean(np.nan_to_num(change) ** 2, 1)), CELL, ranges.shape)
-            return still.with_finding(
-                Finding(damage_parameters(INTERFERED, slice(None), still.capture), error)
+            return aligned.with_finding(
+                Finding(damage_parameters(INTERFERED, slice(None), aligned.capture), error)
             )
-        if not (is_still and ratio > _OTHER_NOISE):
+        if not (is_static and ratio > _OTHER_NOISE):
             # A fixed pattern does not change, so the white part of the noise stays whatever the frames show.
             ratio = min(max(_OTHER_NOISE * ratio, 1 / ranges.law.correlation), 1)
         return (
-            still
+            aligned
             if ratio == 1
-            else replace(still, ranges=ranges.with_noise(float(ratio), ratio * ranges.law.correlation))
+            else replace(aligned, ranges=ranges.with_noise(float(ratio), ratio * ranges.law.correlation))
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tofrecon._compute import Table, frozen, fused
 from tofrecon.model import Capture
-from tofrecon.model._filters import box_mean, glance, in_cells, sample_median
+from tofrecon.model._filters import box_mean, in_cells, sample_median, sampled_pixels
 from tofrecon.model.capture import radial_depth
 from tofrecon.model.depth_noise import white_scatter
 from tofrecon.reconstruction.kernels.depth_term import pooled
@@ -22,7 +22,7 @@ _ROUGH = 4.0
 _EAGER_FRAMES, _INTERVAL, _MEMORY_FRAMES = 48, 8, 64
 # The share of the mean that the frames confirm, below which it is left in.
 _CONFIRMED = 0.3
-_GLANCE, _FINE_RADIUS = 4000, 3
+_SAMPLED_PIXELS, _FINE_RADIUS = 4000, 3
 
 
 class FixedPattern:
@@ -43,13 +43,15 @@ class FixedPattern:
         if self._moving_frames > _EAGER_FRAMES and self._moving_frames % _INTERVAL:
             return
         depth, scatter = _with_scatter(_wrapped_depth(frame))
-        typical = sample_median(glance(scatter, _GLANCE), 1.0) + 1e-12
+        typical = sample_median(sampled_pixels(scatter, _SAMPLED_PIXELS), 1.0) + 1e-12
         known = np.zeros((2, *frame.shape), np.float32) if self._sums is None else self._sums
         # Smoothing would keep a part of the pattern, so what is known of it goes first.
         smooth = pooled(depth if self.pattern_m is None else _less(depth, self.pattern_m), scatter)
         self._sums, mean, products = _added(depth, smooth, scatter, typical, Table(moved_cells), known)
         # The regression of each frame on the mean of those before it.
-        self._agreement = self._agreement / 2 + glance(products, _GLANCE).sum(axis=1, dtype=float)
+        self._agreement = self._agreement / 2 + sampled_pixels(products, _SAMPLED_PIXELS).sum(
+            axis=1, dtype=float
+        )
         confirmed = min(self._agreement[0] / (self._agreement[1] + 30), 1.2)
         self.pattern_m = frozen(_fine_part(mean, float(confirmed))) if confirmed > _CONFIRMED else None
 

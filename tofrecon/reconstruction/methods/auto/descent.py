@@ -14,9 +14,9 @@ import numpy as np
 from tofrecon._compute import Planes
 from tofrecon.optim import descend
 from tofrecon.reconstruction.kernels import _layout as layout
-from tofrecon.reconstruction.kernels.data_term import Fit
+from tofrecon.reconstruction.kernels.data_term import DataFit
 from tofrecon.reconstruction.kernels.moves import BlockMoves
-from tofrecon.reconstruction.kernels.prior import Prior, Smoother
+from tofrecon.reconstruction.kernels.prior import Smoother, SurfacePrior
 
 # The first graduated step takes η as this share of itself.
 _FIRST_SHADING = 0.2
@@ -27,9 +27,9 @@ class Term(Protocol):
 
     planes: Planes
 
-    def fit(self, surface: Any) -> Fit: ...
+    def fit(self, surface: Any) -> DataFit: ...
 
-    def linearize(self, surface: Any, fit: Fit) -> Any: ...
+    def linearize(self, surface: Any, fit: DataFit) -> Any: ...
 
 
 class Schedule(NamedTuple):
@@ -61,7 +61,7 @@ class Iterate:
     data: Term
 
     @cached_property
-    def fit(self) -> Fit:
+    def fit(self) -> DataFit:
         return self.data.fit(self.surface)
 
 
@@ -70,21 +70,21 @@ class Descent:
 
     Args:
         report: called with each step's number.
-        distrust: the factor by which the first graduated step raises the variance of all but the depth.
+        inflation: the factor by which the first graduated step raises the variance of all but the depth.
     """
 
     def __init__(
         self,
         data: Term,
-        prior: Prior,
+        prior: SurfacePrior,
         moves: BlockMoves | None,
         schedule: Schedule,
         bounds: tuple[float, float],
         report: Callable[[int], None],
-        distrust: float = 1.0,
+        inflation: float = 1.0,
     ) -> None:
         self.data, self.prior, self.moves, self._schedule = data, prior, moves, schedule
-        self._smoother, self._report, self._distrust = Smoother(prior, bounds), report, distrust
+        self._smoother, self._report, self._inflation = Smoother(prior, bounds), report, inflation
         self._velocity: Any = 0.0
 
     def run(self, surface: Any, steps: range) -> tuple[Iterate, np.ndarray | None]:
@@ -116,7 +116,7 @@ class Descent:
         remaining = max(1 - k / schedule.graduated, 0) if schedule.graduated else 0
         if remaining:
             prior = replace(prior, shading=prior.shading * _FIRST_SHADING**remaining)
-            model[:, layout.BRIGHTNESS_CURVATURE :] /= self._distrust**remaining
+            model[:, layout.BRIGHTNESS_CURVATURE :] /= self._inflation**remaining
         # The brightness's step would only repeat itself.
         shade, self._smoother.prior = schedule.momentum is not None and not retry, prior
         surface = self._smoother(x.surface, model, schedule.iterations, schedule.leniency / 2**k, shade)
@@ -125,7 +125,7 @@ class Descent:
             brightness += schedule.momentum * shade * self._velocity
             self._velocity = brightness - x.surface[:, layout.BRIGHTNESS]
         if self.moves and k in schedule.moves and not (retry and schedule.graduated):
-            self.moves.prior = replace(prior, strength=prior.strength * self._distrust**remaining)
+            self.moves.prior = replace(prior, strength=prior.strength * self._inflation**remaining)
             surface = self.moves(surface, staggered=(schedule.steps - 1 - k) // 2 % 2 == 1)
             if schedule.momentum:
                 self._velocity *= surface[:, layout.BRIGHTNESS] == brightness

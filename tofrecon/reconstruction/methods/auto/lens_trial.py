@@ -10,7 +10,7 @@ import numpy as np
 
 from tofrecon.model import Downsampling
 from tofrecon.model._filters import box_sum, cell_sums
-from tofrecon.model._phasors import squared, turns
+from tofrecon.model._phasors import squared, unit_phasor
 from tofrecon.model.effects import Blur
 from tofrecon.reconstruction._job import Estimate, Finding, Job
 from tofrecon.reconstruction.effects.blur import estimate_blur
@@ -52,7 +52,7 @@ def _explains_better(new: tuple[Job[Signal], Estimate], old: tuple[Job[Signal], 
 def _misfit(job: Job[Signal], estimate: Estimate) -> np.ndarray:
     """Compute the phasors' Cauchy loss (H, W) under an estimate, with each pixel's gain left free."""
     signal, brightness = job.signal, 1 if estimate.brightness is None else estimate.brightness
-    light = brightness * turns(signal.sensor.wavenumbers[:, None, None] * np.asarray(estimate.depth))
+    light = brightness * unit_phasor(signal.sensor.wavenumbers[:, None, None] * np.asarray(estimate.depth))
     model = (job.imaging(light.real) + 1j * job.imaging(light.imag)) * signal.gains[:, None, None]
     seen = np.asarray(signal.ideal_phasors)
     along = np.maximum((seen * model.conj()).real.sum(axis=0), 0)

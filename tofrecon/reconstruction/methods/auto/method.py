@@ -180,9 +180,9 @@ def _under_blur(job: Job, rough: np.ndarray) -> Estimate:
     job = deblurring.with_mixing_error(job)
     data = BlurredTerm(weights.robust_term(job, rough, deblurring.GAIN_SPREAD), job.imaging, rough)
     prior = weights.surface_prior(job).widened(deblurring.WIDER_SCALE)
-    moves, distrust = BlurredMoves(data, prior, job.bounds), deblurring.FIRST_INFLATION
+    moves, inflation = BlurredMoves(data, prior, job.bounds), deblurring.FIRST_INFLATION
     descent = Descent(
-        data, prior, moves, _BLURRED, job.bounds, lambda k: job.progress(done + k, total), distrust
+        data, prior, moves, _BLURRED, job.bounds, lambda k: job.progress(done + k, total), inflation
     )
     run = descent.run(deblurring.without_ringing(job, start), range(_BLURRED.steps))
     return _estimate(job, descent, run)

@@ -8,7 +8,7 @@ from tofrecon.reconstruction._job import Job
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.depth_term import mixing_term
-from tofrecon.reconstruction.kernels.prior import Prior
+from tofrecon.reconstruction.kernels.prior import SurfacePrior
 from tofrecon.reconstruction.signal.frequencies import local_mismatch
 from tofrecon.reconstruction.signal.ranges import Ranges
 
@@ -27,7 +27,7 @@ ROBUST_SCALE, _USUAL_DEPTH_MISFIT = 15.0, 8.0
 GAIN_SPREAD = 0.15
 
 
-def surface_prior(job: Job) -> Prior:
+def surface_prior(job: Job) -> SurfacePrior:
     planes, noise = Planes(job.backend, job.shape), job.signal.depth_noise_m
     typical = job.signal.typical_noise_m or _REFERENCE_NOISE_M
     level, knob = typical / _REFERENCE_NOISE_M, job.settings.smoothness**0.5
@@ -41,7 +41,7 @@ def surface_prior(job: Job) -> Prior:
         shading = 0.0 if signal.amplitude is None or job.factor == 1 else _SHADING
     else:
         shading = _SHADING if signal.known_amplitude is None else 0.0
-    return Prior(
+    return SurfacePrior(
         planes,
         sharpness=sharpness,
         typical_scale_m=scale,

@@ -16,12 +16,12 @@ from tofrecon._compute.code_cache import once
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, ForwardModel, Glare, Trapezoid
 from tofrecon.model.effects import Scattering
-from tofrecon.reconstruction._pipeline import Borrowed
+from tofrecon.reconstruction._pipeline import Reused
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Task, Video
 
 
-def rehearse(frame: Capture, settings: Settings, device: str) -> None:
+def precompile(frame: Capture, settings: Settings, device: str) -> None:
     """Small frames need none, since NumPy runs their fused functions."""
     if settings.method != "auto" or not is_large(Blank(frame.shape)):
         return
@@ -40,8 +40,8 @@ def _play(frame: Capture, settings: Settings, device: str) -> None:
         # What is wrong with the frame itself is for its own result to say.
         with contextlib.suppress(InputError):
             task = video.task(later)
-            for borrowed in task.borrowed, *_with_flaws(task):
-                replace(task, borrowed=borrowed).result(settings, device)
+            for reused in task.reused, *_with_flaws(task):
+                replace(task, reused=reused).result(settings, device)
 
 
 def _later_frames(frame: Capture) -> Iterator[Capture]:
@@ -68,16 +68,16 @@ def _panned(frame: Capture, shift: int, speed: int, has_holes: bool) -> Capture:
     return replace(frame, samples=samples.reshape(frame.samples.shape))
 
 
-def _with_flaws(task: Task) -> Iterator[Borrowed]:
+def _with_flaws(task: Task) -> Iterator[Reused]:
     """What the task would reuse if the recording had shown a fixed pattern, and then other flaws too."""
     frame = task.capture
-    borrowed = replace(task.borrowed, pattern_m=frozen(np.zeros(frame.shape)))
-    yield borrowed
-    if correction := borrowed.correction:
+    reused = replace(task.reused, pattern_m=frozen(np.zeros(frame.shape)))
+    yield reused
+    if correction := reused.correction:
         sensor = correction.camera.sensor
         count = len(sensor.frequencies_hz)
         sensor = replace(sensor, waveforms=(Trapezoid(0.4),) * count, phase_offset_rad=np.full(count, 0.01))
         camera = ForwardModel(sensor, frame.shape).with_effects(
             Scattering.of(Glare.typical(0.01, frame.shape))
         )
-        yield replace(borrowed, correction=replace(correction, camera=camera))
+        yield replace(reused, correction=replace(correction, camera=camera))

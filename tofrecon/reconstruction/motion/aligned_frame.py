@@ -12,7 +12,7 @@ from tofrecon.reconstruction.signal.ranges import Ranges
 
 
 @dataclass(frozen=True, eq=False)
-class Still:
+class AlignedFrame:
     """The samples that the scene would have given had it stood still, as far as they can be known.
 
     Attributes:
@@ -29,7 +29,7 @@ class Still:
     distortion: np.ndarray | float = 0.0
     ranges: Ranges | None = None
 
-    def with_finding(self, finding: Finding) -> "Still":
+    def with_finding(self, finding: Finding) -> "AlignedFrame":
         return replace(self, findings=(*self.findings, finding))
 
     @property

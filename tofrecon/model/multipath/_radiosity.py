@@ -86,7 +86,7 @@ def _receive(
     blockers: tuple[Pointer, int, int],
     rates: Pointer,
     frequencies: int,
-    gathered: Pointer,
+    irradiance: Pointer,
     out: int,
     pitch: int,
 ) -> None:
@@ -114,19 +114,19 @@ def _receive(
     length = sqrt(square)
     inverse = 1 / length
     gloss = form * _lobe(maximum(ahead * inverse, 0), leaving, _dot(line, view) * inverse)
-    _add(gathered, out + COVERED * pitch, form)
+    _add(irradiance, out + COVERED * pitch, form)
     for frequency in range(frequencies):
         cosine, sine = _turn(rates[frequency] * length)
         real, imaginary = senders[record + LIGHT + 2 * frequency], senders[record + LIGHT + 2 * frequency + 1]
         turned = real * cosine - imaginary * sine, real * sine + imaginary * cosine
         sums = out + (SUMS + SUM_FIELDS * frequency) * pitch
         for part in range(2):
-            _add(gathered, sums + (MATTE + part) * pitch, form * turned[part])
-            _add(gathered, sums + (GLOSSY + part) * pitch, gloss * turned[part])
+            _add(irradiance, sums + (MATTE + part) * pitch, form * turned[part])
+            _add(irradiance, sums + (GLOSSY + part) * pitch, gloss * turned[part])
 
 
 @kernel
-def gather_light(
+def radiosity_step(
     y: int,
     height: int,
     width: int,
@@ -139,7 +139,7 @@ def gather_light(
     count_across: int,
     rates: Pointer,
     frequencies: int,
-    gathered: Pointer,
+    irradiance: Pointer,
 ) -> None:
     """A sender has `side`² parts, or none if that is 1. `nearness` is an unpadded image of 1 / Z, and `rates`
     are each frequency's turns per metre of path."""
@@ -165,5 +165,5 @@ def gather_light(
                 weight = near if part else 1 - near
                 record, blockers = first + part * size, (nearness, rows, count_across)
                 _receive(
-                    receiver, senders, record, weight, blockers, rates, frequencies, gathered, out, pitch
+                    receiver, senders, record, weight, blockers, rates, frequencies, irradiance, out, pitch
                 )

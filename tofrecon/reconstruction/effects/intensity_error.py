@@ -3,7 +3,7 @@
 Stray light adds a bias in proportion to 1 / amplitude, so a dark print stands out of its board (Lindner et
 al., 2010, calibrate such an error). The factor, here called the veil, is found by a local regression of the
 depth's second differences on those of 1 / amplitude. Relief that follows the paint looks the same, so the
-veil is bounded by what a lens can scatter. `without_veil` returns a corrected copy of the frame.
+veil is bounded by what a lens can scatter. `without_intensity_error` returns a corrected copy of the frame.
 """
 
 import numpy as np
@@ -28,7 +28,7 @@ _LARGE_M = 0.1
 _ERROR = 0.5
 
 
-def veil_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def intensity_error_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Estimate each cell's bias times its amplitude, (h, w).
 
     It is never negative: the correction only brings dark pixels nearer, so a black part before a wall stays.
@@ -53,13 +53,15 @@ def veil_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) -> np.ndarr
     return slope.clip(0, _MOST_M / 2 * around)
 
 
-def without_veil(signal: Signal | Ranges, veil: np.ndarray) -> tuple[Signal | Ranges, np.ndarray]:
+def without_intensity_error(
+    signal: Signal | Ranges, coefficient: np.ndarray
+) -> tuple[Signal | Ranges, np.ndarray]:
     """Remove a veil (H, W) from the frame, and give the correction's standard error."""
     if isinstance(signal, Ranges):
         assert signal.amplitude is not None
-        bias, error = _bias(veil, signal.amplitude)
+        bias, error = _bias(coefficient, signal.amplitude)
         return shifted(signal, bias), error
-    bias, error = _bias(veil, _lengths(signal.phasors, signal.variance))
+    bias, error = _bias(coefficient, _lengths(signal.phasors, signal.variance))
     return turned_back(signal, bias), error
 
 
@@ -70,7 +72,7 @@ def _lengths(phasors: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 @fused
-def _bias(veil: np.ndarray, amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    bias = veil / amplitude
+def _bias(coefficient: np.ndarray, amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    bias = coefficient / amplitude
     bias = bias / (1 + (bias / _LARGE_M) ** 2)
     return bias, _ERROR * bias
