@@ -13,7 +13,7 @@ _SOURCE_SUFFIXES = ".py", ".pyi", ".toml", ".html", ".css", ".js"
 
 
 def _source_digest(package: Path) -> str:
-    """The same on every system: Git may change line ends, and editors and macOS leave hidden files."""
+    """Hash the package's sources alike on every system, whatever its line ends and hidden files."""
     digest = hashlib.sha256()
     for folder, subfolders, names in os.walk(package):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith((".", "__pycache__")))

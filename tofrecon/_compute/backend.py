@@ -1,4 +1,4 @@
-"""What a driver may ask of a device."""
+"""The interface that the CPU and CUDA back ends implement: arrays, transfers and kernel launches."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -27,7 +27,7 @@ class Backend(ABC):
 
     @abstractmethod
     def empty(self, shape: tuple[int, ...]) -> Any:
-        """The same, with any content."""
+        """A float32 array like that of `zeros`, but uninitialized."""
 
     @abstractmethod
     def to_device(self, array: Any, dtype: Any = np.float32) -> Any:
@@ -37,7 +37,7 @@ class Backend(ABC):
     def to_host(self, array: Any) -> np.ndarray: ...
 
     def to_device_together(self, *arrays: Any) -> list[Any]:
-        """`to_device` of each, in one transfer."""
+        """Bring several arrays to the device in one transfer."""
         return [self.to_device(array) for array in arrays]
 
     def to_host_together(self, *arrays: Any) -> list[np.ndarray]:
@@ -54,7 +54,7 @@ class Backend(ABC):
 
     @abstractmethod
     def launch(self, kernel: Kernel | Stage, shape: tuple[int, int], *args: Any) -> None:
-        """A `Stage` takes a list of its uniform numbers, and then arrays that have a `layout`."""
+        """Run a kernel. A `Stage` takes a list of its uniform numbers, and then arrays with a `layout`."""
 
     def launch_stages(
         self,

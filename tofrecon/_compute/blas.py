@@ -12,7 +12,9 @@ _limiters: list[Any] = []
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """BLAS's idle threads spin and slow the kernels, and their number would change the sums' last bits.
+    """Limit BLAS to one thread.
+
+    Its idle threads spin and slow the kernels, and their number would change the sums' last bits.
 
     The limit is the process's, so it holds until the last thread has left.
     """

@@ -59,7 +59,7 @@ def pack_arguments(args: tuple[Any, ...]) -> tuple[tuple[str, ...], bytes]:
 
 
 def pointer_code(dtype: np.dtype) -> str:
-    """On Windows, NumPy's character for int32 is that of a C long."""
+    """Give an array's argument code. On Windows, NumPy's character for int32 is that of a C long."""
     return "Pi" if dtype.kind == "i" and dtype.itemsize == 4 else "P" + dtype.char
 
 

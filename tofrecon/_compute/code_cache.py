@@ -103,7 +103,7 @@ def cache_folder() -> Path:
 
 
 def _described(value: Any) -> str:
-    """A module's own description would hold its path."""
+    """Describe a value for the fingerprint, without the path that a module's own description holds."""
     return getattr(value, "__name__", None) or repr(value)
 
 

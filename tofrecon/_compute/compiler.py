@@ -58,7 +58,7 @@ def _inlined(function: Any, lanes: int, on_gpu: bool) -> Any:
 
 @contextmanager
 def _configured(on_gpu: bool) -> Iterator[None]:
-    """Kernels mean nothing as Python, so NUMBA_DISABLE_JIT is left to the user's own functions.
+    """Configure Numba for compiling a kernel. NUMBA_DISABLE_JIT is ignored, as kernels cannot run as Python.
 
     Numba would unroll and vectorize a GPU's loops to suit this machine's CPU, which spills its registers.
     """
@@ -76,5 +76,5 @@ def _configured(on_gpu: bool) -> Iterator[None]:
 
 @cache
 def _start_numba() -> None:
-    """Its first compilation fixes the level of optimization for all the user's functions."""
+    """Start Numba under the user's settings, since its first compilation fixes the level of optimization."""
     numba.cfunc(types.void())(lambda: None)

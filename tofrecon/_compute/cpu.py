@@ -16,9 +16,11 @@ from tofrecon._compute.layout import LANES
 from tofrecon._compute.residence import read_only
 from tofrecon._compute.threads import Jobs, run_together, thread_count
 
+# A cache line, which also holds one vector of lanes.
 _ALIGNMENT_BYTES = 64
 # A row runs as many iterations in one go as there are rows that fit a thread's share of the last cache.
 _TILE_BYTES = 8_000_000
+# The fewest and the most iterations that a tile of rows runs while it is in the cache.
 _TILE_DEPTHS = 3, 20
 # A fused function runs in strips of rows, so that the planes between its kernels take about this much.
 _STRIP_BYTES, _FEWEST_STRIP_ROWS = 4_000_000, 48
@@ -31,11 +33,12 @@ _BANDS_PER_THREAD = 8
 # seen a block of this size freed, it keeps up to twice as much. The block itself is never touched.
 _RETAINED_BYTES = 31 * 2**20
 np.empty(_RETAINED_BYTES, np.uint8)
+# From so many floats on, an array is cleared by this kernel, on all threads.
 _FEWEST_CLEARED, _CLEAR = 200_000, Stage("clear", "f", (("constant", (), 0.0),), (Store(0, 0, (0,)),))
 
 
 class CpuBackend(Backend):
-    """Each row is computed by the same code from the same inputs, whatever the number of threads."""
+    """The back end on the CPU. The number of threads changes no bit of a result."""
 
     name = "CPU"
     xp = np
@@ -122,7 +125,7 @@ class CpuBackend(Backend):
 
 @lru_cache(1)
 def _free_bytes(second: int) -> int:
-    """Asking takes too long to do it for each frame."""
+    """Give the free memory. Cached for a second, since asking takes too long to do it for each frame."""
     import psutil
 
     return min(psutil.virtual_memory().available, container.free_bytes())
@@ -134,7 +137,7 @@ def _threads_for(shape: tuple[int, int]) -> int:
 
 @lru_cache(1024)
 def _bands(top: int, bottom: int, threads: int) -> Jobs:
-    """A task is 2 × row + the index of its kernel."""
+    """Split rows into bands of tasks for the threads. A task is 2 × row + the index of its kernel."""
     count = 1 if threads == 1 else min(_BANDS_PER_THREAD * threads, bottom - top)
     return Jobs(np.array_split(2 * np.arange(top, bottom, dtype=np.int32), count))
 

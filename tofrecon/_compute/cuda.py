@@ -27,6 +27,7 @@ from tofrecon._compute.probe import number_points
 from tofrecon._compute.residence import Resident, read_only
 from tofrecon.errors import InputError
 
+# CUDA's limit on a grid's second dimension.
 _MAX_GRID_ROWS = 65535
 _COMPILE_LOCK = threading.Lock()
 # By the identity of a read-only host array, and by the GPU.
@@ -34,11 +35,11 @@ _UPLOADS: dict[tuple[int, int], Any] = {}
 
 
 class GpuMemoryError(InputError, MemoryError):
-    """Also a MemoryError, so that a recording stops rather than blaming one frame's samples."""
+    """The GPU is out of memory. As a MemoryError, it stops a recording, and no frame is blamed."""
 
 
 class CudaBackend(Backend):
-    """Works on the calling thread's current GPU and stream, as CuPy does. It holds no state of its own."""
+    """The back end on the calling thread's current GPU and stream, as in CuPy. It holds no state."""
 
     name = "CUDA"
     xp = cupy
@@ -80,7 +81,7 @@ class CudaBackend(Backend):
         owner = image if image.base is None else image.base
         if not isinstance(owner, np.ndarray) or owner.flags.writeable or not owner.flags.owndata:
             return self.to_device(image, image.dtype)
-        # What a keyframe lends to many frames goes up once.
+        # A keyframe's images are reused by many frames, and so are uploaded only once.
         if (key := (id(image), cupy.cuda.runtime.getDevice())) not in _UPLOADS:
             _UPLOADS[key] = self.to_device(image, image.dtype)
             weakref.finalize(image, _UPLOADS.pop, key, None)
@@ -167,13 +168,13 @@ def _gpu_name() -> str:
 
 @cache
 def _folder() -> tempfile.TemporaryDirectory[str]:
-    """CuPy reads PTX only from a file, and again for each GPU."""
+    """Give a folder for PTX files, since CuPy reads PTX only from a file, and again for each GPU."""
     return tempfile.TemporaryDirectory(prefix="tofrecon-")
 
 
 @cache
 def _function(kernel: Kernel | Stage, codes: tuple[str, ...]) -> Any:
-    """The driver translates the PTX for each kind of GPU, and keeps the result on disk."""
+    """Load a kernel's PTX. The driver translates it for each kind of GPU, and keeps the result on disk."""
     with _COMPILE_LOCK:
         path = Path(tempfile.mkdtemp(dir=_folder().name), f"{kernel.name}.ptx")
         path.write_bytes(code_of((kernel,), codes, on_gpu=True))
@@ -181,7 +182,7 @@ def _function(kernel: Kernel | Stage, codes: tuple[str, ...]) -> Any:
 
 
 def _argument(value: Any, gpu: int, strided: bool) -> tuple[str, Any]:
-    """Its code, and the parameter. CuPy would pass Python's numbers in 64 bits, and any array unchecked."""
+    """Give an argument's code and parameter. CuPy would pass numbers in 64 bits, and arrays unchecked."""
     if (
         isinstance(value, cupy.ndarray)
         and (strided or value.flags.c_contiguous)

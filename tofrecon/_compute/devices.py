@@ -88,7 +88,7 @@ def _selected(gpu: int | None) -> AbstractContextManager[None]:
 
 
 def current_backend() -> Backend | None:
-    """That of the calling thread's innermost `use_device`."""
+    """The back end of the calling thread's innermost `use_device`."""
     return _CURRENT.get(None)
 
 
@@ -109,7 +109,7 @@ def _driver_loads() -> bool:
 
 @cache
 def _installation(process: int) -> _Obstacle | None:
-    """The cheapest checks come first. Keyed by the process, because CUDA does not survive a fork."""
+    """Check CuPy and the driver, cheapest first. Keyed by the process, as CUDA does not survive a fork."""
     if find_spec("cupy") is None:
         return _Obstacle("CuPy is not installed", _INSTALL)
     no_driver = _Obstacle(
@@ -150,7 +150,7 @@ def _trial_run() -> _Obstacle | None:
 
 @cache
 def _trial_run_on(process: int, gpu: int) -> _Obstacle | None:
-    """A lack of memory is raised, and so not remembered, since it may pass."""
+    """Try the test kernel on a GPU. A lack of memory is raised, and so not cached, since it may pass."""
     from tofrecon._compute.cuda import computes_correctly
 
     try:
@@ -164,7 +164,7 @@ def _trial_run_on(process: int, gpu: int) -> _Obstacle | None:
 
 
 def _remedy(gpu: int) -> str:
-    """For a GPU on which the test kernel does not run."""
+    """Word the advice for a GPU on which the test kernel does not run."""
     import cupy
 
     with suppress(Exception):
@@ -183,7 +183,7 @@ def _does_not_start(error: Exception) -> _Obstacle:
 
 
 def _summary(error: Exception) -> str:
-    """CuPy's messages run over many lines, some of which are mere rules."""
+    """Shorten one of CuPy's messages, which run over many lines."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip("= ")]
     return ": ".join([type(error).__name__, *lines[:1]])
 

@@ -129,7 +129,7 @@ def gather(pointer: Pointer, start: int, offsets: Lanes) -> Lanes:
 
 @_primitive
 def gather_pair(pointer: Pointer, start: int, offsets: Lanes) -> Any:
-    """`gather`, and the same one element further on. The CPU gets both for the price of one."""
+    """`gather` the elements at the offsets, and those that follow them. The CPU gets both in one load."""
 
 
 @_primitive

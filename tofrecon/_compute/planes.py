@@ -21,7 +21,7 @@ class Planes:
         return self.backend.zeros((self.shape[0] + 2 * BORDER, count, pitch_of(self.shape[1])))
 
     def empty(self, count: int) -> Any:
-        """Without even the padding's zeros: for what a kernel fills, and no pixel reads of its neighbours."""
+        """Planes that are uninitialized, padding included. No stencil may read them."""
         return self.backend.empty((self.shape[0] + 2 * BORDER, count, pitch_of(self.shape[1])))
 
     def view(self, planes: Any) -> Any:
@@ -42,5 +42,5 @@ class Planes:
         return float(self.total_on_device(planes, index))
 
     def total_on_device(self, planes: Any, index: int = 0) -> Any:
-        """The same, for a caller who adds to it first, or may not need it."""
+        """The sum of one image as a number on the device, which spares a transfer."""
         return self.view(planes)[index].sum(dtype="float64")

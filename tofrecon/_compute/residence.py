@@ -88,7 +88,7 @@ def on_host(value: Any) -> Any:
 
 
 def on_host_together(*images: Any) -> tuple[np.ndarray, ...]:
-    """`on_host` of each, with one transfer for all of those in single precision."""
+    """Apply `on_host` to several values, with one transfer for all of those in single precision."""
     away = [each for each in images if type(each) is Resident and each._host is None and each.dtype == "f"]
     if len(away) > 1:
         arrays = away[0]._backend.to_host_together(*(each._device for each in away))

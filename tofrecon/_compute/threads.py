@@ -55,7 +55,7 @@ class Jobs:
 
 
 def run_together(entry: Entry, jobs: Jobs, arguments: bytes) -> None:
-    """Each thread takes the next job, so that a slow core holds nobody up."""
+    """Run the jobs on all threads. Each takes the next job, so that a slow core holds nobody up."""
     if len(jobs.task_lists) < 2 or (helpers := min(len(jobs.task_lists), thread_count()) - 1) < 1:
         for tasks, count in jobs.table.tolist():
             entry.run(tasks, count, arguments)
@@ -66,7 +66,7 @@ def run_together(entry: Entry, jobs: Jobs, arguments: bytes) -> None:
 
 
 class _Mailbox:
-    """That of one calling thread."""
+    """The memory through which one calling thread shares its jobs; see `mailbox.py`."""
 
     def __init__(self) -> None:
         self._fields, self._invited = (ctypes.c_int64 * mailbox.FIELDS)(), 0
@@ -115,7 +115,7 @@ class _Team:
         self._current_core = getattr(library, "sched_getcpu", None)
 
     def start(self, work: Callable[[], None], count: int) -> int:
-        """How many threads will do it."""
+        """Start helper threads on the work, and return how many will do it."""
         # In a virtual machine, Linux tends to wake a thread on its waker's core, where the two take turns.
         if self._current_core and (others := os.sched_getaffinity(0) - {self._current_core()}):
             with contextlib.suppress(OSError):
@@ -132,5 +132,5 @@ class _Team:
 
 @cache
 def _team(process: int, size: int) -> _Team:
-    """Keyed by the process, because a forked child has none of its parent's threads."""
+    """Give the helper threads. Keyed by the process, since a forked child lacks its parent's threads."""
     return _Team(size)

@@ -6,7 +6,9 @@ from numpy.polynomial.polynomial import polyroots, polyval
 # A pinhole cannot see 90° off its axis, and a fraction follows a fisheye ever worse towards there.
 WIDEST_FISHEYE_RAD = np.radians(85)
 
+# The ideal radii at which the radial distortion is tabulated, out to nearly 90° off the axis.
 _RADII = np.tan(np.radians(np.linspace(0, 89.5, 2048)))
+# In the plane z = 1: the error at which the inverse has converged, and the step of its finite differences.
 _TOLERANCE = 1e-10
 _PROBE = 1e-7
 # This many points at a time stay in the processor's cache.
@@ -93,7 +95,7 @@ def _fraction(padded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _bent(z: np.ndarray, padded: np.ndarray) -> np.ndarray:
-    """All of the distortion but the sensor's tilt."""
+    """Apply all of the distortion but the sensor's tilt."""
     k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = padded[:12]
     r2 = z.real**2 + z.imag**2
     radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))

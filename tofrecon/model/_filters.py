@@ -55,7 +55,7 @@ def cell_sums(image: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
 
 @fused
 def _row_sums(grid: Blank, images: Table, height: float, bands: float, side: int) -> np.ndarray:
-    """The images stand one below the other, and so do their sums."""
+    """Sum over the rows of cells, for images that are stacked one below the other."""
     line, columns = places(grid)
     index = np.floor((line + 0.5) / bands)
     rows = [side * (line - index * bands) + i for i in range(side)]
@@ -122,7 +122,7 @@ def in_cells(image: Any, cells: Table, side: float) -> np.ndarray:
 
 
 def between_cells(image: Any, cells: Table, side: float) -> np.ndarray:
-    """The same, but linear between the cells' middles."""
+    """Interpolate linearly between the cells' middles, within a fused function, at the size of `image`."""
     rows, columns = ((place + 0.5) / side - 0.5 for place in places(image))
     top, left = np.floor(rows), np.floor(columns)
     upper, lower = (
@@ -185,12 +185,12 @@ def sample_median(image: np.ndarray, default: float = 0.0, count: int = 10_000) 
 
 
 def sampled_pixels(images: np.ndarray, count: int) -> np.ndarray:
-    """(..., about `count`): pixels from all over the images, on the host."""
+    """Sample about `count` pixels from all over the images, as (..., count) on the host."""
     return sampled_together(count, images)[0]
 
 
 def sampled_together(count: int, *stacks: np.ndarray) -> list[np.ndarray]:
-    """The `sampled_pixels` at each of these images or stacks, in one transfer from a GPU."""
+    """Take `sampled_pixels` of several images or stacks, in one transfer from a GPU."""
     pixels = (each.reshape(*each.shape[:-2], -1) for each in stacks)
     picked = on_host_together(*(each[..., :: each.shape[-1] // count | 1] for each in pixels))
     return [np.ascontiguousarray(each) for each in picked]
@@ -235,14 +235,14 @@ def wide_median(images: np.ndarray) -> np.ndarray:
 
 
 def _windows(combine: np.ufunc, image: np.ndarray, radius: int, repeat: bool) -> np.ndarray:
-    """Within a fused function, an image records its windows itself."""
+    """Combine each square window of an image, whether that is an array or traced by a fused function."""
     if hasattr(image, "window"):
         return image.window(combine, radius, repeat)
     return _sweep(combine, _padded(image, radius, repeat), radius)
 
 
 def _padded(image: np.ndarray, radius: int, repeat: bool) -> np.ndarray:
-    """With a border of zeros or of the outermost values; `np.pad` takes longer than the filters."""
+    """Pad with zeros or with the outermost values. `np.pad` takes longer than the filters."""
     height, width = image.shape[-2:]
     padded = np.empty((*image.shape[:-2], height + 2 * radius, width + 2 * radius), image.dtype)
     rows = padded[..., radius : radius + height, :]

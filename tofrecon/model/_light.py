@@ -1,4 +1,4 @@
-"""The light's way from a scene through the effects. NumPy's arrays and PyTorch's tensors both take it."""
+"""Propagating a scene's light through a chain of effects, on NumPy's arrays or PyTorch's tensors."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from tofrecon.model.effects import Grid
 
 
 class EffectLike(Protocol):
-    """An effect, or what acts like it on tensors."""
+    """An `Effect`, or its counterpart on tensors."""
 
     @property
     def diffuse(self) -> bool: ...

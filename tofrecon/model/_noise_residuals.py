@@ -15,12 +15,14 @@ from tofrecon.model.sensor import Sensor, cosine_design, without_wiggling
 
 # Next neighbours of real sensors share noise, which would hide it.
 _REACH = 2
+# A regression uses about so many pixels, and needs at least so many.
 _REGRESSED_PIXELS, _FEWEST_TO_REGRESS = 4000, 40
+# The ratio of two frequencies is taken as a fraction with at most this denominator.
 _LARGEST_DENOMINATOR = 12
 
 
 def null_space(sensor: Sensor, samples: np.ndarray, level: np.ndarray, phasors: np.ndarray) -> np.ndarray:
-    """What a pixel's samples hold beside a level and a wave, such as I₀ − I₁ + I₂ − I₃.
+    """The null-space residuals: what samples hold beside a level and a wave, such as I₀ − I₁ + I₂ − I₃.
 
     `samples` (F, N, H, W) are less their `level`. Three steps have only the level to spare.
     """
@@ -56,7 +58,7 @@ def curvature(sensor: Sensor, phasors: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def without_shape(sensor: Sensor, angles: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The part of `angles` (..., F, H, W) that no change of depth gives: that turns all in proportion."""
+    """Remove from `angles` (..., F, H, W) the part that a change of depth could give."""
     direction = lengths * sensor.wavenumbers.astype(np.float32)[:, None, None]
     first, second = np.s_[..., :-1, :, :], np.s_[..., 1:, :, :]
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -86,7 +88,7 @@ def closure(sensor: Sensor, phasors: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 @lru_cache(maxsize=4)
 def spare_direction(phase_steps_rad: tuple[float, ...]) -> np.ndarray:
-    """Among the unit combinations of the steps that see no wave, the one that sees least of its harmonics."""
+    """Find the unit combination of the steps that cancels the fundamental, and best rejects harmonics."""
     steps = np.array(phase_steps_rad)
     spare = np.linalg.svd(cosine_design(steps).T)[2][3:]
     usual_size = {2: 0.03, 3: 0.1, 4: 0.01, 5: 0.04}
@@ -111,7 +113,7 @@ def _level_curvature(sensor: Sensor, level: np.ndarray, phasors: np.ndarray) -> 
 
 
 def _unexplained(residuals: np.ndarray, causes: np.ndarray) -> np.ndarray:
-    """What a regression on `causes` leaves, in which the few very large values have no say."""
+    """Give the residuals of a regression on `causes`, which ignores the few very large values."""
     stride = residuals[0].size // _REGRESSED_PIXELS | 1
     wanted, known = (images.reshape(len(images), -1)[:, ::stride] for images in (residuals, causes))
     size = np.abs(wanted).max(axis=0)

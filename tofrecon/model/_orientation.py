@@ -21,14 +21,16 @@ Flips = tuple[bool, bool]
 _ROWS_CHANGED = "espros-epc660", "kinect-v2"
 # And none mirrored these.
 _NEVER_MIRRORED = ("kinect-v2",)
+# About so many pixels are compared, and an orientation must win by so many standard deviations.
 _SITES, _SIGMAS = 1000, 5.0
+# An undecided flip does not matter if it would change the depths by less than this, as an RMS.
 _NEGLIGIBLE_M = 1e-3
 # The coefficients of OpenCV's distortion that change their sign with y, and with x.
 _ODD = [2, 10, 11, 12], [3, 8, 9, 13]
 
 
 def recorded_flips(made: Convention, wanted: Convention) -> Flips:
-    """Whether the rows, and the columns, run the other way."""
+    """Tell from two conventions whether the rows, and the columns, run the other way."""
     if made.origin != wanted.origin:
         first, second = ("row {}, column {}".format(*each.origin) for each in (made, wanted))
         raise InputError(
@@ -39,7 +41,7 @@ def recorded_flips(made: Convention, wanted: Convention) -> Flips:
 
 
 def found_flips(made: Convention | None, capture: Capture, sensor: Sensor, has_lens: bool) -> Flips:
-    """The same, where one of the two has no convention. `sensor` is the calibration's, for this capture."""
+    """Find the flips where calibration or capture has no convention. `sensor` is the calibration's."""
     rows, columns = _shown_flips(capture.frame(0), sensor)
     known = capture.convention or made or Convention()
     was_mirrored = known.columns_mirrored and known.profile in _NEVER_MIRRORED

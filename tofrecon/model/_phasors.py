@@ -6,7 +6,7 @@ from tofrecon._compute import Table, fused
 
 
 def unit_phasor(phase: np.ndarray) -> np.ndarray:
-    """exp(i phase)."""
+    """Compute exp(i phase)."""
     phase = np.asarray(phase, np.float32)
     return joined(np.cos(phase), np.sin(phase))
 

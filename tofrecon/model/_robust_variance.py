@@ -6,6 +6,7 @@ from tofrecon.model._filters import median_of_nine
 
 # Normal deviates within so many standard deviations have this mean square.
 _CUT, _KEPT_VARIANCE = 2.5, 0.911
+# A wider cut in standard deviations, and the mean square of the normal deviates within it.
 _WIDE_CUT, _WIDE_KEPT_VARIANCE = 3.3, 0.989
 # At least this share of the values, and this many, must be noise alone.
 _LEAST_SHARE, FEWEST = 0.1, 8

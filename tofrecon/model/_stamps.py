@@ -7,6 +7,7 @@ from tofrecon.model._checks import real_array
 
 # A few roundings of a float64 at today's date.
 _SAME_TIME_S = 1e-6
+# Later times would overflow an int64 of nanoseconds.
 _LATEST_S = 9e9
 
 

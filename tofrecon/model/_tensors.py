@@ -31,7 +31,7 @@ Constant = Callable[[np.ndarray], torch.Tensor]
 
 
 def as_tensors(depth: Any, amplitude: Any) -> tuple[torch.Tensor, torch.Tensor]:
-    """Both on the tensors' device, in double precision if one of those has it, and else in single."""
+    """Bring depth and amplitude to the tensors' device, in float64 if a tensor has it, else in float32."""
     given = [each for each in (depth, amplitude) if isinstance(each, torch.Tensor)]
     dtype = torch.float64 if any(each.dtype == torch.float64 for each in given) else torch.float32
 
@@ -96,7 +96,7 @@ def chain_on_tensors(
 
 
 def _full_precision(device: torch.device) -> AbstractContextManager:
-    """Under autocast, a product of matrices would keep as few as 8 bits of each sample."""
+    """Switch off autocast, under which a product of matrices would keep as few as 8 bits of each sample."""
     has_autocast = torch.amp.is_autocast_available(device.type)
     return torch.autocast(device.type, enabled=False) if has_autocast else nullcontext()
 
@@ -111,12 +111,12 @@ class _Operation:
 
 
 def _acts_as(effect: Effect, kind: Any) -> bool:
-    """A user's subclass may act in another way than the effect that it comes from."""
+    """Whether an effect acts as this built-in kind does. A user's subclass may not."""
     return type(effect).apply is kind.apply and type(effect).__call__ is kind.__call__
 
 
 def _on_light(effect: Effect, grid: Grid, constant: Constant) -> EffectLike | None:
-    """None for an effect that changes nothing."""
+    """Give the tensor operation for an effect on the light; None if the effect changes nothing."""
     if effect.values is None:
         return None
     dark = np.zeros((len(grid.sensor.wavenumbers), *(round(n / grid.spacing) for n in grid.shape)), complex)

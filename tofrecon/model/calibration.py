@@ -26,12 +26,14 @@ from tofrecon.model.waveform import Cosine, FourierSeries
 
 # Less than 0.1 mm in 10 m, yet more than a frequency loses when it is stored as float32.
 _SAME_FREQUENCY = 1e-5
+# Phase steps that differ by less than this are the same.
 _SAME_STEP_RAD = 1e-3
 _COSINES = Cosine(), FourierSeries((1,))
 # The Melexis profile has stated the same images' steps both so and, later, half a turn on.
 _MELEXIS_STEPS = np.radians([0, 180, 90, 270])
 # The factor in σ by which a capture may depart from the noise model before the model is left out.
 _NOISE_TOLERANCE = 1.5
+# The stored noise is checked on about so many rows, in so many groups of brightness.
 _NOISE_CHECK_ROWS, _NOISE_CHECK_GROUPS = 16, 4
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 

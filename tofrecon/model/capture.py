@@ -142,12 +142,12 @@ class Capture:
         return cls(np.empty(0), sensor, camera=camera, depth_image=image, **fields)
 
     def with_depth(self, image: DepthImage, **fields: Any) -> "Capture":
-        """This camera's capture of other depth images. `fields` are any further changes."""
+        """Give a capture of other depth images from this camera. `fields` are any further changes."""
         return replace(self, depth_image=image, **fields)
 
     @property
     def depth_is_z(self) -> bool:
-        """Whether it holds Z in place of the radial distance, for want of a lens."""
+        """Whether the depth is Z in place of the radial distance, because no lens is stated."""
         return self.depth_image is not None and self.depth_image.is_z and self.camera is None
 
     @property
@@ -207,7 +207,7 @@ def radial_depth(capture: Capture) -> np.ndarray | None:
 
 
 def sample_bounds(capture: Capture) -> tuple[float, float]:
-    """No sample lies outside these; NaN if one is. The upper one reaches saturation only if a sample does."""
+    """Give bounds on the samples; NaN if one is. The upper one reaches saturation only if a sample does."""
     samples = capture.samples
     if samples.dtype.kind == "u" and samples.itemsize <= 2:
         return 0.0, 65535.0 if capture.saturation_level is None else float(samples.max())

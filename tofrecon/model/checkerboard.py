@@ -9,6 +9,7 @@ from tofrecon.errors import InputError
 # That of white office paper, which reflects the near infrared much as it does visible light.
 PAPER_ALBEDO = 0.8
 
+# The least and the greatest plausible side of a square, and count of corners along a side.
 _SQUARE_LIMITS_M = 0.002, 1.0
 _CORNER_LIMITS = 3, 100
 
@@ -53,7 +54,7 @@ class Checkerboard:
         return np.maximum(across, np.abs(y - (self.rows - 1) / 2) - (self.rows + 1) / 2)
 
     def is_black(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The first square is black."""
+        """Whether a place on the board lies in a black square. The first square is black."""
         return (self.beyond(x, y) < 0) & ((np.floor(x) + np.floor(y)) % 2 == 0)
 
     def meet(self, rays: np.ndarray, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""A depth's noise, from the image alone: shot noise, a fixed pattern, rounding and a vendor's filter.
+"""Estimating a depth image's noise from the image alone: shot noise, fixed pattern, rounding and filtering.
 
 Noise belongs to the camera, and relief to a place. A lens blurs relief, so scatter that is white from pixel
 to pixel is noise. Coarser scatter is noise only as far as the smoothest surfaces have it too.
@@ -13,6 +13,8 @@ from tofrecon._compute import Blank, Table, fused, moved, places, sides
 from tofrecon.model._filters import between_cells, cell_sums, median_of_nine, sampled_pixels, sampled_together
 from tofrecon.model._robust_variance import CELL, narrowest_variance
 
+# The noise law is fitted to a sample of so many pixels. The second count of usable ones is enough, and below
+# the third nothing is fitted. The fit takes so many Newton steps.
 _SITES, _ENOUGH_SITES, _FEWEST_SITES, _NEWTON_STEPS = 3000, 100, 20, 6
 # The floor is usually this share of a typical pixel's variance, give or take the second in its logarithm.
 _FLOOR_SHARE, _FLOOR_SPREAD = 0.2, 2.0
@@ -33,7 +35,7 @@ PAIRS = (0, 1), (1, 0), (1, 1), (1, -1)
 
 
 class Cause(NamedTuple):
-    """A positive image (H, W), and the power of it that the variance usually follows, give or take.
+    """A predictor of the variance: a positive image (H, W), with a normal prior on its exponent.
 
     No sensor's noise follows a power below `least_power`, though what a filter leaves of it may.
     """
@@ -57,7 +59,7 @@ class NoiseLaw(NamedTuple):
 
 
 class DepthNoise(NamedTuple):
-    """A depth's `variance` (H, W) in m², and the law which it departs from only where the white scatter does.
+    """A depth's `variance` (H, W) in m², and the noise law that it follows where the image shows no other.
 
     Where neighbours share their noise, it is that of independent noise which would do as much harm to their
     mean.
@@ -73,7 +75,7 @@ def estimate_depth_noise(
     step_m: float = 0.0,
     known: NoiseLaw | None = None,
 ) -> DepthNoise:
-    """For a depth with NaN in its holes.
+    """Estimate each pixel's variance in a depth image that has NaN in its holes.
 
     Args:
         step_m: the step to which the depth was rounded.
@@ -136,7 +138,7 @@ def _still_holds(law: NoiseLaw, squares: np.ndarray, logs: np.ndarray) -> bool:
 
 
 def _fitted_law(squares: np.ndarray, logs: np.ndarray, causes: Sequence[Cause]) -> NoiseLaw:
-    """From squared residuals, and the causes' logarithms.
+    """Fit the noise law to squared residuals, given the logarithms of the causes.
 
     For normal noise of the variance v, exp(−r² / 2v) has the mean √½. An edge can add no more than 1 to that.
     """
@@ -190,7 +192,10 @@ def _closeness(residual: np.ndarray, variance: np.ndarray, least_m2: float) -> n
 
 @fused
 def _in_all(white: np.ndarray, ratios: Table, correlation: float, step_m: float) -> np.ndarray:
-    """A filter spares the noisiest places, so their excess is not shared between neighbours."""
+    """Give the total variance, with correlation and rounding.
+
+    A vendor's filter spares the noisiest places, so their excess variance is not shared between neighbours.
+    """
     ratio = between_cells(white, ratios, float(CELL))
     variance = np.maximum(white * (ratio + (correlation - 1) * np.minimum(ratio, 1)), step_m**2 / 12)
     # Without noise to dither it, rounding leaves terraces.
@@ -198,7 +203,7 @@ def _in_all(white: np.ndarray, ratios: Table, correlation: float, step_m: float)
 
 
 def _correlation(depth_m: np.ndarray, white: np.ndarray, ratios: Table) -> float:
-    """From the scatter of the means over 2×2 and 4×4 pixels.
+    """Estimate the noise's correlation from the scatter of the means over 2×2 and 4×4 pixels.
 
     A filter's noise grows ever less from one scale to the next, and a scene's relief ever more.
     """
@@ -220,12 +225,12 @@ def _correlation(depth_m: np.ndarray, white: np.ndarray, ratios: Table) -> float
 
 @fused
 def _present(depth_m: np.ndarray, white: np.ndarray, ratios: Table) -> np.ndarray:
-    """Lone holes are bridged, or they would leave no whole block."""
+    """Prepare the images for the means over blocks. Lone holes are filled, or no block would be whole."""
     return bridged(depth_m, white * between_cells(white, ratios, float(CELL)))
 
 
 def bridged(depth_m: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Both as one stack, for a fused function. A hole takes the mean of opposite pairs that look alike."""
+    """Stack depth and variance, with each lone hole filled from opposite pairs of like neighbours."""
     both = np.stack([depth_m, variance])
     total, weights = 0 * np.nan_to_num(both), 0
     for down, right in PAIRS:

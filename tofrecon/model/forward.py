@@ -55,7 +55,7 @@ class ForwardModel:
 
     @classmethod
     def of(cls, capture: Capture) -> "ForwardModel":
-        """All that the capture states. Of its amplitude, that is how the frequencies' means compare."""
+        """Build the model of all that a capture states. A stored amplitude gives the frequencies' gains."""
         sensor, frequencies, gains = capture.sensor, len(capture.sensor.frequencies_hz), Gains()
         if capture.amplitude is not None:
             means = capture.amplitude.reshape(frequencies, -1).mean(axis=1)
@@ -70,7 +70,7 @@ class ForwardModel:
 
     @cached_property
     def named(self) -> dict[str, Effect]:
-        """All its effects in the light's order, by their names. A second one of a kind gets a number."""
+        """All effects by name, in the order in which the light passes them. A repeated name gets a number."""
         named: dict[str, Effect] = {}
         for effect in *self.effects, self.waveform, *self.optics:
             names = (effect.name + (f"_{number}" if number > 1 else "") for number in count(1))
@@ -203,7 +203,7 @@ class ForwardModel:
     def _light(
         self, depth: np.ndarray, amplitude: np.ndarray, fine: Grid
     ) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
-        """Of one frame: the light of amplitude 1, and `propagated`."""
+        """Give one frame's light of amplitude 1, and what `propagated` makes of its actual light."""
         amplitude, phase = returned(np, self.sensor.wavenumbers[:, None, None], depth, amplitude)
         turns = np.exp(1j * phase)
         return turns, *propagated(self.effects, amplitude * turns, fine)

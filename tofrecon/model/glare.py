@@ -1,4 +1,4 @@
-"""Glare: the wide tails of a lens's point-spread function."""
+"""Glare, or scattering in the lens: the wide tails of its point-spread function, as a sum of Gaussians."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -47,11 +47,11 @@ class Glare:
         return float(np.sum(self.shares))
 
     def added(self, light: np.ndarray) -> np.ndarray:
-        """What the lens shows of images (..., H, W)."""
+        """Add the glare to images (..., H, W), as the lens does."""
         return (1 - self.share) * light + self.spread(light)
 
     def removed(self, seen: np.ndarray) -> np.ndarray:
-        """The inverse of `added`."""
+        """Remove the glare from images: the inverse of `added`."""
         return unscattered(seen, self.spread(seen), self.share)
 
     def spread(self, images: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def _filtered(images: Any, down: Any, across: Any, responses: Any) -> Any:
 
 @lru_cache(8)
 def _responses(shape: tuple[int, ...], widths_px: tuple[float, ...]) -> tuple[np.ndarray, ...]:
-    """The bases down and across, and in them each Gaussian's response."""
+    """Give the cosine bases down and across, and each Gaussian's frequency response in them."""
     (down, along_y), (across, along_x) = (_cosine_basis(side, min(widths_px)) for side in shape)
     responses = [np.outer(_response(along_y, width), _response(along_x, width)) for width in widths_px]
     return frozen(down), frozen(across), np.array(responses)

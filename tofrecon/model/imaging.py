@@ -1,4 +1,4 @@
-"""The imaging operator K."""
+"""The imaging operator K of Geiping and Moeller (2018), from a fine image to the sensor's pixels."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,7 @@
-"""A frame's noise, from the frame alone. Reconstruction, motion and calibration all use this one estimate.
+"""Estimating a raw frame's noise from the frame alone, for reconstruction, motion and calibration.
 
 The noise is what the phases scatter by, unless a residual that is blind to geometry shows less. The phasors'
-lengths have no say: vendors filter them, scale them by the distance, and share them between frequencies.
+lengths are not used: vendors filter them, scale them by the distance, and share them between frequencies.
 """
 
 import math
@@ -17,6 +17,7 @@ from tofrecon.model._robust_variance import CELL, FEWEST, cell_variances, narrow
 from tofrecon.model.noise import NoiseModel
 from tofrecon.model.sensor import Sensor
 
+# The estimate uses a sample of about so many pixels.
 _PIXELS = 4200
 # The bins of brightness end at these quantiles. Dark pixels' noise matters most, and bright ones may be few.
 _BIN_EDGES, _FEWEST_IN_BIN = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95), 100
@@ -62,7 +63,7 @@ class NoiseEstimate:
 
 
 def estimate_noise(sensor: Sensor, samples: np.ndarray, inflation: np.ndarray | None = None) -> NoiseEstimate:
-    """From one frame's samples (F, N, H, W), with NaN for those that are unusable.
+    """Estimate the noise of one frame's samples (F, N, H, W), in which the unusable ones are NaN.
 
     Args:
         inflation: (H, W), the factor on the variance where samples stand in for missing ones.
@@ -113,7 +114,7 @@ def estimate_noise(sensor: Sensor, samples: np.ndarray, inflation: np.ndarray | 
 def _scale_by_light(
     samples: np.ndarray, demodulation: np.ndarray, lines: np.ndarray, least: float, ratios: Table
 ) -> np.ndarray:
-    """`lines` are the floor and the gain by the light, and by the level."""
+    """Compute `NoiseEstimate.scale`. `lines` are the floor and the gain by the light, and by the level."""
     samples = np.where(abs(samples) < np.inf, samples, 0)
     parts = np.einsum("pn,fnhw->pfhw", demodulation[:, 1:], samples[:, 1:] - samples[:, :1])
     light, level = box_mean(np.sqrt(np.square(parts).sum(axis=0).mean(axis=0)), 1), samples.mean(axis=(0, 1))
@@ -186,7 +187,10 @@ def _phase_step(phasors: np.ndarray) -> float:
 
 
 def _looks_like_noise(sensor: Sensor, bends: np.ndarray, sites: np.ndarray) -> bool:
-    """Noise is the same in angle and length, or faint, the same everywhere and not far below the texture."""
+    """Whether the phasors' curvature is noise, and not the scene's.
+
+    Noise is the same in angle and length, or else faint, the same everywhere and not far below the texture.
+    """
     (angle, support), (length, _) = (_least([part[:, 0] ** 2], sites) for part in (bends.imag, bends.real))
     everywhere = support > 0.8 * np.isfinite(bends.reshape(2, -1)[:, sites]).sum()
     faint = everywhere and sensor.phasor_spread * angle < 0.15**2
@@ -242,7 +246,7 @@ def _line(
 
 
 def _correlation(deviates: np.ndarray) -> float:
-    """(1 + 2ρ) along each axis, for the correlation ρ of next neighbours among deviates of variance 1."""
+    """Give the product over both axes of 1 + 2ρ, for the correlation ρ of neighbouring unit deviates."""
     values = np.where(np.abs(deviates) < 3, deviates, 0)
     # The first images may hold second differences along the rows, and the last along the columns.
     factor = 1.0

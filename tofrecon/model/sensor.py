@@ -14,6 +14,7 @@ from tofrecon.model.waveform import Cosine, Waveform
 
 LIGHT_SPEED = 299_792_458.0
 
+# A frequency outside these limits was most likely given in another unit.
 _FREQUENCY_LIMITS_HZ = (1e5, 1e11)
 # Phases that agree to this share of a period are the same to any real sensor.
 _SAME_PHASE_PERIODS = 2e-3
@@ -194,7 +195,7 @@ def offset_images(sensor: Sensor) -> np.ndarray:
 
 
 def without_wiggling(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
-    """Measured phasors (F, ...) as a exp(iφ), without the wiggling error that harmonics cause."""
+    """Correct measured phasors (F, ...) to a exp(iφ), without the wiggling error that harmonics cause."""
     phasors = phasors if phasors.dtype == np.complex64 else phasors.astype(np.complex64)
     factors = wiggling_correction(sensor)
     if factors.shape[1] > 1:
@@ -204,7 +205,7 @@ def without_wiggling(sensor: Sensor, phasors: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def wiggling_correction(sensor: Sensor) -> np.ndarray:
-    """For each frequency, the factor at each measured angle from −π to π; only one if none ever changes."""
+    """Tabulate each frequency's correction factor over the measured angle, −π to π; one entry if constant."""
     phases, angles = np.linspace(0, 2 * np.pi, 256, endpoint=False), np.linspace(-np.pi, np.pi, ANGLES + 1)
     tables = []
     for seen in sensor.phasors(samples_at_phases(sensor, phases)):

@@ -135,7 +135,7 @@ class Sampled(Waveform):
 
 
 def first_harmonics(waveform: Waveform) -> np.ndarray:
-    """c₁ to c₁₃ of `FourierSeries`, which are all that self-calibration fits."""
+    """Give a waveform's Fourier coefficients c₁ to c₁₃, which are all that self-calibration fits."""
     return np.fft.rfft(waveform.table(32))[1:14] / 16
 
 

@@ -1,4 +1,7 @@
-"""What every method is given, and what it gives back."""
+"""The data that pass between a frame's stages: the `Job`, its `Finding`s, and a method's `Estimate`.
+
+All three are frozen. A stage returns a changed copy.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -21,14 +24,14 @@ Measured = TypeVar("Measured", Signal, Ranges)
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """What finding or removing one physical effect leaves for the result. Images are (H, W) of the sensor.
+    """A stage's report on one effect: parameters, remaining error and flags. Images are the sensor's (H, W).
 
     Attributes:
-        parameters: for the result's own.
+        parameters: entries for the result's parameters.
         error_m: the root mean square of the depth error that the effect still causes.
-        poor_fit: the pixels that get this status.
+        poor_fit: the pixels that get the status POOR_FIT.
         no_depth: the pixels that hold nothing but this effect.
-        cause: the one of `UNCERTAINTY_PARTS` in which `error_m` counts. Damage counts as motion.
+        cause: the entry of `UNCERTAINTY_PARTS` in which `error_m` counts. Damage counts as motion.
     """
 
     parameters: dict[str, Any]
@@ -40,13 +43,15 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class Job(Generic[Measured]):
-    """One frame and the resolved settings.
+    """One frame's signal and the resolved settings, as the stages pass them on.
 
     Attributes:
+        imaging: the operator K from the result's pixels to the sensor's.
+        bounds: the depth range to search, in metres.
         has_range: whether the `bounds` were stated.
-        camera: what has been found of the camera beyond what is stated.
-        removed: the effects that its signal is rid of.
-        wraps: the unwrapper's guide, if a frame with the same samples but for noise has given it.
+        camera: the camera's effects that self-calibration has found.
+        removed: the effects that have been removed from the signal.
+        wraps: the unwrapper's guide, from an earlier frame whose samples differ only by noise.
         shared_m2: the `shared_noise`, if an earlier frame has given it.
     """
 
@@ -79,23 +84,24 @@ class Job(Generic[Measured]):
 
     @property
     def blocks(self) -> Downsampling:
-        """K without its blur."""
+        """The imaging operator K without its blur: the mean over each block."""
         return Downsampling(self.factor)
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the result."""
+        """The result's resolution, (sH, sW)."""
         return self.factor * self.signal.shape[0], self.factor * self.signal.shape[1]
 
 
 @fused
 def sum_of_squares(like: np.ndarray, most_m: float, *errors_m: np.ndarray) -> np.ndarray:
+    """Sum the squared errors, each limited to `most_m`, in an image shaped as `like`. NaN counts as 0."""
     return sum((np.fmin(np.fmax(error, 0), most_m) ** 2 for error in errors_m), 0 * np.nan_to_num(like))
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A depth at the result's resolution.
+    """What a method returns: a depth at the result's resolution, and hints for the quality stage.
 
     Attributes:
         pooled: whether the method draws on a pixel's neighbours, which decides how far it can be trusted.
@@ -104,7 +110,7 @@ class Estimate:
         misfit: each sensor pixel's χ² under a blurred K, if the method has modelled one. `brightness` is then
             the amplitude itself, in the signal's unit.
         variance: (H, W), what noise and lost detail leave in the depth, if the method knows.
-        own_fit: that of the phasors at this depth, on the device, if the method has fitted nothing else.
+        own_fit: the phasors' `DataFit` at this depth, if they were the method's data term.
     """
 
     depth: np.ndarray

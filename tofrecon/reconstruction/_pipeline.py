@@ -1,4 +1,8 @@
-"""One frame's way from samples to a result: damage, motion, signal, effects, method, quality."""
+"""Reconstructing one frame, by calling the stages in order: damage, motion, signal, effects, method, quality.
+
+Each stage returns a changed copy of the `Job`; the capture is never modified. Nothing is kept between frames:
+what a recording's earlier frames have shown arrives in `Reused`, which `_video.py` fills.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -41,20 +45,21 @@ _METHODS: dict[str, tuple[Callable[[Job], Estimate], Callable[[Job], Estimate]]]
     "matched": (per_pixel.matched, depth_image.own_depth),
     "filtered": (per_pixel.filtered, depth_image.filtered),
 }
+# A search range of more wraps than this was most likely given in millimetres.
 _MAX_WRAPS = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Reused:
-    """What a frame takes from earlier ones. For each that is None, it relies on itself.
+    """The estimates that a frame reuses from earlier frames. Whatever is None, it estimates for itself.
 
     Attributes:
-        camera: its effects beyond the stated ones.
-        noise: that of raw samples.
+        camera: the camera's effects beyond those that the capture states.
+        noise: the noise of raw samples.
         pattern_m: (H, W), what fixed-pattern phase noise adds to each depth.
-        correction, agreement, unit: those of a keyframe.
-        wraps, shared_m2: its `wraps_and_noise`; the former only if not one cell has changed.
-        depth_noise: how a depth camera's follows the light.
+        correction, agreement, unit: a keyframe's correction, frequency gains and typical amplitude.
+        wraps, shared_m2: a keyframe's `wraps_and_noise`. The wraps are reused only if no cell has changed.
+        depth_noise: how a depth camera's noise depends on the light.
     """
 
     camera: ForwardModel | None = None
@@ -77,6 +82,7 @@ def reconstruct_frame(
     reused: Reused,
     keeps_parts: bool = False,
 ) -> Result:
+    """Run all stages on one frame. With `keeps_parts`, the result can split its uncertainty by cause."""
     aligned = checked_and_aligned(frame, settings, reused)
     frame, job = (
         aligned.capture,
@@ -136,7 +142,7 @@ def reconstruct_frame(
 
 
 def _measured(signal: Signal | Ranges, frame: Capture) -> dict[str, Any]:
-    """What a result's parameters say of the frame itself."""
+    """Give the result's parameters that describe the frame itself: its frequencies and its noise."""
     frequencies = frame.sensor.frequencies_hz.tolist()
     if isinstance(signal, Ranges):
         stated = frame.depth_image is not None and frame.depth_image.has_frequency
@@ -155,7 +161,7 @@ def _measured(signal: Signal | Ranges, frame: Capture) -> dict[str, Any]:
 
 
 def _model(job: Job, frame: Capture) -> ForwardModel:
-    """That of the job's frequencies, with all that was stated or found."""
+    """Build the result's forward model: the job's frequencies, with all stated and fitted effects."""
     sensor = job.signal.sensor
     gains, offsets, blur = _stated(sensor, tuple(job.signal.gains.tolist()), job.imaging.blur_px / job.factor)
     light = [
@@ -178,13 +184,13 @@ def _model(job: Job, frame: Capture) -> ForwardModel:
 
 @lru_cache(2)
 def _stated(sensor: Sensor, gains: tuple[float, ...], blur_px: float) -> tuple[Gains, PhaseOffsets, Blur]:
-    """The same for most frames of a recording."""
+    """Express a sensor's gains, offsets and blur as effects. Cached, as most frames have the same."""
     offsets = PhaseOffsets(np.zeros(len(gains)), sensor.phase_offset_rad)
     return Gains(np.log(gains)), offsets, Blur(np.array([blur_px]))
 
 
 def checked_and_aligned(frame: Capture | AlignedFrame, settings: Settings, reused: Reused) -> AlignedFrame:
-    """The frame checked and with its exposures aligned, unless it is already. Only for the method "auto"."""
+    """Run the damage and motion stages, unless they have run already. Only the method "auto" has them."""
     if isinstance(frame, AlignedFrame):
         capture = on_device(frame.capture)
         return frame if capture is frame.capture else replace(frame, capture=capture)
@@ -199,7 +205,7 @@ def checked_and_aligned(frame: Capture | AlignedFrame, settings: Settings, reuse
 
 
 def on_device(frame: Capture) -> Capture:
-    """The samples go to a GPU once, for all stages."""
+    """Upload the frame's samples to the GPU, if one is in use, once for all stages."""
     samples = resident(frame.samples) if frame.samples.dtype.char in "fH" and frame.samples.size else None
     return (
         replace(frame, samples=samples)
@@ -209,7 +215,7 @@ def on_device(frame: Capture) -> Capture:
 
 
 def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsampling]:
-    """The capture with the range that is to be searched, and its K at the chosen factor."""
+    """Give the capture with the depth range to search, and its imaging operator K at the chosen factor."""
     if settings.exposure_times is not None:
         centred_times(capture.sensor, settings.exposure_times)
     if settings.depth_range_m is not None:
@@ -222,7 +228,7 @@ def with_settings(capture: Capture, settings: Settings) -> tuple[Capture, Downsa
 
 
 def plain_job(backend: Backend, aligned: AlignedFrame, settings: Settings, reused: Reused) -> Job:
-    """With the fixed pattern taken out, but before any other effect is."""
+    """Run the signal stage and build the job. Of all effects, only a known fixed pattern is removed."""
     frame, imaging = with_settings(aligned.capture, settings)
     signal: Any = aligned.ranges or analyse(
         frame, imaging.factor > 1, aligned.noise or reused.noise, reused.agreement, reused.unit

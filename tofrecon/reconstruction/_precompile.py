@@ -1,7 +1,8 @@
 """Compiling, before a stream's first result, the kernels that only its later frames would need.
 
-Copies of the first frame are given what a camera may meet later, and their results are thrown away. The
-kernel cache remembers that, so it happens once for each machine, kind of camera and choice of options.
+Copies of the first frame are shifted and given holes and camera flaws, and then reconstructed in a `Video` of
+their own. The results are discarded, so only the kernel cache changes. That happens once for each machine,
+kind of camera and choice of options.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ from tofrecon.reconstruction._video import Task, Video
 
 
 def precompile(frame: Capture, settings: Settings, device: str) -> None:
-    """Small frames need none, since NumPy runs their fused functions."""
+    """Fill the kernel cache for frames like this one. Small frames are skipped, since NumPy runs those."""
     if settings.method != "auto" or not is_large(Blank(frame.shape)):
         return
     image = frame.depth_image
@@ -35,9 +36,10 @@ def precompile(frame: Capture, settings: Settings, device: str) -> None:
 
 
 def _play(frame: Capture, settings: Settings, device: str) -> None:
+    """Reconstruct a short made-up recording, and discard the results."""
     video = Video(settings, device)
     for later in _later_frames(frame):
-        # What is wrong with the frame itself is for its own result to say.
+        # A fault of the frame itself is reported when the stream reconstructs it.
         with contextlib.suppress(InputError):
             task = video.task(later)
             for reused in task.reused, *_with_flaws(task):
@@ -45,14 +47,14 @@ def _play(frame: Capture, settings: Settings, device: str) -> None:
 
 
 def _later_frames(frame: Capture) -> Iterator[Capture]:
-    """The camera rests and pans. Then it does both again, with a hole and a dark corner."""
+    """Make up frames in which the camera rests and pans, and then the same with a hole and a dark corner."""
     for has_holes in False, True:
         for step, speed in enumerate((0, 0, 1, 1)):
             yield _panned(frame, 8 * speed * step, speed, has_holes)
 
 
 def _panned(frame: Capture, shift: int, speed: int, has_holes: bool) -> Capture:
-    """Both the `shift` and the `speed` per exposure are in pixels."""
+    """Shift a frame sideways by `shift` pixels, and by `speed` more pixels with each exposure."""
     corner = np.s_[..., : frame.shape[0] // 4 * has_holes, : frame.shape[1] // 4]
     if (image := frame.depth_image) is not None:
         depth = np.roll(image.depth_m, shift, -1)
@@ -69,7 +71,7 @@ def _panned(frame: Capture, shift: int, speed: int, has_holes: bool) -> Capture:
 
 
 def _with_flaws(task: Task) -> Iterator[Reused]:
-    """What the task would reuse if the recording had shown a fixed pattern, and then other flaws too."""
+    """Give what the task would reuse if the recording had shown a fixed pattern, and then other flaws too."""
     frame = task.capture
     reused = replace(task.reused, pattern_m=frozen(np.zeros(frame.shape)))
     yield reused

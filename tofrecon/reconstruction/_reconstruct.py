@@ -1,4 +1,4 @@
-"""The entry point: check the settings, and send each frame on its way."""
+"""The public `reconstruct`: it checks the settings, and sends each frame through `_pipeline.py`."""
 
 import warnings
 from collections.abc import Sequence
@@ -101,7 +101,7 @@ def reconstruct(
 
 
 def warn_if_dark(result: Result) -> None:
-    """A frame that lies wholly outside the range has had its own warning."""
+    """Warn if no pixel has a depth. A frame that lies wholly outside the range has had its own warning."""
     if np.isnan(result.depth).all() and not (result.status & Status.OUT_OF_RANGE).any():
         message = "no pixel has a usable signal: the frame is dark, constant, saturated or missing"
         warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""What the caller chooses, checked once."""
+"""The options of a reconstruction, as one frozen and checked dataclass."""
 
 import math
 from collections.abc import Mapping
@@ -33,7 +33,7 @@ class Settings:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """From a function's arguments or a command's, which hold other things too."""
+        """Pick the settings out of a function's or a command's arguments, which hold other things too."""
         return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
     def __post_init__(self) -> None:

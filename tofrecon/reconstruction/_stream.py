@@ -1,4 +1,7 @@
-"""Reconstructing frames as a camera delivers them."""
+"""Reconstructing frames as a camera delivers them.
+
+`Stream` checks and copies each frame, applies the calibration, and leaves the rest to `_video.py`.
+"""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -108,7 +111,7 @@ class Stream:
         return result
 
     def _frame(self, samples: np.ndarray | DepthImage, fields: dict[str, Any]) -> Capture:
-        """With its own copy of the samples, since a keyframe is fitted while later frames go by."""
+        """Build a capture from a copy of the samples, since a keyframe is fitted while later frames go by."""
         source = self._source
         if isinstance(source, Capture) and source.depth_image is not None:
             if not isinstance(samples, DepthImage) or samples.depth_m.ndim != 2:

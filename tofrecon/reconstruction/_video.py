@@ -1,14 +1,17 @@
-"""What links the frames of a recording. They are prepared in order, and can then be finished in any.
+"""Sharing estimates between a recording's frames: the camera, its noise and a keyframe's correction.
+
+`Video` sees the frames in order, and turns each into a `Task`. It holds all state between frames and reads no
+result, so the tasks can be finished in any order. A keyframe is a frame whose fit of the effects is reused.
 
 A frame is in one of four states:
 
-- FITTED: no keyframe serves it, as after a cut or in better light. It is fitted at once, to be the keyframe.
+- FITTED: no keyframe applies, as after a cut or in better light. It is fitted at once, to be the keyframe.
 - UNCHANGED: it shows what the keyframe does, and takes the keyframe's correction.
 - CARRIED: the view has moved, and the keyframe's correction is moved with it.
 - ALONE: it is fitted later, and reuses only the camera.
 
-While frames go by, the next keyframe is fitted a slice at a time. Now and then such a fit doubts the camera
-too, and adds its evidence to that of the earlier frames.
+While frames go by, the next keyframe is fitted a slice at a time. Now and then such a fit includes the
+camera's effects, and updates the camera estimate.
 """
 
 from dataclasses import dataclass, field, replace
@@ -47,18 +50,20 @@ from tofrecon.reconstruction.video.depth_views import DepthNoiseTracker, DepthVi
 from tofrecon.reconstruction.video.fixed_pattern import FixedPattern
 from tofrecon.reconstruction.video.noise import NoiseTracker
 
-# A cell has changed if it differs by the first share, and shows something else if by the second.
+# A cell has changed if it differs by the first share, and shows another surface from the second on.
 _CHANGED, _OTHER = 0.02, 0.2
 # A view is unchanged while at most the first share of its cells have changed. It is new from the second on.
 _MOST_CHANGED, _NEW = 0.01, 0.3
-# On average the camera is learnt from one frame in so many, but from so many in a row if each has a new view.
+# The camera estimate is updated once in so many frames on average, by default and with `fast`. The last
+# number of updates may come in a row if each has a new view.
 _INTERVAL, _FAST_INTERVAL, _AT_ONCE = 60, 120, 4
-# While the view moves, a keyframe serves for so many frames before the next one is begun.
+# While the view moves, a keyframe is used for so many frames before the next one is begun.
 _LIFETIME, _FAST_LIFETIME = 8, 24
-# So many slices of its fit go with each frame while the view moves, and else one.
+# So many slices of the next keyframe's fit run with each frame while the view moves, and otherwise one.
 _SLICES = 3
-# A frame with this many times less variance than the keyframe shows more than that one did.
+# A frame with this many times less variance than the keyframe replaces it.
 _CLEARER = 2.0
+# These few pixels clear most frames of being blank, which spares the full test.
 _SPARSE_GRID = np.s_[..., ::32, ::32]
 
 
@@ -68,7 +73,7 @@ class _State(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A frame with all that it takes from the frames before it. It can be sent to another process."""
+    """A frame with all that it reuses from earlier frames. It can be sent to another process."""
 
     frame: Capture | AlignedFrame
     reused: Reused = Reused()  # noqa: RUF009
@@ -85,6 +90,7 @@ class Task:
         start: np.ndarray | None = None,
         keeps_parts: bool = False,
     ) -> Result:
+        """Reconstruct the frame on this device, after checking that the memory suffices."""
         factor = with_settings(self.capture, settings)[1].factor
         report = progress or (lambda done, total: None)
         with use_device(device, source_gpu(self.capture)) as backend:
@@ -94,12 +100,12 @@ class Task:
 
 @dataclass(eq=False)
 class _Keyframe:
-    """A frame whose fit serves later ones.
+    """A frame whose fit of the effects is reused by later frames.
 
     Attributes:
-        reused: what it lends, once its `work` is done.
+        reused: what later frames get from it, once its `work` is done.
         is_static: its exposures needed no aligning, so that an unchanged frame's need none.
-        flow: that from the latest frame to this one.
+        flow: the image motion from the latest frame to this one.
         age: in frames since its work was done.
     """
 
@@ -112,7 +118,7 @@ class _Keyframe:
 
 
 class Video:
-    """The camera, its noise and its fixed pattern, a keyframe, and the samples' history for `temporal`.
+    """A recording's state: camera estimate, noise, fixed pattern, keyframes and the mean for `temporal`.
 
     None of them depends on a result, so the same frames always give the same tasks.
     """
@@ -138,19 +144,20 @@ class Video:
 
     @property
     def camera(self) -> ForwardModel | None:
-        """Its effects beyond the stated ones, as far as the frames have shown them."""
+        """The camera's effects beyond the stated ones, as far as the frames have shown them."""
         return self._camera.camera
 
     def learn(self, frame: Capture) -> None:
-        """Add a frame's evidence, whatever that costs."""
+        """Update the camera estimate from this frame now, however recent the last update was."""
         self._credit, self._key = _AT_ONCE * self._interval, None
         self.task(frame)
 
     def skip(self) -> None:
-        """A frame has passed, usable or not."""
+        """Count one frame, usable or not, towards the next update of the camera estimate."""
         self._credit = min(self._credit + 1, _AT_ONCE * self._interval)
 
     def task(self, frame: Capture) -> Task:
+        """Update the recording's state with its next frame, and give that frame's task."""
         self.skip()
         if not self.links_frames or is_blank(frame):
             return Task(frame, Reused(self._camera.camera))
@@ -164,6 +171,7 @@ class Video:
             )
 
     def _linked(self, frame: Capture) -> Task:
+        """Advance the keyframes by one frame, and give the frame's task with what it may reuse."""
         task, view = self._seen(frame)
         has_moved = self._follow(task.capture, view)
         if self._next and not all(next(self._next.work, False) for _ in range(_SLICES if has_moved else 1)):
@@ -192,7 +200,7 @@ class Video:
         return self._with_reused(task, view, state)
 
     def _seen(self, frame: Capture) -> tuple[Task, View | DepthView]:
-        """The frame with its noise, and checked against the one before."""
+        """Estimate the frame's noise and check it against the last frame. Give its task and coarse view."""
         reused = Reused(self._camera.camera, pattern_m=self._pattern.pattern_m)
         if frame.depth_image is not None:
             depth_noise = self._key.reused.depth_noise if self._key and self._settings.fast else None
@@ -208,7 +216,7 @@ class Video:
         ), view
 
     def _follow(self, frame: Capture, view: Any) -> bool:
-        """Move the keyframes along with the view, or drop them at a cut. Returns whether it has moved."""
+        """Move the keyframes with the view, or drop them at a cut. Returns whether the view has moved."""
         last, moved, self._last = self._last, _changed(view, self._last, _CHANGED), view
         match = Match(ZERO_FLOW, float(moved is None))
         if moved is not None and moved.mean() > _MOST_CHANGED:
@@ -237,9 +245,11 @@ class Video:
         )
 
     def _is_new(self, view: View | DepthView) -> bool:
+        """Whether the view differs much from the one that last updated the camera estimate."""
         return _share(_changed(view, self._camera_view, _OTHER)) >= _NEW
 
     def _with_reused(self, task: Task, view: View | DepthView, state: _State) -> Task:
+        """Add to the task whatever of the keyframe's estimates holds in this state."""
         key = self._key
         if key is None or key.reused.correction is None or state in (_State.FITTED, _State.ALONE):
             return task
@@ -259,13 +269,14 @@ class Video:
     def _begun(
         self, aligned: AlignedFrame, reused: Reused, view: View | DepthView, updates_camera: bool
     ) -> _Keyframe:
+        """Make a keyframe whose fit has yet to run."""
         require_memory(self._backend, aligned.capture, "auto", 1)
         key = _Keyframe(view, reused, not aligned.findings)
         key.work = self._work(key, aligned, updates_camera or self._camera.camera is None)
         return key
 
     def _work(self, key: _Keyframe, aligned: AlignedFrame, updates_camera: bool) -> Slices[None]:
-        """Fit a keyframe, and yield between slices of that. One that cannot be fitted lends nothing."""
+        """Fit a keyframe, yielding between slices. If the fit fails, the keyframe has no correction."""
         job, frame = plain_job(self._backend, aligned, self._settings, key.reused), aligned.capture
         if updates_camera:
             fitting = yield from self._camera.updated(job, frame, self._is_new(key.view))
@@ -289,7 +300,7 @@ class Video:
 
 
 def _changed(view: View | DepthView, earlier: View | DepthView | None, share: float) -> np.ndarray | None:
-    """The cells that differ by this share; None if the views cannot be compared."""
+    """Find the cells that differ by this share; None if the views cannot be compared."""
     if earlier is None or earlier.layout != view.layout:
         return None
     return view.changed_cells(earlier, share)  # type: ignore[arg-type]
@@ -300,7 +311,7 @@ def _share(cells: np.ndarray | None) -> float:
 
 
 def is_blank(frame: Capture) -> bool:
-    """Whether it has no depth, or no pixel changes from step to step, as in a dropped frame."""
+    """Whether a frame has no depth, or no pixel changes from step to step, as in a dropped frame."""
     if (image := frame.depth_image) is not None:
         return bool(np.isnan(image.depth_m[_SPARSE_GRID]).all() and np.isnan(image.depth_m).all())
     sparse, ceiling = frame.samples[_SPARSE_GRID], frame.saturation_level

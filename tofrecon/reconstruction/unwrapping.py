@@ -1,4 +1,9 @@
-"""Phase unwrapping, for pixels and cells alike: lifting on a coarse grid, then each pixel's own choice."""
+"""Multi-frequency phase unwrapping, for the default method's pixels and for the cells of the effects' fit.
+
+Phasors are first averaged with similar neighbours. On a coarse grid, functional lifting (Pock et al., 2010)
+then minimizes χ² plus total variation over the whole depth range, which gives a guide. Last, each pixel
+chooses its own wrap, given its phasors and the guide around it. No sample is changed.
+"""
 
 import math
 from typing import Any
@@ -13,15 +18,19 @@ from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.intervals import label_grid
 from tofrecon.reconstruction.kernels.phasor_term import PhasorTerm
 
+# The lifting splits the shortest wrap into so many intervals.
 INTERVALS_PER_WRAP = 4
-# The stride of each pooling, and how unlike a neighbour may be: in units of the noise, and of the power.
+# Each pass of averaging: its stride in pixels, and the squared distance at which a neighbour stops counting,
+# in units of the noise and of the signal's power.
 _POOLINGS = (1, 6.0, 0.1), (2, 4.0, 0.1), (4, 4.0, 0.0)
 # The last pooling follows where a typical pixel's phase is uncertain by more than this.
 _WEAK_RAD = 0.2
-# Overlapping windows share their noise, and a pixel may straddle an edge.
+# The factor on an average's variance, since overlapping windows share their noise; and the error of a pixel
+# that straddles an edge, as a share of its amplitude.
 _SHARED_NOISE, _MIXING_ERROR = 4.0, 0.15
 # Even a pixel that fits one wrap exactly keeps this share of the systematic variance.
 _LEAST_SYSTEMATIC = 0.03
+# The coarse grid's spacing in pixels, and the lifting's iterations.
 CELL, _ITERATIONS = 4, 30
 # The χ² of a jump by one wrap, its share where the phasors jump too, and the contrast at which they do.
 _JUMPS = 3.0, 0.15, 0.5
@@ -33,12 +42,12 @@ _SIGMAS, _SLOPE_STRIDE = 2.5, 4
 
 
 class Unwrapping:
-    """That of one frame's phasors.
+    """The phase unwrapping of one frame's phasors.
 
     Args:
         systematic: (H, W), the variance of the errors in a phasor's parts that neighbours share: stray light,
             and what a correction gets wrong. Pooling does not lower it.
-        phase_noise_rad: that of a typical pixel.
+        phase_noise_rad: the standard deviation of a typical pixel's phase.
         cell: the lifting's spacing in pixels.
     """
 
@@ -61,39 +70,40 @@ class Unwrapping:
         self._variance = filled(data.planes, 1, _variance, data.planes.view(self._pooled), systematic)
 
     def guide(self) -> Any:
-        """A plane of each pixel's depth in the wrap that suits it and the cells around it."""
+        """Give a plane of each pixel's depth, in the wrap that suits the pixel and the cells around it."""
         planes, cell = self._data.planes, self._cell
         guide = filled(planes, 1, _at_pixels, Blank(planes.shape), Table(self._cells()), float(cell))
         if cell == 1:
             return self._chosen(guide, self._variance, 0)
-        # A thin thing has no cell of its own. If one wrap fits it far better than expected, that is its own.
+        # A thin thing has no cell of its own. It keeps a wrap that fits it far better than expected.
         data, alone = self._data, self._chosen(guide, self._variance, 0, trust=0.0)
         images = planes.view(self._pooled), planes.view(self._variance)[0], planes.view(alone)[0]
         tones = (each[:, None, None] for each in (data.sensor.wavenumbers, data.gains))
         return self._chosen(guide, filled(planes, 1, _as_it_fits, *images, *tones), cell)
 
     def depth(self, guide: Any = None) -> Any:
-        """A plane of rough depths, each in the right valley of its pixel's misfit.
+        """Give a plane of rough unwrapped depths.
 
-        A frame whose samples differ only by noise may lend its `guide`.
+        The `guide` may be reused from a frame whose samples differ only by noise.
         """
         depth = self.guide() if guide is None else self._data.backend.operand(guide)
-        # A pixel has asked the cells around it, and now asks the pixels.
+        # The guide has followed the cells. This second pass follows the neighbouring pixels.
         if self._cell > 1 or guide is not None:
             depth = self._chosen(depth, self._variance, CELL // 2 if self._cell > 1 else 0)
         return depth
 
     def surface(self, data: PhasorTerm, depth: Any) -> Any:
-        """The planes of a surface from that depth, for the same phasors with their whole noise."""
+        """Give the planes of a starting surface at this depth. `data` has the phasors' whole noise."""
         return data.surface(depth, self._pooled, self._bounds, _SIGMAS, _SLOPE_STRIDE)
 
     def _chosen(self, guide: Any, variance: Any, stride: int, trust: float = 1.0) -> Any:
-        """Each pixel's wrap, with this much `trust` in the guide at its neighbours."""
+        """Choose each pixel's wrap. `trust` scales the cost of a jump from the guide at its neighbours."""
         cost, *edges = _JUMPS
         cost *= trust * self._smoothness**0.5
         return self._data.chosen(self._pooled, variance, guide, self._bounds, stride, cost, *edges)
 
     def _cells(self) -> np.ndarray:
+        """Unwrap the coarse grid by lifting, and give its depths."""
         data, cell = self._data, self._cell
         centres = ..., *(slice(min(cell // 2, (side - 1) % cell), None, cell) for side in data.planes.shape)
         stacks = (self._pooled, None), (data.waves, 1), (self._variance, 1)
@@ -111,6 +121,7 @@ class Unwrapping:
 
 @fused
 def _variance(pooled: np.ndarray, systematic: np.ndarray) -> np.ndarray:
+    """Give the variance of the averaged phasors' parts: noise, systematic error and mixing at edges."""
     mixing = _MIXING_ERROR**2 * np.square(pooled[layout.WAVE_PARTS :]).mean(axis=0)
     return (_SHARED_NOISE * pooled[layout.WAVE_VARIANCE] + systematic + mixing)[None]
 
@@ -119,7 +130,7 @@ def _variance(pooled: np.ndarray, systematic: np.ndarray) -> np.ndarray:
 def _as_it_fits(
     pooled: np.ndarray, variance: np.ndarray, depth: np.ndarray, k: np.ndarray, gains: np.ndarray
 ) -> np.ndarray:
-    """The variance, with no more systematic error than the misfit at the pixel's best depth shows."""
+    """Limit the variance to the systematic error that the misfit at the pixel's best depth shows."""
     real, imaginary = pooled[layout.WAVE_PARTS :: 2], pooled[layout.WAVE_PARTS + 1 :: 2]
     cos, sin = gains * np.cos(k * depth), gains * np.sin(k * depth)
     amplitude = np.maximum((real * cos + imaginary * sin).sum(axis=0), 0) / (gains**2).sum(axis=0)
@@ -142,7 +153,7 @@ def _lifted(
     smoothness: float,
     aliased: bool,
 ) -> np.ndarray:
-    """The depths that minimize χ² plus weighted TV, for the phasors' parts (2 F, h, w) and their variance."""
+    """Find the depths that minimize χ² plus weighted TV, from phasor parts (2 F, h, w) and their variance."""
     sensor, gains = data.sensor, data.gains
     bounds, intervals = label_grid(sensor, bounds, INTERVALS_PER_WRAP)
     phases = np.linspace(*bounds, 2 * intervals + 1)[:, None] * sensor.wavenumbers
@@ -176,6 +187,6 @@ def _lifted(
 
 
 def _nearest_alias(depth: np.ndarray, near: float, period: float) -> np.ndarray:
-    """Moving the whole scene by the unambiguous range changes no energy; take the nearest such scene."""
+    """Move the whole scene nearer by as many periods as there is room for, which changes no energy."""
     room = float(np.quantile(depth[::2, ::2], 0.005)) - near
     return depth if room < period else np.maximum(depth - np.float32(room // period * period), near)

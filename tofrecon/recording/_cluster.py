@@ -16,6 +16,7 @@ from tofrecon.reconstruction._video import Task
 from tofrecon.recording._pool import Pool
 from tofrecon.recording._task import Outcome, attempt
 
+# The cluster's threads are counted again after this time.
 _RECOUNT_S = 1.0
 _DASK_CONFIG = {
     # A frame in a task is large by design: scattered data would be lost with its worker.
@@ -118,7 +119,7 @@ class _Remote:
 
 
 def reconstruct_frame(task: Task, settings: Mapping[str, Any], version: str) -> tuple[Outcome, list[str]]:
-    """What a worker runs, with the texts of its data warnings. Dask shows the task under this name."""
+    """Reconstruct a frame on a worker, and give its data warnings' texts too. Dask shows this name."""
     if version != __version__:
         raise InputError(
             f"a worker has tofrecon {__version__}, but this is {version}; install the same on all"
@@ -128,7 +129,7 @@ def reconstruct_frame(task: Task, settings: Mapping[str, Any], version: str) -> 
 
 
 class _DataWarnings:
-    """Collects each thread's own. Python's handling of warnings is one for all of a worker's threads."""
+    """Collects each thread's data warnings apart. Python's own handling is shared by a worker's threads."""
 
     def __init__(self) -> None:
         self._lock, self._diversion = threading.Lock(), ExitStack()

@@ -17,7 +17,7 @@ from tofrecon.recording._inputs import Inputs
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """What one frame of the result is made from.
+    """The input of one frame of the result: the mean of one or more recorded frames.
 
     Attributes:
         position: its index in the result.
@@ -56,7 +56,7 @@ class Frames:
         return len(self.chosen[:: self._average])
 
     def only(self) -> Capture:
-        """The frame of a job that is no sequence. Its faults are the job's, so they are raised."""
+        """Read the single frame of a job that is no sequence. Its faults end the job, so they are raised."""
         return self._prepared(self._inputs.frame(self.chosen[0]), 1)
 
     def read(self, position: int) -> Frame:

@@ -1,4 +1,4 @@
-"""Several files as one run of frames."""
+"""Reading several capture files as one sequence of frames."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Keeping a few frames in flight."""
+"""Reconstructing a few of a recording's frames at a time, on threads or on a cluster."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -15,6 +15,7 @@ from tofrecon.recording._task import Outcome, attempt
 
 # In a larger result the kernels keep all cores busy, and a second frame would only double the memory.
 _MAX_OVERLAPPED_PIXELS = 2**20
+# The longest wait for a frame before the pool's capacity is checked again.
 _POLL_S = 1.0
 
 
@@ -31,7 +32,10 @@ class Pool:
     collect: Callable[[Future[Outcome]], Outcome] = Future.result
 
     def outcomes(self, work: Iterable[tuple[Frame, Task | str]]) -> Iterator[tuple[Frame, Outcome]]:
-        """Each frame as it finishes; at once if it has a reason for a task. They are read as room appears."""
+        """Yield each frame with its outcome as it finishes, reading the `work` only as room appears.
+
+        A frame that has a reason in place of a task is yielded at once.
+        """
         flying: dict[Future[Outcome], Frame] = {}
 
         def landed() -> Iterator[tuple[Frame, Outcome]]:

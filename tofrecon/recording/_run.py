@@ -30,6 +30,7 @@ from tofrecon.recording._pool import thread_pool
 from tofrecon.recording._sequence import SequenceRun
 from tofrecon.recording._summary import RecordingSummary, Tally
 
+# A message names at most so many bad frames.
 _LISTED_BAD_FRAMES = 5
 
 

@@ -1,4 +1,4 @@
-"""A sequence on its way from a checkpoint to a result file."""
+"""Running a sequence: its frames go into a checkpoint, which is then written out as the result file."""
 
 import json
 import shutil
@@ -71,7 +71,7 @@ class SequenceRun:
             raise InputError(f"cannot resume: {change}; undo that, or start again with --restart")
 
     def warn_if_cramped(self, result_pixels: int) -> None:
-        """Say so now, rather than after hours, if the disk cannot hold the result."""
+        """Warn now, rather than fail after hours, if the disk cannot hold the result."""
         needed = (len(self._frames) - len(self._checkpoint)) * result_pixels * _BYTES_PER_PIXEL
         free = shutil.disk_usage(self._checkpoint.folder).free
         if needed > free:
@@ -110,7 +110,7 @@ class SequenceRun:
             progress(len(checkpoint) + len(self._bad), total)
 
     def _unfinished(self) -> Iterator[tuple[Frame, Task | str]]:
-        """Finished frames are gone through again as far as later ones draw on them.
+        """Yield the unfinished frames with their tasks, replaying finished ones that they depend on.
 
         One whose past has changed, because an earlier frame has been repaired, counts as unfinished.
         """

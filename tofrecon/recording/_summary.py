@@ -1,4 +1,4 @@
-"""What a run has written."""
+"""Summarizing the result file that a run has written."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

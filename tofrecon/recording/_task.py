@@ -1,4 +1,4 @@
-"""The work on one frame, wherever it runs."""
+"""Preparing and reconstructing one frame of a recording, and telling a bad frame from a bad job."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,7 +18,7 @@ Outcome = Result | str
 
 
 def checked(settings: Mapping[str, Any]) -> Settings:
-    """From the keyword arguments of `reconstruct`."""
+    """Build the checked settings from the keyword arguments of `reconstruct`."""
     return Settings.among(settings)
 
 
@@ -55,7 +55,7 @@ def _reason(error: Exception) -> str:
 
 
 def ideal_wall(frame: Capture) -> Capture:
-    """A wall as this frame's camera would see it. If that fails, no frame is to blame."""
+    """Make a frame of a wall for this frame's camera. If that fails too, no frame is to blame."""
     wall = np.full(frame.shape, np.mean(frame.search_range_m))
     if (image := frame.depth_image) is not None:
         return frame.with_depth(replace(image, depth_m=wall, amplitude=None))

@@ -1,0 +1,1 @@
+"""The compiler behind `@fused`: it traces a NumPy function of images, and generates its kernels."""

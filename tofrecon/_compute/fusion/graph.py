@@ -65,7 +65,7 @@ class Complex:
 
 
 def number(value: Any) -> Node:
-    """A truth value counts as 0 or 1."""
+    """Convert a node to a number. A truth value counts as 0 or 1."""
     if not isinstance(value, Node):
         return Node("constant", data=float(value))
     return Node("where", value, number(1), number(0)) if value.is_mask else value
@@ -163,7 +163,7 @@ def where(condition: Any, a: Any, b: Any) -> Any:
 
 
 def extreme(a: Any, b: Any, greatest: bool, keeps_nan: bool) -> Node:
-    """NumPy's maximum and minimum keep a NaN, and its fmax and fmin do not."""
+    """The greater or lesser of two nodes. NumPy's maximum and minimum keep a NaN; fmax and fmin do not."""
     a, b = number(a), number(b)
     if b.op in ("constant", "uniform") and keeps_nan:
         a, b = b, a
@@ -173,7 +173,7 @@ def extreme(a: Any, b: Any, greatest: bool, keeps_nan: bool) -> Node:
 
 
 def rint(a: Any) -> Node:
-    """From 2²³ on, every float32 is whole."""
+    """Round to the nearest whole number. From 2²³ on, every float32 is whole."""
     a = number(a)
     size = absolute(a)
     whole = where(size < 2**23, size + 2**23 - 2**23, size)
@@ -194,7 +194,7 @@ def finite(a: Any) -> Any:
 
 
 def exp(a: Any) -> Node:
-    """A result below the least normal float32 is 0."""
+    """The exponential. A result below the least normal float32 is 0."""
     a = number(a)
     within = where(a > 89, 89, a)
     whole = _nearest(within / math.log(2))
@@ -205,7 +205,7 @@ def exp(a: Any) -> Node:
 
 
 def log(a: Any) -> Node:
-    """From the series of 2 atanh((m − 1) / (m + 1)), for the mantissa m."""
+    """The natural logarithm, from the series of 2 atanh((m − 1) / (m + 1)) for the mantissa m."""
     a = number(a)
     # Scaling keeps the exponent of both tiny and huge numbers within reach.
     shift = where(a < 1, 32, -32)
@@ -218,7 +218,7 @@ def log(a: Any) -> Node:
 
 
 def cos_sin(a: Any) -> tuple[Node, Node]:
-    """From the series for half the angle."""
+    """The cosine and the sine, from the series for half the angle."""
     whole = _nearest(number(a) / math.tau)
     half = (number(a) - whole * 6.28125 - whole * (math.tau - 6.28125)) * 0.5
     cos, sin = (
@@ -229,7 +229,7 @@ def cos_sin(a: Any) -> tuple[Node, Node]:
 
 
 def arctan2(y: Any, x: Any) -> Node:
-    """From the arctangent's series about π / 8."""
+    """The angle of (x, y), from the arctangent's series about π / 8."""
     x, y, tangent = number(x), number(y), math.tan(math.pi / 8)
     across, along = absolute(y), absolute(x)
     low, high = where(across > along, along, across), where(across > along, across, along)

@@ -13,6 +13,7 @@ _FLOAT, _BYTE, _INT, _WORD = ir.FloatType(), ir.IntType(8), ir.IntType(32), ir.I
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _PLAIN = {"&": "and_", "|": "or_", "not": "not_", "negative": "fneg", "where": "select"}
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
+# Each array is passed as its address and the four numbers of its `layout`.
 _ARRAY_WORDS = 5
 
 
@@ -119,11 +120,11 @@ class _Pixels:
         return self._b.add(self._spread(first), _indices(list(range(self._lanes))))
 
     def _array(self, array: int) -> list[Any]:
-        """Its address and its layout."""
+        """An array's address and layout."""
         return self._words[2 + _ARRAY_WORDS * array :][:_ARRAY_WORDS]
 
     def _offset(self, array: int, down: int, right: int) -> Any:
-        """That of a neighbour within a plane. A vector lies far enough from the row's ends."""
+        """A neighbour's offset within a plane. A vector lies far enough from the row's ends."""
         b, (height, width) = self._b, self._words[:2]
 
         def moved(place: Any, by: int, size: Any | None) -> Any:
@@ -147,7 +148,7 @@ class _Pixels:
         return b.gep(start, [b.mul(offset, parts)])
 
     def _run(self, array: int, plane: int, part: int, offset: Any) -> Any:
-        """Consecutive pixels."""
+        """Load consecutive pixels."""
         b, dtype = self._b, self._stage.dtypes[array]
         kind = ir.VectorType(ELEMENTS[dtype], self._lanes * (2 if dtype == "F" else 1))
         values = b.load(
@@ -162,7 +163,7 @@ class _Pixels:
         return values if values.type == self._floats else b.sitofp(b.zext(values, self._ints), self._floats)
 
     def _lookup(self, array: int, plane: int, part: int, *places: Any) -> Any:
-        """Most lookups move an image as a whole, and then their pixels are consecutive."""
+        """Read a `Table`. Most lookups move an image as a whole, and then their pixels are consecutive."""
         b, (_, *sides, _, row_step), whole = self._b, self._array(array), []
         for place, side in zip(places, sides, strict=True):
             most = self._spread(b.sitofp(b.sub(side, _WORD(1)), _FLOAT))
@@ -189,7 +190,7 @@ class _Pixels:
 
 
 def _bytes(dtype: str) -> int:
-    """Of an element, or of a complex one's part."""
+    """The size of an element, or of one part of a complex element."""
     return getattr(ELEMENTS[dtype], "width", 32) // 8
 
 

@@ -32,7 +32,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Role(Enum):
-    """With NumPy's code of its type and its shape, that is an argument's kind.
+    """The role of a fused function's argument. With its type and its shape, that makes the argument's kind.
 
     The shape of an image or a table leaves its last two axes out.
     """

@@ -96,7 +96,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return Traced(self.nodes.reshape(*shape))
 
     def astype(self, dtype: Any) -> "Traced":
-        """A result is stored in bytes if that is the last thing done to it."""
+        """Record a conversion. A result is stored in bytes if converting to them is the last operation."""
         kinds = {np.float32: number, np.uint8: lambda a: Node("byte", number(a))}
         return mapped(kinds[dtype], self)
 

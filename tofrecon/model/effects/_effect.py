@@ -96,7 +96,7 @@ class Effect(ABC):
 
     @property
     def name(self) -> str:
-        """Its key in a model and in a result's parameters."""
+        """The effect's key in a model and in a result's parameters."""
         return re.sub("(?<=.)([A-Z])", r"_\1", type(self).__name__).lower()
 
     @property
@@ -110,7 +110,7 @@ class Effect(ABC):
 
     @abstractmethod
     def apply(self, values: np.ndarray, light: np.ndarray, grid: Grid) -> np.ndarray:
-        """The light after the effect, if it has these values."""
+        """Give the light after the effect, if the effect has these values."""
 
     def __call__(self, light: np.ndarray, grid: Grid) -> np.ndarray:
         return light if self.values is None else self.apply(self.values, light, grid)
@@ -144,7 +144,7 @@ class Effect(ABC):
         return real + 1j * imaginary
 
     def undo(self, light: np.ndarray, grid: Grid) -> np.ndarray:
-        """The light before the effect, from that after it."""
+        """Give the light before the effect, from the light after it."""
         before = light
         for _ in range(4):
             before = before + (light - self(before, grid))

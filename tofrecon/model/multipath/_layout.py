@@ -1,4 +1,4 @@
-"""Which plane holds what, for the driver and the kernels."""
+"""The indices of the planes that the radiosity kernel and its driver share, and the model's constants."""
 
 # `receivers` has these planes, and `senders` a record of these numbers for each patch. A record goes on with
 # the area, and the real and imaginary part of each frequency's light. ROW and COLUMN point into `nearness`.

@@ -1,4 +1,8 @@
-"""One step of gathering: from the light that leaves every visible patch to the light that arrives."""
+"""One bounce of radiosity (Goral et al., 1984) with phasors: the light that visible patches send each other.
+
+The camera sees each patch's light with all earlier bounces included, so one bounce suffices. Light from
+outside the view is extrapolated. The simulator and the fit of the effects both use this.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -59,7 +63,7 @@ def indirect_light(
     receivers: Patches | None = None,
     senders: int = 550,
 ) -> IndirectLight:
-    """The light that arrives at `receivers`, by default the `patches` themselves.
+    """Compute the indirect light that arrives at `receivers`, by default the `patches` themselves.
 
     Args:
         seen: (F, H, W), the patches' phasors, with the phase of their own distance taken out.
@@ -127,7 +131,7 @@ def indirect_light(
 
 
 def _records(senders: Patches, leaving: np.ndarray, pixels: int) -> np.ndarray:
-    """(..., fields), for senders that each stand for so many pixels."""
+    """Pack the senders' records (..., fields) for the kernel. Each sender stands for so many pixels."""
     light = np.stack([leaving.real, leaving.imag], axis=1).reshape(2 * len(leaving), *leaving.shape[1:])
     fields = (
         senders.points,

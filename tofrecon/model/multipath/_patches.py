@@ -38,7 +38,7 @@ class Patches:
 
     @classmethod
     def of(cls, distance_m: np.ndarray, rays: np.ndarray) -> "Patches":
-        """From positive radial distances (H, W) and the `Camera.rays` of that image, at least 2×2."""
+        """Build the patches from positive radial distances (H, W), at least 2×2, and their `Camera.rays`."""
         rays, distance_m = np.moveaxis(rays, -1, 0).astype(np.float32), distance_m.astype(np.float32)
         x, y = rays[:2] / rays[2]
         (x_down, x_right), (y_down, y_right) = np.gradient(x), np.gradient(y)
@@ -79,7 +79,7 @@ class Patches:
 
     @property
     def cosine(self) -> np.ndarray:
-        """Of the angle of incidence."""
+        """The cosine of the angle of incidence."""
         return np.maximum(-(self.normals * self.rays).sum(axis=0), _LEAST_COSINE)
 
     @property
@@ -110,7 +110,7 @@ class Patches:
 
 
 def one_sided_slope(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along the first axis, from the side on which the image runs straighter: never across a jump.
+    """Give the slope along the first axis, from the straighter side, and so never across a jump.
 
     Also the square of that side's bend, over the image's own value.
     """

@@ -1,4 +1,7 @@
-"""The kernel that gathers light from patch to patch. `_light.py` states the sums."""
+"""The radiosity kernel, which sums the light from patch to patch. `_light.py` states the sums.
+
+The glossy lobe is the GGX model (Walter et al., 2007), with Schlick's (1994) Fresnel term.
+"""
 
 from tofrecon._compute.lanes import (
     Lanes,
@@ -40,6 +43,7 @@ from tofrecon.model.multipath._layout import (
 )
 
 Vector = tuple[Lanes, Lanes, Lanes]
+# This keeps divisors above 0.
 TINY = 1e-12
 
 

@@ -1,1 +1,1 @@
-"""What the scene and the camera added to a frame, and taking it out again."""
+"""The effects stage: fitting and removing multipath and the camera's flaws. `removal.py` is the entry."""

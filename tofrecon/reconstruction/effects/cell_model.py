@@ -1,4 +1,8 @@
-"""A `ForwardModel` on cells, each with the depth and the amplitude that suit it best."""
+"""The forward model on cells, with each cell's depth and amplitude solved for, and its derivatives.
+
+This is variable projection (Golub and Pereyra, 1973): the fit's own unknowns are then only the effects'
+values. A `CellModel` never changes; `changed` makes a new one.
+"""
 
 from functools import cached_property
 
@@ -12,24 +16,24 @@ from tofrecon.model.forward import propagated
 from tofrecon.model.sensor import fundamentals
 from tofrecon.reconstruction.effects.cells import Cells
 
-# No phasor follows the model more closely than this.
+# The least relative error of a phasor: none follows the model more closely.
 _MODEL_ERROR = 1e-3
 # Indirect light may cancel the direct. Dividing by less than this share of it would only amplify errors.
 LEAST_LIGHT = 0.3
 
 
 class CellModel:
-    """The cells as a camera sees them under some indirect light. Images are (h, w) or (F, h, w).
+    """The cells' best depths and amplitudes under a given camera and multipath. Images are ([F,] h, w).
 
     Args:
         camera: each of its effects has values.
-        multipath_factor: all light that the scene returns, over the direct light.
+        multipath_factor: all light over the direct light, which is 1 + the complex multipath ratio.
         depth, amplitude: from where Gauss-Newton steps start. The depth decides the wraps.
 
     Attributes:
         returned: the measured light as the scene returned it, with the camera's effects taken out.
         gains: (F, 1, 1), the factor on each frequency's power.
-        weights: the squared amplitude of all its light, as the sensor gets it.
+        weights: the squared amplitude of all of a cell's light, as the sensor gets it.
     """
 
     def __init__(
@@ -81,6 +85,7 @@ class CellModel:
         self.weights = strengths * self.amplitude**2
 
     def changed(self, **changes: object) -> "CellModel":
+        """Solve again, with some of the constructor's arguments replaced."""
         own = {
             name: getattr(self, name)
             for name in ("cells", "camera", "multipath_factor", "depth", "amplitude")
@@ -89,17 +94,17 @@ class CellModel:
 
     @cached_property
     def logs(self) -> np.ndarray:
-        """The logarithm of the measured phasors over the model's. Depths that vary in a cell shorten them."""
+        """The complex residuals log(measured / model), corrected for the spread of depths in a cell."""
         return logarithm(self._ratio) + 0.5 * np.minimum(self.cells.phase_variance, 0.5)
 
     @cached_property
     def variance(self) -> np.ndarray:
-        """That of the two parts of `logs`, from noise."""
+        """The variance that noise causes in the real and the imaginary part of `logs`."""
         return self.cells.noise / self.weights + _MODEL_ERROR**2
 
     @cached_property
     def distortion(self) -> np.ndarray:
-        """The same, from the errors that neighbours share."""
+        """The variance in each part of `logs` from errors that neighbours share."""
         return self.cells.distortion / self.weights
 
     @cached_property
@@ -108,11 +113,11 @@ class CellModel:
 
     @cached_property
     def bias_m(self) -> np.ndarray:
-        """What the indirect light adds to each depth."""
+        """The distance that the indirect light adds to each cell's depth."""
         return (self.depth_weights * np.angle(self.multipath_factor)).sum(axis=0)
 
     def columns(self, names: list[str], depth: np.ndarray) -> np.ndarray:
-        """(values, F, h, w): how the logarithms of the phasors at this depth follow these effects' values."""
+        """(values, F, h, w): the log phasors' derivatives at this depth by the named effects' values."""
         camera, grid = self.camera, self.grid
         lights = propagated(camera.effects, self._direct(depth) * self.multipath_factor, grid)[0]
         # Of each light, the part that grows with the cell's amplitude.
@@ -133,7 +138,7 @@ class CellModel:
         return np.concatenate(columns)
 
     def nuisance_columns(self, depth: np.ndarray) -> np.ndarray:
-        """The same for the waveform's coherence, and for the neighbours' share of a cell's light."""
+        """The log phasors' derivatives by the waveform's coherence and by the leak between cells."""
         light, direct = self._arriving(depth)
         wiggle = self._wiggle(light) - self._wiggle(direct)
         leak = self._first * (box_mean(light, 1) - light)
@@ -143,7 +148,7 @@ class CellModel:
         return self.amplitude * unit_phasor(self.cells.wavenumbers * depth)
 
     def _arriving(self, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All light that reaches the sensor, and the part of it that has one delay."""
+        """Give all light that reaches the sensor, and the part of it that has a single delay."""
         direct, effects = self._direct(depth), self.camera.effects
         return _through(effects, direct * self.multipath_factor, self.grid), _through(
             [e for e in effects if not e.diffuse], direct, self.grid

@@ -1,4 +1,7 @@
-"""A frame at the coarse resolution on which its effects are fitted."""
+"""Averaging a frame over square blocks of pixels, the cells, on which its effects are fitted.
+
+Raw samples and depth images both become `Cells`, so that one fit serves both. The signal is only read.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,29 +19,30 @@ from tofrecon.reconstruction.effects.unknowns import common_offsets
 from tofrecon.reconstruction.signal.analysis import Signal
 from tofrecon.reconstruction.signal.ranges import Ranges
 
-# In standard deviations of the noise. Independent lengths differ by 0.95.
+# Frequencies share one stored amplitude if theirs differ by under so many standard deviations of the noise.
+# Independent ones differ by 0.95.
 _SAME_AMPLITUDE = 0.5
 # A cell's phase is usable from this signal-to-noise ratio.
 _LEAST_SNR = 3.0
-# Cells grow until a typical one has this ratio, but there stay this many.
+# Cells grow until a typical one has this signal-to-noise ratio, but at least so many remain.
 _TYPICAL_SNR, _FEWEST_CELLS = 7.0, 300
 # A depth camera's cell is usable with this share of its pixels.
 _FULL = 0.9
-# The error of a log phasor over the variance of a cell's phases, and how far light leaks into a cell.
+# A log phasor's error per rad² of phase variance in its cell, and the reach of light that leaks into a cell.
 _MIXING_ERROR, _LEAK_PX = 0.35, 0.08
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Square blocks of pixels, as if all had the same phase offsets.
+    """A frame's mean phasors over square blocks of pixels, as if all pixels had the same phase offsets.
 
     Attributes:
         size: a cell's side in pixels, which is even.
-        shape: the frame's.
+        shape: the frame's, in pixels.
         wavenumbers: (F, 1, 1).
         phasors: (F, h, w), the means.
         noise: (h, w), the variance of their real or imaginary part; huge where a cell lacks samples.
-        distortion: (h, w), the same for errors that do not average out, such as those of aligned exposures.
+        distortion: (h, w), the variance of errors that do not average out, as from motion compensation.
         spread_m2: (h, w), the variance of the depths within a cell.
         one_amplitude: whether the sensor stores one amplitude for all frequencies.
         depth_m: (h, w), a depth camera's own, which needs no unwrapping.
@@ -76,12 +80,12 @@ class Cells:
 
     @cached_property
     def phase_variance(self) -> np.ndarray:
-        """(F, h, w): that of the phases within a cell."""
+        """(F, h, w): the variance of the phases within a cell, in rad²."""
         return np.minimum(self.wavenumbers**2 * self.spread_m2, 100)
 
     @cached_property
     def mixing_variance(self) -> np.ndarray:
-        """(F, h, w): that of a log phasor's parts, from depths that vary in a cell, and from blur."""
+        """(F, h, w): the variance of a log phasor's parts from depths that vary in a cell, and from blur."""
         padded, (height, width) = _padded(self.phasors), self.noise.shape
         steps = sum(
             squared(padded[:, y : y + height, x : x + width] - self.phasors)
@@ -92,7 +96,7 @@ class Cells:
 
 
 def cells_of(signal: Signal | Ranges, count: int) -> Cells:
-    """About `count` cells, or fewer if the frame has not four pixels for each."""
+    """Average a frame over about `count` cells, or fewer if it is small or dim."""
     return _of_phasors(signal, count) if isinstance(signal, Signal) else _of_ranges(signal, count)
 
 
@@ -134,7 +138,7 @@ def _of_ranges(ranges: Ranges, count: int) -> Cells:
 
 @fused
 def _present(bridged: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
-    """1, the depth, its variance, the amplitude and its inverse, or else 0."""
+    """Stack 1, the depth, its variance, the amplitude and its inverse; all are 0 where there is no depth."""
     ones = 0 * bridged[0] + 1
     light = ones if amplitude is None else amplitude
     return np.where(np.isnan(ones), 0, np.stack([ones, *bridged, light, 1 / light]))
@@ -193,11 +197,12 @@ def _of_phasors(signal: Signal, count: int) -> Cells:
 
 
 def _block_means(images: np.ndarray, side: int, cell: int) -> np.ndarray:
-    """Over whole cells, on the images' device."""
+    """Average over blocks of this `side`, on the images' device, after padding to whole cells."""
     return where_resident(lambda fine: Downsampling(side)(_whole(fine, cell)), images)
 
 
 def _whole(images: np.ndarray, size: int) -> np.ndarray:
+    """Pad images to a multiple of `size`, by repeating the border."""
     missing = [(0, -side % size) for side in images.shape[-2:]]
     return np.pad(images, [(0, 0)] * (images.ndim - 2) + missing, mode="edge") if np.any(missing) else images
 

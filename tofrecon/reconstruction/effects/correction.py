@@ -1,4 +1,7 @@
-"""A signal with light taken out of it."""
+"""Applying a given correction to a signal: a change of its phasors, or a bias of its depth.
+
+Nothing is estimated here. Each function returns a copy whose measurements, variance and amplitude agree.
+"""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -16,9 +19,9 @@ from tofrecon.reconstruction.signal.ranges import Ranges
 def corrected(
     signal: Signal, change: np.ndarray, variance_factor: np.ndarray | float, is_relative: bool = False
 ) -> Signal:
-    """The signal with `change` (F, H, W) added to its phasors, and a cosine of that to its measurements.
+    """Add `change` (F, H, W) to a signal's phasors, and the matching sinusoid to its measurements.
 
-    One that `is_relative` is a multiple of the phasors.
+    A change that `is_relative` is a multiple of the phasors.
     """
     sensor, images = signal.sensor, (signal.measurements, signal.phasors, signal.variance)
     response = _response(sensor)
@@ -29,7 +32,7 @@ def corrected(
 
 @lru_cache(4)
 def _response(sensor: Sensor) -> np.ndarray:
-    """(C, 1, 1): the measurements are the real part of this times a phasor."""
+    """Give factors (C, 1, 1) such that Re(phasor × factors) are the measurements."""
     return (sensor.difference_matrix @ np.exp(1j * sensor.phase_steps_rad))[:, None, None]
 
 
@@ -48,7 +51,7 @@ def _added(
 
 
 def without_pattern(job: Job, pattern_m: np.ndarray) -> Job:
-    """For fixed-pattern phase noise (H, W), which a depth camera's frame has lost already."""
+    """Remove and report fixed-pattern phase noise (H, W). `Ranges.of` has removed it from a depth frame."""
     signal = job.signal
     if not isinstance(signal, Ranges):
         job = replace(job, signal=turned_back(signal, pattern_m))
@@ -56,7 +59,7 @@ def without_pattern(job: Job, pattern_m: np.ndarray) -> Job:
 
 
 def turned_back(signal: Signal, bias_m: np.ndarray) -> Signal:
-    """Raw samples with a bias (H, W) taken off their depth."""
+    """Subtract a bias (H, W) from the depth of raw samples, by turning their phasors."""
     return corrected(
         signal, _unturning(bias_m, signal.sensor.wavenumbers[:, None, None]), 1.0, is_relative=True
     )
@@ -68,12 +71,12 @@ def _unturning(pattern_m: np.ndarray, k: np.ndarray) -> np.ndarray:
 
 
 def shifted(ranges: Ranges, bias_m: np.ndarray) -> Ranges:
-    """A depth camera's frame with a bias (H, W) taken off its depth."""
+    """Subtract a bias (H, W) from a depth camera's frame, but no more than half of a depth."""
     return replace(ranges, depth_m=_less(ranges.depth_m, bias_m))
 
 
 def with_phasors(ranges: Ranges, change: np.ndarray) -> Ranges:
-    """The same for the bias that a `change` of its phasors would remove."""
+    """Move a depth camera's depths as far as this `change` of its phasors would."""
     k = float(ranges.sensor.wavenumbers[0])
     depth, variance, amplitude = _turned(ranges.depth_m, ranges.variance, ranges.ideal_phasors, change, k)
     return replace(
@@ -95,7 +98,7 @@ def _less(depth: np.ndarray, bias: np.ndarray) -> np.ndarray:
 def _turned(
     depth: np.ndarray, variance: np.ndarray, phasors: np.ndarray, change: np.ndarray, k: float
 ) -> tuple[np.ndarray, ...]:
-    """Where the change is all of a pixel's light, the phase left means nothing, and the depth stays."""
+    """Give the depth, variance and amplitude after a change. It fades out where it outweighs the light."""
     ratio = (change / (phasors + 1e-12))[0]
     ratio = 1 + ratio / (1 + abs(ratio) ** 4)
     return depth + np.angle(ratio) / k, variance / abs(ratio) ** 2, abs(phasors[0] * ratio) + 1e-6

@@ -1,4 +1,8 @@
-"""What is left of a cell's phasors once its amplitude and depth have taken their share."""
+"""The disagreement between a cell's frequencies: the residuals that no depth or amplitude can explain.
+
+They are the projection of the log phasors onto a null space. This is linear algebra only, with the batched
+Cholesky factors that whiten the residuals.
+"""
 
 import numpy as np
 
@@ -17,19 +21,19 @@ class Disagreement:
         self.count = len(self._lengths) + len(self._phases)
 
     def __call__(self, logs: np.ndarray) -> np.ndarray:
-        """From complex (..., F, n) to real (..., count, n)."""
+        """Project complex log phasors (..., F, n) onto the real residuals (..., count, n)."""
         parts = (self._lengths, logs.real), (self._phases, logs.imag)
         return np.concatenate([rows @ np.ascontiguousarray(part) for rows, part in parts], axis=-2)
 
     def covariance(self, variance: np.ndarray) -> np.ndarray:
-        """(count, count, n), from the variance (F, n) of a log phasor's real or imaginary part."""
+        """Give the residuals' covariance (count, count, n) from a log phasor's variance (F, n) per part."""
         rows = np.concatenate([self._lengths, self._phases])
         of_phase = np.arange(self.count) >= len(self._lengths)
         return (rows[:, None] * rows * (of_phase[:, None] == of_phase)[..., None]) @ variance
 
 
 def cholesky(covariance: np.ndarray) -> np.ndarray:
-    """The lower factors of many small matrices (m, m, n) at once."""
+    """Compute the lower Cholesky factors of many small matrices (m, m, n) at once."""
     lower = np.zeros_like(covariance)
     for i in range(len(lower)):
         for j in range(i + 1):
@@ -39,7 +43,7 @@ def cholesky(covariance: np.ndarray) -> np.ndarray:
 
 
 def whitened(lower: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """lower⁻¹ vectors, for vectors (..., m, n)."""
+    """Compute lower⁻¹ vectors by forward substitution, for vectors (..., m, n)."""
     result = vectors.copy()
     for i in range(len(lower)):
         for j in range(i):

@@ -1,7 +1,8 @@
-"""What the cells say of the unknowns: by their frequencies, by the bends of planes, and by their shading.
+"""The residuals of the effects' fit and their Jacobians: frequency disagreement, curved planes and shading.
 
-None of these has independent errors, since a model of indirect light errs smoothly. Counted in full,
-thousands of cells would be sure of whichever effect looks most like that error.
+`summed` turns them into a Gaussian likelihood, and changes no estimate. It discounts each kind, because a
+model of indirect light errs smoothly and so the errors are correlated. Counted as independent, thousands of
+cells would be sure of whichever effect looks most like that error.
 """
 
 from collections.abc import Sequence
@@ -27,20 +28,23 @@ from tofrecon.reconstruction.effects.linearization import (
     Linearization,
 )
 
+# The disagreement is taken from about so many cells at most, which bounds the time.
 _FITTED_CELLS = 4800
-# A tile has at least so many cells a side, and there are at most so many tiles along the image.
+# The residuals' correlation is measured in tiles. One has at least so many cells a side, and there are at
+# most so many along the image.
 _TILE, _TILES = 8, 10
-# As multiples of the usual squared residual: a cell that counts half.
+# A cell counts half where its squared residual is this multiple of the usual one.
 _OUTLIER = 2.0
-# So many cells share their own indirect light, and their distortion.
+# So many cells count as one, since they share their local indirect light and their distortion.
 _CELLS_AS_ONE = 8.0
-# With more cells than this, as many more are alike.
+# Cells beyond this number add no independent evidence, so `_CELLS_AS_ONE` grows in proportion.
 _DISTINCT_CELLS = 1600
 # A plane is flat to this share of its distance.
 _FLAT = 2e-4
-# Indirect light evens the amplitude out too, but lowers the mean logarithm of its squared steps by less.
+# A vendor's scaling of the amplitude is assumed only if it lowers the mean logarithm of the squared steps by
+# this. Indirect light evens the amplitude out too, but by less.
 _EVENER = 0.5
-# The 30% quantile of a normal variable's square: most of a scene may be curved.
+# The 30% quantile of a normal variable's square. A low quantile serves, since most of a scene may be curved.
 _LOW_SQUARE = 0.148
 # The error of the predicted indirect light can look like any flaw of the camera, with this share of its size.
 _MIMICRY = 0.02
@@ -57,11 +61,12 @@ class Rows:
 
 
 def misfit_of(model: CellModel, linear: Linearization) -> float:
-    """The disagreements' median χ² over that which noise and each cell's own indirect light explain."""
+    """Give the disagreements' median χ² over what noise and each cell's local indirect light explain."""
     return _disagreements(model, linear)[-1] if model.cells.disagreement.count else 1.0
 
 
 def disagreement_rows(model: CellModel, linear: Linearization) -> Rows:
+    """Give the residuals of the frequencies' disagreement, with Cauchy weights."""
     at, logs, noise, own, squares, misfit = _disagreements(model, linear)
     as_one = _CELLS_AS_ONE * max(len(at) / _DISTINCT_CELLS, 1)
     lower = cholesky(noise + as_one * misfit * own) * np.sqrt(1 + squares / (_OUTLIER * misfit))
@@ -73,7 +78,7 @@ def disagreement_rows(model: CellModel, linear: Linearization) -> Rows:
 def _disagreements(
     model: CellModel, linear: Linearization
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
-    """Some cells, their disagreements, the covariances from noise and own light, their χ², and the misfit."""
+    """Give sampled cells, their residuals, the covariances from noise and local light, χ², and the misfit."""
     cells, disagreement = model.cells, model.cells.disagreement
     rows, columns = np.indices(cells.noise.shape)
     sparse = (rows + columns) % max(1, round(cells.usable.sum() / _FITTED_CELLS)) == 0
@@ -94,6 +99,7 @@ def plane_rows(
     patches: Patches,
     smoothed_depth: np.ndarray,
 ) -> Rows:
+    """Give the residuals of planarity: how far the middle one of three cells lies off the others' line."""
     depth, triples = model.depth.ravel(), geometry.triples
     # Noise in the slopes would be that in the bends too, and so pass for evidence.
     smoothed = smoothed_depth.ravel()
@@ -127,7 +133,10 @@ def shading_rows(
     by_range: np.ndarray,
     light: Illumination,
 ) -> Rows:
-    """Most cells on a plane have one paint. Indirect light brightens a crease; the source dims the rim."""
+    """Give the residuals of Lambertian shading: the steps in log albedo between cells of one plane.
+
+    Most such cells have the same albedo. Indirect light brightens a crease, and the source dims the rim.
+    """
     place = linear.places[MULTIPATH]
     logs = (
         np.log(model.amplitude / (patches.shading * by_range)) + light.fading(linear.values[place])
@@ -137,7 +146,7 @@ def shading_rows(
     noise = noise[first] + noise[last] + fitted.SAME_PAINT**2
     slopes = linear.jacobian(lambda changes: changes.real.mean(axis=-2), slice(None))
     slopes[place][FALLOFF] = -light.off_axis.reshape(2, -1)
-    # What the camera or the remainder does to the amplitudes cannot be told from an uneven paint.
+    # What the camera or the remainder does to the amplitudes cannot be told from an uneven albedo.
     slopes[place.start + light.remainder.start :] = 0
     slopes[linear.places[SURFACES]][POWERS] = np.log([patches.cosine, patches.distance_m]).reshape(2, -1)
     jacobian = slopes.take(last, axis=1) - slopes.take(first, axis=1)
@@ -146,7 +155,7 @@ def shading_rows(
 
 
 def range_factor(model: CellModel, triples: np.ndarray, patches: Patches) -> np.ndarray:
-    """Some vendors multiply the amplitude by the squared distance, or even it out. This is that factor."""
+    """Detect a vendor's factor on the amplitude: 1, the squared distance, or the inverse of the shading."""
     (first, _, last), shading = triples, patches.shading
     factors = np.array([np.ones_like(shading), patches.distance_m**2, 1 / shading])
     logs = np.log(model.amplitude / (shading * factors)).reshape(len(factors), -1)
@@ -158,8 +167,11 @@ def range_factor(model: CellModel, triples: np.ndarray, patches: Patches) -> np.
 def _roots(
     residuals: np.ndarray, jacobian: np.ndarray, variance: np.ndarray, linear: Linearization
 ) -> np.ndarray:
-    """The roots of robust weights. They must not side with the present estimate, so an outlier is a row that
-    no share of the indirect light explains."""
+    """Give the square roots of robust weights for the rows.
+
+    They must not favour the current estimate, so an outlier is a row that no share of the indirect light
+    explains.
+    """
     place = linear.places[MULTIPATH]
     without = residuals + linear.values[place][LIGHT].astype(np.float32) @ jacobian[place][LIGHT]
     usual = max(float(np.quantile(np.minimum(residuals**2, without**2) / variance, 0.3)) / _LOW_SQUARE, 1)
@@ -168,10 +180,11 @@ def _roots(
 
 
 def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tuple[Evidence, Evidence]:
-    """Their sum, each discounted by how alike a tile's residuals stay when all effects are free.
+    """Sum the rows into two likelihoods, each term discounted by how correlated a tile's residuals are.
 
-    The second has the terms' weights too. A scene without indirect light has flat planes and even shading to
-    within its noise, so the first tells whether there is any. How much there is, they tell only roughly.
+    The first tells whether there is any multipath: without it, planes are flat and shading is even to within
+    the noise. The second tells how much there is, which is known only roughly, and so has the terms' weights
+    too.
     """
     values, place, parts = linear.values, linear.places[MULTIPATH], []
     for rows in terms:
@@ -210,6 +223,6 @@ def _tiles(model: CellModel) -> np.ndarray:
 
 
 def _tiles_of(model: CellModel, triples: np.ndarray) -> np.ndarray:
-    """Each direction and length of triples has its own."""
+    """Number the triples' tiles. Each direction and length of triples has its own."""
     tiles = _tiles(model)
     return np.unique(triples[1] - triples[0], return_inverse=True)[1] * (tiles[-1] + 1) + tiles[triples[1]]

@@ -1,8 +1,9 @@
-"""The one fit of all effects that a capture leaves unknown, since each can pass for another.
+"""The joint fit of multipath and the camera's unknown effects, since each can be mistaken for another.
 
-With F frequencies a cell has 2F numbers, and its depth and amplitude take two. The rest, the bends of what
-would otherwise be planes, and the shading of what is one paint are the evidence. A step linearizes them, and
-moves to their estimate.
+It works on cells, and changes no sample. A round predicts the indirect light from the current surfaces by
+radiosity. Each of its Gauss-Newton steps linearizes the residuals of `evidence.py`, and moves to the Bayesian
+model average of `hypotheses.py`. The residuals are of three kinds: the 2F − 2 numbers of a cell that its
+depth and amplitude leave over, the curvature of planes, and the shading of surfaces with one albedo.
 """
 
 from dataclasses import replace
@@ -32,21 +33,22 @@ from tofrecon.reconstruction.effects.start import FEWEST_CELLS, Bounds, initial_
 from tofrecon.reconstruction.effects.surfaces import smooth_patches
 from tofrecon.reconstruction.effects.unknowns import Unknowns
 
-# Beyond this misfit, the model has met something that it does not know.
+# Beyond this `misfit`, the frame has an effect that the model lacks, and the fit is not used to correct it.
 _INEXPLICABLE = 60.0
 # A round is not repeated if it has raised the mean bias by less than this share.
 _CONVERGED = 0.08
-# Effects without a say move a little with the light. Below this, they are not worth removing from each frame.
+# Effects that the model average leaves out still move a little when the light is held positive. Below this
+# total, they are not worth removing from each frame.
 _TRACE_RAD = 1e-3
 
 
 class Round(NamedTuple):
-    """One gathering of the indirect light, and the steps under it.
+    """The plan of one round: a prediction of the indirect light, and then some Gauss-Newton steps.
 
     Attributes:
-        cells: about how many there are.
+        cells: about how many cells the frame is split into.
         senders: about how many blocks of them send light.
-        anchors: of the remainder, along the image's longer side.
+        anchors: the number of `Illumination.anchors` along the image's longer side.
         unwraps: whether the cells' wraps are chosen anew first.
         refits_camera: whether the camera's effects are fitted too.
     """
@@ -60,11 +62,11 @@ class Round(NamedTuple):
 
 
 class EffectsFit:
-    """The model of one frame's cells, and the evidence that has led to it.
+    """The state of one frame's fit: the model of its cells, and the evidence for that model.
 
     Attributes:
-        multipath_chance: that there is any.
-        misfit: 1 if noise and indirect light explain what the model leaves, and else their multiple.
+        multipath_chance: the probability that the frame has any multipath.
+        misfit: the residuals' χ² over what noise and local indirect light explain; at least 1.
         posterior: this frame's own evidence on the camera's effects; None if none is unknown.
     """
 
@@ -78,7 +80,7 @@ class EffectsFit:
         self._biases_m: list[float] = []
 
     def run(self, cells: Cells, plan: Round) -> Slices[None]:
-        """Go on with these cells, which may be finer than the last. It yields between slices of the work."""
+        """Run one round on these cells, which may be finer than the last. It yields between slices."""
         yield True
         if cells is not self.cells:
             self._move_to(cells)
@@ -103,7 +105,7 @@ class EffectsFit:
 
     @property
     def camera(self) -> ForwardModel:
-        """The unknown effects as they were found, with all evidence on them."""
+        """The camera's fitted effects in the capture's unit, with this frame's and all earlier evidence."""
         unit = self.unknowns.unit
         found = self.unknowns.model.with_named(
             {name: each.rescaled(unit) for name, each in self.model.camera.named.items()}
@@ -115,12 +117,12 @@ class EffectsFit:
 
     @property
     def source(self) -> Source:
-        """In the cells' unit of amplitude."""
+        """The fitted light source, in the cells' unit of amplitude."""
         return self.light.source_at(self._values)
 
     @property
     def source_in_capture(self) -> Source | None:
-        """The same in the capture's unit, if the indirect light and the amplitudes have shown it."""
+        """The fitted light source in the capture's unit; None unless multipath and amplitudes show it."""
         source, unit = self.source, self.unknowns.capture_unit
         if not (unit and source.white_amplitude and self.multipath_chance > 0.5):
             return None
@@ -128,23 +130,27 @@ class EffectsFit:
 
     @property
     def shared_variance(self) -> np.ndarray:
-        """(h, w): what the posterior leaves in each cell's depth."""
+        """(h, w): the variance in m² that the fitted values' uncertainty causes in each cell's depth."""
         shifts = self.linear.shifts
         variance = ((self._covariance.astype(np.float32) @ shifts) * shifts).sum(axis=0)
         return np.maximum(variance.reshape(self.cells.noise.shape), self._least_variance)
 
     @property
     def explains(self) -> bool:
+        """Whether the model fits well enough to correct the frame."""
         return self.misfit < _INEXPLICABLE
 
     @property
     def multipath_strength(self) -> float:
-        """That of the light from the visible surfaces, over the usual; at most 1."""
+        """The strength of the indirect light from visible surfaces, over the usual one; at most 1."""
         return float(np.clip(self._values[LIGHT][0], 0, 1))
 
     @property
     def has_converged(self) -> bool:
-        """Multipath rounds off the creases that cause it, so a deep bin shows more of it with each round."""
+        """Whether the last round has hardly raised the mean bias.
+
+        Multipath rounds off the creases that cause it, so a deep bin shows more of it with each round.
+        """
         return len(self._biases_m) > 1 and self._biases_m[-1] <= (1 + _CONVERGED) * self._biases_m[-2]
 
     @property
@@ -153,10 +159,11 @@ class EffectsFit:
 
     @property
     def has_found_nothing(self) -> bool:
-        """Then the model is as it started, and another step would only repeat the last."""
+        """Whether there is neither multipath nor a flaw, so that another step would repeat the last."""
         return not (self.multipath_chance or self.has_found_flaws)
 
     def _move_to(self, cells: Cells) -> None:
+        """Carry the model over to finer cells."""
         rows, columns = (np.arange(count) * cells.size // self.cells.size for count in cells.noise.shape)
 
         def enlarged(images: np.ndarray) -> np.ndarray:
@@ -174,7 +181,7 @@ class EffectsFit:
         self.geometry = replace(geometry, values=self.geometry.values, deviations=self.geometry.deviations)
 
     def _predict_multipath(self, plan: Round) -> Slices[None]:
-        """Predict the indirect light from the surfaces as they now seem."""
+        """Predict the indirect light from the current estimate of the surfaces."""
         model, cells, k = self.model, self.cells, self.cells.wavenumbers
         distance = self.geometry.distances(model.depth)
         relative = model.returned * unit_phasor(-k * model.depth) / model.amplitude
@@ -212,6 +219,7 @@ class EffectsFit:
         self.model = model.changed(multipath_factor=1 + light.indirect(self._values))
 
     def _step(self, free: list[str]) -> Slices[None]:
+        """Take one Gauss-Newton step in the scene's unknowns, and in the camera's effects named in `free`."""
         model, smoothed_depth = self.model, self.model.depth - self._noise_m
         self.linear = linear = Linearization(
             model,

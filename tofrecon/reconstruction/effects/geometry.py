@@ -1,4 +1,8 @@
-"""Where the cells lie in space, and planes as evidence: multipath rounds a crease and bends a wall."""
+"""The cells' viewing rays, and the planarity of triples of cells, which multipath and offsets disturb.
+
+A triple's "bend" is how far its middle cell lies behind the line through the outer ones. The lens and the
+common shift that are refined here serve only the fit, and never reach the result.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,8 +25,10 @@ _REACHES, _PLACES = (0.05, 0.11, 0.25), 40
 _CURVE_REACH = 10
 # A scene's median distance, and the deviation of its logarithm.
 _USUAL_M, _USUAL_SPREAD = 2.5, 0.6
-# Multipath bends a plane by about this much. So many of the bends count as one, in the search for a shift.
+# Multipath bends a plane by about this much. So many bends count as one independent one in `unevenness`.
 _BENT_M, _BENDS_AS_ONE = 0.004, 40.0
+# No surface is nearer than the first, and no scene's median farther than the second. The third is the
+# standard deviation of a shift that has been found.
 _NEAREST_M, _FARTHEST_M, _SHIFT_M = 0.1, 12.0, 0.3
 # In χ², what planes alone must gain to show that offsets have shifted all depths.
 _SHIFT_PENALTY = 10.0
@@ -30,7 +36,7 @@ _SHIFT_PENALTY = 10.0
 
 @dataclass(frozen=True, eq=False)
 class CellGeometry:
-    """The cells' rays. Triples of cells in a row or a column have no bend if they lie on a plane.
+    """The cells' rays, and triples of cells in a row or a column, which have no bend on a plane.
 
     Attributes:
         values: the shift that unknown offsets add to all depths, the logarithm of a factor on the focal
@@ -63,7 +69,7 @@ class CellGeometry:
         )
 
     def on_planes(self, patches: Patches) -> np.ndarray:
-        """The triples that lie on one plane. A crease or a curve would favour whatever flattens it."""
+        """Select the triples that lie on one plane. A crease or a curve would favour whatever flattens it."""
         normals, rays = (
             each.reshape(3, -1).take(self.triples, axis=1) for each in (patches.normals, patches.rays)
         )
@@ -86,7 +92,7 @@ class CellGeometry:
 
     @cached_property
     def rays(self) -> np.ndarray:
-        """(3, n) unit vectors."""
+        """(3, n): the cells' unit viewing directions, under the current `values`."""
         _, zoom, distortion = self.values.tolist()
         points = self.pinhole * (math.exp(-zoom) * (1 + distortion * (self.pinhole**2).sum(axis=0)))
         return np.vstack([points, np.ones_like(points[:1])]) / np.sqrt(1 + (points**2).sum(axis=0))
@@ -95,24 +101,25 @@ class CellGeometry:
         return self.rays.T.reshape(*shape, 3)
 
     def with_values(self, values: np.ndarray) -> "CellGeometry":
-        """Within three deviations of an assumed lens, so that no step can fold the image."""
+        """Set the values, within three deviations of an assumed lens so that no step can fold the image."""
         most = np.r_[np.inf, 3 * np.array(_ASSUMED_LENS)]
         return replace(self, values=values.clip(-most, most))
 
     def shifted(self, shift_m: float) -> "CellGeometry":
-        """For offsets that have moved all depths, by about this much."""
+        """Free the common shift and start it at `shift_m`, for offsets that have moved all depths."""
         return replace(
             self, values=np.array([shift_m, 0, 0]), deviations=np.r_[_SHIFT_M, self.deviations[1:]]
         )
 
     def distances(self, depth: np.ndarray) -> np.ndarray:
+        """Give the radial distances: the depths plus the common shift."""
         shift = float(self.values[0])
         return np.maximum(
             (depth + shift) % self.period_m if self.deviations[0] else depth + shift, _NEAREST_M / 2
         )
 
     def bends(self, depth: np.ndarray, patches: Patches | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """How far each middle cell lies behind the outer ones' line, and the derivatives (3, m)."""
+        """Give each triple's bend in metres, and its derivatives (3, m) by the three depths."""
         distance, forward = self.distances(depth), self.rays[2]
         # On a plane, 1 / Z is linear in x and y.
         nearness, middle = (1 / (distance * forward))[self.triples], self.triples[1]
@@ -129,13 +136,13 @@ class CellGeometry:
         return scale * bend, -scale * weights * nearness / distance[self.triples]
 
     def by_values(self, depth: np.ndarray, patches: Patches) -> np.ndarray:
-        """(3, m): the derivatives of the bends."""
+        """(3, m): the bends' derivatives by the `values`, from finite differences."""
         bends, step = self.bends(depth, patches)[0], 0.01
         moved = (replace(self, values=self.values + step * unit) for unit in np.eye(3))
         return np.array([each.bends(depth, patches)[0] - bends for each in moved]) / step
 
     def unevenness(self, depths: np.ndarray, variance: np.ndarray, most: float) -> np.ndarray:
-        """The bends' robust χ² for each of several depths (m, 3, triples). One counts `most` at most."""
+        """Sum the bends' robust χ² for each of several depths (m, 3, triples). A χ² is limited to `most`."""
         first, middle, last = 1 / (depths * self.rays[2][self.triples]).swapaxes(0, 1)
         bends = (first - 2 * middle + last) * depths[:, 1] / (2 * middle)
         noise = 1.5 * variance[self.triples[1]] + _BENT_M**2
@@ -144,7 +151,7 @@ class CellGeometry:
     def flattest_shift(
         self, depth: np.ndarray, variance: np.ndarray, usable: np.ndarray
     ) -> tuple[float, bool]:
-        """The shift of all depths that makes the planes flattest, and whether they insist on it."""
+        """Find the shift of all depths that makes the planes flattest, and whether its Δχ² is significant."""
         longer = replace(self, triples=self.triples[:, len(self.triples.T) // 2 :: 2])
         if not longer.triples.size:
             return 0.0, False

@@ -1,4 +1,9 @@
-"""The indirect light that a scene's own image predicts, and the ways in which that prediction errs."""
+"""The multipath model of the fit: components of indirect light predicted by radiosity, and their priors.
+
+The indirect light is a weighted sum of those components, plus a smooth remainder for what the prediction
+misses. `model/multipath/` computes the radiosity (Goral et al., 1984), much as Fuchs (2010) does for ToF. The
+weights are fitted in `fit.py`; nothing is corrected here.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,13 +35,13 @@ _STATED_SPREAD = 0.1
 _MOST_HIDDEN = 10.0
 # The remainder is smooth on surfaces whose normals are this much alike.
 _LIKE_NORMALS = 0.25
-# The components before the gloss grow with the albedo, and the last of them is that of hidden faces.
+# The index of the glossy component. Those before it grow with the albedo, and end with that of hidden faces.
 _GLOSS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Illumination:
-    """Phasors over the direct light, at the cells.
+    """A linear model of the multipath ratio at the cells: indirect over direct light, as phasors.
 
     Its values are the falloff's terms, the components' strengths, and the remainder's weights (S, A).
 
@@ -46,8 +51,8 @@ class Illumination:
         anchors: (A, n), the share of each of those surfaces in each cell; their squares add up to 1 at most.
         hidden: how many times the usual light comes from surfaces out of view.
         off_axis: (2, h, w), the two terms of the source's falloff, which are 1 at the image's corner.
-        corner: what they are there for a `Source`.
-        falloff: their factors, as the components assume them.
+        corner: the same two terms at the corner, on the scale of a `Source`.
+        falloff: the factors on those terms that the components assume.
         white_amplitude: that of the source which the components assume.
         stated: the source, if it is known.
     """
@@ -76,12 +81,12 @@ class Illumination:
         anchors: int,
         senders: int,
     ) -> Slices["Illumination"]:
-        """From the light (F, h, w) that the cells return, `relative` to their `direct` amplitude.
+        """Predict the components from the cells' light (F, h, w), `relative` to their `direct` amplitude.
 
         Args:
             stated: the source, with its amplitude in the unit of `direct`.
             earlier: the falloff and the strengths that an earlier round has found.
-            misfit: that of an earlier round, which shows that more light is hidden than usual.
+            misfit: an earlier round's. Above 1, it shows more light from out of view than usual.
             anchors: their number along the image's longer side.
             senders: about how many blocks of cells send light.
         """
@@ -126,12 +131,12 @@ class Illumination:
 
     @property
     def remainder(self) -> slice:
-        """Where its weights lie among the values."""
+        """The slice of the values that holds the remainder's weights."""
         return slice(FALLOFF.stop + len(self.components), None)
 
     def priors(self, chance: float) -> list[Prior]:
-        """No multipath, and that of each kind of scene. There is any with this `chance`."""
-        # Light can only be added, so more of it is no symmetric doubt.
+        """Give the priors for no multipath and for each kind of scene. The latter add up to `chance`."""
+        # Light can only be added, so more hidden light raises the prior's mean, not only its width.
         lean = np.repeat([0, 0, 1, 1], len(self.anchors)) * min(fitted.LEAN, 1) * (1 - 1 / self.hidden)
         spread = _STATED_SPREAD if self.stated and self.stated.white_amplitude else fitted.ALBEDO_SPREAD
         falloffs = (
@@ -159,7 +164,7 @@ class Illumination:
         return priors
 
     def dimming(self, values: np.ndarray) -> np.ndarray:
-        """(h, w): the direct light under their falloff, over that which the components assume."""
+        """(h, w): the direct light under the falloff in `values`, over that which the components assume."""
         return np.exp(
             np.minimum(self.fading(self.falloff), _SOURCE_FALLOFF)
             - np.minimum(self.fading(values), _SOURCE_FALLOFF)
@@ -170,7 +175,7 @@ class Illumination:
         return np.tensordot(values[FALLOFF].astype(np.float32), self.off_axis, 1).clip(-3, 4)
 
     def indirect(self, values: np.ndarray) -> np.ndarray:
-        """(F, h, w): all indirect light."""
+        """(F, h, w): the multipath ratio at these values."""
         strengths, weights = np.split(values[LIGHT].astype(np.float32), [len(self.components)])
         fields = (weights.reshape(len(self.spectra), -1) @ self.anchors).reshape(
             -1, 1, *self.off_axis.shape[1:]
@@ -182,12 +187,12 @@ class Illumination:
 
     @cached_property
     def own_spectra(self) -> np.ndarray:
-        """(S, F, h, w): those of what a cell does not share with the anchors."""
+        """(S, F, h, w): the spectra of a cell's local indirect light, which the anchors do not model."""
         left = np.maximum(1 - (self.anchors**2).sum(axis=0), 0) + fitted.CELL_SHARE**2
         return self.spectra * np.sqrt(left).reshape(self.off_axis.shape[1:])
 
     def source_at(self, values: np.ndarray) -> Source:
-        """The source that these show."""
+        """Give the light source that these values imply."""
         falloff = values[FALLOFF] / self.corner
         return Source(self.white_amplitude / max(float(values[LIGHT][0]), 1e-3), tuple(falloff.tolist()))
 
@@ -201,7 +206,7 @@ def _kinds(
     k: np.ndarray,
     senders: int,
 ) -> Slices[np.ndarray]:
-    """(P + 1, F, h, w): the components, and hidden light that comes late."""
+    """Compute the components, followed by late light from hidden surfaces: (P + 1, F, h, w)."""
     light, area = indirect_light(backend, patches, seen, k, senders=senders), patches.area * seen.any(axis=0)
     yield True
     brightness, distance = (
@@ -223,6 +228,7 @@ def _kinds(
 
 
 def _anchors(patches: Patches, count: int) -> np.ndarray:
+    """Give the remainder's basis functions (A, n): Gaussians on a grid, each kept to its centre's surface."""
     height, width = patches.distance_m.shape
     spacing = max(height, width) / count
     rows, columns = (

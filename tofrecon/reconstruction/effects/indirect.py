@@ -1,4 +1,8 @@
-"""Each cell's indirect light and standard error: the fit's, and what the cell's own residual adds to them."""
+"""Each cell's final multipath and standard error, from the finished fit and the cell's own residual.
+
+Cells that a mirror's echo swamps go to `two_path.py`. The fit is only read; `multipath.py` corrects the
+frame.
+"""
 
 from dataclasses import dataclass
 
@@ -19,12 +23,12 @@ _ECHO, _ECHO_SIGMAS, _SWAMPED_AREA, _SWAMPED_RADIUS = 0.2, 2.5, 0.25, 3
 
 @dataclass(frozen=True, eq=False)
 class Indirect:
-    """At the cells.
+    """The multipath at the cells, and the error that is left after removing it.
 
     Attributes:
         multipath_factor: (F, h, w), all light over the direct light.
-        bias_m: what it adds to the depth.
-        error_m: the root mean square error of a depth without it, from all effects but noise.
+        bias_m: what the indirect light adds to the depth.
+        error_m: the root mean square error of the corrected depth, from all effects but noise.
     """
 
     multipath_factor: np.ndarray
@@ -33,6 +37,7 @@ class Indirect:
 
 
 def indirect_of(fit: EffectsFit) -> Indirect:
+    """Add each cell's local indirect light to the fit's, and estimate the standard error."""
     model, k, shape = fit.model, fit.cells.wavenumbers, fit.model.depth.shape
     remainder, unexplained = _own_remainder(fit)
     multipath_factor = model.multipath_factor * (1 + remainder)
@@ -46,7 +51,7 @@ def indirect_of(fit: EffectsFit) -> Indirect:
 
 
 def _own_remainder(fit: EffectsFit) -> tuple[np.ndarray, np.ndarray]:
-    """The indirect light that a cell demands beyond the fit's, and the variance that the rest implies."""
+    """Estimate each cell's indirect light beyond the fit's, and the depth variance that the rest implies."""
     model, disagreement, k = fit.model, fit.cells.disagreement, fit.cells.wavenumbers
     if not disagreement.count:
         return np.zeros_like(model.multipath_factor), np.zeros_like(model.depth)
@@ -67,7 +72,7 @@ def _own_remainder(fit: EffectsFit) -> tuple[np.ndarray, np.ndarray]:
 def _separate_echoes(
     fit: EffectsFit, multipath_factor: np.ndarray, depth: np.ndarray, error: np.ndarray
 ) -> None:
-    """Where a mirror's echo swamps the direct light, put the answers of a two-path model into the arrays."""
+    """Overwrite the three arrays with a two-path model's results where an echo swamps the direct light."""
     model, cells, k = fit.model, fit.cells, fit.cells.wavenumbers
     returned = model.returned
     weights = k * np.abs(returned)
@@ -90,7 +95,7 @@ def _separate_echoes(
 
 
 def _miss(phasors: np.ndarray) -> np.ndarray:
-    """The share of the power that one real amplitude leaves, for each degree of freedom."""
+    """Give the share of the power that one real amplitude leaves unexplained, per degree of freedom."""
     count = len(phasors)
     explained = phasors.real.sum(axis=0) ** 2 / (count * squared(phasors).sum(axis=0) + 1e-30)
     return (1 - explained) * count / (2 * count - 2)

@@ -1,9 +1,9 @@
 """Removing veiling glare at one frequency, where it shows as an intensity-related distance error.
 
 Stray light adds a bias in proportion to 1 / amplitude, so a dark print stands out of its board (Lindner et
-al., 2010, calibrate such an error). The factor, here called the veil, is found by a local regression of the
-depth's second differences on those of 1 / amplitude. Relief that follows the paint looks the same, so the
-veil is bounded by what a lens can scatter. `without_intensity_error` returns a corrected copy of the frame.
+al., 2010, calibrate such an error). The coefficient is found by a local regression of the depth's second
+differences on those of 1 / amplitude. Relief that follows the albedo looks the same, so the coefficient is
+bounded by what a lens can scatter. `without_intensity_error` returns a corrected copy of the frame.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ _ERROR = 0.5
 
 
 def intensity_error_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Estimate each cell's bias times its amplitude, (h, w).
+    """Estimate the coefficient (h, w): each cell's bias times its amplitude.
 
     It is never negative: the correction only brings dark pixels nearer, so a black part before a wall stays.
     """
@@ -56,7 +56,7 @@ def intensity_error_of(cells: Cells, depth_m: np.ndarray, variance: np.ndarray) 
 def without_intensity_error(
     signal: Signal | Ranges, coefficient: np.ndarray
 ) -> tuple[Signal | Ranges, np.ndarray]:
-    """Remove a veil (H, W) from the frame, and give the correction's standard error."""
+    """Subtract coefficient (H, W) / amplitude from the depth, and give the correction's standard error."""
     if isinstance(signal, Ranges):
         assert signal.amplitude is not None
         bias, error = _bias(coefficient, signal.amplitude)

@@ -1,4 +1,7 @@
-"""All unknowns of a fit as one vector, and how the cells follow them."""
+"""The fit's unknowns as one vector, and the derivatives of the cells' log phasors and depths by them.
+
+A `Linearization` serves one Gauss-Newton step. It only reads the model; `evidence.py` makes residuals of it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +21,7 @@ POWERS, CURVATURE = slice(2), slice(2, None)
 # The waveform's coherence, and the leak: a cell at an edge always holds a little of the next surface, which
 # would otherwise pass for glare.
 _NUISANCES = Prior(1.0, [0.5, 0], np.array([0.35, 0.05]))
+# The step of the finite difference by the depth.
 _STEP_M = 0.01
 # The deviations of those powers from Lambert's law: in a vendor's amplitude, and on a surface of any kind.
 _VENDORS_POWERS, _ANY_POWERS = (0.3, 0.6), (0.7, 0.6)
@@ -26,14 +30,14 @@ _OTHER_ODDS, _CURVED = 0.25, 0.1
 
 
 class Block(NamedTuple):
-    """Some unknowns: their present values, and their alternatives."""
+    """A group of unknowns: their current values, and their alternative priors."""
 
     values: np.ndarray
     priors: list[Prior]
 
 
 class Linearization:
-    """The scene's unknowns, followed by the camera's.
+    """The Jacobian at the current estimate, by the scene's unknowns and then by the camera's.
 
     Args:
         smoothed_depth: the cells' depths without their noise. At a cell's own noisy depth, any effect that
@@ -43,10 +47,10 @@ class Linearization:
     Attributes:
         scene, camera: their blocks by name.
         places: where each block lies among the `values`.
-        cameras_own: where the camera's effects lie.
+        cameras_own: the slice of the `values` that holds the camera's effects.
         shifts: (values, n), how each value moves each cell's depth.
-        own_spectra: (S, F, n), the indirect light that each cell may have for itself, as changes of its logs.
-        own_variance: (n,), what that does to its depth.
+        own_spectra: (S, F, n), each cell's possible local indirect light, as changes of its log phasors.
+        own_variance: (n,), the variance that this local light causes in the cell's depth.
     """
 
     def __init__(
@@ -112,7 +116,7 @@ class Linearization:
         self.own_variance = (self._depth_changes(self.own_spectra) ** 2).sum(axis=0)
 
     def jacobian(self, seen: Callable[[np.ndarray], np.ndarray], cells: np.ndarray | slice) -> np.ndarray:
-        """(values, m): the derivatives of what a linear map makes of some cells' logs (..., F, n)."""
+        """(values, m): the derivatives of `seen`, a linear map of some cells' log phasors (..., F, n)."""
         gains, light, fields, after = (
             seen(each[..., cells]) for each in (self._gains, self._light, self._spectra, self._after)
         )
@@ -124,12 +128,12 @@ class Linearization:
         return rows.reshape(len(rows), -1)
 
     def stretches(self) -> np.ndarray:
-        """(the camera's values, n): how the shifts that they cause change with the depth."""
+        """(the camera's values, n): the derivatives of their `shifts` by the depth."""
         moved = _flat(self._model.columns(self._free, self._smoothed_depth + _STEP_M))
         return (self._depth_changes(moved) - self.shifts[self.cameras_own]) / _STEP_M
 
     def strengths(self, usable: np.ndarray) -> np.ndarray:
-        """For each of the camera's values, the mean change of the cells' logs."""
+        """Give the mean change of the cells' log phasors per unit of each of the camera's values."""
         columns = self._after[:-2, :, np.flatnonzero(usable)[::4]]
         return np.sqrt(squared(columns).mean(axis=1)).mean(axis=1) + 1e-6
 
@@ -138,7 +142,7 @@ class Linearization:
 
 
 def _surfaces(is_vendors: bool, has_frequencies: bool) -> Block:
-    """Either matte planes, or other surfaces. These values explain residuals, and move no depth.
+    """Give the priors of matte planes and of other surfaces. Their values move no depth.
 
     At one frequency, the shading is needed as evidence. With several, the planes' bends are.
     """

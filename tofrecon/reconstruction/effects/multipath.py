@@ -1,8 +1,8 @@
 """Removing the fitted multipath interference from a frame, or counting it in the uncertainty if it stays.
 
 The fit gives the indirect light at cells. Here that is upsampled to the pixels, and raw phasors are divided
-by it, or a depth camera's bias is subtracted. So is that of `intensity_error.py`. It returns a changed
-copy of the job, with the correction's standard error as a finding.
+by it, or a depth camera's bias is subtracted. The error of `intensity_error.py` is removed along with it. The
+result is a changed copy of the job, with the correction's standard error as a finding.
 """
 
 from dataclasses import dataclass, replace
@@ -41,7 +41,7 @@ class Interference:
     Attributes:
         parameters: what the result reports of it.
         chance: the probability that the frame has any.
-        strength: that of the indirect light over a usual room's, and at most 1.
+        strength: the indirect light over a usual room's, and at most 1.
         at_cells: the correction, if there is one, and then the standard error that it leaves. For raw data,
             the correction is the real and the imaginary parts of the direct light over all light, less 1. For
             a depth camera, it is the bias.

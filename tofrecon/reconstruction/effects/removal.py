@@ -1,4 +1,8 @@
-"""A frame's effects: fitted in one go or known from other frames, and then taken out of it."""
+"""The entry of the effects stage: fit a frame's multipath and camera flaws, and remove them from its job.
+
+`Fitting` chooses the unknowns and runs the rounds of `fit.py`. It gives a `Correction`, which later frames of
+the same view can reuse without a fit. Both return changed copies of the job.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -30,6 +34,7 @@ from tofrecon.reconstruction.effects.unknowns import (
 )
 from tofrecon.reconstruction.signal.analysis import Signal, agreement_of
 
+# The rounds of the fit, by default and with `fast`.
 THOROUGH = (
     Round(4800, 550, 6, 2),
     Round(4800, 550, 6, 2, unwraps=True),
@@ -38,9 +43,9 @@ THOROUGH = (
 FAST = Round(2700, 300, 4, 2), Round(2700, 300, 4, 1)
 # With several frequencies, the wraps in narrow shadows depend on finer cells.
 FAST_WITH_WRAPS = FAST[0], Round(9000, 300, 4, 1, unwraps=True, refits_camera=False)
-# Where nothing is corrected, the fit only tells the uncertainty.
+# Where nothing is corrected, the fit only serves to estimate the uncertainty.
 ROUGH = (Round(1400, 200, 3, 1),)
-# With this misfit under another frame's camera, a frame is fitted alone too.
+# From this misfit on under an earlier frame's camera, the camera is fitted again from this frame alone.
 _REFIT_MISFIT = 15.0
 _UNEXPLAINED = (
     "the frequencies disagree in a way that no known effect explains, so nothing was corrected; "
@@ -50,11 +55,11 @@ _UNEXPLAINED = (
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """What takes a frame to that of an ideal camera. It serves later frames too.
+    """The fitted effects, ready to be removed from their frame or from later frames of the same view.
 
     Attributes:
         camera: the effects beyond the stated ones.
-        halo: the frame's own, which come on top.
+        halo: the glare of this frame's saturated reflectors.
         gains, mismatch: the `Signal`'s, once all effects are out. None leaves them as they are.
     """
 
@@ -65,19 +70,19 @@ class Correction:
     mismatch: float | None = None
 
     def carried(self, flow: np.ndarray) -> "Correction":
-        """For a later frame, from which this `flow` leads to its own."""
+        """Adapt the correction to a later frame. The `flow` leads from that frame to the fitted one."""
         light = self.multipath
         return replace(self, multipath=light and replace(light, at_cells=replace(light.at_cells, flow=flow)))
 
     def applied(self, job: Job, frame: Capture) -> Job:
-        """To a job that still has all effects."""
+        """Remove all effects, stated and fitted, from a job that is not yet corrected."""
         with serial_blas():
             stated = job.signal.sensor
             job = without_camera(without_stated(job, frame), self.camera)
             return self.finished(job, stated)
 
     def finished(self, job: Job, stated: Sensor) -> Job:
-        """From a job that is rid of the camera's effects."""
+        """Remove the halo and the multipath from a job that is corrected for the camera, and report all."""
         if found := _parameters(self.camera, stated):
             job = job.with_finding(Finding(found))
         if self.halo:
@@ -97,11 +102,11 @@ class Correction:
 
 
 class Fitting:
-    """One frame's fit of its multipath, and of what is not known of its camera. It can be run in slices.
+    """One frame's fit of its multipath and of its camera's unknown effects. It can be run in slices.
 
     Args:
-        camera: what other frames have shown; None if nothing.
-        refits_camera: whether that is only a prior. Otherwise it is taken out as it is.
+        camera: the estimate from other frames; None if there is none.
+        refits_camera: whether that estimate is the fit's prior. Otherwise it is removed as it is.
     """
 
     def __init__(
@@ -119,7 +124,7 @@ class Fitting:
         self.fit: EffectsFit | None = None
 
     def run(self) -> Slices["Fitting"]:
-        """Do the fit, and give this object."""
+        """Run the fit in slices, and return this object."""
         work = self._rounds()
         while True:
             with serial_blas():
@@ -128,7 +133,7 @@ class Fitting:
             yield True
 
     def run_or_refit(self) -> Slices["Fitting"]:
-        """Do the fit under a known camera. Give that of the frame alone instead, if it is far better."""
+        """Run the fit. If a known camera fits badly, return a fit without it, if that halves the misfit."""
         yield from self.run()
         if self._known is None or self.fit is None or self.fit.misfit < _REFIT_MISFIT:
             return self
@@ -136,15 +141,15 @@ class Fitting:
         return own if own.fit and own.fit.misfit < self.fit.misfit / 2 else self
 
     def afresh(self) -> "Fitting":
-        """Begin the fit of the frame alone."""
+        """Set up a new fit of the same frame, without the estimate from other frames."""
         return Fitting(self._given, self._frame, None)
 
     def camera(self) -> ForwardModel:
-        """The camera's effects, as the finished fit and all earlier evidence show them."""
+        """Give the camera's effects, as the finished fit and all earlier evidence show them."""
         return self._models()[0]
 
     def removed(self) -> tuple[Job, Correction]:
-        """The job without the effects, and what took them out."""
+        """Give the job without the fitted effects, and the correction that removed them."""
         with serial_blas():
             (camera, halo), fit, given = self._models(), self.fit, self._given.signal
             job = self._job if self._known else without_camera(self._job, camera)
@@ -172,6 +177,7 @@ class Fitting:
         return self._settings.method == "auto" and self._settings.multipath != "off"
 
     def _rounds(self) -> Iterator[bool]:
+        """Run the rounds that suit the settings, until the fit converges or finds nothing."""
         unknowns, signal, settings = self._unknowns, self._job.signal, self._settings
         if not (
             unknowns.free or unknowns.multipath_chance > 0.5 or len(signal.gains) > 1
@@ -200,7 +206,7 @@ class Fitting:
             yield from fit.run(cells, plan)
 
     def _models(self) -> tuple[ForwardModel, ForwardModel | None]:
-        """The camera, and the halo."""
+        """Give the camera's effects, and apart from them the frame's halo, if it has one."""
         fit, job, settings = self.fit, self._job, self._settings
         if settings.method != "auto":
             return ideal_model(job), None
@@ -236,7 +242,7 @@ class Fitting:
 
 
 def without_stated(job: Job, frame: Capture) -> Job:
-    """The job without the effects whose values the capture or the caller states. Only "auto" removes any."""
+    """Remove the effects whose values the capture or the caller states. Only the method "auto" does so."""
     stated: list[Effect] = [
         each for each in (frame.cover_glass, frame.glare and Scattering.of(frame.glare)) if each
     ]

@@ -1,4 +1,7 @@
-"""Where the fit starts: offsets that let the frequencies agree, and each cell's wrap."""
+"""The starting point of the effects' fit: first phase offsets, a first glare, and each cell's wrap.
+
+The fit is local, so these come from global searches. It builds a `CellModel`, and changes no sample.
+"""
 
 import math
 
@@ -21,12 +24,14 @@ from tofrecon.reconstruction.unwrapping import Unwrapping
 
 Bounds = tuple[float, float]
 
+# A fit needs at least so many usable cells.
 FEWEST_CELLS = 40
 _OFFSETS = PhaseOffsets().name
 # Until it is known, indirect light turns a phasor by about this much, and adds this share of its neighbours'.
 _TURN_RAD, _NEIGHBOURS_SHARE = 0.25, 0.05
+# The search range is widened if more than this share of the cells lies outside it.
 _MUCH_OUTSIDE = 0.1
-# The shares of the light that a lens may scatter.
+# The shares of scattered light that the first search tries.
 _GLARE_SHARES = np.array([0, 0.005, 0.01, 0.02, 0.03, 0.045], np.float32)
 # A shift has torn a scene in two if this share of it lies so near the ends of the period.
 _TORN_SHARE, _TORN_M = 0.002, 0.15
@@ -35,7 +40,7 @@ _TORN_SHARE, _TORN_M = 0.002, 0.15
 def initial_model(
     backend: Backend, cells: Cells, unknowns: Unknowns, bounds: Bounds
 ) -> tuple[CellModel, CellGeometry, Bounds]:
-    """The model with its first offsets and depths, the cells' rays, and the range in which the depths lie."""
+    """Give the model with its first offsets and depths, the cells' geometry, and the range to search."""
     sensor = unknowns.model.sensor
     grid, k = Grid(sensor, cells.shape, cells.size), cells.wavenumbers.ravel()
     camera, amplitude = unknowns.on_cells(grid), np.sqrt(squared(cells.phasors).mean(axis=0) + 1e-12)
@@ -61,7 +66,7 @@ def initial_model(
         bounds = wider if np.mean(own != own.clip(*bounds)) > _MUCH_OUTSIDE else bounds
 
     def with_offsets(found: np.ndarray) -> CellModel:
-        # The fit holds the part still that moves all depths alike.
+        # The part that moves all depths alike counts as stated, so that the fit holds it fixed.
         along = k * round(float(k @ found / (k @ k)), 6)
         turned = camera.with_named({_OFFSETS: PhaseOffsets(found - along, along)}) if is_new else camera
         direct = phasors * unit_phasor(-found)[:, None, None]
@@ -77,7 +82,7 @@ def initial_model(
     )
     if not (large or evident or unknowns.is_shifted):
         return model, geometry, bounds
-    # A stated range is the user's word on the shift, and an assumed lens cannot overrule the least one.
+    # A stated range settles the shift. Under an assumed lens, planes alone cannot overrule the least shift.
     torn = np.mean(np.minimum(depth - bounds[0], bounds[1] - depth) < _TORN_M) > _TORN_SHARE
     if is_new and bounds[1] - bounds[0] > 0.99 * period and (torn or (large and evident and unknowns.lens)):
         return with_offsets(start - shift * k), geometry.shifted(0.0), bounds
@@ -85,9 +90,10 @@ def initial_model(
 
 
 def _with_first_glare(model: CellModel, geometry: CellGeometry, unknowns: Unknowns) -> CellModel:
-    """The model with the share of scattered light that leaves the planes flattest, if that is unknown.
+    """Start an unknown glare at the share that leaves the planes flattest.
 
-    At one frequency only planes show it, and beside a bright hand it bends a wall too far to pass for one.
+    At one frequency only planes show it. Beside a bright hand, it bends a wall too far for the fit to take
+    that wall for a plane.
     """
     glare, cells = unknowns.model.named.get(Scattering().name), model.cells
     if not isinstance(glare, Scattering) or glare.values is not None or len(cells.wavenumbers) > 1:
@@ -107,7 +113,7 @@ def _with_first_glare(model: CellModel, geometry: CellGeometry, unknowns: Unknow
 
 
 def unwrapped(backend: Backend, model: CellModel, bounds: Bounds, multipath_chance: float) -> CellModel:
-    """The model at the wraps that its direct light shows. A depth camera's stay."""
+    """Unwrap the cells again, from the model's direct light. A depth camera's cells need no unwrapping."""
     if model.cells.depth_m is not None:
         return model
     noise = model.variance.mean(axis=0) * model.amplitude**2
@@ -124,6 +130,7 @@ def _depths(
     bounds: Bounds,
     multipath_chance: float,
 ) -> np.ndarray:
+    """Unwrap the cells' direct phasors, allowing for indirect light that is not yet modelled."""
     power = squared(direct).mean(axis=0)
     data = PhasorTerm(backend, sensor, direct, noise, np.ones(len(direct)))
     systematic = (

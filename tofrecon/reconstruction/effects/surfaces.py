@@ -1,4 +1,7 @@
-"""The cells' depths as surfaces whose normals can be trusted."""
+"""Smoothing on the cells' surfaces: of the depths, so that normals can be trusted, and of other images.
+
+The radiosity model needs those normals. The smoothed depths serve only the fit, and never reach the result.
+"""
 
 import numpy as np
 
@@ -8,16 +11,18 @@ from tofrecon.model.multipath._patches import one_sided_slope
 from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.prior import Smoother, SurfacePrior
 
-# λ, ℓ in cells, and ε over the typical noise.
+# The `SurfacePrior`'s λ, its ℓ in cells, and its ε over the typical noise.
 _STRENGTH, _STIFFNESS, _SCALE = 1.8, 5.0, 2.5
+# The leniency of each `Smoother` step, and its primal-dual iterations.
 _LENIENCIES, _ITERATIONS = (8.0, 2.0), 50
+# Depths are raised to this, which keeps 1 / Z finite.
 _NEAREST_M = 0.05
 # Neighbours count half where the squares of the angles between them and their planes add up to `_CREASE`.
 _NEIGHBOUR_WEIGHT, _CREASE = 0.7, 0.15
 
 
 def smooth_patches(backend: Backend, depth: np.ndarray, deviation_m: np.ndarray, rays: np.ndarray) -> Patches:
-    """The default method's prior, on 1 / Z: there, planes cost nothing."""
+    """Smooth the depth under the default method's prior, on 1 / Z where planes cost nothing."""
     depth = np.maximum(depth, _NEAREST_M)
     nearness = 1 / (depth * rays[..., 2])
     deviation = np.minimum(deviation_m / depth, 1) * nearness
@@ -44,7 +49,7 @@ def smooth_patches(backend: Backend, depth: np.ndarray, deviation_m: np.ndarray,
 def along_surfaces(
     patches: Patches, images: np.ndarray, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted means of images (m, h, w) that cross no jump or crease, and the sums of their weights."""
+    """Average images (m, h, w) locally without crossing a jump or crease, and give the weights' sums too."""
     weights = np.ones(images.shape[1:], np.float32) if weights is None else weights
     sums = np.concatenate([images * weights, weights[None]])
     points, normals = patches.points, patches.normals

@@ -1,7 +1,8 @@
-"""Cells in which a second return rivals the direct one, as on a glossy surface seen at a grazing angle.
+"""A two-path model, for cells in which an echo is about as strong as the direct return or stronger.
 
-There, the remainder is neither small nor Gaussian. But it is late and positive, so a list of echoes, each
-with its strength and delay, gives the chance of every depth for the direct return.
+That happens on a glossy surface at a grazing angle, where the fit's small Gaussian remainder does not hold.
+Dorrington et al. (2011) separate two returns by their frequencies. Here a table of echoes, each with a
+strength and a delay, gives a posterior of the direct return's depth. The arguments are only read.
 """
 
 from functools import lru_cache
@@ -10,16 +11,20 @@ import numpy as np
 
 from tofrecon.model._phasors import squared
 
+# The table's echoes: their amplitude over the direct return's, and their delay in scene distances.
 _STRENGTHS = np.geomspace(0.2, 10.0, 11)
 _DELAYS = np.linspace(0.02, 0.8, 32)
 # An echo is spread over this share of its delay.
 _WIDTHS = 0.1, 0.3
 # The prior falls by this power of the strength, and by e over this delay. Delays count in scene distances.
 _STRENGTH_POWER, _TYPICAL_DELAY = 0.25, 0.6
+# The least relative error of a phasor under this model.
 _MODEL_ERROR = 0.035
 # The wraps were chosen with the whole image, so an echo may only bring a surface nearer, or nearly so.
 _LEAST_LEAD = -0.1
+# The posterior's bins, in scene distances.
 _BIN = 0.015
+# The weight of each neighbour's log posterior in a cell's own.
 _NEIGHBOUR_WEIGHT = 0.8
 
 
@@ -31,7 +36,7 @@ def direct_returns(
     k: np.ndarray,
     scene_m: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The median of the direct return's depth, and its root mean square error.
+    """Give the posterior median of the direct return's depth, and its root mean square error.
 
     Args:
         seen: (F, n), phasors without the phase of `depth`, (n,), which is where they fit best.
@@ -72,7 +77,7 @@ def direct_returns(
 
 @lru_cache(8)
 def _echoes(wavenumbers: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Unit vectors (2F, m) of a direct return and an echo, as seen from a depth at which they fit.
+    """Tabulate a direct return plus each echo as unit vectors (2F, m), relative to a depth that fits them.
 
     Also how far the direct return leads that depth, and the log prior. Lengths count in scene distances.
     """

@@ -1,6 +1,6 @@
 """Choosing the effects that the fit has to estimate: those that neither the capture nor the options state.
 
-It builds the chain of effects without values, and gathers the fit's priors in `Unknowns`. It fits nothing,
+It builds the chain of effects without values, and collects the fit's priors in `Unknowns`. It fits nothing,
 and changes no sample. A new built-in effect is added in `unknown_camera`.
 """
 

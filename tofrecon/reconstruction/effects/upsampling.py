@@ -18,20 +18,20 @@ from tofrecon.reconstruction.signal.ranges import Ranges
 
 # Depths are of one surface up to this share of the distance, and so many standard deviations, apart.
 _SAME_SURFACE, _SIGMAS = 0.02, 2.5
-# In a later frame, they may be so many times as far apart.
+# In a later frame, depths of one surface may be so many times as far apart.
 _MOVED = 5.0
-# A pixel gets half its correction if its cells count this much together.
+# A pixel gets half its correction where its cells' weights add up to this.
 _FAINT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class CellImages:
-    """Images on cells, and what tells the pixels that they belong to.
+    """Images on cells, with the guide by which a pixel finds the cells of its own surface.
 
     Attributes:
         planes: (K, h, w): the guide, its tolerance, the cell's weight, what a pixel without a cell is off by,
             and the images.
-        flow: that from the frame which they are to serve to their own; None if the view has not changed.
+        flow: the image motion from the frame to be corrected to the fitted one; None if there is none.
     """
 
     side: int
@@ -48,9 +48,9 @@ class CellImages:
         bias_m: np.ndarray,
         images: np.ndarray,
     ) -> "CellImages":
-        """The last of the `images` (K, h, w) is the error that is left of the `bias_m`.
+        """Add a guide and weights to `images` (K, h, w). The last image is the corrected depth's error.
 
-        The `light` (F, h, w) is the cells' without the camera's effects, as the pixels' will be.
+        The cells' `light` (F, h, w) is without the camera's effects, as the pixels' will be.
         """
         tolerance = (_SAME_SURFACE * depth_m) ** 2 + (_SIGMAS * deviation_m) ** 2
         down, across = _gentlest(depth_m), _gentlest(depth_m.T).T
@@ -71,7 +71,7 @@ class CellImages:
         return cls(cells.size, planes)
 
     def at_pixels(self, signal: Signal | Ranges) -> np.ndarray:
-        """(K, H, W)."""
+        """Upsample the images to (K, H, W), guided by the signal's own depths or phasors."""
         planes = self.planes if self.flow is None else self._carried(signal, self.flow)
         table = Table(
             _spread(Blank((planes.shape[1], signal.shape[1]), self.side), Table(planes), float(self.side))
@@ -83,7 +83,7 @@ class CellImages:
         )
 
     def _carried(self, signal: Signal | Ranges, flow: np.ndarray) -> np.ndarray:
-        """Each cell takes its place's earlier images, if it still shows much the same, and its own guide."""
+        """Warp the planes along the flow, renew their guide, and weigh down the cells that have changed."""
         height, width = self.planes.shape[1:]
         rows, columns = np.rint(sources(flow, self.side, signal.shape, (height, width))).astype(int)
         at = rows.clip(0, height - 1) * width + columns.clip(0, width - 1)
@@ -114,13 +114,13 @@ def _present(depth: np.ndarray) -> np.ndarray:
 
 
 def _gentlest(depth: np.ndarray) -> np.ndarray:
-    """Along the first axis, the smaller of the steps to a cell's two neighbours."""
+    """Give the smaller of the steps to a cell's two neighbours along the first axis."""
     steps = np.abs(np.diff(depth, axis=0)).take(np.arange(-1, len(depth)), axis=0, mode="clip")
     return np.minimum(steps[:-1], steps[1:])
 
 
 def _least_bend(depth: np.ndarray, scale: np.ndarray, mixed: np.ndarray) -> np.ndarray:
-    """Along the first axis, the least squared bend over `scale` of three cells among which a cell is.
+    """Give the least squared second difference over `scale`, along the first axis, of a cell's triples.
 
     The most `mixed` of the three counts too, since a cell of half pole, half wall is in line with both.
     """
@@ -130,7 +130,7 @@ def _least_bend(depth: np.ndarray, scale: np.ndarray, mixed: np.ndarray) -> np.n
 
 
 def _directions(phasors: np.ndarray) -> np.ndarray:
-    """The parts of the phasors without their common amplitude, which texture would change."""
+    """Normalize each pixel's phasors, so that texture does not change them, and stack their parts."""
     units = phasors * (1 / np.sqrt((phasors.real**2 + phasors.imag**2).sum(axis=0) + 1e-20))
     return np.concatenate([units.real, units.imag])
 
@@ -151,6 +151,7 @@ def _for_phasors(
 
 
 def _blended(guide: np.ndarray, slack: np.ndarray, cells: Table, side: float) -> np.ndarray:
+    """Average four cells' images by distance and likeness. An unmatched pixel's bias counts as error."""
     rows, columns = places(slack)
     down, across = (rows + 0.5) / side - 0.5, (columns + 0.5) / side - 0.5
     top, right, count = np.floor(down), across - np.floor(across), len(guide)

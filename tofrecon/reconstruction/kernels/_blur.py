@@ -84,7 +84,7 @@ def filter_across(
     source: Pointer,
     out: Pointer,
 ) -> None:
-    """The same along the rows, for an even number of taps."""
+    """Multiply each row of `count` images by a banded matrix with an even number of taps."""
     pitch, source_pitch = pitch_of(width), pitch_of(source_width)
     for plane in range(count):
         start = row_start(y, count, source_pitch) + plane * source_pitch

@@ -48,6 +48,7 @@ from tofrecon.reconstruction.kernels._layout import (
     WEIGHT,
 )
 
+# This keeps divisors above 0.
 TINY = 1e-20
 
 
@@ -89,7 +90,7 @@ def robust(misfit: Lanes, scale: Lanes) -> Lanes:
 def _misfit_at(
     observed: Pointer, pixel: int, pitch: int, table: Pointer, channels: int, uniform: int, depth: Lanes
 ) -> Lanes:
-    """Of sensor pixels that each see one surface at `depth`."""
+    """The misfit of sensor pixels that each see one surface at `depth`."""
     prior = load(observed, pixel + AMPLITUDE * pitch)
     squares, overlap, norm = splat(0), splat(0), splat(0)
     for channel in range(channels):

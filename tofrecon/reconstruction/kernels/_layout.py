@@ -1,4 +1,4 @@
-"""Which plane holds what, for the drivers and the kernels."""
+"""The indices of the planes in each stack of images that the kernels and their drivers share."""
 
 # `observed`, at sensor resolution: three planes, then three for each measurement channel.
 AMPLITUDE, PRIOR_WEIGHT, ROBUST_SCALE, CHANNELS = range(4)
@@ -13,6 +13,7 @@ FIT_ENERGY, FIT_MISFIT, FIT_AMPLITUDE, FIT_WEIGHT, FIT_STIFFNESS, FIT_MODELS = r
 
 # `surface`, at full resolution: the unknowns. Brightness is the logarithm of the amplitude.
 DEPTH, SLOPE_X, SLOPE_Y, BRIGHTNESS, SURFACE_FIELDS = range(5)
+# The brightness stays within ± this, so that its exponential is safe in float32.
 MAX_BRIGHTNESS = 15.0
 
 # `model`, at full resolution: the data term as ½ curvature δ² − pull δ, in depth and in brightness.

@@ -67,6 +67,7 @@ Blur = tuple[Pointer, float, float]
 # For each of a block's pixels, `options` holds these vectors over the candidates: the surface's fields,
 # the energy of its edges out of the block, the least energy seen with that choice, and the model's channels.
 OUTER_ENERGY, LEAST_ENERGY, MODELS = SURFACE_FIELDS, SURFACE_FIELDS + 1, SURFACE_FIELDS + 2
+# This stands in for an infinite energy.
 HUGE = 1e30
 
 
@@ -144,7 +145,7 @@ def _splat_point(surface: Pointer, at: int, pitch: int) -> Point:
 def _edge_energy(
     prior: SurfacePrior, block: Block, row: int, column: int, edge: int, here: Point, there: Point
 ) -> Lanes:
-    """Of the edge that the block's pixel (row, column) owns."""
+    """The prior's energy on one edge that the block's pixel (row, column) owns."""
     sharpness, strength, stiffness, shading = prior
     dy, dx = edge_offset(edge)
     sharp, other = (

@@ -44,12 +44,14 @@ from tofrecon.reconstruction.kernels._layout import (
     WAVE_PARTS,
 )
 
+# This keeps divisors above 0.
 TINY = 1e-20
+# A whole turn in radians.
 TURN = 6.2831853
 
 
 def _cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
-    """To 1e-5, from series for half the angle."""
+    """The cosine and sine of 2π turns, to 1e-5, from series for half the angle."""
     half = (turns - truncate(turns + where(turns < 0, -0.5, 0.5))) * (TURN / 2)
     s = half * half
     sin = half * (1 + s * (-1 / 6 + s * (1 / 120 + s * (-1 / 5040 + s * (1 / 362880)))))
@@ -105,7 +107,7 @@ def _overlap(
 def _distances(
     out: Pointer, waves: Pointer, y: int, x: int, height: int, width: int, count: int, stride: int
 ) -> None:
-    """Squared, from a pixel's phasors to those of its nine taps.
+    """Store the squared distances from a pixel's phasors to those of its nine taps.
 
     A loop over the taps that holds no other loop is unrolled, so that `out` stays in a GPU's registers.
     """

@@ -40,13 +40,14 @@ from tofrecon.reconstruction.kernels._layout import (
 Facet = tuple[Lanes, Lanes, Lanes]
 # A facet and its brightness.
 Point = tuple[Lanes, Lanes, Lanes, Lanes]
+# This keeps divisors above 0.
 TINY = 1e-20
 # A proximal term, which holds a pixel that has neither data nor neighbours.
 BRIGHTNESS_DAMPING = 0.1
 
 
 def edge_offset(edge: int) -> tuple[int, int]:
-    """Each pixel owns four edges, as (rows down, columns right): right, down, and down either diagonal."""
+    """The (rows down, columns right) of a pixel's four edges: right, down, and down either diagonal."""
     return min(edge, 1), 1 - edge % 2 - edge // 3
 
 
@@ -87,7 +88,7 @@ def roughness(
 
 
 def edge_weight(here: Lanes, there: Lanes, edge: int, strength: float) -> Lanes:
-    """From the sharpness at an edge's ends, which is 0 off the image."""
+    """An edge's weight, from the sharpness at its ends, which is 0 off the image."""
     return where(minimum(here, there) > 0, strength * (splat(1) if edge < 2 else splat(DIAGONAL)), 0)
 
 

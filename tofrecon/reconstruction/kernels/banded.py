@@ -20,7 +20,7 @@ class Band:
 
     @classmethod
     def of(cls, columns: np.ndarray, weights: np.ndarray, width: int) -> "Band":
-        """From each row's columns and weights, both (rows, taps)."""
+        """Build the matrix from each row's columns and weights, both (rows, taps)."""
         rows = np.indices(columns.shape)[0]
         return cls((len(columns), width), rows.ravel(), columns.ravel(), weights.ravel())
 

@@ -1,4 +1,8 @@
-"""The misfit between a frame's measurements and a surface seen through a blurring lens, on a device."""
+"""The data term under a blurring lens: the misfit between a frame's measurements and a blurred surface.
+
+This is the driver of the kernels in `_blur.py`. It takes over the planes of a `DataTerm`, and may rewrite
+them.
+"""
 
 from typing import Any
 
@@ -43,6 +47,7 @@ class BlurredTerm:
         return self._observed, self._table, self._channels
 
     def fit(self, surface: Any) -> DataFit:
+        """Blur a surface's light, and compare that with the measurements."""
         launch, channels = self.backend.launch, self._channels
         launch(_blur.emit, self._fine.shape, self._table, channels, surface, self._light)
         fit = DataFit(self.planes.zeros(layout.FIT_WEIGHT), self.planes.zeros(layout.LIGHT_PULLS + channels))
@@ -57,14 +62,14 @@ class BlurredTerm:
         return fit
 
     def light_model(self, fit: DataFit) -> Any:
-        """The planes `light_model` at full resolution, until the next call.
+        """Give the planes `light_model` at full resolution. The next call overwrites them.
 
         K's rows sum to 1, so Kᵀ of the sensor's curvatures bounds the energy pixel by pixel.
         """
         return self._backward(fit.local)
 
     def linearize(self, surface: Any, fit: DataFit) -> Any:
-        """The planes `model` of a surface and its fit."""
+        """Give the planes `model`: the data term's quadratic majorizer at this surface."""
         model = self._fine.zeros(layout.MODEL_FIELDS)
         arguments = self._table, self._channels, surface, self.light_model(fit), model
         self.backend.launch(_blur.linearize_light, self._fine.shape, *arguments)
@@ -114,7 +119,7 @@ def _band(imaging: Downsampling, size: int) -> Band:
 
 
 def _coupling(imaging: Downsampling) -> tuple[float, float]:
-    """From KᵀK within a block, with all its entries off the diagonal taken as equal."""
+    """Compute `coupling` from KᵀK within a block, with all entries off the diagonal taken as equal."""
     taps, places = imaging.band(1)[1][0], np.arange(imaging.factor)
     overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 + places[:, None] - places]
     own, count = overlaps[0, 0] ** 2, imaging.factor**2

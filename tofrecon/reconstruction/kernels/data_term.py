@@ -1,4 +1,8 @@
-"""The misfit between a frame's measurements and a depth, on a device."""
+"""The data term on raw measurements: their misfit to ρ(depth), with the amplitude solved for in each pixel.
+
+This is the driver of the kernels in `_data.py`. It keeps its own copy of the measurements on the device, in
+the planes that `_layout.py` names.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,14 +16,16 @@ from tofrecon.reconstruction.kernels import _data, _layout as layout
 from tofrecon.reconstruction.kernels.intervals import intervals_for
 from tofrecon.reconstruction.signal.analysis import Signal
 
+# A weight or a scale that stands in for infinity, and is finite in float32.
 _FIXED = 1e20
 # How far a pixel's amplitude may stray from its neighbourhood's, as a share of that.
 _AMPLITUDE_SPREAD = 0.5
+# The grid search of `decode` has so many steps in the shortest wrap.
 _DECODE_STEPS_PER_WRAP = 64
 
 
 class DataFit(NamedTuple):
-    """A surface's planes `fit`, and what else its data term keeps to linearize it."""
+    """A data term evaluated at a surface: the planes `fit`, and whatever else `linearize` needs."""
 
     planes: Any
     local: Any = None
@@ -63,7 +69,7 @@ class DataTerm:
 
     @classmethod
     def weighted(cls, backend: Backend, signal: Signal, variance: np.ndarray | None = None) -> "DataTerm":
-        """The χ² of a frame. `variance` replaces that of its noise."""
+        """Build the term whose misfit is a frame's χ². A `variance` replaces the signal's own."""
         variance = signal.variance if variance is None else variance
         if signal.known_amplitude is not None:
             return cls(
@@ -92,13 +98,13 @@ class DataTerm:
         self.uniform = False
 
     def lifting_cost(self, bounds: tuple[float, float], intervals: int) -> IntervalQuadratics:
-        """The misfit of each pixel alone, over the whole range."""
+        """Approximate each pixel's misfit over the whole range by a parabola in each interval."""
         coefficients = self.planes.zeros(3 * intervals)
         self._scan(_data.fit_cost, bounds, intervals, coefficients)
         return IntervalQuadratics(bounds, self.planes, coefficients)
 
     def decode(self, bounds: tuple[float, float]) -> Any:
-        """Each pixel's own best depth."""
+        """Find each pixel's depth of least misfit, by a grid search."""
         depth = self.planes.zeros()
         self._scan(_data.decode, bounds, intervals_for(self.sensor, bounds, _DECODE_STEPS_PER_WRAP), depth)
         return self.planes.view(depth)[0].clip(*bounds)
@@ -125,7 +131,7 @@ class DataTerm:
         self.field(layout.WEIGHT)[...] *= roots
 
     def fit(self, surface: Any) -> DataFit:
-        """Of a surface at any multiple of the resolution. Without upsampling, it is linearized at once."""
+        """Evaluate a surface at any multiple of the resolution. Without upsampling, linearize it too."""
         fit, shape, factor = (
             self.planes.zeros(layout.FIT_MODELS + self.channels),
             self.planes.shape,
@@ -139,7 +145,7 @@ class DataTerm:
         return DataFit(fit, model)
 
     def linearize(self, surface: Any, fit: DataFit) -> Any:
-        """The planes `model` of a surface and its fit."""
+        """Give the planes `model`: the data term's quadratic majorizer at this surface."""
         if fit.local is not None:
             return fit.local
         factor = self._factor(surface)
@@ -175,7 +181,7 @@ def _whitened(
 
 
 def response_table(sensor: Sensor, offsets_rad: np.ndarray) -> np.ndarray:
-    """The array `table`, with a phase offset for each frequency built in."""
+    """Tabulate ρ over one period as the kernels' `table`, with each frequency's phase offset built in."""
     phases = 2 * np.pi * np.arange(layout.TABLE_STRIDE - 1) / layout.TABLE_SIZE
     angles = phases + sensor.phase_steps_rad[:, None]
     rho = sensor.differences(

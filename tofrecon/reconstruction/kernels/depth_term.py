@@ -1,4 +1,7 @@
-"""The misfit between a depth camera's distances and a surface, on a device."""
+"""The data terms for a depth camera's frame, and the filter that gives its descent a start.
+
+`DepthTerm` serves at the sensor's resolution, and `mixing_term` for upsampling. The frame is only read.
+"""
 
 from typing import Any
 
@@ -57,7 +60,7 @@ def pooled(depth_m: np.ndarray, variance: np.ndarray, smoothness: float = 1.0) -
 
 
 def mixing_term(backend: Backend, ranges: Ranges, far_m: float) -> DataTerm:
-    """For upsampling: a pixel's depth is the mean of its fine pixels' depths, weighted by their light.
+    """Build the term for upsampling: a pixel's depth is its fine pixels' mean, weighted by their light.
 
     The term's two channels are the light times the depth's departure from the measured one, and the light.
     """
@@ -77,7 +80,7 @@ def mixing_term(backend: Backend, ranges: Ranges, far_m: float) -> DataTerm:
 def _pooled(
     depth: np.ndarray, variance: np.ndarray, stride: int, limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's mean with the opposite pairs of neighbours that agree with it. No slope biases a pair."""
+    """Average each pixel with the opposite pairs of neighbours that agree with it. No slope biases a pair."""
     own = 1 / variance
     total, weights, spread = 0 * depth, own, own
     for down, right in PAIRS:
@@ -95,7 +98,7 @@ def _pooled(
 
 @fused
 def _surface(depth: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
-    """A slope is that on which both sides agree."""
+    """Stack the depth, its minmod slopes and the log amplitude."""
     slopes = []
     for down, right in (0, _SLOPE_STRIDE), (_SLOPE_STRIDE, 0):
         before, after = depth - moved(depth, -down, -right), moved(depth, down, right) - depth

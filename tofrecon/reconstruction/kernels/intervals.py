@@ -1,4 +1,4 @@
-"""Splitting a depth range into intervals."""
+"""Splitting a depth range into the intervals of a lifting or a grid search."""
 
 import math
 

@@ -1,7 +1,7 @@
 """Joint moves of a sensor pixel's fine pixels between surfaces, under the exact energy.
 
 The separable majorizer shifts an edge inside a block only slowly. Here a block collects the planes of the
-surfaces around it, and a hidden one if its data ask for that. For each pair of them, or one of them and
+surfaces around it, and a hidden one if its data fit poorly. For each pair of them, or one of them and
 the present state, it tries the ways to share its pixels out, and keeps the best.
 """
 
@@ -24,6 +24,7 @@ from tofrecon.reconstruction.kernels.prior import SurfacePrior
 _DISTINCT, _DISTINCT_WITHOUT_UPSAMPLING = 1.5, 3.0
 # A block looks for a hidden surface once its misfit passes this share of the robust scale.
 _POOR_SHARE = 0.25
+# The search for a hidden surface has so many steps in the shortest wrap.
 _SEARCH_STEPS_PER_WRAP = 24
 # After a move under a blur, the pixels around it adapt. So it anticipates only this share of the curvature.
 _ADAPTED = 0.6
@@ -53,12 +54,12 @@ class BlockMoves:
         )
 
     def __call__(self, surface: Any, staggered: bool = False) -> Any:
-        """A new surface. Blocks that touch never move at once, so the energy cannot rise."""
+        """Give the surface after a sweep. Adjacent blocks never move at once, so the energy cannot rise."""
         fit = self._data.fit(surface).planes
         return self._sweep(surface, lambda _: fit, 0)
 
     def _sweep(self, surface: Any, fit_of: Callable[[Any], Any], shift: int) -> Any:
-        """The blocks lie `shift` fine pixels below and to the right of the sensor's."""
+        """Move the blocks in four passes. They lie `shift` fine pixels below and right of the sensor's."""
         moved, data = surface.copy(), self._data
         self.margin[...] = np.inf
         terms = *data.planes.shape, self._factor, *data.arguments, *self.prior.arguments
@@ -74,7 +75,7 @@ class BlockMoves:
 
 
 class BlurredMoves(BlockMoves):
-    """The same under a blurred K, with a quadratic model of the data that is renewed as the blocks move.
+    """Block moves under a blurred K, with a quadratic model of the data that is renewed as the blocks move.
 
     No hidden surface is sought, and the energy can rise.
     """
@@ -85,7 +86,7 @@ class BlurredMoves(BlockMoves):
         self._coupling = _ADAPTED * data.coupling[0], _ADAPTED * data.coupling[1]
 
     def __call__(self, surface: Any, staggered: bool = False) -> Any:
-        """A new surface. Staggered blocks straddle the sensor's, and let other pixels trade places."""
+        """Sweep once. Staggered blocks straddle the sensor's pixels, and let other pixels trade places."""
         return self._sweep(surface, self._light_model, self._factor // 2 if staggered else 0)
 
 

@@ -1,4 +1,8 @@
-"""The misfit between a frame's phasors and a depth, on a device. It is cheaper than that of its samples."""
+"""The data term on phasors, for phase unwrapping and for the descent without upsampling.
+
+It is cheaper than the one on raw measurements. This is the driver of the kernels in `_phasors.py`, with its
+own copy of the phasors on the device.
+"""
 
 from functools import lru_cache
 from typing import Any
@@ -19,7 +23,7 @@ class PhasorTerm:
     """Per pixel, χ² = Σ_f |z_f − a gain_f exp(i k_f depth)|² / variance, for an amplitude a ≥ 0.
 
     Attributes:
-        waves: the planes of the phasors z, without the waveform's wiggle and the offsets.
+        waves: the planes of the phasors z, corrected for wiggling and offsets.
     """
 
     def __init__(
@@ -32,7 +36,7 @@ class PhasorTerm:
         spread: float = 1.0,
         measured: np.ndarray | None = None,
     ) -> None:
-        """From phasors (F, H, W) without wiggling error and offsets. Only the sensor's frequencies count.
+        """Upload phasors (F, H, W) without wiggling error and offsets. Only the sensor's frequencies count.
 
         Their parts have `spread` times the `variance`. Nothing is known where any of the `measured` is NaN.
         """
@@ -53,7 +57,7 @@ class PhasorTerm:
         return cls(backend, signal.sensor, *images, signal.gains, signal.ideal_spread, measured)
 
     def pooled(self, waves: Any, stride: int, noise_slack: float, signal_slack: float) -> Any:
-        """Each pixel's mean with those of its eight neighbours at `stride` that are like it.
+        """Average each pixel with those of its eight neighbours at `stride` whose phasors are like its own.
 
         A neighbour stops counting at a squared distance of these multiples of the noise's and the power.
         """
@@ -72,10 +76,10 @@ class PhasorTerm:
         stride: int,
         *jumps: float,
     ) -> Any:
-        """A plane of each pixel's depth in the wrap that best suits its `waves` and the `guide`.
+        """Choose each pixel's wrap by its `waves` and the `guide`, and give a plane of the depths.
 
         Args:
-            variance: a plane of that in χ².
+            variance: a plane of the variance in χ².
             guide: a plane of depths, which counts at 3×3 pixels `stride` apart.
             jumps: the χ² of being a wrap or more from one of them; its share where their phasors are unlike;
                 and from what squared distance over the power they are.
@@ -115,7 +119,7 @@ class PhasorTerm:
         self._robust = gain_spread, self.waves, filled(self.planes, 1, _scales, usual_misfit, scale)
 
     def fit(self, surface: Any) -> DataFit:
-        """With the depth's planes of the model."""
+        """Evaluate a surface, and linearize the term in the depth. Call `make_robust` first."""
         fit = DataFit(self.planes.empty(layout.FIT_WEIGHT), self.planes.empty(layout.MODEL_FIELDS))
         self._launch(_phasors.fit_phasors, *self._tones, *self._robust, surface, *fit)
         return fit
@@ -124,7 +128,7 @@ class PhasorTerm:
         return fit.local
 
     def image(self, planes: Any, index: int) -> np.ndarray:
-        """One of these planes, on the host."""
+        """Copy one of these planes to the host."""
         return np.ascontiguousarray(self.backend.to_host(self.planes.view(planes)[index]))
 
     def _launch(self, kernel: Any, *args: Any) -> None:

@@ -1,4 +1,9 @@
-"""The prior on surfaces, and the convex step that smooths under it."""
+"""The default method's regularizer R, and the convex step that smooths a surface under it.
+
+R is a non-convex relative of second-order total generalized variation (TGV; Bredies, Kunisch and Pock, 2010).
+The step is a primal-dual iteration (Chambolle and Pock, 2011). This is the driver of the kernels in
+`_prior.py`; it sees the data only as a quadratic model.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -45,11 +50,11 @@ class SurfacePrior:
         return self.sharpness, self.strength, self.stiffness, self.shading
 
     def widened(self, factor: float) -> "SurfacePrior":
-        """With ε larger by `factor`."""
+        """Give the prior with ε larger by `factor`."""
         return replace(self, sharpness=self.sharpness / factor, typical_scale_m=self.typical_scale_m * factor)
 
     def energy(self, surface: Any) -> Any:
-        """A number on the device."""
+        """Compute R at a surface, as a number that stays on the device."""
         terms = self.planes.zeros()
         self.planes.backend.launch(_prior.prior_energy, self.planes.shape, surface, *self.arguments, terms)
         return self.planes.total_on_device(terms)
@@ -73,7 +78,7 @@ class Smoother:
         )
 
     def __call__(self, surface: Any, model: Any, iterations: int, leniency: float, shade: bool) -> Any:
-        """A new surface. Roughness up to `leniency` × ε is taken for noise when the tangents are chosen."""
+        """Give the smoothed surface. Roughness up to `leniency` × ε counts as noise in the tangents."""
         prior, work = self.prior, self._work
         backend, shape = prior.planes.backend, prior.planes.shape
         backend.launch(_prior.majorize, shape, surface, *prior.arguments, leniency, model, self._tau, work)

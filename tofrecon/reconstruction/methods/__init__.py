@@ -1,1 +1,1 @@
-"""Ways from a signal to a depth: per pixel, the paper's, and the default."""
+"""The method stage, from a corrected signal to a depth: per pixel, the paper's method, and the default."""

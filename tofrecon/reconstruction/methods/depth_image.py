@@ -1,4 +1,4 @@
-"""The methods for a depth camera's frame, which has no wraps to choose."""
+"""The methods for a depth camera's frame, except the default. Each reads a job and gives an `Estimate`."""
 
 from dataclasses import replace
 
@@ -16,12 +16,12 @@ _SHARE_OF_PERIOD = 0.7
 
 
 def own_depth(job: Job[Ranges]) -> Estimate:
-    """The camera's own depth, which is what the arctangent and a matched filter would find."""
+    """Give the camera's own depth, which is what the arctangent and a matched filter would find."""
     return Estimate(job.blocks.enlarge(job.signal.depth_m), pooled=False)
 
 
 def filtered(job: Job[Ranges]) -> Estimate:
-    """Total-variation denoising of the depth, then a 5×5 median."""
+    """Denoise the depth by total variation (Chambolle, 2004), and then by a 5×5 median."""
     from scipy.ndimage import median_filter
     from skimage.restoration import denoise_tv_chambolle
 
@@ -35,7 +35,7 @@ def filtered(job: Job[Ranges]) -> Estimate:
 
 
 def paper(job: Job[Ranges]) -> Estimate:
-    """The paper's energy is one of samples. It gets those of a frequency at which the range does not wrap."""
+    """Run the paper's method on samples made from the depth, at a frequency too low to wrap."""
     ranges, far_m = job.signal, float(np.fmax.reduce(job.signal.depth_m, axis=None, initial=job.bounds[1]))
     sensor = Sensor([_SHARE_OF_PERIOD * LIGHT_SPEED / (2 * far_m)])
     samples = DepthImage(ranges.depth_m, False, ranges.amplitude).samples(sensor, None)

@@ -1,4 +1,4 @@
-"""Refusing a job that would not fit, before it starts."""
+"""Estimating the memory that a frame needs, and refusing it beforehand if there is too little."""
 
 from tofrecon._compute import Backend, backend_for, pitch_of
 from tofrecon.model import Capture
@@ -16,6 +16,7 @@ _REMEDY = "lower the upsampling factor, or crop the image"
 
 
 def require_memory(backend: Backend, capture: Capture, method: str, factor: int) -> None:
+    """Raise, with a remedy, if the host or the device lacks the memory for this capture."""
     host, device = memory_needed(capture, method, factor)
     remedy = _LIFTING_REMEDY if method in _INTERVALS_PER_WRAP else _REMEDY
     if backend.name == "CPU":
@@ -26,7 +27,7 @@ def require_memory(backend: Backend, capture: Capture, method: str, factor: int)
 
 
 def require_blur_memory(job: Job) -> None:
-    """The default method needs more under a blur, which may come to light only after the first check."""
+    """Check the memory again for deblurring, since a blur may be found only after the first check."""
     job.backend.require_memory(blur_bytes(job), _REMEDY)
 
 
@@ -36,7 +37,7 @@ def blur_bytes(job: Job) -> int:
 
 
 def memory_needed(capture: Capture, method: str, factor: int) -> tuple[int, int]:
-    """Bytes on the host and on the device, from a count of the images that are alive at the peak."""
+    """Estimate the bytes on the host and on the device, by counting the images that are alive at the peak."""
     sensor, (height, width) = capture.sensor, capture.shape
     coarse, fine = (4 * (s * height + 4) * pitch_of(s * width) for s in (1, factor))
     channels = len(sensor.frequencies_hz) * len(sensor.difference_matrix)

@@ -24,12 +24,17 @@ from tofrecon.reconstruction.kernels import _layout as layout
 from tofrecon.reconstruction.kernels.data_term import DataTerm
 from tofrecon.reconstruction.kernels.intervals import label_grid
 
+# The lifting splits the shortest wrap into so many intervals.
 INTERVALS_PER_WRAP = 5
+# The most steps of majorization-minimization, and the relative gain in energy at which they end.
 _MAX_ITERATIONS, _TOLERANCE = 40, 8e-4
 # Bolder than the paper advises, which is safe because a step that gains nothing is redone without inertia.
 _INERTIA = 0.9
+# Primal-dual iterations: of the first lifted step, of later ones, and of a Gauss-Newton step.
 _FIRST_LIFTING_ITERATIONS, _LIFTING_ITERATIONS, _POLISH_ITERATIONS = 50, 25, 40
+# The lifting's iterations on coarser grids, and by how many steps the gap between liftings grows.
 _COARSE_ITERATIONS, _STEPS_PER_LIFTING = 90, 6
+# The constant depth from which a run starts, unless a start is given.
 _START_M = 1.0
 # α = 0.4 suits the paper's experiment, with amplitude 0.5 and noise 0.25. It scales with both.
 _ALPHA_PER_AMPLITUDE_AND_NOISE = 0.4 / (0.5 * 0.25)
@@ -52,6 +57,7 @@ _PENALTIES = {
 
 
 def paper(job: Job) -> Estimate:
+    """Minimize the paper's energy for one frame, and give the depth with the energy of each step."""
     backend, name = job.backend, job.settings.penalty
     # The energy is the paper's divided by unit², so that float32 suits any scale of samples.
     scale = job.signal.unit**2
@@ -94,7 +100,7 @@ def paper(job: Job) -> Estimate:
 
 
 def _data_term(job: Job, amplitude: np.ndarray) -> DataTerm:
-    """ρ at the result's resolution, without any values yet."""
+    """Set up ρ at the result's resolution, without any measured values yet."""
     empty = np.broadcast_to(np.float32(0), (*job.signal.measurements.shape[:2], *job.shape))
     return DataTerm(job.backend, job.signal.sensor, empty, job.imaging.enlarge(amplitude)[:, None])
 
@@ -193,7 +199,7 @@ def _default_alpha(job: Job, amplitude: np.ndarray) -> float:
 
 
 def _amplitude(job: Job) -> np.ndarray:
-    """(F, H, W). The paper takes it as known; otherwise a 3×3 mean of the phasors' length stands in."""
+    """Give the amplitude (F, H, W): the stored one, as in the paper, or else the phasors' 3×3 mean length."""
     known = job.signal.known_amplitude
     return (
         masked_mean(np.abs(without_wiggling(job.signal.sensor, job.signal.phasors)), 1)

@@ -1,4 +1,4 @@
-"""The methods without a regularizer, which the variational ones are measured against."""
+"""The baseline methods, which decode each pixel by itself. Each reads a job and gives an `Estimate`."""
 
 import math
 from dataclasses import replace
@@ -25,7 +25,7 @@ def _phase_offsets(sensor: Sensor) -> np.ndarray:
 
 
 def closed_form(job: Job) -> Estimate:
-    """Among all combinations of wraps, the one whose depths agree best, by weighted least squares."""
+    """Unwrap each pixel by the combination of wraps whose depths agree best, in weighted least squares."""
     sensor, (near, far) = job.signal.sensor, job.bounds
     wraps, phasors = sensor.wrap_lengths_m[:, None, None], job.signal.phasors
     wrapped, weights, best = _weighted(phasors, _phase_offsets(sensor), wraps)
@@ -65,12 +65,12 @@ def _with_guess(
 
 
 def matched(job: Job) -> Estimate:
-    """Each sensor pixel's maximum-likelihood depth under the capture's own waveform."""
+    """Find each sensor pixel's maximum-likelihood depth under the capture's own waveform."""
     return Estimate(job.imaging.enlarge(_decode(job, job.signal)), pooled=False)
 
 
 def filtered(job: Job) -> Estimate:
-    """Total-variation denoising of the measurements, matched decoding, then a 5×5 median."""
+    """Denoise the measurements by total variation (Chambolle, 2004), decode them, and take a 5×5 median."""
     from scipy.ndimage import median_filter
     from skimage.restoration import denoise_tv_chambolle
 

@@ -43,7 +43,7 @@ _SMALLEST_SIDE_PX = 8
 # residuals. Single bad samples do, so more than the last share of a pixel's 3×3 window must show it.
 _GROSS_MISFIT, _GROSS_SHARE, _GROSS_NEIGHBOURS = 20.0, 0.3, 0.6
 # The least factor on the variance of a neighbour's samples, which may be of another surface. The greatest
-# factor on any pixel's variance still leaves its own data a say.
+# factor on any pixel's variance still leaves its own data some weight.
 _DONOR_INFLATION, _MOST_INFLATION = 4.0, 100.0
 # A sample stays saturated if this share of it was interpolated from a saturated one, which biases it.
 _SATURATED_SHARE = 0.1

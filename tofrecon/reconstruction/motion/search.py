@@ -98,7 +98,7 @@ class Search:
         if found.sum() >= at_rest.sum() or not _beats(found, np.minimum(reverse, at_rest + 1)):
             return None
         if 2 * np.count_nonzero(at_rest < _WEAK_COST) > len(at_rest):
-            # Noise had a say in which pixels were picked, and among those the movement looks larger.
+            # Noise influenced which pixels were picked, and among those the movement looks larger.
             points = self._beside(points)
             warps = self._refined(points, warps, affine if warps[..., 1:].any() else sliding)
             found, reverse = self._costs(points, warps, -warps)

@@ -1,1 +1,1 @@
-"""What a frame says of itself: usable samples, noise, amplitude."""
+"""The signal stage: a frame's usable samples, noise and amplitude, before any depth is known."""

@@ -1,4 +1,8 @@
-"""What one frame says about its own strength and noise, before any depth is known."""
+"""The signal stage for raw samples: amplitude, noise, and the gains and mismatch of the frequencies.
+
+`analyse` turns a `Capture` into a `Signal`, which all later stages read. It needs no depth, and leaves the
+capture unchanged. A frequency without any signal is dropped, with a warning.
+"""
 
 import math
 import warnings
@@ -26,23 +30,27 @@ from tofrecon.reconstruction.signal.darkness import live_frequencies, with_frequ
 from tofrecon.reconstruction.signal.frequencies import compare_frequencies, wider_range
 from tofrecon.reconstruction.signal.samples import DemodulatedFrame, present_mean, read_frame
 
-# Bright pixels, in which the mismatch is measured, show only a small part of the stray light.
+# The bound on stray light, as a multiple of the mismatch. Bright pixels, in which the mismatch is measured,
+# show only a small part of that light.
 _STRAY_PER_MISMATCH = 12
+# From this mismatch on, the scene is also sought outside the stated range.
 _LARGE_MISMATCH = 0.06
+# A stored amplitude is rescaled if it is off by more than this factor.
 _AMPLITUDE_SLACK = 1.3
+# A median over the frame is taken from about so many pixels.
 _SAMPLED_PIXELS = 2500
 
 
 @dataclass(frozen=True, eq=False)
 class Signal(DemodulatedFrame):
-    """A frame and its amplitude, for the waveforms of its `sensor`.
+    """A demodulated frame with its amplitude and its frequencies' gains.
 
     Attributes:
         amplitude: (H, W), stored or else estimated.
-        gains: (F,), each frequency's amplitude relative to that.
+        gains: (F,), each frequency's amplitude over `amplitude`.
         known_amplitude: (F, H, W), if the capture stores it.
         mismatch: the share of a typical pixel's signal that the model cannot explain.
-        correction_variance: (H, W), that of the error which removing effects has put into a phasor's parts.
+        correction_variance: (H, W), the variance that removing effects has added to a phasor's parts.
     """
 
     amplitude: np.ndarray
@@ -63,7 +71,7 @@ class Signal(DemodulatedFrame):
 
     @cached_property
     def typical_noise_m(self) -> float:
-        """The typical `depth_noise_m`; 0 without any signal."""
+        """The median of `depth_noise_m`; 0 without any signal."""
         amplitude, variance = sampled_together(
             _SAMPLED_PIXELS, self.where_lit(self.amplitude), self.where_lit(self.variance)
         )
@@ -73,7 +81,7 @@ class Signal(DemodulatedFrame):
 
     @property
     def amplitude_unit(self) -> float:
-        """What turns `amplitude` into that of the capture's own samples and waveforms."""
+        """The factor from `amplitude` to the unit of the capture's own samples and waveforms."""
         return self.unit * float((self.gains / self.peaks).sum() / self.gains.sum())
 
     @property
@@ -95,12 +103,12 @@ class Signal(DemodulatedFrame):
 
     @cached_property
     def present_share(self) -> np.ndarray | float:
-        """(H, W): that of a pixel's measurements which are there."""
+        """(H, W): the share of a pixel's measurements that are not missing."""
         return 1.0 if self.is_whole else _present_share(self.measurements)
 
     @property
     def informative(self) -> np.ndarray:
-        """Which measurements say anything about the depth."""
+        """(F, C, H, W): whether a measurement is present and has a signal."""
         present = ~np.isnan(self.measurements)
         return present if self.known_amplitude is None else present & (self.known_amplitude[:, None] > 0)
 
@@ -120,7 +128,7 @@ class Signal(DemodulatedFrame):
 
     @property
     def stray_factor(self) -> np.ndarray:
-        """(H, W): by how much the stray light that is usual raises a pixel's variance."""
+        """(H, W): the factor by which the usual stray light raises a pixel's variance."""
         return self._with_stray[1]
 
     @property
@@ -130,7 +138,7 @@ class Signal(DemodulatedFrame):
 
     @property
     def systematic_variance(self) -> np.ndarray:
-        """(H, W): that of the errors in an ideal phasor's parts that neighbours share."""
+        """(H, W): the variance of the errors that neighbours share, in each part of an ideal phasor."""
         return self._with_stray[3]
 
     @cached_property
@@ -143,7 +151,7 @@ class Signal(DemodulatedFrame):
 
     @cached_property
     def ideal_phasors(self) -> np.ndarray:
-        """(F, H, W): amplitude × gain × exp(i k depth), as far as the sensor is known; 0 where unusable."""
+        """(F, H, W): amplitude × gain × exp(i k depth), without wiggling and offsets; 0 where unusable."""
         sensor, phasors = self.sensor, self.filled_phasors
         if not all(isinstance(g, Cosine) for g in sensor.waveforms):
             phasors = without_wiggling(sensor, phasors)
@@ -151,7 +159,7 @@ class Signal(DemodulatedFrame):
 
     @property
     def ideal_spread(self) -> float:
-        """The variance of a straightened phasor's real or imaginary part, over that of a sample."""
+        """The variance of an ideal phasor's real or imaginary part, over that of a sample."""
         return _ideal_spread(self.sensor)
 
     @cached_property
@@ -197,6 +205,7 @@ def _present_share(measurements: np.ndarray) -> np.ndarray:
 
 @lru_cache(4)
 def _unturning(sensor: Sensor) -> np.ndarray | None:
+    """Give the factors that undo the sensor's phase offsets; None if it has none."""
     return frozen(unit_phasor(-offset_images(sensor))) if sensor.phase_offset_rad.any() else None
 
 
@@ -213,7 +222,7 @@ def _information(sensor: Sensor) -> np.ndarray:
 
 
 class Agreement(NamedTuple):
-    """How a frame's frequencies relate, as in a `Signal`."""
+    """The `gains` and the `mismatch` of a `Signal`, which later frames of the same view can reuse."""
 
     gains: np.ndarray
     mismatch: float
@@ -226,7 +235,7 @@ def analyse(
     agreement: Agreement | None = None,
     unit: float | None = None,
 ) -> Signal:
-    """The last three may be known already, as from another frame of the same scene."""
+    """Build a frame's `Signal`. The noise, agreement and unit are estimated, unless they are given."""
     capture, frame = _live_frame(capture, upsampling, noise, unit)
     phasors = frame.phasors
     if agreement is None or len(agreement.gains) != len(phasors):
@@ -248,7 +257,7 @@ def analyse(
 
 
 def amplitude_of(frame: DemodulatedFrame, gains: np.ndarray) -> np.ndarray:
-    """(H, W): from the power in 3×3 pixels, less that of the noise."""
+    """Estimate the amplitude (H, W) from the power in 3×3 pixels, less that of the noise."""
     response = sum(
         abs(g.fundamental * gain) ** 2 for g, gain in zip(frame.sensor.waveforms, gains.tolist(), strict=True)
     ) / len(gains)
@@ -270,7 +279,7 @@ def _power(channels: np.ndarray, variance: np.ndarray) -> np.ndarray:
 def _live_frame(
     capture: Capture, upsampling: bool, noise: NoiseEstimate | None, unit: float | None = None
 ) -> tuple[Capture, DemodulatedFrame]:
-    """The capture without its dead frequencies, and its frame."""
+    """Demodulate a capture without its dead frequencies, and give that capture too."""
     frame = read_frame(capture, upsampling, noise, unit)
     live = live_frequencies(
         frame.where_lit(frame.phasors), frame.where_lit(frame.variance), frame.sensor.phasor_spread
@@ -287,6 +296,7 @@ def _live_frame(
 
 
 def agreement_of(frame: DemodulatedFrame, bounds: tuple[float, float]) -> Agreement:
+    """Estimate the frequencies' gains and mismatch, for depths within or just outside the `bounds`."""
     sensor, phasors, variance = frame.sensor, frame.phasors, frame.phasor_variance
     gains, mismatch = compare_frequencies(sensor, phasors, variance, bounds, frame.lit)
     if mismatch > _LARGE_MISMATCH and (wider := wider_range(sensor, bounds)) != bounds:
@@ -297,7 +307,7 @@ def agreement_of(frame: DemodulatedFrame, bounds: tuple[float, float]) -> Agreem
 
 
 def _checked_amplitude(frame: DemodulatedFrame, stored: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    """The stored amplitude, rescaled if it is plainly in another unit than the samples."""
+    """Give the stored amplitude, rescaled if it is plainly in another unit than the samples."""
     response = np.abs(fundamentals(frame.sensor)) ** 2
     predicted = (stored.T**2 * response).mean(axis=-1).T
     compared = (predicted > 0) & ~np.isnan(strength)

@@ -1,4 +1,8 @@
-"""What a depth camera's frame says of itself: each pixel's distance, its noise, and its light."""
+"""The signal stage for a depth camera's frame: each pixel's radial distance, its variance and its amplitude.
+
+`Ranges` takes the place of a `Signal`. Stated calibration errors and a known fixed pattern are subtracted,
+and a vendor's coding of the amplitude is undone. The capture is left unchanged.
+"""
 
 import operator
 from dataclasses import dataclass, replace
@@ -15,10 +19,12 @@ from tofrecon.model.capture import radial_depth
 from tofrecon.model.depth_noise import Cause, NoiseLaw, bridged, estimate_depth_noise, rounding_step
 from tofrecon.model.sensor import offset_images, without_wiggling
 
-# The variance falls with the first power of the light under shot noise, and with the second under read noise.
+# The prior mean and deviation of the amplitude's power in the variance. That is −1 under shot noise, and −2
+# under read noise.
 _BY_LIGHT, _BY_LIGHT_SPREAD = -1.5, 0.7
-# An unknown frequency is at least this one, at which no detour in a room turns a phase far.
+# An unknown frequency is taken to be at least this. At it, no indirect path in a room turns a phase far.
 _LOW_HZ = 22e6
+# A median over the frame is taken from about so many pixels.
 _SAMPLED_PIXELS = 2500
 
 
@@ -31,7 +37,7 @@ class Ranges:
         depth_m: radial, and NaN where there is none.
         variance: in m². Where neighbours share their noise, it is that of independent noise which would do as
             much harm to their mean.
-        law: that of the noise.
+        law: how the variance depends on the amplitude and the distance.
         amplitude: proportional to the light, whatever scale the vendor has chosen; 1 in a typical pixel.
             None if the camera gives none.
         amplitude_unit: the vendor's amplitude in a typical pixel, if it is proportional to the light too.
@@ -54,7 +60,7 @@ class Ranges:
 
     @classmethod
     def of(cls, frame: Capture, pattern_m: np.ndarray | None = None, law: NoiseLaw | None = None) -> "Ranges":
-        """The fixed pattern and the noise's law are what earlier frames have shown."""
+        """Analyse a depth frame. The fixed pattern and the noise law may come from earlier frames."""
         image = frame.depth_image
         assert image is not None
         depth, step_m = _calibrated(frame, pattern_m), max(rounding_step(image.depth_m), image.step_m)
@@ -100,6 +106,7 @@ class Ranges:
         )
 
     def with_noise(self, factor: np.ndarray | float, correlation: float) -> "Ranges":
+        """Scale the variance by a factor, and set the noise's correlation."""
         variance = where_resident(operator.mul, self.variance, factor)
         return replace(self, variance=variance, law=self.law._replace(correlation=correlation))
 
@@ -121,7 +128,7 @@ class Ranges:
 
     @cached_property
     def depth_noise_m(self) -> np.ndarray:
-        """NaN where there is no depth, except in lone holes."""
+        """(H, W): the depth's standard deviation; NaN where there is no depth, except in lone holes."""
         return _deviation(self.bridged)
 
     @cached_property
@@ -135,7 +142,7 @@ def _sensor(frequency_hz: float) -> Sensor:
 
 
 def _calibrated(frame: Capture, pattern_m: np.ndarray | None) -> np.ndarray:
-    """The radial distance, less the errors that a calibration has stated as phases."""
+    """Give the radial distance, corrected for the stated wiggling and offsets and for the fixed pattern."""
     depth, sensor = np.asarray(radial_depth(frame)), frame.sensor
     k = float(sensor.wavenumbers[0])
     if not isinstance(sensor.waveforms[0], Cosine):
@@ -150,9 +157,10 @@ _bridged = fused(bridged)
 
 
 def _coding(law: NoiseLaw, is_8_bit: bool) -> tuple[float, bool]:
-    """The power of the stored amplitude that gives the light, and whether it was multiplied by distance².
+    """Infer how the vendor has coded the amplitude, from how the noise follows it.
 
-    The noise follows the light, whatever the vendor has stored.
+    Returns the power of the stored amplitude that gives the light, and whether it was multiplied by
+    distance².
     """
     by_amplitude, by_distance = law.powers
     by_range = by_distance > max(-by_amplitude, 1)
@@ -163,7 +171,7 @@ def _coding(law: NoiseLaw, is_8_bit: bool) -> tuple[float, bool]:
 def _usable(
     amplitude: np.ndarray, depth: np.ndarray, least: float, most: float, unit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The amplitude in this unit, and the flags. An amplitude of 0 must not cost its pixel's depth."""
+    """Give the amplitude in this unit, and the flags. An amplitude of 0 must not cost its pixel's depth."""
     usable = np.where(
         amplitude < np.inf, np.maximum(amplitude, least), np.where(np.isnan(amplitude), least, most)
     )

@@ -1,4 +1,7 @@
-"""A frame's samples on a common scale, with their noise."""
+"""Demodulating a raw frame: its measurements and phasors on a common scale, with their variance.
+
+Saturated and missing samples are flagged, and filled in by `repair.py` in a copy. The capture is unchanged.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,12 +25,13 @@ _WAVEFORM_ERROR, _TEXTURE = 1e-3, 1e-2
 _ABSURD = 1e8
 # Waveforms whose peak is this close to 1 are taken as they are.
 _PEAK_SLACK = 1.25
+# A median over the frame is taken from about so many pixels.
 _SAMPLED_PIXELS = 500
 
 
 @dataclass(frozen=True, eq=False)
 class DemodulatedFrame:
-    """One frame in float32, divided by `unit` so that nothing depends on the samples' scale.
+    """One frame's measurements and phasors in float32, divided by `unit` to be free of the samples' scale.
 
     Attributes:
         sensor: the capture's, with its waveforms divided by `peaks`, (F,).
@@ -58,18 +62,18 @@ class DemodulatedFrame:
 
     @property
     def phasor_variance(self) -> np.ndarray:
-        """(H, W), of a phasor's real or imaginary part."""
+        """(H, W): the variance of a phasor's real or imaginary part."""
         return where_resident(lambda variance: self.sensor.phasor_spread * variance, self.variance)
 
     def where_lit(self, images: np.ndarray) -> np.ndarray:
-        """`images` (..., H, W), or only their `lit` pixels as (..., 1, count)."""
+        """Give `images` (..., H, W), or in a dark frame only their `lit` pixels, as (..., 1, count)."""
         return images if self.lit is None else images[..., None, self.lit]
 
 
 def read_frame(
     capture: Capture, upsampling: bool, noise: NoiseEstimate | None = None, unit: float | None = None
 ) -> DemodulatedFrame:
-    """`noise` is what is already known of the frame's, and `unit` that of a frame which is lit alike."""
+    """Demodulate one frame. The `noise` and the `unit` may come from a frame that is lit alike."""
     sensor, peaks = _with_unit_peaks(capture.sensor)
     samples, flags, unit = _usable(capture, unit)
     noise = noise or noise_of(capture)
@@ -115,7 +119,7 @@ def _demodulated(
     scale: np.ndarray | float,
     least_variance: float,
 ) -> tuple[np.ndarray, ...]:
-    """In the unit: the measurements, the phasors, their mean power, the variance, and the power over it."""
+    """Give the measurements, the phasors, their mean power, the variance and the power over the noise's."""
     level = np.nan_to_num(samples).mean(axis=(0, 1))
     waves, weights = (samples - level) / unit, differences[..., None, None]
     measurements = np.where(weights != 0, weights * waves[:, None], 0).sum(axis=2)
@@ -133,12 +137,12 @@ def _floored(
 
 
 def present_mean(stack: np.ndarray) -> np.ndarray:
-    """`mean_of_present`, for a fused function."""
+    """Average along the first axis over the values that are not NaN, within a fused function."""
     return np.nan_to_num(stack).sum(axis=0) / (~np.isnan(stack)).astype(np.float32).sum(axis=0)
 
 
 def noise_of(capture: Capture) -> NoiseEstimate:
-    """The noise that a frame states, or else the estimate."""
+    """Give the noise that a frame states, or else estimate it."""
     if capture.noise is not None:
         return NoiseEstimate(capture.noise)
     samples, flags, _ = _usable(capture)
@@ -148,7 +152,7 @@ def noise_of(capture: Capture) -> NoiseEstimate:
 
 
 def _usable(capture: Capture, unit: float | None = None) -> tuple[np.ndarray, np.ndarray, float]:
-    """The samples with NaN for the unusable ones, their flags, and the unit. They may be the stored array."""
+    """Give the samples (maybe the stored array) with NaN for unusable ones, their flags, and the unit."""
     stored = capture.samples
     low, high = sample_bounds(capture)
     ceiling = math.inf if capture.saturation_level is None else capture.saturation_level
@@ -175,7 +179,10 @@ def _no_flags(shape: tuple[int, int]) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def _with_unit_peaks(sensor: Sensor) -> tuple[Sensor, np.ndarray]:
-    """The methods weigh amplitude against noise, which must not depend on the unit of a waveform's table."""
+    """Scale each waveform to a peak near 1, and give the old peaks.
+
+    The methods weigh amplitude against noise, which must not depend on the unit of a waveform's table.
+    """
     waveforms, peaks = list(sensor.waveforms), np.ones(len(sensor.waveforms))
     for index, waveform in enumerate(sensor.waveforms):
         table = waveform.table()
@@ -191,7 +198,7 @@ def _with_unit_peaks(sensor: Sensor) -> tuple[Sensor, np.ndarray]:
 
 
 def _typical_wave(samples: np.ndarray) -> tuple[float, float]:
-    """The middle and half the spread of a pixel's samples over the steps, for a typical pixel that varies."""
+    """Estimate a typical pixel's background and amplitude, from the range of its samples over the steps."""
     stride = max(1, round(np.sqrt(samples[0, 0].size / 1500)))
     for pixels in (samples[..., ::stride, ::stride], samples):
         pixels = pixels.astype(np.result_type(pixels, np.float32))

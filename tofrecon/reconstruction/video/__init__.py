@@ -1,1 +1,1 @@
-"""What a recording shows and no single frame does."""
+"""Estimates that need several frames: the camera, its noise and its fixed pattern. `_video.py` owns them."""

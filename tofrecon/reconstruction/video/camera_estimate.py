@@ -1,4 +1,8 @@
-"""A recording's camera: the sum of what its different views have shown."""
+"""A recording's camera estimate: self-calibration with the evidence of all its views added up.
+
+Each update runs the fit of `effects/` on one frame, with the other views' evidence as its prior. Only the
+estimate changes; no frame is corrected here.
+"""
 
 from dataclasses import replace
 
@@ -12,7 +16,7 @@ from tofrecon.reconstruction._slices import Slices
 from tofrecon.reconstruction.effects.hypotheses import widest
 from tofrecon.reconstruction.effects.removal import Fitting
 
-# Each new view leaves this share of the earlier evidence, which lets the camera warm up.
+# Each new view keeps this share of the earlier evidence, so that the estimate follows thermal drift.
 _MEMORY = 0.85
 # A frame overrules the earlier ones if two cameras explain them better than one, by these log odds.
 _OVERRULING = 15.0
@@ -21,10 +25,12 @@ _CLEARER = 5.0
 
 
 class CameraEstimate:
-    """Frames of one view share their errors, so only the latest of them counts.
+    """The camera's effects as a recording has shown them.
+
+    Frames of one view share their errors, so only the latest of them counts.
 
     Attributes:
-        camera: None until a frame has shown it.
+        camera: None until a frame has been fitted.
     """
 
     def __init__(self) -> None:
@@ -33,7 +39,7 @@ class CameraEstimate:
         self._noise_m = np.inf
 
     def updated(self, job: Job, frame: Capture, is_new_view: bool) -> Slices[Fitting]:
-        """Add a frame's evidence, and give its fit. One that contradicts the others starts a new estimate."""
+        """Add a frame's evidence and give its fit. A frame that contradicts the estimate starts a new one."""
         fitting = yield from self._under_other_views(job, frame, is_new_view).run()
         if fitting.has_prior and fitting.fit and (not fitting.fit.explains or self._is_overruled(fitting)):
             fitting = yield from fitting.afresh().run()
@@ -56,6 +62,7 @@ class CameraEstimate:
         return Fitting(job, frame, replace(camera, posterior=self._other_views or camera.posterior * 0))
 
     def _is_overruled(self, fitting: Fitting) -> bool:
+        """Whether the Bayes factor favours two cameras, for this frame and the other views, over one."""
         assert fitting.fit is not None
         own, others, camera = fitting.fit.posterior, self._other_views, fitting.fit.model.camera
         if own is None or others is None:
@@ -72,7 +79,7 @@ class CameraEstimate:
 
 
 def suits(camera: ForwardModel, job: Job) -> bool:
-    """Whether a frame has all of that camera's frequencies, and no others."""
+    """Whether a job's frame has exactly this camera's resolution and frequencies."""
     return camera.shape == job.signal.shape and np.array_equal(
         camera.sensor.frequencies_hz, job.signal.sensor.frequencies_hz
     )

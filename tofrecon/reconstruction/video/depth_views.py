@@ -1,4 +1,8 @@
-"""A depth camera's frames, compared on cells: whether the view has changed, and what scatters."""
+"""Comparing a depth camera's successive frames on cells: for a change of view, noise and interference.
+
+`DepthNoiseTracker` keeps one earlier view. It may rescale a frame's variance or add a finding, and never
+moves a depth.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,20 +19,21 @@ from tofrecon.reconstruction.motion.flow import CELL, SAME, ZERO_FLOW, Look, Mat
 from tofrecon.reconstruction.motion.views import SAME_AMPLITUDE
 from tofrecon.reconstruction.signal.ranges import Ranges
 
+# A cell has changed beyond so many standard deviations, and a noise estimate needs so many cells.
 _SIGMAS, _FEWEST_CELLS = 4.0, 30
-# The steepest cells are this share of all. A movement changes them more than others, by this factor at least.
+# This share of the cells counts as steep. Motion changes them more than others, by this factor at least.
 _STEEPEST, _MOVED = 0.15, 2.0
 # The scatter between frames overrules a frame's own estimate of its noise from this factor on.
 _OTHER_NOISE = 2.0
 # A frame is disturbed if it is this many times rougher than the one before, in the same view.
 _DISTURBED = 8.0
-# Two views are one while so many cells are within this share of each other.
+# Two frames show one view if the first share of their cells differ by under the second share of the depth.
 _SAME_VIEW, _ALIKE = 0.8, 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class DepthView:
-    """Images (h, w) of the cells' means, which are NaN in a cell with a large hole."""
+    """A depth frame's means over cells, (h, w). They are NaN in a cell with a large hole."""
 
     shape: tuple[int, int]
     depth_m: np.ndarray
@@ -42,7 +47,7 @@ class DepthView:
 
     @property
     def layout(self) -> tuple[int, ...]:
-        """Only views of one layout can be compared."""
+        """The cells' shape. Only views of one layout can be compared."""
         return self.depth_m.shape
 
     @cached_property
@@ -51,7 +56,7 @@ class DepthView:
         return sample_median(self.variance)
 
     def changed_cells(self, earlier: "DepthView", share: float) -> np.ndarray:
-        """Those that differ by more than their noise and this share, which counts a tenth for the depth."""
+        """Find the cells that differ by more than their noise and this share, or a tenth of it in depth."""
         tolerance = _SIGMAS**2 * (self.variance + earlier.variance) + (share * self.depth_m / 10) ** 2
         moved = (self.depth_m - earlier.depth_m) ** 2 > tolerance
         return (
@@ -61,6 +66,7 @@ class DepthView:
         )
 
     def matched(self, earlier: "DepthView", start: np.ndarray = ZERO_FLOW) -> Match:
+        """Fit the flow from this view to an earlier one."""
         return matched(self._look, earlier._look, self.shape, start)
 
     @cached_property
@@ -77,21 +83,21 @@ class DepthView:
 
 
 class DepthNoiseTracker:
-    """What changes between two frames of one view is noise, or else another camera's light."""
+    """Measures temporal noise, and another camera's interference, between depth frames of one view."""
 
     def __init__(self) -> None:
         self._last: DepthView | None = None
         self._was_disturbed = False
 
     def checked(self, aligned: AlignedFrame, view: DepthView) -> AlignedFrame:
-        """The frame with the noise that the one before shows, and any disturbance in its uncertainty."""
+        """Correct a frame's variance by its change from the frame before, or report interference."""
         last, self._last, ranges = self._last, view, aligned.ranges
         was_disturbed, self._was_disturbed = self._was_disturbed, False
         assert ranges is not None
         if last is None or last.depth_m.shape != view.depth_m.shape or min(view.depth_m.shape) < 3:
             return aligned
         change, variance = view.depth_m - last.depth_m, view.variance + last.variance
-        # Bends leave out what a movement does to a plane.
+        # Second differences leave out what a movement does to a plane.
         scatter = _bends(change) ** 2 / variance[1:-1, 1:-1]
         known = np.isfinite(scatter)
         alike = np.abs(change[1:-1, 1:-1][known]) < _ALIKE * view.depth_m[1:-1, 1:-1][known]
@@ -118,13 +124,14 @@ class DepthNoiseTracker:
 
 
 def _bends(cells: np.ndarray) -> np.ndarray:
-    """With the variance of one cell."""
+    """Compute the discrete Laplacian, scaled to have the variance of one cell."""
     return (
         cells[:-2, 1:-1] + cells[2:, 1:-1] + cells[1:-1, :-2] + cells[1:-1, 2:] - 4 * cells[1:-1, 1:-1]
     ) / 20**0.5
 
 
 def _typical(squares: np.ndarray) -> float:
+    """Estimate a variance from the median of squared normal deviates."""
     return sample_median(squares) / chi_squared_median(1)
 
 

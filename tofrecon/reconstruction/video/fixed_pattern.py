@@ -1,7 +1,8 @@
-"""Fixed-pattern phase noise: what stays on its pixel while the scene moves.
+"""Estimating fixed-pattern phase noise (FPPN), which stays on its pixel while the scene moves.
 
-Each moving frame adds how far its pixels lie from the smooth surface around them. The next frame then tells
-how much of that mean is real, so a camera without a pattern gets next to no correction.
+Each pixel's residual from the smooth surface around it is averaged over the moving frames. Regressing the
+next frame on that mean tells how much of it is real, so a camera without a pattern gets next to no
+correction. Frames are only read here; `_pipeline.py` has the pattern removed.
 """
 
 import numpy as np
@@ -14,19 +15,21 @@ from tofrecon.model.depth_noise import white_scatter
 from tofrecon.reconstruction.kernels.depth_term import pooled
 from tofrecon.reconstruction.motion.flow import CELL
 
-# The pattern's usual size.
+# The standard deviation of the pattern's prior.
 _USUAL_M = 0.004
 # A place with this many times the typical scatter holds an edge or relief, and counts half.
 _ROUGH = 4.0
-# So many moving frames in a row are all used, and then one in so many. Older ones fade as slowly.
+# The first so many moving frames are all used, and then one in so many. The mean's memory is the last number
+# of used frames.
 _EAGER_FRAMES, _INTERVAL, _MEMORY_FRAMES = 48, 8, 64
-# The share of the mean that the frames confirm, below which it is left in.
+# The pattern is removed only if later frames confirm more than this share of the mean.
 _CONFIRMED = 0.3
+# The pixels that statistics are taken from, and the radius in pixels of the pattern's high-pass filter.
 _SAMPLED_PIXELS, _FINE_RADIUS = 4000, 3
 
 
 class FixedPattern:
-    """Its memory does not grow with the frames.
+    """A running estimate of the fixed pattern, in memory that does not grow with the frames.
 
     Attributes:
         pattern_m: (H, W), what it adds to each pixel's depth; None unless the frames have confirmed one.
@@ -38,7 +41,7 @@ class FixedPattern:
         self._moving_frames, self._agreement = 0, np.zeros(2)
 
     def add(self, frame: Capture, moved_cells: np.ndarray) -> None:
-        """Learn from the cells of a frame in which the scene has moved."""
+        """Update the estimate from the cells of a frame in which the scene has moved."""
         self._moving_frames += 1
         if self._moving_frames > _EAGER_FRAMES and self._moving_frames % _INTERVAL:
             return
@@ -57,7 +60,7 @@ class FixedPattern:
 
 
 def _wrapped_depth(frame: Capture) -> np.ndarray:
-    """That of a depth camera, or of the highest frequency. A wrap is just one more edge."""
+    """Give a depth camera's distance, or the highest frequency's. A wrap is just one more edge."""
     if (depth := radial_depth(frame)) is not None:
         return depth
     sensor, top = frame.sensor, int(np.argmax(frame.sensor.frequencies_hz))
@@ -80,6 +83,7 @@ def _arctangent(
 
 @fused
 def _with_scatter(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the depth, and the variance of its white noise in 5×5 pixels."""
     squares = white_scatter(depth, False) ** 2
     known = (~np.isnan(squares)).astype(np.float32)
     return depth, box_mean(np.fmax(squares, 0), 2) / box_mean(known, 2) + 1e-10
@@ -94,7 +98,7 @@ def _added(
     moved_cells: Table,
     sums: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The new sums of weights and weighted residuals; their mean; and the terms of the regression."""
+    """Update the sums of weights and weighted residuals. Give them, their mean and the regression's terms."""
     residual = depth - smooth
     weight = in_cells(depth, moved_cells, float(CELL)) / (
         np.maximum(scatter, typical / _ROUGH) * (1 + (scatter / (_ROUGH * typical)) ** 2)
@@ -113,5 +117,5 @@ def _less(image: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 @fused
 def _fine_part(image: np.ndarray, factor: float) -> np.ndarray:
-    """What is smooth in it comes from curved surfaces, which smoothing misses alike in every frame."""
+    """High-pass and scale the mean. Its smooth part is bias from smoothing curved surfaces."""
     return (image - box_mean(image, _FINE_RADIUS)) * factor

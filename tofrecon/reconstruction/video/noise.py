@@ -1,4 +1,7 @@
-"""The noise of raw frames: estimated once, and again as soon as a frame's own scatter contradicts that."""
+"""Tracking the noise of a recording's raw frames. They are only read.
+
+The full estimate is slow, so it is repeated only when a quick test on a few rows shows a change.
+"""
 
 from dataclasses import replace
 
@@ -17,7 +20,7 @@ _OVERALL, _IN_A_PART = 0.2, 0.7
 
 
 class NoiseTracker:
-    """Follows a recording's frames."""
+    """Keeps the last noise estimate, and the phase scatter of the frame that it was made from."""
 
     def __init__(self) -> None:
         self._noise: NoiseEstimate | None = None
@@ -25,6 +28,7 @@ class NoiseTracker:
         self._usual = np.zeros(0)
 
     def noise_for(self, frame: Capture) -> NoiseEstimate:
+        """Give a frame's noise: the stated one, the last estimate if that still holds, or a new one."""
         if frame.noise is not None:
             return NoiseEstimate(frame.noise)
         if self._noise is not None and self._layout == frame.samples.shape:
@@ -37,7 +41,7 @@ class NoiseTracker:
 
 
 def _scatter(frame: Capture, noise: NoiseEstimate) -> np.ndarray:
-    """In each part, the logarithm of the phases' scatter along the rows, over what the noise explains."""
+    """Give the logarithm of the phases' variance along the rows over the expected one, in each image part."""
     rows = np.s_[..., :: max(frame.shape[0] // _ROWS, 1), :]
     samples = np.asarray(frame.samples[rows], np.float32)
     samples = np.where(np.isfinite(samples), samples, 0)
@@ -58,7 +62,7 @@ def _scatter(frame: Capture, noise: NoiseEstimate) -> np.ndarray:
 def _closeness(
     grid: Blank, samples: np.ndarray, demodulation: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
-    """Over the frequencies: the sum of exp(−χ² / 2) for each phase against its row's neighbours, and 1."""
+    """Sum each phase's exp(−χ² / 2) against its row's neighbours over the frequencies, and count them."""
     real, imaginary = phasor_parts(demodulation, samples)
     phasors = real + 1j * imaginary
     total = moved(phasors, 0, -1) + phasors + moved(phasors, 0, 1)

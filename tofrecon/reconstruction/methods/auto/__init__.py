@@ -1,1 +1,1 @@
-"""The default `method`: a `descent` under the `weights`, after which the data give back the `detail`."""
+"""The default method: phase unwrapping, a descent on a robust energy, and restoring lost detail."""

@@ -1,7 +1,9 @@
-"""The one descent on E(u, v, b) = Σ_p c_p log(1 + χ²_p / c_p) + R(u, v, b), for any data term.
+"""The default method's descent on E(u, v, b) = Σ_p c_p log(1 + χ²_p / c_p) + R(u, v, b), for any data term.
 
-A step is one of majorization-minimization (Geiping and Moeller, section 4.3): the data get their separable
-majorizer with ρ linearized, and the logarithms their tangents. Some steps end with a sweep of block moves.
+The unknowns are the depth u, its slopes v and the log amplitude b, called the brightness. The first term is
+each pixel's Cauchy loss, and R is the `SurfacePrior`. A step is one of majorization-minimization (Geiping and
+Moeller, 2018, section 4.3): the data get their separable majorizer with ρ linearized, and the logarithms
+their tangents. Some steps end with a sweep of block moves. It works on device planes, and knows no job.
 """
 
 from collections.abc import Callable, Container
@@ -23,7 +25,7 @@ _FIRST_SHADING = 0.2
 
 
 class Term(Protocol):
-    """A data term at the sensor's resolution, of a surface at the result's."""
+    """The interface of a data term, which compares a fine surface with the sensor's pixels."""
 
     planes: Planes
 
@@ -33,7 +35,7 @@ class Term(Protocol):
 
 
 class Schedule(NamedTuple):
-    """How a descent runs.
+    """The number and the kinds of a descent's steps.
 
     Attributes:
         iterations: of the primal-dual method, in each of the `steps`.
@@ -66,7 +68,7 @@ class Iterate:
 
 
 class Descent:
-    """Steps on one surface. The primal-dual iteration carries on from each to the next.
+    """The descent on one frame's surface. Each step warm-starts the next one's primal-dual iteration.
 
     Args:
         report: called with each step's number.
@@ -88,7 +90,10 @@ class Descent:
         self._velocity: Any = 0.0
 
     def run(self, surface: Any, steps: range) -> tuple[Iterate, np.ndarray | None]:
-        """The last iterate, and the monitored energies. Graduated steps each lower an energy of their own."""
+        """Run these steps, and give the last iterate and the monitored energies.
+
+        Graduated steps are not monitored, since each lowers an energy of its own.
+        """
         x, anchor = Iterate(surface, self.data), None
         unmonitored = self._schedule.graduated if self._schedule.monitored else steps.stop
         monitored = steps[max(unmonitored - steps.start, 0) :]

@@ -1,4 +1,4 @@
-"""The data have the last word: what smoothing took beyond the noise is given back, or counts as an error.
+"""Restoring the detail that smoothing removed, and estimating the variance that is left in the depth.
 
 The residual of a good result is white noise. Where its mean over a patch or along a line is larger, a local
 Wiener filter returns it to the depth. The filter's gain is continuous, so no seam shows where it sets in.
@@ -13,6 +13,7 @@ from tofrecon.model.depth_noise import PAIRS
 # The mean squares, in units of the noise's, that chance hardly exceeds: of 3×3 and of 5×5 means within a
 # small window, and of the mean along a line. That of single pixels exceeds 1 by so many standard deviations.
 _PATCHES, _TILES, _LINE, _PIXELS = 3.0, 6.0, 16.0, 3.5
+# A line reaches so many pixels to either side.
 _LINE_REACH = 3
 # Between depths this many standard deviations apart, a pixel may be mixed, and then measures neither.
 _JUMP = 12.0
@@ -24,7 +25,7 @@ _SHARE, _ROUGHNESS_POWER = 0.3, 0.2
 
 @fused
 def with_detail(depth: np.ndarray, step_m: np.ndarray, noise_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The depth, and the variance that noise and lost detail leave in it.
+    """Add the significant part of the residual to a smoothed depth, and give the variance of the result.
 
     Args:
         step_m: from the depth to the one that each pixel has measured; NaN if it has none.
@@ -65,7 +66,7 @@ def with_detail(depth: np.ndarray, step_m: np.ndarray, noise_m: np.ndarray) -> t
     restored = restored + ridge * box_mean(ridge * (residual - restored), 2) / (
         box_mean(ridge**2, 2) + 1 / 50
     )
-    # What is given back brings its noise along, and what is not may be detail all the same.
+    # A restored residual brings its noise along, and one that is not restored may still be detail.
     widest = extremes(wide)[1].clip(0.1, 1.5 * _TILES)
     roughness = box_mean(np.fmin(np.fmax(abs(bumps(depth)) / noise_m, 0), _JUMP), 2)
     shares = (
@@ -83,5 +84,5 @@ def with_detail(depth: np.ndarray, step_m: np.ndarray, noise_m: np.ndarray) -> t
 
 
 def _agreed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The smaller of the two, or 0 if their signs differ."""
+    """Give the minmod of two values: the smaller in size, or 0 if their signs differ."""
     return np.maximum(np.minimum(first, second), 0) + np.minimum(np.maximum(first, second), 0)

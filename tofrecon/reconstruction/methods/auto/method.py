@@ -1,4 +1,8 @@
-"""The default method: unwrap the phases, then descend from that surface under the data term that suits K."""
+"""The default method, "auto": unwrap the phases, descend from that surface, and restore lost detail.
+
+This file chooses the data term and the schedule for raw samples or a depth image, the factor and the blur. It
+reads a job from which the effects have been removed, and gives an `Estimate`.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -24,7 +28,8 @@ from tofrecon.reconstruction.signal.ranges import Ranges
 from tofrecon.reconstruction.signal.shared_noise import shared_noise, with_shared_noise
 from tofrecon.reconstruction.unwrapping import CELL, Unwrapping
 
-# At each factor. Without upsampling there are no blocks to split, and the wraps stay the unwrapper's.
+# The schedule at each upsampling factor. At 1 there are no blocks to split, and the wraps stay the
+# unwrapper's.
 _THOROUGH = {
     1: Schedule(5, 30, (), 1.0, momentum=None),
     2: Schedule(10, 20, range(0, 10, 2), 3.0),
@@ -39,18 +44,21 @@ _FAST = {
 }
 # A depth camera's frame has no wrong wraps to mend.
 _OF_DEPTH = Schedule(2, 40, (), 0.3, momentum=None)
+# Under a blur: the schedules on the Wiener-filtered frame, and then on the frame itself.
 _SHARPENED = Schedule(3, 15, (0, 2), 3.0)
 _BLURRED = Schedule(14, 12, range(0, 14, 2), 4.0, graduated=10, momentum=0.7)
 # With `fast`, the wraps are found on cells of twice the side, if that leaves so many.
 _FEWEST_FAST_CELLS = 1000
-# In sensor pixels.
+# A blur up to this standard deviation in sensor pixels is not undone.
 _NEGLIGIBLE_BLUR_PX = 0.22
+# A depth camera's descent has no far bound, so this stands in for infinity.
 _FARTHEST_M = 1e6
 
 _Run = tuple[Iterate, np.ndarray | None]
 
 
 def auto(job: Job[Signal]) -> Estimate:
+    """Reconstruct the depth of a raw frame."""
     _require_factor(job, job.signal.channels)
     phasors = PhasorTerm.of(job.backend, job.signal)
     unwrapping = _unwrapping(job, phasors)
@@ -74,7 +82,7 @@ def auto(job: Job[Signal]) -> Estimate:
 
 
 def auto_of_depth(job: Job[Ranges]) -> Estimate:
-    """The same for a depth camera."""
+    """Denoise, and if asked upsample, a depth camera's frame."""
     _require_factor(job, 2)
     ranges, smoothness = job.signal, job.settings.smoothness
     if job.settings.fast and job.factor == 1:
@@ -93,6 +101,7 @@ def auto_of_depth(job: Job[Ranges]) -> Estimate:
 
 
 def _descended(job: Job[Ranges]) -> Estimate:
+    """Run the descent on a depth camera's frame."""
     term = DepthTerm(job.backend, job.signal)
     schedule = (_FAST if job.settings.fast else _THOROUGH | {1: _OF_DEPTH})[job.factor]
     job.progress(0, 1 + schedule.steps)
@@ -109,9 +118,12 @@ def _descended(job: Job[Ranges]) -> Estimate:
 def _with_detail(
     depth: np.ndarray, model: np.ndarray, noise_m: np.ndarray, near: float, far: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The data's pull is in units of their curvature, and an outlier's has been weighed down."""
+    """Restore detail to a raw frame's depth, with residuals from the data term's local model.
+
+    The pull is scaled by the curvature, so an outlier's residual keeps its robust weight.
+    """
     curvature, pull = model
-    # In light below the noise, a pixel's phase says nothing of its own.
+    # In light below the noise, a pixel's phase holds no information.
     noise_m = np.minimum(noise_m, far - near)
     deviates = pull / np.sqrt(2 * curvature + 1e-12)
     restored, variance = with_detail(depth, deviates * noise_m, noise_m)
@@ -134,7 +146,7 @@ def _require_factor(job: Job, channels: int) -> None:
 
 
 def wraps_and_noise(job: Job[Signal]) -> tuple[np.ndarray, np.ndarray]:
-    """The plane of depths by which `auto` would choose the wraps, and its `shared_noise`; on the host."""
+    """Give the unwrapper's guide and the `shared_noise` on the host, for later frames to reuse."""
     phasors = PhasorTerm.of(job.backend, job.signal)
     guide = _unwrapping(job, phasors).guide()
     shared_m2 = shared_noise(job.signal, resident(phasors.planes.view(guide)[0]))
@@ -153,7 +165,7 @@ def _unwrapping(job: Job, phasors: PhasorTerm) -> Unwrapping:
 def _under_block_mean(
     job: Job, phasors: PhasorTerm, rough: Any, schedule: Schedule, total: int
 ) -> tuple[Descent, _Run]:
-    """The steps are reported as the first of `total`."""
+    """Run the descent for a K without blur. Its steps are reported as the first of `total`."""
     job.progress(0, total)
     prior = weights.surface_prior(job)
     surface = _enlarged(job, phasors.planes, rough)
@@ -168,7 +180,7 @@ def _under_block_mean(
 
 
 def _under_blur(job: Job, rough: np.ndarray) -> Estimate:
-    """The sharpened frame finds thin things. The frame itself then places the edges."""
+    """Deblur in two descents: on the Wiener-filtered frame for thin things, then on the frame for edges."""
     require_blur_memory(job)
     job = deblurring.with_pattern_error(job)
     done, sharp = 1 + _SHARPENED.steps, deblurring.sharpened(job)
@@ -189,7 +201,7 @@ def _under_blur(job: Job, rough: np.ndarray) -> Estimate:
 
 
 def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
-    """Each sensor pixel as a small plane, at the result's resolution."""
+    """Upsample a surface to the result's resolution, with each sensor pixel as a small plane."""
     if job.factor == 1 and job.settings.fast:
         return surface
     fields, signal = resident(coarse.view(surface)), job.signal
@@ -205,7 +217,7 @@ def _enlarged(job: Job, coarse: Planes, surface: Any) -> Any:
 
 @fused
 def _brightness(amplitude: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Where the light is weak, noise in the amplitude would pass for edges, so it is smoothed there."""
+    """Give the starting log amplitude. It is smoothed in weak light, where noise would pass for edges."""
     wide = box_mean(amplitude, 3)
     amplitude = wide + (amplitude - wide) * wide**2 / (wide**2 + 4 * variance)
     return np.log(amplitude + 0.2 * np.sqrt(variance)).clip(-layout.MAX_BRIGHTNESS, layout.MAX_BRIGHTNESS)
@@ -213,7 +225,7 @@ def _brightness(amplitude: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 @fused
 def _with_steady_slopes(fields: np.ndarray, brightness: np.ndarray | float) -> np.ndarray:
-    """On a steep surface, next neighbours know the slope better than the unwrapper's farther ones."""
+    """Take the slopes from near neighbours where those are steeper than the unwrapper's wider ones."""
     depth, wide = fields[layout.DEPTH], fields[layout.SLOPE_X : layout.BRIGHTNESS]
     near = steady_slopes(depth, 2)
     return np.stack([depth, *np.where(abs(near) > abs(wide), near, wide), brightness + 0 * depth])
@@ -228,6 +240,7 @@ def _facets(grid: Blank, fields: Table, factor: int, near: float, far: float) ->
 
 
 def _estimate(job: Job, descent: Descent, run: _Run) -> Estimate:
+    """Collect a descent's depth, parameters and hints for the quality stage."""
     prior, data, to_host = descent.prior, descent.data, job.backend.to_host
     last, energies = run
     view = prior.planes.view(last.surface)

@@ -1,4 +1,7 @@
-"""The weights of the default method's energy. All follow from the capture's noise."""
+"""Setting up the default method's energy: the prior and the robust data term, weighted by the frame's noise.
+
+The symbols are those of `kernels/prior.py` and `descent.py`. The job is only read.
+"""
 
 import numpy as np
 
@@ -21,13 +24,15 @@ _STIFFNESS, _SHADING = 2.7, 24.0
 _SCALE_M, _REFERENCE_NOISE_M, _CAPTURE_POWER, _PIXEL_POWER = 0.043, 0.04, 0.8, 0.6
 # More noise hides finer curvature, so ℓ grows by this power of it.
 _STIFFNESS_POWER = 0.15
-# c, as a multiple of a pixel's usual misfit.
+# The Cauchy loss's scale c over a pixel's usual χ², and that usual χ² for a depth camera.
 ROBUST_SCALE, _USUAL_DEPTH_MISFIT = 15.0, 8.0
-# How far texture takes a sensor pixel's amplitude from its fine pixels' brightness.
+# The relative deviation that texture causes between a sensor pixel's amplitude and its fine pixels'
+# brightness.
 GAIN_SPREAD = 0.15
 
 
 def surface_prior(job: Job) -> SurfacePrior:
+    """Build the prior for this frame's noise, upsampling factor and `smoothness`."""
     planes, noise = Planes(job.backend, job.shape), job.signal.depth_noise_m
     typical = job.signal.typical_noise_m or _REFERENCE_NOISE_M
     level, knob = typical / _REFERENCE_NOISE_M, job.settings.smoothness**0.5
@@ -53,14 +58,14 @@ def surface_prior(job: Job) -> SurfacePrior:
 
 @fused
 def _sharpness(noise_m: np.ndarray, typical_m: float, scale_m: float) -> np.ndarray:
-    """1 / ε, and 0 where there is no surface."""
+    """Give 1 / ε for each pixel, and 0 where there is no surface."""
     known = ~np.isnan(noise_m)
     logs = np.where(known, np.log((noise_m / typical_m).clip(0.05, 2)), 0)
     return (known * np.exp(-_PIXEL_POWER * box_mean(logs, 2)))[None] / scale_m
 
 
 def depth_term(job: Job[Ranges]) -> DataTerm:
-    """The descent's data term for a depth camera, when it upsamples."""
+    """Build the descent's data term for upsampling a depth camera's frame."""
     data = mixing_term(job.backend, job.signal, job.bounds[1])
     data.plane(layout.ROBUST_SCALE)[...] = ROBUST_SCALE * _USUAL_DEPTH_MISFIT
     data.plane(layout.PRIOR_WEIGHT)[...] = GAIN_SPREAD**-2
@@ -68,7 +73,7 @@ def depth_term(job: Job[Ranges]) -> DataTerm:
 
 
 def robust_term(job: Job, rough: np.ndarray, gain_spread: float = GAIN_SPREAD) -> DataTerm:
-    """The descent's data term. `rough` is a depth (H, W) that fits most pixels."""
+    """Build the descent's data term for raw samples. `rough` is a depth (H, W) that fits most pixels."""
     signal, data = job.signal, DataTerm.weighted(job.backend, job.signal)
     if job.factor > 1 and signal.mismatch:
         # Left in the data, a mismatch would be explained by phantom surfaces inside the blocks.
