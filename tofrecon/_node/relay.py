@@ -23,7 +23,7 @@ from tofrecon.io._text import printable
 from tofrecon.model import Calibration, Capture, Result
 from tofrecon.reconstruction import Stream
 from tofrecon.reconstruction._settings import Settings
-from tofrecon.recording._task import flawless
+from tofrecon.recording._task import ideal_wall
 
 _REPORT_NS, _RETRY_NS = 5_000_000_000, 500_000_000
 
@@ -171,8 +171,8 @@ class Relay:
         except Exception as error:
             self._stream.reset()
             if not self._has_published:
-                # If a flawless frame fails too, so would all: the settings or the machine are at fault.
-                self._result(flawless(capture), stamp)
+                # If a ideal_wall frame fails too, so would all: the settings or the machine are at fault.
+                self._result(ideal_wall(capture), stamp)
                 self._stream.reset()
             self._leave_out(f"its reconstruction failed ({type(error).__name__}: {error})")
             return
