@@ -171,7 +171,7 @@ class Relay:
         except Exception as error:
             self._stream.reset()
             if not self._has_published:
-                # If a ideal_wall frame fails too, so would all: the settings or the machine are at fault.
+                # If an ideal frame fails too, so would all: the settings or the machine are at fault.
                 self._result(ideal_wall(capture), stamp)
                 self._stream.reset()
             self._leave_out(f"its reconstruction failed ({type(error).__name__}: {error})")
