@@ -9,6 +9,7 @@ import numpy as np
 METHODS = {
     "all": "axis",
     "any": "axis",
+    "argmin": "axis",
     "astype": "dtype order casting subok copy",
     "clip": "min max",
     "copy": "",

@@ -163,12 +163,7 @@ def test_a_rendered_room_has_under_half_the_error_of_its_highest_frequency(share
     assert error(capture, np.where(smooth, truth, np.nan), depth_range_m=(0.3, 7.3)) < 0.45 * highest
 
 
-one_wall_bends = pytest.mark.xfail(
-    strict=True, reason="once the stray light is out, one wall goes from 12.6 to 13.4 mm off its plane"
-)
-
-
-@pytest.mark.parametrize("self_calibrate", ["off", pytest.param("auto", marks=one_wall_bends)])
+@pytest.mark.parametrize("self_calibrate", ["off", "auto"])
 def test_a_real_corner_gets_flatter_and_squarer(shared, self_calibrate):
     # Its lens is not recorded. This one has a view of 74°.
     capture = replace(

@@ -96,12 +96,12 @@ def test_a_keyframes_multipath_is_removed_from_the_frames_after_it():
 
 def test_a_keyframe_serves_only_its_own_scene_and_only_for_a_while(monkeypatch):
     monkeypatch.setattr(_video, "_FAST_INTERVAL", 3)
-    before, after = frames_of(film(frames=2)), frames_of(film(frames=6, hand=None, seed=1))
+    before, after = frames_of(film(frames=2)), frames_of(film(frames=12, hand=None, seed=1))
     found = keys(before + after)
     assert found[0] is found[1] is not None
-    assert found[2] is found[3] is found[4] is found[5] is not found[0]
-    assert found[6] is found[3]
-    assert found[7] not in (None, found[3])
+    assert found[2] is not found[0]
+    assert all(each is found[2] for each in found[3:13])
+    assert found[13] not in (None, found[2])
 
 
 def test_a_moving_scene_is_aligned():

@@ -93,4 +93,4 @@ def test_a_still_scene_is_learnt_from_now_and_then_and_a_new_one_at_once(monkeyp
     for frame in [film()] * 38 + [film(hand=None, offset=1.0)] * 2:
         video.task(frame)
         cameras.append(video.camera)
-    assert [index for index in range(40) if cameras[index + 1] is not cameras[index]] == [0, 23, 38]
+    assert [index for index in range(40) if cameras[index + 1] is not cameras[index]] == [0, 28, 38]

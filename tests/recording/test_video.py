@@ -115,14 +115,14 @@ def test_a_task_gives_the_same_bits_after_pickling(waving):
 
 
 def test_the_camera_is_learnt_once_from_the_first_lit_frame(monkeypatch):
-    learnt, update = [], CameraEstimate.update
+    learnt, updated = [], CameraEstimate.updated
 
-    def spy(estimate, fitting):
-        fitting = update(estimate, fitting)
+    def spy(estimate, *args):
+        fitting = yield from updated(estimate, *args)
         learnt.extend([fitting._frame.timestamps_s] * (estimate.camera is not None and not fitting.has_prior))
         return fitting
 
-    monkeypatch.setattr(CameraEstimate, "update", spy)
+    monkeypatch.setattr(CameraEstimate, "updated", spy)
     capture = replace(film(frames=4), timestamps_s=np.arange(4.0))
     capture.samples[0] = 7
     capture.samples[1] = np.random.default_rng(0).normal(100, 4, capture.samples.shape[1:])

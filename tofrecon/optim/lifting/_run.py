@@ -199,8 +199,7 @@ class Run:
         self._launch(
             _lifting_kernels.evaluate, self.cost._coefficients, self.limits, self.isotropic, labels, self.sums
         )
-        plain, lifted = self.planes.backend.to_host(self.planes.view(self.sums).sum((1, 2), dtype="float64"))
-        return float(plain), float(lifted)
+        return self.planes.total(self.sums, 0), self.planes.total(self.sums, 1)
 
     def lower_bound(self) -> float:
         """The dual energy, over all intervals whatever the band."""

@@ -7,7 +7,7 @@ samples. This file only chooses; `alignment.py` copies the samples.
 
 import numpy as np
 
-from tofrecon._compute import Blank, Table, fused, places
+from tofrecon._compute import Blank, Table, fused, places, where_resident
 from tofrecon.reconstruction.motion.probes import rows_and_columns
 
 _DIRECTIONS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
@@ -29,8 +29,8 @@ def donors(
     halves = np.array([times <= 0, times >= 0])
     tables = map(Table, (images, variance, aligned, own[:, None], offsets[:, None]))
     grid = Blank((offsets.shape[1], len(pixels)))
-    misfits = np.asarray(_donor_misfits(grid, halves / halves.sum(axis=1, keepdims=True), *tables))
-    down, right = offsets[:, misfits.argmin(axis=0)]
+    misfits = _donor_misfits(grid, halves / halves.sum(axis=1, keepdims=True), *tables)
+    down, right = offsets[:, np.asarray(where_resident(lambda each: each.argmin(axis=0), misfits))]
     sources = np.ravel_multi_index((rows + down, columns + right), aligned.shape, mode="clip")
     return sources, misfits.min(axis=0)
 

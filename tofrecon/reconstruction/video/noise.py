@@ -1,12 +1,11 @@
 """The noise of raw frames: estimated once, and again as soon as a frame's own scatter contradicts that."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tofrecon._compute import Blank, fused, moved, places, sides
-from tofrecon.model import Capture
+from tofrecon.model import Capture, NoiseModel
 from tofrecon.model.noise_estimation import NoiseEstimate
+from tofrecon.reconstruction.motion.exposures import noise_variance
 from tofrecon.reconstruction.motion.null_space import phasor_parts
 from tofrecon.reconstruction.signal.samples import noise_of
 
@@ -39,13 +38,11 @@ class NoiseTracker:
 def _scatter(frame: Capture, noise: NoiseEstimate) -> np.ndarray:
     """In each part, the logarithm of the phases' scatter along the rows, over what the noise explains."""
     rows = np.s_[..., :: max(frame.shape[0] // _ROWS, 1), :]
-    samples = np.asarray(frame.samples[rows], np.float32)
-    samples = np.where(np.isfinite(samples), samples, 0)
-    level = samples.mean(axis=(0, 1))
-    scale = noise.scale if isinstance(noise.scale, float) else np.asarray(noise.scale[rows])
-    variance = replace(noise, scale=scale).variance(level)
-    sensor, grid = frame.sensor, Blank(level.shape, frame.shape[0] // len(level))
-    tallies = np.asarray(_closeness(grid, samples, sensor.demodulation, sensor.phasor_spread * variance))
+    samples, sensor, line = frame.samples[rows], frame.sensor, noise.model or NoiseModel(1e-20)
+    scale = noise.scale if isinstance(noise.scale, float) else noise.scale[rows]
+    floor, gain = (float(sensor.phasor_spread * each) for each in (line.floor, line.gain))
+    grid = Blank(samples.shape, frame.shape[0] // samples.shape[2])
+    tallies = np.asarray(_closeness(grid, samples, sensor.demodulation, floor, gain, scale))
     for axis in 1, 2:
         side = tallies.shape[axis]
         tallies = np.add.reduceat(tallies, np.arange(0, side, -(-side // _PARTS)), axis)
@@ -56,9 +53,15 @@ def _scatter(frame: Capture, noise: NoiseEstimate) -> np.ndarray:
 
 @fused
 def _closeness(
-    grid: Blank, samples: np.ndarray, demodulation: np.ndarray, variance: np.ndarray
+    grid: Blank,
+    samples: np.ndarray,
+    demodulation: np.ndarray,
+    floor: float,
+    gain: float,
+    scale: np.ndarray | float,
 ) -> np.ndarray:
     """Over the frequencies: the sum of exp(−χ² / 2) for each phase against its row's neighbours, and 1."""
+    variance = noise_variance(samples.mean(axis=(0, 1)), floor, gain, scale)
     real, imaginary = phasor_parts(demodulation, samples)
     phasors = real + 1j * imaginary
     total = moved(phasors, 0, -1) + phasors + moved(phasors, 0, 1)
