@@ -29,8 +29,8 @@ def depth_frames():
 
 
 @pytest.fixture
-def unrehearsed(monkeypatch):
-    """The cache has no note of any rehearsal, but keeps its kernels."""
+def uncompiled(monkeypatch):
+    """The cache has no note of any precompilation, but keeps its kernels."""
     notes, read, store = set(), code_cache._read_verified, code_cache._store
 
     def is_note(path):
@@ -44,7 +44,7 @@ def unrehearsed(monkeypatch):
 
 
 @pytest.mark.parametrize("recording", [raw_frames, depth_frames])
-def test_no_later_frame_needs_a_new_kernel(recording, unrehearsed):
+def test_no_later_frame_needs_a_new_kernel(recording, uncompiled):
     source, frames = recording()
     stream = Stream(source, fast=True)
     program._program.cache_clear()
@@ -55,8 +55,8 @@ def test_no_later_frame_needs_a_new_kernel(recording, unrehearsed):
     assert program._program.cache_info().misses == recorded > 0
 
 
-def test_it_happens_once_and_changes_no_result(unrehearsed, monkeypatch):
+def test_it_happens_once_and_changes_no_result(uncompiled, monkeypatch):
     source, frames = depth_frames()
     first = Stream(source, fast=True).push(frames[0])
-    monkeypatch.setattr(_precompile, "_play", lambda *_: pytest.fail("rehearsed again"))
+    monkeypatch.setattr(_precompile, "_play", lambda *_: pytest.fail("precompiled again"))
     np.testing.assert_array_equal(Stream(source, fast=True).push(frames[0]).depth, first.depth)
