@@ -1,4 +1,8 @@
-"""The forward model as an operator: a chain of effects from depth and amplitude to samples."""
+"""The forward model: a chain of physical effects from depth and amplitude to raw samples, with derivatives.
+
+A `ForwardModel` is the one description of a camera, for simulation, fitting and calibration alike. It is
+immutable, changes none of its inputs, and holds no solver.
+"""
 
 import sys
 from collections.abc import Mapping, Sequence

@@ -1,5 +1,6 @@
 """Reconstructing one frame, by calling the stages in order: damage, motion, signal, effects, method, quality.
 
+Last, `seams.py` adds whole periods to a surface that runs across the end of the unambiguous range.
 Each stage returns a changed copy of the `Job`; the capture is never modified. Nothing is kept between frames:
 what a recording's earlier frames have shown arrives in `Reused`, which `_video.py` fills.
 """

@@ -5,10 +5,10 @@ result, so the tasks can be finished in any order. A keyframe is a frame whose f
 
 A frame is in one of four states:
 
-- FITTED: no keyframe applies, as after a cut or in better light. It is fitted at once, to be the keyframe.
+- FITTED: no keyframe applies, as after a change of scene. It is fitted at once, to be the keyframe.
 - UNCHANGED: it shows what the keyframe does, and takes the keyframe's correction.
-- CARRIED: the view has moved, and the keyframe's correction is moved with it.
-- ALONE: it is fitted later, and reuses only the camera.
+- CARRIED: the view has moved, and the keyframe's correction is warped by the optical flow.
+- ALONE: a correction cannot follow a halo or a running mean, so its own task fits it, under the known camera.
 
 While frames go by, the next keyframe is fitted a slice at a time. Now and then such a fit includes the
 camera's effects, and updates the camera estimate.

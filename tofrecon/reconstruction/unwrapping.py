@@ -2,7 +2,8 @@
 
 Phasors are first averaged with similar neighbours. On a coarse grid, functional lifting (Pock et al., 2010)
 then minimizes χ² plus total variation over the whole depth range, which gives a guide. Last, each pixel
-chooses its own wrap, given its phasors and the guide around it. No sample is changed.
+chooses its own wrap, given its phasors and the guide around it. That gives a rough depth, and
+changes no sample.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Recording a function once for each kind of arguments, and launching its kernels."""
+"""The decorator `fused`, which turns a NumPy function of images into kernels, and launches them.
+
+A function is traced once for each combination of its arguments' types and numbers of planes. Small images go
+through NumPy itself. The inputs are never written, and the only state is the cache of traced functions.
+"""
 
 import math
 from collections.abc import Callable, Sequence

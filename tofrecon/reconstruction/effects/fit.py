@@ -2,8 +2,8 @@
 
 It works on cells, and changes no sample. A round predicts the indirect light from the current surfaces by
 radiosity. Each of its Gauss-Newton steps linearizes the residuals of `evidence.py`, and moves to the Bayesian
-model average of `hypotheses.py`. The residuals are of three kinds: the 2F − 2 numbers of a cell that its
-depth and amplitude leave over, the curvature of planes, and the shading of surfaces with one albedo.
+model average of `hypotheses.py`. The residuals are of three kinds: how a cell's frequencies disagree about
+its depth and amplitude, the curvature of planes, and the shading of surfaces with one albedo.
 """
 
 from dataclasses import replace

@@ -1,7 +1,8 @@
 """The entry of the effects stage: fit a frame's multipath and camera flaws, and remove them from its job.
 
 `Fitting` chooses the unknowns and runs the rounds of `fit.py`. It gives a `Correction`, which later frames of
-the same view can reuse without a fit. Both return changed copies of the job.
+the same view can reuse without a fit. Applying it gives a copy of the job with corrected phasors, or a depth
+image's corrected depths.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,7 @@
 """The default method, "auto": unwrap the phases, descend from that surface, and restore lost detail.
 
-This file chooses the data term and the schedule for raw samples or a depth image, the factor and the blur. It
-reads a job from which the effects have been removed, and gives an `Estimate`.
+It reads a job from which the effects have been removed, changes nothing in it, and gives an `Estimate`. The
+data term and the numbers of iterations depend on the input, the upsampling factor and the lens's blur.
 """
 
 from dataclasses import replace
