@@ -37,7 +37,7 @@ _THOROUGH = {
     4: Schedule(10, 30, range(0, 10, 2), 3.0),
 }
 _FAST = {
-    1: Schedule(1, 10, (), 0.3, momentum=None, monitored=False),
+    1: Schedule(1, 14, (), 0.3, momentum=None, monitored=False),
     2: Schedule(3, 10, (0, 2), 3.0),
     3: Schedule(4, 15, (0, 1, 3), 3.0),
     4: Schedule(4, 15, (0, 1, 3), 3.0),
