@@ -132,8 +132,8 @@ def write_mkv(path, tracks, lens=None, *, codec="rawvideo"):
         streams = {}
         for title, images in tracks.items():
             track = streams[title] = file.add_stream(codec, rate=30)
-            track.height, track.width = next(iter(images.values())).shape
-            track.pix_fmt = "gray16be" if codec == "rawvideo" else "gray16le"
+            track.codec_context.height, track.codec_context.width = next(iter(images.values())).shape
+            track.codec_context.pix_fmt = "gray16be" if codec == "rawvideo" else "gray16le"
             track.metadata["title"] = title
         if lens is not None:
             intrinsics = {"ModelParameters": lens, "ModelType": "CALIBRATION_LensDistortionModelBrownConrady"}
@@ -141,7 +141,7 @@ def write_mkv(path, tracks, lens=None, *, codec="rawvideo"):
             text = json.dumps({"CalibrationInformation": {"Cameras": cameras}})
             file.add_attachment("calibration.json", "application/octet-stream", text.encode())
         for number, title in sorted((n, name) for name, images in tracks.items() for n in images):
-            frame = av.VideoFrame.from_ndarray(tracks[title][number], streams[title].pix_fmt)
+            frame = av.VideoFrame.from_ndarray(tracks[title][number], streams[title].codec_context.pix_fmt)
             frame.pts, frame.time_base = number, Fraction(1, 30)
             file.mux(streams[title].encode(frame))
         for track in streams.values():

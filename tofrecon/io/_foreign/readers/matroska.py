@@ -67,7 +67,10 @@ class KinectRecording(TimedImages):
                     f"{printable(', '.join(filter(None, tracks))) or 'unnamed'}. Record with the depth "
                     "camera on, in a mode other than PASSIVE_IR"
                 )
-            check_size(f"{self.path}: an image", (tracks[name].height, tracks[name].width))
+            check_size(
+                f"{self.path}: an image",
+                (tracks[name].codec_context.height, tracks[name].codec_context.width),
+            )
         self._tracks = [tracks[name] for name in names]
         offset = self._file.metadata.get("K4A_START_OFFSET_NS", "")
         start_ns = int(offset) if offset.isdecimal() else 0
@@ -80,7 +83,10 @@ class KinectRecording(TimedImages):
         self._times = [np.array(own, np.int64) for own in times]
         if empty := [name for name, own in zip(names, times, strict=True) if not own]:
             raise InputError(f"{self.path}: {empty[0]} has no images; record it again, or leave it out")
-        images = [ArrayInfo((1, track.height, track.width), np.dtype(np.uint16)) for track in self._tracks]
+        images = [
+            ArrayInfo((1, track.codec_context.height, track.codec_context.width), np.dtype(np.uint16))
+            for track in self._tracks
+        ]
         # The stamps are on the camera's own clock.
         self._pair(names, images, [start_ns + own for own in self._times], self._times)
         self._cursor: Generator[tuple[tuple[int, int], Message], None, None] | None = None
