@@ -91,7 +91,7 @@ def timed_kernels() -> list[float]:
         return call
 
     kind = type(backend_for("cpu"))
-    for name in "launch", "alternate":
+    for name in filter(vars(kind).__contains__, ("launch", "launch_stages", "alternate")):
         setattr(kind, name, timed(getattr(kind, name)))
     return seconds
 

@@ -2,12 +2,12 @@
 
 Copies of the first frame are shifted and given holes and camera flaws, and then reconstructed in a `Video` of
 their own. The results are discarded, so only the kernel cache changes. That happens once for each machine,
-kind of camera and choice of options.
+kind of camera and choice of options. Later processes only load what a fast stream needs for a pan.
 """
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,8 @@ from tofrecon.reconstruction._pipeline import Reused
 from tofrecon.reconstruction._settings import Settings
 from tofrecon.reconstruction._video import Task, Video
 
+_LOADED: set[object] = set()
+
 
 def precompile(frame: Capture, settings: Settings, device: str) -> None:
     """Fill the kernel cache for frames like this one. Small frames are skipped, since NumPy runs those."""
@@ -29,16 +31,22 @@ def precompile(frame: Capture, settings: Settings, device: str) -> None:
     image = frame.depth_image
     kind = (frame.samples.shape, frame.samples.dtype) if image is None else image.amplitude is None
     options = settings.fast, settings.temporal, settings.upsample, settings.motion
-    with once((kind, frame.shape, options, device)) as is_due, warnings.catch_warnings(action="ignore"):
-        # A later view may show multipath where the first has none, or the other way round.
-        for multipath in ("on", "off") if is_due else ():
-            _play(frame, replace(settings, multipath=multipath), device)
+    recipe = kind, frame.shape, options, device
+    with once(recipe) as is_due, warnings.catch_warnings(action="ignore"):
+        if is_due:
+            # A later view may show multipath where the first has none, or the other way round.
+            for multipath in "on", "off":
+                _play(_later_frames(frame), replace(settings, multipath=multipath), device)
+        elif settings.fast and recipe not in _LOADED:
+            # Even loading the kernels for a moving view takes as long as three fast frames.
+            _play([frame, _panned(frame, 8, 1, False)], settings, device)
+    _LOADED.add(recipe)
 
 
-def _play(frame: Capture, settings: Settings, device: str) -> None:
+def _play(frames: Iterable[Capture], settings: Settings, device: str) -> None:
     """Reconstruct a short made-up recording, and discard the results."""
     video = Video(settings, device)
-    for later in _later_frames(frame):
+    for later in frames:
         # A fault of the frame itself is reported when the stream reconstructs it.
         with contextlib.suppress(InputError):
             task = video.task(later)
