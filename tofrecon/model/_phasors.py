@@ -11,6 +11,12 @@ def unit_phasor(phase: np.ndarray) -> np.ndarray:
     return joined(np.cos(phase), np.sin(phase))
 
 
+def phasor_parts(demodulation: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Give the real and imaginary parts (2, F, H, W) of the phasors of samples (F, N, H, W)."""
+    # Taking one step off first keeps a large level from swamping the wave in single precision.
+    return np.einsum("pn,fnhw->pfhw", demodulation[:, 1:], samples[:, 1:] - samples[:, :1])
+
+
 def logarithm(z: np.ndarray) -> np.ndarray:
     """log z, finite at 0 too."""
     return joined(0.5 * np.log(squared(z) + np.float32(1e-30)), np.arctan2(z.imag, z.real))

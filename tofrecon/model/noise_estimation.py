@@ -12,7 +12,7 @@ import numpy as np
 from tofrecon._compute import Table, fused, resident
 from tofrecon.model import _noise_residuals as residuals
 from tofrecon.model._filters import box_mean, extremes, from_cells, in_cells, mean_of_present, sample_median
-from tofrecon.model._phasors import squared, unit_phasor
+from tofrecon.model._phasors import phasor_parts, squared, unit_phasor
 from tofrecon.model._robust_variance import CELL, FEWEST, cell_variances, narrowest_variance, significant
 from tofrecon.model.noise import NoiseModel
 from tofrecon.model.sensor import Sensor
@@ -60,6 +60,13 @@ class NoiseEstimate:
     def variance(self, level: np.ndarray) -> np.ndarray:
         """(H, W), from each pixel's mean sample."""
         return np.zeros_like(level) if self.model is None else self.model.variance(level) * self.scale
+
+
+def noise_variance(
+    level: np.ndarray, floor: np.ndarray | float, gain: float, scale: np.ndarray | float
+) -> np.ndarray:
+    """Give a sample's variance from read and shot noise, in a form that fused functions can trace."""
+    return np.maximum(floor + gain * level, 0) * scale
 
 
 def estimate_noise(sensor: Sensor, samples: np.ndarray, inflation: np.ndarray | None = None) -> NoiseEstimate:
@@ -116,7 +123,7 @@ def _scale_by_light(
 ) -> np.ndarray:
     """Compute `NoiseEstimate.scale`. `lines` are the floor and the gain by the light, and by the level."""
     samples = np.where(abs(samples) < np.inf, samples, 0)
-    parts = np.einsum("pn,fnhw->pfhw", demodulation[:, 1:], samples[:, 1:] - samples[:, :1])
+    parts = phasor_parts(demodulation, samples)
     light, level = box_mean(np.sqrt(np.square(parts).sum(axis=0).mean(axis=0)), 1), samples.mean(axis=(0, 1))
     by_light, by_level = (
         np.maximum(line[0] + line[1] * each, least) for line, each in zip(lines, (light, level), strict=True)

@@ -14,13 +14,13 @@ import numpy as np
 from tofrecon._compute import Blank, Table, fused, places
 from tofrecon.model import Capture, Sensor
 from tofrecon.model._filters import box_mean, cell_sums, interpolated, sample_median, sampled_pixels
+from tofrecon.model._phasors import phasor_parts
 from tofrecon.model.capture import sample_bounds
 from tofrecon.model.effects._harmonics import HARMONIC_DEVIATIONS
 from tofrecon.reconstruction.motion.exposures import everywhere
 from tofrecon.reconstruction.motion.null_space import (
     harmonic_leakage,
     null_basis,
-    phasor_parts,
     residuals_of,
     step_basis,
 )

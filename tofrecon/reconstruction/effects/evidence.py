@@ -211,7 +211,7 @@ def summed(terms: Sequence[Rows], linear: Linearization, model: CellModel) -> tu
     usable = model.cells.usable
     indirect = float(np.median(np.abs(model.multipath_factor - 1)[:, usable]))
     distortion = _CELLS_AS_ONE * float(np.median(model.distortion[:, usable]))
-    sizes = np.hypot(_MIMICRY * indirect, distortion**0.5) / linear.strengths(usable)
+    sizes = np.hypot(_MIMICRY * indirect, distortion**0.5) / linear.strengths
     return sharp, data.blurred(np.eye(len(values))[:, linear.cameras_own] * sizes)
 
 

@@ -257,8 +257,8 @@ class EffectsFit:
         first = linear.places[MULTIPATH].start + LIGHT.start
         estimate = without_negative(average, np.arange(first, first + len(self.light.components)))
         if free:
-            own, sizes_rad = linear.cameras_own, linear.strengths(self.cells.usable)
-            traces = (average.estimate[own] == 0) * np.abs(estimate[own]) * sizes_rad
+            own = linear.cameras_own
+            traces = (average.estimate[own] == 0) * np.abs(estimate[own]) * linear.strengths
             estimate[own] *= (traces == 0) | (traces.sum() > _TRACE_RAD)
         found = {name: estimate[place] for name, place in linear.places.items()}
         self.geometry, self._covariance = self.geometry.with_values(found[GEOMETRY]), average.covariance

@@ -84,17 +84,17 @@ def weighed(
             joint[members] += rest.log_evidence(cameras[1][members], roots)
         overall = np.logaddexp.reduce(joint)
         scores.append(log_chance + score + joint - overall)
-        by_data.append(log_chance + own.log_evidence(mean[None], root[None])[0] + overall)
+        if not sharp_kinds:
+            by_data.append(log_chance + own.log_evidence(mean[None], root[None])[0] + overall)
         parts.append((best, covariance, following, rest))
     logs, bounces = np.array(scores), scene_choices[:, -1] > 0
     weights = _shares(logs)
     log_odds = [_log_odds(logs, (slice(None), each > 0)) for each in camera_choices.T]
     odds, before = _log_odds(logs, bounces), _log_odds(scenes[0], bounces)
     if not sharp_kinds:
-        kinds = np.array(by_data)[bounces] - _log_sum(np.array(by_data)[bounces])
-        logs[bounces] += (kinds + _log_sum(logs[bounces]) - np.logaddexp.reduce(logs[bounces], axis=1))[
-            :, None
-        ]
+        kinds, by_sharp = np.array(by_data)[bounces], logs[bounces]
+        shifts = kinds - _log_sum(kinds) + _log_sum(by_sharp) - np.logaddexp.reduce(by_sharp, axis=1)
+        logs[bounces] += shifts[:, None]
     # A correction that is not needed does harm, so an effect enters the estimate only with strong evidence.
     for each, its_odds in zip(camera_choices.T, log_odds, strict=True):
         logs[:, each > 0] += _log_gate(its_odds - _STRONG)

@@ -4,6 +4,7 @@ A `Linearization` serves one Gauss-Newton step. It only reads the model; `eviden
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -132,9 +133,10 @@ class Linearization:
         moved = _flat(self._model.columns(self._free, self._smoothed_depth + _STEP_M))
         return (self._depth_changes(moved) - self.shifts[self.cameras_own]) / _STEP_M
 
-    def strengths(self, usable: np.ndarray) -> np.ndarray:
-        """Give the mean change of the cells' log phasors per unit of each of the camera's values."""
-        columns = self._after[:-2, :, np.flatnonzero(usable)[::4]]
+    @cached_property
+    def strengths(self) -> np.ndarray:
+        """The mean change of the usable cells' log phasors per unit of each of the camera's values."""
+        columns = self._after[:-2, :, np.flatnonzero(self._model.cells.usable)[::4]]
         return np.sqrt(squared(columns).mean(axis=1)).mean(axis=1) + 1e-6
 
     def _depth_changes(self, logs: np.ndarray) -> np.ndarray:

@@ -194,10 +194,10 @@ class Fitting:
         for before, plan in zip((None, *rounds), rounds, strict=False):
             if before and fit.explains and (fit.has_found_nothing or (plan == before and fit.has_converged)):
                 return
-            if before and plan.cells != before.cells and settings.fast and not fit.explains:
-                # The default has two rounds to find the camera's flaws, and a hard frame needs both.
-                yield from fit.run(cells, before)
             if before and plan.cells != before.cells:
+                if settings.fast and not fit.explains:
+                    # The default has two rounds to find the camera's flaws, and a hard frame needs both.
+                    yield from fit.run(cells, before)
                 if not (fit.explains and fit.multipath_chance and self._removes):
                     return
                 finer = cells_of(signal, plan.cells)

@@ -29,11 +29,6 @@ class ScaledNoise(NamedTuple):
     scale: np.ndarray | float
 
 
-def noise_variance(level: np.ndarray, floor: float, gain: float, scale: np.ndarray | float) -> np.ndarray:
-    """Give a sample's variance from read and shot noise, for pixels of this mean `level`."""
-    return np.maximum(floor + gain * level, 0) * scale
-
-
 @dataclass(frozen=True, eq=False)
 class Exposures:
     """One frame's exposures, each as an image.

@@ -10,7 +10,8 @@ import numpy as np
 from tofrecon._compute import Blank, Table, fused
 from tofrecon._compute.blas import serial_blas
 from tofrecon.model import Sensor
-from tofrecon.reconstruction.motion.null_space import harmonic_leakage, phasor_parts, residuals_of
+from tofrecon.model._phasors import phasor_parts
+from tofrecon.reconstruction.motion.null_space import harmonic_leakage, residuals_of
 from tofrecon.reconstruction.motion.probes import probed_places, probes, some
 from tofrecon.reconstruction.motion.residual_model import ResidualModel
 

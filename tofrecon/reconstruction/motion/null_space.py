@@ -60,9 +60,3 @@ def harmonic_leakage(sensor: Sensor, basis: np.ndarray, orders: np.ndarray) -> n
     """Give the amplitude that a unit harmonic of each frequency leaves in each residual, (C, F, orders)."""
     steps = sensor.phase_steps_rad
     return np.abs(basis.reshape(len(basis), -1, len(steps)) @ np.exp(1j * orders * steps[:, None]))
-
-
-def phasor_parts(demodulation: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """Give the real and imaginary parts (2, F, H, W) of the phasors of samples (F, N, H, W)."""
-    # Taking one step off first keeps a large level from swamping the wave in single precision.
-    return np.einsum("pn,fnhw->pfhw", demodulation, samples - samples[:, :1])

@@ -9,7 +9,8 @@ import numpy as np
 
 from tofrecon._compute import Blank, Table, fused
 from tofrecon.model.noise import chi_squared_median
-from tofrecon.reconstruction.motion.exposures import ScaledNoise, noise_variance
+from tofrecon.model.noise_estimation import noise_variance
+from tofrecon.reconstruction.motion.exposures import ScaledNoise
 from tofrecon.reconstruction.motion.null_space import residuals_of
 from tofrecon.reconstruction.motion.probes import probed_places, probes
 from tofrecon.reconstruction.motion.resampling import Box

@@ -13,10 +13,11 @@ import numpy as np
 from tofrecon.model import NoiseModel
 from tofrecon.model._filters import sample_median
 from tofrecon.model.noise import chi_squared_median
+from tofrecon.model.noise_estimation import noise_variance
 from tofrecon.reconstruction._job import Finding
 from tofrecon.reconstruction.motion.aligned_frame import AlignedFrame
 from tofrecon.reconstruction.motion.change import depth_scores, drift, excess_misfit, phase_scores
-from tofrecon.reconstruction.motion.exposures import Exposures, noise_variance
+from tofrecon.reconstruction.motion.exposures import Exposures
 from tofrecon.reconstruction.motion.layers import Layered, in_layers, motion_mask
 from tofrecon.reconstruction.motion.null_space import static_design
 from tofrecon.reconstruction.motion.resampling import Box, warped

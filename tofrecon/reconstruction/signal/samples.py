@@ -13,8 +13,9 @@ from tofrecon._compute import frozen, fused, where_resident
 from tofrecon.errors import InputError
 from tofrecon.model import Capture, Sampled, Sensor, Status
 from tofrecon.model._filters import mean_of_present, sample_median, sampled_pixels
+from tofrecon.model._phasors import phasor_parts
 from tofrecon.model.capture import sample_bounds
-from tofrecon.model.noise_estimation import NoiseEstimate, estimate_noise
+from tofrecon.model.noise_estimation import NoiseEstimate, estimate_noise, noise_variance
 from tofrecon.reconstruction.signal.darkness import lit_pixels
 from tofrecon.reconstruction.signal.repair import repair
 
@@ -123,8 +124,8 @@ def _demodulated(
     level = np.nan_to_num(samples).mean(axis=(0, 1))
     waves, weights = (samples - level) / unit, differences[..., None, None]
     measurements = np.where(weights != 0, weights * waves[:, None], 0).sum(axis=2)
-    real, imaginary = np.einsum("pn,fnhw->pfhw", demodulation[:, 1:], waves[:, 1:] - waves[:, :1])
-    strength, variance = present_mean(real**2 + imaginary**2), np.maximum(floor + gain * level, 0) * scale
+    real, imaginary = phasor_parts(demodulation, waves)
+    strength, variance = present_mean(real**2 + imaginary**2), noise_variance(level, floor, gain, scale)
     power = strength / ((demodulation**2).sum(axis=(0, 1)) * np.maximum(variance, least_variance))
     return measurements, real + 1j * imaginary, strength, variance, power
 

@@ -10,6 +10,7 @@ import numpy as np
 from tofrecon._compute import Table, frozen, fused
 from tofrecon.model import Capture
 from tofrecon.model._filters import box_mean, in_cells, sample_median, sampled_pixels
+from tofrecon.model._phasors import phasor_parts
 from tofrecon.model.capture import radial_depth
 from tofrecon.model.depth_noise import white_scatter
 from tofrecon.reconstruction.kernels.depth_term import pooled
@@ -77,7 +78,7 @@ def _wrapped_depth(frame: Capture) -> np.ndarray:
 def _arctangent(
     samples: np.ndarray, demodulation: np.ndarray, offset: np.ndarray | float, k: float
 ) -> np.ndarray:
-    real, imaginary = np.einsum("pn,nhw->phw", demodulation[:, 1:], samples[1:] - samples[:1])
+    real, imaginary = phasor_parts(demodulation, samples[None])[:, 0]
     return np.angle((real + 1j * imaginary) * (np.cos(offset) - 1j * np.sin(offset))) / k
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from tofrecon._compute import Blank, fused, moved, places, sides
 from tofrecon.model import Capture, NoiseModel
-from tofrecon.model.noise_estimation import NoiseEstimate
-from tofrecon.reconstruction.motion.exposures import noise_variance
-from tofrecon.reconstruction.motion.null_space import phasor_parts
+from tofrecon.model._phasors import phasor_parts
+from tofrecon.model.noise_estimation import NoiseEstimate, noise_variance
 from tofrecon.reconstruction.signal.samples import noise_of
 
 # So many rows are checked, in so many parts along each side of the image.
